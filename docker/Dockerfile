@@ -1,0 +1,13 @@
+ARG PG_MAJOR=15
+FROM postgres:${PG_MAJOR}-bookworm
+
+RUN apt-get update \
+ && apt-get install -y --no-install-recommends "postgresql-plpython3-$PG_MAJOR" python3-venv \
+ && rm -rf /var/lib/apt/lists/*
+
+COPY . /usr/src/happi
+RUN python3 -m venv /opt/happi \
+ && /opt/happi/bin/pip install --no-cache-dir --constraint /usr/src/happi/requirements.lock /usr/src/happi \
+ && ln -s /opt/happi/bin/happi /usr/local/bin/happi \
+ && happi install \
+ && echo 'CREATE EXTENSION happi CASCADE;' > /docker-entrypoint-initdb.d/happi.sql

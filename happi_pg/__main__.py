@@ -1,0 +1,3 @@
+from happi_pg.client.cli import main
+
+main()

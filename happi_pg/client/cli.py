@@ -1,0 +1,162 @@
+"""The `happi` command."""
+
+from __future__ import annotations
+
+import functools
+import os
+import shutil
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TextIO
+
+import click
+import psycopg
+
+import happi_pg
+from happi_pg.client import demo, install, load, output, postgres, querying, terminal
+from happi_pg.client.cluster import Cluster
+from happi_pg.client.connection import Target, show_diagnostic
+from happi_pg.errors import HappiError
+from happi_pg.inference.methods import METHODS
+
+Command = Callable[..., None]
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_data_dir = click.option(
+    "--data-dir", type=click.Path(file_okay=False, path_type=Path), help="The private cluster's folder."
+)
+
+
+def _connects(command: Command) -> Command:
+    @click.option("--dsn", help="The server to use. Default: libpq's PG* variables, else the private cluster.")
+    @_data_dir
+    @functools.wraps(command)
+    def with_target(dsn: str | None, data_dir: Path | None, **options: Any) -> None:
+        command(Target(dsn, data_dir), **options)
+
+    return with_target
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(happi_pg.__version__, prog_name="happi")
+def happi() -> None:
+    """Exact answer probabilities for SPARQL over uncertain graphs in PostgreSQL."""
+
+
+@happi.command("install")
+@click.option("--pg-config", type=click.Path(dir_okay=False), help="The pg_config of the server to install into.")
+def install_command(pg_config: str | None) -> None:
+    """Put the extension and its Python where a server finds them."""
+    server = postgres.find(pg_config)
+    install.install(server)
+    terminal.say(f"Installed happi {happi_pg.__version__} for PostgreSQL {server.major}.")
+    terminal.say("As a superuser, run CREATE EXTENSION happi CASCADE, or ALTER EXTENSION happi UPDATE.")
+
+
+@happi.command("start")
+@_data_dir
+def start_command(data_dir: Path | None) -> None:
+    """Start the private cluster and print its DSN."""
+    cluster = Cluster(data_dir)
+    cluster.start()
+    print(cluster.dsn)
+
+
+@happi.command("stop")
+@_data_dir
+def stop_command(data_dir: Path | None) -> None:
+    """Stop the private cluster. Its data stays."""
+    cluster = Cluster(data_dir)
+    terminal.say("Stopped." if cluster.stop() else f"No private cluster is running in {cluster.folder}.")
+
+
+@happi.command("psql", context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]})
+@_connects
+@click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
+def psql_command(target: Target, arguments: tuple[str, ...]) -> None:
+    """Open psql. Further arguments go to it."""
+    psql = shutil.which("psql") or str(postgres.find().bindir / "psql")
+    conninfo = target.conninfo()
+    os.execv(psql, [psql, *(["--dbname", conninfo] if conninfo else []), *arguments])
+
+
+@happi.command("demo")
+@_connects
+def demo_command(target: Target) -> None:
+    """Show the flights example. Leaves nothing behind."""
+    with target.connect() as connection:
+        demo.run(connection)
+
+
+@happi.command("load")
+@_connects
+@click.argument("file", type=_FILE)
+@click.option("--graph", default="triples", show_default=True, help="The graph, made if need be.")
+@click.option("--append", is_flag=True, help="Add to the facts that the graph holds.")
+@click.option("--replace", is_flag=True, help="Replace the facts that the graph holds.")
+def load_command(target: Target, file: Path, graph: str, append: bool, replace: bool) -> None:
+    """Load a file's facts, in one transaction."""
+    if append and replace:
+        raise click.UsageError("Give --append or --replace, not both.")
+    with target.connect() as connection:
+        load.load(connection, file, graph, append=append, replace=replace)
+
+
+@happi.command("query")
+@_connects
+@click.argument("sparql", required=False)
+@click.option("-f", "--file", type=click.File(encoding="utf-8-sig"), help="Read the query from a file.")
+@click.option("--graph", help="The graph to query.  [default: triples]")
+@click.option("--data", type=_FILE, help="Load this file just for the query.")
+@click.option("--threshold", type=click.FloatRange(0, 1), default=0.0, help="Keep answers at least this likely.")
+@click.option("--method", type=click.Choice(list(METHODS)), default="auto", show_default=True)
+@click.option("--output", "style", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
+@click.option("--raw", is_flag=True, help="In CSV, do not guard terms that a spreadsheet would run as formulas.")
+def query_command(
+    target: Target,
+    sparql: str | None,
+    file: TextIO | None,
+    graph: str | None,
+    data: Path | None,
+    threshold: float,
+    method: str,
+    style: str,
+    raw: bool,
+) -> None:
+    """Print a query's answers, likeliest first."""
+    if (sparql is None) == (file is None):
+        raise click.UsageError("Give the query either as an argument or with -f FILE.")
+    if graph and data:
+        raise click.UsageError("Give --graph or --data, not both.")
+    text = file.read() if file else str(sparql)
+    with target.connect() as connection, connection.transaction(force_rollback=True):
+        variables = querying.variables(connection, text)
+        if data:
+            graph = "pg_temp.data"
+            load.load(connection, data, graph)
+        answers = querying.answers(connection, text, graph or "triples", threshold, method)
+        if style == "json":
+            output.write_json(answers)
+        elif style == "csv":
+            output.write_csv(variables, answers, raw=raw)
+        else:
+            output.write_table(variables, answers)
+
+
+def main() -> None:
+    # Ending quietly when the reader of a pipe has had enough is what other tools do.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    try:
+        happi(prog_name="happi")
+    except HappiError as error:
+        terminal.report("error", str(error), error.detail, error.hint)
+    except psycopg.Error as error:
+        if error.diag.message_primary:
+            show_diagnostic(error.diag)
+        else:
+            terminal.say(f"error: {' '.join(str(error).split())}")
+    except (OSError, UnicodeError) as error:
+        terminal.say(f"error: {error}")
+    sys.exit(1)

@@ -1,0 +1,220 @@
+"""The private cluster: the system's PostgreSQL binaries, a folder of its own, and no TCP port."""
+
+from __future__ import annotations
+
+import fcntl
+import hashlib
+import json
+import os
+import pwd
+import shlex
+import shutil
+import stat
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import psycopg
+from psycopg.conninfo import make_conninfo
+
+from happi_pg.client import install, postgres, terminal
+from happi_pg.client.postgres import Installation
+from happi_pg.client.relocation import relocate
+from happi_pg.errors import NotPermitted, WrongState
+
+_FORMAT = 1
+_MARKER = "happi-cluster.json"
+_PORT = 5432  # only part of the socket's name
+_LONGEST_SOCKET_FOLDER = 85
+_DATABASE = "happi"
+_SETTINGS = """
+happi.answer_timeout = '1s'
+happi.epsilon = 0
+# Compiling a self-join takes longer than running it.
+jit = off
+"""
+
+
+def default_folder() -> Path:
+    if named := os.environ.get("HAPPI_DATA_DIR"):
+        return Path(named)
+    if os.geteuid() == 0:
+        # The server runs as another user, who cannot enter root's home.
+        return Path("/var/lib/happi")
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local" / "share", "happi")
+
+
+def _server_account() -> pwd.struct_passwd | None:
+    """PostgreSQL refuses to run as root."""
+    if os.geteuid() != 0:
+        return None
+    try:
+        return pwd.getpwnam("postgres")
+    except KeyError:
+        raise WrongState(
+            'PostgreSQL cannot run as root, and there is no user "postgres" to run it as',
+            hint="Run happi as an ordinary user.",
+        ) from None
+
+
+class Cluster:
+    def __init__(self, folder: Path | None = None) -> None:
+        self.folder = (folder or default_folder()).expanduser().resolve()
+        self.data = self.folder / "data"
+        self.log = self.data / "server.log"
+        self.socket_folder = self.folder / "socket"
+        # A socket's path is limited to about 100 bytes, and the setting is a list.
+        if len(os.fsencode(self.socket_folder)) > _LONGEST_SOCKET_FOLDER or set(',"') & set(str(self.folder)):
+            self.socket_folder = Path("/tmp", "happi-" + hashlib.sha256(os.fsencode(self.folder)).hexdigest()[:16])
+        self._account = _server_account()
+
+    @property
+    def dsn(self) -> str:
+        return make_conninfo(host=str(self.socket_folder), port=_PORT, user="postgres", dbname=_DATABASE)
+
+    @property
+    def system(self) -> Installation:
+        version_file = self.data / "PG_VERSION"
+        return postgres.find(major=int(version_file.read_text()) if version_file.exists() else None)
+
+    def start(self) -> None:
+        """Makes, updates and starts the cluster, as far as each is needed."""
+        with self._claimed():
+            system = self.system
+            private = relocate(system, self.folder / f"postgresql-{system.major}")
+            if not install.is_current(private):
+                install.install(private)
+            if not self.data.exists():
+                self._initialise(system)
+            if not self.is_running():
+                self._launch(system, private)
+            self._prepare_database()
+
+    def stop(self, mode: str = "fast") -> bool:
+        """Returns whether it was running."""
+        if not self.is_running():
+            return False
+        self.run_tool(self.system, "pg_ctl", "stop", "-D", self.data, "-m", mode, "-w")
+        if self.socket_folder.parent != self.folder:
+            shutil.rmtree(self.socket_folder, ignore_errors=True)
+        return True
+
+    def is_running(self) -> bool:
+        if not ((self.folder / _MARKER).exists() and (self.data / "postmaster.pid").exists()):
+            return False
+        try:
+            self.run_tool(self.system, "pg_ctl", "status", "-D", self.data)
+        except WrongState:
+            return False
+        # After a crash or a reboot, the recorded process id may belong to anything.
+        return psycopg.pq.PGconn.ping(self.direct_dsn().encode()) != psycopg.pq.Ping.NO_RESPONSE
+
+    def run_tool(self, system: Installation, tool: str, *arguments: str | Path) -> None:
+        """Runs one of PostgreSQL's programs as the server's user."""
+        account = self._account
+        result = subprocess.run(
+            [system.bindir / tool, *arguments],
+            # No PG* variable may point the tool at another cluster, nor PATH PL/Python at another Python.
+            env={"PATH": os.defpath, "LC_ALL": "C"},
+            cwd="/",
+            user=account and account.pw_uid,
+            group=account and account.pw_gid,
+            extra_groups=[] if account else None,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+        if result.returncode:
+            raise WrongState(
+                f"{tool} failed: {' '.join(result.stderr.split())}",
+                hint=f"The server's log is {self.log}." if self.log.exists() else None,
+            )
+
+    @contextmanager
+    def _claimed(self) -> Iterator[None]:
+        """Holds the folder's lock, once sure that the folder is happi's own."""
+        marker = self.folder / _MARKER
+        umask = os.umask(0o022)
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if any(self.folder.iterdir()) and not marker.exists():
+                raise WrongState(
+                    f"{self.folder} is not empty and is not one of happi's private clusters",
+                    hint="Pass a new or empty folder as --data-dir.",
+                )
+            self._check_reachable()
+            with marker.open("a+") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                lock.seek(0)
+                if not (recorded := lock.read()):
+                    print(json.dumps({"format": _FORMAT}), file=lock, flush=True)
+                elif json.loads(recorded)["format"] > _FORMAT:
+                    raise WrongState(f"the cluster in {self.folder} was made by a newer version of happi")
+                yield
+        finally:
+            os.umask(umask)
+
+    def _check_reachable(self) -> None:
+        if not self._account:
+            return
+        self.folder.chmod(stat.S_IMODE(self.folder.stat().st_mode) | 0o011)
+        for parent in self.folder.parents:
+            status = parent.stat()
+            is_own, in_group = status.st_uid == self._account.pw_uid, status.st_gid == self._account.pw_gid
+            if not status.st_mode & (stat.S_IXUSR if is_own else stat.S_IXGRP if in_group else stat.S_IXOTH):
+                raise NotPermitted(
+                    f'for root the server runs as the user "postgres", who cannot enter {parent}',
+                    hint="Choose a --data-dir elsewhere, such as under /var/lib.",
+                )
+
+    def make_private_folder(self, path: Path) -> None:
+        owner = self._account.pw_uid if self._account else os.geteuid()
+        if not os.path.lexists(path):
+            path.mkdir(mode=0o700)
+            if self._account:
+                os.chown(path, owner, self._account.pw_gid)
+        status = path.lstat()
+        if not stat.S_ISDIR(status.st_mode) or status.st_uid != owner or status.st_mode & 0o077:
+            raise NotPermitted(f"{path} is not a folder that only the cluster's owner can enter")
+
+    def _initialise(self, system: Installation) -> None:
+        terminal.say(f"Making a private PostgreSQL {system.major} cluster in {self.folder}")
+        # Made aside, so that an interrupted first start leaves nothing that looks like a cluster.
+        fresh = self.folder / "data.new"
+        shutil.rmtree(fresh, ignore_errors=True)
+        self.make_private_folder(fresh)
+        options = ["--username=postgres", "--auth-local=trust", "--auth-host=reject", "--encoding=UTF8"]
+        self.run_tool(system, "initdb", "-D", fresh, "--locale=C", *options)
+        with (fresh / "postgresql.conf").open("a") as settings:
+            settings.write(_SETTINGS)
+        fresh.rename(self.data)
+
+    def _launch(self, system: Installation, private: Installation) -> None:
+        self.make_private_folder(self.socket_folder)
+        # On the command line, where no edit of the settings files can open the cluster to others.
+        options = [
+            "-h",
+            "",
+            "-p",
+            str(_PORT),
+            "-k",
+            str(self.socket_folder),
+            "--unix_socket_permissions=0700",
+        ]
+        binary = private.bindir / "postgres"
+        self.run_tool(system, "pg_ctl", "start", "-w", "-D", self.data, "-l", self.log, "-p", binary,
+                      "-o", shlex.join(options))  # fmt: skip
+
+    def direct_dsn(self, database: str = _DATABASE) -> str:
+        """A DSN that no PG* variable can redirect."""
+        return make_conninfo(self.dsn, dbname=database, hostaddr="")
+
+    def _prepare_database(self) -> None:
+        with psycopg.connect(self.direct_dsn("postgres"), autocommit=True) as connection:
+            if not connection.execute("SELECT FROM pg_database WHERE datname = %s", [_DATABASE]).rowcount:
+                connection.execute(f"CREATE DATABASE {_DATABASE}")
+        with psycopg.connect(self.direct_dsn(), autocommit=True) as connection:
+            connection.execute("CREATE EXTENSION IF NOT EXISTS happi CASCADE")
+            connection.execute("ALTER EXTENSION happi UPDATE")

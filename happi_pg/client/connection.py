@@ -1,0 +1,74 @@
+"""Which server to talk to, and connecting to it."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psycopg
+from psycopg import sql
+
+from happi_pg.client import terminal
+from happi_pg.client.cluster import Cluster
+from happi_pg.errors import InvalidValue, WrongState
+
+Connection = psycopg.Connection[tuple[Any, ...]]
+
+_POINTING_VARIABLES = ("PGHOST", "PGHOSTADDR", "PGPORT", "PGDATABASE", "PGUSER", "PGSERVICE")
+
+
+@dataclass(frozen=True)
+class Target:
+    dsn: str | None
+    data_dir: Path | None
+
+    def __post_init__(self) -> None:
+        if self.dsn is not None and self.data_dir:
+            raise InvalidValue("--dsn and --data-dir each name a server; give only one")
+
+    @property
+    def is_private(self) -> bool:
+        return self.dsn is None and bool(self.data_dir or not any(map(os.environ.get, _POINTING_VARIABLES)))
+
+    def conninfo(self) -> str:
+        """Starts the private cluster if that is the target."""
+        if not self.is_private:
+            return self.dsn or ""
+        cluster = Cluster(self.data_dir)
+        cluster.start()
+        return cluster.direct_dsn()
+
+    def connect(self, *, needs_extension: bool = True) -> Connection:
+        connection = psycopg.connect(self.conninfo(), autocommit=True, client_encoding="UTF8")
+        connection.add_notice_handler(show_diagnostic)
+        if needs_extension:
+            _find_extension(connection)
+        return connection
+
+
+def show_diagnostic(diagnostic: psycopg.errors.Diagnostic) -> None:
+    severity = diagnostic.severity_nonlocalized or "error"
+    terminal.report(severity, diagnostic.message_primary, diagnostic.message_detail, diagnostic.message_hint)
+
+
+def _find_extension(connection: Connection) -> None:
+    """Puts the extension's schema on the search path, after what the user has there."""
+    found = connection.execute(
+        """SELECT set_config('search_path', concat_ws(', ', nullif(current_setting('search_path'), ''),
+                                                      extnamespace::regnamespace), false)
+           FROM pg_extension WHERE extname = 'happi'"""
+    ).fetchone()
+    if not found:
+        database = connection.info.dbname
+        connection.close()
+        raise WrongState(
+            f'the database "{database}" does not have the extension happi',
+            hint='Run "happi install" on the server, then CREATE EXTENSION happi CASCADE as a superuser.',
+        )
+
+
+def value(connection: Connection, statement: str | sql.Composed, *arguments: object) -> Any:
+    row = connection.execute(statement, arguments or None).fetchone()
+    return row[0] if row else None

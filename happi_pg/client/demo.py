@@ -1,0 +1,64 @@
+"""The paper's flights example, run for real in a transaction that is then undone."""
+
+from __future__ import annotations
+
+import secrets
+import textwrap
+
+from happi_pg.client import output, terminal
+from happi_pg.client.connection import Connection
+
+_ONE_STOP = "SELECT ?from ?to WHERE { ?from ?airline1 ?via . ?via ?airline2 ?to }"
+_STEPS = [
+    (
+        "A graph is a table. Each flight runs with its own probability.",
+        "SELECT happi_create_graph('flights')",
+        """
+        INSERT INTO flights (subject, predicate, object, prob) VALUES
+          ('SIN', 'A1', 'DEL', 0.8), ('SIN', 'A2', 'DEL', 0.7), ('DEL', 'A2', 'MUN', 0.6),
+          ('MUN', 'A2', 'BAR', 0.8), ('MUN', 'A4', 'JFK', 0.6)
+        RETURNING *""",
+    ),
+    (
+        "How likely is each one-stop connection?",
+        f"""
+        SELECT answer, prob FROM happi_query(
+          '{_ONE_STOP}', 'flights')
+        ORDER BY prob DESC""",
+    ),
+    (
+        "Why? Each probability is the value of a polynomial in the facts.",
+        """
+        SELECT a.subject, b.object, happi_poly(ARRAY[a.id, b.id]),
+               happi_prob(ARRAY[a.id, b.id], ARRAY[a.prob, b.prob])
+        FROM flights a JOIN flights b ON a.object = b.subject
+        GROUP BY 1, 2 ORDER BY 4 DESC""",
+    ),
+]
+
+
+def run(connection: Connection) -> None:
+    with connection.transaction(force_rollback=True):
+        schema = f"happi_demo_{secrets.token_hex(4)}"
+        connection.execute(f"CREATE SCHEMA {schema}")
+        connection.execute(
+            "SELECT set_config('search_path', %s || current_setting('search_path'), true)", [f"{schema}, "]
+        )
+        for explanation, *statements in _STEPS:
+            terminal.results.print(f"\n-- {explanation}", style="bold", soft_wrap=True)
+            for statement in statements:
+                _show(connection, textwrap.dedent(statement).strip())
+    print()
+    terminal.say('The demo has undone its changes. Try it yourself in "happi psql".')
+
+
+def _show(connection: Connection, statement: str) -> None:
+    terminal.results.print(f"{statement};", style="cyan", soft_wrap=True)
+    result = connection.execute(statement).pgresult
+    if result and result.nfields and not statement.startswith("SELECT happi_create"):
+        fields = range(result.nfields)
+        print()
+        output.print_table(
+            [(result.fname(field) or b"").decode() for field in fields],
+            [[(result.get_value(row, field) or b"").decode() for field in fields] for row in range(result.ntuples)],
+        )

@@ -1,0 +1,140 @@
+"""Puts the extension and its Python where a server finds them."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.metadata
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from pathlib import Path
+
+import happi_pg
+from happi_pg.client import scripts, terminal
+from happi_pg.client.postgres import Installation
+from happi_pg.errors import NotPermitted, WrongState
+
+_PACKAGE = Path(happi_pg.__file__).parent
+_PURE_LIBRARIES = ("rdflib", "pyparsing", "sqlglot")
+_CLIENT_ONLY = ("client", "loading", "sql", "__main__.py", "__pycache__")
+_STAMP = "fingerprint"
+
+
+def python_folder(server: Installation) -> Path:
+    return server.pkglibdir / "happi" / happi_pg.__version__
+
+
+def _fingerprint(server: Installation) -> str:
+    digest = hashlib.sha256(repr((server.python_version, scripts.extension_files())).encode())
+    for source in sorted(_PACKAGE.rglob("*")):
+        if source.is_file() and set(source.relative_to(_PACKAGE).parts).isdisjoint(_CLIENT_ONLY):
+            digest.update(source.read_bytes())
+    for library in (*_PURE_LIBRARIES, "pyganak"):
+        digest.update(importlib.metadata.version(library).encode())
+    return digest.hexdigest()
+
+
+def is_current(server: Installation) -> bool:
+    stamp = python_folder(server) / _STAMP
+    return stamp.exists() and stamp.read_text() == _fingerprint(server)
+
+
+def install(server: Installation) -> None:
+    # The server runs as another user, who must be able to read all of this.
+    umask = os.umask(0o022)
+    try:
+        _install_python(server)
+        for name, text in scripts.extension_files().items():
+            (server.sharedir / "extension" / name).write_text(text, "utf-8")
+        (python_folder(server) / _STAMP).write_text(_fingerprint(server))
+    except PermissionError as error:
+        raise NotPermitted(
+            f"cannot write to {error.filename}",
+            hint='Run this with sudo, or use the private cluster ("happi start"), which needs no rights.',
+        ) from None
+    finally:
+        os.umask(umask)
+
+
+def _install_python(server: Installation) -> None:
+    target = python_folder(server)
+    target.parent.mkdir(exist_ok=True)
+    # Built aside and then moved, so that a running server never imports half of it.
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".staging") as staging:
+        folder = Path(staging, "new")
+        for source in _PACKAGE.rglob("*"):
+            relative = source.relative_to(_PACKAGE)
+            if source.is_file() and set(relative.parts).isdisjoint(_CLIENT_ONLY):
+                _copy(source, folder / "happi_pg" / relative)
+        _add_libraries(folder, server.python_version)
+        if target.exists():
+            target.rename(Path(staging, "old"))
+        folder.rename(target)
+    _compile_bytecode(target, server.python_version)
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)
+    # Bytecode stays valid only if its source keeps its time.
+    status = source.stat()
+    os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+
+def _copy_library(name: str, folder: Path) -> None:
+    for file in importlib.metadata.files(name) or ():
+        source = Path(file.locate())
+        if file.parts[0] != ".." and source.is_file():
+            _copy(source, folder / file)
+
+
+def _add_libraries(folder: Path, python_version: str) -> None:
+    minor = int(python_version.split(".")[1])
+    if minor < 10:
+        raise WrongState(f"the server's PL/Python uses Python {python_version}, and happi needs 3.10 or later")
+    for library in _PURE_LIBRARIES:
+        _copy_library(library, folder)
+    # rdflib needs isodate before Python 3.11.
+    needs_isodate = minor < 11
+    if python_version == sysconfig.get_python_version():
+        for library in ["pyganak"] + ["isodate"] * needs_isodate:
+            _copy_library(library, folder)
+        return
+    if needs_isodate and not _download("isodate", folder, python_version):
+        raise WrongState(f"pip could not fetch isodate for the server's Python {python_version}")
+    if not _download(f"pyganak=={importlib.metadata.version('pyganak')}", folder, python_version):
+        terminal.say(
+            f"warning: pip could not fetch pyganak for the server's Python {python_version}; "
+            "without it, fewer of the hardest answers will be exact"
+        )
+
+
+def _interpreter(python_version: str) -> str | None:
+    if python_version == sysconfig.get_python_version():
+        return sys.executable
+    return shutil.which(f"python{python_version}", path=os.defpath) or shutil.which(f"python{python_version}")
+
+
+def _download(requirement: str, folder: Path, python_version: str) -> bool:
+    options = [
+        "--target",
+        str(folder),
+        "--python-version",
+        python_version,
+        "--only-binary=:all:",
+        "--no-deps",
+    ]
+    return any(
+        subprocess.run([python, "-m", "pip", "install", *options, requirement], capture_output=True).returncode == 0
+        for python in filter(None, [sys.executable, _interpreter(python_version)])
+    )
+
+
+def _compile_bytecode(folder: Path, python_version: str) -> None:
+    """The server cannot write its own, and without any each connection would take seconds to start."""
+    python = _interpreter(python_version)
+    if python:
+        subprocess.run([python, "-I", "-m", "compileall", "-qq", str(folder)], check=False)

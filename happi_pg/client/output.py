@@ -1,0 +1,79 @@
+"""Answers as a table, CSV or JSON."""
+
+from __future__ import annotations
+
+import csv
+import json
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from rich import box
+from rich.cells import cell_len
+from rich.table import Table
+from rich.text import Text
+
+from happi_pg.client import terminal
+
+# A spreadsheet reads a cell that starts so as a formula. The guard itself is guarded, so that
+# dropping one leading apostrophe always gives the term back.
+_NEEDS_GUARD = re.compile(r"['\t\r\n]|\s*[=+\-@＝＋－＠]")  # noqa: RUF001
+_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
+_MOST_ROWS_FOR_RICH = 500
+
+
+class Answer(NamedTuple):
+    answer: dict[str, str]
+    prob: float
+    prob_low: float
+    prob_high: float
+
+
+def format_probability(prob: float, low: float, high: float) -> str:
+    return f"{prob:.10g}" if low == high else f"{prob:.6g} (between {low:.10g} and {high:.10g})"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    cells = [[terminal.visible(cell) for cell in row] for row in (header, *rows)]
+    if terminal.results.is_terminal and len(cells) <= _MOST_ROWS_FOR_RICH:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for name in cells[0]:
+            table.add_column(Text(name), overflow="fold")
+        for row in cells[1:]:
+            table.add_row(*map(Text, row))
+        terminal.results.print(table)
+        return
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in [cells[0], ["-" * width for width in widths], *cells[1:]]:
+        padded = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
+        print("  ".join(padded).rstrip(" "))
+
+
+def write_table(variables: Sequence[str], answers: Iterable[Answer]) -> None:
+    rows = ([*(a.answer.get(name, "") for name in variables), format_probability(*a[1:])] for a in answers)
+    print_table([*variables, "prob"], rows)
+
+
+def _guarded(term: str) -> str:
+    return f"'{term}" if _NEEDS_GUARD.match(term) and not _PLAIN_NUMBER.fullmatch(term) else term
+
+
+def write_csv(variables: Sequence[str], answers: Iterable[Answer], *, raw: bool) -> None:
+    writer = csv.writer(sys.stdout)
+    writer.writerow([*variables, *Answer._fields[1:]])
+    on_terminal = sys.stdout.isatty()
+    for answer in answers:
+        terms = [answer.answer.get(name, "") for name in variables]
+        if not raw:
+            terms = list(map(_guarded, terms))
+        writer.writerow([*(map(terminal.visible, terms) if on_terminal else terms), *answer[1:]])
+
+
+def write_json(answers: Iterable[Answer]) -> None:
+    # Escaping all but ASCII keeps control codes from a terminal, and every JSON reader undoes it.
+    opening = "["
+    for answer in answers:
+        sys.stdout.write(f"{opening}\n{json.dumps(answer._asdict())}".replace("\x7f", "\\u007f"))
+        opening = ","
+    print("[]" if opening == "[" else "\n]")

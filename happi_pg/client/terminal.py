@@ -1,0 +1,25 @@
+"""Writing to a terminal without letting users' text act on it."""
+
+import re
+
+from rich.console import Console
+
+# Control codes, and the characters that reorder or break a line.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+results = Console(markup=False, emoji=False, highlight=False)
+messages = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
+
+
+def visible(text: str) -> str:
+    return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def say(message: str) -> None:
+    messages.print(visible(message))
+
+
+def report(severity: str, message: str | None, detail: str | None, hint: str | None) -> None:
+    for label, text in ((severity, message), ("detail", detail), ("hint", hint)):
+        if text:
+            say(f"{label.lower()}: {text}")

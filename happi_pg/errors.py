@@ -1,0 +1,72 @@
+"""The errors that users see, each with its SQLSTATE."""
+
+
+class HappiError(Exception):
+    sqlstate = "XX000"
+
+    def __init__(self, message: str, *, hint: str | None = None, detail: str | None = None) -> None:
+        super().__init__(message)
+        self.hint = hint
+        self.detail = detail
+
+
+class InvalidValue(HappiError):
+    sqlstate = "22023"
+
+
+class Malformed(HappiError):
+    sqlstate = "22P02"
+
+
+class NullValue(HappiError):
+    sqlstate = "22004"
+
+
+class QuerySyntaxError(HappiError):
+    sqlstate = "42601"
+
+
+class Unsupported(HappiError):
+    sqlstate = "0A000"
+
+
+class LimitExceeded(HappiError):
+    sqlstate = "54000"
+
+
+class TooComplex(HappiError):
+    sqlstate = "54001"
+
+
+class WrongState(HappiError):
+    sqlstate = "55000"
+
+
+class WrongObject(HappiError):
+    sqlstate = "42809"
+
+
+class UndefinedColumn(HappiError):
+    sqlstate = "42703"
+
+
+class WrongType(HappiError):
+    sqlstate = "42804"
+
+
+class DuplicateId(HappiError):
+    sqlstate = "23505"
+
+
+class InvalidFact(HappiError):
+    sqlstate = "23514"
+
+
+class NotPermitted(HappiError):
+    sqlstate = "42501"
+
+
+def excerpt(value: object, length: int = 60) -> str:
+    """A user's value as a message shows it: quoted, short, and free of control codes."""
+    text = str(value)
+    return repr(text if len(text) <= length else text[:length] + "…")

@@ -1,0 +1,1 @@
+"""Provenance to probabilities and explanations. Knows no database and no SPARQL."""

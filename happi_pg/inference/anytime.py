@@ -1,0 +1,126 @@
+"""Compiles an answer until its probability is exact, close enough, or out of time."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from time import monotonic
+
+from happi_pg.inference import ganak
+from happi_pg.inference.bounds import bounds
+from happi_pg.inference.budget import Budget, OutOfTime
+from happi_pg.inference.compiler import Compiler
+from happi_pg.inference.estimate import Estimate, between, exact, within
+from happi_pg.inference.provenance import Provenance
+
+# From this many clauses on, bounds are tried first: a huge answer is often all but certain.
+_MANY_CLAUSES = 100
+# Work allowed before any effort goes into bounds, which easy answers do not need.
+_WORK_WITHOUT_BOUNDS = 20_000
+# Ganak takes about this long to start.
+_SECONDS_BEFORE_GANAK = 0.03
+_SECONDS_PER_WAIT = 0.02
+
+
+def compile_and_count(provenance: Provenance, budget: Budget) -> Estimate:
+    search = _Search(Compiler(provenance, budget))
+    try:
+        with suppress(OutOfTime):
+            return search.run()
+        return search.best_so_far()
+    finally:
+        if search.count:
+            search.count.close()
+
+
+def quick_bounds(provenance: Provenance, budget: Budget) -> Estimate:
+    compiler = Compiler(provenance, budget)
+    return between(*bounds(compiler.formula, compiler.circuit.low, budget))
+
+
+class _Search:
+    def __init__(self, compiler: Compiler) -> None:
+        self.compiler = compiler
+        self.circuit = compiler.circuit
+        self.budget = compiler.budget
+        self.count: ganak.Count | None = None
+        self._bounded: set[int] = set()
+        self._tried_ganak = False
+
+    def run(self) -> Estimate:
+        compiler = self.compiler
+        if len(compiler.formula) >= _MANY_CLAUSES:
+            self._bound_open_nodes()
+            if self._is_close_enough():
+                return self._estimate()
+        compiler.decompose()
+        work_allowed = self.budget.work + _WORK_WITHOUT_BOUNDS
+        while compiler.tangled and self.budget.work < work_allowed:
+            compiler.branch(next(iter(compiler.tangled)))
+            compiler.decompose()
+        while True:
+            order = self._propagate_bounds()
+            if not compiler.tangled or self._is_close_enough():
+                return self._estimate()
+            counted = self._branch_where_it_matters(order)
+            if counted is not None:
+                return exact(counted)
+            if compiler.is_full:
+                return self._wait_for_ganak()
+
+    def best_so_far(self) -> Estimate:
+        self._propagate_bounds()
+        return self._estimate()
+
+    def _estimate(self) -> Estimate:
+        return between(self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root])
+
+    def _is_close_enough(self) -> bool:
+        low, high = self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root]
+        return within(low, high, 0.0) or within(low, high, self.budget.settings.epsilon)
+
+    def _bound_open_nodes(self) -> None:
+        low, high = self.circuit.low, self.circuit.high
+        tangled = ((node, formula) for node, (formula, _) in self.compiler.tangled.items())
+        for node, formula in [*tangled, *self.compiler.fresh.items()]:
+            if node not in self._bounded:
+                self._bounded.add(node)
+                low[node], high[node] = bounds(formula, low, self.budget)
+                self.budget.allow_interrupt()
+
+    def _propagate_bounds(self) -> list[int]:
+        self._bound_open_nodes()
+        order = self.circuit.bottom_up(self.compiler.root, unsettled_only=True)
+        self.circuit.tighten(self.budget.paced(order))
+        return order
+
+    def _branch_where_it_matters(self, order: list[int]) -> float | None:
+        """Branches on the formulas that add most to the root's gap. Returns Ganak's result if it is in."""
+        compiler, low, high = self.compiler, self.circuit.low, self.circuit.high
+        middles = [(least + most) / 2 for least, most in zip(low, high, strict=True)]
+        slopes = self.circuit.derivatives(compiler.root, order, middles)
+        ranked = sorted(compiler.tangled, key=lambda node: -abs(slopes[node]) * (high[node] - low[node]))
+        for node in ranked[: 1 + len(ranked) // 4]:
+            compiler.branch(node)
+            compiler.decompose()
+            counted = self._ask_ganak()
+            if counted is not None:
+                return counted
+            if compiler.is_full:
+                break
+        return None
+
+    def _ask_ganak(self) -> float | None:
+        if not self._tried_ganak and monotonic() - self.budget.started > _SECONDS_BEFORE_GANAK:
+            self._tried_ganak = True
+            if "ganak" not in self.budget.settings.shortcuts_off:
+                low = self.circuit.low
+                self.count = ganak.start(self.compiler.formula, low, low[self.compiler.root])
+        return self.count.result() if self.count else None
+
+    def _wait_for_ganak(self) -> Estimate:
+        while self.count and self.count.is_running:
+            counted = self.count.result(_SECONDS_PER_WAIT)
+            if counted is not None:
+                return exact(counted)
+            self.budget.check()
+        return self.best_so_far()

@@ -1,0 +1,85 @@
+"""The time and the accuracy that one answer is allowed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from time import monotonic
+from typing import TypeVar
+
+T = TypeVar("T")
+
+# Work is counted in facts touched, of which Python manages a few million a second.
+_WORK_BETWEEN_CHECKS = 2_000
+_SECONDS_BETWEEN_POLLS = 0.05
+_CHUNK = 10_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    timeout: float = math.inf
+    epsilon: float = 0.0
+    samples: int = 10_000
+    seed: int = 0
+    confidence: float = 0.99
+    shortcuts_off: frozenset[str] = frozenset()
+
+
+class OutOfTime(Exception):
+    pass
+
+
+class Budget:
+    """Counts work, and now and then looks at the clock and lets the host interrupt.
+
+    Most answers are done before the first look, so the settings are read only when needed.
+    """
+
+    __slots__ = ("_last_poll", "_next_check", "_poll", "_read_settings", "_settings", "started", "work")
+
+    def __init__(
+        self, read_settings: Callable[[], Settings] = Settings, poll: Callable[[], None] | None = None
+    ) -> None:
+        self._read_settings = read_settings
+        self._settings: Settings | None = None
+        self._poll = poll
+        self._next_check = _WORK_BETWEEN_CHECKS
+        self.started = self._last_poll = monotonic()
+        self.work = 0
+
+    @property
+    def settings(self) -> Settings:
+        if self._settings is None:
+            self._settings = self._read_settings()
+        return self._settings
+
+    @property
+    def seconds_left(self) -> float:
+        return self.started + self.settings.timeout - monotonic()
+
+    def spend(self, work: int) -> None:
+        self.work += work
+        if self.work >= self._next_check:
+            self._next_check = self.work + _WORK_BETWEEN_CHECKS
+            self.check()
+
+    def check(self) -> None:
+        self.allow_interrupt()
+        if self.seconds_left <= 0:
+            raise OutOfTime
+
+    def allow_interrupt(self) -> None:
+        if self._poll and monotonic() - self._last_poll >= _SECONDS_BETWEEN_POLLS:
+            self._poll()
+            self._last_poll = monotonic()
+
+    def paced(self, items: Collection[T]) -> Iterable[T]:
+        """The items, for a loop that must finish but may be long enough to need interrupting."""
+        return items if len(items) <= _CHUNK else self._in_chunks(iter(items))
+
+    def _in_chunks(self, items: Iterator[T]) -> Iterator[T]:
+        while chunk := list(islice(items, _CHUNK)):
+            yield from chunk
+            self.allow_interrupt()

@@ -1,0 +1,190 @@
+"""Knowledge compilation: turns a formula into a circuit, a step at a time.
+
+A step pulls out common factors, splits independent parts or merges interchangeable variables. A
+formula that allows none of these is *tangled*, and needs a branch on one variable. Equal formulas
+share a node. Variables are themselves nodes, so a merged variable is just an inner node.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
+
+from happi_pg.inference import formula as formulas
+from happi_pg.inference.budget import Budget
+from happi_pg.inference.circuit import AND, CHOICE, LEAF, NOT, OR, Circuit
+from happi_pg.inference.formula import Absent, Clause, Formula
+from happi_pg.inference.provenance import Provenance
+
+# Keeps one answer's formulas to about 250 MB.
+MAX_CLAUSES_HELD = 3_000_000
+
+Step = tuple[int, Sequence[int]]
+
+
+class Compiler:
+    def __init__(self, provenance: Provenance, budget: Budget, *, keep_certain_facts: bool = False) -> None:
+        self.circuit = Circuit()
+        self.budget = budget
+        self.fresh: dict[int, Formula] = {}
+        self.tangled: dict[int, tuple[Formula, int]] = {}
+        self._general = provenance.has_conditions
+        self._nodes: dict[Formula, int] = {formulas.FALSE: 0, formulas.TRUE: 1}
+        self._merged: dict[tuple[int, Clause], int] = {}
+        self._clauses_held = 0
+        self.variable_of: dict[int, int | bool] = {
+            fact: self.circuit.add(LEAF, (), prob, prob) if keep_certain_facts or 0 < prob < 1 else prob > 0
+            for fact, prob in budget.paced(provenance.probs.items())
+        }
+        self.formula = formulas.of_derivations(provenance.derivations, self.variable_of, budget)
+        self.root = self._node(self.formula)
+
+    @property
+    def is_full(self) -> bool:
+        return self._clauses_held > MAX_CLAUSES_HELD
+
+    def decompose(self) -> None:
+        """Takes steps until only tangled formulas are left."""
+        while self.fresh:
+            # A node leaves `fresh` only after its step, which may run out of time.
+            node = next(reversed(self.fresh))
+            formula = self.fresh[node]
+            self.budget.spend(sum(map(len, formula)))
+            if node == self.root:
+                formula = formulas.without_absorbed(formula, self.budget)
+            general = self._general and not formulas.is_dnf(formula)
+            step = self._general_step(formula) if general else self._dnf_step(formula)
+            if isinstance(step, int):
+                self.tangled[node] = formula, step
+            else:
+                self._define(node, step)
+            del self.fresh[node]
+
+    def branch(self, node: int) -> None:
+        formula, variable = self.tangled[node]
+        if self._general:
+            if_true, if_false = (formulas.assume(formula, variable, value) for value in (True, False))
+        else:
+            single = {variable}
+            holding = [clause for clause in self.budget.paced(formula) if variable in clause]
+            if_false = formula.difference(holding)
+            if_true = formulas.of_clauses(chain(if_false, [clause - single for clause in holding]))
+        if_true = formulas.without_absorbed(if_true, self.budget)
+        self._define(node, (CHOICE, (variable, self._node(if_true), self._node(if_false))))
+        del self.tangled[node]
+
+    def _define(self, node: int, step: Step) -> None:
+        self.circuit.kinds[node], self.circuit.operands[node] = step
+
+    def _node(self, formula: Formula) -> int:
+        node = self._nodes.get(formula)
+        if node is None:
+            if len(formula) == 1 and not (self._general and not formulas.is_dnf(formula)):
+                return self._merge(AND, next(iter(formula)))
+            node = self._nodes[formula] = self.circuit.add(LEAF, (), 0.0, 1.0)
+            self.fresh[node] = formula
+            self._clauses_held += len(formula) + 8
+        return node
+
+    def _merge(self, kind: int, variables: Clause) -> int:
+        if len(variables) == 1:
+            (only,) = variables
+            return int(only)
+        node = self._merged.get((kind, variables))
+        if node is None:
+            node = self._merged[kind, variables] = self.circuit.add_known(kind, tuple(variables))
+        return node
+
+    def _dnf_step(self, formula: Formula) -> Step | int:
+        """A step, or else the variable to branch on."""
+        paced = self.budget.paced
+        common = frozenset.intersection(*formula)
+        if common:
+            return AND, (*common, self._node(formulas.of_clauses([c - common for c in paced(formula)])))
+        holding = formulas.occurrences(paced(formula))
+        parts = _connected_parts(formula, holding, self.budget)
+        if len(parts) > 1:
+            return OR, [self._node(part) for part in paced(parts)]
+        merged = self._merge_alternatives(formula, holding) or self._merge_companions(formula, holding)
+        if merged:
+            return AND, (self._node(merged),)
+        return int(max(holding, key=lambda variable: len(holding[variable])))
+
+    def _merge_alternatives(self, formula: Formula, holding: Mapping[int, list[Clause]]) -> Formula | None:
+        """Variables that stand in for each other everywhere become one: their OR."""
+        by_context = defaultdict(list)
+        for variable, clauses in self.budget.paced(holding.items()):
+            self.budget.allow_interrupt()
+            single = {variable}
+            by_context[frozenset([clause - single for clause in clauses])].append(variable)
+        groups = [group for group in by_context.values() if len(group) > 1]
+        if not groups:
+            return None
+        redundant = chain.from_iterable(holding[variable] for group in groups for variable in group[1:])
+        renamed = {group[0]: self._merge(OR, frozenset(group)) for group in groups}
+        return self._rename(formula.difference(redundant), renamed)
+
+    def _merge_companions(self, formula: Formula, holding: Mapping[int, list[Clause]]) -> Formula | None:
+        """Variables that only ever appear together become one: their AND."""
+        by_clauses = defaultdict(list)
+        for variable, clauses in self.budget.paced(holding.items()):
+            by_clauses[tuple(clauses)].append(variable)
+        if len(by_clauses) == len(holding):
+            return None
+        renamed = {}
+        for group in self.budget.paced(by_clauses.values()):
+            if len(group) > 1:
+                renamed.update(dict.fromkeys(group, self._merge(AND, frozenset(group))))
+        return self._rename(formula, renamed)
+
+    def _rename(self, formula: Formula, renamed: Mapping[int, int]) -> Formula:
+        return frozenset([frozenset(map(renamed.get, c, c)) for c in self.budget.paced(formula)])
+
+    def _general_step(self, formula: Formula) -> Step | int:
+        """The same for a formula with negation."""
+        if len(formula) == 1:
+            (clause,) = formula
+            if len(clause) == 1:
+                (absent,) = clause
+                return NOT, (self._node(absent.formula),)
+            variables = {item: formulas.variables_of([item]) for item in clause}
+            groups = formulas.independent_groups(clause, variables, self.budget)
+            if len(groups) > 1:
+                return AND, [self._node(frozenset({frozenset(group)})) for group in groups]
+        else:
+            variables = {clause: formulas.variables_of(clause) for clause in self.budget.paced(formula)}
+            self.budget.spend(sum(map(len, variables.values())))
+            groups = formulas.independent_groups(formula, variables, self.budget)
+            if len(groups) > 1:
+                return OR, [self._node(frozenset(group)) for group in groups]
+            common = frozenset.intersection(*formula)
+            rest = formulas.of_clauses(clause - common for clause in formula)
+            if common and formulas.variables_of(common).isdisjoint(formulas.variables_of(chain(*rest))):
+                return AND, (self._node(frozenset({common})), self._node(rest))
+        return _most_shared(variables.values(), formula)
+
+
+def _most_shared(variable_sets: Iterable[frozenset[int]], formula: Formula) -> int:
+    counts = Counter(chain.from_iterable(variable_sets))
+    # Settling a variable that stands outside every negation removes whole clauses.
+    counts.update(item for item in chain.from_iterable(formula) if not isinstance(item, Absent))
+    return max(counts, key=counts.__getitem__)
+
+
+def _connected_parts(formula: Formula, holding: Mapping[int, list[Clause]], budget: Budget) -> list[Formula]:
+    parts = []
+    unseen = set(holding)
+    while unseen:
+        frontier = {unseen.pop()}
+        part: set[Clause] = set()
+        while frontier:
+            reached = set(chain.from_iterable(map(holding.__getitem__, frontier))) - part
+            part |= reached
+            if len(part) == len(formula):
+                return [formula]
+            frontier = unseen.intersection(chain.from_iterable(reached))
+            unseen -= frontier
+        parts.append(frozenset(part))
+        budget.allow_interrupt()
+    return parts

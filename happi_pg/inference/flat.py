@@ -1,0 +1,133 @@
+"""The semiring of flat polynomials.
+
+A monomial is a bit mask over a list of facts, so the product with powers cut back to one is `|`.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+
+from happi_pg.errors import LimitExceeded
+from happi_pg.inference.budget import Budget
+from happi_pg.inference.provenance import Condition, Derivation, facts_in
+
+MAX_MONOMIALS = 100_000
+_MAX_ROUNDING_ERROR = 1e-11
+
+Terms = dict[int, int]  # monomial -> its coefficient, never 0
+
+
+def times(left: Terms, right: Terms, budget: Budget) -> Terms:
+    """left ⊗ right"""
+    return _add_product({}, left, right, budget)
+
+
+def plus(left: Terms, right: Terms, budget: Budget) -> Terms:
+    """left ⊕ right = left + right − left ⊗ right"""
+    return _add_product(dict(left), negation(left), right, budget)
+
+
+def negation(terms: Terms) -> Terms:
+    """1 − terms"""
+    result = {monomial: -coefficient for monomial, coefficient in terms.items()}
+    constant = result.pop(0, 0) + 1
+    if constant:
+        result[0] = constant
+    return result
+
+
+def _add_product(total: Terms, left: Terms, right: Terms, budget: Budget) -> Terms:
+    for right_monomial, right_coefficient in right.items():
+        budget.spend(len(left))
+        for left_monomial, left_coefficient in left.items():
+            monomial = left_monomial | right_monomial
+            coefficient = total.get(monomial, 0) + left_coefficient * right_coefficient
+            if coefficient:
+                total[monomial] = coefficient
+            else:
+                del total[monomial]
+        check_size(len(total))
+    return total
+
+
+def check_size(monomial_count: int) -> None:
+    if monomial_count > MAX_MONOMIALS:
+        raise LimitExceeded(
+            f"the flat polynomial has more than {MAX_MONOMIALS} monomials, which is its limit",
+            hint="The method 'auto' finds the probability without it.",
+        )
+
+
+def bits_of(facts: Iterable[int]) -> dict[int, int]:
+    """Each fact's bit, in the order of first appearance."""
+    distinct = dict.fromkeys(facts)
+    if len(distinct) > MAX_MONOMIALS:
+        raise LimitExceeded(f"a flat polynomial is limited to {MAX_MONOMIALS} facts")
+    return {fact: position for position, fact in enumerate(distinct)}
+
+
+def add_derivations(terms: Terms, derivations: Iterable[Derivation], bits: Mapping[int, int], budget: Budget) -> Terms:
+    """terms ⊕ each derivation"""
+    # Short derivations go first because they absorb the longer ones that contain them.
+    for derivation in sorted(dict.fromkeys(derivations), key=len):
+        monomial = 0
+        conditions = []
+        for item in derivation:
+            if isinstance(item, Condition):
+                conditions.append(item)
+            else:
+                monomial |= 1 << bits[item]
+        product = {monomial: 1}
+        for condition in conditions:
+            inner = add_derivations({}, condition.derivations, bits, budget)
+            product = times(product, negation(inner) if condition.negated else inner, budget)
+        terms = plus(terms, product, budget)
+    return terms
+
+
+def of_derivations(derivations: Sequence[Derivation], budget: Budget) -> tuple[Terms, list[int]]:
+    """The flat polynomial, and the facts that its bits stand for."""
+    bits = bits_of(facts_in(derivations))
+    return add_derivations({}, derivations, bits, budget), list(bits)
+
+
+def positions(monomial: int) -> list[int]:
+    found = []
+    while monomial:
+        lowest = monomial & -monomial
+        found.append(lowest.bit_length() - 1)
+        monomial ^= lowest
+    return found
+
+
+def value_and_error(terms: Terms, probs: Sequence[float], budget: Budget) -> tuple[float, float]:
+    """The value in floating point, and a bound on its rounding error."""
+    values = []
+    for monomial, coefficient in budget.paced(terms.items()):
+        value = float(coefficient)
+        while monomial:
+            lowest = monomial & -monomial
+            value *= probs[lowest.bit_length() - 1]
+            monomial ^= lowest
+        values.append(value)
+    return math.fsum(values), sum(map(abs, values)) * (len(probs) + 1) * sys.float_info.epsilon
+
+
+def evaluate(terms: Terms, probs: Sequence[float], budget: Budget) -> float:
+    value, error = value_and_error(terms, probs, budget)
+    if error <= _MAX_ROUNDING_ERROR * abs(value):
+        return value
+    # The monomials cancel too much for floating point.
+    fractions = [Fraction(prob) for prob in probs]
+    denominator = math.prod(fraction.denominator for fraction in fractions)
+    numerator = 0
+    for monomial, coefficient in terms.items():
+        budget.allow_interrupt()
+        factors = [fractions[position] for position in positions(monomial)]
+        # Denominators are powers of two, so dividing by them is a shift.
+        shift = sum(factor.denominator.bit_length() - 1 for factor in factors)
+        numerator += coefficient * math.prod(factor.numerator for factor in factors) * (denominator >> shift)
+    return numerator / denominator

@@ -1,0 +1,145 @@
+"""Boolean formulas over independent variables: sets of clauses, of which one must hold.
+
+A clause is a set of variables, which must all be true, and of `Absent` sub-formulas, which must
+all be false. A formula without any `Absent` is a *DNF*.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from itertools import chain
+from typing import Any
+
+from happi_pg.inference.budget import Budget
+from happi_pg.inference.provenance import Condition, Derivation
+
+Clause = frozenset[Any]
+Formula = frozenset[Clause]
+
+FALSE: Formula = frozenset()
+TRUE: Formula = frozenset({frozenset()})
+
+
+class Absent:
+    __slots__ = ("formula", "variables")
+
+    def __init__(self, formula: Formula) -> None:
+        self.formula = formula
+        self.variables = variables_of(chain.from_iterable(formula))
+
+    def __hash__(self) -> int:
+        return ~hash(self.formula)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Absent) and self.formula == other.formula
+
+
+def variables_of(items: Iterable[Any]) -> frozenset[int]:
+    found: set[int] = set()
+    for item in items:
+        if isinstance(item, Absent):
+            found |= item.variables
+        else:
+            found.add(item)
+    return frozenset(found)
+
+
+def is_dnf(formula: Formula) -> bool:
+    return Absent not in map(type, chain.from_iterable(formula))
+
+
+def of_clauses(clauses: Iterable[Clause]) -> Formula:
+    formula = frozenset(clauses)
+    return TRUE if frozenset() in formula else formula
+
+
+def of_derivations(
+    derivations: Collection[Derivation], variable_of: Mapping[int, int | bool], budget: Budget
+) -> Formula:
+    """`variable_of` gives each fact's variable, or True or False for a fact that is settled."""
+    clauses = []
+    for derivation in budget.paced(derivations):
+        items: list[Any] = []
+        for item in derivation:
+            if isinstance(item, Condition):
+                inner = of_derivations(item.derivations, variable_of, budget)
+                items += _absence(inner) if item.negated else _presence(inner)
+            else:
+                items.append(variable_of[item])
+        if not any(item is False for item in items):
+            clauses.append(frozenset(item for item in items if item is not True))
+    return of_clauses(clauses)
+
+
+def _absence(formula: Formula) -> list[Any]:
+    if formula in (TRUE, FALSE):
+        return [formula == FALSE]
+    return [Absent(formula)]
+
+
+def _presence(formula: Formula) -> list[Any]:
+    if len(formula) == 1:
+        return list(next(iter(formula)))
+    return [Absent(frozenset({frozenset({Absent(formula)})})) if formula else False]
+
+
+def assume(formula: Formula, variable: int, value: bool) -> Formula:
+    """What is left of any formula once a variable's value is known."""
+    clauses = []
+    for clause in formula:
+        items: list[Any] = []
+        for item in clause:
+            if not isinstance(item, Absent):
+                items.append(value if item == variable else item)
+            elif variable in item.variables:
+                items += _absence(assume(item.formula, variable, value))
+            else:
+                items.append(item)
+        if not any(item is False for item in items):
+            clauses.append(frozenset(item for item in items if item is not True))
+    return of_clauses(clauses)
+
+
+def occurrences(clauses: Iterable[Clause]) -> dict[Any, list[Clause]]:
+    found = defaultdict(list)
+    for clause in clauses:
+        for item in clause:
+            found[item].append(clause)
+    return found
+
+
+def without_absorbed(formula: Formula, budget: Budget) -> Formula:
+    """Drops each clause that contains another."""
+    longest = max(map(len, formula), default=0)
+    shorter = [clause for clause in formula if len(clause) < longest]
+    if not shorter:
+        return formula
+    holding = occurrences(budget.paced(formula))
+    absorbed: set[Clause] = set()
+    for clause in shorter:
+        candidates = min(map(holding.__getitem__, clause), key=len)
+        budget.spend(1 + len(candidates) // 4)
+        absorbed.update(filter(clause.__lt__, candidates))
+    return formula - absorbed if absorbed else formula
+
+
+def independent_groups(
+    members: Collection[Any], variables: Mapping[Any, Iterable[int]], budget: Budget
+) -> list[list[Any]]:
+    """Splits `members` so that no two groups share a variable."""
+    holding = defaultdict(list)
+    for member in budget.paced(members):
+        for variable in variables[member]:
+            holding[variable].append(member)
+    waiting = set(members)
+    groups = []
+    while waiting:
+        group = [waiting.pop()]
+        for member in group:
+            for variable in variables[member]:
+                linked = waiting.intersection(holding.pop(variable, ()))
+                waiting -= linked
+                group += linked
+        groups.append(group)
+    return groups

@@ -1,0 +1,108 @@
+"""Exact counts from Ganak, in a child process, since nothing else can stop it."""
+
+from __future__ import annotations
+
+import functools
+import importlib.machinery
+import json
+import os
+import select
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Sequence
+from itertools import chain
+from pathlib import Path
+
+from happi_pg.inference.formula import Absent, Formula, is_dnf, variables_of
+
+MAX_CLAUSES = 20_000
+# Counting the worlds without the answer is quicker, but 1 − count keeps too few digits below this.
+_LEAST_PROB_FROM_COMPLEMENT = 0.01
+_CHILD = Path(__file__).with_name("ganak_child.py")
+
+
+@functools.cache
+def command() -> tuple[str, str] | None:
+    """This Python's interpreter and the folder of a pyganak that suits it, where both exist."""
+    spec = importlib.machinery.PathFinder.find_spec("pyganak", [str(_CHILD.parents[2]), *sys.path])
+    # An embedded Python guesses sys.executable from PATH, so it may name another version.
+    interpreter = Path(sysconfig.get_config_var("BINDIR"), f"python{sysconfig.get_python_version()}")
+    if spec and spec.origin and os.access(interpreter, os.X_OK):
+        return str(interpreter), os.path.dirname(spec.origin)
+    return None
+
+
+class _Cnf:
+    def __init__(self, formula: Formula, probs: Sequence[float]) -> None:
+        variables = sorted(variables_of(chain.from_iterable(formula)))
+        self.numbers: dict[int | Absent, int] = {v: number for number, v in enumerate(variables, 1)}
+        self.probs = [probs[variable] for variable in variables]
+        self.variable_count = len(variables)
+        self.clauses: list[list[int]] = []
+
+    def literal(self, item: int | Absent) -> int:
+        if isinstance(item, Absent) and item not in self.numbers:
+            self.numbers[item] = self.none_of(item.formula)
+        return self.numbers[item]
+
+    def none_of(self, formula: Formula) -> int:
+        return self.all_of([-self.all_of([self.literal(item) for item in clause]) for clause in formula])
+
+    def all_of(self, literals: list[int]) -> int:
+        """A new variable, defined by equivalence so that the count stays the same."""
+        self.variable_count += 1
+        gate = self.variable_count
+        self.clauses += [[-gate, literal] for literal in literals]
+        self.clauses.append([gate, *(-literal for literal in literals)])
+        return gate
+
+
+class Count:
+    """A count under way. `close` must follow."""
+
+    def __init__(self, program: tuple[str, str], formula: Formula, probs: Sequence[float], low: float) -> None:
+        cnf = _Cnf(formula, probs)
+        self._complement = low >= _LEAST_PROB_FROM_COMPLEMENT and is_dnf(formula) and all(formula)
+        if self._complement:
+            cnf.clauses += [[-cnf.literal(item) for item in clause] for clause in formula]
+        else:
+            cnf.clauses.append([-cnf.none_of(formula)])
+        interpreter, folder = program
+        with tempfile.TemporaryFile("w+") as problem:
+            problem.write(json.dumps({"variables": cnf.variable_count, "probs": cnf.probs, "clauses": cnf.clauses}))
+            problem.seek(0)
+            self._child = subprocess.Popen(
+                [interpreter, "-I", "-S", str(_CHILD), str(os.getpid()), folder],
+                stdin=problem,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+            )
+        self.is_running = True
+
+    def result(self, wait: float = 0.0) -> float | None:
+        """The probability, once. A child that dies gives none."""
+        output = self._child.stdout
+        if not (self.is_running and output and select.select([output], [], [], wait)[0]):
+            return None
+        line = output.readline()
+        self.is_running = False
+        if not line.endswith(b"\n"):
+            return None
+        return 1.0 - float(line) if self._complement else float(line)
+
+    def close(self) -> None:
+        self._child.kill()
+        self._child.communicate()
+
+
+def start(formula: Formula, probs: Sequence[float], low: float) -> Count | None:
+    """Starts a count if it stands a chance. `low` is a lower bound on the probability."""
+    program = command()
+    if not program or len(formula) > MAX_CLAUSES:
+        return None
+    try:
+        return Count(program, formula, probs, low)
+    except OSError:
+        return None

@@ -1,0 +1,66 @@
+"""An answer's probability, by each of the interface's methods."""
+
+from collections.abc import Callable
+
+from happi_pg.errors import InvalidValue, excerpt
+from happi_pg.inference import flat
+from happi_pg.inference.anytime import compile_and_count, quick_bounds
+from happi_pg.inference.budget import Budget, OutOfTime
+from happi_pg.inference.estimate import Estimate, exact
+from happi_pg.inference.provenance import Provenance, check_size
+from happi_pg.inference.worlds import enumerate_worlds, sample_worlds
+
+# From five derivations on, factorising beats expanding.
+_MOST_DERIVATIONS_FOR_FLAT = 4
+
+
+def _flat(provenance: Provenance, budget: Budget) -> Estimate:
+    try:
+        terms, facts = flat.of_derivations(provenance.derivations, budget)
+    except OutOfTime:
+        return quick_bounds(provenance, budget)
+    return exact(flat.evaluate(terms, [provenance.probs[fact] for fact in facts], budget))
+
+
+def _auto(provenance: Provenance, budget: Budget) -> Estimate:
+    if len(provenance.derivations) <= _MOST_DERIVATIONS_FOR_FLAT and not provenance.has_conditions:
+        return _flat(provenance, budget)
+    return compile_and_count(provenance, budget)
+
+
+def suits_flat_by_paper(provenance: Provenance) -> bool:
+    derivations, facts = len(provenance.derivations), len(provenance.probs)
+    if provenance.has_conditions:
+        # Of the paper's three bounds on the polynomial's size, only this one survives negation.
+        return facts < 8
+    patterns = max(map(len, provenance.derivations), default=0)
+    return derivations < 10 or facts < 8 or facts - patterns < 3
+
+
+def _paper(provenance: Provenance, budget: Budget) -> Estimate:
+    return (_flat if suits_flat_by_paper(provenance) else compile_and_count)(provenance, budget)
+
+
+def _worlds(provenance: Provenance, budget: Budget) -> Estimate:
+    return exact(enumerate_worlds(provenance, budget))
+
+
+METHODS: dict[str, Callable[[Provenance, Budget], Estimate]] = {
+    "auto": _auto,
+    "flat": _flat,
+    "compile": compile_and_count,
+    "paper": _paper,
+    "worlds": _worlds,
+    "sample": sample_worlds,
+}
+
+
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise InvalidValue(f"there is no method {excerpt(method)}", hint=f"Use one of: {', '.join(METHODS)}.")
+
+
+def solve(provenance: Provenance, method: str, budget: Budget) -> Estimate:
+    check_method(method)
+    check_size(len(provenance.derivations))
+    return METHODS[method](provenance, budget)

@@ -1,0 +1,84 @@
+"""An answer's derivations and the probabilities of their facts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, NamedTuple
+
+from happi_pg.errors import InvalidValue, LimitExceeded, NullValue
+
+MAX_DERIVATIONS = 1_000_000
+
+# Each item is a fact's id or a Condition. Narrowing that union would cost time in every inner loop.
+Derivation = tuple[Any, ...]
+
+
+class Condition(NamedTuple):
+    """Holds if one of its derivations does or, when negated, if none does."""
+
+    negated: bool
+    derivations: tuple[Derivation, ...]
+
+
+@dataclass(slots=True)
+class Provenance:
+    derivations: Sequence[Derivation]
+    probs: dict[int, float]
+    has_conditions: bool = False
+    graph: str | None = None
+
+    @property
+    def has_negation(self) -> bool:
+        return self.has_conditions and any(c.negated for c in conditions_in(self.derivations))
+
+
+def conditions_in(derivations: Iterable[Derivation]) -> Iterator[Condition]:
+    for item in chain.from_iterable(derivations):
+        if isinstance(item, Condition):
+            yield item
+            yield from conditions_in(item.derivations)
+
+
+def facts_in(derivations: Iterable[Derivation]) -> Iterator[int]:
+    for item in chain.from_iterable(derivations):
+        if isinstance(item, Condition):
+            yield from facts_in(item.derivations)
+        else:
+            yield item
+
+
+def check_size(derivation_count: int) -> None:
+    if derivation_count > MAX_DERIVATIONS:
+        raise LimitExceeded(
+            f"an answer has {derivation_count} derivations, and the limit is {MAX_DERIVATIONS}",
+            hint="Select more variables, or narrow the query.",
+        )
+
+
+def checked_ids(ids: Sequence[Any]) -> Derivation:
+    if None in ids:
+        raise NullValue("a derivation has a NULL among its ids")
+    return tuple(ids)
+
+
+def from_rows(rows: Iterable[tuple[Sequence[Any], Sequence[Any]]]) -> Provenance:
+    """The provenance of rows (ids, probabilities) that a user supplied, checked."""
+    derivations = []
+    probs: dict[int, float] = {}
+    for ids, row_probs in rows:
+        if len(ids) != len(row_probs):
+            raise InvalidValue(f"a derivation has {len(ids)} ids but {len(row_probs)} probabilities")
+        derivations.append(checked_ids(ids))
+        for fact, prob in zip(ids, row_probs, strict=True):
+            if prob is None:
+                raise NullValue(f"fact {fact} has a NULL probability")
+            if not 0 <= prob <= 1:
+                raise InvalidValue(f"fact {fact} has probability {prob}, which is not between 0 and 1")
+            if probs.setdefault(fact, float(prob)) != prob:
+                raise InvalidValue(
+                    f"fact {fact} has two probabilities, {probs[fact]} and {prob}",
+                    hint="Ids must be unique across all the tables that the facts come from.",
+                )
+    return Provenance(derivations, probs)

@@ -1,0 +1,95 @@
+"""Probabilities from possible worlds: all of them, or a sample.
+
+A set of worlds is an integer with one bit for each, so a derivation is checked in all at once.
+"""
+
+import math
+import random
+from collections.abc import Iterable, Mapping
+
+from happi_pg.errors import LimitExceeded
+from happi_pg.inference.budget import Budget
+from happi_pg.inference.estimate import Estimate
+from happi_pg.inference.provenance import Condition, Derivation, Provenance
+
+MAX_FACTS = 20
+_SAMPLED_BITS = 2**30
+_BINARY_DIGITS = 40
+
+
+def _worlds_with_answer(
+    derivations: Iterable[Derivation], worlds_with: Mapping[int, int], everywhere: int, budget: Budget
+) -> int:
+    found = 0
+    for derivation in derivations:
+        budget.allow_interrupt()
+        worlds = everywhere
+        for item in derivation:
+            if isinstance(item, Condition):
+                inner = _worlds_with_answer(item.derivations, worlds_with, everywhere, budget)
+                worlds &= ~inner if item.negated else inner
+            else:
+                worlds &= worlds_with[item]
+        found |= worlds
+    return found
+
+
+def enumerate_worlds(provenance: Provenance, budget: Budget) -> float:
+    if len(provenance.probs) > MAX_FACTS:
+        raise LimitExceeded(
+            f"the method 'worlds' is limited to {MAX_FACTS} facts, and an answer has {len(provenance.probs)}",
+            hint="Use the method 'auto'.",
+        )
+    weights = [1.0]
+    worlds_with: dict[int, int] = {}
+    for fact, prob in provenance.probs.items():
+        half = len(weights)
+        worlds_with = {earlier: worlds | worlds << half for earlier, worlds in worlds_with.items()}
+        worlds_with[fact] = ((1 << half) - 1) << half
+        weights = [weight * (1 - prob) for weight in weights] + [weight * prob for weight in weights]
+    found = _worlds_with_answer(provenance.derivations, worlds_with, (1 << len(weights)) - 1, budget)
+    return math.fsum(weight for weight, bit in zip(weights, f"{found:b}"[::-1], strict=False) if bit == "1")
+
+
+def sample_worlds(provenance: Provenance, budget: Budget) -> Estimate:
+    settings = budget.settings
+    batch_size = max(64, _SAMPLED_BITS // max(1, len(provenance.probs)))
+    hits = 0
+    for done in range(0, settings.samples, batch_size):
+        count = min(batch_size, settings.samples - done)
+        worlds_with = {}
+        for fact, prob in provenance.probs.items():
+            budget.allow_interrupt()
+            # Seeded by fact, so the estimate does not depend on the order of the rows.
+            worlds_with[fact] = _random_worlds(prob, count, random.Random(f"{settings.seed} {fact} {done}"))
+        hits += _worlds_with_answer(provenance.derivations, worlds_with, (1 << count) - 1, budget).bit_count()
+    share = hits / settings.samples
+    allowed = math.log(2 / (1 - settings.confidence)) / settings.samples
+    return Estimate(share, _chernoff_limit(share, 0.0, allowed), _chernoff_limit(share, 1.0, allowed))
+
+
+def _random_worlds(prob: float, count: int, rng: random.Random) -> int:
+    """`count` bits, each set with probability `prob`: one fair coin for each binary digit of it."""
+    digits = round(prob * 2**_BINARY_DIGITS)
+    if digits == 2**_BINARY_DIGITS:
+        return (1 << count) - 1
+    worlds = 0
+    for place in range(_BINARY_DIGITS):
+        coins = rng.getrandbits(count)
+        worlds = worlds | coins if digits >> place & 1 else worlds & coins
+    return worlds
+
+
+def _chernoff_limit(share: float, end: float, allowed_divergence: float) -> float:
+    """The probability towards `end` beyond which seeing `share` would be too great a surprise."""
+    inside, outside = share, end
+    for _ in range(40):
+        middle = (inside + outside) / 2
+        if middle in (inside, outside):
+            break
+        divergence = sum(a * math.log(a / b) for a, b in ((share, middle), (1 - share, 1 - middle)) if a)
+        if divergence <= allowed_divergence:
+            inside = middle
+        else:
+            outside = middle
+    return outside

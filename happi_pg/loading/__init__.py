@@ -1,0 +1,1 @@
+"""Files to rows. Knows no database."""

@@ -1,0 +1,18 @@
+"""The packed form of an answer's derivations, which SQL builds and Python reads.
+
+It is a run of 16-byte cells, each a big-endian (int8 id, float8 probability), so that SQL's own
+`string_agg` can collect it. A negative probability makes a cell a mark instead of a fact:
+
+    derivation := (fact | (NONE_OF | ANY_OF) derivation* CLOSE)* END
+
+Live views store this form, so it can be extended but not changed.
+"""
+
+import struct
+
+CELL = struct.Struct(">qd")
+END, NONE_OF, ANY_OF, CLOSE = -1.0, -2.0, -3.0, -4.0
+
+
+def mark(kind: float) -> bytes:
+    return CELL.pack(0, kind)

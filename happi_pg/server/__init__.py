@@ -1,0 +1,1 @@
+"""Runs inside PL/Python. The only code that touches plpy."""

@@ -1,0 +1,52 @@
+"""Hands errors to SQL as values.
+
+PL/Python adds a traceback to any error that leaves a function. So a function that fails returns
+NULL instead, and its wrapper calls happi._fail, which raises the error kept here.
+"""
+
+from __future__ import annotations
+
+import traceback
+from pathlib import Path
+
+from happi_pg.errors import HappiError
+from happi_pg.inference.budget import OutOfTime
+from happi_pg.server import database
+
+_kept: list[dict[str, str | None]] = []
+
+
+def keep(error: Exception) -> None:
+    _kept[:] = [_describe(error)]
+
+
+def take() -> dict[str, str | None]:
+    return _kept.pop() if _kept else _fields("XX000", "happi failed without giving a reason")
+
+
+def _fields(sqlstate: str, message: str, detail: str | None = None, hint: str | None = None) -> dict[str, str | None]:
+    return {"sqlstate": sqlstate, "message": message.replace("\0", "\\0"), "detail": detail, "hint": hint}
+
+
+def _describe(error: Exception) -> dict[str, str | None]:
+    if isinstance(error, HappiError):
+        return _fields(error.sqlstate, str(error), error.detail, error.hint)
+    if isinstance(error, database.SpiError) and hasattr(error, "spidata"):
+        code, detail, hint = error.spidata[:3]
+        # PostgreSQL packs a SQLSTATE six bits to a character.
+        sqlstate = "".join(chr(ord("0") + (code >> shift & 0x3F)) for shift in range(0, 30, 6))
+        return _fields(sqlstate, str(error), detail, hint)
+    if isinstance(error, OutOfTime):
+        return _fields(
+            "54000",
+            "the result was not found within happi.answer_timeout",
+            hint="Raise happi.answer_timeout.",
+        )
+    if isinstance(error, MemoryError):
+        return _fields("53200", "out of memory", hint="Select more variables, or narrow the query.")
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return _fields(
+        "XX000",
+        f"internal error in happi: {type(error).__name__}: {error}",
+        f"It arose at line {frame.lineno} of {Path(frame.filename).name}.",
+    )

@@ -1,0 +1,164 @@
+"""What the catalog says of a graph.
+
+A table is a graph if it has the check constraint that calls happi._refuse_fact. That constraint
+names the five columns in a fixed order, so it is also the record of their roles, and PostgreSQL
+itself carries that record through renames, dumps and upgrades.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from happi_pg.errors import DuplicateId, InvalidFact, InvalidValue, UndefinedColumn, WrongObject, WrongType
+from happi_pg.server import database
+from happi_pg.server.database import Row, identifier
+from happi_pg.sparql.schema import Column, GraphSchema
+
+ROLES = ("prob", "id", "subject", "predicate", "object")
+_INTEGERS = ("int2", "int4", "int8")
+_NUMBERS = (*_INTEGERS, "float4", "float8", "numeric")
+
+_TABLE = """
+    SELECT n.nspname, c.relname, c.relkind, c.relhassubclass,
+           k.conname, array_remove(k.conkey, -6::int2) AS attnums, k.convalidated
+    FROM pg_class c
+    JOIN pg_namespace n ON n.oid = c.relnamespace
+    LEFT JOIN pg_constraint k ON k.conrelid = c.oid AND k.contype = 'c' AND EXISTS (
+        SELECT FROM pg_depend d
+        WHERE (d.classid, d.objid) = ('pg_constraint'::regclass, k.oid)
+          AND (d.refclassid, d.refobjid) = ('pg_proc'::regclass, 'happi._refuse_fact'::regproc))
+    WHERE c.oid = $1
+"""
+_COLUMNS = """
+    WITH RECURSIVE typed AS (
+        SELECT attnum, attname, attcollation, atttypid FROM pg_attribute
+        WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped
+        UNION ALL
+        SELECT attnum, attname, attcollation, typbasetype
+        FROM typed JOIN pg_type t ON t.oid = atttypid WHERE typtype = 'd')
+    SELECT attnum, attname, attcollation, typname, typcategory, format_type(atttypid, NULL) AS type_label,
+           typnamespace = 'pg_catalog'::regnamespace AS is_built_in,
+           (SELECT NOT collisdeterministic FROM pg_collation WHERE oid = attcollation) AS is_loose,
+           EXISTS (SELECT FROM pg_index WHERE indrelid = $1 AND indkey[0] = attnum AND indisvalid
+                   AND indpred IS NULL) AS is_indexed,
+           EXISTS (SELECT FROM pg_index WHERE indrelid = $1 AND indkey[0] = attnum AND indisvalid
+                   AND indpred IS NULL AND indisunique AND indimmediate AND indnkeyatts = 1) AS is_unique
+    FROM typed JOIN pg_type t ON t.oid = atttypid WHERE typtype <> 'd'
+"""
+
+
+@dataclass(frozen=True)
+class Graph:
+    oid: int
+    schema: GraphSchema
+    # Whether PostgreSQL enforces unique ids and valid probabilities over the whole table.
+    is_enforced: bool
+
+    @property
+    def name(self) -> str:
+        return identifier(self.schema.namespace, self.schema.table)
+
+    @property
+    def id(self) -> str:
+        return identifier(self.schema.id.name)
+
+    @property
+    def prob(self) -> str:
+        return identifier(self.schema.prob.name)
+
+    @property
+    def terms(self) -> list[str]:
+        return [identifier(column.name) for column in self.schema.terms]
+
+
+def table_row(oid: int) -> Row:
+    if oid is None:
+        raise InvalidValue("the graph must not be NULL")
+    rows = database.run(_TABLE, ("oid", oid))
+    if not rows or rows[0]["relkind"] not in "rpf":
+        raise WrongObject(f'"{rows[0]["relname"] if rows else oid}" is not a table')
+    return rows[0]
+
+
+def column_rows(oid: int) -> Sequence[Row]:
+    return database.run(_COLUMNS, ("oid", oid))
+
+
+def attached_table_row(oid: int) -> Row:
+    table = table_row(oid)
+    if len(table["attnums"] or ()) != len(ROLES):
+        raise WrongObject(f'"{table["relname"]}" is not a graph', hint="Make it one with happi_attach.")
+    return table
+
+
+def describe(oid: int) -> Graph:
+    table = attached_table_row(oid)
+    by_number = {row["attnum"]: row for row in column_rows(oid)}
+    return of_columns(oid, table, [by_number[number] for number in table["attnums"]])
+
+
+def layout(oid: int) -> dict[str, Any]:
+    return asdict(describe(oid).schema)
+
+
+def find_column(table: Row, columns: Sequence[Row], role: str, name: str) -> Row:
+    for column in columns:
+        if column["attname"] == name:
+            return column
+    raise UndefinedColumn(
+        f'"{table["relname"]}" has no column "{name}"',
+        hint=f"Name the column with {role} => '…'" + (", or pass add_id => true." if role == "id" else "."),
+    )
+
+
+def of_columns(oid: int, table: Row, rows: Sequence[Row]) -> Graph:
+    """`rows` are the columns in the order of ROLES."""
+    collations = {row["attcollation"] for row in rows[2:]} - {0}
+    columns = {}
+    for role, row in zip(ROLES, rows, strict=True):
+        type_name = row["typname"] if row["is_built_in"] else "other"
+        allowed, wanted = {"prob": (_NUMBERS, "numeric"), "id": (_INTEGERS, "integer")}.get(
+            role, (_INTEGERS, "text or integer")
+        )
+        is_text = role in ROLES[2:] and row["typcategory"] in ("S", "E")
+        if type_name not in allowed and not is_text:
+            raise WrongType(
+                f'column "{row["attname"]}" of "{table["relname"]}" has type {row["type_label"]}, '
+                f"but the {role} needs a {wanted} type"
+            )
+        columns[role] = Column(row["attname"], type_name, bool(row["is_loose"]) or (is_text and len(collations) > 1))
+    # An index does not reach a table's heirs, though it does reach its partitions.
+    has_heirs = table["relkind"] == "r" and table["relhassubclass"]
+    is_enforced = bool(rows[1]["is_unique"] and table["convalidated"] and not has_heirs)
+    return Graph(oid, GraphSchema(table["nspname"], table["relname"], **columns), is_enforced)
+
+
+def check_facts(graph: Graph, ids: Collection[int] | None = None) -> None:
+    """Looks for the faults that PostgreSQL does not rule out for this table."""
+    if graph.is_enforced:
+        return
+    faults = database.run(
+        f"""SELECT {graph.id} AS id, count(*) AS uses FROM {graph.name}
+            {"" if ids is None else f"WHERE {graph.id} = ANY ($1)"} GROUP BY 1
+            HAVING count(*) > 1 OR count({graph.id}) + count({graph.prob}) < 2
+                OR min({graph.prob}) < 0 OR max({graph.prob}) > 1 LIMIT 1""",
+        ("int8[]", list(ids or ())),
+    )
+    for fault in faults:
+        if fault["uses"] > 1 and fault["id"] is not None:
+            raise DuplicateId(f'{fault["uses"]} rows of "{graph.schema.table}" have the id {fault["id"]}')
+        raise InvalidFact(
+            f'a row of "{graph.schema.table}" (id {fault["id"]}) lacks an id or a probability between 0 and 1'
+        )
+
+
+def present_probabilities(graph: Graph, ids: Collection[int]) -> dict[int, float]:
+    check_facts(graph, ids)
+    rows = database.run(
+        f"""SELECT {graph.id} AS id, {graph.prob}::float8 AS prob FROM {graph.name}
+            WHERE {graph.id} = ANY ($1) AND num_nulls({", ".join(graph.terms)}) = 0""",
+        ("int8[]", list(ids)),
+    )
+    return {row["id"]: row["prob"] for row in rows}

@@ -1,0 +1,36 @@
+"""Keeps the extension's copies of rdflib and sqlglot apart from other PL/Python code.
+
+A connection has one Python interpreter. Other functions in it may use other versions of these
+libraries, and this package adjusts rdflib's grammar, so its copies are importable only while it
+compiles a query.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+
+_FOLDER = str(Path(__file__).parents[2])
+_PACKAGES = ("rdflib", "sqlglot", "pyparsing", "isodate")
+_private: dict[str, ModuleType] = {}
+
+
+def _take_loaded() -> dict[str, ModuleType]:
+    names = [name for name in sys.modules if name.partition(".")[0] in _PACKAGES]
+    return {name: sys.modules.pop(name) for name in names}
+
+
+@contextmanager
+def private_libraries() -> Iterator[None]:
+    others = _take_loaded()
+    sys.modules.update(_private)
+    sys.path.insert(0, _FOLDER)
+    try:
+        yield
+    finally:
+        sys.path.remove(_FOLDER)
+        _private.update(_take_loaded())
+        sys.modules.update(others)

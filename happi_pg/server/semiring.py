@@ -1,0 +1,38 @@
+"""The aggregates, and the operations on flat polynomials."""
+
+from __future__ import annotations
+
+from happi_pg.inference import flat, flat_text, provenance
+from happi_pg.inference.estimate import tidy
+from happi_pg.server import aggregate_state, graphs, settings, solving
+
+
+def finish_prob(state: bytes) -> float:
+    budget = settings.budget()
+    rows = aggregate_state.id_and_prob_rows(state, budget)
+    return solving.single_number(provenance.from_rows(rows), "auto", budget)
+
+
+def finish_poly(state: bytes) -> str:
+    budget = settings.budget()
+    return flat_text.write(*flat.of_derivations(aggregate_state.id_rows(state, budget), budget), budget)
+
+
+def plus(left: str, right: str) -> str:
+    budget = settings.budget()
+    (left_terms, right_terms), facts = flat_text.read([left, right], budget)
+    return flat_text.write(flat.plus(left_terms, right_terms, budget), facts, budget)
+
+
+def times(left: str, right: str) -> str:
+    budget = settings.budget()
+    (left_terms, right_terms), facts = flat_text.read([left, right], budget)
+    return flat_text.write(flat.times(left_terms, right_terms, budget), facts, budget)
+
+
+def evaluate(poly: str, graph_oid: int) -> float:
+    budget = settings.budget()
+    (terms,), facts = flat_text.read([poly], budget)
+    probs = graphs.present_probabilities(graphs.describe(graph_oid), facts)
+    value = flat.evaluate(terms, [probs.get(fact, 0.0) for fact in facts], budget)
+    return tidy(value) if 0 <= value <= 1 else value

@@ -1,0 +1,1 @@
+"""SPARQL to algebra to SQL. Knows no database."""

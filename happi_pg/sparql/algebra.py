@@ -1,0 +1,29 @@
+"""A query's meaning, in the terms of the SPARQL specification's algebra."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from happi_pg.sparql.terms import Bare, Term, Variable
+
+
+class Triple(NamedTuple):
+    subject: Term
+    predicate: Term
+    object: Term
+
+
+@dataclass(frozen=True)
+class Bgp:
+    triples: tuple[Triple, ...]
+
+
+Pattern = Bgp
+
+
+@dataclass(frozen=True)
+class Query:
+    pattern: Pattern
+    variables: tuple[Variable, ...]
+    undeclared: tuple[Bare, ...] = ()

@@ -1,0 +1,181 @@
+"""Builders of sqlglot nodes. sqlglot's own parse strings as SQL; with these, text stays text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+from sqlglot import exp
+from sqlglot.dialects.postgres import Postgres
+
+Node = exp.Expr
+
+# Names that no version of PostgreSQL reserves, and that therefore read better unquoted.
+_PLAIN_NAME = re.compile(
+    r"[a-z]|[a-z_]+[0-9]+|_[a-z_]+|happi\w*|id|subject|predicate|object|prob\w*|triples|public", re.ASCII
+)
+
+
+class _Writer(Postgres.Generator):  # type: ignore[misc,valid-type]
+    def literal_sql(self, expression: exp.Literal) -> str:
+        if not expression.is_string:
+            return str(expression.this)
+        # E'…' reads the same whatever standard_conforming_strings says.
+        body = str(expression.this).replace("'", "''")
+        if "\\" in body or "\n" in body:
+            return "E'" + body.replace("\\", "\\\\").replace("\n", "\\n") + "'"
+        return f"'{body}'"
+
+
+def to_sql(node: Node, *, pretty: bool = False) -> str:
+    writer = _Writer(dialect="postgres", pretty=pretty, normalize_functions=False, max_text_width=100)
+    return str(writer.generate(node))
+
+
+def name(text: str) -> exp.Identifier:
+    is_plain = bool(_PLAIN_NAME.fullmatch(text)) and text == text.lower()
+    return exp.Identifier(this=text, quoted=not is_plain)
+
+
+def column(table: str | None, field: str) -> Node:
+    return exp.Column(this=name(field), table=name(table) if table else None)
+
+
+def table(namespace: str | None, relation: str, alias: str) -> Node:
+    return exp.Table(
+        this=name(relation), db=name(namespace) if namespace else None, alias=exp.TableAlias(this=name(alias))
+    )
+
+
+def text(value: str) -> Node:
+    return exp.Literal.string(value)
+
+
+def number(value: float) -> Node:
+    return exp.Literal(this=repr(value), is_string=False)
+
+
+def cast(node: Node, type_name: str) -> Node:
+    return exp.Cast(this=node, to=exp.DataType(this=exp.DType.USERDEFINED, kind=type_name))
+
+
+def call(function: str, *arguments: Node, namespace: str | None = None) -> Node:
+    """A call of a function by exactly this name, which sqlglot leaves alone."""
+    namespace, _, function = (namespace, "", function) if namespace else function.rpartition(".")
+    node = exp.Anonymous(this=function, expressions=list(arguments))
+    return exp.Dot(this=name(namespace), expression=node) if namespace else node
+
+
+def array(items: Iterable[Node], element_type: str) -> Node:
+    node = exp.Array(expressions=list(items))
+    return node if node.expressions else cast(node, f"{element_type}[]")
+
+
+def parameter(position: int, type_name: str) -> Node:
+    return cast(exp.Parameter(this=number(position)), type_name)
+
+
+def _operand(node: Node) -> Node:
+    is_compound = isinstance(node, exp.Binary | exp.Not | exp.In) and not isinstance(node, exp.Dot)
+    return exp.Paren(this=node) if is_compound else node
+
+
+def binary(kind: type[exp.Binary], left: Node, right: Node) -> Node:
+    node = kind(this=_operand(left), expression=_operand(right))
+    if kind is exp.Div:
+        node.set("typed", True)
+    return node
+
+
+def fold(kind: type[exp.Binary], operands: Sequence[Node]) -> Node:
+    result = _operand(operands[0])
+    for operand in operands[1:]:
+        result = kind(this=result, expression=_operand(operand))
+    return result
+
+
+def _connect(kind: type[exp.Connector], tests: Iterable[Node], neutral: Node) -> Node:
+    result = None
+    for test in tests:
+        operand = exp.Paren(this=test) if isinstance(test, exp.Connector) else test
+        result = kind(this=result, expression=operand) if result else operand
+    return result or neutral
+
+
+def all_of(tests: Iterable[Node]) -> Node:
+    return _connect(exp.And, tests, exp.true())
+
+
+def any_of(tests: Iterable[Node]) -> Node:
+    return _connect(exp.Or, tests, exp.false())
+
+
+def negate(test: Node) -> Node:
+    return exp.Not(this=_operand(test))
+
+
+def equal(left: Node, right: Node) -> Node:
+    return binary(exp.EQ, left, right)
+
+
+def one_of(value: Node, options: Sequence[Node]) -> Node:
+    if len(options) == 1:
+        return equal(value, options[0])
+    return exp.In(this=_operand(value), expressions=list(options)) if options else exp.false()
+
+
+def is_null(value: Node) -> Node:
+    return exp.Is(this=_operand(value), expression=exp.Null())
+
+
+def is_not_null(value: Node) -> Node:
+    return exp.Not(this=is_null(value))
+
+
+def case(*pairs: tuple[Node, Node], otherwise: Node | None = None) -> Node:
+    return exp.Case(ifs=[exp.If(this=test, true=value) for test, value in pairs], default=otherwise)
+
+
+def element(values: Node, position: int) -> Node:
+    return exp.Bracket(this=exp.Paren(this=values), expressions=[number(position)], offset=1)
+
+
+def count_rows() -> Node:
+    return call("count", exp.Star())
+
+
+def named(node: Node, alias: str) -> Node:
+    return exp.Alias(this=node, alias=name(alias))
+
+
+def subquery(query: Node, alias: str | None = None, columns: Sequence[str] = ()) -> Node:
+    table_alias = exp.TableAlias(this=name(alias), columns=[name(c) for c in columns]) if alias else None
+    return exp.Subquery(this=query, alias=table_alias)
+
+
+def select(
+    outputs: Sequence[Node],
+    sources: Sequence[Node] = (),
+    where: Sequence[Node] = (),
+    *,
+    group_by: Sequence[Node] = (),
+    having: Node | None = None,
+    fenced: bool = False,
+) -> Node:
+    """A fenced query computes each output once, however often the enclosing query uses it."""
+    return exp.Select(
+        expressions=list(outputs),
+        from_=exp.From(this=sources[0]) if sources else None,
+        joins=[exp.Join(this=source) for source in sources[1:]],
+        where=exp.Where(this=all_of(where)) if where else None,
+        group=exp.Group(expressions=list(group_by)) if group_by else None,
+        having=exp.Having(this=having) if having else None,
+        offset=exp.Offset(expression=number(0)) if fenced else None,
+    )
+
+
+def union_all(queries: Sequence[Node]) -> Node:
+    result = queries[0]
+    for query in queries[1:]:
+        result = exp.Union(this=result, expression=query, distinct=False)
+    return result

@@ -1,0 +1,96 @@
+"""The terms of a query, and the cells that each one matches."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+XSD = "http://www.w3.org/2001/XMLSchema#"
+RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
+
+# happi._kind draws the same line between RDF terms and bare values.
+_RDF_CELL = re.compile(r'<[^<>" ]*>|_:.+|".*"(@[a-zA-Z]+(-[a-zA-Z0-9]+)*|\^\^<[^<>" ]*>)?', re.DOTALL)
+_NUMBER_TYPES = {XSD + name for name in ("integer", "decimal", "double")}
+_REQUIRED_ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r"}
+_CANONICAL_ESCAPES = {
+    **{chr(code): f"\\u{code:04X}" for code in (*range(0x20), 0x7F)},
+    **_REQUIRED_ESCAPES,
+    "\t": "\\t",
+    "\b": "\\b",
+    "\f": "\\f",
+}
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+
+    @property
+    def is_hidden(self) -> bool:
+        """Blank nodes and the compiler's own variables have names that no query can spell."""
+        return " " in self.name
+
+
+@dataclass(frozen=True)
+class Iri:
+    value: str
+    # What the query wrote, where BASE made something else of it.
+    relative: str | None = None
+
+
+@dataclass(frozen=True)
+class Literal:
+    lexical: str
+    datatype: str = XSD + "string"
+    language: str | None = None
+
+
+@dataclass(frozen=True)
+class Bare:
+    """A name with an undeclared prefix."""
+
+    value: str
+    prefix: str
+
+
+Constant = Iri | Literal | Bare
+Term = Variable | Constant
+
+
+def cell(term: Constant) -> str:
+    """The canonical cell for a term."""
+    return spellings(term)[0]
+
+
+def spellings(term: Constant) -> list[str]:
+    """Every cell that the term matches."""
+    if isinstance(term, Bare):
+        return [term.value]
+    if isinstance(term, Iri):
+        cells = [f"<{term.value}>", f"<{_ascii(term.value)}>"]
+        bare = [term.value, term.relative or term.value]
+    else:
+        escaped = term.lexical.translate(str.maketrans(_CANONICAL_ESCAPES))
+        bodies = (escaped, _ascii(escaped), term.lexical.translate(str.maketrans(_REQUIRED_ESCAPES)))
+        cells = [f'"{body}"{suffix}' for body in bodies for suffix in _suffixes(term)]
+        is_plain = term.datatype in (XSD + "string", XSD + "boolean", *_NUMBER_TYPES) and not term.language
+        bare = [term.lexical] if is_plain else []
+    cells += [value for value in bare if not _RDF_CELL.fullmatch(value)]
+    # PostgreSQL's text cannot hold a NUL, so no cell does.
+    return [spelling for spelling in dict.fromkeys(cells) if "\0" not in spelling]
+
+
+def _suffixes(literal: Literal) -> list[str]:
+    if literal.language:
+        language, *subtags = literal.language.lower().split("-")
+        usual = "-".join([language, *(tag.upper() if len(tag) == 2 else tag.title() for tag in subtags)])
+        return [f"@{tag}" for tag in (literal.language.lower(), literal.language, usual)]
+    typed = f"^^<{literal.datatype}>"
+    return ["", typed] if literal.datatype == XSD + "string" else [typed]
+
+
+def _ascii(text: str) -> str:
+    return "".join(
+        char if char.isascii() else f"\\u{ord(char):04X}" if ord(char) <= 0xFFFF else f"\\U{ord(char):08X}"
+        for char in text
+    )

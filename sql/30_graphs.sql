@@ -1,0 +1,38 @@
+-- Called by a graph's check constraint. Its last argument is there only to make the constraint
+-- name the term columns; see happi_pg/server/graphs.py.
+CREATE OR REPLACE FUNCTION happi._refuse_fact(graph oid, id bigint, prob text, null_terms integer) RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    name text := (SELECT relname FROM pg_class WHERE oid = graph);
+BEGIN
+    IF id IS NULL THEN
+        RAISE not_null_violation USING MESSAGE = format('a fact of "%s" has a NULL id', name);
+    END IF;
+    RAISE check_violation USING
+        MESSAGE = format('fact %s of "%s" has probability %s, which is not between 0 and 1',
+                         id, name, coalesce(prob, 'NULL')),
+        HINT = CASE WHEN prob::numeric BETWEEN 1 AND 100 THEN 'If the column holds percentages, divide it by 100.'
+                    ELSE 'A certain fact has probability 1.' END;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi_create_graph(name text DEFAULT 'triples') RETURNS void
+BEGIN ATOMIC
+    SELECT happi._run('create_graph', jsonb_build_array(name, current_schema()));
+END;
+COMMENT ON FUNCTION happi_create_graph IS 'Makes an indexed table of facts and attaches it as a graph.';
+
+CREATE OR REPLACE FUNCTION happi_attach(
+    graph regclass DEFAULT 'triples'::text, subject text DEFAULT 'subject', predicate text DEFAULT 'predicate',
+    object text DEFAULT 'object', prob text DEFAULT 'prob', id text DEFAULT 'id', add_id boolean DEFAULT false
+) RETURNS void
+BEGIN ATOMIC
+    SELECT happi._run('attach', jsonb_build_array(graph::bigint, subject, predicate, object, prob, id, add_id));
+END;
+COMMENT ON FUNCTION happi_attach IS 'Makes an existing table a graph, naming its columns.';
+
+CREATE OR REPLACE FUNCTION happi_detach(graph regclass DEFAULT 'triples'::text) RETURNS void
+BEGIN ATOMIC
+    SELECT happi._run('detach', jsonb_build_array(graph::bigint));
+END;
+COMMENT ON FUNCTION happi_detach IS 'Makes a graph a plain table again, and leaves its data.';

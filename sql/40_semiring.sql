@@ -1,0 +1,37 @@
+CREATE OR REPLACE FUNCTION happi._append(happi._ids[], bigint[]) RETURNS happi._ids[]
+LANGUAGE internal IMMUTABLE PARALLEL SAFE AS 'array_append';
+
+CREATE OR REPLACE FUNCTION happi._append(happi._ids_and_probs[], happi._numbers[]) RETURNS happi._ids_and_probs[]
+LANGUAGE internal IMMUTABLE PARALLEL SAFE AS 'array_append';
+
+CREATE OR REPLACE FUNCTION happi._finish_prob(state happi._ids_and_probs[]) RETURNS float8
+STABLE RETURN happi._read('finish_prob', '[]', array_send(state))::float8;
+
+CREATE OR REPLACE FUNCTION happi._finish_poly(state happi._ids[]) RETURNS happi.poly
+STABLE RETURN happi._read('finish_poly', '[]', array_send(state));
+
+-- Each group's state has a memory context of its own, and hash aggregation walks all of them for
+-- every new group. A large SSPACE keeps the groups in memory few, and so the time linear.
+CREATE OR REPLACE AGGREGATE happi_prob(VARIADIC ids_and_probs happi._numbers[]) (
+    SFUNC = happi._append, STYPE = happi._ids_and_probs[], SSPACE = 262144, INITCOND = '{}',
+    FINALFUNC = happi._finish_prob
+);
+COMMENT ON AGGREGATE happi_prob(happi._numbers[]) IS
+    'happi_prob(ids, probs): the probability that any of the derivations holds. Each row is one derivation.';
+
+CREATE OR REPLACE AGGREGATE happi_poly(ids bigint[]) (
+    SFUNC = happi._append, STYPE = happi._ids[], SSPACE = 262144, INITCOND = '{}', FINALFUNC = happi._finish_poly
+);
+COMMENT ON AGGREGATE happi_poly(bigint[]) IS 'The flat polynomial of the derivations. Each row is one derivation.';
+
+CREATE OR REPLACE FUNCTION happi_plus(happi.poly, happi.poly) RETURNS happi.poly
+STABLE STRICT RETURN happi._read('plus', jsonb_build_array($1, $2));
+COMMENT ON FUNCTION happi_plus IS 'The sum of two flat polynomials in their semiring: either holds.';
+
+CREATE OR REPLACE FUNCTION happi_times(happi.poly, happi.poly) RETURNS happi.poly
+STABLE STRICT RETURN happi._read('times', jsonb_build_array($1, $2));
+COMMENT ON FUNCTION happi_times IS 'The product of two flat polynomials in their semiring: both hold.';
+
+CREATE OR REPLACE FUNCTION happi_eval(poly happi.poly, graph regclass DEFAULT 'triples'::text) RETURNS float8
+STABLE STRICT RETURN happi._read('evaluate', jsonb_build_array(poly, graph::bigint))::float8;
+COMMENT ON FUNCTION happi_eval IS 'The value of a flat polynomial under the present probabilities of a graph.';

@@ -1,0 +1,30 @@
+CREATE OR REPLACE FUNCTION happi_query(
+    sparql text, graph regclass DEFAULT 'triples'::text, threshold float8 DEFAULT 0, method text DEFAULT 'auto'
+) RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN QUERY EXECUTE happi._read('answers_sql', jsonb_build_array(sparql, graph::bigint, threshold, method))
+    USING threshold;
+END
+$$;
+COMMENT ON FUNCTION happi_query IS 'The answers of a SPARQL query, each with its probability.';
+
+CREATE OR REPLACE FUNCTION happi_prob(sparql text, graph regclass, method text DEFAULT 'auto') RETURNS float8
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    prob float8;
+BEGIN
+    EXECUTE happi._read('probability_sql', jsonb_build_array(sparql, graph::bigint, method)) INTO prob;
+    RETURN coalesce(prob, 0);
+END
+$$;
+COMMENT ON FUNCTION happi_prob(text, regclass, text) IS 'The probability that a SPARQL query has any answer.';
+
+-- Among overloads, PostgreSQL resolves an untyped literal only to text.
+CREATE OR REPLACE FUNCTION happi_prob(sparql text, graph text DEFAULT 'triples', method text DEFAULT 'auto')
+RETURNS float8 STABLE RETURN happi_prob(sparql, graph::regclass, method);
+COMMENT ON FUNCTION happi_prob(text, text, text) IS 'The probability that a SPARQL query has any answer.';
+
+CREATE OR REPLACE FUNCTION happi_compile(sparql text, graph regclass DEFAULT 'triples'::text) RETURNS text
+STABLE RETURN happi._read('readable_sql', jsonb_build_array(sparql, graph::bigint));
+COMMENT ON FUNCTION happi_compile IS 'A SPARQL query as one SELECT, with a column for each variable and then prob.';

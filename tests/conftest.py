@@ -1,0 +1,96 @@
+import os
+import secrets
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from happi_pg.client.cluster import Cluster
+from tests.support.database import FLIGHTS, Database, scratch_folder
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_outside_server():
+    """No test may reach a server, or a default cluster, that the tests did not make."""
+    with pytest.MonkeyPatch.context() as patch, scratch_folder() as folder:
+        for name in [name for name in os.environ if name.startswith("PG") and name != "PG_CONFIG"]:
+            patch.delenv(name)
+        patch.setenv("HAPPI_DATA_DIR", str(folder))
+        yield
+        Cluster(folder).stop("immediate")
+
+
+@pytest.fixture(scope="session")
+def cluster(no_outside_server):
+    with scratch_folder() as folder:
+        cluster = Cluster(folder)
+        cluster.start()
+        with Database(cluster.dsn) as db:
+            db.run("ALTER SYSTEM SET fsync = off")
+            db.run("SELECT pg_reload_conf()")
+        yield cluster
+        cluster.stop("immediate")
+
+
+@pytest.fixture(scope="session")
+def shared_connection(cluster):
+    """A new connection needs half a second to import rdflib, so most tests share one."""
+    with Database(cluster.dsn) as db:
+        yield db
+
+
+@pytest.fixture
+def db(shared_connection):
+    """A connection whose search path starts with an empty schema."""
+    db = shared_connection
+    db.run("CREATE SCHEMA scratch; SET search_path = scratch, public")
+    db.notices.clear()
+    yield db
+    db.connection.rollback()
+    db.run("RESET ROLE; RESET ALL; DROP SCHEMA scratch CASCADE")
+
+
+@pytest.fixture
+def flights(db):
+    db.graph(FLIGHTS)
+    return db
+
+
+@pytest.fixture
+def new_database(cluster, shared_connection):
+    """Makes whole databases, for tests that dump, drop or upgrade the extension."""
+    made = []
+
+    def make(extension=True):
+        name = f"db_{secrets.token_hex(4)}"
+        shared_connection.run(f"CREATE DATABASE {name}")
+        db = Database(cluster.direct_dsn(name))
+        made.append((name, db))
+        if extension:
+            db.run("CREATE EXTENSION happi CASCADE")
+        return db
+
+    yield make
+    for name, db in made:
+        db.connection.close()
+        shared_connection.run(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def connect(db):
+    """Opens further connections to the same schema."""
+    opened = []
+
+    def open_connection():
+        other = Database(db.dsn)
+        other.run("SET search_path = scratch, public")
+        opened.append(other)
+        return other
+
+    yield open_connection
+    for other in opened:
+        other.connection.close()

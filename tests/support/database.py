@@ -1,0 +1,129 @@
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import psycopg
+import pytest
+
+ROOT = Path(__file__).parents[2]
+SHARED = Path(os.environ.get("HAPPI_SHARED", ROOT.parent / "shared"))
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason=f"no shared data in {SHARED}; set HAPPI_SHARED")
+
+FLIGHTS = [
+    ("SIN", "A1", "DEL", 0.8),
+    ("SIN", "A2", "DEL", 0.7),
+    ("DEL", "A2", "MUN", 0.6),
+    ("MUN", "A2", "BAR", 0.8),
+    ("MUN", "A4", "JFK", 0.6),
+]
+ONE_STOP = "SELECT ?city1 ?city3 WHERE { ?city1 ?x1 ?city2 . ?city2 ?x2 ?city3 }"
+EXACT_METHODS = ["auto", "flat", "compile", "paper", "worlds"]
+
+
+@contextmanager
+def scratch_folder():
+    """pytest's own folders are closed to the user that a server runs as under root."""
+    folder = Path(tempfile.mkdtemp(prefix="happi-test-"))
+    folder.chmod(0o755)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def happi(*arguments, **options):
+    command = [sys.executable, "-m", "happi_pg", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, **{"text": True, "timeout": 120, **options})
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.005)
+    return result
+
+
+def children_of(pid):
+    return Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+
+
+class Database:
+    def __init__(self, dsn):
+        self.dsn = dsn
+        self.connection = psycopg.connect(dsn, autocommit=True, prepare_threshold=None)
+        self.pid = self.connection.info.backend_pid
+        self.notices = []
+        self.connection.add_notice_handler(
+            lambda d: self.notices.append(f"{d.severity}: {d.message_primary} {d.message_hint or ''}")
+        )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.connection.close()
+
+    def run(self, sql, *arguments):
+        return self.connection.execute(sql, arguments or None)
+
+    def rows(self, sql, *arguments):
+        return self.run(sql, *arguments).fetchall()
+
+    def value(self, sql, *arguments):
+        ((value,),) = self.rows(sql, *arguments)
+        return value
+
+    def error(self, sql, *arguments):
+        """The statement's error as one line, SQLSTATE first."""
+        with pytest.raises(psycopg.Error) as caught:
+            self.run(sql, *arguments)
+        diag = caught.value.diag
+        assert "Traceback" not in str(caught.value)
+        assert diag.sqlstate != "XX000", diag.message_primary
+        return " ".join(filter(None, [diag.sqlstate, diag.message_primary, diag.message_detail, diag.message_hint]))
+
+    def graph(self, facts, name="triples"):
+        self.run("SELECT happi_create_graph(%s)", name)
+        self.insert(facts, name)
+
+    def insert(self, facts, name="triples"):
+        with self.connection.cursor().copy(f"COPY {name} (subject, predicate, object, prob) FROM STDIN") as copy:
+            for fact in facts:
+                copy.write_row(fact)
+
+    def refill(self, facts):
+        self.run("DELETE FROM triples")
+        self.insert(facts)
+
+    def answers(self, sparql, graph="triples", threshold=0.0, method="auto"):
+        """Exact answers, as {sorted (variable, term) pairs: probability}."""
+        rows = self.rows("SELECT * FROM happi_query(%s, %s, %s, %s)", sparql, graph, threshold, method)
+        assert all(low == prob == high for _, prob, low, high in rows)
+        found = {tuple(sorted(answer.items())): prob for answer, prob, _, _ in rows}
+        assert len(found) == len(rows)
+        return found
+
+    def terms(self, sparql, **options):
+        """The same, as {terms in the order of their variables' names: probability}."""
+        return {tuple(term for _, term in key): prob for key, prob in self.answers(sparql, **options).items()}
+
+    def table_answers(self, sql):
+        """The same as `answers`, for SQL with a column for each variable."""
+        cursor = self.run(sql)
+        names = [column.name for column in cursor.description]
+        variables = names[: names.index("prob")]
+        rows = cursor.fetchall()
+        found = {
+            tuple(sorted((v, term) for v, term in zip(variables, row, strict=False) if term is not None)): row[
+                len(variables)
+            ]
+            for row in rows
+        }
+        assert len(found) == len(rows)
+        return found

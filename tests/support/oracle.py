@@ -1,0 +1,77 @@
+"""Probabilities by their definition. Shares no code with the product."""
+
+import itertools
+import math
+import random
+from collections import defaultdict
+from fractions import Fraction
+
+import pyoxigraph
+
+
+def possible_worlds(probs):
+    """Each (set of keys, weight) with a weight above 0, for probs = {key: probability}."""
+    choices = [
+        [(keys, weight) for keys, weight in (({key}, Fraction(p)), (set(), 1 - Fraction(p))) if weight]
+        for key, p in probs.items()
+    ]
+    for chosen in itertools.product(*choices):
+        yield set().union(*(keys for keys, _ in chosen)), math.prod(weight for _, weight in chosen)
+
+
+def holds(derivations, world):
+    return any(
+        all(item in world if isinstance(item, int) else holds(item[1], world) != item[0] for item in derivation)
+        for derivation in derivations
+    )
+
+
+def probability(derivations, probs):
+    return float(sum(weight for world, weight in possible_worlds(probs) if holds(derivations, world)))
+
+
+def sparql_answers(sparql, facts):
+    """Runs the query with pyoxigraph in every possible world. Terms are in N-Triples form."""
+    document = "".join(f"{s} {p} {o} .\n" for s, p, o, _ in facts)
+    quads = list(pyoxigraph.parse(document, pyoxigraph.RdfFormat.N_TRIPLES))
+    totals = defaultdict(Fraction)
+    for world, weight in possible_worlds({n: fact[3] for n, fact in enumerate(facts)}):
+        store = pyoxigraph.Store()
+        store.extend(quads[n] for n in world)
+        for answer in solutions(store.query(sparql)):
+            totals[answer] += weight
+    return {answer: float(total) for answer, total in totals.items()}
+
+
+def solutions(result):
+    if isinstance(result, pyoxigraph.QueryBoolean):
+        return {()} if result else set()
+    names = [variable.value for variable in result.variables]
+    return {tuple(sorted((name, str(row[name])) for name in names if row[name] is not None)) for row in result}
+
+
+def assert_same(found, expected, relative=True):
+    """Exactness as the interface defines it."""
+    if relative:
+        assert found.keys() == expected.keys()
+    else:
+        assert found.keys() <= expected.keys()
+    for key, prob in expected.items():
+        assert abs(found.get(key, 0.0) - prob) <= 1e-9 * (prob if relative else 1), key
+
+
+def tangled(facts, derivations, prob=0.1, seed=1):
+    """Random derivations of three facts, which nothing factorises."""
+    rng = random.Random(seed)
+    chosen = [tuple(rng.sample(range(1, facts + 1), 3)) for _ in range(derivations)]
+    return chosen, {fact: prob * rng.uniform(0.5, 1.5) for fact in sorted(set().union(*chosen))}
+
+
+def tangled_graph(nodes=45):
+    """A graph on which TRIANGLE is too hard to be exact."""
+    rng = random.Random(1)
+    pairs = itertools.permutations(range(nodes), 2)
+    return [(f"n{a}", "r", f"n{b}", 0.04) for a, b in pairs if rng.random() < 0.6]
+
+
+TRIANGLE = "ASK { ?a <r> ?b . ?b <r> ?c . ?c <r> ?a }"

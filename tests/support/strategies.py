@@ -1,0 +1,40 @@
+from hypothesis import strategies as st
+
+from happi_pg.inference.provenance import Condition, Provenance, conditions_in, facts_in
+
+probabilities = st.one_of(st.sampled_from([0.0, 1.0, 1e-20, 0.5]), st.floats(0.01, 0.99), st.floats(0.01, 0.99))
+fact_ids = st.integers(1, 8)
+plain_derivations = st.lists(st.lists(fact_ids, min_size=1, max_size=4).map(tuple), max_size=12)
+
+
+def _with_conditions(inner):
+    conditions = st.builds(Condition, st.booleans(), inner.map(tuple))
+    return st.lists(st.lists(st.one_of(fact_ids, fact_ids, conditions), max_size=3).map(tuple), max_size=4)
+
+
+nested_derivations = _with_conditions(_with_conditions(plain_derivations.map(lambda found: found[:3])))
+
+
+@st.composite
+def provenances(draw, derivations=plain_derivations):
+    chosen = draw(derivations)
+    probs = {fact: draw(probabilities) for fact in sorted(set(facts_in(chosen)))}
+    return Provenance(chosen, probs, has_conditions=any(conditions_in(chosen)))
+
+
+NODES = [f"<x:{name}>" for name in "abc"]
+PREDICATES = [f"<x:{name}>" for name in "pqr"]
+VARIABLES = ["?a", "?b", "?c", "?d"]
+
+facts = st.tuples(st.sampled_from(NODES), st.sampled_from(PREDICATES), st.sampled_from(NODES), probabilities)
+graphs = st.lists(facts, min_size=4, max_size=8)
+
+
+@st.composite
+def basic_queries(draw):
+    ends = st.sampled_from([*VARIABLES * 3, NODES[0], "[]", "_:n"])
+    middles = st.sampled_from([*PREDICATES, *PREDICATES, "?p", "?q", "[]"]).map(lambda p: p.replace("[]", "?r"))
+    triples = draw(st.lists(st.tuples(ends, middles, ends), min_size=1, max_size=4))
+    selected = " ".join(draw(st.lists(st.sampled_from([*VARIABLES, "?p"]), min_size=1, max_size=2, unique=True)))
+    head = draw(st.sampled_from([f"SELECT {selected}", f"SELECT DISTINCT {selected}", "SELECT *", "ASK"]))
+    return f"{head} {{ {' . '.join(map(' '.join, triples))} }}"
