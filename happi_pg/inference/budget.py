@@ -14,6 +14,7 @@ T = TypeVar("T")
 # Work is counted in facts touched, of which Python manages a few million a second.
 _WORK_BETWEEN_CHECKS = 2_000
 _SECONDS_BETWEEN_POLLS = 0.05
+_ASSURED_PASSES = 4
 _CHUNK = 10_000
 
 
@@ -37,7 +38,7 @@ class Budget:
     Most answers are done before the first look, so the settings are read only when needed.
     """
 
-    __slots__ = ("_last_poll", "_next_check", "_poll", "_read_settings", "_settings", "started", "work")
+    __slots__ = ("_assured_work", "_last_poll", "_next_check", "_poll", "_read_settings", "_settings", "started", "work")
 
     def __init__(
         self, read_settings: Callable[[], Settings] = Settings, poll: Callable[[], None] | None = None
@@ -47,7 +48,7 @@ class Budget:
         self._poll = poll
         self._next_check = _WORK_BETWEEN_CHECKS
         self.started = self._last_poll = monotonic()
-        self.work = 0
+        self.work = self._assured_work = 0
 
     @property
     def settings(self) -> Settings:
@@ -59,11 +60,19 @@ class Budget:
     def seconds_left(self) -> float:
         return self.started + self.settings.timeout - monotonic()
 
+    def begin(self, size: int) -> None:
+        """Starts the clock. A few passes over the input are allowed however long they take."""
+        self.started = monotonic()
+        self._assured_work = self.work + _ASSURED_PASSES * size
+
     def spend(self, work: int) -> None:
         self.work += work
         if self.work >= self._next_check:
             self._next_check = self.work + _WORK_BETWEEN_CHECKS
-            self.check()
+            if self.work < self._assured_work:
+                self.allow_interrupt()
+            else:
+                self.check()
 
     def check(self) -> None:
         self.allow_interrupt()

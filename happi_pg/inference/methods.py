@@ -63,4 +63,5 @@ def check_method(method: str) -> None:
 def solve(provenance: Provenance, method: str, budget: Budget) -> Estimate:
     check_method(method)
     check_size(len(provenance.derivations))
+    budget.begin(sum(map(len, provenance.derivations)))
     return METHODS[method](provenance, budget)

@@ -15,7 +15,9 @@ def finish_prob(state: bytes) -> float:
 
 def finish_poly(state: bytes) -> str:
     budget = settings.budget()
-    return flat_text.write(*flat.of_derivations(aggregate_state.id_rows(state, budget), budget), budget)
+    derivations = aggregate_state.id_rows(state, budget)
+    budget.begin(sum(map(len, derivations)))
+    return flat_text.write(*flat.of_derivations(derivations, budget), budget)
 
 
 def plus(left: str, right: str) -> str:

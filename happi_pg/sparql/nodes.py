@@ -26,6 +26,11 @@ class _Writer(Postgres.Generator):  # type: ignore[misc,valid-type]
             return "E'" + body.replace("\\", "\\\\").replace("\n", "\\n") + "'"
         return f"'{body}'"
 
+    def not_sql(self, expression: exp.Not) -> str:
+        if isinstance(expression.this, exp.Is):
+            return f"{self.sql(expression.this, 'this')} IS NOT {self.sql(expression.this, 'expression')}"
+        return f"NOT {self.sql(expression, 'this')}"
+
 
 def to_sql(node: Node, *, pretty: bool = False) -> str:
     writer = _Writer(dialect="postgres", pretty=pretty, normalize_functions=False, max_text_width=100)
