@@ -66,6 +66,10 @@ class NotPermitted(HappiError):
     sqlstate = "42501"
 
 
+class SnapshotTooOld(HappiError):
+    sqlstate = "40001"
+
+
 def excerpt(value: object, length: int = 60) -> str:
     """A user's value as a message shows it: quoted, short, and free of control codes."""
     text = str(value)

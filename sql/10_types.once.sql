@@ -45,3 +45,17 @@ CREATE CAST (numeric[] AS happi._numbers) WITH FUNCTION happi._to_numbers(numeri
 -- An array cannot hold arrays, but it can hold a domain over one.
 CREATE DOMAIN happi._ids AS bigint[];
 CREATE DOMAIN happi._ids_and_probs AS happi._numbers[];
+
+CREATE TYPE happi._worked AS (prob float8, prob_low float8, prob_high float8, polynomial bytea);
+
+-- Which table is which live view. Everything else about a view is in tables that its owner owns.
+-- regclass follows renames, and is dumped as a name. All may read this, or their pg_dump would fail.
+CREATE TABLE happi._views (
+    id text PRIMARY KEY CHECK (id ~ '^[0-9a-f]{12}$'),
+    relation regclass NOT NULL UNIQUE,
+    graph regclass NOT NULL,
+    width integer NOT NULL,
+    format integer NOT NULL
+);
+GRANT SELECT ON happi._views TO PUBLIC;
+SELECT pg_extension_config_dump('happi._views', '');

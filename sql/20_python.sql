@@ -21,7 +21,7 @@ LANGUAGE plpython3u STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_tem
         return str(error)
 $$;
 
--- These three return NULL on failure; see happi_pg/server/failures.py.
+-- The functions in PL/Python return NULL on failure; see happi_pg/server/failures.py.
 CREATE OR REPLACE FUNCTION happi._python_read(entry text, arguments jsonb, payload bytea) RETURNS text
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
@@ -29,7 +29,7 @@ LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp AS $$
 $$;
 
 CREATE OR REPLACE FUNCTION happi._python_write(entry text, arguments jsonb) RETURNS text
-LANGUAGE plpython3u VOLATILE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpython3u VOLATILE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].call(entry, arguments, None)
 $$;

@@ -16,6 +16,16 @@ BEGIN
 END
 $$;
 
+-- attnums are the columns prob, id, subject, predicate and object; -6 is tableoid.
+CREATE OR REPLACE VIEW happi._graphs AS
+SELECT conrelid AS graph, conname, array_remove(conkey, -6::int2) AS attnums, convalidated
+FROM pg_constraint k
+WHERE contype = 'c' AND EXISTS (
+    SELECT FROM pg_depend d
+    WHERE (d.classid, d.objid) = ('pg_constraint'::regclass, k.oid)
+      AND (d.refclassid, d.refobjid) = ('pg_proc'::regclass, 'happi._refuse_fact'::regproc));
+GRANT SELECT ON happi._graphs TO PUBLIC;
+
 CREATE OR REPLACE FUNCTION happi_create_graph(name text DEFAULT 'triples') RETURNS void
 BEGIN ATOMIC
     SELECT happi._run('create_graph', jsonb_build_array(name, current_schema()));

@@ -1,7 +1,8 @@
+-- Compiling a self-join takes JIT longer than running it. For enable_nestloop, see graphs.planner_settings.
 CREATE OR REPLACE FUNCTION happi_query(
     sparql text, graph regclass DEFAULT 'triples'::text, threshold float8 DEFAULT 0, method text DEFAULT 'auto'
 ) RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
 BEGIN
     RETURN QUERY EXECUTE happi._read('answers_sql', jsonb_build_array(sparql, graph::bigint, threshold, method))
     USING threshold;
@@ -10,7 +11,7 @@ $$;
 COMMENT ON FUNCTION happi_query IS 'The answers of a SPARQL query, each with its probability.';
 
 CREATE OR REPLACE FUNCTION happi_prob(sparql text, graph regclass, method text DEFAULT 'auto') RETURNS float8
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
 DECLARE
     prob float8;
 BEGIN
@@ -28,3 +29,8 @@ COMMENT ON FUNCTION happi_prob(text, text, text) IS 'The probability that a SPAR
 CREATE OR REPLACE FUNCTION happi_compile(sparql text, graph regclass DEFAULT 'triples'::text) RETURNS text
 STABLE RETURN happi._read('readable_sql', jsonb_build_array(sparql, graph::bigint));
 COMMENT ON FUNCTION happi_compile IS 'A SPARQL query as one SELECT, with a column for each variable and then prob.';
+
+-- A result within rounding of a short decimal becomes that decimal; see happi_pg/inference/estimate.py.
+CREATE OR REPLACE FUNCTION happi._tidy(prob float8) RETURNS float8 IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN abs(round(prob * 1e10::float8) / 1e10::float8 - prob) * 5e14::float8 <= prob
+            THEN round(prob * 1e10::float8) / 1e10::float8 ELSE prob END;

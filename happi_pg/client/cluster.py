@@ -31,8 +31,6 @@ _DATABASE = "happi"
 _SETTINGS = """
 happi.answer_timeout = '1s'
 happi.epsilon = 0
-# Compiling a self-join takes longer than running it.
-jit = off
 """
 
 

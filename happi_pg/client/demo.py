@@ -9,6 +9,7 @@ from happi_pg.client import output, terminal
 from happi_pg.client.connection import Connection
 
 _ONE_STOP = "SELECT ?from ?to WHERE { ?from ?airline1 ?via . ?via ?airline2 ?to }"
+_SHOW_VIEW = 'SELECT "from", "to", prob FROM likely ORDER BY prob DESC'
 _STEPS = [
     (
         "A graph is a table. Each flight runs with its own probability.",
@@ -33,6 +34,23 @@ _STEPS = [
                happi_prob(ARRAY[a.id, b.id], ARRAY[a.prob, b.prob])
         FROM flights a JOIN flights b ON a.object = b.subject
         GROUP BY 1, 2 ORDER BY 4 DESC""",
+    ),
+    (
+        "A live view keeps the connections that are at least 50% likely.",
+        f"""
+        SELECT happi_create_view('likely',
+          '{_ONE_STOP}', 'flights', threshold => 0.5)""",
+        _SHOW_VIEW,
+    ),
+    (
+        "A plain INSERT adds a second flight from DEL to MUN, and the view follows.",
+        "INSERT INTO flights (subject, predicate, object, prob) VALUES ('DEL', 'A1', 'MUN', 0.2)",
+        _SHOW_VIEW,
+    ),
+    (
+        "It follows a changed probability too.",
+        "UPDATE flights SET prob = 0.3 WHERE id = 4",
+        _SHOW_VIEW,
     ),
 ]
 

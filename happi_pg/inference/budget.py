@@ -38,7 +38,16 @@ class Budget:
     Most answers are done before the first look, so the settings are read only when needed.
     """
 
-    __slots__ = ("_assured_work", "_last_poll", "_next_check", "_poll", "_read_settings", "_settings", "started", "work")
+    __slots__ = (
+        "_assured_work",
+        "_last_poll",
+        "_next_check",
+        "_poll",
+        "_read_settings",
+        "_settings",
+        "started",
+        "work",
+    )
 
     def __init__(
         self, read_settings: Callable[[], Settings] = Settings, poll: Callable[[], None] | None = None

@@ -6,7 +6,7 @@ from happi_pg.errors import InvalidValue, WrongState, excerpt
 from happi_pg.server import database, graphs
 from happi_pg.server.database import identifier
 
-_MAX_NAME_BYTES = 63
+MAX_NAME_BYTES = 63
 
 
 def new_relation_name(name: str, default_namespace: str | None) -> str:
@@ -14,7 +14,7 @@ def new_relation_name(name: str, default_namespace: str | None) -> str:
     if name is None:
         raise InvalidValue("the name must not be NULL")
     parts = database.value("SELECT parse_ident($1)", ("text", name))
-    if len(parts) > 2 or len(parts[-1].encode()) > _MAX_NAME_BYTES:
+    if len(parts) > 2 or len(parts[-1].encode()) > MAX_NAME_BYTES:
         raise InvalidValue(f"{excerpt(name)} is not of the form name or schema.name, with at most 63 bytes each")
     if len(parts) == 2:
         return identifier(*parts)

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import plpy
 
 Row = dict[str, Any]
 SpiError = plpy.SPIError
+T = TypeVar("T")
+
+_waiting_tasks: list[Callable[[], None]] = []
 
 
 @functools.lru_cache(maxsize=256)
@@ -24,9 +28,41 @@ def run(sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
     return rows
 
 
-def run_once(sql: str) -> Sequence[Row]:
-    rows: Sequence[Row] = plpy.execute(sql)
+def run_once(sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
+    """The same, planned afresh for these very arguments."""
+    statement = plpy.prepare(sql, [type_name for type_name, _ in arguments])
+    rows: Sequence[Row] = plpy.execute(statement, [value for _, value in arguments])
     return rows
+
+
+def in_one_snapshot(task: Callable[[], T]) -> T:
+    """Runs a task that only reads inside a STABLE function, where all its queries see the same data."""
+    results: list[T] = []
+    _waiting_tasks.append(lambda: results.append(task()))
+    try:
+        run("SELECT happi._read('in_one_snapshot', '[]')")
+    finally:
+        _waiting_tasks.clear()
+    return results[0]
+
+
+def run_waiting_task() -> None:
+    if _waiting_tasks:
+        _waiting_tasks.pop()()
+
+
+@contextmanager
+def locally_set(values: Mapping[str, str]) -> Iterator[None]:
+    """An error ends the enclosing statement, and PostgreSQL then undoes the settings itself."""
+    before = {name: value("SELECT current_setting($1, true)", ("text", name)) for name in values}
+    set_local(values)
+    yield
+    set_local(before)
+
+
+def set_local(values: Mapping[str, str]) -> None:
+    for name, text in values.items():
+        run("SELECT pg_catalog.set_config($1, $2, true)", ("text", name), ("text", text))
 
 
 def value(sql: str, *arguments: tuple[str, Any]) -> Any:

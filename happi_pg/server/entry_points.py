@@ -6,7 +6,8 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from happi_pg.server import attaching, failures, graphs, queries, semiring, solving
+from happi_pg.server import attaching, compiling, database, failures, graphs, queries, semiring, solving
+from happi_pg.server.views import actions, creation, upkeep
 
 _ENTRIES: dict[str, Callable[..., Any]] = {
     "take_failure": failures.take,
@@ -14,7 +15,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "attach": attaching.attach,
     "detach": attaching.detach,
     "layout": graphs.layout,
-    "variables": queries.variables,
+    "variables": compiling.variables,
     "answers_sql": queries.answers_sql,
     "probability_sql": queries.probability_sql,
     "readable_sql": queries.readable_sql,
@@ -23,23 +24,21 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "plus": semiring.plus,
     "times": semiring.times,
     "evaluate": semiring.evaluate,
+    "in_one_snapshot": database.run_waiting_task,
+    "create_view": creation.create_view,
+    "apply_changes": actions.apply_changes,
+    "view_action": actions.perform,
 }
 
 
-def call(entry: str, arguments: str, payload: bytes | None) -> str | None:
+@failures.as_null
+def call(entry: str, arguments: str, payload: bytes | None) -> str:
     """Text comes back as it is, and anything else as JSON."""
-    try:
-        leading = [] if payload is None else [payload]
-        result = _ENTRIES[entry](*leading, *json.loads(arguments))
-        return result if isinstance(result, str) else json.dumps(result)
-    except Exception as error:
-        failures.keep(error)
-        return None
+    leading = [] if payload is None else [payload]
+    result = _ENTRIES[entry](*leading, *json.loads(arguments))
+    return result if isinstance(result, str) else json.dumps(result)
 
 
-def solve(derivations: bytes, method: str, single: bool) -> tuple[float, ...] | None:
-    try:
-        return solving.solve_packed(derivations, method, single)
-    except Exception as error:
-        failures.keep(error)
-        return None
+# These run once an answer, so they skip the JSON.
+solve = failures.as_null(solving.solve_packed)
+work_out = failures.as_null(upkeep.work_out)

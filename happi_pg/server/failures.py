@@ -7,17 +7,28 @@ NULL instead, and its wrapper calls happi._fail, which raises the error kept her
 from __future__ import annotations
 
 import traceback
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 from happi_pg.errors import HappiError
 from happi_pg.inference.budget import OutOfTime
 from happi_pg.server import database
 
+T = TypeVar("T")
+
 _kept: list[dict[str, str | None]] = []
 
 
-def keep(error: Exception) -> None:
-    _kept[:] = [_describe(error)]
+def as_null(function: Callable[..., T]) -> Callable[..., T | None]:
+    def guarded(*arguments: Any) -> T | None:
+        try:
+            return function(*arguments)
+        except Exception as error:
+            _kept[:] = [_describe(error)]
+            return None
+
+    return guarded
 
 
 def take() -> dict[str, str | None]:

@@ -7,7 +7,7 @@ itself carries that record through renames, dumps and upgrades.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -21,14 +21,8 @@ _INTEGERS = ("int2", "int4", "int8")
 _NUMBERS = (*_INTEGERS, "float4", "float8", "numeric")
 
 _TABLE = """
-    SELECT n.nspname, c.relname, c.relkind, c.relhassubclass,
-           k.conname, array_remove(k.conkey, -6::int2) AS attnums, k.convalidated
-    FROM pg_class c
-    JOIN pg_namespace n ON n.oid = c.relnamespace
-    LEFT JOIN pg_constraint k ON k.conrelid = c.oid AND k.contype = 'c' AND EXISTS (
-        SELECT FROM pg_depend d
-        WHERE (d.classid, d.objid) = ('pg_constraint'::regclass, k.oid)
-          AND (d.refclassid, d.refobjid) = ('pg_proc'::regclass, 'happi._refuse_fact'::regproc))
+    SELECT n.nspname, c.relname, c.relkind, c.relhassubclass, g.conname, g.attnums, g.convalidated
+    FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace LEFT JOIN happi._graphs g ON g.graph = c.oid
     WHERE c.oid = $1
 """
 _COLUMNS = """
@@ -154,9 +148,24 @@ def check_facts(graph: Graph, ids: Collection[int] | None = None) -> None:
         )
 
 
-def present_probabilities(graph: Graph, ids: Collection[int]) -> dict[int, float]:
+def planner_settings(graph: Graph) -> dict[str, str]:
+    """Without fresh statistics the planner expects one row for any predicate, and picks quadratic loops."""
+    is_blind = database.value(
+        """SELECT relkind = 'r' AND NOT row_security_active(oid) AND (
+                      pg_relation_size(oid) > 8 * relpages::int8 * current_setting('block_size')::int8
+                      OR NOT EXISTS (SELECT FROM pg_stats WHERE (schemaname, tablename, attname) = ($2, $3, $4)))
+           FROM pg_class WHERE oid = $1""",
+        ("oid", graph.oid),
+        *(("name", name) for name in (graph.schema.namespace, graph.schema.table, graph.schema.predicate.name)),
+    )
+    return {"enable_nestloop": "off"} if is_blind else {}
+
+
+def present_probabilities(
+    graph: Graph, ids: Collection[int], run: Callable[..., Sequence[Row]] = database.run
+) -> dict[int, float]:
     check_facts(graph, ids)
-    rows = database.run(
+    rows = run(
         f"""SELECT {graph.id} AS id, {graph.prob}::float8 AS prob FROM {graph.name}
             WHERE {graph.id} = ANY ($1) AND num_nulls({", ".join(graph.terms)}) = 0""",
         ("int8[]", list(ids)),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from happi_pg.errors import InvalidValue, excerpt
 from happi_pg.inference.budget import Budget, Settings
@@ -36,18 +36,26 @@ def _names(text: str) -> frozenset[str]:
     return SHORTCUTS if names == {"all"} else names
 
 
-def _checked(row: dict[str, Any], name: str, parse: Callable[[str], T], fits: Callable[[T], bool], rule: str) -> T:
-    text = row[name] or _DEFAULTS[name]
+def _checked(row: dict[str, str], name: str, read: Callable[[str], T], fits: Callable[[T], bool], rule: str) -> T:
+    text = row.get(name, _DEFAULTS[name])
     try:
-        if fits(parsed := parse(text)):
+        if fits(parsed := read(text)):
             return parsed
     except ValueError:
         pass
     raise InvalidValue(f"happi.{name} is {excerpt(text)}, but must be {rule}")
 
 
-def current() -> Settings:
+def current_texts() -> dict[str, str]:
     row = database.run(_READ)[0]
+    return {name: row[name] or default for name, default in _DEFAULTS.items()}
+
+
+def current() -> Settings:
+    return parse(current_texts())
+
+
+def parse(row: dict[str, str]) -> Settings:
     return Settings(
         timeout=_checked(row, "answer_timeout", _seconds, lambda s: s > 0, "a time such as 500ms, or 0 for none"),
         epsilon=_checked(row, "epsilon", float, lambda e: 0 <= e <= 1, "between 0 and 1"),

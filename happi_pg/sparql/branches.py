@@ -43,7 +43,8 @@ class Planner:
         bindings: dict[Variable, Cell] = {}
         joined = set()
         for triple in pattern.triples:
-            fact = Fact(f"t{next(self._numbers)}", self.graph)
+            allowed = tuple(None if isinstance(term, Variable) else frozenset(spellings(term)) for term in triple)
+            fact = Fact(f"t{next(self._numbers)}", self.graph, allowed)
             facts.append(fact)
             for term, cell in zip(triple, fact.cells, strict=True):
                 if not isinstance(term, Variable):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations
 
 from sqlglot import exp
 
@@ -12,7 +13,9 @@ from happi_pg.sparql.branches import Branch
 from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.terms import Variable
 
-DERIVATION = "_derivation"
+DERIVATION, WEIGHT = "_derivation", "_weight"
+# PostgreSQL raises an error where a product underflows.
+_SMALLEST_SAFE_EXPONENT = -300
 
 
 def term_names(variables: Sequence[Variable]) -> list[str]:
@@ -35,15 +38,36 @@ def packed(branch: Branch) -> Node:
     return nodes.fold(exp.DPipe, [*parts, _bytes(packing.mark(packing.END))])
 
 
+def weight(branch: Branch) -> Node:
+    """The derivation's own probability, or NULL where that takes more than a plain product."""
+    facts = branch.facts
+    if len(facts) <= 1:
+        return facts[0].prob if facts else nodes.cast(nodes.number(1), "float8")
+    probs = [fact.prob for fact in facts]
+    floor = nodes.cast(nodes.number(10.0 ** (_SMALLEST_SAFE_EXPONENT // len(facts) + 1)), "float8")
+    tests = [nodes.binary(exp.GTE, nodes.call("least", *probs), floor)]
+    tests += [nodes.binary(exp.NEQ, a.id, b.id) for a, b in combinations(facts, 2) if a.may_be(b)]
+    return nodes.case((nodes.all_of(tests), nodes.fold(exp.Mul, probs)))
+
+
 def terms(branch: Branch, variables: Sequence[Variable]) -> list[Node]:
     return [nodes.named(branch.value(v), name) for v, name in zip(variables, term_names(variables), strict=True)]
 
 
-def listed(branches: Sequence[Branch], variables: Sequence[Variable]) -> Node:
-    """A row for each derivation: the answer's terms, then the derivation."""
-    return nodes.union_all(
-        [branch.select([*terms(branch, variables), nodes.named(packed(branch), DERIVATION)]) for branch in branches]
-    )
+def listed(branch: Branch, variables: Sequence[Variable], also: Sequence[Node] = ()) -> Node:
+    """A row for each derivation: the answer's terms, the derivation and its weight."""
+    outputs = [nodes.named(packed(branch), DERIVATION), nodes.named(weight(branch), WEIGHT)]
+    return branch.select([*terms(branch, variables), *outputs], also)
+
+
+def all_listed(branches: Sequence[Branch], variables: Sequence[Variable]) -> Node:
+    return nodes.union_all([listed(branch, variables) for branch in branches])
+
+
+def lone_weight() -> Node:
+    """The probability of an answer with one derivation, which need not go to Python; otherwise NULL."""
+    is_lone = nodes.equal(nodes.count_rows(), nodes.number(1))
+    return nodes.case((is_lone, nodes.call("happi._tidy", nodes.call("min", nodes.column(None, WEIGHT)))))
 
 
 def collected() -> Node:

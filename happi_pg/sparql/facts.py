@@ -47,6 +47,12 @@ class Cell:
 class Fact:
     alias: str
     graph: GraphSchema
+    # For subject, predicate and object: the cells that the pattern allows, or None for any.
+    allowed: tuple[frozenset[str] | None, ...]
+
+    def may_be(self, other: Fact) -> bool:
+        """Whether one row could match both patterns."""
+        return all(a is None or b is None or a & b for a, b in zip(self.allowed, other.allowed, strict=True))
 
     @property
     def source(self) -> Node:
@@ -66,7 +72,7 @@ class Fact:
 
     @property
     def is_possible(self) -> Node:
-        return nodes.binary(exp.GT, nodes.column(self.alias, self.graph.prob.name), nodes.number(0))
+        return nodes.binary(exp.NEQ, nodes.column(self.alias, self.graph.prob.name), nodes.number(0))
 
     def _as(self, column: Column, type_name: str) -> Node:
         node = nodes.column(self.alias, column.name)

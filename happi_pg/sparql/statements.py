@@ -24,7 +24,7 @@ def _estimates(query: Query, graph: GraphSchema, variables: Sequence[Variable], 
     branches = Planner(graph, possible_only=True).branches(query.pattern)
     solved = nodes.call("happi._solve", derivations.collected(), nodes.text(method), exp.Boolean(this=single))
     checked = nodes.call("coalesce", solved, nodes.cast(nodes.call("happi._fail"), "float8[]"))
-    grouped = derivations.by_answer(derivations.listed(branches, variables), variables, [nodes.named(checked, "e")])
+    grouped = derivations.by_answer(derivations.all_listed(branches, variables), variables, [nodes.named(checked, "e")])
     return nodes.subquery(grouped, "a")
 
 

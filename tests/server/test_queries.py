@@ -118,6 +118,13 @@ def test_compiled_sql_uses_the_indexes(db):
         assert "Index" in plan and "Seq Scan" not in plan
 
 
+def test_planner_settings_do_not_outlive_the_query(flights):
+    with flights.connection.transaction():
+        flights.run("SELECT happi_prob(%s), happi_create_view('v', %s)", ONE_STOP, ONE_STOP)
+        flights.run("SELECT happi_query(%s), happi_verify('v')", ONE_STOP)
+        assert flights.value("SHOW enable_nestloop") == flights.value("SHOW jit") == "on"
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

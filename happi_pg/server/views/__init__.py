@@ -1,0 +1,1 @@
+"""Live views. docs/architecture.md describes the tables that serve one."""

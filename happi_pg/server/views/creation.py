@@ -1,0 +1,62 @@
+"""happi_create_view."""
+
+from __future__ import annotations
+
+import json
+import secrets
+
+from happi_pg.errors import InvalidValue, Unsupported, excerpt
+from happi_pg.inference.methods import check_method
+from happi_pg.server import attaching, compiling, database, graphs, queries, settings
+from happi_pg.server.database import identifier
+from happi_pg.server.views import rebuilding, relation, triggers, upkeep
+from happi_pg.server.views import view as views
+
+_PROB_COLUMNS = ("prob", "prob_low", "prob_high")
+_SYSTEM_COLUMNS = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid")
+
+
+def create_view(
+    name: str, sparql: str, graph_oid: int, threshold: float, mode: str, method: str, namespace: str, search_path: str
+) -> int:
+    queries.check_threshold(threshold)
+    check_method(method)
+    if mode not in ("immediate", "deferred"):
+        raise InvalidValue(f"there is no mode {excerpt(mode)}", hint="Use 'immediate' or 'deferred'.")
+    recorded = settings.current_texts()
+    settings.parse(recorded)
+    graph = graphs.describe(graph_oid)
+    if obstacle := triggers.obstacle(graph_oid):
+        raise Unsupported(f'"{graph.schema.table}" cannot have live views, because it {obstacle}')
+    plan, undeclared = compiling.view_plan(sparql, graph.schema)
+
+    view_id = secrets.token_hex(6)
+    table = attaching.new_relation_name(name, namespace)
+    _create_relation(table, plan.variables)
+    database.run(
+        "SELECT happi._register_view($1, $2::regclass, $3)", ("text", view_id), ("text", table), ("oid", graph_oid)
+    )
+    database.run_once(
+        f"""INSERT INTO {views.table_name(view_id)}
+                (sparql, mode, threshold, method, settings, search_path, predicates, tables)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8::regclass[])""",
+        *(("text", sparql), ("text", mode), ("float8", threshold), ("text", method)),
+        *(("jsonb", json.dumps(recorded)), ("text", search_path)),
+        *(("text[]", plan.predicates), ("text[]", triggers.tables(graph_oid))),
+    )
+    view = views.load(view_id)
+    view.keep_plan(plan)
+    triggers.install(view)
+    triggers.check_snapshot_is_fresh()
+    queries.warn_of_missing_prefixes(graph, undeclared)
+
+    rebuilding.compute(view, upkeep.options(view, may_postpone=True, strict=True))
+    return relation.fill(view)
+
+
+def _create_relation(table: str, variables: list[str]) -> None:
+    for variable in variables:
+        if variable in _PROB_COLUMNS + _SYSTEM_COLUMNS or len(variable.encode()) > attaching.MAX_NAME_BYTES:
+            raise InvalidValue(f"?{variable} cannot be the name of a view's column", hint="Rename the variable.")
+    columns = [f"{identifier(name)} text" for name in variables] + [f"{name} float8" for name in _PROB_COLUMNS]
+    database.run_once(f"CREATE TABLE {table} ({', '.join(columns)}, CONSTRAINT happi_new_view CHECK (true))")

@@ -1,0 +1,55 @@
+"""Builds a view's stored answers and its index of facts from scratch."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+from happi_pg.server import database, graphs
+from happi_pg.server.views import relation, upkeep
+from happi_pg.server.views.view import View
+
+
+def compute(view: View, options: str) -> None:
+    """Fills the empty tables. One statement reads the graph and empties the log, so both at one moment."""
+    graphs.check_facts(view.graph)
+    with database.locally_set(graphs.planner_settings(view.graph)):
+        answers = _fill_answers(view, options)
+    view.record(Counter(), answers=answers, facts=_fill_uses(view))
+
+
+def _fill_answers(view: View, options: str) -> int:
+    lone_prob = "NULL::float8" if view.control["method"] == "sample" else "lone_prob"
+    answers: Any = database.run_once(
+        f"""WITH applied AS (DELETE FROM {view.table("changes")})
+            INSERT INTO {view.table("answers")}
+            SELECT happi._key(terms), terms, derivations, coalesce(lone, (worked).prob),
+                   coalesce(lone, (worked).prob_low), coalesce(lone, (worked).prob_high), (worked).polynomial
+            FROM (SELECT terms, derivations, {lone_prob} AS lone,
+                         CASE WHEN {lone_prob} IS NULL
+                              THEN coalesce(happi._work_out(derivations, $1), happi._fail()::happi._worked)
+                         END AS worked
+                  FROM ({view.plan.everything}) a OFFSET 0) w""",
+        ("text", options),
+    )
+    return int(answers.nrows())
+
+
+def _fill_uses(view: View) -> int:
+    # See happi_pg.packing. A mark's probability starts with the byte 0xBF or 0xC0.
+    # The `||` unpacks a compressed value once, instead of once for each cell.
+    facts: Any = database.run_once(f"""
+        INSERT INTO {view.table("uses")}
+        SELECT substr(cells, start, 8), string_agg(key, '')
+        FROM (SELECT key, cells, generate_series(1, length(cells) - 16, 16) AS start
+              FROM (SELECT key, derivations || '' AS cells FROM {view.table("answers")} OFFSET 0) a) c
+        WHERE get_byte(cells, start + 7) < 191 GROUP BY 1""")
+    return int(facts.nrows())
+
+
+def rebuild(view: View, *, may_postpone: bool) -> None:
+    # TRUNCATE would be quicker, but would make readers wait.
+    database.run_once(f"DELETE FROM {view.table('answers')}; DELETE FROM {view.table('uses')}")
+    compute(view, upkeep.options(view, may_postpone=may_postpone))
+    view.record(Counter(rebuilds=1))
+    relation.synchronise(view)

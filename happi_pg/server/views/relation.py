@@ -1,0 +1,126 @@
+"""The table that users see. Only rows that change are written."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from happi_pg.server import database
+from happi_pg.server.database import identifier
+from happi_pg.server.views.view import View
+
+# What a B-tree entry and an index can hold.
+_MOST_KEY_BYTES = 2_400
+_MOST_KEY_COLUMNS = 32
+# Two routes to one probability may differ in the last digits, which is no change.
+_NOISE = "1e-13::float8"
+
+
+class Shown(NamedTuple):
+    """A row to write, or with `prob` None to remove. `terms` is an array in its text form."""
+
+    terms: str
+    prob: float | None
+    prob_low: float | None
+    prob_high: float | None
+
+
+def term_columns(view: View) -> list[str]:
+    return [identifier(name) for name in view.registered["columns"][:-3]]
+
+
+def prob_columns(view: View) -> list[str]:
+    return [identifier(name) for name in view.registered["columns"][-3:]]
+
+
+def terms_array(view: View, alias: str) -> str:
+    return f"ARRAY[{', '.join(f'{alias}.{column}' for column in term_columns(view))}]::pg_catalog.text[]"
+
+
+def shown_answers(view: View) -> str:
+    return f"""SELECT terms, prob, prob_low, prob_high FROM {view.table("answers")}
+               WHERE prob >= '{view.threshold!r}'::float8 AND prob_high > 0::float8"""
+
+
+def _matches(view: View) -> str:
+    if not view.registered["primary_key"]:
+        return f"happi._key({terms_array(view, 'v')}) = happi._key(s.terms)"
+    return " AND ".join(f"v.{c} = s.terms[{n}]" for n, c in enumerate(term_columns(view), 1)) or "true"
+
+
+def _merge(view: View, source: str) -> str:
+    terms, probs = term_columns(view), prob_columns(view)
+    pairs = list(zip(probs, ("s.prob", "s.prob_low", "s.prob_high"), strict=True))
+    is_same = " AND ".join(f"pg_catalog.abs(v.{old} - {new}) / {_NOISE} <= {new}" for old, new in pairs)
+    values = [*(f"s.terms[{n}]" for n in range(1, len(terms) + 1)), *(new for _, new in pairs)]
+    return f"""
+        MERGE INTO {view.name} v USING ({source}) s ON {_matches(view)}
+        WHEN MATCHED AND s.prob IS NULL THEN DELETE
+        WHEN MATCHED AND ({is_same}) IS NOT TRUE THEN UPDATE SET {", ".join(f"{old} = {new}" for old, new in pairs)}
+        WHEN NOT MATCHED AND s.prob IS NOT NULL THEN INSERT ({", ".join(terms + probs)}) VALUES ({", ".join(values)})"""
+
+
+def _owners_search_path(view: View) -> Any:
+    """Users' triggers on the view expect it. The statements here match pg_catalog's operators exactly."""
+    return database.locally_set({"search_path": f"pg_catalog, {view.control['search_path'] or 'pg_catalog'}, pg_temp"})
+
+
+def write(view: View, rows: Sequence[Shown]) -> None:
+    """One statement, and the last step of maintenance, since a user's trigger may write the graph again."""
+    if not rows:
+        return
+    if any(len(row.terms.encode()) > _MOST_KEY_BYTES for row in rows):
+        _key_by_hash(view)
+    source = """SELECT terms::pg_catalog.text[], prob, prob_low, prob_high
+                FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2), pg_catalog.unnest($3),
+                                pg_catalog.unnest($4)) AS u (terms, prob, prob_low, prob_high)"""
+    types = ("text[]", "float8[]", "float8[]", "float8[]")
+    with _owners_search_path(view):
+        view.look_up(_merge(view, source), *zip(types, map(list, zip(*rows, strict=True)), strict=True))
+
+
+def _has_long_terms(view: View) -> bool:
+    # pg_column_size is cheap, but gives the compressed size of what is compressed.
+    return bool(
+        database.run_once(f"""SELECT FROM {view.table("answers")}
+                              WHERE pg_column_size(terms) > 2000 OR pg_column_compression(terms) IS NOT NULL
+                                AND octet_length(terms::text) > {_MOST_KEY_BYTES} LIMIT 1""")
+    )
+
+
+def synchronise(view: View) -> None:
+    if _has_long_terms(view):
+        _key_by_hash(view)
+    source = shown_answers(view)
+    with _owners_search_path(view):
+        database.run_once(
+            f"DELETE FROM {view.name} v WHERE NOT EXISTS (SELECT FROM ({source}) s WHERE {_matches(view)})"
+        )
+        database.run_once(_merge(view, source))
+
+
+def fill(view: View) -> int:
+    """Fills a new view and gives it its key. Returns its number of rows."""
+    terms = term_columns(view)
+    outputs = ", ".join([*(f"terms[{n}]" for n in range(1, len(terms) + 1)), "prob, prob_low, prob_high"])
+    inserted: Any = database.run_once(f"INSERT INTO {view.name} SELECT {outputs} FROM ({shown_answers(view)}) s")
+    if view.plan.may_be_unbound or len(terms) > _MOST_KEY_COLUMNS or _has_long_terms(view):
+        _add_hash_key(view)
+    else:
+        # A query without variables has at most one row, so any column is a key.
+        database.run_once(f"ALTER TABLE {view.name} ADD PRIMARY KEY ({', '.join(terms or prob_columns(view)[:1])})")
+    return int(inserted.nrows())
+
+
+def _key_by_hash(view: View) -> None:
+    if primary_key := view.registered["primary_key"]:
+        database.run_once(f"ALTER TABLE {view.name} DROP CONSTRAINT {identifier(primary_key)}")
+        view.registered["primary_key"] = None
+        _add_hash_key(view)
+
+
+def _add_hash_key(view: View) -> None:
+    """Stands in for a primary key, which can hold neither NULL nor very long terms."""
+    database.run_once(f"""
+        CREATE UNIQUE INDEX ON {view.name} (happi._key({terms_array(view, identifier(view.registered["relname"]))}));
+        ALTER TABLE {view.name} REPLICA IDENTITY FULL""")

@@ -1,0 +1,58 @@
+"""happi_verify."""
+
+from __future__ import annotations
+
+import json
+
+from happi_pg.server import database, queries
+from happi_pg.server.database import Row
+from happi_pg.server.views import relation, triggers
+from happi_pg.server.views.view import View
+
+# Each side may be off by 1e-9.
+_TOLERANCE = 2e-9
+
+
+def partitions_changed(view: View) -> bool:
+    return set(view.control["tables"]) != set(triggers.tables(view.registered["graph"]))
+
+
+def problems(view: View) -> list[Row]:
+    found = [
+        f"trigger {name} on {table} is {fault}; call happi_refresh"
+        for (table, name), fault in triggers.faults(view).items()
+    ]
+    if partitions_changed(view):
+        found.append("the graph's partitions have changed; call happi_refresh")
+    if obstacle := triggers.obstacle(view.registered["graph"]):
+        found.append(f"the view cannot follow every write, because its graph {obstacle}")
+    return [*({"problem": problem} for problem in found), *_differences(view)]
+
+
+def _differences(view: View) -> list[Row]:
+    """Rows with bounds count as equal where their intervals overlap."""
+    sparql, method = view.control["sparql"], "sample" if view.control["method"] == "sample" else "auto"
+    prob, low, high = relation.prob_columns(view)
+    # view.plan may write, which a standby cannot.
+    stored_plan = json.loads(view.control["plan"])
+    with database.locally_set({f"happi.{name}": text for name, text in json.loads(view.control["settings"]).items()}):
+        rows = database.run_once(
+            f"""SELECT CASE WHEN f.answer IS NULL THEN 'the row is no answer'
+                            WHEN s.answer IS NULL THEN 'the answer is missing'
+                            ELSE 'the probability differs' END AS problem,
+                       answer, s.prob AS stored, f.prob AS expected
+                FROM (SELECT jsonb_strip_nulls(jsonb_object($2, {relation.terms_array(view, "v")})),
+                             {prob}, {low}, {high} FROM {view.name} v) s (answer, prob, low, high)
+                FULL JOIN ({queries.answers_sql(sparql, view.graph.oid, 0, method)}) f (answer, prob, low, high)
+                USING (answer)
+                WHERE CASE WHEN s.answer IS NULL THEN f.low > $3 * (1 + $4) OR f.low = f.high AND f.low = $3
+                           ELSE (s.prob BETWEEN s.low AND s.high AND s.prob >= $3
+                                 AND s.low / (1 + $4) <= f.high + $5 AND f.low / (1 + $4) <= s.high + $5
+                           ) IS NOT TRUE END""",
+            ("float8", 0),
+            ("text[]", stored_plan["variables"]),
+            ("float8", view.threshold),
+            ("float8", _TOLERANCE),
+            ("float8", 0 if stored_plan["is_monotone"] else _TOLERANCE),
+        )
+    return [{**row, "answer": json.loads(row["answer"])} for row in rows]

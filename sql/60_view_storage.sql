@@ -1,0 +1,89 @@
+-- The tables and functions that serve one live view. They are stored in users' databases and dumps,
+-- so a change to them needs a new format number and a migration.
+
+CREATE OR REPLACE FUNCTION happi._key(terms text[]) RETURNS bytea
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN substr(sha256(convert_to(terms::text, 'UTF8')), 1, 16);
+
+CREATE OR REPLACE FUNCTION happi._view_parts(id text) RETURNS TABLE (kind text, name text)
+LANGUAGE sql IMMUTABLE
+BEGIN ATOMIC
+    SELECT kind, 'happi.' || quote_ident('_view_' || id || part)
+    FROM (VALUES ('FUNCTION', '_trigger'), ('FUNCTION', '_call'),
+                 ('TABLE', ''), ('TABLE', '_answers'), ('TABLE', '_uses'), ('TABLE', '_changes')) p (kind, part);
+END;
+
+-- Users may not create in the schema happi, so this does it for them and hands everything over.
+CREATE OR REPLACE FUNCTION happi._register_view(id text, relation regclass, graph regclass) RETURNS void
+LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    owner regrole := (SELECT relowner FROM pg_class WHERE oid = relation AND relpersistence = 'p');
+    part record;
+    grantee text;
+BEGIN
+    -- Only a table's owner can have put this constraint on it.
+    IF NOT EXISTS (SELECT FROM pg_constraint WHERE conrelid = relation AND conname = 'happi_new_view') THEN
+        RAISE insufficient_privilege USING MESSAGE = 'only happi_create_view can register a view';
+    ELSIF owner IS NULL THEN
+        RAISE feature_not_supported USING MESSAGE = 'a live view cannot be temporary';
+    ELSIF NOT (has_table_privilege(owner, graph, 'SELECT') AND has_table_privilege(owner, graph, 'TRIGGER')) THEN
+        RAISE insufficient_privilege USING MESSAGE = format('permission denied for graph %s', graph),
+            HINT = 'A live view needs the privileges SELECT and TRIGGER on its graph.';
+    END IF;
+    EXECUTE format('ALTER TABLE %s DROP CONSTRAINT happi_new_view', relation);
+    INSERT INTO happi._views SELECT id, relation, graph, relnatts, 1 FROM pg_class WHERE oid = relation;
+
+    EXECUTE format($create$
+        CREATE TABLE happi._view_%1$s (
+            only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+            sparql text NOT NULL, mode text NOT NULL, threshold float8 NOT NULL, method text NOT NULL,
+            settings jsonb NOT NULL, search_path text NOT NULL, predicates text[], tables regclass[] NOT NULL,
+            plan json, plan_made_for text,
+            answers bigint NOT NULL DEFAULT 0, facts bigint NOT NULL DEFAULT 0, counters jsonb NOT NULL DEFAULT '{}');
+        CREATE TABLE happi._view_%1$s_answers (
+            key bytea PRIMARY KEY, terms text[] NOT NULL, derivations bytea NOT NULL,
+            prob float8, prob_low float8, prob_high float8 NOT NULL, polynomial bytea) WITH (fillfactor = 85);
+        CREATE TABLE happi._view_%1$s_uses (fact bytea PRIMARY KEY, answers bytea NOT NULL) WITH (fillfactor = 85);
+        CREATE TABLE happi._view_%1$s_changes (
+            number bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+            size integer NOT NULL, replaced bigint[], reweighted bigint[]);
+        -- Compressing these would cost writers more than it saves.
+        ALTER TABLE happi._view_%1$s_answers ALTER derivations SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160);
+        ALTER TABLE happi._view_%1$s_uses ALTER answers SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160);
+        ALTER TABLE happi._view_%1$s_changes
+            ALTER replaced SET STORAGE EXTERNAL, ALTER reweighted SET STORAGE EXTERNAL;
+
+        -- Only the trigger function itself can read the transition tables.
+        CREATE FUNCTION happi._view_%1$s_trigger() RETURNS trigger
+        LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body$
+        DECLARE
+            statement text := happi._on_write('%1$s', TG_WHEN, TG_OP, TG_RELID, TG_ARGV);
+        BEGIN
+            IF statement IS NOT NULL THEN
+                EXECUTE statement;
+            END IF;
+            RETURN NULL;
+        END $body$;
+        CREATE FUNCTION happi._view_%1$s_call(action text, arguments jsonb) RETURNS SETOF jsonb
+        LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        AS $body$ SELECT happi._perform('%1$s'::pg_catalog.text, action, arguments) $body$
+    $create$, id);
+
+    FOR part IN SELECT * FROM happi._view_parts(id) LOOP
+        -- Default privileges may have granted something to others.
+        FOR grantee IN
+            SELECT 'PUBLIC' UNION SELECT acl.grantee::regrole::text FROM pg_default_acl, aclexplode(defaclacl) acl
+            WHERE acl.grantee NOT IN (0, defaclrole) AND acl.grantee::regrole::text <> quote_ident(current_user)
+        LOOP
+            EXECUTE format('REVOKE ALL ON %s %s FROM %s', part.kind, part.name, grantee);
+        END LOOP;
+        EXECUTE format('ALTER %s %s OWNER TO %s', part.kind, part.name, owner);
+    END LOOP;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._work_out(derivations bytea, options text) RETURNS happi._worked
+LANGUAGE plpython3u STABLE STRICT AS $$
+    if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
+        return GD["happi @version@"].work_out(derivations, options)
+$$;

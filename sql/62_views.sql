@@ -1,0 +1,67 @@
+CREATE OR REPLACE FUNCTION happi._perform(id text, action text, arguments jsonb) RETURNS SETOF jsonb
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
+BEGIN
+    RETURN QUERY EXECUTE happi._write('view_action', jsonb_build_array(id, action, arguments));
+END
+$$;
+
+-- Has a view's own function, which runs as its owner, perform an action of happi_pg/server/views/actions.py.
+CREATE OR REPLACE FUNCTION happi._as_owner(name regclass, action text, arguments jsonb DEFAULT '[]')
+RETURNS SETOF jsonb LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    id text := (SELECT id FROM happi._views WHERE relation = name);
+BEGIN
+    IF id IS NULL THEN
+        RAISE wrong_object_type USING MESSAGE = format('%s is not a live view', coalesce(name::text, 'NULL')),
+            HINT = 'happi.views lists the live views.';
+    ELSIF NOT (SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = name) THEN
+        RAISE insufficient_privilege USING MESSAGE = format('must be owner of the live view %s', name);
+    END IF;
+    RETURN QUERY EXECUTE format('SELECT happi.%I($1, $2)', '_view_' || id || '_call') USING action, arguments;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi_create_view(
+    name text, sparql text, graph regclass DEFAULT 'triples'::text, threshold float8 DEFAULT 0,
+    mode text DEFAULT 'immediate', method text DEFAULT 'auto'
+) RETURNS bigint
+RETURN happi._write('create_view', jsonb_build_array(
+    name, sparql, graph::bigint, threshold, mode, method, current_schema(), current_setting('search_path')))::bigint;
+COMMENT ON FUNCTION happi_create_view IS
+    'Makes a table of a SPARQL query''s answers that follows its graph. Returns its number of rows.';
+
+CREATE OR REPLACE FUNCTION happi_refresh(name regclass, rebuild boolean DEFAULT false) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM happi._as_owner(name, 'refresh', jsonb_build_array(rebuild));
+END
+$$;
+COMMENT ON FUNCTION happi_refresh IS 'Applies a live view''s pending changes and deferred work, or rebuilds it.';
+
+CREATE OR REPLACE FUNCTION happi_verify(name regclass)
+RETURNS TABLE (problem text, answer jsonb, stored float8, expected float8)
+BEGIN ATOMIC
+    SELECT r.* FROM happi._as_owner(name, 'verify') found,
+                    jsonb_to_record(found) r (problem text, answer jsonb, stored float8, expected float8);
+END;
+COMMENT ON FUNCTION happi_verify IS
+    'A row for each difference between a live view and a fresh evaluation, and for each faulty trigger.';
+
+CREATE OR REPLACE FUNCTION happi_drop_view(name regclass) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM happi._as_owner(name, 'drop_triggers');
+    EXECUTE format('DROP TABLE %s', name);
+END
+$$;
+COMMENT ON FUNCTION happi_drop_view IS 'Removes a live view and all that served it.';
+
+CREATE OR REPLACE VIEW happi.views AS
+SELECT v.relation::text AS name, v.graph::text AS graph, r.*
+FROM (SELECT relation, graph FROM happi._views JOIN pg_class c ON c.oid = relation
+      WHERE pg_has_role(relowner, 'USAGE') OFFSET 0) v,
+     happi._as_owner(v.relation, 'describe') described,
+     jsonb_to_record(described) r (query text, mode text, threshold float8, pending_changes bigint, size bigint,
+                                   method text, settings jsonb, counters jsonb);
+GRANT SELECT ON happi.views TO PUBLIC;
+COMMENT ON VIEW happi.views IS 'The live views that the current role owns.';

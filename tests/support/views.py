@@ -1,0 +1,35 @@
+import functools
+
+from tests.support import oracle
+
+
+@functools.lru_cache(maxsize=4096)
+def _expected(sparql, facts):
+    return oracle.sparql_answers(sparql, facts)
+
+
+def assert_right(db, name, sparql, threshold=0.0, graph="triples", relative=True):
+    """Compares a view, both ways, with the answers in every possible world of the graph as it is now."""
+    facts = db.rows(
+        f"""SELECT subject, predicate, object, prob::float8 FROM {graph}
+            WHERE num_nulls(subject, predicate, object) = 0 ORDER BY 1, 2, 3, 4"""
+    )
+    expected = _expected(sparql, tuple(facts))
+    passing = {answer: prob for answer, prob in expected.items() if prob >= threshold * (1 - 1e-15)}
+    oracle.assert_same(db.table_answers(f"SELECT * FROM {name}"), passing, relative)
+    assert db.value(f"SELECT count(*) FROM {name} WHERE prob_low <> prob OR prob_high <> prob") == 0
+
+
+def counters(db, name):
+    return {
+        key: count for key, count in db.value("SELECT counters FROM happi.views WHERE name = %s", name).items() if count
+    }
+
+
+def leftovers(db):
+    return db.rows(
+        r"""SELECT relname::text FROM pg_class WHERE relname LIKE '\_view\_%'
+            UNION ALL SELECT proname FROM pg_proc WHERE proname ~ '^_view_[0-9a-f]{12}'
+            UNION ALL SELECT tgname FROM pg_trigger WHERE tgname LIKE 'happi%'
+            UNION ALL SELECT id FROM happi._views"""
+    )

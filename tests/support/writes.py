@@ -1,0 +1,134 @@
+"""Random statements that write a graph of at most seven facts, in every way that PostgreSQL offers."""
+
+import random
+
+from tests.support.strategies import NODES, PREDICATES
+
+IDS = range(1, 8)
+COLUMNS = "id, subject, predicate, object, prob"
+_SHAPE = "id int PRIMARY KEY, subject text, predicate text, object text, prob float8, extra json, source int"
+_OTHER_ORDER = ", ".join(reversed(_SHAPE.replace("PRIMARY KEY", "NOT NULL").split(", ")))
+
+
+def create_graph(db, partitioned):
+    db.run("CREATE TABLE sources (id int PRIMARY KEY); INSERT INTO sources VALUES (1), (2)")
+    if partitioned:
+        db.run(f"""
+            CREATE TABLE triples ({_SHAPE}) PARTITION BY RANGE (id);
+            CREATE TABLE low PARTITION OF triples FOR VALUES FROM (MINVALUE) TO (4);
+            CREATE TABLE high ({_OTHER_ORDER});
+            ALTER TABLE triples ATTACH PARTITION high DEFAULT""")
+    else:
+        db.run(f"CREATE TABLE triples ({_SHAPE})")
+    db.run("""
+        ALTER TABLE triples ADD FOREIGN KEY (source) REFERENCES sources ON DELETE CASCADE;
+        SELECT happi_attach('triples');
+        CREATE FUNCTION scratch.echo() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            UPDATE triples SET subject = NEW.object, prob = prob / 2, extra = NULL WHERE id = NEW.id;
+            DELETE FROM triples WHERE id = NEW.id + 1;
+            RETURN NULL;
+        END $$;
+        CREATE TRIGGER echo AFTER INSERT ON triples FOR EACH ROW WHEN (NEW.extra::text = '"echo"')
+            EXECUTE FUNCTION scratch.echo()""")
+
+
+class Writer:
+    def __init__(self, db, seed, partitioned=False, objects=NODES):
+        self.db, self.rng, self.partitioned, self.objects = db, random.Random(seed), partitioned, objects
+        self.forms = [getattr(self, name) for name in dir(self) if name.startswith("write_")]
+        self.forms += [self.write_insert, self.write_upsert, self.write_merge, self.write_probabilities] * 2
+
+    def step(self):
+        self.rng.choice(self.forms)()
+
+    def prob(self):
+        return self.rng.choice([0, 1, 1e-20, *(round(self.rng.uniform(0.1, 0.99), 3) for _ in range(9))])
+
+    def fact(self, id_):
+        choose = self.rng.choice
+        return id_, choose(NODES), choose(PREDICATES[:2] * 3 + PREDICATES), choose(self.objects), self.prob()
+
+    def values(self, ids):
+        return "VALUES " + ", ".join("({}, '{}', '{}', '{}', {}::float8)".format(*self.fact(id_)) for id_ in ids)
+
+    def some_ids(self):
+        return self.rng.sample(IDS, self.rng.randint(1, 3))
+
+    def some_rows(self):
+        return f"id IN ({', '.join(map(str, self.some_ids()))})"
+
+    def free_ids(self):
+        taken = self.db.value("SELECT array_agg(id) FROM triples") or ()
+        return [id_ for id_ in IDS if id_ not in taken]
+
+    def write_insert(self):
+        extra = self.rng.choice(["{}", "{}", '"echo"'])
+        self.db.run(f"""INSERT INTO triples ({COLUMNS}, extra, source)
+                        SELECT *, '{extra}', {self.rng.randint(1, 2)} FROM ({self.values(self.some_ids())}) v
+                        ON CONFLICT DO NOTHING""")
+
+    def write_copy(self):
+        ids = self.free_ids()
+        with self.db.connection.cursor().copy(f"COPY triples ({COLUMNS}) FROM STDIN") as copy:
+            for id_ in ids:
+                copy.write_row(self.fact(id_))
+
+    def write_probabilities(self):
+        self.db.run(f"UPDATE triples SET prob = {self.prob()} WHERE {self.some_rows()}")
+
+    def write_terms(self):
+        change = self.rng.choice(
+            ["subject = '<x:a>'", "object = subject", "predicate = '<x:r>'", "predicate = '<x:p>'", "object = NULL"]
+        )
+        self.db.run(f"UPDATE triples SET {change}, extra = '[]' WHERE {self.some_rows()}")
+
+    def write_id(self):
+        for free in self.free_ids()[:1]:
+            self.db.run(f"UPDATE triples SET id = {free} WHERE id = {self.rng.choice(IDS)}")
+
+    def write_delete(self):
+        self.db.run(f"DELETE FROM triples WHERE {self.some_rows()}")
+
+    def write_truncate(self):
+        if self.rng.random() < 0.3:
+            self.db.run(f"TRUNCATE {self.rng.choice(['triples', 'low']) if self.partitioned else 'triples'}")
+
+    def write_upsert(self):
+        column = self.rng.choice(["prob", "object"])
+        self.db.run(f"""INSERT INTO triples ({COLUMNS}) {self.values(self.some_ids())}
+                        ON CONFLICT (id) DO UPDATE SET {column} = excluded.{column}""")
+
+    def write_merge(self):
+        self.db.run(f"""
+            MERGE INTO triples t USING ({self.values(self.some_ids())}) s ({COLUMNS}) ON t.id = s.id
+            WHEN MATCHED AND s.prob < 0.3 THEN DELETE
+            WHEN MATCHED THEN UPDATE SET prob = s.prob, subject = s.subject
+            WHEN NOT MATCHED THEN INSERT ({COLUMNS}) VALUES (s.id, s.subject, s.predicate, s.object, s.prob)""")
+
+    def write_cte(self):
+        moved, reweighted = self.rng.sample(IDS, 2)
+        self.db.run(f"""
+            WITH gone AS (DELETE FROM triples WHERE id = {moved} RETURNING *),
+                 changed AS (UPDATE triples SET prob = {self.prob()} WHERE id = {reweighted})
+            INSERT INTO triples ({COLUMNS}) SELECT id, '<x:b>', predicate, subject, prob FROM gone""")
+
+    def write_cascade(self):
+        source = self.rng.randint(1, 2)
+        self.db.run(f"DELETE FROM sources WHERE id = {source}; INSERT INTO sources VALUES ({source})")
+
+    def write_with_savepoint(self):
+        with self.db.connection.transaction(force_rollback=self.rng.random() < 0.3):
+            self.write_upsert()
+            with self.db.connection.transaction(force_rollback=True):
+                self.write_merge()
+            self.write_probabilities()
+
+    def write_as_replica(self):
+        self.db.run("SET session_replication_role = replica")
+        self.write_upsert()
+        self.db.run("RESET session_replication_role")
+
+    def write_partition(self):
+        if self.partitioned:
+            self.db.run(f"UPDATE high SET prob = {self.prob()}, subject = '<x:c>' WHERE {self.some_rows()}")
+            self.db.run(f"INSERT INTO low ({COLUMNS}) {self.values([1, 3])} ON CONFLICT DO NOTHING")
