@@ -3,6 +3,7 @@ FROM postgres:${PG_MAJOR}-bookworm
 
 RUN apt-get update \
  && apt-get install -y --no-install-recommends "postgresql-plpython3-$PG_MAJOR" python3-venv \
+    gcc libc6-dev python3-dev \
  && rm -rf /var/lib/apt/lists/*
 
 COPY . /usr/src/happi

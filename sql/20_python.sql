@@ -40,6 +40,13 @@ LANGUAGE plpython3u STABLE STRICT AS $$
         return GD["happi @version@"].solve(derivations, method, single)
 $$;
 
+-- Here NULL only means that happi._solve must take over.
+CREATE OR REPLACE FUNCTION happi._solve_small(derivations bytea, width integer) RETURNS float8
+LANGUAGE plpython3u STABLE STRICT AS $$
+    if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
+        return GD["happi @version@"].solve_small(derivations, width)
+$$;
+
 -- Volatile, or the planner might call it ahead of time to estimate a condition.
 CREATE OR REPLACE FUNCTION happi._fail() RETURNS text
 LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
@@ -68,7 +75,7 @@ END
 $$;
 
 CREATE OR REPLACE FUNCTION happi._read(entry text, arguments jsonb, payload bytea DEFAULT NULL) RETURNS text
-RETURN coalesce(happi._python_read(entry, arguments, payload), happi._fail());
+STABLE RETURN coalesce(happi._python_read(entry, arguments, payload), happi._fail());
 
 CREATE OR REPLACE FUNCTION happi._write(entry text, arguments jsonb) RETURNS text
 RETURN coalesce(happi._python_write(entry, arguments), happi._fail());

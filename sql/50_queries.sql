@@ -1,4 +1,4 @@
--- Compiling a self-join takes JIT longer than running it. For enable_nestloop, see graphs.planner_settings.
+-- Compiling a self-join takes JIT longer than running it. For enable_nestloop, see contents.planner_settings.
 CREATE OR REPLACE FUNCTION happi_query(
     sparql text, graph regclass DEFAULT 'triples'::text, threshold float8 DEFAULT 0, method text DEFAULT 'auto'
 ) RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
@@ -34,3 +34,8 @@ COMMENT ON FUNCTION happi_compile IS 'A SPARQL query as one SELECT, with a colum
 CREATE OR REPLACE FUNCTION happi._tidy(prob float8) RETURNS float8 IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN abs(round(prob * 1e10::float8) / 1e10::float8 - prob) * 5e14::float8 <= prob
             THEN round(prob * 1e10::float8) / 1e10::float8 ELSE prob END;
+
+-- A product that may be too small for a float8, and is then 0.
+CREATE OR REPLACE FUNCTION happi._tiny_product(probs float8[]) RETURNS float8 IMMUTABLE PARALLEL SAFE
+RETURN (SELECT CASE WHEN count(exponent) = count(*) AND sum(exponent) > -744 THEN exp(sum(exponent)) ELSE 0 END
+        FROM unnest(probs) prob, ln(nullif(prob, 0)) exponent);

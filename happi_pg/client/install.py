@@ -19,7 +19,7 @@ from happi_pg.errors import NotPermitted, WrongState
 
 _PACKAGE = Path(happi_pg.__file__).parent
 _PURE_LIBRARIES = ("rdflib", "pyparsing", "sqlglot")
-_CLIENT_ONLY = ("client", "loading", "sql", "__main__.py", "__pycache__")
+_CLIENT_ONLY = ("client", "loading", "sql", "__main__.py", "__pycache__", "_kernel.c")
 _STAMP = "fingerprint"
 
 

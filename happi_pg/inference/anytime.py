@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from itertools import takewhile
 from time import monotonic
 
 from happi_pg.inference import ganak
-from happi_pg.inference.bounds import bounds
+from happi_pg.inference.bounds import bounds, upper_bound
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.compiler import Compiler
-from happi_pg.inference.estimate import Estimate, between, exact, within
+from happi_pg.inference.estimate import EXACT_GAP, Estimate, between, exact, within
+from happi_pg.inference.formula import is_dnf
 from happi_pg.inference.provenance import Provenance
 
 # From this many clauses on, bounds are tried first: a huge answer is often all but certain.
 _MANY_CLAUSES = 100
-# Work allowed before any effort goes into bounds, which easy answers do not need.
-_WORK_WITHOUT_BOUNDS = 20_000
+# Factorising cannot be interrupted, and is all or nothing.
+_SECONDS_TO_SETTLE = 0.3
+_MOST_CLAUSES_TO_SETTLE = 5_000
 # Ganak takes about this long to start.
 _SECONDS_BEFORE_GANAK = 0.03
 _SECONDS_PER_WAIT = 0.02
@@ -44,19 +47,24 @@ class _Search:
         self.budget = compiler.budget
         self.count: ganak.Count | None = None
         self._bounded: set[int] = set()
-        self._tried_ganak = False
+        self._has_bounds = self._tried_ganak = False
 
     def run(self) -> Estimate:
         compiler = self.compiler
-        if len(compiler.formula) >= _MANY_CLAUSES:
+        if len(compiler.formula) >= _MANY_CLAUSES and self._may_be_settled_by_bounds():
             self._bound_open_nodes()
             if self._is_close_enough():
                 return self._estimate()
         compiler.decompose()
-        work_allowed = self.budget.work + _WORK_WITHOUT_BOUNDS
-        while compiler.tangled and self.budget.work < work_allowed:
-            compiler.branch(next(iter(compiler.tangled)))
-            compiler.decompose()
+        self._settle_tangled(_SECONDS_BEFORE_GANAK)
+        self._bound_open_nodes()
+        self._has_bounds = True
+        self._propagate_bounds()
+        if compiler.tangled and not self._is_close_enough():
+            self._ask_ganak()
+            # With an error allowed, narrowing the bounds is the surer way.
+            if not self.budget.settings.epsilon:
+                self._settle_tangled(_SECONDS_TO_SETTLE)
         while True:
             order = self._propagate_bounds()
             if not compiler.tangled or self._is_close_enough():
@@ -68,8 +76,24 @@ class _Search:
                 return self._wait_for_ganak()
 
     def best_so_far(self) -> Estimate:
+        if not self._has_bounds:
+            self._bound_open_nodes()
         self._propagate_bounds()
         return self._estimate()
+
+    def _settle_tangled(self, seconds: float) -> None:
+        tangled = sorted(self.compiler.tangled.items(), key=lambda item: len(item[1][0]))
+        deadline = monotonic() + min(seconds, self.budget.seconds_left / 2) if tangled else 0.0
+        for node, (formula, _) in tangled:
+            self.budget.allow_interrupt()
+            seconds_left = deadline - monotonic()
+            if len(formula) > _MOST_CLAUSES_TO_SETTLE or not self.compiler.settle(node, formula, seconds_left):
+                return
+
+    def _may_be_settled_by_bounds(self) -> bool:
+        if self.budget.settings.epsilon or not is_dnf(self.compiler.formula):
+            return True
+        return upper_bound(self.compiler.formula, self.circuit.low, self.budget) > 1 - EXACT_GAP
 
     def _estimate(self) -> Estimate:
         return between(self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root])
@@ -80,15 +104,15 @@ class _Search:
 
     def _bound_open_nodes(self) -> None:
         low, high = self.circuit.low, self.circuit.high
-        tangled = ((node, formula) for node, (formula, _) in self.compiler.tangled.items())
-        for node, formula in [*tangled, *self.compiler.fresh.items()]:
+        # Nodes join `tangled` at its end.
+        newest = takewhile(lambda item: item[0] not in self._bounded, reversed(self.compiler.tangled.items()))
+        for node, formula in [*((node, formula) for node, (formula, _) in newest), *self.compiler.fresh.items()]:
             if node not in self._bounded:
                 self._bounded.add(node)
                 low[node], high[node] = bounds(formula, low, self.budget)
                 self.budget.allow_interrupt()
 
     def _propagate_bounds(self) -> list[int]:
-        self._bound_open_nodes()
         order = self.circuit.bottom_up(self.compiler.root, unsettled_only=True)
         self.circuit.tighten(self.budget.paced(order))
         return order
@@ -100,8 +124,10 @@ class _Search:
         slopes = self.circuit.derivatives(compiler.root, order, middles)
         ranked = sorted(compiler.tangled, key=lambda node: -abs(slopes[node]) * (high[node] - low[node]))
         for node in ranked[: 1 + len(ranked) // 4]:
+            self.budget.check()
             compiler.branch(node)
             compiler.decompose()
+            self._bound_open_nodes()
             counted = self._ask_ganak()
             if counted is not None:
                 return counted
@@ -110,7 +136,7 @@ class _Search:
         return None
 
     def _ask_ganak(self) -> float | None:
-        if not self._tried_ganak and monotonic() - self.budget.started > _SECONDS_BEFORE_GANAK:
+        if not self._tried_ganak and monotonic() - self.budget.started > _SECONDS_BEFORE_GANAK / 2:
             self._tried_ganak = True
             if "ganak" not in self.budget.settings.shortcuts_off:
                 low = self.circuit.low

@@ -30,6 +30,10 @@ def bounds(formula: Formula, probs: Sequence[float], budget: Budget) -> tuple[fl
     return low, min(high, 1.0)
 
 
+def upper_bound(dnf: Formula, probs: Sequence[float], budget: Budget) -> float:
+    return any_of(math.prod(map(probs.__getitem__, clause)) for clause in budget.paced(dnf))
+
+
 def dnf_bounds(formula: Formula, probs: Sequence[float], budget: Budget) -> tuple[float, float]:
     """Both bounds follow from Harris's inequality: clauses without negation never repel each other.
 

@@ -11,6 +11,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 
+from happi_pg.inference import factorising
 from happi_pg.inference import formula as formulas
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.circuit import AND, CHOICE, LEAF, NOT, OR, Circuit
@@ -20,11 +21,17 @@ from happi_pg.inference.provenance import Provenance
 # Keeps one answer's formulas to about 250 MB.
 MAX_CLAUSES_HELD = 3_000_000
 
+_FEW_CLAUSES = 64 if factorising.IS_COMPILED else 16
+_SECONDS_FOR_FEW = 0.002
+
 Step = tuple[int, Sequence[int]]
 
 
 class Compiler:
-    def __init__(self, provenance: Provenance, budget: Budget, *, keep_certain_facts: bool = False) -> None:
+    """A `reusable` circuit holds for any probabilities of the facts, not just for their present ones."""
+
+    def __init__(self, provenance: Provenance, budget: Budget, *, reusable: bool = False) -> None:
+        self._may_settle = not reusable and "small_answers" not in budget.settings.shortcuts_off
         self.circuit = Circuit()
         self.budget = budget
         self.fresh: dict[int, Formula] = {}
@@ -34,11 +41,21 @@ class Compiler:
         self._merged: dict[tuple[int, Clause], int] = {}
         self._clauses_held = 0
         self.variable_of: dict[int, int | bool] = {
-            fact: self.circuit.add(LEAF, (), prob, prob) if keep_certain_facts or 0 < prob < 1 else prob > 0
+            fact: self.circuit.add(LEAF, (), prob, prob) if reusable or 0 < prob < 1 else prob > 0
             for fact, prob in budget.paced(provenance.probs.items())
         }
-        self.formula = formulas.of_derivations(provenance.derivations, self.variable_of, budget)
+        if self._general:
+            self.formula = formulas.of_derivations(provenance.derivations, self.variable_of, budget)
+        else:
+            self.formula = self._dnf_of(provenance)
         self.root = self._node(self.formula)
+
+    def _dnf_of(self, provenance: Provenance) -> Formula:
+        """The same as formulas.of_derivations, and much quicker. False and True equal the constant nodes."""
+        variable_of = self.variable_of.__getitem__
+        clauses = (frozenset(map(variable_of, derivation)) for derivation in self.budget.paced(provenance.derivations))
+        true = {True}
+        return formulas.of_clauses([c - true if True in c else c for c in clauses if False not in c])
 
     @property
     def is_full(self) -> bool:
@@ -51,6 +68,8 @@ class Compiler:
             node = next(reversed(self.fresh))
             formula = self.fresh[node]
             self.budget.spend(sum(map(len, formula)))
+            if len(formula) <= _FEW_CLAUSES and self.settle(node, formula, _SECONDS_FOR_FEW):
+                continue
             if node == self.root:
                 formula = formulas.without_absorbed(formula, self.budget)
             general = self._general and not formulas.is_dnf(formula)
@@ -60,6 +79,17 @@ class Compiler:
             else:
                 self._define(node, step)
             del self.fresh[node]
+
+    def settle(self, node: int, formula: Formula, seconds: float) -> bool:
+        """Tries to find an open node's probability outright, leaving it a leaf."""
+        if not self._may_settle or (self._general and not formulas.is_dnf(formula)):
+            return False
+        prob = factorising.of_dnf(formula, self.circuit.low, seconds)
+        if prob is not None:
+            self.circuit.low[node] = self.circuit.high[node] = prob
+            self.fresh.pop(node, None)
+            self.tangled.pop(node, None)
+        return prob is not None
 
     def branch(self, node: int) -> None:
         formula, variable = self.tangled[node]
@@ -113,11 +143,16 @@ class Compiler:
 
     def _merge_alternatives(self, formula: Formula, holding: Mapping[int, list[Clause]]) -> Formula | None:
         """Variables that stand in for each other everywhere become one: their OR."""
-        by_context = defaultdict(list)
+        # A checksum of each variable's context rules most of them out cheaply.
+        sum_of = {clause: sum(clause) for clause in self.budget.paced(formula)}.__getitem__
+        by_checksum = defaultdict(list)
         for variable, clauses in self.budget.paced(holding.items()):
+            by_checksum[len(clauses), sum(map(sum_of, clauses)) - len(clauses) * variable].append(variable)
+        by_context = defaultdict(list)
+        for variable in chain.from_iterable(group for group in by_checksum.values() if len(group) > 1):
             self.budget.allow_interrupt()
             single = {variable}
-            by_context[frozenset([clause - single for clause in clauses])].append(variable)
+            by_context[frozenset([clause - single for clause in holding[variable]])].append(variable)
         groups = [group for group in by_context.values() if len(group) > 1]
         if not groups:
             return None

@@ -3,15 +3,12 @@
 from collections.abc import Callable
 
 from happi_pg.errors import InvalidValue, excerpt
-from happi_pg.inference import flat
+from happi_pg.inference import flat, packed, small
 from happi_pg.inference.anytime import compile_and_count, quick_bounds
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import Estimate, exact
 from happi_pg.inference.provenance import Provenance, check_size
 from happi_pg.inference.worlds import enumerate_worlds, sample_worlds
-
-# From five derivations on, factorising beats expanding.
-_MOST_DERIVATIONS_FOR_FLAT = 4
 
 
 def _flat(provenance: Provenance, budget: Budget) -> Estimate:
@@ -23,8 +20,16 @@ def _flat(provenance: Provenance, budget: Budget) -> Estimate:
 
 
 def _auto(provenance: Provenance, budget: Budget) -> Estimate:
-    if len(provenance.derivations) <= _MOST_DERIVATIONS_FOR_FLAT and not provenance.has_conditions:
+    if provenance.has_conditions:
+        return compile_and_count(provenance, budget)
+    if len(provenance.derivations) <= small.MOST_FOR_FLAT:
         return _flat(provenance, budget)
+    if len(provenance.derivations) <= small.MOST_TO_FACTORISE and "small_answers" not in budget.settings.shortcuts_off:
+        prob = small.factorised(
+            packed.pack_plain(provenance.derivations, provenance.probs), len(provenance.derivations)
+        )
+        if prob is not None:
+            return exact(prob)
     return compile_and_count(provenance, budget)
 
 

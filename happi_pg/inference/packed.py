@@ -91,3 +91,9 @@ def pack(derivations: Iterable[Derivation], probs: Mapping[int, float]) -> bytes
                 parts.append(CELL.pack(item, probs[item]))
         parts.append(mark(END))
     return b"".join(parts)
+
+
+def pack_plain(derivations: Iterable[Iterable[int]], probs: Mapping[int, float]) -> bytes:
+    """The same, and quicker, for derivations without conditions."""
+    cell_of = dict(zip(probs, map(CELL.pack, probs, probs.values()), strict=True)).__getitem__
+    return mark(END).join([*(b"".join(map(cell_of, derivation)) for derivation in derivations), b""])

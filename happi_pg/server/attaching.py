@@ -69,10 +69,11 @@ def attach(oid: int, subject: str, predicate: str, object_: str, prob: str, id_:
         """)
     graph = graphs.describe(oid)
     graphs.check_facts(graph)
-    _advise(graph, [row["attname"] for row in rows[2:] if not row["is_indexed"]])
+    _advise(graph)
 
 
-def _advise(graph: graphs.Graph, unindexed: list[str]) -> None:
+def _advise(graph: graphs.Graph) -> None:
+    unindexed = [c.name for c, is_indexed in zip(graph.schema.terms, graph.is_indexed, strict=True) if not is_indexed]
     if not graph.is_enforced:
         database.notice(
             f'no unique index covers {graph.id} in "{graph.schema.table}", so every query first checks the ids',

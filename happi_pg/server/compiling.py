@@ -9,45 +9,50 @@ from __future__ import annotations
 import functools
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from happi_pg.errors import InvalidValue
 from happi_pg.server.libraries import private_libraries
-from happi_pg.sparql.compiled import Statement, ViewPlan
+from happi_pg.sparql.algebra import Query
+from happi_pg.sparql.compiled import ViewPlan
 from happi_pg.sparql.schema import GraphSchema
-from happi_pg.sparql.terms import Bare
-
-if TYPE_CHECKING:
-    from happi_pg.sparql.algebra import Query
 
 
 @contextmanager
-def _translated(sparql: str | None) -> Iterator[Query]:
-    if sparql is None:
-        raise InvalidValue("the query must not be NULL")
+def _compiler() -> Iterator[None]:
     with private_libraries():
-        from happi_pg.sparql import grammar, translate
+        from happi_pg.sparql import grammar
 
         with grammar.room_to_recurse():
-            yield translate.translate(sparql)
+            yield
 
 
-@functools.lru_cache(maxsize=256)
-def statement(kind: str, sparql: str, schema: GraphSchema, *options: Hashable) -> Statement:
+@functools.lru_cache(maxsize=128)
+def parse(sparql: str | None) -> Query:
+    if sparql is None:
+        raise InvalidValue("the query must not be NULL")
+    with _compiler():
+        from happi_pg.sparql import translate
+
+        return translate.translate(sparql)
+
+
+@functools.lru_cache(maxsize=128)
+def statement(kind: str, sparql: str, schema: GraphSchema, options: Hashable) -> str:
     """`kind` names a function of happi_pg.sparql.statements."""
-    with _translated(sparql) as query:
+    query = parse(sparql)
+    with _compiler():
         from happi_pg.sparql import statements
 
-        return Statement(getattr(statements, kind)(query, schema, *options), query.undeclared)
+        return str(getattr(statements, kind)(query, schema, options))
 
 
-def view_plan(sparql: str, schema: GraphSchema) -> tuple[ViewPlan, tuple[Bare, ...]]:
-    with _translated(sparql) as query:
+def view_plan(sparql: str, schema: GraphSchema) -> ViewPlan:
+    query = parse(sparql)
+    with _compiler():
         from happi_pg.sparql import view_plans
 
-        return view_plans.plan(query, schema), query.undeclared
+        return view_plans.plan(query, schema)
 
 
 def variables(sparql: str) -> list[str]:
-    with _translated(sparql) as query:
-        return [variable.name for variable in query.variables]
+    return [variable.name for variable in parse(sparql).variables]

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import gc
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+from happi_pg.inference import small
 from happi_pg.server import attaching, compiling, database, failures, graphs, queries, semiring, solving
 from happi_pg.server.views import actions, creation, upkeep
+
+T = TypeVar("T")
 
 _ENTRIES: dict[str, Callable[..., Any]] = {
     "take_failure": failures.take,
@@ -31,7 +35,23 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
 }
 
 
+def _without_collector(function: Callable[..., T]) -> Callable[..., T]:
+    """Inference makes millions of sets and no cycles, and the cycle collector would double its time."""
+
+    def paused(*arguments: Any) -> T:
+        if not gc.isenabled():
+            return function(*arguments)
+        gc.disable()
+        try:
+            return function(*arguments)
+        finally:
+            gc.enable()
+
+    return paused
+
+
 @failures.as_null
+@_without_collector
 def call(entry: str, arguments: str, payload: bytes | None) -> str:
     """Text comes back as it is, and anything else as JSON."""
     leading = [] if payload is None else [payload]
@@ -40,5 +60,6 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
 
 
 # These run once an answer, so they skip the JSON.
-solve = failures.as_null(solving.solve_packed)
-work_out = failures.as_null(upkeep.work_out)
+solve = failures.as_null(_without_collector(solving.solve_packed))
+solve_small = failures.as_null(small.probability)
+work_out = failures.as_null(_without_collector(upkeep.work_out))

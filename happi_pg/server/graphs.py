@@ -49,6 +49,8 @@ class Graph:
     schema: GraphSchema
     # Whether PostgreSQL enforces unique ids and valid probabilities over the whole table.
     is_enforced: bool
+    # For subject, predicate and object.
+    is_indexed: tuple[bool, ...]
 
     @property
     def name(self) -> str:
@@ -126,7 +128,8 @@ def of_columns(oid: int, table: Row, rows: Sequence[Row]) -> Graph:
     # An index does not reach a table's heirs, though it does reach its partitions.
     has_heirs = table["relkind"] == "r" and table["relhassubclass"]
     is_enforced = bool(rows[1]["is_unique"] and table["convalidated"] and not has_heirs)
-    return Graph(oid, GraphSchema(table["nspname"], table["relname"], **columns), is_enforced)
+    schema = GraphSchema(table["nspname"], table["relname"], **columns)
+    return Graph(oid, schema, is_enforced, tuple(row["is_indexed"] for row in rows[2:]))
 
 
 def check_facts(graph: Graph, ids: Collection[int] | None = None) -> None:
@@ -146,19 +149,6 @@ def check_facts(graph: Graph, ids: Collection[int] | None = None) -> None:
         raise InvalidFact(
             f'a row of "{graph.schema.table}" (id {fault["id"]}) lacks an id or a probability between 0 and 1'
         )
-
-
-def planner_settings(graph: Graph) -> dict[str, str]:
-    """Without fresh statistics the planner expects one row for any predicate, and picks quadratic loops."""
-    is_blind = database.value(
-        """SELECT relkind = 'r' AND NOT row_security_active(oid) AND (
-                      pg_relation_size(oid) > 8 * relpages::int8 * current_setting('block_size')::int8
-                      OR NOT EXISTS (SELECT FROM pg_stats WHERE (schemaname, tablename, attname) = ($2, $3, $4)))
-           FROM pg_class WHERE oid = $1""",
-        ("oid", graph.oid),
-        *(("name", name) for name in (graph.schema.namespace, graph.schema.table, graph.schema.predicate.name)),
-    )
-    return {"enable_nestloop": "off"} if is_blind else {}
 
 
 def present_probabilities(

@@ -2,26 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-
 from happi_pg.errors import InvalidValue
 from happi_pg.inference.methods import check_method
-from happi_pg.server import compiling, database, graphs, settings
-from happi_pg.sparql.terms import Bare
+from happi_pg.server import compiling, contents, database, graphs, settings
+from happi_pg.sparql.compiled import Options
 
 
-def _prepare(kind: str, sparql: str, graph: graphs.Graph, *options: Hashable) -> str:
-    statement = compiling.statement(kind, sparql, graph.schema, *options)
-    graphs.check_facts(graph)
-    warn_of_missing_prefixes(graph, statement.undeclared)
-    return statement.sql
-
-
-def warn_of_missing_prefixes(graph: graphs.Graph, names: Iterable[Bare]) -> None:
+def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:
     is_held = "SELECT " + " OR ".join(
         f"EXISTS (SELECT FROM {graph.name} WHERE {column}::text = $1)" for column in graph.terms
     )
-    for name in names:
+    for name in compiling.parse(sparql).undeclared:
         if not database.value(is_held, ("text", name.value)):
             database.warning(
                 f'no row of "{graph.schema.table}" holds the bare value {name.value}',
@@ -44,17 +35,28 @@ def probability_sql(sparql: str, graph_oid: int, method: str) -> str:
     return _prepare_to_run("probability", sparql, graph_oid, method)
 
 
-def _prepare_to_run(kind: str, sparql: str, graph_oid: int, method: str) -> str:
-    check_method(method)
-    settings.current()
+def checked_graph(graph_oid: int, sparql: str) -> graphs.Graph:
     graph = graphs.describe(graph_oid)
+    compiling.parse(sparql)
+    graphs.check_facts(graph)
+    warn_of_missing_prefixes(graph, sparql)
+    return graph
+
+
+def _prepare_to_run(kind: str, sparql: str, graph_oid: int, method: str) -> str:
+    """The statement holds only under the caller's snapshot."""
+    check_method(method)
+    shortcuts_off = settings.current().shortcuts_off
+    graph = checked_graph(graph_oid, sparql)
+    cells = () if "probing" in shortcuts_off else compiling.parse(sparql).constant_cells
+    options = Options(method, shortcuts_off, contents.look(graph, cells))
     # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
-    database.set_local(graphs.planner_settings(graph))
-    return _prepare(kind, sparql, graph, method)
+    database.set_local(contents.planner_settings(graph))
+    return compiling.statement(kind, sparql, graph.schema, options)
 
 
 def readable_sql(sparql: str, graph_oid: int) -> str:
     namespace = database.value(
         "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = 'happi'"
     )
-    return _prepare("readable", sparql, graphs.describe(graph_oid), namespace)
+    return compiling.statement("readable", sparql, checked_graph(graph_oid, sparql).schema, namespace)

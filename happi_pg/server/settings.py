@@ -13,7 +13,7 @@ from happi_pg.server import database
 
 T = TypeVar("T")
 
-SHORTCUTS = frozenset({"ganak"})
+SHORTCUTS = frozenset({"probing", "minimising", "safe_plans", "lone_derivations", "small_answers", "ganak"})
 _SECONDS_PER = {"us": 1e-6, "ms": 1e-3, "": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _DEFAULTS = {
     "answer_timeout": "1s",
@@ -33,7 +33,7 @@ def _seconds(text: str) -> float:
 
 def _names(text: str) -> frozenset[str]:
     names = frozenset(text.replace(",", " ").split())
-    return SHORTCUTS if names == {"all"} else names
+    return names - {"all"} | SHORTCUTS if "all" in names else names
 
 
 def _checked(row: dict[str, str], name: str, read: Callable[[str], T], fits: Callable[[T], bool], rule: str) -> T:

@@ -26,4 +26,6 @@ Pattern = Bgp
 class Query:
     pattern: Pattern
     variables: tuple[Variable, ...]
-    undeclared: tuple[Bare, ...] = ()
+    undeclared: tuple[Bare, ...]
+    # Pairs (position in a triple, cell) for each cell that a pattern's constant could match.
+    constant_cells: tuple[tuple[int, str], ...]

@@ -1,14 +1,19 @@
-"""What compiling a query yields. Plain values, so that using them needs neither rdflib nor sqlglot."""
+"""What goes into and comes out of compiling a query: plain values that need neither rdflib nor sqlglot."""
 
 from dataclasses import dataclass
 
-from happi_pg.sparql.terms import Bare
+from happi_pg.sparql.contents import Contents
 
 
 @dataclass(frozen=True)
-class Statement:
-    sql: str
-    undeclared: tuple[Bare, ...]
+class Options:
+    method: str
+    shortcuts_off: frozenset[str]
+    contents: Contents
+
+    def uses(self, shortcut: str) -> bool:
+        """Every other method promises to be all that runs."""
+        return self.method == "auto" and shortcut not in self.shortcuts_off
 
 
 @dataclass(frozen=True)
@@ -17,6 +22,8 @@ class ViewPlan:
 
     variables: list[str]
     may_be_unbound: bool
+    # How many facts every derivation has, or 0 if that varies.
+    width: int
     is_monotone: bool
     # The only predicates that can matter, or None for all.
     predicates: list[str] | None

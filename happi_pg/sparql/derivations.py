@@ -8,14 +8,12 @@ from itertools import combinations
 from sqlglot import exp
 
 from happi_pg import packing
-from happi_pg.sparql import nodes
+from happi_pg.sparql import arithmetic, nodes
 from happi_pg.sparql.branches import Branch
 from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.terms import Variable
 
 DERIVATION, WEIGHT = "_derivation", "_weight"
-# PostgreSQL raises an error where a product underflows.
-_SMALLEST_SAFE_EXPONENT = -300
 
 
 def term_names(variables: Sequence[Variable]) -> list[str]:
@@ -39,25 +37,30 @@ def packed(branch: Branch) -> Node:
 
 
 def weight(branch: Branch) -> Node:
-    """The derivation's own probability, or NULL where that takes more than a plain product."""
-    facts = branch.facts
-    if len(facts) <= 1:
-        return facts[0].prob if facts else nodes.cast(nodes.number(1), "float8")
-    probs = [fact.prob for fact in facts]
-    floor = nodes.cast(nodes.number(10.0 ** (_SMALLEST_SAFE_EXPONENT // len(facts) + 1)), "float8")
-    tests = [nodes.binary(exp.GTE, nodes.call("least", *probs), floor)]
-    tests += [nodes.binary(exp.NEQ, a.id, b.id) for a, b in combinations(facts, 2) if a.may_be(b)]
-    return nodes.case((nodes.all_of(tests), nodes.fold(exp.Mul, probs)))
+    """The derivation's own probability, or NULL where a fact repeats in it."""
+    product = arithmetic.all_hold([fact.prob for fact in branch.facts])
+    differ = [nodes.binary(exp.NEQ, a.id, b.id) for a, b in combinations(branch.facts, 2) if a.may_be(b)]
+    return nodes.case((nodes.all_of(differ), product)) if differ else product
+
+
+def common_width(branches: Sequence[Branch]) -> int:
+    """How many facts every derivation has, or 0 if that varies."""
+    widths = {len(branch.facts) for branch in branches}
+    return widths.pop() if len(widths) == 1 else 0
+
+
+def may_be_unbound(branches: Sequence[Branch], variables: Sequence[Variable]) -> bool:
+    return any(variable not in branch.bindings for branch in branches for variable in variables)
 
 
 def terms(branch: Branch, variables: Sequence[Variable]) -> list[Node]:
     return [nodes.named(branch.value(v), name) for v, name in zip(variables, term_names(variables), strict=True)]
 
 
-def listed(branch: Branch, variables: Sequence[Variable], also: Sequence[Node] = ()) -> Node:
+def listed(branch: Branch, variables: Sequence[Variable]) -> Node:
     """A row for each derivation: the answer's terms, the derivation and its weight."""
     outputs = [nodes.named(packed(branch), DERIVATION), nodes.named(weight(branch), WEIGHT)]
-    return branch.select([*terms(branch, variables), *outputs], also)
+    return branch.select([*terms(branch, variables), *outputs])
 
 
 def all_listed(branches: Sequence[Branch], variables: Sequence[Variable]) -> Node:
@@ -77,10 +80,4 @@ def collected() -> Node:
 def by_answer(rows: Node, variables: Sequence[Variable], aggregates: Sequence[Node]) -> Node:
     """A row for each answer among `rows`: its terms, then the aggregates."""
     keys = term_columns(variables)
-    return nodes.select(
-        [*keys, *aggregates],
-        [nodes.subquery(rows, "d")],
-        group_by=keys,
-        having=None if keys else nodes.binary(exp.GT, nodes.count_rows(), nodes.number(0)),
-        fenced=True,
-    )
+    return nodes.fence(nodes.select([*keys, *aggregates], [nodes.subquery(rows, "d")], group_by=keys))

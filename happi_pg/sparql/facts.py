@@ -48,11 +48,13 @@ class Fact:
     alias: str
     graph: GraphSchema
     # For subject, predicate and object: the cells that the pattern allows, or None for any.
-    allowed: tuple[frozenset[str] | None, ...]
+    allowed: tuple[tuple[str, ...] | None, ...]
 
-    def may_be(self, other: Fact) -> bool:
+    def may_be(self, other: Fact | Group) -> bool:
         """Whether one row could match both patterns."""
-        return all(a is None or b is None or a & b for a, b in zip(self.allowed, other.allowed, strict=True))
+        return isinstance(other, Fact) and all(
+            a is None or b is None or set(a) & set(b) for a, b in zip(self.allowed, other.allowed, strict=True)
+        )
 
     @property
     def source(self) -> Node:
@@ -61,6 +63,10 @@ class Fact:
     @property
     def cells(self) -> list[Cell]:
         return [Cell(self.alias, column) for column in self.graph.terms]
+
+    @property
+    def raw_id(self) -> Node:
+        return nodes.column(self.alias, self.graph.id.name)
 
     @property
     def id(self) -> Node:
@@ -77,3 +83,24 @@ class Fact:
     def _as(self, column: Column, type_name: str) -> Node:
         node = nodes.column(self.alias, column.name)
         return node if column.type == type_name else nodes.cast(node, type_name)
+
+
+@dataclass(frozen=True)
+class Group:
+    """A subquery whose rows stand in for facts, and share none with the rest of the query."""
+
+    alias: str
+    source: Node
+
+    def may_be(self, other: Fact | Group) -> bool:
+        return False
+
+    @property
+    def id(self) -> Node:
+        return nodes.column(self.alias, "id")
+
+    raw_id = id
+
+    @property
+    def prob(self) -> Node:
+        return nodes.column(self.alias, "prob")

@@ -163,20 +163,24 @@ def select(
     sources: Sequence[Node] = (),
     where: Sequence[Node] = (),
     *,
-    group_by: Sequence[Node] = (),
-    having: Node | None = None,
-    fenced: bool = False,
+    group_by: Sequence[Node] | None = None,
 ) -> Node:
-    """A fenced query computes each output once, however often the enclosing query uses it."""
+    """Grouping by nothing makes one group, or none if there are no rows."""
+    is_one_group = group_by is not None and not group_by
     return exp.Select(
         expressions=list(outputs),
         from_=exp.From(this=sources[0]) if sources else None,
         joins=[exp.Join(this=source) for source in sources[1:]],
         where=exp.Where(this=all_of(where)) if where else None,
         group=exp.Group(expressions=list(group_by)) if group_by else None,
-        having=exp.Having(this=having) if having else None,
-        offset=exp.Offset(expression=number(0)) if fenced else None,
+        having=exp.Having(this=binary(exp.GT, count_rows(), number(0))) if is_one_group else None,
     )
+
+
+def fence(query: Node) -> Node:
+    """Makes a SELECT compute each output once, however often the enclosing query uses it."""
+    query.set("offset", exp.Offset(expression=number(0)))
+    return query
 
 
 def union_all(queries: Sequence[Node]) -> Node:

@@ -6,44 +6,97 @@ from collections.abc import Sequence
 
 from sqlglot import exp
 
-from happi_pg.sparql import derivations, nodes
+from happi_pg.sparql import arithmetic, derivations, nodes, safe_plans
 from happi_pg.sparql.algebra import Query
-from happi_pg.sparql.branches import Planner
+from happi_pg.sparql.branches import Branch, Planner
+from happi_pg.sparql.compiled import Options
+from happi_pg.sparql.minimising import minimise
 from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.schema import GraphSchema
 from happi_pg.sparql.terms import Variable
 
+# The probability where it is exact at once, and otherwise what happi._solve makes of the answer.
+_EXACT, _SOLVED = "_exact", "_solved"
 
-def _answer_object(variables: Sequence[Variable]) -> Node:
+
+def _answer_object(variables: Sequence[Variable], may_be_unbound: bool) -> Node:
     names = nodes.array([nodes.text(variable.name) for variable in variables], "text")
-    values = nodes.array(derivations.term_columns(variables), "text")
-    return nodes.call("jsonb_strip_nulls", nodes.call("jsonb_object", names, values))
+    answer = nodes.call("jsonb_object", names, nodes.array(derivations.term_columns(variables), "text"))
+    return nodes.call("jsonb_strip_nulls", answer) if may_be_unbound else answer
 
 
-def _estimates(query: Query, graph: GraphSchema, variables: Sequence[Variable], method: str, single: bool) -> Node:
-    branches = Planner(graph, possible_only=True).branches(query.pattern)
-    solved = nodes.call("happi._solve", derivations.collected(), nodes.text(method), exp.Boolean(this=single))
-    checked = nodes.call("coalesce", solved, nodes.cast(nodes.call("happi._fail"), "float8[]"))
-    grouped = derivations.by_answer(derivations.all_listed(branches, variables), variables, [nodes.named(checked, "e")])
-    return nodes.subquery(grouped, "a")
+def _plan(query: Query, variables: Sequence[Variable], planner: Planner, options: Options) -> tuple[list[Branch], bool]:
+    """The branches, and whether they are one safe plan."""
+    pattern = query.pattern
+    if options.uses("minimising"):
+        pattern = type(pattern)(tuple(minimise(pattern.triples, variables)))
+    if options.uses("safe_plans") and pattern.triples:
+        branch, is_safe = safe_plans.lift(pattern.triples, variables, planner)
+        return [branch], is_safe
+    return planner.branches(pattern), False
 
 
-def answers(query: Query, graph: GraphSchema, method: str) -> str:
-    """Rows (answer, prob, prob_low, prob_high). $1 is the threshold."""
-    prob, low, high = (nodes.element(nodes.column(None, "e"), position) for position in (1, 2, 3))
-    low, high = (nodes.call("coalesce", bound, prob) for bound in (low, high))
-    keep = [
-        nodes.binary(exp.GT, high, nodes.number(0)),
-        nodes.binary(exp.GTE, prob, nodes.parameter(1, "float8")),
+def _safe_estimates(branch: Branch, variables: Sequence[Variable]) -> Node:
+    prob = nodes.named(arithmetic.all_hold([fact.prob for fact in branch.facts]), "prob")
+    rows = nodes.fence(branch.select([*derivations.terms(branch, variables), prob]))
+    outputs = [
+        nodes.named(nodes.call("happi._tidy", nodes.column(None, "prob")), _EXACT),
+        nodes.named(nodes.cast(exp.Null(), "float8[]"), _SOLVED),
     ]
-    source = _estimates(query, graph, query.variables, method, single=False)
-    return nodes.to_sql(nodes.select([_answer_object(query.variables), prob, low, high], [source], keep))
+    return nodes.select([*derivations.term_columns(variables), *outputs], [nodes.subquery(rows, "s")])
 
 
-def probability(query: Query, graph: GraphSchema, method: str) -> str:
+def _listed_estimates(branches: list[Branch], variables: Sequence[Variable], options: Options, single: bool) -> Node:
+    attempts = [nodes.cast(exp.Null(), "float8")]
+    if options.uses("lone_derivations"):
+        attempts.append(derivations.lone_weight())
+    if options.uses("small_answers") and (width := derivations.common_width(branches)):
+        attempts.append(nodes.call("happi._solve_small", derivations.collected(), nodes.number(width)))
+    grouped = derivations.by_answer(
+        derivations.all_listed(branches, variables),
+        variables,
+        [nodes.named(nodes.call("coalesce", *attempts), _EXACT), nodes.named(derivations.collected(), "_all")],
+    )
+    solved = nodes.call(
+        "happi._solve", nodes.column(None, "_all"), nodes.text(options.method), exp.Boolean(this=single)
+    )
+    checked = nodes.call("coalesce", solved, nodes.cast(nodes.call("happi._fail"), "float8[]"))
+    exact = nodes.column(None, _EXACT)
+    outputs = [exact, nodes.named(nodes.case((nodes.is_null(exact), checked)), _SOLVED)]
+    return nodes.select([*derivations.term_columns(variables), *outputs], [nodes.subquery(grouped, "g")])
+
+
+def _estimates(query: Query, graph: GraphSchema, options: Options, *, single: bool) -> tuple[Node, bool]:
+    """A row for each answer, and whether a variable may be unbound in it."""
+    variables = () if single else query.variables
+    branches, is_safe = _plan(query, variables, Planner(graph, options.contents, possible_only=True), options)
+    rows = (
+        _safe_estimates(branches[0], variables) if is_safe else _listed_estimates(branches, variables, options, single)
+    )
+    return nodes.subquery(nodes.fence(rows), "a"), derivations.may_be_unbound(branches, variables)
+
+
+def _result(position: int) -> Node:
+    """1 is the probability, and 2 and 3 are its bounds, which happi._solve leaves out if it is exact."""
+    solved = nodes.column(None, _SOLVED)
+    elements = [nodes.element(solved, at) for at in dict.fromkeys([position, 1])]
+    return nodes.call("coalesce", nodes.column(None, _EXACT), *elements)
+
+
+def answers(query: Query, graph: GraphSchema, options: Options) -> str:
+    """Rows (answer, prob, prob_low, prob_high). $1 is the threshold."""
+    source, may_be_unbound = _estimates(query, graph, options, single=False)
+    prob, low, high = map(_result, (1, 2, 3))
+    keep = [nodes.binary(exp.GT, high, nodes.number(0)), nodes.binary(exp.GTE, prob, nodes.parameter(1, "float8"))]
+    return nodes.to_sql(
+        nodes.select([_answer_object(query.variables, may_be_unbound), prob, low, high], [source], keep)
+    )
+
+
+def probability(query: Query, graph: GraphSchema, options: Options) -> str:
     """The probability of any answer at all, in one row, or no row if it is 0."""
-    source = _estimates(query, graph, (), method, single=True)
-    return nodes.to_sql(nodes.select([nodes.element(nodes.column(None, "e"), 1)], [source]))
+    source, _ = _estimates(query, graph, options, single=True)
+    return nodes.to_sql(nodes.select([_result(1)], [source]))
 
 
 def readable(query: Query, graph: GraphSchema, extension_schema: str) -> str:
@@ -56,9 +109,5 @@ def readable(query: Query, graph: GraphSchema, extension_schema: str) -> str:
         namespace=extension_schema,
     )
     outputs = [nodes.named(branch.value(variable), variable.name) for variable in query.variables]
-    statement = branch.select([*outputs, nodes.named(prob, "prob")])
-    if outputs:
-        statement.set("group", exp.Group(expressions=[nodes.number(n + 1) for n in range(len(outputs))]))
-    else:
-        statement.set("having", exp.Having(this=nodes.binary(exp.GT, nodes.count_rows(), nodes.number(0))))
-    return nodes.to_sql(statement, pretty=True)
+    positions = [nodes.number(position + 1) for position in range(len(outputs))]
+    return nodes.to_sql(branch.select([*outputs, nodes.named(prob, "prob")], group_by=positions), pretty=True)

@@ -8,7 +8,7 @@ from happi_pg.errors import TooComplex, Unsupported
 from happi_pg.sparql import grammar
 from happi_pg.sparql.algebra import Bgp, Query, Triple
 from happi_pg.sparql.reading import TermReader
-from happi_pg.sparql.terms import Term, Variable
+from happi_pg.sparql.terms import Term, Variable, spellings
 
 MAX_PATTERNS = 100
 
@@ -57,7 +57,14 @@ def translate(text: str) -> Query:
     if tree.name == "SelectQuery" and not selected:
         selected = [term for triple in triples for term in triple]
     variables = [term for term in dict.fromkeys(selected) if isinstance(term, Variable) and not term.is_hidden]
-    return Query(Bgp(tuple(triples)), tuple(variables), tuple(reader.undeclared))
+    cells = {
+        (position, cell): None
+        for triple in triples
+        for position, term in enumerate(triple)
+        if not isinstance(term, Variable)
+        for cell in spellings(term)
+    }
+    return Query(Bgp(tuple(triples)), tuple(variables), tuple(reader.undeclared), tuple(cells))
 
 
 def _predicate(node: Any, reader: TermReader) -> Term:

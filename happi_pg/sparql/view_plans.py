@@ -10,7 +10,7 @@ from happi_pg.sparql import derivations, nodes
 from happi_pg.sparql.algebra import Query
 from happi_pg.sparql.branches import Branch, Planner
 from happi_pg.sparql.compiled import ViewPlan
-from happi_pg.sparql.facts import Fact
+from happi_pg.sparql.facts import Fact, Group
 from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.schema import GraphSchema
 from happi_pg.sparql.terms import Variable
@@ -23,10 +23,11 @@ def plan(query: Query, graph: GraphSchema) -> ViewPlan:
     deltas = nodes.union_all([delta for branch in branches for delta in _deltas(branch, variables)])
     limited = nodes.select([exp.Star()], [nodes.subquery(deltas, "deltas")])
     limited.set("limit", exp.Limit(expression=nodes.parameter(2, "int8")))
-    predicates = [fact.allowed[1] for branch in branches for fact in branch.facts]
+    predicates = [fact.allowed[1] for branch in branches for fact in branch.facts if isinstance(fact, Fact)]
     return ViewPlan(
         variables=[variable.name for variable in variables],
-        may_be_unbound=any(variable not in branch.bindings for branch in branches for variable in variables),
+        may_be_unbound=derivations.may_be_unbound(branches, variables),
+        width=derivations.common_width(branches),
         is_monotone=True,
         predicates=None if None in predicates else sorted(set().union(*filter(None, predicates))),
         everything=_by_answer(derivations.all_listed(branches, variables), variables),
@@ -46,14 +47,14 @@ def _by_answer(rows: Node, variables: Sequence[Variable]) -> str:
     )
 
 
-def _is_changed(fact: Fact) -> Node:
-    return nodes.equal(nodes.column(fact.alias, fact.graph.id.name), nodes.call("ANY", nodes.parameter(1, "int8[]")))
+def _is_changed(fact: Fact | Group) -> Node:
+    return nodes.equal(fact.raw_id, nodes.call("ANY", nodes.parameter(1, "int8[]")))
 
 
 def _deltas(branch: Branch, variables: Sequence[Variable]) -> Iterator[Node]:
     """A join for each pattern, as the first to match a changed fact, so that no derivation is found twice."""
     for position, fact in enumerate(branch.facts):
         unchanged = [nodes.negate(_is_changed(earlier)) for earlier in branch.facts[:position]]
-        yield derivations.listed(branch, variables, [_is_changed(fact), *unchanged])
+        yield derivations.listed(branch.also(_is_changed(fact), *unchanged), variables)
     if not branch.facts:
-        yield derivations.listed(branch, variables, [exp.false()])
+        yield derivations.listed(branch.also(exp.false()), variables)

@@ -16,6 +16,7 @@ from tests.support.database import EXACT_METHODS, children_of
 from tests.support.strategies import nested_derivations, provenances
 
 WITHOUT_GANAK = frozenset({"ganak"})
+ONLY_THE_COMPILER = frozenset({"ganak", "small_answers"})
 any_provenances = st.one_of(provenances(), provenances(nested_derivations))
 
 
@@ -28,11 +29,11 @@ def truth(provenance):
 
 
 @settings(max_examples=400)
-@given(any_provenances)
-def test_exact_methods_agree_with_possible_worlds(provenance):
+@given(any_provenances, st.sampled_from([frozenset(), frozenset({"small_answers"})]))
+def test_exact_methods_agree_with_possible_worlds(provenance, shortcuts_off):
     expected = truth(provenance)
     for method in EXACT_METHODS:
-        estimate = solve(provenance, method, Budget())
+        estimate = solve(provenance, method, budget(shortcuts_off=shortcuts_off))
         assert estimate.low == estimate.prob == estimate.high
         assert abs(estimate.prob - expected) <= 1e-9 * (1 if provenance.has_negation else expected)
         assert expected > 0 or estimate.prob == 0
@@ -40,7 +41,7 @@ def test_exact_methods_agree_with_possible_worlds(provenance):
 
 class RunsOutAfter(Budget):
     def __init__(self, steps):
-        super().__init__()
+        super().__init__(lambda: Settings(shortcuts_off=ONLY_THE_COMPILER))
         self.steps = steps
 
     def spend(self, work):
@@ -69,7 +70,7 @@ def test_packing_keeps_the_meaning(provenance):
 
 
 def count_with_ganak(provenance, low):
-    compiled = compiler.Compiler(provenance, Budget(), keep_certain_facts=True)
+    compiled = compiler.Compiler(provenance, Budget(), reusable=True)
     count = ganak.start(compiled.formula, compiled.circuit.low, low)
     try:
         return count.result(wait=60)
@@ -87,7 +88,7 @@ def test_ganak_agrees_with_possible_worlds(provenance):
 @pytest.mark.parametrize("prob", [0.3, 1e-7])
 def test_branching_agrees_with_ganak_on_a_tangled_answer(prob):
     provenance = Provenance(*oracle.tangled(26, 60, prob))
-    estimate = solve(provenance, "compile", budget(shortcuts_off=WITHOUT_GANAK))
+    estimate = solve(provenance, "compile", budget(shortcuts_off=ONLY_THE_COMPILER))
     assert estimate.is_exact
     assert count_with_ganak(provenance, estimate.prob) == pytest.approx(estimate.prob, rel=1e-9, abs=0)
 
@@ -97,9 +98,9 @@ def test_ganak_finishes_what_the_compiler_has_no_room_for(monkeypatch):
     expected = solve(provenance, "auto", budget(shortcuts_off=WITHOUT_GANAK))
     monkeypatch.setattr(compiler, "MAX_CLAUSES_HELD", 0)
     monkeypatch.setattr(anytime, "_SECONDS_BEFORE_GANAK", 0)
-    alone = solve(provenance, "auto", budget(shortcuts_off=WITHOUT_GANAK))
+    alone = solve(provenance, "auto", budget(shortcuts_off=ONLY_THE_COMPILER))
     assert alone.low < expected.prob < alone.high
-    assert solve(provenance, "auto", Budget()) == pytest.approx(expected, rel=1e-9)
+    assert solve(provenance, "auto", budget(shortcuts_off={"small_answers"})) == pytest.approx(expected, rel=1e-9)
 
 
 def test_timeout_gives_bounds_and_leaves_no_child():
@@ -115,7 +116,8 @@ def test_epsilon_ends_the_work():
     assert 0 < estimate.high - estimate.low <= 0.02
 
 
-def test_a_long_chain_needs_no_recursion():
+@pytest.mark.parametrize("shortcuts_off", [WITHOUT_GANAK, ONLY_THE_COMPILER])
+def test_a_long_chain_needs_no_recursion(shortcuts_off):
     length, prob = 400, 0.03
     ends_false, ends_true = 1 - prob, prob
     for _ in range(length):
@@ -124,7 +126,7 @@ def test_a_long_chain_needs_no_recursion():
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(150)
     try:
-        estimate = solve(provenance, "auto", budget(shortcuts_off=WITHOUT_GANAK))
+        estimate = solve(provenance, "auto", budget(shortcuts_off=shortcuts_off))
     finally:
         sys.setrecursionlimit(limit)
     assert estimate == pytest.approx((1 - ends_false - ends_true,) * 3, rel=1e-9)

@@ -26,6 +26,38 @@ def test_table_1_of_the_paper_in_psql(flights, method):
     ]
 
 
+SHORTCUT_CHOICES = ["all", "probing", "minimising", "safe_plans", "lone_derivations, small_answers", ""]
+
+
+def test_safe_plans_agree_with_possible_worlds(db):
+    db.graph([])
+
+    @settings(max_examples=300)
+    @given(strategies.graphs_for_distinct_predicates, strategies.queries_with_distinct_predicates())
+    def check(facts, query):
+        db.refill(facts)
+        oracle.assert_same(db.answers(query), oracle.sparql_answers(query, facts))
+
+    check()
+
+
+@pytest.mark.parametrize(
+    ("query", "is_safe"),
+    [
+        ("SELECT ?a { ?a :A1 ?b . ?b :A2 ?c }", True),
+        ("SELECT ?a ?b { ?a :A1 ?b . ?a ?p ?b }", True),
+        ("ASK { :SIN ?p ?b . :DEL ?q ?c }", True),
+        ("ASK { ?a :A1 ?b . ?b :A2 ?c . ?c :A4 ?d }", False),
+        ("SELECT ?a { ?a :A2 ?b . ?b :A2 ?c }", False),
+    ],
+)
+def test_safe_queries_never_list_derivations(flights, query, is_safe):
+    sql = flights.value(
+        "SELECT happi._read('answers_sql', jsonb_build_array(%s::text, 'triples'::regclass::int8, 0, 'auto'))", query
+    )
+    assert ("string_agg" not in sql) == is_safe
+
+
 def test_every_route_agrees_with_possible_worlds(db):
     db.graph([])
 
@@ -36,6 +68,9 @@ def test_every_route_agrees_with_possible_worlds(db):
         expected = oracle.sparql_answers(query, facts)
         for method in EXACT_METHODS:
             oracle.assert_same(db.answers(query, method=method), expected)
+        for shortcuts in SHORTCUT_CHOICES:
+            db.run("SELECT set_config('happi.shortcuts_off', %s, false)", shortcuts)
+            oracle.assert_same(db.answers(query), expected)
         oracle.assert_same(db.table_answers(db.value("SELECT happi_compile(%s)", query)), expected)
         any_answer = oracle.sparql_answers("ASK " + query[query.index("{") :], facts).get((), 0.0)
         assert db.value("SELECT happi_prob(%s)", query) == pytest.approx(any_answer, rel=1e-9, abs=0)

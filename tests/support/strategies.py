@@ -38,3 +38,19 @@ def basic_queries(draw):
     selected = " ".join(draw(st.lists(st.sampled_from([*VARIABLES, "?p"]), min_size=1, max_size=2, unique=True)))
     head = draw(st.sampled_from([f"SELECT {selected}", f"SELECT DISTINCT {selected}", "SELECT *", "ASK"]))
     return f"{head} {{ {' . '.join(map(' '.join, triples))} }}"
+
+
+_PAIR = st.sampled_from(NODES[:2])
+graphs_for_distinct_predicates = st.tuples(
+    *(st.lists(st.tuples(_PAIR, st.just(p), _PAIR, probabilities), min_size=2, max_size=3) for p in PREDICATES)
+).map(lambda lists: [fact for some in lists for fact in some])
+
+
+@st.composite
+def queries_with_distinct_predicates(draw):
+    """Safe, unsafe, or partly safe where one predicate comes twice."""
+    ends = st.sampled_from([*VARIABLES * 3, NODES[0]])
+    predicates = [*PREDICATES, *draw(st.lists(st.sampled_from(PREDICATES), max_size=1))]
+    patterns = " . ".join(f"{draw(ends)} {predicate} {draw(ends)}" for predicate in predicates)
+    selected = " ".join(draw(st.lists(st.sampled_from(VARIABLES), max_size=2, unique=True)))
+    return f"{f'SELECT {selected}' if selected else 'ASK'} {{ {patterns} }}"

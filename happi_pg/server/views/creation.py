@@ -28,7 +28,7 @@ def create_view(
     graph = graphs.describe(graph_oid)
     if obstacle := triggers.obstacle(graph_oid):
         raise Unsupported(f'"{graph.schema.table}" cannot have live views, because it {obstacle}')
-    plan, undeclared = compiling.view_plan(sparql, graph.schema)
+    plan = compiling.view_plan(sparql, graph.schema)
 
     view_id = secrets.token_hex(6)
     table = attaching.new_relation_name(name, namespace)
@@ -48,7 +48,7 @@ def create_view(
     view.keep_plan(plan)
     triggers.install(view)
     triggers.check_snapshot_is_fresh()
-    queries.warn_of_missing_prefixes(graph, undeclared)
+    queries.warn_of_missing_prefixes(graph, sparql)
 
     rebuilding.compute(view, upkeep.options(view, may_postpone=True, strict=True))
     return relation.fill(view)

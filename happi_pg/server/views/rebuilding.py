@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-from happi_pg.server import database, graphs
+from happi_pg.server import contents, database, graphs
 from happi_pg.server.views import relation, upkeep
 from happi_pg.server.views.view import View
 
@@ -13,7 +13,7 @@ from happi_pg.server.views.view import View
 def compute(view: View, options: str) -> None:
     """Fills the empty tables. One statement reads the graph and empties the log, so both at one moment."""
     graphs.check_facts(view.graph)
-    with database.locally_set(graphs.planner_settings(view.graph)):
+    with database.locally_set(contents.planner_settings(view.graph)):
         answers = _fill_answers(view, options)
     view.record(Counter(), answers=answers, facts=_fill_uses(view))
 

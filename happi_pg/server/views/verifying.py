@@ -35,7 +35,9 @@ def _differences(view: View) -> list[Row]:
     prob, low, high = relation.prob_columns(view)
     # view.plan may write, which a standby cannot.
     stored_plan = json.loads(view.control["plan"])
-    with database.locally_set({f"happi.{name}": text for name, text in json.loads(view.control["settings"]).items()}):
+    recorded = {f"happi.{name}": text for name, text in json.loads(view.control["settings"]).items()}
+    # What probing finds holds for one snapshot, and here each statement takes its own.
+    with database.locally_set({**recorded, "happi.shortcuts_off": f"{recorded['happi.shortcuts_off']} probing"}):
         rows = database.run_once(
             f"""SELECT CASE WHEN f.answer IS NULL THEN 'the row is no answer'
                             WHEN s.answer IS NULL THEN 'the answer is missing'

@@ -61,7 +61,7 @@ class View:
     def plan(self) -> ViewPlan:
         """Stored, so that triggers need no compiler, and made again after a rename or an upgrade."""
         if self.control["plan_made_for"] != self._plan_depends_on:
-            self.keep_plan(compiling.view_plan(self.control["sparql"], self.graph.schema)[0])
+            self.keep_plan(compiling.view_plan(self.control["sparql"], self.graph.schema))
         return ViewPlan(**json.loads(self.control["plan"]))
 
     @property
