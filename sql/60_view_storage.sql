@@ -39,11 +39,13 @@ BEGIN
             sparql text NOT NULL, mode text NOT NULL, threshold float8 NOT NULL, method text NOT NULL,
             settings jsonb NOT NULL, search_path text NOT NULL, predicates text[], tables regclass[] NOT NULL,
             plan json, plan_made_for text,
-            answers bigint NOT NULL DEFAULT 0, facts bigint NOT NULL DEFAULT 0, counters jsonb NOT NULL DEFAULT '{}');
+            answers bigint NOT NULL DEFAULT 0, facts bigint NOT NULL DEFAULT 0, index_slack bigint NOT NULL DEFAULT 0,
+            counters jsonb NOT NULL DEFAULT '{}');
         CREATE TABLE happi._view_%1$s_answers (
             key bytea PRIMARY KEY, terms text[] NOT NULL, derivations bytea NOT NULL,
             prob float8, prob_low float8, prob_high float8 NOT NULL, polynomial bytea) WITH (fillfactor = 85);
-        CREATE TABLE happi._view_%1$s_uses (fact bytea PRIMARY KEY, answers bytea NOT NULL) WITH (fillfactor = 85);
+        CREATE TABLE happi._view_%1$s_uses (
+            fact bytea, batch bigint DEFAULT -1, answers bytea NOT NULL, PRIMARY KEY (fact, batch));
         CREATE TABLE happi._view_%1$s_changes (
             number bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
             size integer NOT NULL, replaced bigint[], reweighted bigint[]);

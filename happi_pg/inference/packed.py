@@ -1,5 +1,7 @@
 """Provenance from and to its packed form (see happi_pg.packing)."""
 
+from __future__ import annotations
+
 import sys
 from array import array
 from collections.abc import Iterable, Mapping
@@ -12,13 +14,18 @@ from happi_pg.packing import ANY_OF, CELL, CLOSE, END, NONE_OF, mark
 MAX_BYTES = 80 << 20
 
 
-def cells(packed: bytes) -> tuple[list[int], list[float]]:
+def words(packed: bytes) -> array[int]:
     if len(packed) % CELL.size:
         raise Malformed("the packed derivations are cut short")
-    words = array("q", packed)
+    found = array("q", packed)
     if sys.byteorder == "little":
-        words.byteswap()
-    return words[::2].tolist(), array("d", words[1::2].tobytes()).tolist()
+        found.byteswap()
+    return found
+
+
+def cells(packed: bytes) -> tuple[list[int], list[float]]:
+    both = words(packed)
+    return both[::2].tolist(), array("d", both[1::2].tobytes()).tolist()
 
 
 def common_width(probs: list[float]) -> int | None:

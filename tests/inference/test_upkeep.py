@@ -1,20 +1,39 @@
 import random
 
+from hypothesis import given
+from hypothesis import strategies as st
+
+from happi_pg.inference import packed
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.methods import solve
-from happi_pg.inference.provenance import Provenance
+from happi_pg.inference.editing import Derivations
 from happi_pg.inference.upkeep import Upkeep
 from tests.support import oracle
+
+ids = st.integers(-2, 3)
 
 
 def test_rounding_does_not_build_up_over_a_million_offsets():
     rng = random.Random(1)
-    keeper = Upkeep(0.0, "auto", True, lambda provenance, budget: solve(provenance, "auto", budget), Budget)
-    answer = keeper.start(Provenance([(1, 3), (2, 3)], {1: 0.8, 2: 0.7, 3: 0.6}))
+    keeper = Upkeep(0.0, "auto", solve=None, may_postpone=True)
+    plain, probs = [(1, 3), (2, 3)], {1: 0.8, 2: 0.7, 3: 0.6}
+    derivations = Derivations(packed.pack(plain, probs))
+    worked = keeper.start(derivations)
     for step in range(1, 1_000_001):
-        prob = 1e-20 if step % 100_000 == 0 else rng.random()
-        keeper.update(answer, frozenset(), {step % 3 + 1: prob}, None)
+        change = {step % 3 + 1: 1e-20 if step % 100_000 == 0 else rng.random()}
+        probs |= change
+        derivations, worked = keeper.update(derivations, worked, frozenset(), change, b"")
         if step % 10_000 == 0:
-            expected = oracle.probability(answer.provenance.derivations, answer.provenance.probs)
-            assert abs(answer.estimate.prob - expected) <= 2e-12 * expected
+            expected = oracle.probability(plain, probs)
+            assert abs(worked.prob - expected) <= 2e-12 * expected
     assert keeper.counters["offset"] == 1_000_000
+
+
+@given(st.lists(st.lists(ids, max_size=3).map(tuple), max_size=6), st.sets(ids), st.sets(ids))
+def test_editing_in_place_tells_fact_0_from_the_marks(plain, removed, reweighted):
+    probs = {fact: 0.5 for derivation in plain for fact in derivation}
+    derivations = Derivations(packed.pack(plain, probs))
+    assert derivations.facts() == set(probs)
+    assert derivations.reweigh(dict.fromkeys(reweighted, 0.25)).keys() == reweighted & set(probs)
+    rest = packed.unpack(derivations.without(removed), Budget())
+    assert rest.derivations == [derivation for derivation in plain if removed.isdisjoint(derivation)]
+    assert all(prob == (0.25 if fact in reweighted else 0.5) for fact, prob in rest.probs.items())

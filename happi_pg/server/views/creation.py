@@ -59,4 +59,7 @@ def _create_relation(table: str, variables: list[str]) -> None:
         if variable in _PROB_COLUMNS + _SYSTEM_COLUMNS or len(variable.encode()) > attaching.MAX_NAME_BYTES:
             raise InvalidValue(f"?{variable} cannot be the name of a view's column", hint="Rename the variable.")
     columns = [f"{identifier(name)} text" for name in variables] + [f"{name} float8" for name in _PROB_COLUMNS]
-    database.run_once(f"CREATE TABLE {table} ({', '.join(columns)}, CONSTRAINT happi_new_view CHECK (true))")
+    # Room on each page lets a changed probability leave the indexes alone.
+    database.run_once(
+        f"CREATE TABLE {table} ({', '.join(columns)}, CONSTRAINT happi_new_view CHECK (true)) WITH (fillfactor = 85)"
+    )

@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Any
 
 from happi_pg.server import contents, database, graphs
-from happi_pg.server.views import relation, upkeep
+from happi_pg.server.views import fact_index, relation, upkeep
 from happi_pg.server.views.view import View
 
 
@@ -15,7 +15,7 @@ def compute(view: View, options: str) -> None:
     graphs.check_facts(view.graph)
     with database.locally_set(contents.planner_settings(view.graph)):
         answers = _fill_answers(view, options)
-    view.record(Counter(), answers=answers, facts=_fill_uses(view))
+    view.record(Counter(), answers=answers, **fact_index.build(view))
 
 
 def _fill_answers(view: View, options: str) -> int:
@@ -33,18 +33,6 @@ def _fill_answers(view: View, options: str) -> int:
         ("text", options),
     )
     return int(answers.nrows())
-
-
-def _fill_uses(view: View) -> int:
-    # See happi_pg.packing. A mark's probability starts with the byte 0xBF or 0xC0.
-    # The `||` unpacks a compressed value once, instead of once for each cell.
-    facts: Any = database.run_once(f"""
-        INSERT INTO {view.table("uses")}
-        SELECT substr(cells, start, 8), string_agg(key, '')
-        FROM (SELECT key, cells, generate_series(1, length(cells) - 16, 16) AS start
-              FROM (SELECT key, derivations || '' AS cells FROM {view.table("answers")} OFFSET 0) a) c
-        WHERE get_byte(cells, start + 7) < 191 GROUP BY 1""")
-    return int(facts.nrows())
 
 
 def rebuild(view: View, *, may_postpone: bool) -> None:

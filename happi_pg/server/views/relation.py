@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from happi_pg.server import database
 from happi_pg.server.database import identifier
@@ -16,13 +16,8 @@ _MOST_KEY_COLUMNS = 32
 _NOISE = "1e-13::float8"
 
 
-class Shown(NamedTuple):
-    """A row to write, or with `prob` None to remove. `terms` is an array in its text form."""
-
-    terms: str
-    prob: float | None
-    prob_low: float | None
-    prob_high: float | None
+# A row to write: its terms as an array's text form, its probability (None to remove it), and any bounds.
+Shown = tuple[str, float | None, float | None, float | None]
 
 
 def term_columns(view: View) -> list[str]:
@@ -48,10 +43,16 @@ def _matches(view: View) -> str:
     return " AND ".join(f"v.{c} = s.terms[{n}]" for n, c in enumerate(term_columns(view), 1)) or "true"
 
 
+def _prob_pairs(view: View) -> list[tuple[str, str]]:
+    return list(zip(prob_columns(view), ("s.prob", "s.prob_low", "s.prob_high"), strict=True))
+
+
+def _is_same(view: View) -> str:
+    return " AND ".join(f"pg_catalog.abs(v.{old} - {new}) / {_NOISE} <= {new}" for old, new in _prob_pairs(view))
+
+
 def _merge(view: View, source: str) -> str:
-    terms, probs = term_columns(view), prob_columns(view)
-    pairs = list(zip(probs, ("s.prob", "s.prob_low", "s.prob_high"), strict=True))
-    is_same = " AND ".join(f"pg_catalog.abs(v.{old} - {new}) / {_NOISE} <= {new}" for old, new in pairs)
+    terms, probs, pairs, is_same = term_columns(view), prob_columns(view), _prob_pairs(view), _is_same(view)
     values = [*(f"s.terms[{n}]" for n in range(1, len(terms) + 1)), *(new for _, new in pairs)]
     return f"""
         MERGE INTO {view.name} v USING ({source}) s ON {_matches(view)}
@@ -69,11 +70,12 @@ def write(view: View, rows: Sequence[Shown]) -> None:
     """One statement, and the last step of maintenance, since a user's trigger may write the graph again."""
     if not rows:
         return
-    if any(len(row.terms.encode()) > _MOST_KEY_BYTES for row in rows):
+    if any(len(row[0].encode()) > _MOST_KEY_BYTES for row in rows):
         _key_by_hash(view)
-    source = """SELECT terms::pg_catalog.text[], prob, prob_low, prob_high
+    source = """SELECT terms::pg_catalog.text[], prob, coalesce(prob_low, prob) AS prob_low,
+                       coalesce(prob_high, prob) AS prob_high
                 FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2), pg_catalog.unnest($3),
-                                pg_catalog.unnest($4)) AS u (terms, prob, prob_low, prob_high)"""
+                                pg_catalog.unnest($4)) AS u (terms, prob, prob_low, prob_high) OFFSET 0"""
     types = ("text[]", "float8[]", "float8[]", "float8[]")
     with _owners_search_path(view):
         view.look_up(_merge(view, source), *zip(types, map(list, zip(*rows, strict=True)), strict=True))
@@ -91,11 +93,13 @@ def _has_long_terms(view: View) -> bool:
 def synchronise(view: View) -> None:
     if _has_long_terms(view):
         _key_by_hash(view)
-    source = shown_answers(view)
+    terms = terms_array(view, "v")
+    same_terms = f"s.terms OPERATOR(pg_catalog.=) {terms}" if term_columns(view) else "true"
+    # Only the differences go on to MERGE, which cannot find the rows that its source lacks.
+    source = f"""SELECT coalesce(s.terms, {terms}) AS terms, s.prob, s.prob_low, s.prob_high
+                 FROM ({shown_answers(view)}) s FULL JOIN {view.name} v ON {same_terms}
+                 WHERE ({_is_same(view)}) IS NOT TRUE"""
     with _owners_search_path(view):
-        database.run_once(
-            f"DELETE FROM {view.name} v WHERE NOT EXISTS (SELECT FROM ({source}) s WHERE {_matches(view)})"
-        )
         database.run_once(_merge(view, source))
 
 

@@ -103,6 +103,17 @@ def test_a_large_change_rebuilds(flights):
     assert flights.value("SELECT count(*) FROM v WHERE prob = 0.47") == 2000
 
 
+def test_the_index_of_facts_stays_small_under_churn(db):
+    db.graph([("a", "p", "b", 0.5), *(("b", "q", f"c{n}", 0.5) for n in range(200))])
+    create(db, "SELECT ?a ?c { ?a :p ?b . ?b :q ?c }")
+    for round_number in range(40):
+        db.run("UPDATE triples SET subject = %s WHERE id = 1", f"a{round_number}")
+    view_id = db.value("SELECT id FROM happi._views")
+    assert db.value(f"SELECT count(*) FROM happi._view_{view_id}_uses") < 3000
+    db.run("UPDATE triples SET prob = 0.1 WHERE id = 7")
+    assert db.rows("SELECT * FROM happi_verify('v')") == [] and "rebuilds" not in counters(db, "v")
+
+
 def test_a_large_answer_is_maintained_alone(db):
     db.graph([("a", "p", f"b{n}", 0.01) for n in range(100)] + [("z", "p", "b", 0.5)])
     create(db, "SELECT ?s { ?s :p ?o }")
