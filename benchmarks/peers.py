@@ -119,7 +119,7 @@ class ProbLog:
         program = SimpleProgram()
         for *triple, prob in workload.facts_of(query.graph):
             if takes_any or f"<{triple[1]}>" in predicates:
-                program += Term("t", *map(Constant, triple), p=float(prob))
+                program += Term("t", *map(Constant, triple), p=Constant(float(prob)))
         head = Term("answer", *map(term, query.selected))
         program += head << And.from_list([Term("t", *map(term, pattern)) for pattern in query.patterns])
         program += Term("query", head)
