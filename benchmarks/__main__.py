@@ -7,7 +7,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import hard, paper, queries, resources, views
+from benchmarks import explanations, hard, paper, queries, resources, views
 from benchmarks.harness import connect, private_cluster, row
 from happi_pg.inference import factorising
 
@@ -16,6 +16,7 @@ SECTIONS = {
     "peers": queries.run_peers,
     "hard": hard.run,
     "views": views.run,
+    "explanations": explanations.run,
     "resources": resources.run,
     "paper": paper.run,
 }

@@ -73,4 +73,4 @@ class SnapshotTooOld(HappiError):
 def excerpt(value: object, length: int = 60) -> str:
     """A user's value as a message shows it: quoted, short, and free of control codes."""
     text = str(value)
-    return repr(text if len(text) <= length else text[:length] + "…")
+    return repr(text if len(text) <= length else text[:length] + "...")

@@ -4,6 +4,9 @@ GRANT USAGE ON SCHEMA happi TO PUBLIC;
 CREATE DOMAIN happi.poly AS text;
 COMMENT ON DOMAIN happi.poly IS 'A flat polynomial, such as e1*e3 + e2*e3 - e1*e2*e3.';
 
+CREATE DOMAIN happi.provenance AS jsonb;
+COMMENT ON DOMAIN happi.provenance IS 'An answer''s derivations and its facts'' probabilities. Checked when read.';
+
 -- The aggregates collect their rows with array_append, the one built-in transition function that
 -- grows its state in place and whose state PL/Python can read. Any other is quadratic, or needs
 -- memory of its own that an error would leak. It takes one value a row, so ids and probabilities

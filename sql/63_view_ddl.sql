@@ -70,7 +70,7 @@ BEGIN
 END
 $$;
 
--- ALTER COLUMN … TYPE can change every fact without firing a trigger.
+-- Changing a column's type can change every fact without firing a trigger.
 CREATE OR REPLACE FUNCTION happi._on_rewrite() RETURNS event_trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE

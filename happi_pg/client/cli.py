@@ -15,9 +15,9 @@ import click
 import psycopg
 
 import happi_pg
-from happi_pg.client import demo, install, load, output, postgres, querying, terminal
+from happi_pg.client import demo, explain, install, load, output, picture, postgres, querying, terminal
 from happi_pg.client.cluster import Cluster
-from happi_pg.client.connection import Target, show_diagnostic
+from happi_pg.client.connection import Connection, Target, show_diagnostic
 from happi_pg.errors import HappiError
 from happi_pg.inference.methods import METHODS
 
@@ -104,45 +104,72 @@ def load_command(target: Target, file: Path, graph: str, append: bool, replace: 
         load.load(connection, file, graph, append=append, replace=replace)
 
 
+def _asks(command: Command) -> Command:
+    """Gives the command a connection, a query and a graph, in a transaction that is then undone."""
+
+    @_connects
+    @click.argument("sparql", required=False)
+    @click.option("-f", "--file", type=click.File(encoding="utf-8-sig"), help="Read the query from a file.")
+    @click.option("--graph", help="The graph to query.  [default: triples]")
+    @click.option("--data", type=_FILE, help="Load this file just for the query.")
+    @functools.wraps(command)
+    def with_query(
+        target: Target, sparql: str | None, file: TextIO | None, graph: str | None, data: Path | None, **options: Any
+    ) -> None:
+        if (sparql is None) == (file is None):
+            raise click.UsageError("Give the query either as an argument or with -f FILE.")
+        if graph and data:
+            raise click.UsageError("Give --graph or --data, not both.")
+        text = file.read() if file else str(sparql)
+        with target.connect() as connection, connection.transaction(force_rollback=True):
+            connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+            # A faulty query should fail before a long load.
+            querying.shape(connection, text)
+            if data:
+                graph = "pg_temp.data"
+                load.load(connection, data, graph)
+            command(connection, text, graph or "triples", **options)
+
+    return with_query
+
+
 @happi.command("query")
-@_connects
-@click.argument("sparql", required=False)
-@click.option("-f", "--file", type=click.File(encoding="utf-8-sig"), help="Read the query from a file.")
-@click.option("--graph", help="The graph to query.  [default: triples]")
-@click.option("--data", type=_FILE, help="Load this file just for the query.")
+@_asks
 @click.option("--threshold", type=click.FloatRange(0, 1), default=0.0, help="Keep answers at least this likely.")
 @click.option("--method", type=click.Choice(list(METHODS)), default="auto", show_default=True)
 @click.option("--output", "style", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
 @click.option("--raw", is_flag=True, help="In CSV, do not guard terms that a spreadsheet would run as formulas.")
 def query_command(
-    target: Target,
-    sparql: str | None,
-    file: TextIO | None,
-    graph: str | None,
-    data: Path | None,
-    threshold: float,
-    method: str,
-    style: str,
-    raw: bool,
+    connection: Connection, sparql: str, graph: str, threshold: float, method: str, style: str, raw: bool
 ) -> None:
     """Print a query's answers, likeliest first."""
-    if (sparql is None) == (file is None):
-        raise click.UsageError("Give the query either as an argument or with -f FILE.")
-    if graph and data:
-        raise click.UsageError("Give --graph or --data, not both.")
-    text = file.read() if file else str(sparql)
-    with target.connect() as connection, connection.transaction(force_rollback=True):
-        variables = querying.variables(connection, text)
-        if data:
-            graph = "pg_temp.data"
-            load.load(connection, data, graph)
-        answers = querying.answers(connection, text, graph or "triples", threshold, method)
-        if style == "json":
-            output.write_json(answers)
-        elif style == "csv":
-            output.write_csv(variables, answers, raw=raw)
-        else:
-            output.write_table(variables, answers)
+    variables = querying.shape(connection, sparql).variables
+    answers = querying.answers(connection, sparql, graph, threshold, method)
+    if style == "json":
+        output.write_json(answers)
+    elif style == "csv":
+        output.write_csv(variables, answers, raw=raw)
+    else:
+        output.write_table(variables, answers)
+
+
+@happi.command("explain")
+@_asks
+@click.option("--answer", multiple=True, metavar="VAR=VALUE", help="Choose the answer. Default: the likeliest.")
+@click.option("--svg", type=click.Path(dir_okay=False, path_type=Path), help="Draw the supporting subgraph here.")
+@click.argument("more", nargs=-1, metavar="")
+def explain_command(
+    connection: Connection, sparql: str, graph: str, answer: tuple[str, ...], more: tuple[str, ...], svg: Path | None
+) -> None:
+    """Show why an answer holds, and which facts it depends on most."""
+    # `--answer a=1 b=2` means the same as `--answer a=1 --answer b=2`.
+    pairs = [pair.partition("=") for pair in answer + more]
+    if not all(equals for _, equals, _ in pairs):
+        raise click.UsageError("Write each --answer as VAR=VALUE.")
+    explanation = explain.gather(connection, sparql, graph, {name.lstrip("?$"): term for name, _, term in pairs})
+    explain.show(explanation)
+    if svg:
+        picture.draw(explanation, svg)
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psycopg
 from psycopg import sql
@@ -48,8 +48,8 @@ class Target:
         return connection
 
 
-def show_diagnostic(diagnostic: psycopg.errors.Diagnostic) -> None:
-    severity = diagnostic.severity_nonlocalized or "error"
+def show_diagnostic(diagnostic: psycopg.errors.Diagnostic, severity: str | None = None) -> None:
+    severity = severity or diagnostic.severity_nonlocalized or "error"
     terminal.report(severity, diagnostic.message_primary, diagnostic.message_detail, diagnostic.message_hint)
 
 
@@ -72,3 +72,15 @@ def _find_extension(connection: Connection) -> None:
 def value(connection: Connection, statement: str | sql.Composed, *arguments: object) -> Any:
     row = connection.execute(statement, arguments or None).fetchone()
     return row[0] if row else None
+
+
+class Layout(NamedTuple):
+    table: sql.Identifier
+    # By role: id, subject, predicate, object and prob.
+    columns: dict[str, sql.Identifier]
+
+
+def layout_of(connection: Connection, graph: str) -> Layout:
+    found = value(connection, "SELECT happi._read('layout', jsonb_build_array(%s::regclass::bigint))::json", graph)
+    table = sql.Identifier(found.pop("namespace"), found.pop("table"))
+    return Layout(table, {role: sql.Identifier(column["name"]) for role, column in found.items()})

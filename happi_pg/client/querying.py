@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from happi_pg.client.connection import Connection, value
 from happi_pg.client.output import Answer
@@ -10,16 +11,24 @@ from happi_pg.client.output import Answer
 _ROWS_PER_FETCH = 5_000
 
 
-def variables(connection: Connection, sparql: str) -> list[str]:
-    names: list[str] = value(connection, "SELECT happi._read('variables', jsonb_build_array(%s::text))::json", sparql)
-    return names
+class Shape(NamedTuple):
+    variables: list[str]
+    is_ordered: bool
+
+
+def shape(connection: Connection, sparql: str) -> Shape:
+    return Shape(*value(connection, "SELECT happi._read('shape', jsonb_build_array(%s::text))::json", sparql))
 
 
 def answers(connection: Connection, sparql: str, graph: str, threshold: float, method: str) -> Iterator[Answer]:
-    """Likeliest first. Needs a transaction. Any error comes before the first answer is asked for."""
+    """Likeliest first, unless the query has its own order.
+
+    Needs a transaction. Any error comes at once, before anything is printed.
+    """
+    order = "" if shape(connection, sparql).is_ordered else "ORDER BY prob DESC, answer::text"
     cursor = connection.cursor("answers")
     cursor.execute(
-        "SELECT * FROM happi_query(%s, %s, %s, %s) ORDER BY prob DESC, answer::text",
+        f"SELECT * FROM happi_query(%s, %s, %s, %s) {order}",
         [sparql, graph, threshold, method],
     )
     first = cursor.fetchmany(_ROWS_PER_FETCH)

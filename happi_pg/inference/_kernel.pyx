@@ -1,11 +1,12 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """factorising.py, compiled. That file is the reference, and stands in where this one is not built.
 
-Here a clause is a row of `width` fact numbers in falling order, padded with 0.
+Here a clause is a row of `width` fact numbers in falling order, padded with 0. The solver can
+also record its arithmetic as a circuit, for the backward pass of attribution.py.
 """
 
 from libc.stdint cimport int64_t, uint64_t
-from libc.stdlib cimport calloc, free, malloc
+from libc.stdlib cimport calloc, free, malloc, realloc
 from libc.string cimport memcpy
 
 cdef double GAVE_UP = -1.0
@@ -42,6 +43,15 @@ cdef inline bint is_within(const int* shorter, const int* clause, int width) noe
     return False
 
 
+# With a fact, "if it holds then a, else b"; without, "a or b". Nodes 0 and 1 are the constants.
+cdef struct Node:
+    int fact
+    int a
+    int b
+    double value
+    double slope
+
+
 cdef class Solver:
     cdef int width
     cdef int64_t work_left
@@ -51,12 +61,31 @@ cdef class Solver:
     # Scratch space by fact. `uses` is all 0 between steps.
     cdef int* uses
     cdef int* parent
+    cdef dict numbers
+    # The circuit, if one is wanted, and the node of the result last returned.
+    cdef Node* nodes
+    cdef int node_count
+    cdef int last
 
     def __dealloc__(self):
         free(self.rows)
         free(self.probs)
         free(self.uses)
         free(self.parent)
+        free(self.nodes)
+
+    cdef int record(self, int fact, int a, int b, double value) except -1:
+        cdef Node* grown
+        if self.nodes:
+            if self.node_count & (self.node_count - 1) == 0:
+                grown = <Node*> realloc(self.nodes, 2 * self.node_count * sizeof(Node))
+                if not grown:
+                    raise MemoryError
+                self.nodes = grown
+            self.nodes[self.node_count] = Node(fact, a, b, value, 0.0)
+            self.last = self.node_count
+            self.node_count += 1
+        return self.last
 
     cdef int load(self, const unsigned char* data, int cells) except -2:
         """Returns the number of clauses, or -1 for derivations that are not plain."""
@@ -83,7 +112,7 @@ cdef class Solver:
         if not (self.rows and self.probs and self.uses and self.parent):
             raise MemoryError
         self.probs[0] = 1.0
-        numbers = {}
+        numbers = self.numbers = {}
         row = self.rows
         for cell in range(cells):
             prob = prob_at(data + cell * CELL)
@@ -100,11 +129,14 @@ cdef class Solver:
                 at += 1
         return clauses
 
-    cdef inline double weight(self, const int* clause) noexcept:
+    cdef inline double weight(self, const int* clause) except -2:
         cdef double product = 1.0
         cdef int at
+        self.last = 1
         for at in range(self.width):
-            product *= self.probs[clause[at]]
+            if clause[at]:
+                product *= self.probs[clause[at]]
+                self.record(clause[at], self.last, 0, product)
         return product
 
     cdef inline int root(self, int fact) noexcept:
@@ -115,8 +147,9 @@ cdef class Solver:
 
     cdef double solve(self, const int* rows, int count, int depth) except -2:
         cdef int width = self.width, size = count * self.width, at, slot, fact, other
-        cdef int commonest = 0, most_uses = 0, parts = 0
+        cdef int commonest = 0, most_uses = 0, parts = 0, node = 0
         cdef double total = 0.0
+        self.last = 0
         if count <= 1:
             return self.weight(rows) if count else 0.0
         self.work_left -= count
@@ -124,7 +157,7 @@ cdef class Solver:
             return GAVE_UP
         for at in range(count):
             if rows[at * width] == 0:
-                return 1.0
+                return self.weight(rows + at * width)
         for at in range(size):
             fact = rows[at]
             if fact:
@@ -139,6 +172,7 @@ cdef class Solver:
         if most_uses == 1:
             for at in range(count):
                 total += self.weight(rows + at * width) * (1.0 - total)
+                node = self.record(0, node, self.last, total)
             return total
         if most_uses == count:
             return self.branch(rows, count, commonest, depth)
@@ -155,13 +189,14 @@ cdef class Solver:
         key = (<const char*> rows)[: size * sizeof(int)]
         known = self.known.get(key)
         if known is not None:
-            return known
+            total, self.last = known
+            return total
         total = self.branch(rows, count, commonest, depth)
-        self.known[key] = total
+        self.known[key] = total, self.last
         return total
 
     cdef double solve_parts(self, const int* rows, int count, int parts, int depth) except -2:
-        cdef int width = self.width, found = 0, start = 0, at, part, fact
+        cdef int width = self.width, found = 0, start = 0, node = 0, at, part, fact
         cdef double total = 0.0, prob
         cdef int* grouped = <int*> calloc(count * (width + 1) + parts + 1, sizeof(int))
         if not grouped:
@@ -188,14 +223,15 @@ cdef class Solver:
                 if prob == GAVE_UP:
                     return GAVE_UP
                 total += prob * (1.0 - total)
+                node = self.record(0, node, self.last, total)
                 start = ends[part]
             return total
         finally:
             free(grouped)
 
     cdef double branch(self, const int* rows, int count, int fact, int depth) except -2:
-        cdef int width = self.width, shortened = 0, others = 0, kept, at, slot, filled, candidate
-        cdef double if_true, if_false
+        cdef int width = self.width, shortened = 0, others = 0, kept, at, slot, filled, candidate, false_node
+        cdef double if_true, if_false, total
         cdef int* row
         cdef int* shorter = <int*> calloc(2 * count * width, sizeof(int))
         if not shorter:
@@ -215,6 +251,7 @@ cdef class Solver:
                     memcpy(rest + others * width, rows + at * width, width * sizeof(int))
                     others += 1
             if_false = self.solve(rest, others, depth + 1)
+            false_node = self.last
             if if_false == GAVE_UP:
                 return GAVE_UP
             self.work_left -= <int64_t> others * shortened // 16
@@ -231,18 +268,48 @@ cdef class Solver:
             if_true = self.solve(shorter, kept, depth + 1)
             if if_true == GAVE_UP:
                 return GAVE_UP
-            return self.probs[fact] * if_true + (1.0 - self.probs[fact]) * if_false
+            total = self.probs[fact] * if_true + (1.0 - self.probs[fact]) * if_false
+            self.record(fact, self.last, false_node, total)
+            return total
         finally:
             free(shorter)
 
+    cdef double run(self, bytes packed, int64_t most_work) except -2:
+        cdef Py_ssize_t size = len(packed)
+        if size % CELL or size > 1 << 28:
+            return GAVE_UP
+        self.work_left = most_work
+        self.known = {}
+        cdef int clauses = self.load(packed, size // CELL)
+        return self.solve(self.rows, clauses, 0) if clauses >= 0 else GAVE_UP
+
 
 def factorise(bytes packed not None, int64_t most_work):
-    cdef Py_ssize_t size = len(packed)
-    if size % CELL or size > 1 << 28:
-        return None
-    cdef Solver solver = Solver()
-    solver.work_left = most_work
-    solver.known = {}
-    cdef int clauses = solver.load(packed, size // CELL)
-    cdef double prob = solver.solve(solver.rows, clauses, 0) if clauses >= 0 else GAVE_UP
+    cdef double prob = Solver().run(packed, most_work)
     return None if prob == GAVE_UP else prob
+
+
+def derivatives(bytes packed not None, int64_t most_work):
+    cdef Solver solver = Solver()
+    solver.nodes = <Node*> calloc(2, sizeof(Node))
+    if not solver.nodes:
+        raise MemoryError
+    solver.nodes[1].value = 1.0
+    solver.node_count = 2
+    if solver.run(packed, most_work) == GAVE_UP:
+        return None
+    cdef Node* nodes = solver.nodes
+    cdef Node node
+    cdef int at
+    slopes = [0.0] * (len(solver.numbers) + 1)
+    nodes[solver.last].slope = 1.0
+    for at in range(solver.node_count - 1, 1, -1):
+        node = nodes[at]
+        if node.fact:
+            slopes[node.fact] += node.slope * (nodes[node.a].value - nodes[node.b].value)
+            nodes[node.a].slope += node.slope * solver.probs[node.fact]
+            nodes[node.b].slope += node.slope * (1.0 - solver.probs[node.fact])
+        else:
+            nodes[node.a].slope += node.slope * (1.0 - nodes[node.b].value)
+            nodes[node.b].slope += node.slope * (1.0 - nodes[node.a].value)
+    return {fact: slopes[number] for fact, number in solver.numbers.items()}

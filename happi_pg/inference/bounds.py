@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.circuit import any_of
-from happi_pg.inference.formula import Absent, Clause, Formula, is_dnf
+from happi_pg.inference.formula import Clause, Formula, Gate, is_dnf
 
 # A clause that its predecessors all but imply adds little to the lower bound and much to its cost.
 _LEAST_USEFUL_SHARE = 0.05
 _MOST_NEIGHBOURS = 40
+_ROUNDING = 1e-14
 
 
 def bounds(formula: Formula, probs: Sequence[float], budget: Budget) -> tuple[float, float]:
@@ -18,14 +19,15 @@ def bounds(formula: Formula, probs: Sequence[float], budget: Budget) -> tuple[fl
     # Fréchet's bounds, which hold whatever the dependence.
     low = high = 0.0
     for clause in budget.paced(formula):
-        plain = math.prod(probs[item] for item in clause if not isinstance(item, Absent))
+        plain = math.prod(probs[item] for item in clause if not isinstance(item, Gate))
         clause_low = clause_high = plain
         for item in clause:
-            if isinstance(item, Absent):
+            if isinstance(item, Gate):
                 inner_low, inner_high = bounds(item.formula, probs, budget)
-                clause_low -= inner_high
-                clause_high = min(clause_high, 1.0 - inner_low)
-        low = max(low, clause_low)
+                clause_low -= inner_high if item.negated else 1.0 - inner_low
+                clause_high = min(clause_high, 1.0 - inner_low + _ROUNDING if item.negated else inner_high)
+        # A difference is only good to the last digit of 1.
+        low = max(low, clause_low - _ROUNDING)
         high += clause_high
     return low, min(high, 1.0)
 

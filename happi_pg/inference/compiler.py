@@ -15,7 +15,7 @@ from happi_pg.inference import factorising
 from happi_pg.inference import formula as formulas
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.circuit import AND, CHOICE, LEAF, NOT, OR, Circuit
-from happi_pg.inference.formula import Absent, Clause, Formula
+from happi_pg.inference.formula import Clause, Formula, Gate
 from happi_pg.inference.provenance import Provenance
 
 # Keeps one answer's formulas to about 250 MB.
@@ -177,12 +177,12 @@ class Compiler:
         return frozenset([frozenset(map(renamed.get, c, c)) for c in self.budget.paced(formula)])
 
     def _general_step(self, formula: Formula) -> Step | int:
-        """The same for a formula with negation."""
+        """The same for a formula with gates."""
         if len(formula) == 1:
             (clause,) = formula
             if len(clause) == 1:
-                (absent,) = clause
-                return NOT, (self._node(absent.formula),)
+                (gate,) = clause
+                return NOT if gate.negated else AND, (self._node(gate.formula),)
             variables = {item: formulas.variables_of([item]) for item in clause}
             groups = formulas.independent_groups(clause, variables, self.budget)
             if len(groups) > 1:
@@ -202,8 +202,8 @@ class Compiler:
 
 def _most_shared(variable_sets: Iterable[frozenset[int]], formula: Formula) -> int:
     counts = Counter(chain.from_iterable(variable_sets))
-    # Settling a variable that stands outside every negation removes whole clauses.
-    counts.update(item for item in chain.from_iterable(formula) if not isinstance(item, Absent))
+    # Settling a variable that stands outside every gate removes whole clauses.
+    counts.update(item for item in chain.from_iterable(formula) if not isinstance(item, Gate))
     return max(counts, key=counts.__getitem__)
 
 

@@ -1,7 +1,7 @@
 """Boolean formulas over independent variables: sets of clauses, of which one must hold.
 
-A clause is a set of variables, which must all be true, and of `Absent` sub-formulas, which must
-all be false. A formula without any `Absent` is a *DNF*.
+A clause is a set of variables, which must all be true, and of gates: sub-formulas that must
+be true or, if negated, false. A formula without gates is a *DNF*.
 """
 
 from __future__ import annotations
@@ -21,24 +21,25 @@ FALSE: Formula = frozenset()
 TRUE: Formula = frozenset({frozenset()})
 
 
-class Absent:
-    __slots__ = ("formula", "variables")
+class Gate:
+    __slots__ = ("formula", "negated", "variables")
 
-    def __init__(self, formula: Formula) -> None:
+    def __init__(self, negated: bool, formula: Formula) -> None:
+        self.negated = negated
         self.formula = formula
         self.variables = variables_of(chain.from_iterable(formula))
 
     def __hash__(self) -> int:
-        return ~hash(self.formula)
+        return hash((self.negated, self.formula))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Absent) and self.formula == other.formula
+        return isinstance(other, Gate) and (self.negated, self.formula) == (other.negated, other.formula)
 
 
 def variables_of(items: Iterable[Any]) -> frozenset[int]:
     found: set[int] = set()
     for item in items:
-        if isinstance(item, Absent):
+        if isinstance(item, Gate):
             found |= item.variables
         else:
             found.add(item)
@@ -46,7 +47,7 @@ def variables_of(items: Iterable[Any]) -> frozenset[int]:
 
 
 def is_dnf(formula: Formula) -> bool:
-    return Absent not in map(type, chain.from_iterable(formula))
+    return Gate not in map(type, chain.from_iterable(formula))
 
 
 def of_clauses(clauses: Iterable[Clause]) -> Formula:
@@ -64,7 +65,7 @@ def of_derivations(
         for item in derivation:
             if isinstance(item, Condition):
                 inner = of_derivations(item.derivations, variable_of, budget)
-                items += _absence(inner) if item.negated else _presence(inner)
+                items += _gate(item.negated, inner)
             else:
                 items.append(variable_of[item])
         if not any(item is False for item in items):
@@ -72,16 +73,13 @@ def of_derivations(
     return of_clauses(clauses)
 
 
-def _absence(formula: Formula) -> list[Any]:
+def _gate(negated: bool, formula: Formula) -> list[Any]:
+    """The items that say so in a clause, or True or False."""
     if formula in (TRUE, FALSE):
-        return [formula == FALSE]
-    return [Absent(formula)]
-
-
-def _presence(formula: Formula) -> list[Any]:
-    if len(formula) == 1:
+        return [(formula == TRUE) != negated]
+    if len(formula) == 1 and not negated:
         return list(next(iter(formula)))
-    return [Absent(frozenset({frozenset({Absent(formula)})})) if formula else False]
+    return [Gate(negated, formula)]
 
 
 def assume(formula: Formula, variable: int, value: bool) -> Formula:
@@ -90,10 +88,10 @@ def assume(formula: Formula, variable: int, value: bool) -> Formula:
     for clause in formula:
         items: list[Any] = []
         for item in clause:
-            if not isinstance(item, Absent):
+            if not isinstance(item, Gate):
                 items.append(value if item == variable else item)
             elif variable in item.variables:
-                items += _absence(assume(item.formula, variable, value))
+                items += _gate(item.negated, assume(item.formula, variable, value))
             else:
                 items.append(item)
         if not any(item is False for item in items):

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 
-from happi_pg.inference.formula import Absent, Formula, is_dnf, variables_of
+from happi_pg.inference.formula import Formula, Gate, is_dnf, variables_of
 
 MAX_CLAUSES = 20_000
 # Counting the worlds without the answer is quicker, but 1 − count keeps too few digits below this.
@@ -37,14 +37,14 @@ def command() -> tuple[str, str] | None:
 class _Cnf:
     def __init__(self, formula: Formula, probs: Sequence[float]) -> None:
         variables = sorted(variables_of(chain.from_iterable(formula)))
-        self.numbers: dict[int | Absent, int] = {v: number for number, v in enumerate(variables, 1)}
+        self.numbers: dict[int | Gate, int] = {v: number for number, v in enumerate(variables, 1)}
         self.probs = [probs[variable] for variable in variables]
         self.variable_count = len(variables)
         self.clauses: list[list[int]] = []
 
-    def literal(self, item: int | Absent) -> int:
-        if isinstance(item, Absent) and item not in self.numbers:
-            self.numbers[item] = self.none_of(item.formula)
+    def literal(self, item: int | Gate) -> int:
+        if isinstance(item, Gate) and item not in self.numbers:
+            self.numbers[item] = self.none_of(item.formula) * (1 if item.negated else -1)
         return self.numbers[item]
 
     def none_of(self, formula: Formula) -> int:

@@ -37,13 +37,13 @@ def parse(sparql: str | None) -> Query:
 
 
 @functools.lru_cache(maxsize=128)
-def statement(kind: str, sparql: str, schema: GraphSchema, options: Hashable) -> str:
+def statement(kind: str, sparql: str, schema: GraphSchema, *options: Hashable) -> str:
     """`kind` names a function of happi_pg.sparql.statements."""
     query = parse(sparql)
     with _compiler():
         from happi_pg.sparql import statements
 
-        return str(getattr(statements, kind)(query, schema, options))
+        return str(getattr(statements, kind)(query, schema, *options))
 
 
 def view_plan(sparql: str, schema: GraphSchema) -> ViewPlan:
@@ -54,5 +54,7 @@ def view_plan(sparql: str, schema: GraphSchema) -> ViewPlan:
         return view_plans.plan(query, schema)
 
 
-def variables(sparql: str) -> list[str]:
-    return [variable.name for variable in parse(sparql).variables]
+def shape(sparql: str) -> tuple[list[str], bool]:
+    """The variables that the query selects, and whether it orders its answers."""
+    query = parse(sparql)
+    return [variable.name for variable in query.variables], False

@@ -7,8 +7,9 @@ import json
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from happi_pg.errors import Malformed
 from happi_pg.inference import small
-from happi_pg.server import attaching, compiling, database, failures, graphs, queries, semiring, solving
+from happi_pg.server import attaching, compiling, database, explanations, failures, graphs, queries, semiring, solving
 from happi_pg.server.views import actions, creation, upkeep
 
 T = TypeVar("T")
@@ -19,7 +20,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "attach": attaching.attach,
     "detach": attaching.detach,
     "layout": graphs.layout,
-    "variables": compiling.variables,
+    "shape": compiling.shape,
     "answers_sql": queries.answers_sql,
     "probability_sql": queries.probability_sql,
     "readable_sql": queries.readable_sql,
@@ -28,6 +29,22 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "plus": semiring.plus,
     "times": semiring.times,
     "evaluate": semiring.evaluate,
+    "trace_sql": queries.trace_sql,
+    "trace": explanations.of_packed,
+    "finish_provenance": explanations.finish_provenance,
+    "prob": explanations.prob,
+    "bounds": explanations.bounds,
+    "formula": explanations.formula,
+    "how": explanations.how,
+    "poly": explanations.poly,
+    "why": explanations.why,
+    "count": explanations.count,
+    "best": explanations.best,
+    "influence": explanations.influence,
+    "shapley": explanations.shapley,
+    "what_if": explanations.what_if,
+    "given": explanations.given,
+    "dot": explanations.dot,
     "in_one_snapshot": database.run_waiting_task,
     "create_view": creation.create_view,
     "apply_changes": actions.apply_changes,
@@ -55,7 +72,11 @@ def _without_collector(function: Callable[..., T]) -> Callable[..., T]:
 def call(entry: str, arguments: str, payload: bytes | None) -> str:
     """Text comes back as it is, and anything else as JSON."""
     leading = [] if payload is None else [payload]
-    result = _ENTRIES[entry](*leading, *json.loads(arguments))
+    try:
+        given = json.loads(arguments)
+    except (RecursionError, ValueError):
+        raise Malformed("a JSON argument nests too deeply, or has a number that is too long") from None
+    result = _ENTRIES[entry](*leading, *given)
     return result if isinstance(result, str) else json.dumps(result)
 
 

@@ -105,7 +105,7 @@ def find_column(table: Row, columns: Sequence[Row], role: str, name: str) -> Row
             return column
     raise UndefinedColumn(
         f'"{table["relname"]}" has no column "{name}"',
-        hint=f"Name the column with {role} => '…'" + (", or pass add_id => true." if role == "id" else "."),
+        hint=f"Name the column with {role} => '...'" + (", or pass add_id => true." if role == "id" else "."),
     )
 
 

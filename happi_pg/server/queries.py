@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 from happi_pg.errors import InvalidValue
 from happi_pg.inference.methods import check_method
 from happi_pg.server import compiling, contents, database, graphs, settings
@@ -16,7 +18,7 @@ def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:
         if not database.value(is_held, ("text", name.value)):
             database.warning(
                 f'no row of "{graph.schema.table}" holds the bare value {name.value}',
-                f"If it is meant as an IRI, the query lacks PREFIX {name.prefix}: <…>.",
+                f"If it is meant as an IRI, the query lacks PREFIX {name.prefix}: <...>.",
             )
 
 
@@ -35,6 +37,12 @@ def probability_sql(sparql: str, graph_oid: int, method: str) -> str:
     return _prepare_to_run("probability", sparql, graph_oid, method)
 
 
+def trace_sql(sparql: str, graph_oid: int, matching: object) -> str:
+    if not isinstance(matching, dict) or not all(isinstance(term, str) for term in matching.values()):
+        raise InvalidValue("matching must be a JSON object of variables and their terms")
+    return _prepare_to_run("traces", sparql, graph_oid, "auto", tuple(matching.items()))
+
+
 def checked_graph(graph_oid: int, sparql: str) -> graphs.Graph:
     graph = graphs.describe(graph_oid)
     compiling.parse(sparql)
@@ -43,7 +51,7 @@ def checked_graph(graph_oid: int, sparql: str) -> graphs.Graph:
     return graph
 
 
-def _prepare_to_run(kind: str, sparql: str, graph_oid: int, method: str) -> str:
+def _prepare_to_run(kind: str, sparql: str, graph_oid: int, method: str, *more: Hashable) -> str:
     """The statement holds only under the caller's snapshot."""
     check_method(method)
     shortcuts_off = settings.current().shortcuts_off
@@ -52,7 +60,7 @@ def _prepare_to_run(kind: str, sparql: str, graph_oid: int, method: str) -> str:
     options = Options(method, shortcuts_off, contents.look(graph, cells))
     # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
     database.set_local(contents.planner_settings(graph))
-    return compiling.statement(kind, sparql, graph.schema, options)
+    return compiling.statement(kind, sparql, graph.schema, options, *more)
 
 
 def readable_sql(sparql: str, graph_oid: int) -> str:

@@ -99,6 +99,25 @@ def probability(query: Query, graph: GraphSchema, options: Options) -> str:
     return nodes.to_sql(nodes.select([_result(1)], [source]))
 
 
+def traces(query: Query, graph: GraphSchema, options: Options, matching: Sequence[tuple[str, str]]) -> str:
+    """Rows (answer, provenance). Facts of probability 0 stay in, since one may ask what if they held."""
+    variables = query.variables
+    branches = Planner(graph, options.contents, possible_only=False).branches(query.pattern)
+    branches = [
+        branch.also(*(nodes.equal(branch.value(Variable(name)), nodes.text(term)) for name, term in matching))
+        for branch in branches
+    ]
+    name = nodes.call("format", nodes.text("%I.%I"), nodes.text(graph.namespace), nodes.text(graph.table))
+    traced = nodes.named(nodes.call("happi._traced", derivations.collected(), name), "provenance")
+    source = nodes.subquery(
+        derivations.by_answer(derivations.all_listed(branches, variables), variables, [traced]), "a"
+    )
+    provenance = nodes.column(None, "provenance")
+    return nodes.to_sql(
+        nodes.select([_answer_object(variables, True), provenance], [source], [nodes.is_not_null(provenance)])
+    )
+
+
 def readable(query: Query, graph: GraphSchema, extension_schema: str) -> str:
     """The general plan: the self-join feeding the aggregate."""
     (branch,) = Planner(graph, possible_only=True).branches(query.pattern)

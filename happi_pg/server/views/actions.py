@@ -8,7 +8,7 @@ from typing import Any
 
 from happi_pg.server import database
 from happi_pg.server.database import Row
-from happi_pg.server.views import maintenance, rebuilding, triggers, verifying
+from happi_pg.server.views import maintenance, rebuilding, tracing, triggers, verifying
 from happi_pg.server.views import view as views
 from happi_pg.server.views.view import View
 
@@ -106,6 +106,8 @@ _ACTIONS: dict[str, Callable[..., list[Row] | str]] = {
     "refresh": _refresh,
     "follow_partitions": _follow_partitions,
     "verify": lambda view_id: verifying.problems(views.load(view_id)),
+    "trace": lambda view_id: tracing.trace_sql(views.load(view_id)),
+    "impact": lambda view_id, fact: tracing.impact(views.load(view_id), fact),
     "describe": _describe,
     "drop_triggers": _drop_triggers,
 }

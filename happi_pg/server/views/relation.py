@@ -13,7 +13,7 @@ from happi_pg.server.views.view import View
 _MOST_KEY_BYTES = 2_400
 _MOST_KEY_COLUMNS = 32
 # Two routes to one probability may differ in the last digits, which is no change.
-_NOISE = "1e-13::float8"
+_NOISE = "1e-13::pg_catalog.float8"
 
 
 # A row to write: its terms as an array's text form, its probability (None to remove it), and any bounds.
@@ -32,9 +32,13 @@ def terms_array(view: View, alias: str) -> str:
     return f"ARRAY[{', '.join(f'{alias}.{column}' for column in term_columns(view))}]::pg_catalog.text[]"
 
 
+def is_shown(view: View) -> str:
+    """A test on the stored answers."""
+    return f"prob >= '{view.threshold!r}'::pg_catalog.float8 AND prob_high > 0::pg_catalog.float8"
+
+
 def shown_answers(view: View) -> str:
-    return f"""SELECT terms, prob, prob_low, prob_high FROM {view.table("answers")}
-               WHERE prob >= '{view.threshold!r}'::float8 AND prob_high > 0::float8"""
+    return f"SELECT terms, prob, prob_low, prob_high FROM {view.table('answers')} WHERE {is_shown(view)}"
 
 
 def _matches(view: View) -> str:

@@ -33,8 +33,6 @@ def _differences(view: View) -> list[Row]:
     """Rows with bounds count as equal where their intervals overlap."""
     sparql, method = view.control["sparql"], "sample" if view.control["method"] == "sample" else "auto"
     prob, low, high = relation.prob_columns(view)
-    # view.plan may write, which a standby cannot.
-    stored_plan = json.loads(view.control["plan"])
     recorded = {f"happi.{name}": text for name, text in json.loads(view.control["settings"]).items()}
     # What probing finds holds for one snapshot, and here each statement takes its own.
     with database.locally_set({**recorded, "happi.shortcuts_off": f"{recorded['happi.shortcuts_off']} probing"}):
@@ -52,9 +50,9 @@ def _differences(view: View) -> list[Row]:
                                  AND s.low / (1 + $4) <= f.high + $5 AND f.low / (1 + $4) <= s.high + $5
                            ) IS NOT TRUE END""",
             ("float8", 0),
-            ("text[]", stored_plan["variables"]),
+            ("text[]", view.stored_plan.variables),
             ("float8", view.threshold),
             ("float8", _TOLERANCE),
-            ("float8", 0 if stored_plan["is_monotone"] else _TOLERANCE),
+            ("float8", 0 if view.stored_plan.is_monotone else _TOLERANCE),
         )
     return [{**row, "answer": json.loads(row["answer"])} for row in rows]

@@ -62,6 +62,11 @@ class View:
         """Stored, so that triggers need no compiler, and made again after a rename or an upgrade."""
         if self.control["plan_made_for"] != self._plan_depends_on:
             self.keep_plan(compiling.view_plan(self.control["sparql"], self.graph.schema))
+        return self.stored_plan
+
+    @property
+    def stored_plan(self) -> ViewPlan:
+        """Its SQL may be out of date, but reading it writes nothing, so it works on a standby."""
         return ViewPlan(**json.loads(self.control["plan"]))
 
     @property

@@ -1,0 +1,101 @@
+"""How much each fact matters to an answer: one compilation, then backward passes over the circuit."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+from happi_pg.errors import LimitExceeded
+from happi_pg.inference import factorising, packed
+from happi_pg.inference.budget import Budget
+from happi_pg.inference.compiler import MAX_CLAUSES_HELD, Compiler
+from happi_pg.inference.provenance import Provenance
+from happi_pg.inference.small import MOST_TO_FACTORISE
+
+# Also bounds the memory of the circuit that the kernel records.
+_SECONDS_FOR_KERNEL = 0.15
+_QUADRATURE_ERROR = 1e-13
+# Exact up to degree 63, so that tiny values keep their digits too.
+_FEWEST_POINTS = 32
+
+
+class _Compiled:
+    def __init__(self, provenance: Provenance, budget: Budget) -> None:
+        compiler = Compiler(provenance, budget, reusable=True)
+        budget.begin(sum(map(len, provenance.derivations)))
+        compiler.decompose()
+        while compiler.tangled:
+            if compiler.is_full:
+                raise LimitExceeded(f"compiling the answer takes more than {MAX_CLAUSES_HELD} clauses, the limit")
+            compiler.branch(next(reversed(compiler.tangled)))
+            compiler.decompose()
+        self.circuit, self.root = compiler.circuit, compiler.root
+        self.leaves = list(compiler.variable_of.values())
+        self.order = self.circuit.bottom_up(self.root)
+
+    def slopes(self, probs: Sequence[float]) -> list[float]:
+        values = list(self.circuit.low)
+        for leaf, prob in zip(self.leaves, probs, strict=True):
+            values[leaf] = prob
+        self.circuit.evaluate(self.order, values)
+        slopes = self.circuit.derivatives(self.root, self.order, values)
+        return [slopes[leaf] for leaf in self.leaves]
+
+
+def _by_fact(provenance: Provenance, values: Sequence[float]) -> dict[int, float]:
+    # The last two digits are rounding.
+    return {fact: float(f"{value:.14g}") + 0.0 for fact, value in zip(provenance.probs, values, strict=True)}
+
+
+def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
+    """The probability is linear in each fact's, so P(with it) − P(without it) is a derivative."""
+    if factorising.IS_COMPILED and not provenance.has_conditions and len(provenance.derivations) <= MOST_TO_FACTORISE:
+        from happi_pg.inference._kernel import derivatives
+
+        work = int(min(_SECONDS_FOR_KERNEL, budget.seconds_left) * factorising.WORK_PER_SECOND)
+        if slopes := derivatives(packed.pack_plain(provenance.derivations, provenance.probs), work):
+            return _by_fact(provenance, [slopes.get(fact, 0.0) for fact in provenance.probs])
+    return _by_fact(provenance, _Compiled(provenance, budget).slopes(list(provenance.probs.values())))
+
+
+def shapley(provenance: Provenance, budget: Budget) -> dict[int, float]:
+    """A fact's probability times the integral over t in 0..1 of its influence, all probabilities scaled by t."""
+    compiled = _Compiled(provenance, budget)
+    probs = list(provenance.probs.values())
+    totals = [0.0] * len(probs)
+    for point, weight in _gauss_legendre(_points_needed(probs)):
+        budget.allow_interrupt()
+        slopes = compiled.slopes([point * prob for prob in probs])
+        totals = [total + weight * slope for total, slope in zip(totals, slopes, strict=True)]
+    return _by_fact(provenance, [prob * total for prob, total in zip(probs, totals, strict=True)])
+
+
+def _points_needed(probs: Sequence[float]) -> int:
+    """The influence is a polynomial of degree under n, so n / 2 points are exact. Far fewer are provably enough.
+
+    On the ellipse |t| + |1 − t| = cosh s it is at most M = exp(Σp · (cosh s − 1)), so m + 1 points
+    err by at most 64/15 · M · exp(−2ms) / (exp(2s) − 1).
+    """
+    total = sum(probs)
+    enough = min(
+        (total * (math.cosh(s) - 1) + math.log(64 / 15 / math.expm1(2 * s) / _QUADRATURE_ERROR)) / (2 * s)
+        for s in (1.25**-step for step in range(30))
+    )
+    return min(len(probs) // 2 + 1, max(_FEWEST_POINTS, math.ceil(enough) + 1))
+
+
+@functools.lru_cache(maxsize=64)
+def _gauss_legendre(count: int) -> list[tuple[float, float]]:
+    """Points and weights on 0..1, by Newton's method on the Legendre polynomial."""
+    rule = []
+    for index in range(count):
+        x = math.cos(math.pi * (index + 0.75) / (count + 0.5))
+        for _ in range(6):
+            lower, value = 1.0, x
+            for degree in range(2, count + 1):
+                lower, value = value, ((2 * degree - 1) * x * value - (degree - 1) * lower) / degree
+            slope = count * (x * value - lower) / (x * x - 1)
+            x -= value / slope
+        rule.append(((1 + x) / 2, 1 / ((1 - x * x) * slope * slope)))
+    return rule

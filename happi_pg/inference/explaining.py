@@ -1,0 +1,107 @@
+"""An answer's derivations, read in other semirings."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import chain, product
+
+from happi_pg.errors import InvalidValue, Unsupported
+from happi_pg.inference import flat_text, formula, methods
+from happi_pg.inference.budget import Budget, OutOfTime
+from happi_pg.inference.estimate import tidy
+from happi_pg.inference.provenance import Condition, Derivation, Provenance, check_size, facts_in
+
+# Up to here, multiplying two answers out is quicker than keeping them apart.
+_MOST_TO_MULTIPLY_OUT = 20_000
+
+
+def _order(item: int | Condition) -> tuple[int, int | str]:
+    return (1, repr(item)) if isinstance(item, Condition) else (0, item)
+
+
+def expression(derivations: Sequence[Derivation], budget: Budget) -> str:
+    """Such as (e1 ⊗ e3) ⊕ (e2 ⊗ e3)."""
+    products = []
+    ordered = [sorted(derivation, key=_order) for derivation in budget.paced(derivations)]
+    for items in budget.paced(sorted(ordered, key=lambda items: list(map(_order, items)))):
+        factors = [
+            f"{'¬' * item.negated}({expression(item.derivations, budget)})"
+            if isinstance(item, Condition)
+            else f"e{item}"
+            for item in items
+        ]
+        text = " ⊗ ".join(factors) or "1"
+        products.append(f"({text})" if len(factors) > 1 and len(derivations) > 1 else text)
+    return " ⊕ ".join(products) or "0"
+
+
+def _multiplied_out(derivations: Iterable[Derivation], what: str, budget: Budget) -> list[Derivation]:
+    plain: list[Derivation] = []
+    for derivation in derivations:
+        budget.allow_interrupt()
+        choices = []
+        for item in derivation:
+            if isinstance(item, Condition) and item.negated:
+                raise Unsupported(
+                    f"{what} is not defined for an answer that depends on facts being absent",
+                    hint="happi_formula, happi_poly and happi_influence are.",
+                )
+            choices.append(
+                _multiplied_out(item.derivations, what, budget) if isinstance(item, Condition) else [(item,)]
+            )
+        check_size(len(plain) + math.prod(map(len, choices)))
+        plain += (tuple(chain.from_iterable(choice)) for choice in product(*choices))
+    return plain
+
+
+def how(provenance: Provenance, budget: Budget) -> str:
+    derivations = _multiplied_out(provenance.derivations, "how-provenance", budget)
+    return flat_text.write_monomials(Counter(tuple(sorted(derivation)) for derivation in derivations).items())
+
+
+def why(provenance: Provenance, budget: Budget) -> list[list[int]]:
+    witnesses = formula.of_clauses(map(frozenset, _multiplied_out(provenance.derivations, "why-provenance", budget)))
+    return sorted(map(sorted, formula.without_absorbed(witnesses, budget)), key=lambda facts: (len(facts), facts))
+
+
+def likeliest(provenance: Provenance, count: int, budget: Budget) -> list[tuple[Derivation, float]]:
+    """Derivations with the probability that each holds, conditions included."""
+    scored = []
+    for derivation in budget.paced(dict.fromkeys(provenance.derivations)):
+        if Condition in map(type, derivation):
+            probs = {fact: provenance.probs[fact] for fact in facts_in([derivation])}
+            estimate = methods.solve(Provenance([derivation], probs, has_conditions=True), "auto", budget)
+            if not estimate.is_exact:
+                raise OutOfTime
+            scored.append((derivation, estimate.prob))
+        else:
+            scored.append((derivation, tidy(math.prod(map(provenance.probs.__getitem__, set(derivation))))))
+    return sorted(scored, key=lambda pair: -pair[1])[:count]
+
+
+def own_facts(derivation: Derivation) -> list[int]:
+    return list(dict.fromkeys(item for item in derivation if not isinstance(item, Condition)))
+
+
+def what_if(provenance: Provenance, changes: dict[int, float]) -> Provenance:
+    """Changes to other facts have no effect."""
+    return replace(provenance, probs={fact: changes.get(fact, prob) for fact, prob in provenance.probs.items()})
+
+
+def both(first: Provenance, second: Provenance) -> Provenance:
+    if first.graph and second.graph and first.graph != second.graph:
+        raise InvalidValue(f"the two values come from different graphs, {first.graph} and {second.graph}")
+    for fact in first.probs.keys() & second.probs.keys():
+        if first.probs[fact] != second.probs[fact]:
+            raise InvalidValue(
+                f"fact {fact} has two probabilities, {first.probs[fact]} and {second.probs[fact]}",
+                hint="Trace both answers at the same time.",
+            )
+    probs = first.probs | second.probs
+    if len(first.derivations) * len(second.derivations) <= _MOST_TO_MULTIPLY_OUT:
+        derivations = [a + b for a in first.derivations for b in second.derivations]
+        return Provenance(derivations, probs, first.has_conditions or second.has_conditions)
+    return Provenance([tuple(Condition(False, tuple(each.derivations)) for each in (first, second))], probs, True)

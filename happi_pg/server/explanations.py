@@ -1,0 +1,119 @@
+"""The functions on provenance values."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
+from happi_pg.inference import anytime, attribution, drawing, explaining, flat, flat_text, methods, packed, portable
+from happi_pg.inference.budget import Budget
+from happi_pg.inference.estimate import tidy
+from happi_pg.inference.provenance import Provenance, from_rows
+from happi_pg.server import aggregate_state, database, settings, solving
+
+# With negation a probability is exact only absolutely, and dividing by a small one would magnify that.
+_LEAST_EVIDENCE_WITH_NEGATION = 1e-5
+
+
+def finish_provenance(state: bytes) -> Any:
+    return portable.encode(from_rows(aggregate_state.id_and_prob_rows(state, settings.budget())))
+
+
+def of_packed(derivations: bytes, graph: str) -> Any:
+    """None for an answer of probability 0."""
+    budget = settings.budget()
+    provenance = packed.unpack(derivations, budget)
+    provenance.graph = graph
+    if provenance.has_conditions:
+        is_possible = methods.solve(provenance, "auto", budget).high > 0
+    else:
+        is_possible = any(all(map(provenance.probs.__getitem__, each)) for each in provenance.derivations)
+    return portable.encode(provenance) if is_possible else None
+
+
+def prob(value: Any, method: str) -> float:
+    return solving.single_number(portable.decode(value), method, settings.budget())
+
+
+def bounds(value: Any) -> list[float]:
+    return list(anytime.quick_bounds(portable.decode(value), settings.budget())[1:])
+
+
+def formula(value: Any) -> str:
+    return explaining.expression(portable.decode(value).derivations, settings.budget())
+
+
+def how(value: Any) -> str:
+    return explaining.how(portable.decode(value), settings.budget())
+
+
+def poly(value: Any) -> str:
+    derivations, budget = portable.decode(value).derivations, settings.budget()
+    return flat_text.write(*flat.of_derivations(derivations, budget), budget)
+
+
+def why(value: Any) -> list[dict[str, Any]]:
+    return [{"facts": facts} for facts in explaining.why(portable.decode(value), settings.budget())]
+
+
+def count(value: Any) -> int:
+    return len(portable.decode(value).derivations)
+
+
+def best(value: Any) -> dict[str, Any]:
+    for derivation, probability in explaining.likeliest(portable.decode(value), 1, _exact_budget()):
+        return {"facts": sorted(explaining.own_facts(derivation)), "prob": probability}
+    return {"facts": None, "prob": 0}
+
+
+def _ranked(values: dict[int, float]) -> list[tuple[int, float]]:
+    return sorted(values.items(), key=lambda pair: (-abs(pair[1]), pair[0]))
+
+
+def influence(value: Any) -> list[tuple[int, float]]:
+    return _ranked(attribution.influence(portable.decode(value), settings.budget()))
+
+
+def shapley(value: Any) -> list[tuple[int, float]]:
+    return _ranked(attribution.shapley(portable.decode(value), settings.budget()))
+
+
+def what_if(value: Any, changes: Any) -> float:
+    if not isinstance(changes, dict):
+        raise InvalidValue("the changes must be a JSON object", hint="""Write them like '{"2": 0.6}'.""")
+    for fact, new in changes.items():
+        if not re.fullmatch(r"-?[0-9]{1,19}", fact):
+            raise InvalidValue(f"{excerpt(fact)} is not the id of a fact")
+        if type(new) not in (int, float) or not 0 <= new <= 1:
+            raise InvalidValue(f"fact {fact} would have probability {excerpt(new)}, which is not between 0 and 1")
+    changed = explaining.what_if(portable.decode(value), {int(fact): float(new) for fact, new in changes.items()})
+    return solving.single_number(changed, "auto", settings.budget())
+
+
+def _exact_budget() -> Budget:
+    return Budget(lambda: replace(settings.current(), epsilon=0.0), database.poll)
+
+
+def _exactly(provenance: Provenance) -> float:
+    """For a part of a quotient, whose error happi.epsilon would not bound."""
+    return solving.single_number(provenance, "auto", _exact_budget())
+
+
+def given(value: Any, evidence_value: Any) -> float:
+    evidence = portable.decode(evidence_value)
+    joint = explaining.both(portable.decode(value), evidence)
+    evidence_prob = _exactly(evidence)
+    if evidence_prob == 0:
+        raise InvalidValue("the evidence has probability 0, so nothing can be conditioned on it")
+    if evidence_prob < _LEAST_EVIDENCE_WITH_NEGATION and joint.has_negation:
+        raise LimitExceeded(
+            f"the evidence has probability {evidence_prob:.3g}; with negation, "
+            f"a conditional probability is exact only from {_LEAST_EVIDENCE_WITH_NEGATION} up"
+        )
+    return tidy(_exactly(joint) / evidence_prob)
+
+
+def dot(value: Any) -> str:
+    return drawing.to_dot(portable.decode(value), settings.budget())

@@ -1,0 +1,44 @@
+"""Explanations from a view's stored derivations, which need no join."""
+
+from __future__ import annotations
+
+import json
+
+from happi_pg.inference import explaining, packed
+from happi_pg.server import database, settings, solving
+from happi_pg.server.database import Row, literal
+from happi_pg.server.views import fact_index, relation
+from happi_pg.server.views.view import View
+
+
+def _answer(view: View) -> str:
+    names = ", ".join(map(literal, view.stored_plan.variables))
+    return f"jsonb_strip_nulls(jsonb_object(ARRAY[{names}]::text[], terms))"
+
+
+def trace_sql(view: View) -> str:
+    return f"""SELECT jsonb_build_array({_answer(view)}, happi._traced(derivations, {literal(view.graph.name)}))
+               FROM {view.table("answers")} WHERE {relation.is_shown(view)}"""
+
+
+def impact(view: View, fact: int) -> list[Row]:
+    def read() -> list[Row]:
+        keys = list(fact_index.answers_using(view, [fact]))
+        return list(
+            view.look_up(
+                f"""SELECT {_answer(view)} AS answer, derivations FROM {view.table("answers")}
+                    WHERE key = ANY ($1) AND {relation.is_shown(view)}""",
+                ("bytea[]", keys),
+            )
+        )
+
+    found = []
+    for row in database.in_one_snapshot(read):
+        budget = settings.budget()
+        provenance = packed.unpack(row["derivations"], budget)
+        if fact in provenance.probs:
+            prob = solving.single_number(provenance, "auto", budget)
+            without = solving.single_number(explaining.what_if(provenance, {fact: 0.0}), "auto", budget)
+            fall = float(f"{prob - without:.12g}")
+            found.append({"answer": json.loads(row["answer"]), "prob": prob, "prob_without": without, "impact": fall})
+    return sorted(found, key=lambda row: -row["impact"])
