@@ -62,3 +62,23 @@ CREATE TABLE happi._views (
 );
 GRANT SELECT ON happi._views TO PUBLIC;
 SELECT pg_extension_config_dump('happi._views', '');
+
+-- A term in an expression. `kind` is iri, blank, string, langString, integer, decimal, float, double,
+-- boolean, dateTime, date, invalid (a number or boolean that is none) or other. `value` orders those
+-- that have one, and `cell` is the stored form of a term that came from one.
+CREATE TYPE happi._term AS (kind text, lexical text, language text, datatype text, value numeric, cell text);
+CREATE TYPE happi._order AS (class integer, value numeric, lexical text COLLATE "C");
+
+-- For letter case and classes beyond ASCII, whatever the database's locale.
+DO $$
+DECLARE
+    candidate text;
+BEGIN
+    FOREACH candidate IN ARRAY '{und-x-icu,C.utf8,C.UTF-8,en_US.utf8,C}'::text[] LOOP
+        IF to_regcollation(format('pg_catalog.%I', candidate)) IS NOT NULL THEN
+            EXECUTE format('CREATE COLLATION happi._unicode FROM pg_catalog.%I', candidate);
+            RETURN;
+        END IF;
+    END LOOP;
+END
+$$;

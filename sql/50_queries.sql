@@ -39,3 +39,20 @@ RETURN CASE WHEN abs(round(prob * 1e10::float8) / 1e10::float8 - prob) * 5e14::f
 CREATE OR REPLACE FUNCTION happi._tiny_product(probs float8[]) RETURNS float8 IMMUTABLE PARALLEL SAFE
 RETURN (SELECT CASE WHEN count(exponent) = count(*) AND sum(exponent) > -744 THEN exp(sum(exponent)) ELSE 0 END
         FROM unnest(probs) prob, ln(nullif(prob, 0)) exponent);
+
+-- For the text that happi_compile returns, which users may have stored.
+CREATE OR REPLACE FUNCTION happi._prob(derivations bytea) RETURNS float8
+STABLE STRICT RETURN (coalesce(happi._solve(derivations, 'auto', true), happi._fail()::float8[]))[1];
+
+CREATE OR REPLACE FUNCTION happi._within_path_limit(bytes bigint) RETURNS boolean
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF bytes > 64 * 1024 * 1024 THEN
+        RAISE program_limit_exceeded USING
+            MESSAGE = 'the paths that a + or * can take fill more than 64 MB, which is the limit',
+            DETAIL = 'An exact probability needs every path without a repeated node, and those can be exponentially many.',
+            HINT = 'Fix one end of the path, or bound its length, as in p/p?/p?.';
+    END IF;
+    RETURN true;
+END
+$$;

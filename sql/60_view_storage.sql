@@ -38,7 +38,7 @@ BEGIN
             only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
             sparql text NOT NULL, mode text NOT NULL, threshold float8 NOT NULL, method text NOT NULL,
             settings jsonb NOT NULL, search_path text NOT NULL, predicates text[], tables regclass[] NOT NULL,
-            plan json, plan_made_for text,
+            plan json, plan_made_for text, spellings boolean[],
             answers bigint NOT NULL DEFAULT 0, facts bigint NOT NULL DEFAULT 0, index_slack bigint NOT NULL DEFAULT 0,
             counters jsonb NOT NULL DEFAULT '{}');
         CREATE TABLE happi._view_%1$s_answers (

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import subprocess
+import sys
 from pathlib import Path
 
 from happi_pg.client import terminal
 from happi_pg.client.explain import Explanation, facts_that_matter
+from happi_pg.errors import WrongState
 
 _MOST_FACTS = 25
 _LONGEST_LABEL = 40
 _FONT = "Helvetica"
+_RENDER = """
+import sys, pygraphviz
+graph = pygraphviz.AGraph(string=sys.stdin.buffer.read().decode())
+graph.draw(sys.stdout.buffer, format="svg", prog="dot")
+"""
 
 
 def _plain(text: str, length: int = _LONGEST_LABEL) -> str:
@@ -50,6 +58,8 @@ def to_dot(explanation: Explanation) -> str:
 
 
 def draw(explanation: Explanation, path: Path) -> None:
-    import pygraphviz  # slow to load, and only this needs it
-
-    path.write_bytes(pygraphviz.AGraph(string=to_dot(explanation)).draw(format="svg", prog="dot"))
+    # In a process of its own, Graphviz can neither crash this one nor chat on its terminal.
+    drawn = subprocess.run([sys.executable, "-c", _RENDER], input=to_dot(explanation).encode(), capture_output=True)
+    if not drawn.stdout.rstrip().endswith(b"</svg>"):
+        raise WrongState("Graphviz could not draw the picture", detail=drawn.stderr.decode(errors="replace")[-300:])
+    path.write_bytes(drawn.stdout)

@@ -57,6 +57,13 @@ class Upkeep:
     def resume(self, derivations: Derivations, worked: Worked) -> Worked:
         return self._settle(derivations, worked.prob_high, worked.polynomial, "solved")
 
+    def replace(self, data: bytes) -> tuple[Derivations, Worked]:
+        derivations = Derivations(data)
+        if not data:
+            self.counters["rebuilt"] += 1
+            return derivations, NO_ANSWER
+        return derivations, self._settle(derivations, self._ceiling(data), None, "rebuilt")
+
     def update(
         self, derivations: Derivations, worked: Worked, removed: Set[int], probs: Mapping[int, float], added: bytes
     ) -> tuple[Derivations, Worked]:
@@ -65,11 +72,7 @@ class Upkeep:
         before = derivations.reweigh(probs) if probs else {}
         rest = derivations.without(removed) if removed else derivations.data
         if len(rest) < len(original):
-            derivations = Derivations(rest + added)
-            if not derivations.data:
-                self.counters["rebuilt"] += 1
-                return derivations, NO_ANSWER
-            return derivations, self._settle(derivations, self._ceiling(derivations.data), None, "rebuilt")
+            return self.replace(rest + added)
         if not added and not before:
             return derivations, worked
         if not added and (moved := self._offset(original, derivations, worked, before, probs)):

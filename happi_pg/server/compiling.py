@@ -57,4 +57,4 @@ def view_plan(sparql: str, schema: GraphSchema) -> ViewPlan:
 def shape(sparql: str) -> tuple[list[str], bool]:
     """The variables that the query selects, and whether it orders its answers."""
     query = parse(sparql)
-    return [variable.name for variable in query.variables], False
+    return [variable.name for variable in query.variables], bool(query.order)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from happi_pg.sparql.terms import Bare, Term, Variable
+from happi_pg.sparql.terms import Bare, Constant, Term, Variable
 
 
 class Triple(NamedTuple):
@@ -15,17 +16,159 @@ class Triple(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Step:
+    """One fact with one of these predicates or, when negated, with any other."""
+
+    predicates: tuple[Constant, ...]
+    negated: bool = False
+
+
+@dataclass(frozen=True)
+class Inverse:
+    path: Path
+
+
+@dataclass(frozen=True)
+class SequencePath:
+    paths: tuple[Path, ...]
+
+
+@dataclass(frozen=True)
+class AlternativePath:
+    paths: tuple[Path, ...]
+
+
+@dataclass(frozen=True)
+class ZeroOrOne:
+    path: Path
+
+
+@dataclass(frozen=True)
+class OneOrMore:
+    path: Path
+
+
+Path = Step | Inverse | SequencePath | AlternativePath | ZeroOrOne | OneOrMore
+
+
+@dataclass(frozen=True)
+class Call:
+    """An operator by its symbol, a built-in function by its name in capitals, or CAST with a datatype."""
+
+    name: str
+    arguments: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Exists:
+    pattern: Pattern
+
+
+Expression = Term | Call | Exists
+
+
+@dataclass(frozen=True)
 class Bgp:
     triples: tuple[Triple, ...]
 
 
-Pattern = Bgp
+@dataclass(frozen=True)
+class PathPattern:
+    subject: Term
+    path: Path
+    object: Term
+
+
+@dataclass(frozen=True)
+class Values:
+    variables: tuple[Variable, ...]
+    rows: tuple[tuple[Constant | None, ...], ...]
+
+
+@dataclass(frozen=True)
+class Join:
+    patterns: tuple[Pattern, ...]
+
+
+@dataclass(frozen=True)
+class Union:
+    patterns: tuple[Pattern, ...]
+
+
+@dataclass(frozen=True)
+class LeftJoin:
+    left: Pattern
+    right: Pattern
+    filters: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Minus:
+    left: Pattern
+    right: Pattern
+
+
+@dataclass(frozen=True)
+class Filter:
+    pattern: Pattern
+    filters: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Extend:
+    pattern: Pattern
+    variable: Variable
+    expression: Expression
+
+
+@dataclass(frozen=True)
+class Project:
+    pattern: Pattern
+    variables: tuple[Variable, ...]
+
+
+Pattern = Bgp | PathPattern | Values | Join | Union | LeftJoin | Minus | Filter | Extend | Project
+
+
+class SortKey(NamedTuple):
+    expression: Expression
+    descending: bool
 
 
 @dataclass(frozen=True)
 class Query:
     pattern: Pattern
     variables: tuple[Variable, ...]
+    order: tuple[SortKey, ...]
+    limit: int | None
+    offset: int
     undeclared: tuple[Bare, ...]
     # Pairs (position in a triple, cell) for each cell that a pattern's constant could match.
     constant_cells: tuple[tuple[int, str], ...]
+
+    @property
+    def is_cut(self) -> bool:
+        return self.limit is not None or self.offset > 0
+
+
+def in_scope(pattern: Pattern) -> Iterator[Term]:
+    """The terms of a pattern that are visible from outside it, of which the variables are what `*` selects."""
+    match pattern:
+        case Bgp(triples):
+            for triple in triples:
+                yield from triple
+        case PathPattern(subject, _, object_):
+            yield from (subject, object_)
+        case Values(variables, _) | Project(_, variables):
+            yield from variables
+        case Join(patterns) | Union(patterns):
+            for part in patterns:
+                yield from in_scope(part)
+        case LeftJoin(left, right, _):
+            yield from in_scope(left)
+            yield from in_scope(right)
+        case Minus(inner, _) | Filter(inner, _):
+            yield from in_scope(inner)
+        case Extend(inner, variable, _):
+            yield from in_scope(inner)
+            yield variable

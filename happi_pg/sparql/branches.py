@@ -1,32 +1,81 @@
-"""Algebra to *branches*: select-project-join queries, each row of which is one derivation."""
+"""*Branches*: select-project-join queries, each row of which is one derivation.
+
+A query becomes a union of them. Within a branch each variable is plainly bound or not, so its joins
+are equalities that an index can serve.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count
+from typing import NamedTuple
 
 from sqlglot import exp
 
 from happi_pg.sparql import nodes
-from happi_pg.sparql.algebra import Pattern, Triple
-from happi_pg.sparql.contents import Contents
 from happi_pg.sparql.facts import Cell, Fact, Group
 from happi_pg.sparql.nodes import Node
-from happi_pg.sparql.schema import GraphSchema
-from happi_pg.sparql.terms import Variable
+from happi_pg.sparql.terms import Constant, Variable, spellings
+
+
+@dataclass(frozen=True)
+class Made:
+    """A term that the query makes. Like a constant in a pattern, it can match a cell in several spellings."""
+
+    text: Node
+    may_be_null: bool = False
+    known_spellings: Node | None = None
+
+    def matches(self, cell: Node) -> Node:
+        return nodes.equal(cell, nodes.call("ANY", self.known_spellings or nodes.call("happi._spellings", self.text)))
+
+
+def spellings_array(term: Constant) -> Node:
+    return nodes.array(map(nodes.text, spellings(term)), "text")
+
+
+def made_of(term: Constant) -> Made:
+    return Made(nodes.text_value(spellings(term)[0]), known_spellings=spellings_array(term))
+
+
+Binding = Cell | Made
+Bindings = Mapping[Variable, Binding]
+
+
+class Condition(NamedTuple):
+    """Its branches are subqueries that refer to the enclosing branch."""
+
+    negated: bool
+    branches: tuple[Branch, ...]
 
 
 @dataclass(frozen=True)
 class Branch:
+    sources: tuple[Node, ...] = ()
     facts: tuple[Fact | Group, ...] = ()
     where: tuple[Node, ...] = ()
-    bindings: Mapping[Variable, Cell] = field(default_factory=dict)
-    # Cells that no comparison has yet shown to hold a term.
-    unchecked: tuple[Cell, ...] = ()
+    bindings: Bindings = field(default_factory=dict)
+    conditions: tuple[Condition, ...] = ()
+    # The packed facts along each path of no fixed length.
+    walks: tuple[Node, ...] = ()
+    # Cells that must hold a term, and those that a comparison already shows to hold one.
+    required: tuple[Cell, ...] = ()
+    compared: frozenset[Cell] = frozenset()
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.conditions or self.walks)
+
+    def with_nested(self) -> Iterator[Branch]:
+        yield self
+        for condition in self.conditions:
+            for branch in condition.branches:
+                yield from branch.with_nested()
 
     def cell(self, variable: Variable) -> Cell:
-        return self.bindings[variable]
+        binding = self.bindings[variable]
+        assert isinstance(binding, Cell)
+        return binding
 
     def value(self, variable: Variable) -> Node:
         binding = self.bindings.get(variable)
@@ -35,51 +84,68 @@ class Branch:
     def also(self, *tests: Node) -> Branch:
         return replace(self, where=self.where + tests)
 
+    def provided(self, condition: Condition) -> Branch:
+        return replace(self, conditions=(*self.conditions, condition))
+
+    def then(self, other: Branch) -> Branch:
+        """Adds a branch that was made with this one's bindings in view."""
+        return Branch(
+            self.sources + other.sources,
+            self.facts + other.facts,
+            self.where + other.where,
+            other.bindings,
+            self.conditions + other.conditions,
+            self.walks + other.walks,
+            self.required + other.required,
+            self.compared | other.compared,
+        )
+
+    def bind(self, variable: Variable, binding: Binding) -> Branch:
+        """Binds a variable or, if it is bound, requires the two terms to be compatible."""
+        known = self.bindings.get(variable)
+        if known is None or known is binding:
+            return replace(self, bindings={**self.bindings, variable: binding})
+        test, merged = compatible(known, binding)
+        compared = self.compared
+        if isinstance(known, Cell) and isinstance(binding, Cell):
+            compared |= {known, binding}
+        return replace(self, where=(*self.where, test), bindings={**self.bindings, variable: merged}, compared=compared)
+
+    def linked_to(self, outer: Bindings) -> Branch:
+        """The same rows, as far as they are compatible with the outer bindings, which it gains."""
+        linked = replace(self, bindings=outer)
+        for variable, binding in self.bindings.items():
+            linked = linked.bind(variable, binding)
+        return linked
+
     def select(self, outputs: Sequence[Node], *, group_by: Sequence[Node] | None = None) -> Node:
-        where = [*self.where, *(nodes.is_not_null(cell.raw) for cell in self.unchecked)]
-        return nodes.select(outputs, [fact.source for fact in self.facts], where, group_by=group_by)
+        present = [nodes.is_not_null(cell.raw) for cell in self.required if cell not in self.compared]
+        # Without any match a positive condition could hold in no world.
+        possible = [
+            nodes.any_of(exp.Exists(this=replace(branch, conditions=()).select([])) for branch in condition.branches)
+            for condition in self.conditions
+            if not condition.negated
+        ]
+        return nodes.select(outputs, self.sources, [*self.where, *present, *possible], group_by=group_by)
+
+
+def compatible(first: Binding, second: Binding) -> tuple[Node, Binding]:
+    """The test that two bindings agree, and the binding that they then share: a stored cell if either is one."""
+    if isinstance(first, Cell):
+        if isinstance(second, Cell):
+            return first.equals(second), first if first.is_node or not second.is_node else second
+        return nodes.any_of([second.matches(first.text), *[nodes.is_null(second.text)] * second.may_be_null]), first
+    if isinstance(second, Cell):
+        return compatible(second, first)
+    unbound = [nodes.is_null(made.text) for made in (first, second) if made.may_be_null]
+    test = nodes.any_of([first.matches(second.text), second.matches(first.text), *unbound])
+    if not first.may_be_null:
+        return test, first
+    return test, Made(nodes.call("coalesce", first.text, second.text), second.may_be_null)
 
 
 def join(branches: Sequence[Branch]) -> Branch:
-    where: list[Node] = []
-    bindings: dict[Variable, Cell] = {}
-    compared = set()
+    joined = Branch()
     for branch in branches:
-        where += branch.where
-        for variable, cell in branch.bindings.items():
-            if bindings.setdefault(variable, cell) is not cell:
-                where.append(bindings[variable].equals(cell))
-                compared |= {bindings[variable], cell}
-    facts = tuple(fact for branch in branches for fact in branch.facts)
-    unchecked = tuple(cell for branch in branches for cell in branch.unchecked if cell not in compared)
-    return Branch(facts, tuple(where), bindings, unchecked)
-
-
-class Planner:
-    """With `possible_only`, facts of probability 0 are left out."""
-
-    def __init__(self, graph: GraphSchema, contents: Contents | None = None, *, possible_only: bool) -> None:
-        self.graph = graph
-        self.contents = contents or Contents()
-        self.possible_only = possible_only
-        self._numbers = count(1)
-
-    def alias(self, letter: str) -> str:
-        return f"{letter}{next(self._numbers)}"
-
-    def triple(self, triple: Triple) -> Branch:
-        allowed = tuple(
-            None if isinstance(term, Variable) else tuple(self.contents.spellings(position, term))
-            for position, term in enumerate(triple)
-        )
-        fact = Fact(self.alias("t"), self.graph, allowed)
-        parts = [Branch((fact,))]
-        for term, cell, cells in zip(triple, fact.cells, allowed, strict=True):
-            if isinstance(term, Variable):
-                parts.append(Branch(bindings={term: cell}, unchecked=(cell,)))
-            else:
-                parts.append(Branch(where=(cell.is_one_of(cells or ()),)))
-        return join(parts).also(*[fact.is_possible] * self.possible_only)
-
-    def branches(self, pattern: Pattern) -> list[Branch]:
-        return [join([self.triple(triple) for triple in pattern.triples])]
+        joined = joined.then(branch.linked_to(joined.bindings))
+    return joined

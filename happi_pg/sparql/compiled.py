@@ -18,7 +18,10 @@ class Options:
 
 @dataclass(frozen=True)
 class ViewPlan:
-    """`everything` and `through_facts` give rows (terms text[], derivations bytea, lone_prob float8, count)."""
+    """Its statements give a row for each answer: (terms text[], derivations bytea, lone_prob float8, count).
+
+    A query with + or * has only `everything`, so any fact that comes or goes rebuilds its view.
+    """
 
     variables: list[str]
     may_be_unbound: bool
@@ -28,5 +31,10 @@ class ViewPlan:
     # The only predicates that can matter, or None for all.
     predicates: list[str] | None
     everything: str
-    # Just the derivations that use one of the facts $1, at most $2 of them.
-    through_facts: str
+    # Without conditions: just the derivations that use one of the facts $1, at most $2 of them.
+    through_facts: str | None
+    # With conditions: just the terms and count of those answers, and all the derivations of the answers $1.
+    answers_through_facts: str | None
+    of_answers: str | None
+    # Gives one boolean[]. When it changes, a constant of the query is spelled differently in answers.
+    spellings: str | None

@@ -19,6 +19,8 @@ _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 class Cell:
     table: str
     column: Column
+    # Whether it is a subject or an object.
+    is_node: bool = False
 
     @property
     def raw(self) -> Node:
@@ -27,9 +29,7 @@ class Cell:
     @property
     def text(self) -> Node:
         node = self.raw if self.column.type == "text" else nodes.cast(self.raw, "text")
-        if self.column.needs_collation:
-            return exp.Paren(this=exp.Collate(this=node, expression=nodes.name("default")))
-        return node
+        return nodes.plain_text(node) if self.column.needs_collation else node
 
     def equals(self, other: Cell) -> Node:
         # Integers are compared as they are, or their indexes would go unused.
@@ -62,7 +62,7 @@ class Fact:
 
     @property
     def cells(self) -> list[Cell]:
-        return [Cell(self.alias, column) for column in self.graph.terms]
+        return [Cell(self.alias, column, column != self.graph.predicate) for column in self.graph.terms]
 
     @property
     def raw_id(self) -> Node:
@@ -90,7 +90,6 @@ class Group:
     """A subquery whose rows stand in for facts, and share none with the rest of the query."""
 
     alias: str
-    source: Node
 
     def may_be(self, other: Fact | Group) -> bool:
         return False

@@ -16,6 +16,7 @@ from typing import Any
 
 import pyparsing
 from rdflib.plugins.sparql import parser
+from rdflib.plugins.sparql.parserutils import Comp, Param
 
 from happi_pg.errors import HappiError, QuerySyntaxError, TooComplex, Unsupported, excerpt
 from happi_pg.sparql.terms import XSD, Literal
@@ -60,6 +61,9 @@ def _adjust_grammar() -> None:
             signed = getattr(parser, f"{datatype.upper()}_{suffix}")
             _keep_spelling(signed.exprs[1], "", datatype)
             _keep_spelling(signed, sign, datatype)
+    for element in parser.PathOneInPropertySet.recurse():
+        if isinstance(element, Comp) and element.name == "InversePath":
+            element.expr = "^" + Param("part", parser.iri | parser.A)
     parser.Query.parse_with_tabs()
 
 
@@ -89,6 +93,11 @@ def parse(text: str) -> tuple[Any, Any]:
     except pyparsing.ParseBaseException as error:
         raise _syntax_error(text, max(error.loc, _furthest_failure(text))) from None
     return prologue, query
+
+
+def is_list(node: Any) -> bool:
+    """Whether a node is a bracketed list with something in it. The parser reads `()` as rdf:nil."""
+    return isinstance(node, pyparsing.ParseResults)
 
 
 def _unescape(match: re.Match[str]) -> str:

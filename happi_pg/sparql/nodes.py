@@ -101,6 +101,9 @@ def fold(kind: type[exp.Binary], operands: Sequence[Node]) -> Node:
 
 def _connect(kind: type[exp.Connector], tests: Iterable[Node], neutral: Node) -> Node:
     result = None
+    tests = list(tests)
+    if len(tests) == 1:
+        return tests[0]
     for test in tests:
         operand = exp.Paren(this=test) if isinstance(test, exp.Connector) else test
         result = kind(this=result, expression=operand) if result else operand
@@ -153,9 +156,12 @@ def named(node: Node, alias: str) -> Node:
     return exp.Alias(this=node, alias=name(alias))
 
 
+def _table_alias(alias: str, columns: Sequence[str]) -> Node:
+    return exp.TableAlias(this=name(alias), columns=[name(column) for column in columns])
+
+
 def subquery(query: Node, alias: str | None = None, columns: Sequence[str] = ()) -> Node:
-    table_alias = exp.TableAlias(this=name(alias), columns=[name(c) for c in columns]) if alias else None
-    return exp.Subquery(this=query, alias=table_alias)
+    return exp.Subquery(this=query, alias=_table_alias(alias, columns) if alias else None)
 
 
 def select(
@@ -188,3 +194,38 @@ def union_all(queries: Sequence[Node]) -> Node:
     for query in queries[1:]:
         result = exp.Union(this=result, expression=query, distinct=False)
     return result
+
+
+def text_value(value: str) -> Node:
+    """Typed, for the places where nothing else would say that it is text."""
+    return cast(text(value), "text")
+
+
+def plain_text(value: Node) -> Node:
+    """In the default collation, since a recursive query's columns must keep theirs."""
+    return exp.Paren(this=exp.Collate(this=value, expression=name("default")))
+
+
+def concatenate(parts: Sequence[Node]) -> Node:
+    return fold(exp.DPipe, parts)
+
+
+def lateral(query: Node, alias: str, columns: Sequence[str] = ()) -> Node:
+    return exp.Lateral(this=exp.Subquery(this=query), alias=_table_alias(alias, columns))
+
+
+def values(rows: Iterable[Sequence[Node]], alias: str, columns: Sequence[str]) -> Node:
+    tuples = [exp.Tuple(expressions=list(row)) for row in rows]
+    return exp.Values(expressions=tuples, alias=_table_alias(alias, columns))
+
+
+def with_recursive(query: Node, alias: str, columns: Sequence[str], definition: Node) -> Node:
+    query.set(
+        "with_", exp.With(expressions=[exp.CTE(this=definition, alias=_table_alias(alias, columns))], recursive=True)
+    )
+    return query
+
+
+def order(keys: Iterable[tuple[Node, bool]]) -> Node:
+    """Each key comes with whether it descends."""
+    return exp.Order(expressions=[exp.Ordered(this=key, desc=down or None, nulls_first=down) for key, down in keys])

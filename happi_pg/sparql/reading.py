@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import urljoin
 
 import rdflib
+from rdflib.plugins.sparql.parserutils import CompValue
 
 from happi_pg.errors import QuerySyntaxError
 from happi_pg.sparql.grammar import Tokens
@@ -20,12 +21,18 @@ RawTriple = tuple[Term, Any, Term]
 _HAS_SCHEME = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]*:")
 
 
+def rule_of(node: Any) -> str:
+    """The name of the grammar's rule that made a parse tree, or nothing for a token."""
+    return str(node.name) if isinstance(node, CompValue) else ""
+
+
 class TermReader:
     def __init__(self, prologue: Any) -> None:
         self.base = ""
         self.undeclared: dict[Bare, None] = {}
         self._prefixes: dict[str, str] = {}
         self._numbers = count(1)
+        self._seen: dict[Variable, int] = {}
         for declaration in prologue:
             iri = self._absolute(str(declaration.iri))
             if declaration.name == "Base":
@@ -36,9 +43,19 @@ class TermReader:
     def fresh_variable(self) -> Variable:
         return Variable(f"hidden {next(self._numbers)}")
 
+    def variable(self, node: Any) -> Variable:
+        variable = Variable(str(node))
+        self._seen.setdefault(variable, len(self._seen))
+        return variable
+
+    def first_seen(self, variable: Variable) -> int:
+        return self._seen.get(variable, len(self._seen))
+
     def term(self, node: Any) -> Term:
+        if isinstance(node, Variable):
+            return node
         if isinstance(node, rdflib.Variable):
-            return Variable(str(node))
+            return self.variable(node)
         if isinstance(node, rdflib.BNode):
             return Variable(f"blank {node}")
         return self.constant(node)
@@ -98,7 +115,7 @@ class TermReader:
             if type(item) is str:
                 predicate = predicate if item == "," else None
             elif predicate is None:
-                predicate = item
+                predicate = self.variable(item) if isinstance(item, rdflib.Variable) else item
             else:
                 nested: list[RawTriple] = []
                 found.append((subject, predicate, self._node(item, nested)))

@@ -15,8 +15,9 @@ from sqlglot import exp
 
 from happi_pg.sparql import arithmetic, nodes
 from happi_pg.sparql.algebra import Triple
-from happi_pg.sparql.branches import Branch, Planner, join
+from happi_pg.sparql.branches import Branch, join
 from happi_pg.sparql.facts import Cell, Group
+from happi_pg.sparql.matching import Matcher
 from happi_pg.sparql.schema import Column
 from happi_pg.sparql.terms import Variable
 
@@ -32,26 +33,26 @@ class _Part:
     is_grouped: bool = False
 
 
-def lift(triples: Sequence[Triple], selected: Collection[Variable], planner: Planner) -> tuple[Branch, bool]:
+def lift(triples: Sequence[Triple], selected: Collection[Variable], matcher: Matcher) -> tuple[Branch, bool]:
     """The branch, and whether it is safe: one row an answer, with the product of its facts as the probability."""
-    leaves = [planner.triple(triple) for triple in triples]
+    leaves = [matcher.triple(triple) for triple in triples]
     parts = [
         _Part(leaf, not any(leaf.facts[0].may_be(other.facts[0]) for other in leaves if other is not leaf))
         for leaf in leaves
     ]
-    for index, path in _paths_to_smallest(triples, planner).items():
+    for index, path in _paths_to_smallest(triples, matcher).items():
         if parts[index].is_private:
-            parts[index] = replace(parts[index], branch=_reduced(leaves[index], path, planner))
+            parts[index] = replace(parts[index], branch=_reduced(leaves[index], path, matcher))
     while step := _next_step(parts, selected):
         members, kept = step
         if len(members) > 1:
-            grouped = [_one_row_each(parts[member], planner) for member in members]
+            grouped = [_one_row_each(parts[member], matcher) for member in members]
         else:
             grouped = [parts[members[0]].branch]
         parts = [part for index, part in enumerate(parts) if index not in members]
-        parts.append(_Part(_group(join(grouped), kept, planner), is_private=True, is_grouped=True))
+        parts.append(_Part(_group(join(grouped), kept, matcher), is_private=True, is_grouped=True))
     is_safe = all(part.is_private and part.branch.bindings.keys() <= set(selected) for part in parts)
-    return join([_one_row_each(part, planner) if is_safe else part.branch for part in parts]), is_safe
+    return join([_one_row_each(part, matcher) if is_safe else part.branch for part in parts]), is_safe
 
 
 def _next_step(parts: Sequence[_Part], selected: Collection[Variable]) -> tuple[list[int], list[Variable]] | None:
@@ -66,13 +67,13 @@ def _next_step(parts: Sequence[_Part], selected: Collection[Variable]) -> tuple[
     return None
 
 
-def _one_row_each(part: _Part, planner: Planner) -> Branch:
+def _one_row_each(part: _Part, matcher: Matcher) -> Branch:
     """Two rows may hold the same triple."""
-    return part.branch if part.is_grouped else _group(part.branch, list(part.branch.bindings), planner)
+    return part.branch if part.is_grouped else _group(part.branch, list(part.branch.bindings), matcher)
 
 
-def _group(branch: Branch, kept: Sequence[Variable], planner: Planner) -> Branch:
-    alias = planner.alias("g")
+def _group(branch: Branch, kept: Sequence[Variable], matcher: Matcher) -> Branch:
+    alias = matcher.alias("g")
     cells = [branch.cell(variable) for variable in kept]
     keys = [cell.raw if cell.column.is_integer else cell.text for cell in cells]
     columns = [Column(f"v{n}", cell.column.type if cell.column.is_integer else "text") for n, cell in enumerate(cells)]
@@ -82,13 +83,15 @@ def _group(branch: Branch, kept: Sequence[Variable], planner: Planner) -> Branch
         nodes.named(nodes.call("min", branch.facts[0].id), "id"),
         nodes.named(arithmetic.any_holds(arithmetic.all_hold([fact.prob for fact in branch.facts])), "prob"),
     ]
-    group = Group(alias, nodes.subquery(branch.select(outputs, group_by=keys), alias))
-    return Branch((group,), bindings={v: Cell(alias, column) for v, column in zip(kept, columns, strict=True)})
+    source = nodes.subquery(branch.select(outputs, group_by=keys), alias)
+    return Branch(
+        (source,), (Group(alias),), bindings={v: Cell(alias, column) for v, column in zip(kept, columns, strict=True)}
+    )
 
 
-def _paths_to_smallest(triples: Sequence[Triple], planner: Planner) -> dict[int, list[Triple]]:
+def _paths_to_smallest(triples: Sequence[Triple], matcher: Matcher) -> dict[int, list[Triple]]:
     """For each pattern much larger than the smallest, the patterns that lead there."""
-    sizes = [planner.contents.expected_rows(triple) for triple in triples]
+    sizes = [matcher.contents.expected_rows(triple) for triple in triples]
     variables = [{term for term in triple if isinstance(term, Variable)} for triple in triples]
     smallest = min(range(len(triples)), key=sizes.__getitem__)
     paths: dict[int, list[Triple]] = {smallest: []}
@@ -101,10 +104,10 @@ def _paths_to_smallest(triples: Sequence[Triple], planner: Planner) -> dict[int,
     return {index: path for index, path in paths.items() if sizes[index] >= _LARGER_BY * sizes[smallest]}
 
 
-def _reduced(leaf: Branch, path: Sequence[Triple], planner: Planner) -> Branch:
+def _reduced(leaf: Branch, path: Sequence[Triple], matcher: Matcher) -> Branch:
     """PostgreSQL cannot push a join into a GROUP BY, so a selective query would group whole predicates."""
     if not path:
         return leaf
-    nearest = _reduced(planner.triple(path[0]), path[1:], planner)
+    nearest = _reduced(matcher.triple(path[0]), path[1:], matcher)
     links = [nearest.cell(v).equals(leaf.cell(v)) for v in nearest.bindings if v in leaf.bindings]
     return leaf.also(exp.Exists(this=nearest.also(*links).select([])))

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 XSD = "http://www.w3.org/2001/XMLSchema#"
 RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
 
-# happi._kind draws the same line between RDF terms and bare values.
+# happi._parse draws the same line between RDF terms and bare values.
 _RDF_CELL = re.compile(r'<[^<>" ]*>|_:.+|".*"(@[a-zA-Z]+(-[a-zA-Z0-9]+)*|\^\^<[^<>" ]*>)?', re.DOTALL)
-_NUMBER_TYPES = {XSD + name for name in ("integer", "decimal", "double")}
+_TYPES_OF_BARE_VALUES = {XSD + name for name in ("string", "boolean", "integer", "decimal", "double")}
 _REQUIRED_ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r"}
 _CANONICAL_ESCAPES = {
     **{chr(code): f"\\u{code:04X}" for code in (*range(0x20), 0x7F)},
@@ -57,25 +57,27 @@ Constant = Iri | Literal | Bare
 Term = Variable | Constant
 
 
-def cell(term: Constant) -> str:
-    """The canonical cell for a term."""
-    return spellings(term)[0]
+def bare_spelling(term: Constant) -> str | None:
+    if isinstance(term, Literal):
+        value = term.lexical if term.datatype in _TYPES_OF_BARE_VALUES and not term.language else None
+    else:
+        value = (term.relative if isinstance(term, Iri) else None) or term.value
+    return None if value is None or _RDF_CELL.fullmatch(value) else value
 
 
 def spellings(term: Constant) -> list[str]:
-    """Every cell that the term matches."""
+    """Every cell that the term matches, its canonical one first."""
     if isinstance(term, Bare):
         return [term.value]
     if isinstance(term, Iri):
         cells = [f"<{term.value}>", f"<{_ascii(term.value)}>"]
-        bare = [term.value, term.relative or term.value]
+        bare = [term.value, bare_spelling(term)]
     else:
         escaped = term.lexical.translate(str.maketrans(_CANONICAL_ESCAPES))
         bodies = (escaped, _ascii(escaped), term.lexical.translate(str.maketrans(_REQUIRED_ESCAPES)))
         cells = [f'"{body}"{suffix}' for body in bodies for suffix in _suffixes(term)]
-        is_plain = term.datatype in (XSD + "string", XSD + "boolean", *_NUMBER_TYPES) and not term.language
-        bare = [term.lexical] if is_plain else []
-    cells += [value for value in bare if not _RDF_CELL.fullmatch(value)]
+        bare = [bare_spelling(term)]
+    cells += [value for value in bare if value is not None and not _RDF_CELL.fullmatch(value)]
     # PostgreSQL's text cannot hold a NUL, so no cell does.
     return [spelling for spelling in dict.fromkeys(cells) if "\0" not in spelling]
 

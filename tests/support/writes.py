@@ -24,7 +24,7 @@ def create_graph(db, partitioned):
         ALTER TABLE triples ADD FOREIGN KEY (source) REFERENCES sources ON DELETE CASCADE;
         SELECT happi_attach('triples');
         CREATE FUNCTION scratch.echo() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-            UPDATE triples SET subject = NEW.object, prob = prob / 2, extra = NULL WHERE id = NEW.id;
+            UPDATE triples SET object = NEW.subject, prob = prob / 2, extra = NULL WHERE id = NEW.id;
             DELETE FROM triples WHERE id = NEW.id + 1;
             RETURN NULL;
         END $$;

@@ -8,7 +8,7 @@ from typing import Any
 
 from happi_pg.server import database
 from happi_pg.server.database import Row
-from happi_pg.server.views import maintenance, rebuilding, tracing, triggers, verifying
+from happi_pg.server.views import changes, maintenance, rebuilding, tracing, triggers, verifying
 from happi_pg.server.views import view as views
 from happi_pg.server.views.view import View
 
@@ -17,7 +17,7 @@ def apply_changes(view_id: str, replaced: list[int] | None, reweighted: list[int
     """None stands for a change that calls for a rebuild."""
     view = views.load(view_id, lock=True)
     is_listed = replaced is not None and reweighted is not None
-    maintenance.apply(view, maintenance.read_change(view, replaced or (), reweighted or ()) if is_listed else None)
+    maintenance.apply(view, changes.read(view, replaced or (), reweighted or ()) if is_listed else None)
 
 
 def _refresh(view_id: str, rebuild: bool) -> list[Row]:
@@ -43,8 +43,8 @@ def _refresh(view_id: str, rebuild: bool) -> list[Row]:
 def _apply_log(view: View) -> None:
     log = view.table("changes")
 
-    def read() -> tuple[list[int], maintenance.Change | None]:
-        if maintenance.is_beyond_listing(_pending(view)):
+    def read() -> tuple[list[int], changes.Change | None]:
+        if _pending(view) > changes.MOST_LISTED:
             return [], None
         entries = database.run(f"SELECT * FROM {log}")
         if any(entry["replaced"] is None for entry in entries):
@@ -52,7 +52,7 @@ def _apply_log(view: View) -> None:
         replaced, reweighted = (
             [id_ for entry in entries for id_ in entry[kind]] for kind in ("replaced", "reweighted")
         )
-        return [entry["number"] for entry in entries], maintenance.read_change(view, replaced, reweighted)
+        return [entry["number"] for entry in entries], changes.read(view, replaced, reweighted)
 
     view.plan  # noqa: B018 - may write, so it cannot wait until the snapshot below
     # Writers go on meanwhile, and the view must show one state of the graph, not a mix.

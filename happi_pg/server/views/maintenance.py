@@ -1,71 +1,24 @@
-"""Applies changed facts to a view.
-
-One statement can fire several triggers, each of which sees the final table. So a change is only a
-set of ids, what became of them is read from the graph, and applying a change twice does no harm.
-"""
+"""Applies a change to a view's stored answers, its index of facts, and its rows."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 
 from happi_pg.inference.editing import Derivations
 from happi_pg.inference.upkeep import NO_ANSWER, Upkeep, Worked
 from happi_pg.packing import CELL
-from happi_pg.server import database, graphs, settings
+from happi_pg.server import database, settings
 from happi_pg.server.database import Row
 from happi_pg.server.views import fact_index, rebuilding, relation, upkeep
+from happi_pg.server.views.changes import Change
 from happi_pg.server.views.relation import Shown
 from happi_pg.server.views.view import View
 
-# Rebuilding is cheaper once a change reaches these shares of a view, unless the change is small anyway.
-_SHARE_OF_FACTS, _SHARE_OF_ANSWERS = 0.1, 0.4
-_ALWAYS_INCREMENTAL = 500
-# These two bound the memory that one change takes.
-_MOST_NEW_DERIVATIONS = 500_000
+# Bounds the memory that one change takes.
 _ANSWERS_AT_A_TIME = 2_000
 
 _WORKED = itemgetter(*Worked._fields)
-
-
-@dataclass
-class Change:
-    # Facts that came, went, or got other terms.
-    replaced: set[int]
-    probs: dict[int, float]
-    affected: set[bytes]
-    new_derivations: dict[bytes, Row] = field(default_factory=dict)
-
-
-def _affects_too_many(view: View, change: Change) -> bool:
-    return bool(len(change.affected) > max(_ALWAYS_INCREMENTAL, _SHARE_OF_ANSWERS * view.control["answers"]))
-
-
-def is_beyond_listing(id_count: int) -> bool:
-    return id_count > _MOST_NEW_DERIVATIONS
-
-
-def read_change(view: View, replaced: Collection[int], reweighted: Collection[int]) -> Change | None:
-    """None if rebuilding is cheaper."""
-    ids = {*replaced, *reweighted}
-    if len(ids) > max(_ALWAYS_INCREMENTAL, _SHARE_OF_FACTS * view.control["facts"]):
-        return None
-    probs = graphs.present_probabilities(view.graph, ids, view.look_up)
-    change = Change({*replaced} | (ids - probs.keys()), probs, fact_index.answers_using(view, ids))
-    arrived = list(change.replaced & probs.keys())
-    if arrived and not _affects_too_many(view, change):
-        rows = view.look_up(
-            f"""SELECT happi._key(terms) AS key, terms::text, derivations, count
-                FROM ({view.plan.through_facts}) a""",
-            ("int8[]", arrived),
-            ("int8", _MOST_NEW_DERIVATIONS),
-        )
-        change.new_derivations = {row["key"]: row for row in rows}
-        if sum(row["count"] for row in change.new_derivations.values()) >= _MOST_NEW_DERIVATIONS:
-            return None
-        change.affected.update(change.new_derivations)
-    return None if _affects_too_many(view, change) else change
 
 
 def apply(view: View, change: Change | None) -> None:
@@ -75,8 +28,10 @@ def apply(view: View, change: Change | None) -> None:
     keeper = upkeep.of_options(upkeep.options(view, may_postpone=True))
     reweighted = {fact: prob for fact, prob in change.probs.items() if fact not in change.replaced}
 
-    def revise(derivations: Derivations, worked: Worked, added: bytes) -> tuple[Derivations, Worked]:
-        return keeper.update(derivations, worked, change.replaced, reweighted, added)
+    def revise(derivations: Derivations, worked: Worked, added: bytes | None) -> tuple[Derivations, Worked]:
+        if added is not None and change.is_listed_afresh:
+            return keeper.replace(added)
+        return keeper.update(derivations, worked, change.replaced, reweighted, added or b"")
 
     _revise_answers(view, keeper, change, revise)
 
@@ -101,7 +56,7 @@ def _revise_answers(
     view: View,
     keeper: Upkeep,
     change: Change,
-    revise: Callable[[Derivations, Worked, bytes], tuple[Derivations, Worked]],
+    revise: Callable[[Derivations, Worked, bytes | None], tuple[Derivations, Worked]],
 ) -> None:
     index = fact_index.Changes(change.replaced)
     keys = list(change.affected)
@@ -121,7 +76,7 @@ def _revise_answers(
             before = Derivations(b"" if row is new else row["derivations"])
             old = NO_ANSWER if row is new else Worked(*_WORKED(row))
             added = new["derivations"] if new else b""
-            after, worked = revise(before, old, added)
+            after, worked = revise(before, old, added if new else None)
             if worked is old:
                 continue
             if added:

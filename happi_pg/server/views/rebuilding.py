@@ -21,7 +21,8 @@ def compute(view: View, options: str) -> None:
 def _fill_answers(view: View, options: str) -> int:
     lone_prob = "NULL::float8" if view.control["method"] == "sample" else "lone_prob"
     answers: Any = database.run_once(
-        f"""WITH applied AS (DELETE FROM {view.table("changes")})
+        f"""WITH applied AS (DELETE FROM {view.table("changes")}),
+                 noted AS (UPDATE {view.table()} SET spellings = ({view.plan.spellings or "SELECT NULL::bool[]"}))
             INSERT INTO {view.table("answers")}
             SELECT happi._key(terms), terms, derivations, coalesce(lone, (worked).prob),
                    coalesce(lone, (worked).prob_low), coalesce(lone, (worked).prob_high), (worked).polynomial

@@ -1,0 +1,91 @@
+"""Reads what some changed facts mean for a view.
+
+One statement can fire several triggers, each of which sees the final table. So a change is only a
+set of ids, what became of them is read from the graph, and applying a change twice does no harm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from happi_pg.server import database, graphs
+from happi_pg.server.database import Row
+from happi_pg.server.views import fact_index
+from happi_pg.server.views.view import View
+
+# Rebuilding is cheaper once a change reaches these shares of a view, unless the change is small anyway.
+_SHARE_OF_FACTS, _SHARE_OF_ANSWERS = 0.1, 0.4
+_ALWAYS_INCREMENTAL = 500
+# Bounds the memory that one change takes. happi._changed has the same number.
+MOST_LISTED = 500_000
+
+
+@dataclass
+class Change:
+    # Facts that came, went, or got other terms.
+    replaced: set[int]
+    probs: dict[int, float]
+    affected: set[bytes]
+    # Rows (terms, derivations) by key: the derivations that are new or, if listed afresh, all that there are.
+    new_derivations: dict[bytes, Row] = field(default_factory=dict)
+    is_listed_afresh: bool = False
+
+
+def spellings(view: View) -> list[bool] | None:
+    found: list[bool] | None = database.value(view.plan.spellings) if view.plan.spellings else None
+    return found
+
+
+def read(view: View, replaced: Collection[int], reweighted: Collection[int]) -> Change | None:
+    """None if the view must be rebuilt, or if that is cheaper."""
+    ids = {*replaced, *reweighted}
+    if len(ids) > max(_ALWAYS_INCREMENTAL, _SHARE_OF_FACTS * view.control["facts"]):
+        return None
+    probs = graphs.present_probabilities(view.graph, ids, view.look_up)
+    change = Change({*replaced} | (ids - probs.keys()), probs, fact_index.answers_using(view, ids))
+    if change.replaced and spellings(view) != view.control["spellings"]:
+        return None
+    is_listed = not change.replaced or (_is_small(view, change) and _list_derivations(view, change))
+    return change if is_listed and _is_small(view, change) else None
+
+
+def _is_small(view: View, change: Change) -> bool:
+    return bool(len(change.affected) <= max(_ALWAYS_INCREMENTAL, _SHARE_OF_ANSWERS * view.control["answers"]))
+
+
+def _list_derivations(view: View, change: Change) -> bool:
+    """Returns whether that could be done."""
+    plan = view.plan
+    delta = plan.through_facts or plan.answers_through_facts
+    if not delta:
+        return False
+    if arrived := list(change.replaced & change.probs.keys()):
+        derivations = "derivations" if plan.through_facts else "''::bytea AS derivations"
+        rows = view.look_up(
+            f"SELECT happi._key(terms) AS key, terms::text, {derivations}, count FROM ({delta}) a",
+            ("int8[]", arrived),
+            ("int8", MOST_LISTED),
+        )
+        change.new_derivations = {row["key"]: row for row in rows}
+        change.affected.update(change.new_derivations)
+        if sum(row["count"] for row in change.new_derivations.values()) >= MOST_LISTED:
+            return False
+    if plan.of_answers and _is_small(view, change):
+        _list_afresh(view, change, plan.of_answers)
+    return True
+
+
+def _list_afresh(view: View, change: Change, of_answers: str) -> None:
+    """A fact can add to a condition deep inside a derivation, so the answers that it touches are listed whole."""
+    stored = view.look_up(
+        f"SELECT key, terms::text, ''::bytea AS derivations FROM {view.table('answers')} WHERE key = ANY ($1)",
+        ("bytea[]", list(change.affected)),
+    )
+    change.new_derivations.update({row["key"]: row for row in stored})
+    rows = view.look_up(
+        f"SELECT happi._key(terms) AS key, terms::text, derivations FROM ({of_answers}) a",
+        ("text[]", [row["terms"] for row in change.new_derivations.values()]),
+    )
+    change.new_derivations.update({row["key"]: row for row in rows})
+    change.is_listed_afresh = True

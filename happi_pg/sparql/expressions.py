@@ -1,0 +1,137 @@
+"""Expressions to SQL, by way of the functions in sql/5*_*.sql.
+
+An expression becomes a boolean or a value of the type happi._term. Either way NULL is SPARQL's
+error, which SQL's AND, OR and NOT already treat as SPARQL asks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from sqlglot import exp
+
+from happi_pg.errors import Unsupported
+from happi_pg.sparql import nodes
+from happi_pg.sparql.algebra import Call, Exists, Expression
+from happi_pg.sparql.branches import Bindings
+from happi_pg.sparql.facts import Cell
+from happi_pg.sparql.nodes import Node
+from happi_pg.sparql.terms import XSD, Iri, Literal, Variable, spellings
+
+TRUE, FALSE = Literal("true", XSD + "boolean"), Literal("false", XSD + "boolean")
+
+_ORDERINGS = {"<": (-1,), "<=": (-1, 0), ">": (1,), ">=": (0, 1)}
+# SQL functions that take terms. A name that shares its function with others is passed to it first.
+_TESTS = {
+    "=": "_equal",
+    "SAMETERM": "_same_term",
+    "LANGMATCHES": "_lang_matches",
+    **dict.fromkeys(["ISIRI", "ISBLANK", "ISLITERAL", "ISNUMERIC"], "_is"),
+    **dict.fromkeys(["CONTAINS", "STRSTARTS", "STRENDS"], "_holds_string"),
+}
+_FUNCTIONS = {
+    "IRI": "_iri",
+    "STRDT": "_strdt",
+    "STRLANG": "_strlang",
+    "SUBSTR": "_substr",
+    "CAST": "_cast",
+    **dict.fromkeys("+-*/", "_arithmetic"),
+    **dict.fromkeys(["POSITIVE", "NEGATIVE", "ABS", "CEIL", "FLOOR", "ROUND"], "_of_number"),
+    **dict.fromkeys(["STR", "LANG", "DATATYPE"], "_access"),
+    **dict.fromkeys(["STRLEN", "UCASE", "LCASE", "ENCODE_FOR_URI"], "_of_string"),
+    **dict.fromkeys(["STRBEFORE", "STRAFTER"], "_part_of_string"),
+    **dict.fromkeys(["YEAR", "MONTH", "DAY", "HOURS", "MINUTES", "SECONDS"], "_of_time"),
+}
+_BOOLEANS = {"!", "&&", "||", "BOUND", "IN", "REGEX", *_ORDERINGS, *_TESTS}
+
+
+def first_exists(expression: Expression) -> Exists | None:
+    if isinstance(expression, Call):
+        return next(filter(None, map(first_exists, expression.arguments)), None)
+    return expression if isinstance(expression, Exists) else None
+
+
+def assume(expression: Expression, exists: Exists, holds: bool) -> Expression:
+    """What is left of the expression once the outcome of an EXISTS is known."""
+    if expression == exists:
+        return TRUE if holds else FALSE
+    if not isinstance(expression, Call):
+        return expression
+    arguments = tuple(assume(argument, exists, holds) for argument in expression.arguments)
+    if expression.name == "!" and arguments[0] in (TRUE, FALSE):
+        return FALSE if arguments[0] == TRUE else TRUE
+    if expression.name in ("&&", "||"):
+        deciding = TRUE if expression.name == "||" else FALSE
+        if deciding in arguments:
+            return deciding
+        if all(argument in (TRUE, FALSE) for argument in arguments):
+            return arguments[0]
+    return Call(expression.name, arguments)
+
+
+def _apply(table: dict[str, str], name: str, arguments: Sequence[Node]) -> Node:
+    function = table[name]
+    is_shared = list(table.values()).count(function) > 1
+    return nodes.call(f"happi.{function}", *[nodes.text(name)] * is_shared, *arguments)
+
+
+def _regex(pattern: Node, flags: Sequence[Node]) -> Node:
+    """A call of its own, so that PostgreSQL translates a constant pattern only once."""
+    return nodes.call("happi._regex", pattern, flags[0] if flags else term(Literal(""), {}))
+
+
+def test(expression: Expression, bindings: Bindings) -> Node:
+    """The effective boolean value."""
+    if not isinstance(expression, Call) or expression.name not in _BOOLEANS:
+        return nodes.call("happi._is_true", term(expression, bindings))
+    name, (first, *rest) = expression.name, expression.arguments
+    binding = bindings.get(first) if isinstance(first, Variable) else None
+    if name in ("&&", "||"):
+        return (nodes.all_of if name == "&&" else nodes.any_of)(test(each, bindings) for each in (first, *rest))
+    if name == "!":
+        return nodes.negate(test(first, bindings))
+    if name == "BOUND":
+        return nodes.is_not_null(binding.text) if binding else exp.false()
+    iris = [each for each in rest if isinstance(each, Iri)]
+    if name in ("=", "IN") and isinstance(binding, Cell) and iris == rest:
+        # Plain equality, which an index can serve.
+        return binding.is_one_of([cell for iri in iris for cell in spellings(iri)])
+    left, *others = (term(argument, bindings) for argument in expression.arguments)
+    if name == "IN":
+        return nodes.call("happi._is_in", left, nodes.array(others, "happi._term"))
+    if name == "REGEX":
+        return nodes.call("happi._matches", left, _regex(others[0], others[1:]))
+    if name in _ORDERINGS:
+        return nodes.one_of(nodes.call("happi._compare", left, *others), list(map(nodes.number, _ORDERINGS[name])))
+    return _apply(_TESTS, name, [left, *others])
+
+
+def term(expression: Expression, bindings: Bindings) -> Node:
+    error = nodes.cast(exp.Null(), "happi._term")
+    if isinstance(expression, Exists):
+        raise Unsupported("EXISTS is not supported in ORDER BY")
+    if isinstance(expression, Variable):
+        return nodes.call("happi._parse", bindings[expression].text) if expression in bindings else error
+    if not isinstance(expression, Call):
+        return nodes.call("happi._parse", nodes.text(spellings(expression)[0]))
+    name = expression.name
+    if name in _BOOLEANS:
+        return nodes.call("happi._of_boolean", test(expression, bindings))
+    if name == "IF":
+        condition, if_true, if_false = expression.arguments
+        outcomes = nodes.case((exp.true(), term(if_true, bindings)), (exp.false(), term(if_false, bindings)))
+        outcomes.set("this", exp.Paren(this=test(condition, bindings)))
+        return outcomes
+    arguments = [term(argument, bindings) for argument in expression.arguments]
+    if name == "COALESCE":
+        return nodes.call("coalesce", *arguments, error)
+    if name == "CONCAT":
+        return nodes.call("happi._concat", nodes.array(arguments, "happi._term"))
+    if name == "REPLACE":
+        text, pattern, replacement, *flags = arguments
+        return nodes.call("happi._replace", text, _regex(pattern, flags), replacement)
+    return _apply(_FUNCTIONS, name, arguments)
+
+
+def cell(expression: Expression, bindings: Bindings) -> Node:
+    return nodes.call("happi._cell", term(expression, bindings))

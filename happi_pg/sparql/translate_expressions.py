@@ -1,0 +1,77 @@
+"""Parse trees of expressions to algebra."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from happi_pg.errors import Unsupported
+from happi_pg.sparql import grammar
+from happi_pg.sparql.algebra import Call, Exists, Expression, Pattern
+from happi_pg.sparql.reading import TermReader, rule_of
+from happi_pg.sparql.terms import XSD, Iri, Literal
+
+_UNARY = {"UnaryNot": "!", "UnaryPlus": "POSITIVE", "UnaryMinus": "NEGATIVE"}
+_LOGICAL = {"ConditionalOrExpression": "||", "ConditionalAndExpression": "&&"}
+_SYNONYMS = {"URI": "IRI", "ISURI": "ISIRI"}
+_CASTS = {XSD + name for name in ("string", "boolean", "integer", "decimal", "float", "double", "dateTime")}
+_REFUSED = {"RAND", "NOW", "UUID", "STRUUID", "BNODE", "MD5", "SHA1", "SHA256", "SHA384", "SHA512", "TIMEZONE", "TZ"}
+
+
+class ExpressionTranslator:
+    def __init__(self, reader: TermReader, group: Callable[[Any], Pattern]) -> None:
+        self.reader = reader
+        self.group = group
+
+    def expression(self, node: Any) -> Expression:
+        rule = rule_of(node)
+        if rule in _LOGICAL:
+            operands = tuple(map(self.expression, [node.expr, *(node.other or ())]))
+            return Call(_LOGICAL[rule], operands) if len(operands) > 1 else operands[0]
+        if rule == "RelationalExpression":
+            return self._comparison(node)
+        if rule in ("AdditiveExpression", "MultiplicativeExpression"):
+            result = self.expression(node.expr)
+            for operator, other in zip(node.op or (), node.other or (), strict=True):
+                result = Call(operator, (result, self.expression(other)))
+            return result
+        if rule in _UNARY:
+            return Call(_UNARY[rule], (self.expression(node.expr),))
+        if rule.startswith("Aggregate_"):
+            raise Unsupported(f"the aggregate {rule.removeprefix('Aggregate_').upper()} is not supported")
+        if rule.startswith("Builtin_"):
+            return self._built_in(rule.removeprefix("Builtin_").upper(), node)
+        if rule == "Function":
+            return self._cast(node)
+        return self.reader.term(node)
+
+    def _list(self, node: Any) -> tuple[Expression, ...]:
+        return tuple(map(self.expression, node)) if grammar.is_list(node) else ()
+
+    def _comparison(self, node: Any) -> Expression:
+        left = self.expression(node.expr)
+        if not node.op:
+            return left
+        if node.op in ("IN", "NOT IN"):
+            test = Call("IN", (left, *self._list(node.other)))
+        else:
+            test = Call("=" if node.op == "!=" else node.op, (left, self.expression(node.other)))
+        return Call("!", (test,)) if node.op in ("NOT IN", "!=") else test
+
+    def _built_in(self, name: str, node: Any) -> Expression:
+        if name in _REFUSED:
+            raise Unsupported(f"the function {name} is not supported")
+        if name in ("EXISTS", "NOTEXISTS"):
+            exists = Exists(self.group(node.graph))
+            return exists if name == "EXISTS" else Call("!", (exists,))
+        if name in ("CONCAT", "COALESCE"):
+            return Call(name, self._list(node.arg))
+        name = _SYNONYMS.get(name, name)
+        arguments = tuple(map(self.expression, node.values()))
+        return Call(name, (*arguments, Literal(self.reader.base)) if name == "IRI" else arguments)
+
+    def _cast(self, node: Any) -> Expression:
+        iri = self.reader.iri(node.iri, "function")
+        if iri not in _CASTS or len(node.expr or ()) != 1:
+            raise Unsupported(f"the function <{iri}> with {len(node.expr or ())} arguments is not supported")
+        return Call("CAST", (self.expression(node.expr[0]), Iri(iri)))

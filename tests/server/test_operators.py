@@ -1,0 +1,149 @@
+"""Random queries over all the operators, against pyoxigraph in every possible world."""
+
+import random
+
+import pyoxigraph
+import pytest
+
+from tests.support import oracle, queries, writes
+from tests.support.views import assert_right, counters
+
+
+def valid_queries(seed):
+    maker = queries.QueryMaker(seed)
+    while True:
+        query = maker.query()
+        try:
+            pyoxigraph.Store().query(query)
+        except SyntaxError:
+            continue  # BIND reused a variable
+        yield query
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_ad_hoc(db, seed):
+    db.graph([])
+    db.run("SET jit = off")  # for the text from happi_compile, which can be very long
+    rng = random.Random(seed)
+    uncertain = 0
+    for number, query in zip(range(120), valid_queries(seed), strict=False):
+        # Most random graphs give a random query no answer, which would test little.
+        for facts in (queries.graph(rng) for _ in range(1 if number % 5 == 0 else 4)):
+            if expected := oracle.sparql_answers(query, facts):
+                break
+        db.refill(facts)
+        print(query, facts)
+        uncertain += any(0 < prob < 1 for prob in expected.values())
+        relative = not any(word in query for word in ("OPTIONAL", "MINUS", "EXISTS"))
+        oracle.assert_same(db.answers(query), expected, relative)
+        if number % 4 == 0:
+            found = db.answers(query, method=rng.choice(["flat", "compile", "paper", "worlds"]))
+        elif number % 4 == 1:
+            found = db.table_answers(db.value("SELECT happi_compile(%s)", query))
+        elif number % 4 == 2:
+            traced = db.rows("SELECT answer, happi_prob(provenance) FROM happi_trace(%s)", query)
+            found = {tuple(sorted(answer.items())): prob for answer, prob in traced}
+        else:
+            expected = {(): oracle.sparql_answers("ASK " + query[query.index("{") :], facts).get((), 0)}
+            found = {(): db.value("SELECT happi_prob(%s)", query)}
+        oracle.assert_same(found, expected, relative)
+    assert uncertain > 50
+
+
+@pytest.mark.parametrize("seed", range(10, 14))
+def test_live_views(db, seed):
+    writes.create_graph(db, partitioned=False)
+    writer = writes.Writer(db, seed, objects=queries.OBJECTS)
+    writer.write_copy()
+    views = [(f"v{n}", query, 0.31 * (n % 3 == 0)) for n, query in zip(range(10), valid_queries(seed), strict=False)]
+    for number, view in enumerate(views):
+        db.run("SELECT happi_create_view(%s, %s, 'triples', %s, %s)", *view, "deferred" if number < 2 else "immediate")
+    for _ in range(30):
+        writer.step()
+        db.run("SELECT happi_refresh('v0'), happi_refresh('v1')")
+        for view in views:
+            print(view)
+            assert_right(db, *view, relative=False)
+    assert db.rows("SELECT name, problem FROM happi.views, happi_verify(name)") == []
+
+
+def test_an_inserted_fact_can_lower_a_probability_without_a_rebuild(flights):
+    flights.run(
+        "SELECT happi_create_view('v', 'SELECT ?c { ?a ?p ?c FILTER NOT EXISTS { ?c ?q ?d } }', threshold => 0.5)"
+    )
+    assert flights.rows("SELECT c, prob FROM v ORDER BY 1") == [("BAR", 0.8), ("JFK", 0.6)]
+    flights.insert([("BAR", "A1", "LAX", 0.25), ("JFK", "A1", "LAX", 0.25)])
+    flights.run("DELETE FROM triples WHERE id = 3")
+    assert flights.rows("SELECT c, prob FROM v ORDER BY 1") == [("BAR", 0.6), ("DEL", 0.94)]
+    assert "rebuilds" not in counters(flights, "v")
+
+
+def test_a_view_of_a_closure_is_rebuilt_only_for_its_predicates(flights):
+    flights.run("SELECT happi_create_view('v', 'SELECT ?c { <SIN> <A2>* ?c }')")
+    flights.run("DELETE FROM triples WHERE predicate = 'A4'; UPDATE triples SET prob = 0.5 WHERE id = 2")
+    assert "rebuilds" not in counters(flights, "v")
+    flights.insert([("BAR", "A2", "SIN", 0.5), ("SIN", "A2", "BAR", 0.5)])
+    assert flights.rows("SELECT c, prob FROM v ORDER BY 1") == [("BAR", 0.62), ("DEL", 0.5), ("MUN", 0.3), ("SIN", 1)]
+
+
+def test_a_constant_is_spelled_as_the_graph_spells_it(db):
+    db.graph([])
+    db.run("SELECT happi_create_view('v', 'SELECT ?c { <x:a> <x:p>? ?c }')")
+    assert db.rows("SELECT c FROM v") == [("<x:a>",)]
+    db.insert([("x:a", "x:p", "x:a", 0.5)])
+    assert db.rows("SELECT c, prob FROM v") == [("x:a", 1)]
+
+
+def test_too_many_paths_are_refused(db):
+    db.graph((f"n{a}", "p", f"n{b}", 0.5) for a in range(14) for b in range(14))
+    assert db.error("SELECT happi_prob('ASK { :n0 :p+ :n1 }')").startswith("54000 the paths that a + or * can take")
+
+
+def test_a_long_path(db):
+    db.graph((f"n{n}", "p", f"n{n + 1}", 0.999) for n in range(1000))
+    assert db.value("SELECT happi_prob('ASK { :n0 :p* :n1000 }')") == pytest.approx(0.999**1000, rel=1e-9)
+
+
+def test_exists_keeps_the_digits_of_tiny_probabilities(db):
+    db.graph([("a", "p", "b", 0.5), ("b", "q", "c", 1e-20), ("b", "q", "d", 1e-20)])
+    oracle.assert_same(db.terms("SELECT ?a { ?a :p ?b FILTER EXISTS { ?b :q ?c } }"), {("a",): 1e-20})
+
+
+def test_an_exists_whose_own_exists_fails(flights):
+    assert flights.answers("ASK { ?a ?p ?b FILTER EXISTS { ?b ?q ?c FILTER EXISTS { ?c <A9> ?d } } }") == {}
+
+
+def test_values_and_bind_match_bare_values(flights):
+    assert flights.terms("SELECT ?c { VALUES ?c { <SIN> 'DEL' :MUN <LAX> } ?c :A2 ?d }").keys() == {
+        ("SIN",),
+        ("DEL",),
+        ("MUN",),
+    }
+    assert flights.terms("SELECT ?c { BIND(UCASE('sin') AS ?c) ?c :A2 ?d }") == {("SIN",): 0.7}
+    assert flights.terms("SELECT ?c { VALUES ?c { <SIN> } OPTIONAL { ?c :A2 ?d } }") == {("<SIN>",): 1}
+
+
+@pytest.mark.parametrize(
+    ("modifiers", "expected"),
+    [
+        ("ORDER BY ?o", ["BAR", "DEL", "JFK", "MUN"]),
+        ("ORDER BY DESC(?o) LIMIT 2 OFFSET 1", ["JFK", "DEL"]),
+        ("ORDER BY DESC(?s) DESC(?p)", ["DEL", "JFK", "BAR", "MUN"]),
+        ("LIMIT 1", ["BAR"]),
+        ("LIMIT 0", []),
+    ],
+)
+def test_modifiers_order_and_cut_the_list_of_answers(flights, modifiers, expected):
+    query = f"SELECT ?o {{ ?s ?p ?o }} {modifiers}"
+    found = flights.terms(query)
+    assert [term for (term,) in found] == expected and found.get(("DEL",), 0.94) == 0.94
+    assert [row[0] for row in flights.rows(flights.value("SELECT happi_compile(%s)", query))] == expected
+    assert [term for (term,) in flights.rows("SELECT answer ->> 'o' FROM happi_trace(%s)", query)] == expected
+    assert flights.error("SELECT happi_create_view('v', %s)", query).startswith(
+        "0A000 a live view cannot have ORDER BY"
+    )
+
+
+def test_too_many_branches_are_refused(flights):
+    optionals = " ".join(f"OPTIONAL {{ ?s :p{n} ?o{n} }}" for n in range(40))
+    assert flights.error("SELECT happi_query(%s)", f"ASK {{ ?s ?p ?o {optionals} }}").startswith("54001")
