@@ -7,7 +7,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import explanations, hard, paper, queries, resources, views
+from benchmarks import explanations, hard, loading, paper, queries, resources, views
 from benchmarks.harness import connect, private_cluster, row
 from happi_pg.inference import factorising
 
@@ -17,6 +17,7 @@ SECTIONS = {
     "hard": hard.run,
     "views": views.run,
     "explanations": explanations.run,
+    "loading": loading.run,
     "resources": resources.run,
     "paper": paper.run,
 }

@@ -98,7 +98,7 @@ class Ganak:
 
 
 class ProbLog:
-    """Gets only the facts whose predicates the query names, already parsed."""
+    """Gets only the facts whose predicates the query names, already parsed. Compiles to SDDs, its fastest way here."""
 
     name = "ProbLog"
 
@@ -124,7 +124,7 @@ class ProbLog:
         program += head << And.from_list([Term("t", *map(term, pattern)) for pattern in query.patterns])
         program += Term("query", head)
         database = DefaultEngine().prepare(program)
-        return in_child(lambda: sum(get_evaluatable().create_from(database).evaluate().values()), self.limit)
+        return in_child(lambda: sum(get_evaluatable("sdd").create_from(database).evaluate().values()), self.limit)
 
 
 class ProvSql:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import io
 import os
 import shutil
 import signal
@@ -18,15 +19,21 @@ import happi_pg
 from happi_pg.client import demo, explain, install, load, output, picture, postgres, querying, terminal
 from happi_pg.client.cluster import Cluster
 from happi_pg.client.connection import Connection, Target, show_diagnostic
+from happi_pg.client.load_options import describes_file
 from happi_pg.errors import HappiError
 from happi_pg.inference.methods import METHODS
+from happi_pg.loading.options import Options
 
 Command = Callable[..., None]
 
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_FILE = click.Path(exists=True, dir_okay=False, allow_dash=True)
 _data_dir = click.option(
     "--data-dir", type=click.Path(file_okay=False, path_type=Path), help="The private cluster's folder."
 )
+
+
+def _path(name: str) -> Path | None:
+    return None if name == "-" else Path(name)
 
 
 def _connects(command: Command) -> Command:
@@ -96,12 +103,13 @@ def demo_command(target: Target) -> None:
 @click.option("--graph", default="triples", show_default=True, help="The graph, made if need be.")
 @click.option("--append", is_flag=True, help="Add to the facts that the graph holds.")
 @click.option("--replace", is_flag=True, help="Replace the facts that the graph holds.")
-def load_command(target: Target, file: Path, graph: str, append: bool, replace: bool) -> None:
-    """Load a file's facts, in one transaction."""
+@describes_file
+def load_command(target: Target, file: str, graph: str, append: bool, replace: bool, reading: Options) -> None:
+    """Load a file's facts, in one transaction. FILE may be - for standard input."""
     if append and replace:
         raise click.UsageError("Give --append or --replace, not both.")
     with target.connect() as connection:
-        load.load(connection, file, graph, append=append, replace=replace)
+        load.load(connection, _path(file), graph, reading, append=append, replace=replace)
 
 
 def _asks(command: Command) -> Command:
@@ -112,14 +120,23 @@ def _asks(command: Command) -> Command:
     @click.option("-f", "--file", type=click.File(encoding="utf-8-sig"), help="Read the query from a file.")
     @click.option("--graph", help="The graph to query.  [default: triples]")
     @click.option("--data", type=_FILE, help="Load this file just for the query.")
+    @describes_file
     @functools.wraps(command)
     def with_query(
-        target: Target, sparql: str | None, file: TextIO | None, graph: str | None, data: Path | None, **options: Any
+        target: Target,
+        sparql: str | None,
+        file: TextIO | None,
+        graph: str | None,
+        data: str | None,
+        reading: Options,
+        **options: Any,
     ) -> None:
         if (sparql is None) == (file is None):
             raise click.UsageError("Give the query either as an argument or with -f FILE.")
         if graph and data:
             raise click.UsageError("Give --graph or --data, not both.")
+        if not data and reading != Options():
+            raise click.UsageError("The options that describe a file need --data FILE.")
         text = file.read() if file else str(sparql)
         with target.connect() as connection, connection.transaction(force_rollback=True):
             connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
@@ -127,7 +144,7 @@ def _asks(command: Command) -> Command:
             querying.shape(connection, text)
             if data:
                 graph = "pg_temp.data"
-                load.load(connection, data, graph)
+                load.load(connection, _path(data), graph, reading)
             command(connection, text, graph or "triples", **options)
 
     return with_query
@@ -175,6 +192,8 @@ def explain_command(
 def main() -> None:
     # Ending quietly when the reader of a pipe has had enough is what other tools do.
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")
     try:
         happi(prog_name="happi")
     except HappiError as error:

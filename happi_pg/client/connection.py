@@ -78,9 +78,10 @@ class Layout(NamedTuple):
     table: sql.Identifier
     # By role: id, subject, predicate, object and prob.
     columns: dict[str, sql.Identifier]
+    id_name: str
 
 
 def layout_of(connection: Connection, graph: str) -> Layout:
     found = value(connection, "SELECT happi._read('layout', jsonb_build_array(%s::regclass::bigint))::json", graph)
     table = sql.Identifier(found.pop("namespace"), found.pop("table"))
-    return Layout(table, {role: sql.Identifier(column["name"]) for role, column in found.items()})
+    return Layout(table, {role: sql.Identifier(column["name"]) for role, column in found.items()}, found["id"]["name"])

@@ -1,0 +1,157 @@
+"""Bytes to lines of text: compression, encodings and line ends."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
+from typing import IO, Any
+
+from happi_pg.errors import InvalidValue, excerpt
+from happi_pg.loading.options import Report
+
+MAX_LINE = 16 << 20
+_BLOCK = 1 << 18
+
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+}
+_UNREADABLE = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"PAR1": "a Parquet file",
+}
+# UTF-32's little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# What other code pages look like when read as Windows-1252: symbols within words, or whole words of accents.
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{3}|[\x80-\x9f¤¦¨¬¯¸¶ˆ˜‹›†‡ƒ]|\w[£¥¹³¼½¾±÷×§¿¡][^\W\d]|[£¥¹³¼½¾±][^\W\d]|[^\W\d][¹¾¿]"
+)
+
+
+class Blocks(io.RawIOBase):
+    """A stream over blocks of bytes."""
+
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self._blocks = blocks
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(filter(None, self._blocks), b""))
+        size = min(len(buffer), len(self._rest))
+        buffer[:size] = self._rest[:size]
+        self._rest = self._rest[size:]
+        return size
+
+
+def _blocks(stream: IO[bytes], report: Report) -> Iterator[bytes]:
+    first = stream.read(_BLOCK)
+    blocks = chain([first], iter(partial(stream.read, _BLOCK), b""))
+    for magic, what in _UNREADABLE.items():
+        if first.startswith(magic):
+            raise report.fault(None, f"this is {what}", "Unpack it, or save it as CSV.")
+    for name, (magic, opener) in _COMPRESSIONS.items():
+        if re.match(magic, first):
+            report.detected.append(name)
+            try:
+                yield from iter(partial(opener(io.BufferedReader(Blocks(blocks))).read, _BLOCK), b"")
+            except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+                raise report.fault(None, f"the {name} data is damaged: {error}") from None
+            return
+    yield from blocks
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # Separators and line ends are ASCII, so UTF-16 shows in where the zeros fall.
+    even, odd = start[:2000:2].count(0), start[1:2000:2].count(0)
+    if max(even, odd) > 2 + 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", start)
+    return declared[1].decode() if declared else None
+
+
+def _guess(block: bytes, first_line: int, report: Report) -> str:
+    """Windows-1252 is taken, with a warning, where it reads well. Any other code page is the user's to name."""
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(block)
+        return "utf-8"
+    except UnicodeDecodeError as error:
+        place = error.start
+    from charset_normalizer import from_bytes
+
+    line = first_line + block.count(b"\n", 0, place)
+    western = block.decode("cp1252", errors="replace")
+    word = excerpt(
+        re.findall(r"\w*$", western[max(0, place - 30) : place])[0] + re.findall(r"^.\w*", western[place:], re.S)[0]
+    )
+    is_mixed = not block[:place].isascii()
+    if is_mixed or "\ufffd" in western or _NOT_WESTERN.search(western):
+        likeliest = None if is_mixed else from_bytes(block).best()
+        raise report.fault(
+            line,
+            f"the text is not UTF-8{', though earlier text is' * is_mixed}, and as Windows-1252 it reads {word}",
+            f"Name its encoding, such as --encoding {likeliest.encoding if likeliest else 'cp1250'}.",
+        )
+    report.warnings.append(
+        f"the file is not UTF-8 and was read as Windows-1252, in which line {line} has {word}; "
+        "if that is wrong, pass --encoding"
+    )
+    return "cp1252"
+
+
+def _decoder(encoding: str) -> codecs.IncrementalDecoder:
+    try:
+        b"\0\0\0\0".decode(encoding)
+        return codecs.getincrementaldecoder(encoding)()
+    except (LookupError, UnicodeError):
+        raise InvalidValue(f"there is no text encoding {excerpt(encoding)}") from None
+
+
+def lines(stream: IO[bytes], encoding: str | None, report: Report) -> Iterator[str]:
+    """With their line ends, of any kind."""
+    blocks = _blocks(stream, report)
+    first = next(blocks, b"")
+    encoding = encoding or _marked_encoding(first)
+    decoder = _decoder(encoding or "ascii")
+    pending, number = "", 1
+    for block in chain([first], blocks, [b""]):
+        # ASCII fits every candidate, so the choice waits for the first block that is not.
+        if not encoding and not block.isascii():
+            encoding = _guess(block, number, report)
+            decoder = _decoder(encoding)
+        try:
+            text = pending + decoder.decode(block, final=not block)
+        except UnicodeError as error:
+            line = number + block.count(b"\n", 0, getattr(error, "start", 0))
+            raise report.fault(
+                line, f"the text is not valid {encoding}", "Name its encoding with --encoding."
+            ) from None
+        found = io.StringIO(text.removeprefix("\ufeff") if number == 1 else text, newline="").readlines()
+        pending = found.pop() if block and found and not found[-1].endswith("\n") else ""
+        if len(pending) > MAX_LINE:
+            raise report.fault(number + len(found), f"the line is longer than {MAX_LINE >> 20} MB, which is the limit")
+        number += len(found)
+        yield from found
+    report.detected.append(encoding or "ASCII")

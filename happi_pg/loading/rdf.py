@@ -1,0 +1,108 @@
+"""Facts from RDF, with confidences from annotations, quoted triples or classic reification."""
+
+from __future__ import annotations
+
+import io
+import re
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import chain, islice
+
+import pyoxigraph
+from pyoxigraph import RdfFormat
+
+from happi_pg.errors import Malformed, excerpt
+from happi_pg.loading.decoding import Blocks
+from happi_pg.loading.options import Fact, Options, Report
+from happi_pg.loading.scores import ScoreReader
+
+_FORMATS = {"ntriples": RdfFormat.N_TRIPLES, "turtle": RdfFormat.TURTLE, "rdfxml": RdfFormat.RDF_XML}
+_RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
+_REIFIES, _SUBJECT, _PREDICATE, _OBJECT = (f"<{_RDF}{name}>" for name in ("reifies", "subject", "predicate", "object"))
+
+# An annotation can stand anywhere in the file, so the triples wait in a temporary database on disk.
+_TABLES = """
+    CREATE TABLE triple (s, p, o, UNIQUE (s, p, o) ON CONFLICT IGNORE);
+    CREATE TABLE reified (reifier, s, p, o, UNIQUE (reifier, s, p, o) ON CONFLICT IGNORE);
+"""
+_CLASSIC = """
+    INSERT INTO reified SELECT a.s, a.o, b.o, c.o FROM triple a JOIN triple b USING (s) JOIN triple c USING (s)
+    WHERE (a.p, b.p, c.p) = (?, ?, ?)
+"""
+_SCORED = """
+    CREATE TABLE scored AS SELECT r.reifier, r.s, r.p, r.o, t.o AS score
+    FROM reified r JOIN triple t ON (t.s, t.p) = (r.reifier, ?) ORDER BY t.rowid
+"""
+_CERTAIN = """
+    SELECT s, p, o FROM triple WHERE s NOT IN (SELECT reifier FROM scored)
+       AND NOT EXISTS (SELECT 1 FROM scored WHERE (scored.s, scored.p, scored.o) = (triple.s, triple.p, triple.o))
+    ORDER BY rowid
+"""
+
+
+def _parsed(lines: Iterator[str], rdf_format: str, base: str | None, report: Report) -> Iterator[pyoxigraph.Quad]:
+    # The text is UTF-8 by now, whatever XML declared.
+    first = re.sub(r"""^(\s*<\?xml[^>]*?)\s+encoding=["'][^"']*["']""", r"\1", next(lines, ""))
+    blocks = chain([first.encode()], iter(lambda: "".join(islice(lines, 64)).encode(), b""))
+    try:
+        # Random names keep the blank nodes of different loads apart.
+        yield from pyoxigraph.parse(
+            io.BufferedReader(Blocks(blocks)), _FORMATS[rdf_format], base_iri=base, rename_blank_nodes=True
+        )
+    except SyntaxError as error:
+        raise report.fault(error.lineno, str(error.msg)) from None
+
+
+def _terms(triple: pyoxigraph.Quad | pyoxigraph.Triple, report: Report) -> tuple[str, str, str]:
+    if isinstance(triple.object, pyoxigraph.Triple):
+        raise report.fault(
+            None,
+            f"the triple {excerpt(triple.object, 150)} is quoted, which a graph cannot hold",
+            "If the file gives confidences for triples, name their predicate with --prob-predicate IRI.",
+        )
+    return str(triple.subject), str(triple.predicate), str(triple.object)
+
+
+def read(lines: Iterator[str], rdf_format: str, base: str | None, options: Options, report: Report) -> Iterator[Fact]:
+    quads = _parsed(lines, rdf_format, base, report)
+    if options.prob_predicate:
+        with closing(sqlite3.connect("")) as store:
+            yield from _with_confidences(quads, f"<{options.prob_predicate.strip('<>')}>", store, options, report)
+    else:
+        report.warn_of_no_scores("there is no --prob-predicate")
+        yield from ((*_terms(quad, report), 1.0) for quad in quads)
+
+
+def _with_confidences(
+    quads: Iterator[pyoxigraph.Quad], predicate: str, store: sqlite3.Connection, options: Options, report: Report
+) -> Iterator[Fact]:
+    store.executescript(_TABLES)
+    for quad in quads:
+        if isinstance(quad.object, pyoxigraph.Triple) and str(quad.predicate) == _REIFIES:
+            store.execute("INSERT INTO reified VALUES (?, ?, ?, ?)", (str(quad.subject), *_terms(quad.object, report)))
+        else:
+            store.execute("INSERT INTO triple VALUES (?, ?, ?)", _terms(quad, report))
+    store.execute(_CLASSIC, (_SUBJECT, _PREDICATE, _OBJECT))
+    store.execute(_SCORED, (predicate,))
+    store.execute("CREATE INDEX by_triple ON scored (s, p, o)")
+    scored, unscored = store.execute(
+        "SELECT (SELECT count(*) FROM scored), count(*) FROM reified WHERE reifier NOT IN (SELECT reifier FROM scored)"
+    ).fetchone()
+    if not scored:
+        raise report.fault(
+            None, f"no quoted or reified triple has a {predicate}", "Give --prob-predicate as a full IRI."
+        )
+    report.detected.append(f"{scored:,} confidence{'s' * (scored > 1)}")
+    if unscored:
+        report.warnings.append(
+            f"{unscored:,} quoted or reified triples have no confidence; those not also asserted are no facts"
+        )
+    scores = ScoreReader(options, report)
+    for s, p, o, score in store.execute("SELECT s, p, o, score FROM scored"):
+        try:
+            yield s, p, o, scores.probability(score[1 : score.rindex('"')] if score.startswith('"') else score, None)
+        except Malformed as error:
+            error.detail = f"It is the confidence of {s} {p} {o}."
+            raise
+    yield from ((s, p, o, 1.0) for s, p, o in store.execute(_CERTAIN))

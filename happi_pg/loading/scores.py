@@ -1,0 +1,70 @@
+"""Scores to probabilities. A score is never rescaled unasked."""
+
+from __future__ import annotations
+
+import math
+import re
+from decimal import Decimal
+
+from happi_pg.errors import excerpt
+from happi_pg.loading.options import Options, Report
+
+_NUMBER = re.compile(r"\s*([+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,4})?)\s*(%?)\s*")
+_THOUSANDS = re.compile(r"\+?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+
+
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text))
+
+
+class ScoreReader:
+    """`commas_likely` is for files from places where a point groups thousands."""
+
+    def __init__(
+        self, options: Options, report: Report, *, commas_likely: bool = False, may_have_header: bool = False
+    ) -> None:
+        self.may_have_header = may_have_header
+        self.options, self.report, self.commas_likely = options, report, commas_likely
+        self._is_rescaled = bool(options.scale or options.score)
+        self._is_plain = not self._is_rescaled and options.decimal != ","
+
+    def probability(self, text: str, line: int | None) -> float:
+        if self._is_plain and text.isascii() and "_" not in text:
+            try:
+                if 0 <= (prob := float(text)) <= 1:
+                    return prob + 0.0
+            except ValueError:
+                pass
+        weight = self._weight(text, line)
+        if weight < 0 or weight == math.inf:
+            raise self.report.fault(line, f"the score {excerpt(text)} is {'negative' if weight < 0 else 'too large'}")
+        if self.options.score:
+            return min(weight, 1.0) if self.options.score == "clip" else weight / (1 + weight)
+        if weight > 1:
+            raise self.report.fault(
+                line,
+                f"the score {excerpt(text)} is no probability, since it exceeds 1{' when scaled' * self._is_rescaled}",
+                "For scores out of N, pass --scale N. For weights that exceed 1, pass --score clip or saturate.",
+            )
+        return weight + 0.0
+
+    def _weight(self, text: str, line: int | None) -> float:
+        decimal = self.options.decimal
+        grouping = {",": ".", ".": ","}.get(decimal or "")
+        is_grouped = grouping and re.match(rf"\s*[1-9][0-9]{{0,2}}([{grouping}][0-9]{{3}})+(?![0-9])", text)
+        number = _NUMBER.fullmatch(text.replace(grouping, "") if grouping and is_grouped else text)
+        if not number or (grouping and grouping in number[1]):
+            raise self.report.fault(
+                line,
+                f"the score {excerpt(text)} is not a number",
+                "If this line is a header, pass --header." if line == 1 and self.may_have_header else None,
+            )
+        grouped = _THOUSANDS.fullmatch(number[1])
+        if grouped and self._is_rescaled and not decimal and (grouped[1] == ",") != self.commas_likely:
+            raise self.report.fault(
+                line,
+                f"in the score {excerpt(text)}, {grouped[1]!r} could mark decimals or thousands",
+                "Pass --decimal . or --decimal ,",
+            )
+        divisor = Decimal(repr(self.options.scale or 1)) * (100 if number[2] else 1)
+        return float(Decimal(number[1].replace(",", ".")) / divisor)

@@ -1,0 +1,142 @@
+import csv
+import io
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.database import ONE_STOP, SHARED, happi, needs_shared, wait_until
+
+CASES = json.loads((SHARED / "files" / "cases.json").read_text()) if SHARED.is_dir() else []
+# What cases.json describes in words.
+EXPECTED_WORDS = {
+    "every fact is taken as certain": ["every fact is taken as certain"],
+    "one triple repeats and counts as independent evidence": ["1 triple repeats and counts as independent evidence"],
+    "names line 2, the score 718 and --scale": ["line 2", "718", "--scale"],
+    "names line 2 and the value; loads nothing": ["line 2", "NaN"],
+    "names line 3; loads nothing": ["line 3"],
+    "says that the weights exceed 1 and names --score": ["exceed 1", "--score"],
+}
+
+
+def command(db, *options, graph="scratch.triples"):
+    return ["load", *options, "--dsn", db.dsn, "--graph", graph]
+
+
+def load(db, text, *options, **keywords):
+    return happi(*command(db, "-", *options, **keywords), input=text)
+
+
+def facts(db):
+    return [list(row) for row in db.rows("SELECT subject, predicate, object, prob FROM triples ORDER BY id")]
+
+
+@needs_shared
+@pytest.mark.parametrize("case", CASES, ids=lambda case: " ".join([case["file"], *case["options"]]))
+def test_published_layouts(db, case):
+    result = happi(*command(db, SHARED / "files" / case["file"], *case["options"]))
+    for word in EXPECTED_WORDS[case.get("error") or case["warns"]] if case.keys() & {"error", "warns"} else ():
+        assert word in result.stderr
+    if "error" in case:
+        assert result.returncode == 1 and db.value("SELECT to_regclass('triples')") is None
+    elif "rows" in case:
+        assert sorted(facts(db)) == sorted(case["rows"])
+    else:
+        assert len(facts(db)) == case["count"] and all(fact in facts(db) for fact in case["includes"])
+
+
+def test_an_error_leaves_the_graph_as_it_was(flights):
+    before = facts(flights)
+    result = load(flights, "a,p,b,0.5\n" * 50_000 + "a,p,b,2\n", "--replace")
+    assert "standard input, line 50001: the score '2'" in result.stderr and facts(flights) == before
+
+
+def test_an_interrupt_leaves_the_graph_as_it_was(flights):
+    arguments = [sys.executable, "-m", "happi_pg", *command(flights, "-", "--replace")]
+    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdin.write(b"a,p,b,0.5\n" * 100_000)
+        wait_until(lambda: flights.rows("SELECT 1 FROM pg_stat_progress_copy WHERE tuples_processed > 0"))
+        process.send_signal(signal.SIGINT)
+        assert b"Traceback" not in process.communicate()[1]
+    assert len(facts(flights)) == 5
+
+
+def test_views_and_statistics_are_fresh_afterwards(flights):
+    flights.run("SELECT happi_create_view('v', %s)", ONE_STOP)
+    load(flights, "DEL\tA1\tMUN\t0.2\n", "--append")
+    assert flights.value("SELECT max(prob) FROM v") == 0.6392
+    assert flights.value("SELECT reltuples FROM pg_class WHERE oid = 'triples'::regclass") == 6
+
+
+def test_warnings_about_dependent_facts(db):
+    said = load(db, "a,p,b,0.5\nb,p,a,0.5\na,p,b,0.7\n").stderr
+    assert "1 triple repeats" in said and "both directions" in said and "Loaded 3 facts" in said
+
+
+def test_merging_repeats_counts_the_graphs_own_rows(db):
+    load(db, "a,p,b,0.5\nc,p,d,0.9\n")
+    load(db, "e,p,f,0.1\na,p,b,0.7\nc,p,d,0.2\ne,p,f,0.3\n", "--append", "--duplicates", "max")
+    assert facts(db) == [["a", "p", "b", 0.7], ["c", "p", "d", 0.9], ["e", "p", "f", 0.3]]
+
+
+@pytest.mark.parametrize("id_type", ["int", "serial"])
+@pytest.mark.parametrize("duplicates", ["keep", "max"])
+def test_an_attached_table_gets_ids(db, id_type, duplicates):
+    db.run(f"""CREATE TABLE "T %s" ("N" {id_type} PRIMARY KEY, s int, p text, o text, "P%" real);
+               INSERT INTO "T %s" VALUES (1, 1, 'p', 'a', 1), (2, 2, 'p', 'a', 1);
+               SELECT happi_attach('"T %s"', 's', 'p', 'o', 'P%', 'N')""")
+    options = "--append", "--duplicates", duplicates
+    load(db, "3,p,a,0.5\n", *options, graph='scratch."T %s"')
+    assert db.rows('SELECT * FROM "T %s" WHERE s = 3') == [(3, 3, "p", "a", 0.5)]
+    assert "fact number 2" in load(db, "4,p,a,1\nx,p,a,1\n", *options, graph='scratch."T %s"').stderr
+
+
+TERMS = ["=1+1", "-2", "@x", "'quoted", 'a,b\n"c"', "\x1b[31mred\x9b", "[bold]x[/]", "é\u202e"]
+ALL_OBJECTS = "SELECT ?o { ?s ?p ?o }"
+
+
+@pytest.fixture
+def asked(db):
+    db.graph(("s", "p", term, 0.5) for term in TERMS)
+    return ["query", ALL_OBJECTS, "--dsn", db.dsn, "--graph", "scratch.triples"]
+
+
+def test_csv_and_json_read_back_exactly(asked):
+    def column(*options):
+        printed = happi(*asked, "--output", "csv", *options, text=False).stdout.decode()
+        return sorted(row["o"] for row in csv.DictReader(io.StringIO(printed, newline="")))
+
+    assert sorted(row["answer"]["o"] for row in json.loads(happi(*asked, "--output", "json").stdout)) == sorted(TERMS)
+    assert column("--raw") == sorted(TERMS)
+    assert {"'=1+1", "'@x", "-2"} < set(column())
+    assert sorted(term.removeprefix("'") for term in column()) == sorted(TERMS)
+
+
+def on_a_terminal(arguments):
+    ours, theirs = pty.openpty()
+    environment = {**os.environ, "TERM": "xterm"}
+    with subprocess.Popen(
+        [sys.executable, "-m", "happi_pg", *arguments], stdout=theirs, stderr=theirs, env=environment
+    ):
+        os.close(theirs)
+        printed = b""
+        with open(ours, "rb", buffering=0) as screen, pytest.raises(OSError):
+            while True:
+                printed += screen.read(4096)
+    return printed.decode()
+
+
+@pytest.mark.parametrize("style", ["table", "csv", "json"])
+def test_terms_cannot_act_on_a_terminal(asked, style):
+    printed = on_a_terminal([*asked, "--output", style])
+    assert "[bold]x[/]" in printed and not any(code in printed for code in ("\x1b[31m", "\x9b", "\u202e"))
+
+
+def test_a_terminal_gets_a_progress_bar(db, tmp_path):
+    (tmp_path / "a.csv").write_text("a,p,b,1\n")
+    printed = on_a_terminal(command(db, str(tmp_path / "a.csv")))
+    assert "━" in printed and "Loaded 1 fact " in printed
