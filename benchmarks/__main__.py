@@ -7,7 +7,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import explanations, hard, loading, paper, queries, resources, views
+from benchmarks import explanations, hard, loading, paper, queries, resources, soak, views
 from benchmarks.harness import connect, private_cluster, row
 from happi_pg.inference import factorising
 
@@ -19,6 +19,7 @@ SECTIONS = {
     "explanations": explanations.run,
     "loading": loading.run,
     "resources": resources.run,
+    "soak": soak.run,
     "paper": paper.run,
 }
 

@@ -1,3 +1,13 @@
+-- PL/Python hands the text of a query to the server as UTF-8, whatever the database's encoding.
+DO $$
+BEGIN
+    IF getdatabaseencoding() NOT IN ('UTF8', 'SQL_ASCII') THEN
+        RAISE feature_not_supported USING
+            MESSAGE = format('happi needs a database with the encoding UTF8, not %s', getdatabaseencoding());
+    END IF;
+END
+$$;
+
 CREATE SCHEMA happi;
 GRANT USAGE ON SCHEMA happi TO PUBLIC;
 

@@ -28,8 +28,10 @@ LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp AS $$
         return GD["happi @version@"].call(entry, arguments, payload)
 $$;
 
+-- A writer's settings must not change what a view holds, nor may a policy hide facts from it.
 CREATE OR REPLACE FUNCTION happi._python_write(entry text, arguments jsonb) RETURNS text
-LANGUAGE plpython3u VOLATILE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+LANGUAGE plpython3u VOLATILE
+SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET row_security = off AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].call(entry, arguments, None)
 $$;

@@ -44,9 +44,10 @@ BEGIN
             HINT = 'Call happi_drop_view first.';
     END LOOP;
 
-    -- A dropped partition can no longer say whose it was.
-    PERFORM happi._follow_partitions(relation) FROM happi._views JOIN pg_class c ON c.oid = graph
-    WHERE relkind = 'p' AND tables <> '{}';
+    -- A dropped partition can no longer say whose it was, but its triggers can.
+    PERFORM happi._follow_partitions(relation) FROM happi._views v
+    WHERE tables <> '{}' AND EXISTS (SELECT FROM pg_event_trigger_dropped_objects()
+                                     WHERE object_type = 'trigger' AND address_names[3] = 'happi_' || v.id || '_insert');
 END
 $$;
 
@@ -72,7 +73,7 @@ $$;
 
 -- Changing a column's type can change every fact without firing a trigger.
 CREATE OR REPLACE FUNCTION happi._on_rewrite() RETURNS event_trigger
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     rewritten regclass := pg_event_trigger_table_rewrite_oid();
     view regclass := (SELECT min(relation::oid) FROM happi._views

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from happi_pg.client.cluster import Cluster
-from tests.support.database import FLIGHTS, Database, scratch_folder
+from tests.support.database import FLIGHTS, Database, running_cluster, scratch_folder
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -26,14 +26,18 @@ def no_outside_server():
 
 @pytest.fixture(scope="session")
 def cluster(no_outside_server):
-    with scratch_folder() as folder:
-        cluster = Cluster(folder)
-        cluster.start()
+    with running_cluster() as cluster:
         with Database(cluster.dsn) as db:
             db.run("ALTER SYSTEM SET fsync = off")
             db.run("SELECT pg_reload_conf()")
         yield cluster
-        cluster.stop("immediate")
+
+
+@pytest.fixture(scope="module")
+def own_cluster(no_outside_server):
+    """For tests that damage a cluster, or need a second one."""
+    with running_cluster() as cluster:
+        yield cluster
 
 
 @pytest.fixture(scope="session")
@@ -47,7 +51,7 @@ def shared_connection(cluster):
 def db(shared_connection):
     """A connection whose search path starts with an empty schema."""
     db = shared_connection
-    db.run("CREATE SCHEMA scratch; SET search_path = scratch, public")
+    db.run("CREATE SCHEMA scratch; SET search_path = scratch, public; SET statement_timeout = '2min'")
     db.notices.clear()
     yield db
     db.connection.rollback()

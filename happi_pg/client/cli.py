@@ -16,7 +16,7 @@ import click
 import psycopg
 
 import happi_pg
-from happi_pg.client import demo, explain, install, load, output, picture, postgres, querying, terminal
+from happi_pg.client import demo, doctor, explain, install, load, output, picture, postgres, querying, terminal
 from happi_pg.client.cluster import Cluster
 from happi_pg.client.connection import Connection, Target, show_diagnostic
 from happi_pg.client.load_options import describes_file
@@ -187,6 +187,15 @@ def explain_command(
     explain.show(explanation)
     if svg:
         picture.draw(explanation, svg)
+
+
+@happi.command("doctor")
+@_connects
+def doctor_command(target: Target) -> None:
+    """Check the installation and every view."""
+    with target.connect(needs_extension=False) as connection:
+        if not doctor.run(connection):
+            sys.exit(1)
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ from pathlib import Path
 import psycopg
 from psycopg.conninfo import make_conninfo
 
+import happi_pg
 from happi_pg.client import install, postgres, terminal
 from happi_pg.client.postgres import Installation
 from happi_pg.client.relocation import relocate
@@ -214,5 +215,6 @@ class Cluster:
             if not connection.execute("SELECT FROM pg_database WHERE datname = %s", [_DATABASE]).rowcount:
                 connection.execute(f"CREATE DATABASE {_DATABASE}")
         with psycopg.connect(self.direct_dsn(), autocommit=True) as connection:
-            connection.execute("CREATE EXTENSION IF NOT EXISTS happi CASCADE")
-            connection.execute("ALTER EXTENSION happi UPDATE")
+            found = connection.execute("SELECT extversion FROM pg_extension WHERE extname = 'happi'").fetchone()
+            if found != (happi_pg.__version__,):
+                connection.execute("ALTER EXTENSION happi UPDATE" if found else "CREATE EXTENSION happi CASCADE")

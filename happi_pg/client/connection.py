@@ -43,8 +43,12 @@ class Target:
     def connect(self, *, needs_extension: bool = True) -> Connection:
         connection = psycopg.connect(self.conninfo(), autocommit=True, client_encoding="UTF8")
         connection.add_notice_handler(show_diagnostic)
-        if needs_extension:
-            _find_extension(connection)
+        if needs_extension and not find_extension(connection):
+            with connection:
+                raise WrongState(
+                    f'the database "{connection.info.dbname}" does not have the extension happi',
+                    hint='Run "happi install" on the server, then CREATE EXTENSION happi CASCADE as a superuser.',
+                )
         return connection
 
 
@@ -53,20 +57,14 @@ def show_diagnostic(diagnostic: psycopg.errors.Diagnostic, severity: str | None 
     terminal.report(severity, diagnostic.message_primary, diagnostic.message_detail, diagnostic.message_hint)
 
 
-def _find_extension(connection: Connection) -> None:
-    """Puts the extension's schema on the search path, after what the user has there."""
+def find_extension(connection: Connection) -> bool:
+    """Puts the extension's schema on the search path, after what the user has there. False if it has none."""
     found = connection.execute(
         """SELECT set_config('search_path', concat_ws(', ', nullif(current_setting('search_path'), ''),
                                                       extnamespace::regnamespace), false)
            FROM pg_extension WHERE extname = 'happi'"""
     ).fetchone()
-    if not found:
-        database = connection.info.dbname
-        connection.close()
-        raise WrongState(
-            f'the database "{database}" does not have the extension happi',
-            hint='Run "happi install" on the server, then CREATE EXTENSION happi CASCADE as a superuser.',
-        )
+    return found is not None
 
 
 def value(connection: Connection, statement: str | sql.Composed, *arguments: object) -> Any:

@@ -1,4 +1,10 @@
-"""The extension's control file and scripts, assembled from sql/."""
+"""The extension's control file and scripts, assembled from sql/.
+
+Files named *.once.sql run only in CREATE EXTENSION. All others can be run again, and are on every
+update, so nothing but a change to a type or a table is ever written twice. Such a change goes into
+upgrades/VERSION.sql too, where VERSION is the last one without it. Every earlier version has such
+a file, if only an empty one.
+"""
 
 from pathlib import Path
 
@@ -6,15 +12,23 @@ import happi_pg
 
 _PACKAGE = Path(happi_pg.__file__).parent
 # A wheel carries sql/ inside the package; a checkout has it alongside.
-SQL_FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
+_FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
 _GUARD = '\\echo Use "CREATE EXTENSION happi CASCADE" to load this file. \\quit\n'
 
 
-def extension_files(folder: Path = SQL_FOLDER, version: str = happi_pg.__version__) -> dict[str, str]:
+def _script(parts: list[Path]) -> str:
+    return "\n".join([_GUARD, *(part.read_text("utf-8") for part in parts)])
+
+
+def extension_files() -> dict[str, str]:
     """Each file's name and text."""
-    parts = sorted(folder.glob("*.sql"))
-    files = {
-        "happi.control": (folder / "happi.control").read_text("utf-8"),
-        f"happi--{version}.sql": "\n".join([_GUARD, *(part.read_text("utf-8") for part in parts)]),
-    }
+    version = happi_pg.__version__
+    parts = sorted(_FOLDER.glob("*.sql"))
+    repeatable = [part for part in parts if not part.name.endswith(".once.sql")]
+    upgrades = sorted(_FOLDER.glob("upgrades/*.sql"), key=lambda path: list(map(int, path.stem.split("."))))
+    files = {f"happi--{version}.sql": _script(parts)}
+    for place, upgrade in enumerate(upgrades):
+        files[f"happi--{upgrade.stem}--{version}.sql"] = _script(upgrades[place:] + repeatable)
+    # Last, so that the default version never lacks its scripts.
+    files["happi.control"] = (_FOLDER / "happi.control").read_text("utf-8")
     return {name: text.replace("@version@", version) for name, text in files.items()}

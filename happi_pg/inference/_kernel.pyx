@@ -13,7 +13,8 @@ cdef double GAVE_UP = -1.0
 cdef double END = -1.0
 cdef int CELL = 16
 cdef int MOST_DEPTH = 500
-cdef int MOST_WIDTH = 256
+# Keeps every index well within an int.
+cdef int MOST_SLOTS = 1 << 20
 
 
 cdef inline uint64_t big_endian(const unsigned char* data) noexcept:
@@ -103,7 +104,7 @@ cdef class Solver:
                 self.width = max(self.width, length)
             else:
                 return -1
-        if length or self.width > MOST_WIDTH:
+        if length or <int64_t> clauses * self.width > MOST_SLOTS:
             return -1
         self.rows = <int*> calloc(clauses + 1, self.width * sizeof(int))
         self.probs = <double*> malloc((cells + 1) * sizeof(double))
@@ -276,7 +277,7 @@ cdef class Solver:
 
     cdef double run(self, bytes packed, int64_t most_work) except -2:
         cdef Py_ssize_t size = len(packed)
-        if size % CELL or size > 1 << 28:
+        if size % CELL or size > 2 * CELL * MOST_SLOTS:
             return GAVE_UP
         self.work_left = most_work
         self.known = {}

@@ -61,7 +61,7 @@ class _Search:
         self._has_bounds = True
         self._propagate_bounds()
         if compiler.tangled and not self._is_close_enough():
-            self._ask_ganak()
+            self._start_ganak()
             # With an error allowed, narrowing the bounds is the surer way.
             if not self.budget.settings.epsilon:
                 self._settle_tangled(_SECONDS_TO_SETTLE)
@@ -128,24 +128,30 @@ class _Search:
             compiler.branch(node)
             compiler.decompose()
             self._bound_open_nodes()
-            counted = self._ask_ganak()
+            self._start_ganak()
+            counted = self._ganaks_result(0.0)
             if counted is not None:
                 return counted
             if compiler.is_full:
                 break
         return None
 
-    def _ask_ganak(self) -> float | None:
+    def _start_ganak(self) -> None:
         if not self._tried_ganak and monotonic() - self.budget.started > _SECONDS_BEFORE_GANAK / 2:
             self._tried_ganak = True
             if "ganak" not in self.budget.settings.shortcuts_off:
                 low = self.circuit.low
                 self.count = ganak.start(self.compiler.formula, low, low[self.compiler.root])
-        return self.count.result() if self.count else None
+
+    def _ganaks_result(self, wait: float) -> float | None:
+        """One that the proven bounds contradict is not believed."""
+        counted = self.count.result(wait) if self.count else None
+        low, high = self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root]
+        return counted if counted is not None and low * (1 - EXACT_GAP) <= counted <= high * (1 + EXACT_GAP) else None
 
     def _wait_for_ganak(self) -> Estimate:
         while self.count and self.count.is_running:
-            counted = self.count.result(_SECONDS_PER_WAIT)
+            counted = self._ganaks_result(_SECONDS_PER_WAIT)
             if counted is not None:
                 return exact(counted)
             self.budget.check()

@@ -121,7 +121,7 @@ def in_python(packed: bytes, most_work: int) -> float | None:
         if prob == END:
             clauses.add(clause)
             clause = 0
-        elif prob >= 0 and len(bits) < _MOST_FACTS:
+        elif 0 <= prob <= 1 and len(bits) < _MOST_FACTS:
             bit = bits.get(fact) or bits.setdefault(fact, 1 << len(bits))
             weights[bit] = prob
             clause |= bit

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from array import array
 from collections.abc import Iterable, Mapping
@@ -35,7 +36,7 @@ def common_width(probs: list[float]) -> int | None:
     width = probs.index(END)
     count = probs.count(END)
     is_even = width and count * (width + 1) == len(probs) and probs[width :: width + 1].count(END) == count
-    return width if is_even and min(probs) == END else None
+    return width if is_even and min(probs) == END and max(probs) <= 1 and not math.isnan(sum(probs)) else None
 
 
 def unpack(packed: bytes, budget: Budget) -> Provenance:
@@ -61,7 +62,7 @@ def _unpack_cell_by_cell(ids: list[int], probs: list[float], budget: Budget) -> 
     items: list[int | Condition] = []
     enclosing = []
     for fact, prob in zip(budget.paced(ids), probs, strict=True):
-        if prob >= 0:
+        if 0 <= prob <= 1:
             items.append(fact)
             provenance.probs[fact] = prob
         elif prob == END:

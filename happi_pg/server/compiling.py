@@ -11,7 +11,9 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
 from happi_pg.errors import InvalidValue
+from happi_pg.server import settings
 from happi_pg.server.libraries import private_libraries
+from happi_pg.sparql import interrupts
 from happi_pg.sparql.algebra import Query
 from happi_pg.sparql.compiled import ViewPlan
 from happi_pg.sparql.schema import GraphSchema
@@ -19,7 +21,7 @@ from happi_pg.sparql.schema import GraphSchema
 
 @contextmanager
 def _compiler() -> Iterator[None]:
-    with private_libraries():
+    with private_libraries(), interrupts.checked_by(settings.budget().allow_interrupt):
         from happi_pg.sparql import grammar
 
         with grammar.room_to_recurse():
@@ -52,6 +54,11 @@ def view_plan(sparql: str, schema: GraphSchema) -> ViewPlan:
         from happi_pg.sparql import view_plans
 
         return view_plans.plan(query, schema)
+
+
+def load_all() -> None:
+    with _compiler():
+        from happi_pg.sparql import statements, translate  # noqa: F401
 
 
 def shape(sparql: str) -> tuple[list[str], bool]:

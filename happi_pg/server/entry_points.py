@@ -9,13 +9,25 @@ from typing import Any, TypeVar
 
 from happi_pg.errors import Malformed
 from happi_pg.inference import small
-from happi_pg.server import attaching, compiling, database, explanations, failures, graphs, queries, semiring, solving
+from happi_pg.server import (
+    attaching,
+    compiling,
+    database,
+    explanations,
+    failures,
+    graphs,
+    health,
+    queries,
+    semiring,
+    solving,
+)
 from happi_pg.server.views import actions, creation, upkeep
 
 T = TypeVar("T")
 
 _ENTRIES: dict[str, Callable[..., Any]] = {
     "take_failure": failures.take,
+    "health": health.report,
     "create_graph": attaching.create_graph,
     "attach": attaching.attach,
     "detach": attaching.detach,

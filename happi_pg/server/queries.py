@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from happi_pg.errors import InvalidValue
+from happi_pg.errors import InvalidValue, NotPermitted
 from happi_pg.inference.methods import check_method
 from happi_pg.server import compiling, contents, database, graphs, settings
 from happi_pg.sparql.compiled import Options
@@ -45,6 +45,9 @@ def trace_sql(sparql: str, graph_oid: int, matching: object) -> str:
 
 def checked_graph(graph_oid: int, sparql: str) -> graphs.Graph:
     graph = graphs.describe(graph_oid)
+    # Checked here, since a statement need not mention the table at all.
+    if not database.value("SELECT has_any_column_privilege($1, 'SELECT')", ("oid", graph_oid)):
+        raise NotPermitted(f"permission denied for table {graph.schema.table}")
     compiling.parse(sparql)
     graphs.check_facts(graph)
     warn_of_missing_prefixes(graph, sparql)

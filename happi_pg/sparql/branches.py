@@ -146,6 +146,12 @@ def compatible(first: Binding, second: Binding) -> tuple[Node, Binding]:
 
 def join(branches: Sequence[Branch]) -> Branch:
     joined = Branch()
-    for branch in branches:
+    waiting = list(branches)
+    while waiting:
+        place = 0
+        if len(branches) > nodes.MOST_PLANNED_TOGETHER:
+            # The order written then matters, so each branch should share a variable with an earlier one.
+            place = next((n for n, b in enumerate(waiting) if not joined.bindings.keys().isdisjoint(b.bindings)), 0)
+        branch = waiting.pop(place)
         joined = joined.then(branch.linked_to(joined.bindings))
     return joined

@@ -14,6 +14,8 @@ from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.terms import Variable
 
 DERIVATION, WEIGHT = "_derivation", "_weight"
+# Each pair of facts may need a test.
+_MOST_FACTS_TO_COMPARE = 12
 
 
 def term_names(variables: Sequence[Variable]) -> list[str]:
@@ -54,8 +56,8 @@ def packed(branch: Branch) -> Node:
 
 
 def weight(branch: Branch) -> Node:
-    """The derivation's own probability, or NULL where that is not the product of its facts'."""
-    if not branch.is_plain:
+    """The derivation's own probability, or NULL where that may not be the product of its facts'."""
+    if not branch.is_plain or len(branch.facts) > _MOST_FACTS_TO_COMPARE:
         return nodes.cast(exp.Null(), "float8")
     product = arithmetic.all_hold([fact.prob for fact in branch.facts])
     differ = [nodes.binary(exp.NEQ, a.id, b.id) for a, b in combinations(branch.facts, 2) if a.may_be(b)]

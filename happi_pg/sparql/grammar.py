@@ -19,6 +19,7 @@ from rdflib.plugins.sparql import parser
 from rdflib.plugins.sparql.parserutils import Comp, Param
 
 from happi_pg.errors import HappiError, QuerySyntaxError, TooComplex, Unsupported, excerpt
+from happi_pg.sparql import interrupts
 from happi_pg.sparql.terms import XSD, Literal
 
 MAX_QUERY_LENGTH = 100_000
@@ -64,6 +65,9 @@ def _adjust_grammar() -> None:
     for element in parser.PathOneInPropertySet.recurse():
         if isinstance(element, Comp) and element.name == "InversePath":
             element.expr = "^" + Param("part", parser.iri | parser.A)
+    # One of these is tried, and mostly fails, at every term.
+    for element in (parser.IRIREF, parser.Var):
+        element.set_fail_action(interrupts.allow)
     parser.Query.parse_with_tabs()
 
 

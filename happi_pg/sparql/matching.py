@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import count
 
 from happi_pg.errors import TooComplex
+from happi_pg.sparql import interrupts
 from happi_pg.sparql.algebra import Triple
 from happi_pg.sparql.branches import Branch
 from happi_pg.sparql.contents import Contents
@@ -42,6 +43,7 @@ class Matcher:
         self._numbers = count(1)
 
     def alias(self, letter: str) -> str:
+        interrupts.allow()
         number = next(self._numbers)
         if number > MAX_TABLES:
             raise too_many_branches()

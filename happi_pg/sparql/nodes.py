@@ -8,7 +8,13 @@ from collections.abc import Iterable, Sequence
 from sqlglot import exp
 from sqlglot.dialects.postgres import Postgres
 
+from happi_pg.sparql import interrupts
+
 Node = exp.Expr
+
+# With more tables PostgreSQL's search is slow or, from 12, random, and then picks cross products.
+# Explicit joins make it search this many at a time, in the order written.
+MOST_PLANNED_TOGETHER = 8
 
 # Names that no version of PostgreSQL reserves, and that therefore read better unquoted.
 _PLAIN_NAME = re.compile(
@@ -17,7 +23,12 @@ _PLAIN_NAME = re.compile(
 
 
 class _Writer(Postgres.Generator):  # type: ignore[misc,valid-type]
+    def column_sql(self, expression: exp.Column) -> str:
+        interrupts.allow()
+        return str(super().column_sql(expression))
+
     def literal_sql(self, expression: exp.Literal) -> str:
+        interrupts.allow()
         if not expression.is_string:
             return str(expression.this)
         # E'…' reads the same whatever standard_conforming_strings says.
@@ -34,7 +45,7 @@ class _Writer(Postgres.Generator):  # type: ignore[misc,valid-type]
 
 def to_sql(node: Node, *, pretty: bool = False) -> str:
     writer = _Writer(dialect="postgres", pretty=pretty, normalize_functions=False, max_text_width=100)
-    return str(writer.generate(node))
+    return str(writer.generate(node, copy=False))
 
 
 def name(text: str) -> exp.Identifier:
@@ -176,7 +187,10 @@ def select(
     return exp.Select(
         expressions=list(outputs),
         from_=exp.From(this=sources[0]) if sources else None,
-        joins=[exp.Join(this=source) for source in sources[1:]],
+        joins=[
+            exp.Join(this=source, kind="CROSS" if len(sources) > MOST_PLANNED_TOGETHER else None)
+            for source in sources[1:]
+        ],
         where=exp.Where(this=all_of(where)) if where else None,
         group=exp.Group(expressions=list(group_by)) if group_by else None,
         having=exp.Having(this=binary(exp.GT, count_rows(), number(0))) if is_one_group else None,

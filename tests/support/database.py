@@ -10,6 +10,8 @@ from pathlib import Path
 import psycopg
 import pytest
 
+from happi_pg.client.cluster import Cluster
+
 ROOT = Path(__file__).parents[2]
 SHARED = Path(os.environ.get("HAPPI_SHARED", ROOT.parent / "shared"))
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason=f"no shared data in {SHARED}; set HAPPI_SHARED")
@@ -34,6 +36,17 @@ def scratch_folder():
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def running_cluster():
+    with scratch_folder() as folder:
+        cluster = Cluster(folder)
+        cluster.start()
+        try:
+            yield cluster
+        finally:
+            cluster.stop("immediate")
 
 
 def happi(*arguments, **options):

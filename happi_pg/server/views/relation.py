@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 from happi_pg.server import database
@@ -65,9 +66,10 @@ def _merge(view: View, source: str) -> str:
         WHEN NOT MATCHED AND s.prob IS NOT NULL THEN INSERT ({", ".join(terms + probs)}) VALUES ({", ".join(values)})"""
 
 
-def _owners_search_path(view: View) -> Any:
-    """Users' triggers on the view expect it. The statements here match pg_catalog's operators exactly."""
-    return database.locally_set({"search_path": f"pg_catalog, {view.control['search_path'] or 'pg_catalog'}, pg_temp"})
+def _usual_settings(view: View) -> AbstractContextManager[None]:
+    """Users' triggers on the view expect them. The statements here match pg_catalog's operators exactly."""
+    path = f"pg_catalog, {view.control['search_path'] or 'pg_catalog'}, pg_temp"
+    return database.locally_set({"search_path": path, "row_security": "on"})
 
 
 def write(view: View, rows: Sequence[Shown]) -> None:
@@ -81,7 +83,7 @@ def write(view: View, rows: Sequence[Shown]) -> None:
                 FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2), pg_catalog.unnest($3),
                                 pg_catalog.unnest($4)) AS u (terms, prob, prob_low, prob_high) OFFSET 0"""
     types = ("text[]", "float8[]", "float8[]", "float8[]")
-    with _owners_search_path(view):
+    with _usual_settings(view):
         view.look_up(_merge(view, source), *zip(types, map(list, zip(*rows, strict=True)), strict=True))
 
 
@@ -103,7 +105,7 @@ def synchronise(view: View) -> None:
     source = f"""SELECT coalesce(s.terms, {terms}) AS terms, s.prob, s.prob_low, s.prob_high
                  FROM ({shown_answers(view)}) s FULL JOIN {view.name} v ON {same_terms}
                  WHERE ({_is_same(view)}) IS NOT TRUE"""
-    with _owners_search_path(view):
+    with _usual_settings(view):
         database.run_once(_merge(view, source))
 
 

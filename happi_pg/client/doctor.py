@@ -1,0 +1,127 @@
+"""`happi doctor`: checks the installation and every view, and says how to mend each fault."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import psycopg
+from psycopg import sql
+
+import happi_pg
+from happi_pg.client import terminal
+from happi_pg.client.connection import Connection, find_extension, value
+from happi_pg.client.postgres import OLDEST_MAJOR
+
+OK, NOTE, FAULT = "ok", "note", "FAULT"
+_EVENT_TRIGGERS = ("happi_on_alter", "happi_on_drop", "happi_on_rewrite")
+_INSTALL = 'Run "happi install" on the server, with --pg-config if it has several versions of PostgreSQL.'
+
+
+class Finding(NamedTuple):
+    verdict: str
+    text: str
+    remedy: str | None = None
+
+
+def _describe(error: psycopg.Error) -> str:
+    return " ".join(filter(None, [f"{error.diag.message_primary or error}.", error.diag.message_detail]))
+
+
+def _extension(connection: Connection) -> Iterator[Finding]:
+    major = connection.info.server_version // 10_000
+    if major < OLDEST_MAJOR:
+        yield Finding(FAULT, f"PostgreSQL {major} is too old", f"Upgrade to {OLDEST_MAJOR} or later.")
+        return
+    yield Finding(OK, f"PostgreSQL {major}, database {connection.info.dbname}")
+    available: dict[str, str] = dict(
+        connection.execute("SELECT name, default_version FROM pg_available_extensions").fetchall()
+    )
+    created = value(connection, "SELECT extversion FROM pg_extension WHERE extname = 'happi'")
+    if "plpython3u" not in available:
+        yield Finding(
+            FAULT, "the server has no PL/Python", f"On Debian or Ubuntu, install postgresql-plpython3-{major}."
+        )
+    if "happi" not in available:
+        yield Finding(FAULT, "the server does not have happi's files", _INSTALL)
+    elif available["happi"] != happi_pg.__version__:
+        yield Finding(NOTE, f"the server has happi {available['happi']}, and this command is {happi_pg.__version__}")
+    if not created:
+        yield Finding(
+            FAULT, "the database does not have the extension", "As a superuser: CREATE EXTENSION happi CASCADE;"
+        )
+    elif available.get("happi", created) != created:
+        text = f"the extension is at version {created}, and the server has {available['happi']}"
+        yield Finding(FAULT, text, "As a superuser: ALTER EXTENSION happi UPDATE;")
+    else:
+        yield Finding(OK, f"extension happi {created}")
+
+
+def _python(connection: Connection) -> Iterator[Finding]:
+    try:
+        health = value(connection, "SELECT happi._read('health', '[]')::json")
+    except psycopg.Error as error:
+        is_setting = isinstance(error, psycopg.errors.InvalidParameterValue)
+        yield Finding(FAULT, _describe(error), "Correct the setting." if is_setting else _INSTALL)
+        return
+    yield Finding(OK, "the server's Python loads happi and its libraries")
+    if not health["kernel"]:
+        remedy = 'Install a C compiler and Python\'s headers, reinstall happi_pg, and run "happi install".'
+        yield Finding(NOTE, "the compiled kernel is missing, so inference is slower", remedy)
+    if not health["ganak"]:
+        remedy = 'Install the Python interpreter of PL/Python\'s version, and run "happi install" with pip at hand.'
+        yield Finding(NOTE, "Ganak does not run, so fewer of the hardest answers are exact", remedy)
+
+
+def _event_triggers(connection: Connection) -> Iterator[Finding]:
+    for name in _EVENT_TRIGGERS:
+        if not value(connection, "SELECT evtenabled IN ('A', 'O') FROM pg_event_trigger WHERE evtname = %s", name):
+            yield Finding(FAULT, f"the event trigger {name} is off", f"ALTER EVENT TRIGGER {name} ENABLE ALWAYS;")
+
+
+def _view(connection: Connection, name: str) -> Finding:
+    try:
+        pending = value(connection, "SELECT (happi._as_owner(%s, 'describe') -> 'pending_changes')::int8", name)
+        problems = connection.execute("SELECT problem, answer IS NULL FROM happi_verify(%s)", [name]).fetchall()
+    except psycopg.Error as error:
+        return Finding(FAULT, f"view {name}: {_describe(error)}", "Drop the view and create it again.")
+    refresh = f"SELECT happi_refresh({sql.quote(name)}"
+    if setup_problems := [problem for problem, is_of_setup in problems if is_of_setup]:
+        return Finding(FAULT, f"view {name}: {setup_problems[0]}", f"{refresh});")
+    if pending:
+        return Finding(
+            NOTE, f"view {name} has {pending:,} pending changes, so its rows were not judged", f"{refresh});"
+        )
+    if problems:
+        text = f"view {name} differs from a fresh evaluation in {len(problems):,} row{'s' * (len(problems) > 1)}"
+        return Finding(FAULT, text, f"{refresh}, rebuild => true);")
+    return Finding(OK, f"view {name}")
+
+
+def _views(connection: Connection) -> Iterator[Finding]:
+    for name, is_own in connection.execute(
+        """SELECT relation::text, pg_has_role(relowner, 'USAGE')
+           FROM happi._views JOIN pg_class c ON c.oid = relation ORDER BY 1"""
+    ).fetchall():
+        yield _view(connection, name) if is_own else Finding(NOTE, f"view {name} belongs to another role")
+
+
+def _findings(connection: Connection) -> Iterator[Finding]:
+    yield from _extension(connection)
+    if find_extension(connection):
+        python = list(_python(connection))
+        yield from python
+        yield from _event_triggers(connection)
+        if python[0].verdict != FAULT:
+            yield from _views(connection)
+
+
+def run(connection: Connection) -> bool:
+    """Returns whether all is well."""
+    is_healthy = True
+    for verdict, text, remedy in _findings(connection):
+        print(f"{verdict:<6}{terminal.visible(text)}", flush=True)
+        if remedy:
+            print(f"      {terminal.visible(remedy)}")
+        is_healthy &= verdict != FAULT
+    return is_healthy

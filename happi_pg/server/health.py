@@ -1,0 +1,26 @@
+"""What `happi doctor` needs to know from inside the server."""
+
+from typing import Any
+
+from happi_pg.inference import factorising, ganak
+from happi_pg.inference.formula import of_clauses
+from happi_pg.server import compiling, settings
+
+_SECONDS_FOR_GANAK = 10
+
+
+def _ganak_works() -> bool:
+    count = ganak.start(of_clauses([frozenset({0}), frozenset({1})]), [0.5, 0.5], 0.5)
+    if not count:
+        return False
+    try:
+        return count.result(_SECONDS_FOR_GANAK) == 0.75
+    finally:
+        count.close()
+
+
+def report() -> dict[str, Any]:
+    """Fails if a setting is invalid or a library is missing."""
+    settings.current()
+    compiling.load_all()
+    return {"kernel": factorising.IS_COMPILED, "ganak": _ganak_works()}
