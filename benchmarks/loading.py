@@ -8,6 +8,8 @@ import tempfile
 from argparse import Namespace
 from pathlib import Path
 
+from psycopg.conninfo import make_conninfo
+
 from benchmarks import social
 from benchmarks.harness import check, duration, interleaved, row, seconds, table, times
 from happi_pg.client.connection import Connection
@@ -23,7 +25,8 @@ import happi_pg.__main__
 def _row(connection: Connection, facts: int, path: Path) -> list[str]:
     with path.open("w") as file:
         file.writelines("\t".join(map(str, fact)) + "\n" for fact in social.facts(facts))
-    dsn = connection.info.dsn
+    # Not info.dsn, which has options that an older psql does not know.
+    dsn = make_conninfo(host=connection.info.host, user=connection.info.user, dbname=connection.info.dbname)
     outputs, contents = [], set()
 
     def timed(*command: str) -> float:

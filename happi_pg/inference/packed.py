@@ -85,23 +85,7 @@ def _unpack_cell_by_cell(ids: list[int], probs: list[float], budget: Budget) -> 
     return provenance
 
 
-def pack(derivations: Iterable[Derivation], probs: Mapping[int, float]) -> bytes:
-    parts = []
-    for derivation in derivations:
-        for item in derivation:
-            if isinstance(item, Condition):
-                parts += [
-                    mark(NONE_OF if item.negated else ANY_OF),
-                    pack(item.derivations, probs),
-                    mark(CLOSE),
-                ]
-            else:
-                parts.append(CELL.pack(item, probs[item]))
-        parts.append(mark(END))
-    return b"".join(parts)
-
-
 def pack_plain(derivations: Iterable[Iterable[int]], probs: Mapping[int, float]) -> bytes:
-    """The same, and quicker, for derivations without conditions."""
+    """For derivations without conditions. Only SQL packs those with."""
     cell_of = dict(zip(probs, map(CELL.pack, probs, probs.values()), strict=True)).__getitem__
     return mark(END).join([*(b"".join(map(cell_of, derivation)) for derivation in derivations), b""])

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from happi_pg.inference import factorising, packed, small
+from happi_pg.inference import factorising, small
 from happi_pg.inference.provenance import Condition
 from tests.support import oracle
 from tests.support.strategies import fact_ids, provenances
@@ -24,20 +24,20 @@ implementations = pytest.mark.parametrize(
 @settings(max_examples=300)
 @given(provenance=provenances(st.lists(st.lists(fact_ids, max_size=4).map(tuple), max_size=14)))
 def test_agrees_with_possible_worlds(factorise, provenance):
-    found = factorise(packed.pack(provenance.derivations, provenance.probs), 10**6)
+    found = factorise(oracle.pack(provenance.derivations, provenance.probs), 10**6)
     assert found == pytest.approx(oracle.probability(provenance.derivations, provenance.probs), rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_both_agree_on_tangled_answers(seed):
-    derivations = packed.pack(*oracle.tangled(30, 45, 0.3, seed))
+    derivations = oracle.pack(*oracle.tangled(30, 45, 0.3, seed))
     assert factorising.factorise(derivations, 10**8) == pytest.approx(factorising.in_python(derivations, 10**8))
 
 
 @implementations
 def test_gives_up_rather_than_guess(factorise):
-    assert factorise(packed.pack(*oracle.tangled(30, 60)), 100) is None
-    assert factorise(packed.pack([(1, Condition(True, ((2,),)))], {1: 0.5, 2: 0.5}), 100) is None
+    assert factorise(oracle.pack(*oracle.tangled(30, 60)), 100) is None
+    assert factorise(oracle.pack([(1, Condition(True, ((2,),)))], {1: 0.5, 2: 0.5}), 100) is None
 
 
 @pytest.mark.parametrize("compiled", {False, factorising.IS_COMPILED})
@@ -45,11 +45,11 @@ def test_gives_up_rather_than_guess(factorise):
 def test_small_answers(compiled, provenance):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(factorising, "IS_COMPILED", compiled)
-        found = small.probability(packed.pack(provenance.derivations, provenance.probs), 3)
+        found = small.probability(oracle.pack(provenance.derivations, provenance.probs), 3)
     assert found == pytest.approx(oracle.probability(provenance.derivations, provenance.probs), rel=1e-12, abs=0)
 
 
 def test_a_huge_answer_is_taken_as_certain_only_if_it_is():
     derivations = [(n, n + 1) for n in range(20_000)]
-    assert small.probability(packed.pack(derivations, dict.fromkeys(range(20_001), 0.5)), 2) == 1
-    assert small.probability(packed.pack([(0, n) for n in range(20_000)], dict.fromkeys(range(20_000), 0.9)), 2) is None
+    assert small.probability(oracle.pack(derivations, dict.fromkeys(range(20_001), 0.5)), 2) == 1
+    assert small.probability(oracle.pack([(0, n) for n in range(20_000)], dict.fromkeys(range(20_000), 0.9)), 2) is None

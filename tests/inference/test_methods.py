@@ -64,7 +64,7 @@ def test_bounds_hold_wherever_time_runs_out(provenance, steps):
 
 @given(any_provenances)
 def test_packing_keeps_the_meaning(provenance):
-    again = packed.unpack(packed.pack(provenance.derivations, provenance.probs), Budget())
+    again = packed.unpack(oracle.pack(provenance.derivations, provenance.probs), Budget())
     assert len(again.derivations) == len(provenance.derivations)
     assert truth(again) == truth(provenance)
 

@@ -16,7 +16,7 @@ def test_rounding_does_not_build_up_over_a_million_offsets():
     rng = random.Random(1)
     keeper = Upkeep(0.0, "auto", solve=None, may_postpone=True)
     plain, probs = [(1, 3), (2, 3)], {1: 0.8, 2: 0.7, 3: 0.6}
-    derivations = Derivations(packed.pack(plain, probs))
+    derivations = Derivations(oracle.pack(plain, probs))
     worked = keeper.start(derivations)
     for step in range(1, 1_000_001):
         change = {step % 3 + 1: 1e-20 if step % 100_000 == 0 else rng.random()}
@@ -31,7 +31,7 @@ def test_rounding_does_not_build_up_over_a_million_offsets():
 @given(st.lists(st.lists(ids, max_size=3).map(tuple), max_size=6), st.sets(ids), st.sets(ids))
 def test_editing_in_place_tells_fact_0_from_the_marks(plain, removed, reweighted):
     probs = {fact: 0.5 for derivation in plain for fact in derivation}
-    derivations = Derivations(packed.pack(plain, probs))
+    derivations = Derivations(oracle.pack(plain, probs))
     assert derivations.facts() == set(probs)
     assert derivations.reweigh(dict.fromkeys(reweighted, 0.25)).keys() == reweighted & set(probs)
     rest = packed.unpack(derivations.without(removed), Budget())

@@ -3,6 +3,7 @@
 import itertools
 import math
 import random
+import struct
 from collections import defaultdict
 from fractions import Fraction
 
@@ -75,3 +76,17 @@ def tangled_graph(nodes=45):
 
 
 TRIANGLE = "ASK { ?a <r> ?b . ?b <r> ?c . ?c <r> ?a }"
+
+
+def pack(derivations, probs):
+    """The packed form, from its description in happi_pg/packing.py."""
+
+    def cells(item):
+        if isinstance(item, int):
+            return struct.pack(">qd", item, probs[item])
+        return mark(-2 if item[0] else -3) + pack(item[1], probs) + mark(-4)
+
+    def mark(kind):
+        return struct.pack(">qd", 0, kind)
+
+    return b"".join(b"".join(map(cells, derivation)) + mark(-1) for derivation in derivations)
