@@ -7,7 +7,6 @@ happi._within_path_limit.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -20,7 +19,7 @@ from happi_pg.sparql.facts import Cell
 from happi_pg.sparql.matching import Matcher, check_size
 from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.schema import Column
-from happi_pg.sparql.terms import Constant, Iri, Term, Variable, bare_spelling, spellings
+from happi_pg.sparql.terms import Constant, Iri, Term, Variable, bare_spelling, has_scheme, spellings
 
 
 def _binding_of(term: Term, outer: Bindings) -> Binding | None:
@@ -112,7 +111,7 @@ class PathPlanner:
         if bare is None or bare == spellings(term)[0]:
             return made
         usual, unusual = spellings(term)[0], bare
-        if isinstance(term, Iri) and not re.match(r"[a-zA-Z][a-zA-Z0-9+.-]*:", term.value):
+        if isinstance(term, Iri) and not has_scheme(term.value):
             usual, unusual = unusual, usual
         steps = list(_steps(path))
         predicates = None if any(step.negated for step in steps) else [cell for step in steps for cell in _cells(step)]

@@ -13,12 +13,10 @@ from rdflib.plugins.sparql.parserutils import CompValue
 
 from happi_pg.errors import QuerySyntaxError
 from happi_pg.sparql.grammar import Tokens
-from happi_pg.sparql.terms import RDF, XSD, Bare, Constant, Iri, Literal, Term, Variable
+from happi_pg.sparql.terms import RDF, XSD, Bare, Constant, Iri, Literal, Term, Variable, has_scheme
 
 # The predicate is still a parse tree, since it may be a property path.
 RawTriple = tuple[Term, Any, Term]
-
-_HAS_SCHEME = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]*:")
 
 
 def rule_of(node: Any) -> str:
@@ -85,7 +83,7 @@ class TermReader:
         )
 
     def _absolute(self, iri: str) -> str:
-        if not self.base or _HAS_SCHEME.match(iri):
+        if not self.base or has_scheme(iri):
             return iri
         try:
             # urljoin drops an empty fragment, which is how many namespaces end.

@@ -57,6 +57,10 @@ Constant = Iri | Literal | Bare
 Term = Variable | Constant
 
 
+def has_scheme(iri: str) -> bool:
+    return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+.-]*:", iri))
+
+
 def bare_spelling(term: Constant) -> str | None:
     if isinstance(term, Literal):
         value = term.lexical if term.datatype in _TYPES_OF_BARE_VALUES and not term.language else None
