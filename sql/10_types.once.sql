@@ -43,8 +43,9 @@ CREATE FUNCTION happi._to_numbers(integer[]) RETURNS happi._numbers
 IMMUTABLE STRICT PARALLEL SAFE RETURN happi._to_numbers($1::bigint[]);
 CREATE FUNCTION happi._to_numbers(smallint[]) RETURNS happi._numbers
 IMMUTABLE STRICT PARALLEL SAFE RETURN happi._to_numbers($1::bigint[]);
+-- Its cast needs it now; 40_semiring.sql gives it its body.
 CREATE FUNCTION happi._to_numbers(real[]) RETURNS happi._numbers
-IMMUTABLE STRICT PARALLEL SAFE RETURN happi._to_numbers($1::float8[]);
+IMMUTABLE STRICT PARALLEL SAFE RETURN NULL::happi._numbers;
 CREATE FUNCTION happi._to_numbers(numeric[]) RETURNS happi._numbers
 IMMUTABLE STRICT PARALLEL SAFE RETURN happi._to_numbers($1::float8[]);
 
@@ -59,6 +60,8 @@ CREATE CAST (numeric[] AS happi._numbers) WITH FUNCTION happi._to_numbers(numeri
 CREATE DOMAIN happi._ids AS bigint[];
 CREATE DOMAIN happi._ids_and_probs AS happi._numbers[];
 
+CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8);
+CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 CREATE TYPE happi._worked AS (prob float8, prob_low float8, prob_high float8, polynomial bytea);
 
 -- Which table is which live view. Everything else about a view is in tables that its owner owns.

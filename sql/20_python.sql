@@ -23,7 +23,8 @@ $$;
 
 -- The functions in PL/Python return NULL on failure; see happi_pg/server/failures.py.
 CREATE OR REPLACE FUNCTION happi._python_read(entry text, arguments jsonb, payload bytea) RETURNS text
-LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpython3u STABLE
+SET search_path = pg_catalog, pg_temp SET array_nulls = on SET extra_float_digits = 1 AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].call(entry, arguments, payload)
 $$;
@@ -31,7 +32,8 @@ $$;
 -- A writer's settings must not change what a view holds, nor may a policy hide facts from it.
 CREATE OR REPLACE FUNCTION happi._python_write(entry text, arguments jsonb) RETURNS text
 LANGUAGE plpython3u VOLATILE
-SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET row_security = off AS $$
+SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET extra_float_digits = 1
+SET row_security = off AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].call(entry, arguments, None)
 $$;
@@ -49,32 +51,40 @@ LANGUAGE plpython3u STABLE STRICT AS $$
         return GD["happi @version@"].solve_small(derivations, width)
 $$;
 
+-- RAISE refuses a NULL option, and would show an empty one.
+CREATE OR REPLACE FUNCTION happi._raise(code text, message text, detail text, hint text) RETURNS text
+LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF detail <> '' AND hint <> '' THEN
+        RAISE USING ERRCODE = code, MESSAGE = message, DETAIL = detail, HINT = hint;
+    ELSIF detail <> '' THEN
+        RAISE USING ERRCODE = code, MESSAGE = message, DETAIL = detail;
+    ELSIF hint <> '' THEN
+        RAISE USING ERRCODE = code, MESSAGE = message, HINT = hint;
+    END IF;
+    RAISE USING ERRCODE = code, MESSAGE = message;
+END
+$$;
+
 -- Volatile, or the planner might call it ahead of time to estimate a condition.
 CREATE OR REPLACE FUNCTION happi._fail() RETURNS text
 LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     failure jsonb := happi._python_read('take_failure', '[]', NULL);
-    code text := failure ->> 'sqlstate';
-    message text := failure ->> 'message';
-    detail text := failure ->> 'detail';
-    hint text := failure ->> 'hint';
 BEGIN
     IF failure IS NULL THEN
         RAISE object_not_in_prerequisite_state USING
             MESSAGE = 'the extension happi is at version @version@, but its Python of that version cannot be loaded',
             DETAIL = coalesce(happi._load(), 'It has only just been installed.'),
             HINT = 'Run "happi install" on the server, then ALTER EXTENSION happi UPDATE.';
-    -- RAISE refuses a NULL option.
-    ELSIF detail IS NULL AND hint IS NULL THEN
-        RAISE USING ERRCODE = code, MESSAGE = message;
-    ELSIF detail IS NULL THEN
-        RAISE USING ERRCODE = code, MESSAGE = message, HINT = hint;
-    ELSIF hint IS NULL THEN
-        RAISE USING ERRCODE = code, MESSAGE = message, DETAIL = detail;
     END IF;
-    RAISE USING ERRCODE = code, MESSAGE = message, DETAIL = detail, HINT = hint;
+    RETURN happi._raise(failure ->> 'sqlstate', failure ->> 'message', failure ->> 'detail', failure ->> 'hint');
 END
 $$;
+
+-- A number with all its digits, whatever the caller's extra_float_digits.
+CREATE OR REPLACE FUNCTION happi._in_full(number float8) RETURNS jsonb
+STABLE SET extra_float_digits = 1 RETURN to_jsonb(number);
 
 CREATE OR REPLACE FUNCTION happi._read(entry text, arguments jsonb, payload bytea DEFAULT NULL) RETURNS text
 STABLE RETURN coalesce(happi._python_read(entry, arguments, payload), happi._fail());
@@ -86,5 +96,37 @@ CREATE OR REPLACE FUNCTION happi._run(entry text, arguments jsonb) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM happi._write(entry, arguments);
+END
+$$;
+
+-- Runs the query that an entry point writes, and returns its rows, which have the type of `shape`.
+-- Compiling a self-join takes JIT longer than running it. For enable_nestloop, see contents.planner_settings.
+CREATE OR REPLACE FUNCTION happi._rows(shape anyelement, entry text, arguments jsonb, threshold float8 DEFAULT 0)
+RETURNS SETOF anyelement
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
+DECLARE
+    statement text := happi._read(entry, arguments);
+    detail text;
+    hint text;
+BEGIN
+    IF statement = 'null' THEN
+        RETURN QUERY SELECT * FROM happi._rows_afresh(shape, entry, arguments, threshold);
+        RETURN;
+    END IF;
+    BEGIN
+        RETURN QUERY EXECUTE statement USING threshold;
+    EXCEPTION WHEN OTHERS OR query_canceled THEN
+        -- Raised anew, or the error's context would quote the whole statement.
+        GET STACKED DIAGNOSTICS detail = PG_EXCEPTION_DETAIL, hint = PG_EXCEPTION_HINT;
+        PERFORM happi._raise(SQLSTATE, SQLERRM, detail, hint);
+    END;
+END
+$$;
+
+-- Being volatile, this has a new snapshot under READ COMMITTED; see happi_pg/server/catalog.py.
+CREATE OR REPLACE FUNCTION happi._rows_afresh(shape anyelement, entry text, arguments jsonb, threshold float8)
+RETURNS SETOF anyelement LANGUAGE plpgsql VOLATILE AS $$
+BEGIN
+    RETURN QUERY SELECT * FROM happi._rows(shape, entry, arguments, threshold);
 END
 $$;

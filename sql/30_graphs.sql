@@ -26,6 +26,29 @@ WHERE contype = 'c' AND EXISTS (
       AND (d.refclassid, d.refobjid) = ('pg_proc'::regclass, 'happi._refuse_fact'::regproc));
 GRANT SELECT ON happi._graphs TO PUBLIC;
 
+-- A graph whose name is looked up only when a query runs. A restore, and from PostgreSQL 17 any
+-- refresh of a materialized view, has no search path then, but there may be only one graph to mean.
+CREATE OR REPLACE FUNCTION happi._graph_named(name text) RETURNS regclass
+LANGUAGE plpgsql STABLE STRICT AS $$
+DECLARE
+    candidates pg_catalog.regclass[];
+BEGIN
+    IF pg_catalog.to_regclass(name) IS NOT NULL
+       OR pg_catalog.current_setting('search_path') OPERATOR(pg_catalog.!~) '^(""|pg_catalog, pg_temp)?$' THEN
+        RETURN name::pg_catalog.regclass;
+    END IF;
+    candidates := ARRAY(SELECT graph FROM happi._graphs JOIN pg_catalog.pg_class c ON c.oid = graph
+                        WHERE ARRAY[relname::pg_catalog.text] = parse_ident(name) AND relpersistence <> 't' ORDER BY 1);
+    IF cardinality(candidates) > 1 THEN
+        RAISE undefined_table USING
+            MESSAGE = format('there is no search path here to say which graph %s is: %s', name,
+                             array_to_string(candidates, ' or ')),
+            HINT = format('Name the graph with its schema, as in graph => %L.', candidates[1]);
+    END IF;
+    RETURN coalesce(candidates[1], name::pg_catalog.regclass);
+END
+$$;
+
 CREATE OR REPLACE FUNCTION happi_create_graph(name text DEFAULT 'triples') RETURNS void
 BEGIN ATOMIC
     SELECT happi._run('create_graph', jsonb_build_array(name, current_schema()));

@@ -1,3 +1,8 @@
+-- A real stands for the decimal that it shows, as in happi._as_shown.
+CREATE OR REPLACE FUNCTION happi._to_numbers(real[]) RETURNS happi._numbers
+IMMUTABLE STRICT PARALLEL SAFE SET extra_float_digits = 1 SET array_nulls = on
+RETURN happi._to_numbers($1::text::float8[]);
+
 CREATE OR REPLACE FUNCTION happi._append(happi._ids[], bigint[]) RETURNS happi._ids[]
 LANGUAGE internal IMMUTABLE PARALLEL SAFE AS 'array_append';
 
@@ -32,6 +37,7 @@ CREATE OR REPLACE FUNCTION happi_times(happi.poly, happi.poly) RETURNS happi.pol
 STABLE STRICT RETURN happi._read('times', jsonb_build_array($1, $2));
 COMMENT ON FUNCTION happi_times IS 'The product of two flat polynomials in their semiring: both hold.';
 
-CREATE OR REPLACE FUNCTION happi_eval(poly happi.poly, graph regclass DEFAULT 'triples'::text) RETURNS float8
-STABLE STRICT RETURN happi._read('evaluate', jsonb_build_array(poly, graph::bigint))::float8;
+CREATE OR REPLACE FUNCTION happi_eval(poly happi.poly, graph regclass DEFAULT happi._graph_named('triples'))
+RETURNS float8 STABLE STRICT
+RETURN (SELECT * FROM happi._rows(NULL::float8, 'value_sql', jsonb_build_array(poly, graph::bigint)));
 COMMENT ON FUNCTION happi_eval IS 'The value of a flat polynomial under the present probabilities of a graph.';

@@ -64,25 +64,3 @@ BEGIN
     END IF;
 END
 $$;
-
--- Whether any transaction has committed that the snapshot cannot see. Under READ COMMITTED the
--- next statement gets a new snapshot, so it does not matter.
-CREATE OR REPLACE FUNCTION happi._snapshot_is_stale() RETURNS boolean
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    snapshot pg_snapshot := pg_current_snapshot();
-    later bigint := pg_snapshot_xmax(snapshot)::text;
-BEGIN
-    IF current_setting('transaction_isolation') LIKE 'read %' THEN
-        RETURN false;
-    ELSIF EXISTS (SELECT FROM pg_snapshot_xip(snapshot) running WHERE pg_xact_status(running) = 'committed') THEN
-        RETURN true;
-    END IF;
-    WHILE pg_xact_status(later::text::xid8) IS DISTINCT FROM 'committed' LOOP
-        later := later + 1;
-    END LOOP;
-    RETURN true;
-EXCEPTION WHEN invalid_parameter_value THEN
-    RETURN false;  -- the loop has reached ids that are not yet given out
-END
-$$;

@@ -26,7 +26,8 @@ CREATE OR REPLACE FUNCTION happi_create_view(
     mode text DEFAULT 'immediate', method text DEFAULT 'auto'
 ) RETURNS bigint
 RETURN happi._write('create_view', jsonb_build_array(
-    name, sparql, graph::bigint, threshold, mode, method, current_schema(), current_setting('search_path')))::bigint;
+    name, sparql, graph::bigint, happi._in_full(threshold), mode, method,
+    current_schema(), current_setting('search_path')))::bigint;
 COMMENT ON FUNCTION happi_create_view IS
     'Makes a table of a SPARQL query''s answers that follows its graph. Returns its number of rows.';
 

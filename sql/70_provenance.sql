@@ -4,13 +4,12 @@ STABLE RETURN nullif(happi._read('trace', jsonb_build_array(graph), derivations)
 CREATE OR REPLACE FUNCTION happi._explain(entry text, provenance happi.provenance) RETURNS text
 STABLE RETURN happi._read(entry, jsonb_build_array(provenance));
 
-CREATE OR REPLACE FUNCTION happi_trace(sparql text, graph regclass DEFAULT 'triples'::text, matching jsonb DEFAULT '{}')
-RETURNS TABLE (answer jsonb, provenance happi.provenance)
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
-BEGIN
-    RETURN QUERY EXECUTE happi._read('trace_sql', jsonb_build_array(sparql, graph::bigint, matching));
-END
-$$;
+CREATE OR REPLACE FUNCTION happi_trace(
+    sparql text, graph regclass DEFAULT happi._graph_named('triples'), matching jsonb DEFAULT '{}'
+) RETURNS TABLE (answer jsonb, provenance happi.provenance)
+STABLE BEGIN ATOMIC
+    SELECT * FROM happi._rows(NULL::happi._trace, 'trace_sql', jsonb_build_array(sparql, graph::bigint, matching));
+END;
 COMMENT ON FUNCTION happi_trace IS 'The answers of a SPARQL query, each with its provenance.';
 
 CREATE OR REPLACE FUNCTION happi_trace_view(name regclass) RETURNS TABLE (answer jsonb, provenance happi.provenance)

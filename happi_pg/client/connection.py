@@ -43,6 +43,7 @@ class Target:
     def connect(self, *, needs_extension: bool = True) -> Connection:
         connection = psycopg.connect(self.conninfo(), autocommit=True, client_encoding="UTF8")
         connection.add_notice_handler(show_diagnostic)
+        connection.execute("SET extra_float_digits = 1")
         if needs_extension and not find_extension(connection):
             with connection:
                 raise WrongState(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -91,11 +92,16 @@ def what_if(provenance: Provenance, changes: dict[int, float]) -> Provenance:
     return replace(provenance, probs={fact: changes.get(fact, prob) for fact, prob in provenance.probs.items()})
 
 
+def _agree(first: float, second: float) -> bool:
+    """Values from version 0.1.0 hold a real as cast to float8, not as the decimal that it shows."""
+    return first == second or first == array("f", [second])[0] or second == array("f", [first])[0]
+
+
 def both(first: Provenance, second: Provenance) -> Provenance:
     if first.graph and second.graph and first.graph != second.graph:
         raise InvalidValue(f"the two values come from different graphs, {first.graph} and {second.graph}")
     for fact in first.probs.keys() & second.probs.keys():
-        if first.probs[fact] != second.probs[fact]:
+        if not _agree(first.probs[fact], second.probs[fact]):
             raise InvalidValue(
                 f"fact {fact} has two probabilities, {first.probs[fact]} and {second.probs[fact]}",
                 hint="Trace both answers at the same time.",

@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from happi_pg.errors import DuplicateId, InvalidFact, InvalidValue, UndefinedColumn, WrongObject, WrongType
-from happi_pg.server import database
+from happi_pg.server import catalog, database
 from happi_pg.server.database import Row, identifier
 from happi_pg.sparql.schema import Column, GraphSchema
 
@@ -20,10 +20,11 @@ ROLES = ("prob", "id", "subject", "predicate", "object")
 _INTEGERS = ("int2", "int4", "int8")
 _NUMBERS = (*_INTEGERS, "float4", "float8", "numeric")
 
+# A table whose row has changed since the snapshot may have gained heirs.
 _TABLE = """
-    SELECT n.nspname, c.relname, c.relkind, c.relhassubclass, g.conname, g.attnums, g.convalidated
-    FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace LEFT JOIN happi._graphs g ON g.graph = c.oid
-    WHERE c.oid = $1
+    SELECT c.relname, c.relkind, c.relhassubclass OR c.xmax <> 0 AND happi._is_superseded(c.xmax) AS may_have_heirs,
+           g.conname, g.attnums, g.convalidated
+    FROM pg_class c LEFT JOIN happi._graphs g ON g.graph = c.oid WHERE c.oid = $1
 """
 _COLUMNS = """
     WITH RECURSIVE typed AS (
@@ -65,6 +66,10 @@ class Graph:
         return identifier(self.schema.prob.name)
 
     @property
+    def prob_as_float(self) -> str:
+        return f"happi._as_shown({self.prob})" if self.schema.prob.type == "float4" else f"{self.prob}::float8"
+
+    @property
     def terms(self) -> list[str]:
         return [identifier(column.name) for column in self.schema.terms]
 
@@ -73,9 +78,11 @@ def table_row(oid: int) -> Row:
     if oid is None:
         raise InvalidValue("the graph must not be NULL")
     rows = database.run(_TABLE, ("oid", oid))
-    if not rows or rows[0]["relkind"] not in "rpf":
+    if rows[0]["relkind"] not in "rpf" if rows else not catalog.latest_name(oid):
         raise WrongObject(f'"{rows[0]["relname"] if rows else oid}" is not a table')
-    return rows[0]
+    namespace, name = catalog.hold(oid)
+    # Read again, since a volatile caller may have waited for the lock.
+    return {**database.run(_TABLE, ("oid", oid))[0], "nspname": namespace, "relname": name}
 
 
 def column_rows(oid: int) -> Sequence[Row]:
@@ -126,7 +133,7 @@ def of_columns(oid: int, table: Row, rows: Sequence[Row]) -> Graph:
             )
         columns[role] = Column(row["attname"], type_name, bool(row["is_loose"]) or (is_text and len(collations) > 1))
     # An index does not reach a table's heirs, though it does reach its partitions.
-    has_heirs = table["relkind"] == "r" and table["relhassubclass"]
+    has_heirs = table["relkind"] == "r" and table["may_have_heirs"]
     is_enforced = bool(rows[1]["is_unique"] and table["convalidated"] and not has_heirs)
     schema = GraphSchema(table["nspname"], table["relname"], **columns)
     return Graph(oid, schema, is_enforced, tuple(row["is_indexed"] for row in rows[2:]))
@@ -156,7 +163,7 @@ def present_probabilities(
 ) -> dict[int, float]:
     check_facts(graph, ids)
     rows = run(
-        f"""SELECT {graph.id} AS id, {graph.prob}::float8 AS prob FROM {graph.name}
+        f"""SELECT {graph.id} AS id, {graph.prob_as_float} AS prob FROM {graph.name}
             WHERE {graph.id} = ANY ($1) AND num_nulls({", ".join(graph.terms)}) = 0""",
         ("int8[]", list(ids)),
     )

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from happi_pg.errors import InvalidValue, NotPermitted
+from happi_pg.errors import InvalidValue
 from happi_pg.inference.methods import check_method
-from happi_pg.server import compiling, contents, database, graphs, settings
+from happi_pg.server import catalog, compiling, contents, database, graphs, settings, solving
 from happi_pg.sparql.compiled import Options
 
 
@@ -45,9 +45,6 @@ def trace_sql(sparql: str, graph_oid: int, matching: object) -> str:
 
 def checked_graph(graph_oid: int, sparql: str) -> graphs.Graph:
     graph = graphs.describe(graph_oid)
-    # Checked here, since a statement need not mention the table at all.
-    if not database.value("SELECT has_any_column_privilege($1, 'SELECT')", ("oid", graph_oid)):
-        raise NotPermitted(f"permission denied for table {graph.schema.table}")
     compiling.parse(sparql)
     graphs.check_facts(graph)
     warn_of_missing_prefixes(graph, sparql)
@@ -57,13 +54,16 @@ def checked_graph(graph_oid: int, sparql: str) -> graphs.Graph:
 def _prepare_to_run(kind: str, sparql: str, graph_oid: int, method: str, *more: Hashable) -> str:
     """The statement holds only under the caller's snapshot."""
     check_method(method)
+    solving.begin_call()
     shortcuts_off = settings.current().shortcuts_off
     graph = checked_graph(graph_oid, sparql)
     cells = () if "probing" in shortcuts_off else compiling.parse(sparql).constant_cells
     options = Options(method, shortcuts_off, contents.look(graph, cells))
     # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
     database.set_local(contents.planner_settings(graph))
-    return compiling.statement(kind, sparql, graph.schema, options, *more)
+    statement = compiling.statement(kind, sparql, graph.schema, options, *more)
+    catalog.check_name(graph_oid, [graph.schema.namespace, graph.schema.table])
+    return statement
 
 
 def readable_sql(sparql: str, graph_oid: int) -> str:

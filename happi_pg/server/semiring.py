@@ -32,9 +32,9 @@ def times(left: str, right: str) -> str:
     return flat_text.write(flat.times(left_terms, right_terms, budget), facts, budget)
 
 
-def evaluate(poly: str, graph_oid: int) -> float:
+def value_sql(poly: str, graph_oid: int) -> str:
     budget = settings.budget()
     (terms,), facts = flat_text.read([poly], budget)
     probs = graphs.present_probabilities(graphs.describe(graph_oid), facts)
     value = flat.evaluate(terms, [probs.get(fact, 0.0) for fact in facts], budget)
-    return tidy(value) if 0 <= value <= 1 else value
+    return f"SELECT '{tidy(value) if 0 <= value <= 1 else value!r}'::float8"

@@ -14,7 +14,12 @@ MORE_TIME = "Raise happi.answer_timeout, or accept an error with happi.epsilon."
 _last_said: dict[str, bytes] = {}
 
 
-def _first_in_statement(topic: str) -> bool:
+def begin_call() -> None:
+    """A statement can make many calls, as a DO block does, and each must say that it estimates."""
+    _last_said.clear()
+
+
+def _first_in_call(topic: str) -> bool:
     statement: bytes = database.value("SELECT pg_catalog.timestamptz_send(pg_catalog.statement_timestamp())")
     is_first = _last_said.get(topic) != statement
     _last_said[topic] = statement
@@ -32,12 +37,12 @@ def with_bounds(provenance: Provenance, method: str, budget: Budget) -> Estimate
         return estimate
     allowed = budget.settings
     if method == "sample":
-        if _first_in_statement("sample"):
+        if _first_in_call("sample"):
             database.notice(
                 f"probabilities are estimates from {allowed.samples} samples with seed {allowed.seed}; each "
                 f"interval prob_low..prob_high holds the true value with confidence {allowed.confidence}"
             )
-    elif _misses_epsilon(estimate, allowed) and _first_in_statement("timeout"):
+    elif _misses_epsilon(estimate, allowed) and _first_in_call("timeout"):
         database.warning(
             "some answers were not exact within happi.answer_timeout; prob_low and prob_high bound them",
             MORE_TIME,
@@ -49,12 +54,11 @@ def single_number(provenance: Provenance, method: str, budget: Budget) -> float:
     """For callers that have nowhere to put bounds."""
     estimate = methods.solve(provenance, method, budget)
     if method == "sample":
-        if _first_in_statement("sample"):
-            allowed = budget.settings
-            database.notice(
-                f"{estimate.prob} is an estimate from {allowed.samples} samples with seed {allowed.seed}; the true "
-                f"value is between {estimate.low:.6g} and {estimate.high:.6g} with confidence {allowed.confidence}"
-            )
+        allowed = budget.settings
+        database.notice(
+            f"{estimate.prob} is an estimate from {allowed.samples} samples with seed {allowed.seed}; the true "
+            f"value is between {estimate.low:.6g} and {estimate.high:.6g} with confidence {allowed.confidence}"
+        )
     elif not estimate.is_exact and _misses_epsilon(estimate, budget.settings):
         raise LimitExceeded(
             "the probability was not found within happi.answer_timeout, nor to within happi.epsilon",

@@ -74,6 +74,8 @@ class Fact:
 
     @property
     def prob(self) -> Node:
+        if self.graph.prob.type == "float4":
+            return nodes.call("happi._as_shown", nodes.column(self.alias, self.graph.prob.name))
         return self._as(self.graph.prob, "float8")
 
     @property

@@ -1,0 +1,75 @@
+"""Makes sure that the snapshot shows the table that a statement will read.
+
+A function has its snapshot before it waits for a table's lock. TRUNCATE and rewrites empty a table
+for older snapshots, and names are resolved by the latest catalog, whatever the snapshot says.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from happi_pg.errors import SnapshotTooOld
+from happi_pg.server import database
+from happi_pg.server.database import identifier
+
+# A partition that is newer than the snapshot has no rows in it, so that alone does no harm.
+_IS_OUTDATED = """
+    SELECT NOT EXISTS (SELECT FROM pg_class WHERE oid = $1)
+        OR EXISTS (SELECT FROM pg_class WHERE oid = ANY (tree)
+                   AND relfilenode <> 0 AND relfilenode IS DISTINCT FROM pg_relation_filenode(oid))
+        OR EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1 AND xmax <> 0 AND happi._is_superseded(xmax))
+        OR EXISTS (SELECT FROM pg_constraint WHERE conrelid = $1 AND contype = 'c' AND xmax <> 0
+                   AND (pg_identify_object(tableoid, oid, 0)).identity IS NULL)
+        OR EXISTS (SELECT FROM pg_inherits WHERE inhparent = ANY (tree) AND xmax <> 0 AND happi._is_superseded(xmax))
+        OR EXISTS (SELECT FROM pg_partition_tree($1) JOIN pg_class c ON c.oid = relid WHERE c.oid <> ALL (tree))
+    FROM happi._with_descendants(ARRAY[$1]) tree
+"""
+
+
+class Outdated(SnapshotTooOld):
+    def __init__(self, table: str, *, is_same_table: bool) -> None:
+        super().__init__(
+            f'could not serialize access: "{table}" was truncated, altered or replaced after the snapshot was taken',
+            hint="Retry the transaction.",
+        )
+        self.is_same_table = is_same_table
+
+
+def latest_name(oid: int) -> list[str]:
+    """The schema and the name that SQL would have to use now. Empty if the table is gone."""
+    return database.value("SELECT happi._latest_name($1)", ("oid", oid)) or []
+
+
+def hold(oid: int) -> list[str]:
+    """Locks a table as a query would, makes sure that the snapshot can read it, and returns its latest name."""
+    first = name = latest_name(oid)
+    locked = None
+    while name and name != locked:
+        database.run(f"SELECT FROM {identifier(*name)} LIMIT 0")
+        locked, name = name, latest_name(oid)
+    if not name or database.value(_IS_OUTDATED, ("oid", oid)):
+        raise Outdated(first[-1] if first else str(oid), is_same_table=bool(name) and name == first)
+    return name
+
+
+def check_name(oid: int, name: list[str]) -> None:
+    """A table's lock does not keep its schema from being renamed."""
+    if latest_name(oid) != name:
+        raise Outdated(name[-1], is_same_table=False)
+
+
+def afresh_if_outdated(write_statement: Callable[..., str]) -> Callable[..., str | None]:
+    """Under READ COMMITTED plain SQL would wait and then read the new rows. None asks happi._rows to do so too."""
+
+    @functools.wraps(write_statement)
+    def attempt(*arguments: Any) -> str | None:
+        try:
+            return write_statement(*arguments)
+        except Outdated as error:
+            if error.is_same_table and database.value("SELECT current_setting('transaction_isolation') LIKE 'read %'"):
+                return None
+            raise
+
+    return attempt

@@ -1,0 +1,62 @@
+-- The catalog has two ages. PostgreSQL resolves names and fires triggers by the latest one, while a
+-- query on pg_class sees its snapshot. Nothing here takes a lock on a user's table.
+
+-- Whether a row that the snapshot sees, with this xmax, has since been changed by a committed transaction.
+CREATE OR REPLACE FUNCTION happi._is_superseded(xmax xid) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    oldest xid8 := pg_snapshot_xmin(pg_current_snapshot());
+    later_by integer := age(oldest::xid) - age(xmax);
+BEGIN
+    IF xmax = 0 OR later_by < 0 THEN
+        RETURN false;
+    END IF;
+    RETURN pg_xact_status((oldest::text::bigint + later_by)::text::xid8) = 'committed';
+END
+$$;
+
+-- The schema and name of a table, then that of one of its columns, by the latest catalog. NULL if it is gone.
+CREATE OR REPLACE FUNCTION happi._latest_name(tbl oid, attnum integer DEFAULT 0) RETURNS text[] STABLE
+RETURN (pg_identify_object_as_address('pg_class'::regclass, tbl, attnum)).object_names;
+
+-- Some tables with all their partitions and heirs.
+CREATE OR REPLACE FUNCTION happi._with_descendants(tables oid[]) RETURNS oid[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(WITH RECURSIVE tree (member) AS (
+                     SELECT unnest(tables)
+                     UNION SELECT inhrelid FROM tree JOIN pg_inherits ON inhparent = member AND NOT inhdetachpending)
+                 SELECT member FROM tree ORDER BY 1);
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._with_ancestors(tables oid[]) RETURNS oid[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(WITH RECURSIVE tree (member) AS (
+                     SELECT unnest(tables) UNION SELECT inhparent FROM tree JOIN pg_inherits ON inhrelid = member)
+                 SELECT member FROM tree ORDER BY 1);
+END
+$$;
+
+-- Whether any transaction has committed that the snapshot cannot see. Under READ COMMITTED the
+-- next statement gets a new snapshot, so it does not matter.
+CREATE OR REPLACE FUNCTION happi._snapshot_is_stale() RETURNS boolean
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    snapshot pg_snapshot := pg_current_snapshot();
+    later bigint := pg_snapshot_xmax(snapshot)::text;
+BEGIN
+    IF current_setting('transaction_isolation') LIKE 'read %' THEN
+        RETURN false;
+    ELSIF EXISTS (SELECT FROM pg_snapshot_xip(snapshot) running WHERE pg_xact_status(running) = 'committed') THEN
+        RETURN true;
+    END IF;
+    WHILE pg_xact_status(later::text::xid8) IS DISTINCT FROM 'committed' LOOP
+        later := later + 1;
+    END LOOP;
+    RETURN true;
+EXCEPTION WHEN invalid_parameter_value THEN
+    RETURN false;  -- the loop has reached ids that are not yet given out
+END
+$$;
