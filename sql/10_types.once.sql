@@ -62,6 +62,9 @@ CREATE DOMAIN happi._ids_and_probs AS happi._numbers[];
 
 CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8);
 CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
+-- The ids of the facts that came, went or got other terms, and of those that only got another probability.
+-- NULL lists call for a rebuild.
+CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[]);
 CREATE TYPE happi._worked AS (prob float8, prob_low float8, prob_high float8, polynomial bytea);
 
 -- Which table is which live view. Everything else about a view is in tables that its owner owns.
@@ -69,9 +72,19 @@ CREATE TYPE happi._worked AS (prob float8, prob_low float8, prob_high float8, po
 CREATE TABLE happi._views (
     id text PRIMARY KEY CHECK (id ~ '^[0-9a-f]{12}$'),
     relation regclass NOT NULL UNIQUE,
-    graph regclass NOT NULL,
+    graph regclass,
     width integer NOT NULL,
-    format integer NOT NULL
+    format integer NOT NULL,
+    -- The tables that the query reads.
+    tables regclass[],
+    mode text,
+    -- Whether writes may have gone unseen.
+    is_stale boolean NOT NULL DEFAULT false,
+    -- Whether it came from a dump, perhaps a partial one, and has not been used since.
+    is_restored boolean NOT NULL DEFAULT false,
+    -- What happi._with_descendants and happi._view_shape gave when the view was last looked at.
+    watched oid[],
+    shape text
 );
 GRANT SELECT ON happi._views TO PUBLIC;
 SELECT pg_extension_config_dump('happi._views', '');

@@ -33,7 +33,7 @@ $$;
 CREATE OR REPLACE FUNCTION happi._python_write(entry text, arguments jsonb) RETURNS text
 LANGUAGE plpython3u VOLATILE
 SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET extra_float_digits = 1
-SET row_security = off AS $$
+SET row_security = off SET happi._is_maintaining = on AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].call(entry, arguments, None)
 $$;

@@ -1,5 +1,5 @@
 -- The tables and functions that serve one live view. They are stored in users' databases and dumps,
--- so a change to them needs a new format number and a migration.
+-- so a change to them needs a new format number and a migration; see happi_pg/server/views/migration.py.
 
 CREATE OR REPLACE FUNCTION happi._key(terms text[]) RETURNS bytea
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
@@ -13,9 +13,31 @@ BEGIN ATOMIC
                  ('TABLE', ''), ('TABLE', '_answers'), ('TABLE', '_uses'), ('TABLE', '_changes')) p (kind, part);
 END;
 
+-- Only the trigger function itself can read the transition tables.
+CREATE OR REPLACE FUNCTION happi._make_trigger_function(id text, owner regrole) RETURNS void
+LANGUAGE plpgsql STRICT SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    EXECUTE format($create$
+    CREATE OR REPLACE FUNCTION happi._view_%1$s_trigger() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body$
+    DECLARE
+        statement text := happi._change_sql('%1$s', TG_WHEN, TG_LEVEL, TG_OP, TG_RELID, TG_ARGV[0]);
+        change happi._change;
+    BEGIN
+        IF statement IS NOT NULL THEN
+            EXECUTE statement INTO change USING OLD, NEW;
+            PERFORM happi._follow('%1$s', TG_ARGV[0], change);
+        END IF;
+        RETURN NULL;
+    END $body$;
+    REVOKE ALL ON FUNCTION happi._view_%1$s_trigger FROM PUBLIC;
+    ALTER FUNCTION happi._view_%1$s_trigger OWNER TO %2$s $create$, id, owner);
+END
+$$;
+
 -- Users may not create in the schema happi, so this does it for them and hands everything over.
-CREATE OR REPLACE FUNCTION happi._register_view(id text, relation regclass, graph regclass) RETURNS void
-LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION happi._register_view(id text, relation regclass, graph regclass, mode text) RETURNS void
+LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
 DECLARE
     owner regrole := (SELECT relowner FROM pg_class WHERE oid = relation AND relpersistence = 'p');
     part record;
@@ -26,18 +48,16 @@ BEGIN
         RAISE insufficient_privilege USING MESSAGE = 'only happi_create_view can register a view';
     ELSIF owner IS NULL THEN
         RAISE feature_not_supported USING MESSAGE = 'a live view cannot be temporary';
-    ELSIF NOT (has_table_privilege(owner, graph, 'SELECT') AND has_table_privilege(owner, graph, 'TRIGGER')) THEN
-        RAISE insufficient_privilege USING MESSAGE = format('permission denied for graph %s', graph),
-            HINT = 'A live view needs the privileges SELECT and TRIGGER on its graph.';
+    ELSIF id !~ '^[0-9a-f]{12}$' THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'a view''s id has twelve hexadecimal digits';
     END IF;
     EXECUTE format('ALTER TABLE %s DROP CONSTRAINT happi_new_view', relation);
-    INSERT INTO happi._views SELECT id, relation, graph, relnatts, 1 FROM pg_class WHERE oid = relation;
-
     EXECUTE format($create$
+        -- The defaults of the first columns are the view's definition, which a dump of the schema must have.
         CREATE TABLE happi._view_%1$s (
             only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
-            sparql text NOT NULL, mode text NOT NULL, threshold float8 NOT NULL, method text NOT NULL,
-            settings jsonb NOT NULL, search_path text NOT NULL, predicates text[], tables regclass[] NOT NULL,
+            query text NOT NULL, mode text NOT NULL, threshold float8 NOT NULL, method text NOT NULL,
+            settings jsonb NOT NULL, search_path text NOT NULL, predicates text[],
             plan json, plan_made_for text, spellings boolean[],
             answers bigint NOT NULL DEFAULT 0, facts bigint NOT NULL DEFAULT 0, index_slack bigint NOT NULL DEFAULT 0,
             counters jsonb NOT NULL DEFAULT '{}');
@@ -46,30 +66,20 @@ BEGIN
             prob float8, prob_low float8, prob_high float8 NOT NULL, polynomial bytea) WITH (fillfactor = 85);
         CREATE TABLE happi._view_%1$s_uses (
             fact bytea, batch bigint DEFAULT -1, answers bytea NOT NULL, PRIMARY KEY (fact, batch));
+        -- No sequence numbers these, since a restore or a replica could set it back.
         CREATE TABLE happi._view_%1$s_changes (
-            number bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+            number uuid PRIMARY KEY DEFAULT gen_random_uuid(),
             size integer NOT NULL, replaced bigint[], reweighted bigint[]);
         -- Compressing these would cost writers more than it saves.
         ALTER TABLE happi._view_%1$s_answers ALTER derivations SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160);
         ALTER TABLE happi._view_%1$s_uses ALTER answers SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160);
         ALTER TABLE happi._view_%1$s_changes
             ALTER replaced SET STORAGE EXTERNAL, ALTER reweighted SET STORAGE EXTERNAL;
-
-        -- Only the trigger function itself can read the transition tables.
-        CREATE FUNCTION happi._view_%1$s_trigger() RETURNS trigger
-        LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body$
-        DECLARE
-            statement text := happi._on_write('%1$s', TG_WHEN, TG_OP, TG_RELID, TG_ARGV);
-        BEGIN
-            IF statement IS NOT NULL THEN
-                EXECUTE statement;
-            END IF;
-            RETURN NULL;
-        END $body$;
         CREATE FUNCTION happi._view_%1$s_call(action text, arguments jsonb) RETURNS SETOF jsonb
         LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
         AS $body$ SELECT happi._perform('%1$s'::pg_catalog.text, action, arguments) $body$
     $create$, id);
+    PERFORM happi._make_trigger_function(id, owner);
 
     FOR part IN SELECT * FROM happi._view_parts(id) LOOP
         -- Default privileges may have granted something to others.
@@ -81,6 +91,8 @@ BEGIN
         END LOOP;
         EXECUTE format('ALTER %s %s OWNER TO %s', part.kind, part.name, owner);
     END LOOP;
+    INSERT INTO happi._views (id, relation, graph, width, format, mode, is_stale)
+    SELECT id, relation, graph, relnatts, 2, mode, true FROM pg_class WHERE oid = relation;
 END
 $$;
 

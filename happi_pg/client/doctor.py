@@ -14,7 +14,7 @@ from happi_pg.client.connection import Connection, find_extension, value
 from happi_pg.client.postgres import OLDEST_MAJOR
 
 OK, NOTE, FAULT = "ok", "note", "FAULT"
-_EVENT_TRIGGERS = ("happi_on_alter", "happi_on_drop", "happi_on_rewrite")
+_EVENT_TRIGGERS = ("happi_on_ddl", "happi_on_drop", "happi_on_rewrite")
 _INSTALL = 'Run "happi install" on the server, with --pg-config if it has several versions of PostgreSQL.'
 
 
@@ -104,6 +104,12 @@ def _views(connection: Connection) -> Iterator[Finding]:
            FROM happi._views JOIN pg_class c ON c.oid = relation ORDER BY 1"""
     ).fetchall():
         yield _view(connection, name) if is_own else Finding(NOTE, f"view {name} belongs to another role")
+    for (function,) in connection.execute(
+        """SELECT oid::regproc::text FROM pg_proc, substring(proname FROM '^_view_([0-9a-f]{12})_trigger$') id
+           WHERE pronamespace = 'happi'::regnamespace AND id NOT IN (SELECT v.id FROM happi._views v) AND id <> ''"""
+    ).fetchall():
+        text = "a live view was restored only in part, and no table follows its triggers"
+        yield Finding(FAULT, text, f"DROP FUNCTION {function} CASCADE; -- then create the view again")
 
 
 def _findings(connection: Connection) -> Iterator[Finding]:

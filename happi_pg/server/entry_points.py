@@ -22,7 +22,7 @@ from happi_pg.server import (
     semiring,
     solving,
 )
-from happi_pg.server.views import actions, creation, upkeep
+from happi_pg.server.views import actions, creation, refreshing, upkeep
 
 T = TypeVar("T")
 
@@ -60,9 +60,11 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "dot": explanations.dot,
     "in_one_snapshot": database.run_waiting_task,
     "create_view": creation.create_view,
-    "apply_changes": actions.apply_changes,
+    "apply_changes": refreshing.apply_changes,
+    "apply_log": refreshing.apply_log,
     "view_action": actions.perform,
 }
+_STARTING_WORK = {"answers_sql", "create_view", "apply_changes", "apply_log", "view_action"}
 
 
 def _without_collector(function: Callable[..., T]) -> Callable[..., T]:
@@ -89,6 +91,8 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
         given = json.loads(arguments)
     except (RecursionError, ValueError):
         raise Malformed("a JSON argument nests too deeply, or has a number that is too long") from None
+    if entry in _STARTING_WORK:
+        solving.begin_call()
     result = _ENTRIES[entry](*leading, *given)
     return result if isinstance(result, str) else json.dumps(result)
 

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 from happi_pg.errors import InvalidValue
 from happi_pg.inference.methods import check_method
-from happi_pg.server import catalog, compiling, contents, database, graphs, settings, solving
+from happi_pg.server import catalog, compiling, contents, database, graphs, settings
 from happi_pg.sparql.compiled import Options
 
 
@@ -54,7 +54,6 @@ def checked_graph(graph_oid: int, sparql: str) -> graphs.Graph:
 def _prepare_to_run(kind: str, sparql: str, graph_oid: int, method: str, *more: Hashable) -> str:
     """The statement holds only under the caller's snapshot."""
     check_method(method)
-    solving.begin_call()
     shortcuts_off = settings.current().shortcuts_off
     graph = checked_graph(graph_oid, sparql)
     cells = () if "probing" in shortcuts_off else compiling.parse(sparql).constant_cells

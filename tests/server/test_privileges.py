@@ -101,9 +101,13 @@ def test_an_owner_cannot_borrow_a_superusers_rights(roles):
         "TABLE happi._view_ID_answers",
         "SELECT happi._view_ID_call('trace', '[]')",
         "SELECT happi._perform('ID', 'trace', '[]')",
-        "SELECT happi._changed('ID', false, NULL, NULL)",
-        "SELECT happi._changed('ID', true, NULL, NULL)",
-        "SELECT happi._register_view('0123456789ab', 'triples', 'triples')",
+        "SELECT happi._follow('ID', 'immediate', NULL)",
+        "SELECT happi._follow('ID', 'deferred', NULL)",
+        "SELECT happi._make_trigger_function('ID', 'bob')",
+        "SELECT happi._drop_view_parts('ID')",
+        "SELECT happi._review_views('ALTER TABLE', '{}', NULL)",
+        "DELETE FROM happi._own_views",
+        "SELECT happi._register_view('0123456789ab', 'triples', 'triples', 'immediate')",
         "DELETE FROM happi._views",
         "CREATE FUNCTION happi._fail(int) RETURNS int RETURN 1",
     ],
@@ -120,12 +124,12 @@ def test_the_catalog_tells_others_no_facts(roles):
     become(roles, "alice")
     roles.run("SELECT happi_create_view('w', 'SELECT ?o { :SIN :A1 ?o }'); ANALYZE")
     become(roles, "bob")
-    assert roles.rows("TABLE happi.views") == []
+    assert roles.rows("TABLE happi.views") == [] and not roles.run("UPDATE happi._own_views SET format = 9").rowcount
     readable = roles.rows("""SELECT oid::regclass::text FROM pg_class WHERE relkind IN ('r', 'v')
                              AND relnamespace = 'happi'::regnamespace AND has_table_privilege(oid, 'SELECT')""")
     seen = [roles.rows(f"SELECT t::text FROM {name} t") for (name,) in [*readable, ("pg_stats",), ("pg_trigger",)]]
     seen += roles.rows("SELECT prosrc FROM pg_proc WHERE pronamespace = 'happi'::regnamespace")
-    assert len(readable) == 3 and not any(term in str(seen) for term in ("SIN,", ":SIN", "<A1>", "{A1"))
+    assert len(readable) == 4 and not any(term in str(seen) for term in ("SIN,", ":SIN", "<A1>", "{A1"))
 
 
 def test_queries_obey_row_level_security(roles):
@@ -139,8 +143,13 @@ def test_queries_obey_row_level_security(roles):
 
 
 def test_a_view_is_never_maintained_from_some_of_the_rows(roles):
-    roles.run("""ALTER TABLE triples ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
-                 CREATE POLICY few ON triples USING (predicate = 'A1')""")
+    restrict = """ALTER TABLE triples ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+                  CREATE POLICY few ON triples USING (predicate = 'A1')"""
+    assert roles.error(restrict).startswith("2BP01")
+    # No event trigger sees a change to a role.
+    become(roles, "postgres")
+    roles.run(f"ALTER ROLE alice BYPASSRLS; {restrict}; ALTER ROLE alice NOBYPASSRLS; CREATE TABLE unrelated ()")
+    become(roles, "alice")
     assert roles.error(ADD_E6).startswith("42501 query would be affected by row-level security")
 
 

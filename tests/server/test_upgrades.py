@@ -84,7 +84,7 @@ def test_python_that_does_not_match_the_sql_is_named(own_cluster, damage):
 
 def test_a_view_of_a_later_format_is_refused(flights):
     flights.run("SELECT happi_create_view('v', %s)", ONE_STOP)
-    flights.run("UPDATE happi._views SET format = 2")
+    flights.run("UPDATE happi._views SET format = format + 1")
     assert "made by a newer version" in flights.error(ADD_E6)
 
 

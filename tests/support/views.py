@@ -2,6 +2,9 @@ import functools
 
 from tests.support import oracle
 
+WRITES = """INSERT INTO {0} (subject, predicate, object, prob) VALUES ('DEL', 'A1', 'MUN', 0.2);
+            UPDATE {0} SET prob = 0.6 WHERE id = 2; DELETE FROM {0} WHERE id = 5"""
+
 
 @functools.lru_cache(maxsize=4096)
 def _expected(sparql, facts):
@@ -33,3 +36,28 @@ def leftovers(db):
             UNION ALL SELECT tgname FROM pg_trigger WHERE tgname LIKE 'happi%'
             UNION ALL SELECT id FROM happi._views"""
     )
+
+
+def assert_follows_writes(db, graph="triples", view="v"):
+    """For the flights and their one-stop connections."""
+    db.run(WRITES.format(graph))
+    assert sorted(row[:3] for row in db.rows(f"TABLE {view}")) == [("DEL", "BAR", 0.544), ("SIN", "MUN", 0.6256)]
+    assert db.rows("SELECT * FROM happi_verify(%s)", view) == []
+
+
+def create_partitioned(db):
+    db.run("""
+        CREATE TABLE parts (id int PRIMARY KEY, subject text, predicate text, object text, prob real)
+            PARTITION BY RANGE (id);
+        CREATE TABLE first PARTITION OF parts FOR VALUES FROM (1) TO (10);
+        INSERT INTO parts VALUES (1, 'a', 'p', 'b', 0.5);
+        SELECT happi_attach('parts');
+        SELECT happi_create_view('pv', 'SELECT ?s { ?s <p> ?o }', 'parts')""")
+
+
+def stale(db):
+    return [name for (name,) in db.rows("SELECT name FROM happi.views WHERE stale ORDER BY 1")]
+
+
+def problems(db):
+    return db.rows("SELECT name, problem FROM happi.views, happi_verify(name)")

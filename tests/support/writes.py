@@ -20,6 +20,9 @@ def create_graph(db, partitioned):
             ALTER TABLE triples ATTACH PARTITION high DEFAULT""")
     else:
         db.run(f"CREATE TABLE triples ({_SHAPE})")
+    # Only a plain table has a key onto itself, which would keep a partition from being truncated or detached.
+    self_reference = "" if partitioned else "REFERENCES triples ON UPDATE CASCADE ON DELETE SET NULL"
+    db.run(f"ALTER TABLE triples ADD parent int {self_reference}")
     db.run("""
         ALTER TABLE triples ADD FOREIGN KEY (source) REFERENCES sources ON DELETE CASCADE;
         SELECT happi_attach('triples');
@@ -132,3 +135,34 @@ class Writer:
         if self.partitioned:
             self.db.run(f"UPDATE high SET prob = {self.prob()}, subject = '<x:c>' WHERE {self.some_rows()}")
             self.db.run(f"INSERT INTO low ({COLUMNS}) {self.values([1, 3])} ON CONFLICT DO NOTHING")
+
+    def write_chain(self):
+        self.db.run("UPDATE triples t SET parent = (SELECT max(id) FROM triples WHERE id < t.id)")
+        self.db.run("UPDATE triples SET id = id + 100")
+        self.db.run("UPDATE triples SET id = id - 100")
+
+    def write_without_triggers(self):
+        tables = ["triples", "low", "high"] if self.partitioned else ["triples"]
+        self.db.run("".join(f"ALTER TABLE {table} DISABLE TRIGGER ALL;" for table in tables))
+        self.write_upsert()
+        self.db.run("".join(f"ALTER TABLE {table} ENABLE TRIGGER ALL;" for table in tables))
+
+    def write_by_rewriting(self):
+        self.db.run(f"ALTER TABLE triples ALTER source TYPE {self.rng.choice(['int4', 'int8'])}")
+        if self.rng.random() < 0.5:
+            self.db.run("ALTER TABLE triples ALTER prob TYPE float8 USING round((1 - prob)::numeric, 3)")
+
+    def write_while_detached(self):
+        if self.partitioned:
+            self.db.run("ALTER TABLE triples DETACH PARTITION high")
+            self.db.run(f"UPDATE high SET prob = {self.prob()} WHERE {self.some_rows()}")
+            self.db.run("ALTER TABLE triples ATTACH PARTITION high DEFAULT")
+
+    def write_refused_ddl(self):
+        heir = "UNLOGGED TABLE c PARTITION OF triples FOR VALUES FROM (500) TO (600)"
+        choices = [
+            "ALTER TABLE triples ALTER prob TYPE numeric",
+            f"ALTER TABLE {'low' if self.partitioned else 'triples'} SET UNLOGGED",
+            f"CREATE {heir if self.partitioned else 'TABLE c () INHERITS (triples)'}",
+        ]
+        assert self.db.error(self.rng.choice(choices)).startswith("2BP01")

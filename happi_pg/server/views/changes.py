@@ -6,6 +6,7 @@ set of ids, what became of them is read from the graph, and applying a change tw
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -17,8 +18,6 @@ from happi_pg.server.views.view import View
 # Rebuilding is cheaper once a change reaches these shares of a view, unless the change is small anyway.
 _SHARE_OF_FACTS, _SHARE_OF_ANSWERS = 0.1, 0.4
 _ALWAYS_INCREMENTAL = 500
-# Bounds the memory that one change takes. happi._changed has the same number.
-MOST_LISTED = 500_000
 
 
 @dataclass
@@ -30,6 +29,11 @@ class Change:
     # Rows (terms, derivations) by key: the derivations that are new or, if listed afresh, all that there are.
     new_derivations: dict[bytes, Row] = field(default_factory=dict)
     is_listed_afresh: bool = False
+
+
+@functools.cache
+def most_listed() -> int:
+    return int(database.value("SELECT happi._most_listed()"))
 
 
 def spellings(view: View) -> list[bool] | None:
@@ -65,11 +69,11 @@ def _list_derivations(view: View, change: Change) -> bool:
         rows = view.look_up(
             f"SELECT happi._key(terms) AS key, terms::text, {derivations}, count FROM ({delta}) a",
             ("int8[]", arrived),
-            ("int8", MOST_LISTED),
+            ("int8", most_listed()),
         )
         change.new_derivations = {row["key"]: row for row in rows}
         change.affected.update(change.new_derivations)
-        if sum(row["count"] for row in change.new_derivations.values()) >= MOST_LISTED:
+        if sum(row["count"] for row in change.new_derivations.values()) >= most_listed():
             return False
     if plan.of_answers and _is_small(view, change):
         _list_afresh(view, change, plan.of_answers)

@@ -9,7 +9,7 @@ from happi_pg.errors import InvalidValue, Unsupported, excerpt
 from happi_pg.inference.methods import check_method
 from happi_pg.server import attaching, compiling, database, graphs, queries, settings
 from happi_pg.server.database import identifier
-from happi_pg.server.views import rebuilding, relation, triggers, upkeep
+from happi_pg.server.views import rebuilding, relation, staleness, upkeep
 from happi_pg.server.views import view as views
 
 _PROB_COLUMNS = ("prob", "prob_low", "prob_high")
@@ -26,28 +26,32 @@ def create_view(
     recorded = settings.current_texts()
     settings.parse(recorded)
     graph = graphs.describe(graph_oid)
-    if obstacle := triggers.obstacle(graph_oid):
-        raise Unsupported(f'"{graph.schema.table}" cannot have live views, because it {obstacle}')
+    if obstacle := database.value(
+        "SELECT happi._view_obstacle(ARRAY[$1], '{}', (SELECT oid FROM pg_roles WHERE rolname = current_user))",
+        ("oid", graph_oid),
+    ):
+        raise Unsupported(
+            f"a live view could not follow every write, because {obstacle}",
+            hint="Query the table with happi_query instead.",
+        )
     plan = compiling.view_plan(sparql, graph.schema)
 
     view_id = secrets.token_hex(6)
     table = attaching.new_relation_name(name, namespace)
     _create_relation(table, plan.variables)
     database.run(
-        "SELECT happi._register_view($1, $2::regclass, $3)", ("text", view_id), ("text", table), ("oid", graph_oid)
+        "SELECT happi._register_view($1, $2::regclass, $3, $4)",
+        *(("text", view_id), ("text", table), ("oid", graph_oid), ("text", mode)),
     )
-    database.run_once(
-        f"""INSERT INTO {views.table_name(view_id)}
-                (sparql, mode, threshold, method, settings, search_path, predicates, tables)
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8::regclass[])""",
-        *(("text", sparql), ("text", mode), ("float8", threshold), ("text", method)),
-        *(("jsonb", json.dumps(recorded)), ("text", search_path)),
-        *(("text[]", plan.predicates), ("text[]", triggers.tables(graph_oid))),
-    )
+    definition = [sparql, mode, threshold, method, json.dumps(recorded), search_path]
+    views.define(view_id, dict(zip(views.DEFINITION, definition, strict=True)))
+    staleness.watch(views.load(view_id))
+    staleness.check_snapshot_is_fresh()
+    database.run_once(f"INSERT INTO {views.table_name(view_id)} DEFAULT VALUES")
     view = views.load(view_id)
-    view.keep_plan(plan)
-    triggers.install(view)
-    triggers.check_snapshot_is_fresh()
+    # Waiting for the writers under way, the table may have changed.
+    if view.graph.schema == graph.schema:
+        view.keep_plan(plan)
     queries.warn_of_missing_prefixes(graph, sparql)
 
     rebuilding.compute(view, upkeep.options(view, may_postpone=True, strict=True))

@@ -37,6 +37,8 @@ def _fill_answers(view: View, options: str) -> int:
 
 
 def rebuild(view: View, *, may_postpone: bool) -> None:
+    if not view.is_built:
+        database.run_once(f"INSERT INTO {view.table()} DEFAULT VALUES")
     # TRUNCATE would be quicker, but would make readers wait.
     database.run_once(f"DELETE FROM {view.table('answers')}; DELETE FROM {view.table('uses')}")
     compute(view, upkeep.options(view, may_postpone=may_postpone))

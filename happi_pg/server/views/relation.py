@@ -132,5 +132,5 @@ def _key_by_hash(view: View) -> None:
 def _add_hash_key(view: View) -> None:
     """Stands in for a primary key, which can hold neither NULL nor very long terms."""
     database.run_once(f"""
-        CREATE UNIQUE INDEX ON {view.name} (happi._key({terms_array(view, identifier(view.registered["relname"]))}));
+        CREATE UNIQUE INDEX ON {view.name} (happi._key({terms_array(view, identifier(view.registered["name"][1]))}));
         ALTER TABLE {view.name} REPLICA IDENTITY FULL""")

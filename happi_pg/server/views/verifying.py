@@ -6,32 +6,23 @@ import json
 
 from happi_pg.server import database, queries
 from happi_pg.server.database import Row
-from happi_pg.server.views import relation, triggers
+from happi_pg.server.views import relation, staleness
 from happi_pg.server.views.view import View
 
 # Each side may be off by 1e-9.
 _TOLERANCE = 2e-9
 
 
-def partitions_changed(view: View) -> bool:
-    return set(view.control["tables"]) != set(triggers.tables(view.registered["graph"]))
-
-
 def problems(view: View) -> list[Row]:
-    found = [
-        f"trigger {name} on {table} is {fault}; call happi_refresh"
-        for (table, name), fault in triggers.faults(view).items()
-    ]
-    if partitions_changed(view):
-        found.append("the graph's partitions have changed; call happi_refresh")
-    if obstacle := triggers.obstacle(view.registered["graph"]):
-        found.append(f"the view cannot follow every write, because its graph {obstacle}")
+    found = staleness.faults(view)
+    if not found and staleness.has_lapsed(view):
+        found.append("the view is stale, since it may have missed writes; call happi_refresh")
     return [*({"problem": problem} for problem in found), *_differences(view)]
 
 
 def _differences(view: View) -> list[Row]:
     """Rows with bounds count as equal where their intervals overlap."""
-    sparql, method = view.control["sparql"], "sample" if view.control["method"] == "sample" else "auto"
+    sparql, method = view.control["query"], "sample" if view.control["method"] == "sample" else "auto"
     prob, low, high = relation.prob_columns(view)
     recorded = {f"happi.{name}": text for name, text in json.loads(view.control["settings"]).items()}
     # What probing finds holds for one snapshot, and here each statement takes its own.

@@ -15,20 +15,31 @@ from happi_pg.server import compiling, database, graphs
 from happi_pg.server.database import Row, identifier
 from happi_pg.sparql.compiled import ViewPlan
 
-FORMAT = 1
+FORMAT = 2
 COUNTERS = ("added", "offset", "rebuilt", "solved", "postponed", "bounded", "rebuilds")
+# The columns of the control row that define a view, with their types.
+DEFINITION = {
+    "query": "text",
+    "mode": "text",
+    "threshold": "float8",
+    "method": "text",
+    "settings": "jsonb",
+    "search_path": "text",
+}
 # Past this many rows to look up, a plan made for the occasion repays its making.
 _MOST_ROWS_FOR_KEPT_PLAN = 500
 
 _REGISTERED = """
-    SELECT v.relation::oid, v.graph::oid, v.format, n.nspname, c.relname,
+    SELECT v.relation::oid, v.graph::oid, v.format, v.is_stale, v.is_restored, happi._latest_name(c.oid) AS name,
            pg_get_userbyid(c.relowner) = current_user AS is_own,
-           ARRAY(SELECT attname::text FROM pg_attribute
-                 WHERE attrelid = c.oid AND attnum BETWEEN 1 AND v.width ORDER BY attnum) AS columns,
-           (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key,
-           pg_relation_size(v.graph) + pg_relation_size(c.oid) AS bytes
-    FROM happi._views v JOIN pg_class c ON c.oid = v.relation JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE v.id = $1
+           ARRAY(SELECT (happi._latest_name(c.oid, n))[3] FROM generate_series(1, v.width) n) AS columns,
+           (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key
+    FROM happi._views v JOIN pg_class c ON c.oid = v.relation WHERE v.id = $1
+"""
+_DEFAULTS = """
+    SELECT attname, coalesce(pg_get_expr(adbin, adrelid), 'NULL') AS value
+    FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+    WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped
 """
 
 
@@ -37,13 +48,15 @@ class View:
     id: str
     registered: Row
     control: Row
+    # False after a restore of the schema alone. `control` then holds the defaults.
+    is_built: bool
 
     def table(self, part: str = "") -> str:
         return table_name(self.id, part)
 
     @property
     def name(self) -> str:
-        return identifier(self.registered["nspname"], self.registered["relname"])
+        return identifier(*self.registered["name"])
 
     @property
     def is_deferred(self) -> bool:
@@ -61,13 +74,16 @@ class View:
     def plan(self) -> ViewPlan:
         """Stored, so that triggers need no compiler, and made again after a rename or an upgrade."""
         if self.control["plan_made_for"] != self._plan_depends_on:
-            self.keep_plan(compiling.view_plan(self.control["sparql"], self.graph.schema))
+            self.keep_plan(self._compile())
         return self.stored_plan
 
     @property
     def stored_plan(self) -> ViewPlan:
         """Its SQL may be out of date, but reading it writes nothing, so it works on a standby."""
-        return ViewPlan(**json.loads(self.control["plan"]))
+        return ViewPlan(**json.loads(self.control["plan"])) if self.control["plan"] else self._compile()
+
+    def _compile(self) -> ViewPlan:
+        return compiling.view_plan(self.control["query"], self.graph.schema)
 
     @property
     def _plan_depends_on(self) -> str:
@@ -75,11 +91,20 @@ class View:
 
     def keep_plan(self, plan: ViewPlan) -> None:
         self.control.update(plan=json.dumps(asdict(plan)), plan_made_for=self._plan_depends_on)
-        self.change(plan=("json", self.control["plan"]), plan_made_for=("text", self._plan_depends_on))
+        self.change(
+            plan=("json", self.control["plan"]),
+            plan_made_for=("text", self._plan_depends_on),
+            predicates=("text[]", plan.predicates),
+        )
 
     def change(self, **columns: tuple[str, Any]) -> None:
         assignments = ", ".join(f"{name} = ${position}" for position, name in enumerate(columns, 1))
         database.run(f"UPDATE {self.table()} SET {assignments}", *columns.values())
+
+    def register(self, column: str, type_name: str, value: object) -> None:
+        """happi._on_view_entry acts on what is set."""
+        database.run(f"UPDATE happi._own_views SET {column} = $2 WHERE id = $1", ("text", self.id), (type_name, value))
+        self.registered[column] = value
 
     def record(self, counted: Counter[str], **totals: int) -> None:
         """Also marks the view as changed, which is what fails a writer whose snapshot is older."""
@@ -88,40 +113,67 @@ class View:
         self.control.update(totals)
         self.change(counters=("jsonb", self.control["counters"]), **{k: ("int8", n) for k, n in totals.items()})
 
+    @cached_property
+    def _size_class(self) -> tuple[int, int]:
+        size = database.value(
+            "SELECT pg_relation_size($1) + pg_relation_size($2)",
+            ("oid", self.registered["graph"]),
+            ("oid", self.registered["relation"]),
+        )
+        return size.bit_length(), self.control["answers"].bit_length()
+
     def look_up(self, sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
         """Runs a statement whose first argument lists the rows that it concerns."""
         if len(arguments[0][1]) > _MOST_ROWS_FOR_KEPT_PLAN:
             return database.run_once(sql, *arguments)
         # A plan kept from when the tables were tiny would scan them. The comment retires it as they grow.
-        size_class = self.registered["bytes"].bit_length(), self.control["answers"].bit_length()
-        return database.run(f"{sql} -- {size_class}", *arguments)
+        return database.run(f"{sql} -- {self._size_class}", *arguments)
 
 
 def table_name(view_id: str, part: str = "") -> str:
     return identifier("happi", f"_view_{view_id}" + (f"_{part}" if part else ""))
 
 
-def find(view_id: str, *, lock: bool = False) -> View | None:
-    """None if the snapshot is older than the view, or a restore has not yet filled its tables."""
+def define(view_id: str, definition: Row) -> None:
+    """Makes the definition the control row's defaults, so that a dump of the schema alone has it."""
+    defaults = (
+        f"ALTER {name} SET DEFAULT {database.literal(str(definition[name]))}::{type_name}"
+        for name, type_name in DEFINITION.items()
+    )
+    database.run_once(f"ALTER TABLE {table_name(view_id)} {', '.join(defaults)}")
+
+
+def _registered(view_id: str) -> Row:
     for registered in database.run(_REGISTERED, ("text", view_id)):
-        # The tables below belong to the owner, who could have put code on them.
+        if not registered["name"]:
+            break
+        # The view's tables belong to the owner, who could have put code on them.
         if not registered["is_own"]:
-            raise NotPermitted(f'the view "{registered["relname"]}" can be maintained only as its owner')
+            raise NotPermitted(f'the view "{registered["name"][1]}" can be maintained only as its owner')
         if registered["format"] > FORMAT:
-            raise WrongState(f'the view "{registered["relname"]}" was made by a newer version of happi')
-        if lock:
-            database.run("SELECT happi._lock_graph($1)", ("oid", registered["graph"]))
-        # Under REPEATABLE READ, the lock alone would let a writer go on from an old snapshot.
-        for control in database.run(f"SELECT * FROM {table_name(view_id)}" + (" FOR UPDATE" if lock else "")):
-            return View(view_id, dict(registered), dict(control))
-    return None
+            raise WrongState(f'the view "{registered["name"][1]}" was made by a newer version of happi')
+        return dict(registered)
+    raise SnapshotTooOld(
+        "could not serialize access: a view was created or dropped after this transaction's snapshot",
+        hint="Retry the transaction.",
+    )
 
 
 def load(view_id: str, *, lock: bool = False) -> View:
-    view = find(view_id, lock=lock)
-    if not view:
-        raise SnapshotTooOld(
-            "could not serialize access: a view was created after this transaction's snapshot",
-            hint="Retry the transaction.",
+    registered, table = _registered(view_id), table_name(view_id)
+    if lock:
+        database.run("SELECT happi._lock_graph($1)", ("oid", registered["graph"]))
+    # Under REPEATABLE READ, the lock alone would let a writer go on from an old snapshot.
+    for row in database.run(f"SELECT * FROM {table}" + (" FOR UPDATE" if lock else "")):
+        control = dict(row)
+        if registered["format"] == 1:
+            control["query"] = control["sparql"]
+        # Whoever held the lock may have changed the entry.
+        return View(view_id, _registered(view_id) if lock else registered, control, is_built=True)
+    if registered["format"] == 1:
+        raise WrongState(
+            f'the view "{registered["name"][1]}" was restored without its query',
+            hint="Call happi_drop_view, and create it again.",
         )
-    return view
+    defaults = (f"{row['value']} AS {identifier(row['attname'])}" for row in database.run(_DEFAULTS, ("text", table)))
+    return View(view_id, registered, dict(database.run_once(f"SELECT {', '.join(defaults)}")[0]), is_built=False)

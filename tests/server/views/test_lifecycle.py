@@ -1,59 +1,13 @@
-import subprocess
-
 import pytest
 
 from tests.support.database import FLIGHTS, ONE_STOP
-from tests.support.views import counters, leftovers
-
-WRITES = """INSERT INTO {0} (subject, predicate, object, prob) VALUES ('DEL', 'A1', 'MUN', 0.2);
-            UPDATE {0} SET prob = 0.6 WHERE id = 2; DELETE FROM {0} WHERE id = 5"""
-
-
-def assert_follows_writes(db, graph="triples", view="v"):
-    db.run(WRITES.format(graph))
-    assert sorted(row[:3] for row in db.rows(f"TABLE {view}")) == [("DEL", "BAR", 0.544), ("SIN", "MUN", 0.6256)]
-    assert db.rows("SELECT * FROM happi_verify(%s)", view) == []
+from tests.support.views import WRITES, assert_follows_writes, counters, create_partitioned, leftovers
 
 
 @pytest.fixture
 def viewed(flights):
     flights.run("SELECT happi_create_view('v', %s)", ONE_STOP)
     return flights
-
-
-def create_partitioned(db):
-    db.run("""
-        CREATE TABLE parts (id int PRIMARY KEY, subject text, predicate text, object text, prob real)
-            PARTITION BY RANGE (id);
-        CREATE TABLE first PARTITION OF parts FOR VALUES FROM (1) TO (10);
-        INSERT INTO parts VALUES (1, 'a', 'p', 'b', 0.5);
-        SELECT happi_attach('parts');
-        SELECT happi_create_view('pv', 'SELECT ?s { ?s <p> ?o }', 'parts')""")
-
-
-@pytest.mark.parametrize("style", ["plain", "custom", "parallel"])
-def test_views_survive_dump_and_restore(new_database, cluster, tmp_path, style):
-    source, target = new_database(), new_database(extension=False)
-    source.graph(FLIGHTS)
-    create_partitioned(source)
-    source.run("SELECT happi_create_view('v', %s), happi_create_view('d', %s, mode => 'deferred')", ONE_STOP, ONE_STOP)
-    source.run("UPDATE triples SET prob = 0.1 WHERE id = 5")
-    tools, dump = cluster.system.bindir, tmp_path / "dump"
-    format_option = {"plain": "-Fp", "custom": "-Fc", "parallel": "-Fd"}[style]
-    jobs = ["-j2"] * (style == "parallel")
-    restore = ["psql", "-Xq", "-vON_ERROR_STOP=1", "-f"] if style == "plain" else ["pg_restore", "-e", *jobs]
-    for tool, *arguments in (
-        ["pg_dump", format_option, *jobs, "-f", dump, "-d", source.dsn],
-        [*restore, dump, "-d", target.dsn],
-    ):
-        done = subprocess.run([tools / tool, *arguments], capture_output=True, text=True)
-        assert (done.returncode, done.stderr) == (0, "")
-    assert_follows_writes(target)
-    target.run("SELECT happi_refresh('d'); UPDATE first SET prob = 0.25")
-    assert target.rows("TABLE d EXCEPT TABLE v") == [] and target.value("SELECT prob FROM pv") == 0.25
-    assert "rebuilds" not in counters(target, "v") | counters(target, "d") | counters(target, "pv")
-    target.run("DROP TABLE triples, parts")
-    assert leftovers(target) == []
 
 
 def test_renames(viewed):
@@ -81,6 +35,25 @@ def test_dropping_a_graph_takes_its_views(viewed):
     assert "stays as a plain table" in viewed.notices[-1]
 
 
+def test_dropping_a_graph_names_the_calls_that_make_its_views_again(flights):
+    query = "SELECT ?city1 ?city3 { ?city1 ?p ?b . ?b ?q ?city3 FILTER(?p != 'it') }"
+    flights.run(
+        "SELECT happi_create_view('v', %s), happi_create_view('D', %s, 'triples', 0.5, 'deferred', 'flat')",
+        query,
+        query,
+    )
+    listed = "SELECT name, graph, query, mode, threshold, method FROM happi.views ORDER BY 1"
+    before = flights.rows(listed)
+    flights.run("DROP TABLE triples")
+    warnings = [notice for notice in flights.notices if notice.startswith("WARNING")]
+    assert sorted(warning.split()[4] for warning in warnings) == ["scratch.d", "scratch.v"]
+    flights.graph(FLIGHTS)
+    for warning in warnings:
+        flights.run(warning.partition("To make it again: ")[2])
+    assert flights.rows(listed) == before
+    assert_follows_writes(flights)
+
+
 @pytest.mark.parametrize(
     "statement",
     [
@@ -88,6 +61,15 @@ def test_dropping_a_graph_takes_its_views(viewed):
         "ALTER TABLE triples DROP object",
         "ALTER TABLE triples ALTER prob TYPE numeric USING prob / 2",
         "ALTER TABLE v DROP prob_low",
+        "CREATE TABLE c () INHERITS (triples)",
+        "CREATE TEMP TABLE c () INHERITS (triples)",
+        "CREATE SCHEMA s CREATE TABLE c () INHERITS (scratch.triples)",
+        "CREATE TABLE c (LIKE triples INCLUDING CONSTRAINTS); ALTER TABLE c INHERIT triples",
+        "CREATE TABLE p (subject text); ALTER TABLE triples INHERIT p",
+        "CREATE TABLE p (LIKE triples) PARTITION BY LIST (id); ALTER TABLE p ATTACH PARTITION triples DEFAULT",
+        "ALTER TABLE triples SET UNLOGGED",
+        "ALTER TABLE v SET UNLOGGED",
+        "CREATE TABLE c () INHERITS (v)",
     ],
 )
 def test_changes_that_would_break_a_view_are_refused(viewed, statement):
@@ -99,6 +81,7 @@ def test_changes_that_would_break_a_view_are_refused(viewed, statement):
 def test_harmless_changes_are_allowed(viewed):
     viewed.run("""ALTER TABLE triples ADD noise float8 DEFAULT random(); ALTER TABLE triples DROP noise;
                   ALTER TABLE triples ALTER object TYPE varchar; ALTER TABLE v ADD note text""")
+    viewed.run("ALTER TABLE triples ADD other int; ALTER TABLE triples ALTER other TYPE bigint")
     viewed.run("VACUUM FULL triples")
     assert_follows_writes(viewed)
 
@@ -120,6 +103,7 @@ def test_partitions_may_come_and_go(db):
     assert subjects() == "bc"
     db.run("DROP TABLE second")
     assert subjects() == "c"
+    assert "is temporary or unlogged" in db.error("CREATE UNLOGGED TABLE fourth PARTITION OF parts DEFAULT")
     assert "is a partition" in db.error("SELECT happi_create_view('w', 'ASK {}', 'third')")
 
 

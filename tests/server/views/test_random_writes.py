@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support import writes
-from tests.support.views import assert_right
+from tests.support.views import assert_right, stale
 
 PATH = "SELECT ?a ?c { ?a ?p ?b . ?b ?q ?c }"
 VIEWS = [
@@ -30,5 +30,6 @@ def test_views_follow_every_kind_of_write(db, seed, partitioned):
                     continue
                 db.run("SELECT happi_refresh(%s)", f"v{number}")
             assert_right(db, f"v{number}", sparql, threshold)
+    assert stale(db) == []
     db.run("SELECT happi_refresh(name) FROM happi.views")
     assert db.rows("SELECT name, problem FROM happi.views, happi_verify(name)") == []

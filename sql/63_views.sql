@@ -1,13 +1,22 @@
 CREATE OR REPLACE FUNCTION happi._perform(id text, action text, arguments jsonb) RETURNS SETOF jsonb
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
+DECLARE
+    statement text := happi._write('view_action', jsonb_build_array(id, action, arguments));
+    detail text;
+    hint text;
 BEGIN
-    RETURN QUERY EXECUTE happi._write('view_action', jsonb_build_array(id, action, arguments));
+    BEGIN
+        RETURN QUERY EXECUTE statement;
+    EXCEPTION WHEN OTHERS OR query_canceled THEN
+        -- Raised anew, or the error's context would quote the whole statement.
+        GET STACKED DIAGNOSTICS detail = PG_EXCEPTION_DETAIL, hint = PG_EXCEPTION_HINT;
+        PERFORM happi._raise(SQLSTATE, SQLERRM, detail, hint);
+    END;
 END
 $$;
 
--- Has a view's own function, which runs as its owner, perform an action of happi_pg/server/views/actions.py.
-CREATE OR REPLACE FUNCTION happi._as_owner(name regclass, action text, arguments jsonb DEFAULT '[]')
-RETURNS SETOF jsonb LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION happi._own_view_id(name regclass) RETURNS text
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     id text := (SELECT id FROM happi._views WHERE relation = name);
 BEGIN
@@ -17,7 +26,16 @@ BEGIN
     ELSIF NOT (SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = name) THEN
         RAISE insufficient_privilege USING MESSAGE = format('must be owner of the live view %s', name);
     END IF;
-    RETURN QUERY EXECUTE format('SELECT happi.%I($1, $2)', '_view_' || id || '_call') USING action, arguments;
+    RETURN id;
+END
+$$;
+
+-- Has a view's own function, which runs as its owner, perform an action of happi_pg/server/views/actions.py.
+CREATE OR REPLACE FUNCTION happi._as_owner(name regclass, action text, arguments jsonb DEFAULT '[]')
+RETURNS SETOF jsonb LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN QUERY EXECUTE format('SELECT happi.%I($1, $2)', '_view_' || happi._own_view_id(name) || '_call')
+    USING action, arguments;
 END
 $$;
 
@@ -49,9 +67,10 @@ COMMENT ON FUNCTION happi_verify IS
     'A row for each difference between a live view and a fresh evaluation, and for each faulty trigger.';
 
 CREATE OR REPLACE FUNCTION happi_drop_view(name regclass) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
 BEGIN
-    PERFORM happi._as_owner(name, 'drop_triggers');
+    -- The triggers go first: a writer holds the graph before the view, so the other order could deadlock.
+    EXECUTE format('DROP FUNCTION IF EXISTS happi.%I CASCADE', '_view_' || happi._own_view_id(name) || '_trigger');
     EXECUTE format('DROP TABLE %s', name);
 END
 $$;
@@ -63,6 +82,6 @@ FROM (SELECT relation, graph FROM happi._views JOIN pg_class c ON c.oid = relati
       WHERE pg_has_role(relowner, 'USAGE') OFFSET 0) v,
      happi._as_owner(v.relation, 'describe') described,
      jsonb_to_record(described) r (query text, mode text, threshold float8, pending_changes bigint, size bigint,
-                                   method text, settings jsonb, counters jsonb);
+                                   method text, settings jsonb, counters jsonb, stale boolean);
 GRANT SELECT ON happi.views TO PUBLIC;
 COMMENT ON VIEW happi.views IS 'The live views that the current role owns.';

@@ -1,0 +1,27 @@
+"""Brings a view of an earlier format up to date: in an update, or on its first use after a restore."""
+
+from __future__ import annotations
+
+from happi_pg.server import database
+from happi_pg.server.views import view as views
+from happi_pg.server.views.view import View
+
+
+def migrated(view: View) -> View:
+    if view.registered["format"] == views.FORMAT:
+        return view
+    # With the view's tables half changed, the event triggers must not look at it.
+    with database.locally_set({"happi._is_reviewing": "on"}):
+        database.run_once(f"""
+            ALTER TABLE {view.table()} RENAME sparql TO query;
+            ALTER TABLE {view.table()} DROP tables;
+            ALTER TABLE {view.table("changes")} ALTER number DROP IDENTITY;
+            ALTER TABLE {view.table("changes")}
+                ALTER number TYPE uuid USING gen_random_uuid(), ALTER number SET DEFAULT gen_random_uuid()""")
+        views.define(view.id, view.control)
+        view.register("mode", "text", view.control["mode"])
+        view.register("format", "int4", views.FORMAT)
+        # Format 1 holds a real as cast to float8, not as the decimal that it shows.
+        if view.graph.schema.prob.type == "float4":
+            view.register("is_stale", "bool", True)
+    return views.load(view.id)

@@ -1,0 +1,99 @@
+"""Brings a view up to date: after a write, on request, or after it has missed writes."""
+
+from __future__ import annotations
+
+from happi_pg.server import database
+from happi_pg.server.views import changes, maintenance, migration, rebuilding, staleness
+from happi_pg.server.views import view as views
+from happi_pg.server.views.view import View
+
+
+def apply_changes(view_id: str, replaced: list[int] | None, reweighted: list[int] | None) -> None:
+    """None stands for a change that calls for a rebuild."""
+    view = _locked(view_id)
+    if _needs_rebuild(view, replaced or []) or replaced is None or reweighted is None:
+        rebuilding.rebuild(view, may_postpone=True)
+    else:
+        maintenance.apply(view, changes.read(view, replaced, reweighted))
+
+
+def apply_log(view_id: str) -> None:
+    view = _locked(view_id)
+    if _needs_rebuild(view, []):
+        rebuilding.rebuild(view, may_postpone=True)
+    else:
+        _apply_log(view)
+
+
+def refresh(view_id: str, rebuild: bool) -> None:
+    view = views.load(view_id)
+    # Table locks come before the view's lock, as they do for a writer.
+    view.graph  # noqa: B018
+    if view.registered["format"] < views.FORMAT:
+        view = _locked(view_id)
+    if staleness.faults(view):
+        staleness.watch(view)
+        staleness.check_snapshot_is_fresh()
+        rebuild = True
+    view = _locked(view_id)
+    if _needs_rebuild(view, []) or rebuild:
+        rebuilding.rebuild(view, may_postpone=False)
+        return
+    if pending(view):
+        _apply_log(view)
+    if view.threshold:
+        # Read again, since a trigger on the view may have led to more maintenance.
+        maintenance.finish_postponed(views.load(view_id))
+
+
+def catch_up(view_id: str) -> None:
+    """After DDL that changed the facts, or that ended a time without triggers."""
+    staleness.check_snapshot_is_fresh()
+    view = views.load(view_id)
+    if view.is_deferred:
+        staleness.watch(view)
+    database.run("SELECT happi._follow($1, $2, NULL)", ("text", view_id), ("text", view.control["mode"]))
+
+
+def migrate(view_id: str) -> None:
+    if _locked(view_id).registered["is_stale"] and not staleness.faults(views.load(view_id)):
+        catch_up(view_id)
+
+
+def pending(view: View) -> int:
+    return int(database.value(f"SELECT coalesce(sum(size), 0) FROM {view.table('changes')}"))
+
+
+def _locked(view_id: str) -> View:
+    return migration.migrated(views.load(view_id, lock=True))
+
+
+def _needs_rebuild(view: View, known: list[int]) -> bool:
+    """Clears the marks that the rebuild will make untrue. With a faulty trigger it would not last, so they stay."""
+    if not staleness.has_lapsed(view, known):
+        staleness.trust(view)
+    elif not staleness.faults(view):
+        staleness.watch(view)
+        return True
+    return not view.is_built
+
+
+def _apply_log(view: View) -> None:
+    log = view.table("changes")
+
+    def read() -> tuple[list[str], changes.Change | None]:
+        if pending(view) > changes.most_listed():
+            return [], None
+        entries = database.run(f"SELECT * FROM {log}")
+        if any(entry["replaced"] is None for entry in entries):
+            return [], None
+        replaced, reweighted = (
+            [id_ for entry in entries for id_ in entry[kind]] for kind in ("replaced", "reweighted")
+        )
+        return [entry["number"] for entry in entries], changes.read(view, replaced, reweighted)
+
+    view.plan  # noqa: B018 - may write, so it cannot wait until the snapshot below
+    # Writers go on meanwhile, and the view must show one state of the graph, not a mix.
+    numbers, change = database.in_one_snapshot(read)
+    database.run(f"DELETE FROM {log} WHERE number = ANY ($1)", ("uuid[]", numbers))
+    maintenance.apply(view, change)

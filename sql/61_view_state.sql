@@ -1,0 +1,145 @@
+-- What the catalog says of a live view. None of this reads or locks a user's table, so event
+-- triggers can call it as a superuser, and beside the other workers of a parallel restore.
+
+-- A view's own table and those that serve it.
+CREATE OR REPLACE FUNCTION happi._own_tables(view happi._views) RETURNS oid[] STABLE
+RETURN ARRAY(SELECT (view).relation::oid
+             UNION ALL SELECT to_regclass(name) FROM happi._view_parts((view).id)
+             WHERE kind = 'TABLE' AND to_regclass(name) IS NOT NULL);
+
+-- The columns on which a view's rows depend.
+CREATE OR REPLACE FUNCTION happi._watched_columns(view happi._views) RETURNS TABLE (tbl oid, attnum smallint)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN QUERY SELECT g.graph, unnest(attnums) FROM happi._graphs g WHERE g.graph = view.graph;
+END
+$$;
+
+-- Why no trigger could see every write that matters to a view, if there is a reason.
+CREATE OR REPLACE FUNCTION happi._view_obstacle(tables oid[], own_tables oid[], owner oid) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (
+        SELECT format('%s %s', c.oid::regclass, reason) FROM pg_class c, LATERAL (SELECT CASE
+            WHEN c.oid = ANY (tables || own_tables) AND EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid)
+                THEN 'is a partition or an heir of another table'
+            WHEN relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) THEN 'has heirs'
+            WHEN relkind = 'f' THEN 'is a foreign table'
+            WHEN relpersistence <> 'p' THEN 'is temporary or unlogged'
+            WHEN relrowsecurity AND c.oid = ANY (tables || own_tables)
+                 AND (relforcerowsecurity OR NOT pg_has_role(owner, relowner, 'USAGE'))
+                 AND (SELECT NOT (rolsuper OR rolbypassrls) FROM pg_roles WHERE oid = owner)
+                THEN 'has row-level security that applies to the view''s owner'
+        END) r (reason)
+        WHERE c.oid = ANY (happi._with_descendants(tables) || own_tables) AND reason IS NOT NULL
+        ORDER BY c.oid LIMIT 1);
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._view_obstacle(view happi._views) RETURNS text STABLE
+RETURN happi._view_obstacle((view).tables::oid[], happi._own_tables(view),
+                            (SELECT relowner FROM pg_class WHERE oid = (view).relation));
+
+-- The types and generating expressions of the watched columns.
+CREATE OR REPLACE FUNCTION happi._column_shape(view happi._views) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (SELECT encode(sha256(convert_to(coalesce(string_agg(
+                (tbl, attnum, atttypid, atttypmod, attcollation, d.oid)::text, '' ORDER BY tbl, attnum), ''), 'UTF8')), 'hex')
+            FROM happi._watched_columns(view) w JOIN pg_attribute a USING (attnum)
+            LEFT JOIN pg_attrdef d ON (adrelid, adnum) = (tbl, attnum) AND attgenerated <> ''
+            WHERE attrelid = tbl);
+END
+$$;
+
+-- All that can change a view's rows without firing a trigger. It starts with happi._column_shape.
+CREATE OR REPLACE FUNCTION happi._view_shape(view happi._views) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    labels text := (
+        WITH RECURSIVE used (type) AS (
+            SELECT atttypid FROM happi._watched_columns(view) w
+            JOIN pg_attribute a ON (a.attrelid, a.attnum) = (w.tbl, w.attnum)
+            UNION SELECT typbasetype FROM used JOIN pg_type t ON t.oid = type WHERE typtype = 'd')
+        SELECT array_agg(enumlabel ORDER BY e.oid)::text FROM used JOIN pg_enum e ON enumtypid = type);
+    has_disabled boolean := EXISTS (
+        SELECT FROM pg_trigger WHERE tgrelid = ANY (happi._with_descendants(view.tables))
+        AND tgenabled IN ('D', 'R') AND tgfoid = to_regproc('happi._view_' || view.id || '_trigger'));
+BEGIN
+    RETURN concat_ws(' ', happi._column_shape(view), encode(sha256(convert_to(labels, 'UTF8')), 'hex'),
+                     has_disabled, happi._view_obstacle(view) IS NULL);
+END
+$$;
+
+-- Logical replication fires no statement triggers, and runs no statements of its own.
+CREATE OR REPLACE FUNCTION happi._is_replicating() RETURNS boolean
+RETURN current_setting('session_replication_role') = 'replica' AND current_query() IS NULL;
+
+-- Every script of pg_dump's turns this off.
+CREATE OR REPLACE FUNCTION happi._is_restoring() RETURNS boolean STABLE
+RETURN current_setting('check_function_bodies') = 'off';
+
+-- Whether a row comes from a copy of a view elsewhere, by a restore or a subscription.
+CREATE OR REPLACE FUNCTION happi._is_copying() RETURNS boolean
+RETURN current_setting('happi._is_maintaining', true) IS DISTINCT FROM 'on'
+       AND (happi._is_restoring() OR happi._is_replicating());
+
+-- The triggers that a view should have. Without a guard, it still sees every write.
+CREATE OR REPLACE FUNCTION happi._wanted_triggers(view happi._views)
+RETURNS TABLE (tbl regclass, name name, definition text, is_guard boolean, enabled "char")
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    watched oid[] := happi._with_descendants(view.tables);
+    own oid[] := happi._own_tables(view);
+    follow text := format('EXECUTE FUNCTION happi._view_%s_trigger(%L)', view.id, view.mode);
+    ignore text := format('FOR EACH ROW WHEN (happi._is_copying()) EXECUTE FUNCTION happi._ignore_copy(%L, %L, %L)',
+                          view.id, view.mode, view.width);
+    subscribed oid[] := ARRAY(SELECT srrelid FROM pg_subscription_rel WHERE srrelid = ANY (watched || own));
+BEGIN
+    RETURN QUERY
+    SELECT c.oid::regclass, full_name, format(template, full_name, c.oid::regclass), tables = own, t.tgenabled
+    FROM (VALUES
+        -- Lock before the rows are written: a writer that held rows while it waited could deadlock.
+        ('lock', watched, view.mode = 'immediate',
+         'TRIGGER %I BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON %s ' || follow),
+        ('insert', watched, true, 'TRIGGER %I AFTER INSERT ON %s REFERENCING NEW TABLE AS happi_new ' || follow),
+        ('update', watched, true,
+         'TRIGGER %I AFTER UPDATE ON %s REFERENCING OLD TABLE AS happi_old NEW TABLE AS happi_new ' || follow),
+        ('delete', watched, true, 'TRIGGER %I AFTER DELETE ON %s REFERENCING OLD TABLE AS happi_old ' || follow),
+        ('truncate', watched, true, 'TRIGGER %I AFTER TRUNCATE ON %s ' || follow),
+        -- On a subscriber, each row is logged, and an immediate view applies its log at commit.
+        ('replica', watched, watched && subscribed,
+         'TRIGGER %I AFTER INSERT OR UPDATE OR DELETE ON %s FOR EACH ROW WHEN (happi._is_replicating()) '
+         || format('EXECUTE FUNCTION happi._view_%s_trigger(''deferred'')', view.id)),
+        ('commit', ARRAY[to_regclass('happi._view_' || view.id || '_changes')::oid],
+         watched && subscribed AND view.mode = 'immediate',
+         'CONSTRAINT TRIGGER %I AFTER INSERT ON %s INITIALLY DEFERRED FOR EACH ROW ' || follow),
+        ('guard', own, true, 'TRIGGER %I BEFORE INSERT ON %s ' || ignore),
+        ('replica_guard', own, own && subscribed, 'TRIGGER %I BEFORE UPDATE OR DELETE ON %s ' || ignore)
+    ) w (event, tables, is_wanted, template)
+    CROSS JOIN CAST('happi_' || view.id || '_' || event AS name) full_name
+    JOIN pg_class c ON c.oid = ANY (tables) AND (relkind = 'r' OR relkind = 'p' AND event <> 'replica')
+    LEFT JOIN pg_trigger t ON (tgrelid, tgname) = (c.oid, full_name)
+         AND tgfoid IN (to_regproc('happi._view_' || view.id || '_trigger'), to_regproc('happi._ignore_copy'))
+    WHERE is_wanted;
+END
+$$;
+
+-- What keeps a view from seeing every write just now.
+CREATE OR REPLACE FUNCTION happi._view_faults(view happi._views) RETURNS SETOF text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN QUERY
+    SELECT format('trigger %s on %s is %s; call happi_refresh', name, tbl,
+                  CASE WHEN enabled IS NULL THEN 'missing' WHEN enabled = 'O' THEN 'no longer ALWAYS' ELSE 'disabled' END)
+    FROM happi._wanted_triggers(view) WHERE NOT is_guard AND enabled IS DISTINCT FROM 'A'
+    UNION ALL
+    SELECT 'the view cannot follow every write, because ' || obstacle FROM happi._view_obstacle(view) obstacle
+    WHERE obstacle IS NOT NULL;
+END
+$$;
+
+-- Whether DDL has changed a view's tables unnoticed, as it can from a snapshot that is older than the view.
+CREATE OR REPLACE FUNCTION happi._has_drifted(view happi._views) RETURNS boolean STABLE
+RETURN ((view).watched, (view).shape)
+       IS DISTINCT FROM (happi._with_descendants((view).tables::oid[]), happi._view_shape(view));

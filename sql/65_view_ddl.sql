@@ -1,0 +1,175 @@
+-- Event triggers, which keep views whole under DDL. They run as a superuser, so they never read or
+-- write the rows of a table that a user owns.
+
+CREATE OR REPLACE FUNCTION happi._drop_view_parts(id text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on
+SET client_min_messages = warning AS $$
+DECLARE
+    part record;
+BEGIN
+    FOR part IN SELECT * FROM happi._view_parts(id) LOOP
+        EXECUTE format('DROP %s IF EXISTS %s CASCADE', part.kind, part.name);
+    END LOOP;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._drop_orphaned_view(view happi._views, lost text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+DECLARE
+    name text := view.relation;
+    remedy text := 'Create it again with happi_create_view.';
+    outcome text := 'is dropped';
+    guard name;
+BEGIN
+    BEGIN
+        SELECT 'To make it again: ' || (call #>> '{}') INTO STRICT remedy
+        FROM happi._as_owner(view.relation, 'creating_call', jsonb_build_array(lost)) call;
+    EXCEPTION WHEN OTHERS THEN
+        NULL;  -- what served it may be gone too
+    END;
+    DELETE FROM happi._views WHERE id = view.id;
+    PERFORM happi._drop_view_parts(view.id);
+    BEGIN
+        EXECUTE format('DROP TABLE %s', view.relation);
+    EXCEPTION WHEN dependent_objects_still_exist THEN
+        outcome := 'stays as a plain table, since other objects need it';
+        FOR guard IN SELECT tgname FROM pg_trigger WHERE tgrelid = view.relation AND tgfoid = 'happi._ignore_copy'::regproc LOOP
+            EXECUTE format('DROP TRIGGER %I ON %s', guard, view.relation);
+        END LOOP;
+    END;
+    RAISE WARNING USING MESSAGE = format('the live view %s has lost %s, and %s', name, lost, outcome), HINT = remedy;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._on_drop() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    dropped oid[] := ARRAY(SELECT objid FROM pg_event_trigger_dropped_objects()
+                           WHERE object_type IN ('table', 'foreign table') AND NOT is_temporary);
+    view happi._views;
+BEGIN
+    FOR view IN DELETE FROM happi._views WHERE relation = ANY (dropped) RETURNING * LOOP
+        PERFORM happi._drop_view_parts(view.id);
+    END LOOP;
+    FOR view IN SELECT * FROM happi._views WHERE tables::oid[] && dropped LOOP
+        PERFORM happi._drop_orphaned_view(view, (
+            SELECT min(object_identity) FROM pg_event_trigger_dropped_objects()
+            WHERE object_type = 'table' AND objid = ANY (view.tables)));
+    END LOOP;
+
+    FOR view IN
+        SELECT v.* FROM pg_event_trigger_dropped_objects() d JOIN happi._views v
+          ON d.object_type = 'table column' AND d.objid = v.relation AND d.objsubid <= v.width
+          OR d.object_type = 'table constraint' AND happi._latest_name(v.graph) = d.address_names[1:2]
+             AND NOT EXISTS (SELECT FROM happi._graphs g WHERE g.graph = v.graph)
+    LOOP
+        RAISE dependent_objects_still_exist USING
+            MESSAGE = format('the live view %s needs what this would drop', view.relation),
+            HINT = 'Call happi_drop_view first.';
+    END LOOP;
+
+    IF current_setting('happi._is_reviewing', true) = 'on' THEN
+        RETURN;
+    END IF;
+    UPDATE happi._views SET is_stale = true WHERE NOT is_stale AND id IN (
+        SELECT substring(address_names[3] FROM '^happi_([0-9a-f]{12})_(?!.*guard)') FROM pg_event_trigger_dropped_objects()
+        WHERE CASE WHEN object_type = 'trigger' THEN to_regclass(format('%I.%I', VARIADIC address_names[1:2])) END
+              = ANY (watched));
+    -- What is left of a view that a partial dump did not have.
+    PERFORM happi._drop_view_parts(id)
+    FROM pg_event_trigger_dropped_objects(), substring(object_identity FROM '^happi[.]_view_([0-9a-f]{12})_trigger[(]') id
+    WHERE object_type = 'function' AND original AND id IS NOT NULL AND NOT happi._is_restoring()
+      AND id NOT IN (SELECT v.id FROM happi._views v);
+END
+$$;
+
+-- After any DDL at all, this looks at the state of each view's tables, whatever the command was.
+CREATE OR REPLACE FUNCTION happi._on_ddl() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF current_setting('happi._is_reviewing', true) IS DISTINCT FROM 'on' THEN
+        PERFORM happi._review_views(
+            TG_TAG, ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass),
+            (SELECT min(objid) FROM pg_event_trigger_ddl_commands() WHERE command_tag = 'CREATE TRIGGER'));
+    END IF;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._review_views(command text, touched oid[], new_trigger oid) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+DECLARE
+    made record;
+    view happi._views;
+    part record;
+BEGIN
+    -- Temporary tables are the only DDL that comes thick and fast.
+    IF touched <> '{}' AND NOT EXISTS (
+        SELECT FROM pg_class WHERE oid = ANY (happi._with_ancestors(touched)) AND relpersistence <> 't')
+    THEN
+        RETURN;
+    END IF;
+    -- A restore makes each trigger, and only then sets it to ALWAYS.
+    FOR made IN
+        SELECT tgrelid::regclass AS tbl, tgname, substring(tgname FROM '^happi_([0-9a-f]{12})_') AS id
+        FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+        WHERE pg_trigger.oid = new_trigger AND pronamespace = 'happi'::regnamespace AND tgname ~ '^happi_[0-9a-f]{12}_'
+    LOOP
+        EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', made.tbl, made.tgname);
+        PERFORM happi._adopt_view(made.id);
+    END LOOP;
+    IF 'happi._views'::regclass = ANY (touched) THEN
+        ALTER TABLE happi._views ENABLE ALWAYS TRIGGER on_entry;
+    END IF;
+
+    FOR view IN SELECT * FROM happi._views ORDER BY id LOOP
+        -- A view's new owner gets all that serves it, or it would go on running as the old one.
+        FOR part IN
+            SELECT p.*, relowner::regrole AS owner FROM pg_class c, happi._view_parts(view.id) p
+            WHERE c.oid = view.relation AND c.oid = ANY (touched)
+              AND relowner <> (SELECT proowner FROM pg_proc WHERE oid = to_regproc('happi._view_' || view.id || '_call'))
+        LOOP
+            EXECUTE format('ALTER %s %s OWNER TO %s', part.kind, part.name, part.owner);
+        END LOOP;
+        IF command LIKE '% SUBSCRIPTION' THEN
+            IF view.format = 1 THEN
+                PERFORM happi._try(view, 'migrate');
+                SELECT * INTO view FROM happi._views WHERE id = view.id;
+            END IF;
+            PERFORM happi._install_triggers(view, ARRAY(
+                SELECT tbl FROM happi._wanted_triggers(view) WHERE enabled IS NULL AND name ~ 'replica|commit'));
+        END IF;
+        PERFORM happi._review(view, touched);
+    END LOOP;
+END
+$$;
+
+-- Rewriting a column changes every fact without firing a trigger.
+CREATE OR REPLACE FUNCTION happi._on_rewrite() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    rewritten regclass := pg_event_trigger_table_rewrite_oid();
+    new_default_or_type CONSTANT integer := 2 | 4;
+    view happi._views;
+BEGIN
+    FOR view IN SELECT * FROM happi._views
+                WHERE rewritten = ANY (watched) AND pg_event_trigger_table_rewrite_reason() & new_default_or_type <> 0
+    LOOP
+        IF NOT starts_with(view.shape, happi._column_shape(view)) THEN
+            RAISE dependent_objects_still_exist USING
+                MESSAGE = format('cannot rewrite a column of %s that the live view %s needs', rewritten, view.relation),
+                HINT = 'Call happi_drop_view first, and create the view again afterwards.';
+        END IF;
+        -- USING can change a column's values and leave its type. Its catalog row is then of this transaction.
+        IF EXISTS (SELECT FROM happi._watched_columns(view) w JOIN pg_attribute a ON (attrelid, a.attnum) = (tbl, w.attnum)
+                   JOIN pg_attribute part ON (part.attrelid, part.attname) = (rewritten, a.attname)
+                   WHERE age(part.xmin) <= 0)
+        THEN
+            UPDATE happi._views SET shape = regexp_replace(shape, ' ', ' rewritten ') WHERE id = view.id;
+        END IF;
+    END LOOP;
+END
+$$;
+
+-- These act as a superuser on whatever they are given.
+REVOKE ALL ON FUNCTION happi._install_triggers, happi._make_trigger_function, happi._adopt_view, happi._try,
+    happi._review, happi._review_views, happi._drop_view_parts, happi._drop_orphaned_view, happi._on_view_entry FROM PUBLIC;
