@@ -21,20 +21,22 @@ RETURN (pg_identify_object_as_address('pg_class'::regclass, tbl, attnum)).object
 
 -- Some tables with all their partitions and heirs.
 CREATE OR REPLACE FUNCTION happi._with_descendants(tables oid[]) RETURNS oid[]
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 BEGIN
     RETURN ARRAY(WITH RECURSIVE tree (member) AS (
                      SELECT unnest(tables)
-                     UNION SELECT inhrelid FROM tree JOIN pg_inherits ON inhparent = member AND NOT inhdetachpending)
+                     UNION SELECT unnest(ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhparent = member
+                                               AND NOT inhdetachpending)) FROM tree)
                  SELECT member FROM tree ORDER BY 1);
 END
 $$;
 
 CREATE OR REPLACE FUNCTION happi._with_ancestors(tables oid[]) RETURNS oid[]
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 BEGIN
     RETURN ARRAY(WITH RECURSIVE tree (member) AS (
-                     SELECT unnest(tables) UNION SELECT inhparent FROM tree JOIN pg_inherits ON inhrelid = member)
+                     SELECT unnest(tables)
+                     UNION SELECT unnest(ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = member)) FROM tree)
                  SELECT member FROM tree ORDER BY 1);
 END
 $$;

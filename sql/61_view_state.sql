@@ -3,21 +3,25 @@
 
 -- A view's own table and those that serve it.
 CREATE OR REPLACE FUNCTION happi._own_tables(view happi._views) RETURNS oid[] STABLE
-RETURN ARRAY(SELECT (view).relation::oid
-             UNION ALL SELECT to_regclass(name) FROM happi._view_parts((view).id)
-             WHERE kind = 'TABLE' AND to_regclass(name) IS NOT NULL);
+RETURN array_remove(ARRAY[
+    (view).relation, to_regclass('happi._view_' || (view).id), to_regclass('happi._view_' || (view).id || '_answers'),
+    to_regclass('happi._view_' || (view).id || '_uses'), to_regclass('happi._view_' || (view).id || '_changes')
+]::oid[], NULL);
 
 -- The columns on which a view's rows depend.
-CREATE OR REPLACE FUNCTION happi._watched_columns(view happi._views) RETURNS TABLE (tbl oid, attnum smallint)
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION happi._watched_columns(view happi._views) RETURNS SETOF pg_attribute
+LANGUAGE plpgsql STABLE ROWS 5 SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    RETURN QUERY SELECT g.graph, unnest(attnums) FROM happi._graphs g WHERE g.graph = view.graph;
+    RETURN QUERY SELECT * FROM pg_attribute WHERE attrelid = view.graph
+                 AND attnum = ANY ((SELECT attnums FROM happi._graphs WHERE graph = view.graph LIMIT 1)::smallint[]);
 END
 $$;
 
 -- Why no trigger could see every write that matters to a view, if there is a reason.
 CREATE OR REPLACE FUNCTION happi._view_obstacle(tables oid[], own_tables oid[], owner oid) RETURNS text
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    members oid[] := happi._with_descendants(tables) || own_tables;
 BEGIN
     RETURN (
         SELECT format('%s %s', c.oid::regclass, reason) FROM pg_class c, LATERAL (SELECT CASE
@@ -31,40 +35,44 @@ BEGIN
                  AND (SELECT NOT (rolsuper OR rolbypassrls) FROM pg_roles WHERE oid = owner)
                 THEN 'has row-level security that applies to the view''s owner'
         END) r (reason)
-        WHERE c.oid = ANY (happi._with_descendants(tables) || own_tables) AND reason IS NOT NULL
+        WHERE c.oid = ANY (members) AND reason IS NOT NULL
         ORDER BY c.oid LIMIT 1);
 END
 $$;
 
-CREATE OR REPLACE FUNCTION happi._view_obstacle(view happi._views) RETURNS text STABLE
-RETURN happi._view_obstacle((view).tables::oid[], happi._own_tables(view),
-                            (SELECT relowner FROM pg_class WHERE oid = (view).relation));
+CREATE OR REPLACE FUNCTION happi._view_obstacle(view happi._views) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    owner oid := (SELECT relowner FROM pg_class WHERE oid = view.relation);
+BEGIN
+    RETURN happi._view_obstacle(view.tables, happi._own_tables(view), owner);
+END
+$$;
 
 -- The types and generating expressions of the watched columns.
 CREATE OR REPLACE FUNCTION happi._column_shape(view happi._views) RETURNS text
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    RETURN (SELECT encode(sha256(convert_to(coalesce(string_agg(
-                (tbl, attnum, atttypid, atttypmod, attcollation, d.oid)::text, '' ORDER BY tbl, attnum), ''), 'UTF8')), 'hex')
-            FROM happi._watched_columns(view) w JOIN pg_attribute a USING (attnum)
-            LEFT JOIN pg_attrdef d ON (adrelid, adnum) = (tbl, attnum) AND attgenerated <> ''
-            WHERE attrelid = tbl);
+    RETURN (SELECT encode(sha256(convert_to(ARRAY(
+        SELECT (attrelid, attnum, atttypid, atttypmod, attcollation,
+                (SELECT oid FROM pg_attrdef WHERE attgenerated <> '' AND (adrelid, adnum) = (attrelid, attnum)))
+        FROM happi._watched_columns(view) ORDER BY attrelid, attnum)::text, 'UTF8')), 'hex'));
 END
 $$;
 
 -- All that can change a view's rows without firing a trigger. It starts with happi._column_shape.
 CREATE OR REPLACE FUNCTION happi._view_shape(view happi._views) RETURNS text
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    labels text := (
+    watched oid[] := happi._with_descendants(view.tables);
+    follower oid := to_regproc('happi._view_' || view.id || '_trigger');
+    labels text := ARRAY(
         WITH RECURSIVE used (type) AS (
-            SELECT atttypid FROM happi._watched_columns(view) w
-            JOIN pg_attribute a ON (a.attrelid, a.attnum) = (w.tbl, w.attnum)
-            UNION SELECT typbasetype FROM used JOIN pg_type t ON t.oid = type WHERE typtype = 'd')
-        SELECT array_agg(enumlabel ORDER BY e.oid)::text FROM used JOIN pg_enum e ON enumtypid = type);
+            SELECT atttypid FROM happi._watched_columns(view)
+            UNION SELECT (SELECT typbasetype FROM pg_type WHERE oid = type) FROM used WHERE type <> 0)
+        SELECT enumlabel FROM pg_enum WHERE enumtypid = ANY (ARRAY(TABLE used)) ORDER BY oid);
     has_disabled boolean := EXISTS (
-        SELECT FROM pg_trigger WHERE tgrelid = ANY (happi._with_descendants(view.tables))
-        AND tgenabled IN ('D', 'R') AND tgfoid = to_regproc('happi._view_' || view.id || '_trigger'));
+        SELECT FROM pg_trigger WHERE tgrelid = ANY (watched) AND tgenabled IN ('D', 'R') AND tgfoid = follower);
 BEGIN
     RETURN concat_ws(' ', happi._column_shape(view), encode(sha256(convert_to(labels, 'UTF8')), 'hex'),
                      has_disabled, happi._view_obstacle(view) IS NULL);
@@ -87,17 +95,19 @@ RETURN current_setting('happi._is_maintaining', true) IS DISTINCT FROM 'on'
 -- The triggers that a view should have. Without a guard, it still sees every write.
 CREATE OR REPLACE FUNCTION happi._wanted_triggers(view happi._views)
 RETURNS TABLE (tbl regclass, name name, definition text, is_guard boolean, enabled "char")
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE ROWS 10 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     watched oid[] := happi._with_descendants(view.tables);
     own oid[] := happi._own_tables(view);
     follow text := format('EXECUTE FUNCTION happi._view_%s_trigger(%L)', view.id, view.mode);
     ignore text := format('FOR EACH ROW WHEN (happi._is_copying()) EXECUTE FUNCTION happi._ignore_copy(%L, %L, %L)',
                           view.id, view.mode, view.width);
+    functions oid[] := ARRAY[to_regproc('happi._view_' || view.id || '_trigger'), to_regproc('happi._ignore_copy')];
     subscribed oid[] := ARRAY(SELECT srrelid FROM pg_subscription_rel WHERE srrelid = ANY (watched || own));
 BEGIN
     RETURN QUERY
-    SELECT c.oid::regclass, full_name, format(template, full_name, c.oid::regclass), tables = own, t.tgenabled
+    SELECT member::regclass, full_name, format(template, full_name, member::regclass), tables = own,
+           (SELECT tgenabled FROM pg_trigger WHERE (tgrelid, tgname) = (member, full_name) AND tgfoid = ANY (functions))
     FROM (VALUES
         -- Lock before the rows are written: a writer that held rows while it waited could deadlock.
         ('lock', watched, view.mode = 'immediate',
@@ -117,11 +127,8 @@ BEGIN
         ('guard', own, true, 'TRIGGER %I BEFORE INSERT ON %s ' || ignore),
         ('replica_guard', own, own && subscribed, 'TRIGGER %I BEFORE UPDATE OR DELETE ON %s ' || ignore)
     ) w (event, tables, is_wanted, template)
-    CROSS JOIN CAST('happi_' || view.id || '_' || event AS name) full_name
-    JOIN pg_class c ON c.oid = ANY (tables) AND (relkind = 'r' OR relkind = 'p' AND event <> 'replica')
-    LEFT JOIN pg_trigger t ON (tgrelid, tgname) = (c.oid, full_name)
-         AND tgfoid IN (to_regproc('happi._view_' || view.id || '_trigger'), to_regproc('happi._ignore_copy'))
-    WHERE is_wanted;
+    CROSS JOIN CAST('happi_' || view.id || '_' || event AS name) full_name CROSS JOIN unnest(tables) member
+    WHERE is_wanted AND (SELECT relkind = 'r' OR relkind = 'p' AND event <> 'replica' FROM pg_class WHERE oid = member);
 END
 $$;
 

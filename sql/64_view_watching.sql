@@ -122,7 +122,7 @@ DECLARE
     present oid[] := happi._with_descendants(view.tables);
     own oid[] := happi._own_tables(view);
     shape_now text := happi._view_shape(view);
-    is_touched boolean := touched && happi._with_ancestors(present || happi._with_descendants(own) || view.watched);
+    is_touched boolean := touched && (present || own || view.watched);
     added oid[] := ARRAY(SELECT unnest(present) EXCEPT SELECT unnest(view.watched));
     has_lapsed boolean := shape_now <> view.shape OR NOT view.watched <@ present;
     stray record;
@@ -138,7 +138,9 @@ BEGIN
     END IF;
     IF NOT has_lapsed AND added = '{}' THEN
         RETURN;
-    ELSIF happi._view_obstacle(view) IS NOT NULL AND view.shape LIKE '% t' AND is_touched AND NOT happi._is_restoring() THEN
+    ELSIF happi._view_obstacle(view) IS NOT NULL AND view.shape LIKE '% t' AND NOT happi._is_restoring()
+          AND touched && happi._with_ancestors(present || happi._with_descendants(own))
+    THEN
         RAISE dependent_objects_still_exist USING
             MESSAGE = format('the live view %s could not follow every write if %s', view.relation, happi._view_obstacle(view)),
             HINT = 'Call happi_drop_view first.';

@@ -42,7 +42,7 @@ END
 $$;
 
 CREATE OR REPLACE FUNCTION happi._on_drop() RETURNS event_trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
     dropped oid[] := ARRAY(SELECT objid FROM pg_event_trigger_dropped_objects()
                            WHERE object_type IN ('table', 'foreign table') AND NOT is_temporary);
@@ -85,7 +85,7 @@ $$;
 
 -- After any DDL at all, this looks at the state of each view's tables, whatever the command was.
 CREATE OR REPLACE FUNCTION happi._on_ddl() RETURNS event_trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
     IF current_setting('happi._is_reviewing', true) IS DISTINCT FROM 'on' THEN
         PERFORM happi._review_views(
@@ -160,8 +160,8 @@ BEGIN
                 HINT = 'Call happi_drop_view first, and create the view again afterwards.';
         END IF;
         -- USING can change a column's values and leave its type. Its catalog row is then of this transaction.
-        IF EXISTS (SELECT FROM happi._watched_columns(view) w JOIN pg_attribute a ON (attrelid, a.attnum) = (tbl, w.attnum)
-                   JOIN pg_attribute part ON (part.attrelid, part.attname) = (rewritten, a.attname)
+        IF EXISTS (SELECT FROM happi._watched_columns(view) w
+                   JOIN pg_attribute part ON (part.attrelid, part.attname) = (rewritten, w.attname)
                    WHERE age(part.xmin) <= 0)
         THEN
             UPDATE happi._views SET shape = regexp_replace(shape, ' ', ' rewritten ') WHERE id = view.id;
