@@ -16,6 +16,7 @@ def texts(svg):
         "title",
         "polygon",
         "path",
+        "rect",
         "text",
     }
     return [element.text for element in root.iter("{http://www.w3.org/2000/svg}text")]

@@ -1,4 +1,5 @@
-import pygraphviz
+import re
+
 import pytest
 
 from tests.support import oracle
@@ -40,8 +41,12 @@ def test_the_interfaces_examples(kept, source):
         assert kept.rows(f"SELECT f.* FROM kept, {call} f") == expected, call
     ((low, high),) = kept.rows("SELECT f.* FROM kept, happi_bounds(p) f")
     assert 0.48 <= low <= 0.564 <= high <= 0.6985
-    drawing = pygraphviz.AGraph(string=kept.value("SELECT happi_dot(p) FROM kept"))
-    assert (drawing.number_of_nodes(), drawing.number_of_edges()) == (6, 6)
+    drawing = kept.value("SELECT happi_dot(p) FROM kept")
+    statement = r'  (rankdir=BT|node \[shape=circle\]|(\S+) \[(?:shape=box, )?label="[^"]*"\]|(\S+) -> (\S+));\n'
+    assert re.fullmatch(rf"digraph provenance {{\n({statement})+}}", drawing)
+    nodes = {node for _, node, _, _ in re.findall(statement, drawing) if node}
+    edges = {(tail, head) for _, _, tail, head in re.findall(statement, drawing) if tail}
+    assert (len(nodes), len(edges)) == (6, 6) and {end for edge in edges for end in edge} == nodes
 
 
 def test_a_value_outlives_its_graph(kept):
