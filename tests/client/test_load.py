@@ -6,6 +6,7 @@ import pty
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -57,12 +58,15 @@ def test_an_error_leaves_the_graph_as_it_was(flights):
 
 def test_an_interrupt_leaves_the_graph_as_it_was(flights):
     arguments = [sys.executable, "-m", "happi_pg", *command(flights, "-", "--replace")]
-    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    # A shell starts a background job with SIGINT ignored, and its children inherit that.
+    as_in_the_foreground = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(arguments, preexec_fn=as_in_the_foreground, **pipes) as process:
         process.stdin.write(b"a,p,b,0.5\n" * 100_000)
         wait_until(lambda: flights.rows("SELECT 1 FROM pg_stat_progress_copy WHERE tuples_processed > 0"))
         process.send_signal(signal.SIGINT)
         assert b"Traceback" not in process.communicate()[1]
-    assert len(facts(flights)) == 5
+    assert process.returncode == 1 and len(facts(flights)) == 5
 
 
 def test_views_and_statistics_are_fresh_afterwards(flights):

@@ -37,7 +37,7 @@ def test_a_graph_partitioned_over_two_servers(new_database, own_cluster):
             CREATE EXTENSION postgres_fdw;
             CREATE SERVER other FOREIGN DATA WRAPPER postgres_fdw
                 OPTIONS (host '{own_cluster.socket_folder}', port '5432', dbname 'happi');
-            CREATE USER MAPPING FOR CURRENT_USER SERVER other;
+            CREATE USER MAPPING FOR CURRENT_USER SERVER other OPTIONS (user 'postgres');
             CREATE TABLE triples ({shape}) PARTITION BY LIST (predicate);
             CREATE TABLE near PARTITION OF triples DEFAULT;
             CREATE FOREIGN TABLE far PARTITION OF triples FOR VALUES IN ('A2') SERVER other;
