@@ -34,6 +34,13 @@ def command() -> tuple[str, str] | None:
     return None
 
 
+def _is_readable(descriptor: int, wait: float) -> bool:
+    # A backend can hold many files open, and select() takes no descriptor past 1023.
+    poll = select.poll()
+    poll.register(descriptor, select.POLLIN)
+    return bool(poll.poll(max(wait, 0) * 1000))
+
+
 class _Cnf:
     def __init__(self, formula: Formula, probs: Sequence[float]) -> None:
         variables = sorted(variables_of(chain.from_iterable(formula)))
@@ -84,7 +91,7 @@ class Count:
     def result(self, wait: float = 0.0) -> float | None:
         """The probability, once. A child that dies gives none."""
         output = self._child.stdout
-        if not (self.is_running and output and select.select([output], [], [], wait)[0]):
+        if not (self.is_running and output and _is_readable(output.fileno(), wait)):
             return None
         line = output.readline()
         self.is_running = False

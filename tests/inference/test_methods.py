@@ -1,5 +1,6 @@
 import math
 import os
+import resource
 import sys
 
 import pytest
@@ -91,6 +92,20 @@ def test_branching_agrees_with_ganak_on_a_tangled_answer(prob):
     estimate = solve(provenance, "compile", budget(shortcuts_off=ONLY_THE_COMPILER))
     assert estimate.is_exact
     assert count_with_ganak(provenance, estimate.prob) == pytest.approx(estimate.prob, rel=1e-9, abs=0)
+
+
+def test_ganak_is_heard_past_descriptor_1023():
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= limits[1] < 1100:
+        pytest.skip("no process here can have such a descriptor")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(limits[0], 1100), limits[1]))
+    held = [os.open(os.devnull, os.O_RDONLY) for _ in range(1024)]
+    try:
+        assert count_with_ganak(Provenance([(1,), (2,)], {1: 0.5, 2: 0.5}), 0.5) == 0.75
+    finally:
+        for descriptor in held:
+            os.close(descriptor)
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
 def test_ganak_finishes_what_the_compiler_has_no_room_for(monkeypatch):
