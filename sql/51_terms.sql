@@ -1,5 +1,6 @@
 -- SPARQL's terms, for expressions. No function here or in the next three files may raise an error
--- for any cell, since the planner may call it on any row; NULL is SPARQL's error.
+-- for any cell, since the planner may call it on any row; NULL is SPARQL's error. The exception is a
+-- refusal, where NULL would give wrong answers.
 -- Backslashes stand in dollar quotes, which standard_conforming_strings does not affect.
 
 CREATE OR REPLACE FUNCTION happi._xsd(name text) RETURNS text IMMUTABLE
@@ -15,7 +16,7 @@ BEGIN
                                         ['r', '000D'], ['b', '0008'], ['f', '000C']] LOOP
         escaped := replace(escaped, $$\$$ || pair[1], $$\u$$ || pair[2]);
     END LOOP;
-    RETURN unistr(escaped);
+    RETURN CASE WHEN happi._counts_bytes() THEN happi._unistr_as_bytes(escaped) ELSE unistr(escaped) END;
 EXCEPTION WHEN data_exception OR syntax_error OR feature_not_supported THEN
     RETURN NULL;
 END

@@ -24,12 +24,15 @@ $$;
 CREATE OR REPLACE FUNCTION happi._of_string(function text, term happi._term) RETURNS happi._term IMMUTABLE STRICT
 RETURN CASE
     WHEN NOT happi._is_string(term) THEN NULL
-    WHEN function = 'STRLEN' THEN happi._of_value('integer', length((term).lexical))
-    WHEN function = 'UCASE' THEN happi._string(upper((term).lexical COLLATE happi._unicode), (term).language)
-    WHEN function = 'LCASE' THEN happi._string(lower((term).lexical COLLATE happi._unicode), (term).language)
+    WHEN function = 'STRLEN' THEN happi._of_value('integer', happi._length((term).lexical))
+    WHEN function = 'UCASE'
+    THEN happi._string(upper(happi._for_case(function, (term).lexical) COLLATE happi._unicode), (term).language)
+    WHEN function = 'LCASE'
+    THEN happi._string(lower(happi._for_case(function, (term).lexical) COLLATE happi._unicode), (term).language)
     ELSE happi._string((
         SELECT coalesce(string_agg(CASE WHEN letter ~ '[A-Za-z0-9._~-]' THEN letter ELSE regexp_replace(
-                   upper(encode(convert_to(letter, 'UTF8'), 'hex')), '..', $$%\&$$, 'g') END, '' ORDER BY place), '')
+                   upper(encode(convert_to(letter, getdatabaseencoding()), 'hex')), '..', $$%\&$$, 'g') END,
+                   '' ORDER BY place), '')
         FROM string_to_table((term).lexical, NULL) WITH ORDINALITY AS letters (letter, place))) END;
 
 CREATE OR REPLACE FUNCTION happi._substr(term happi._term, start happi._term, length happi._term) RETURNS happi._term
@@ -45,7 +48,7 @@ BEGIN
     END IF;
     first := least(greatest(first, 1), 2e9);
     beyond := least(greatest(beyond, first), 2e9);
-    RETURN happi._string(substr(term.lexical, first::integer, (beyond - first)::integer), term.language);
+    RETURN happi._string(happi._characters(term.lexical, first::integer, (beyond - first)::integer), term.language);
 END
 $$;
 
@@ -61,7 +64,7 @@ RETURN (SELECT CASE WHEN count(*) FILTER (WHERE kind IN ('string', 'langString')
 CREATE OR REPLACE FUNCTION happi._lang_matches(tag happi._term, range happi._term) RETURNS boolean IMMUTABLE STRICT
 RETURN CASE WHEN (tag).kind <> 'string' OR (range).kind <> 'string' THEN NULL
             WHEN (range).lexical = '*' THEN (tag).lexical <> ''
-            ELSE starts_with(lower((tag).lexical) || '-', lower((range).lexical) || '-') END;
+            ELSE starts_with(lower((tag).lexical COLLATE "C") || '-', lower((range).lexical COLLATE "C") || '-') END;
 
 -- An XPath regular expression as one of PostgreSQL's. NULL if it is invalid. One that is valid but
 -- cannot be translated is refused, since dropping its rows would give wrong answers.
@@ -75,7 +78,7 @@ BEGIN
     IF pattern.kind <> 'string' OR flags.kind <> 'string' OR modes !~ '^[smixq]*$' THEN
         RETURN NULL;
     ELSIF modes ~ 'q' THEN
-        RETURN '(?q' || CASE WHEN modes ~ 'i' THEN 'i)' ELSE 'c)' END || pattern.lexical;
+        RETURN happi._for_regex('(?q' || CASE WHEN modes ~ 'i' THEN 'i)' ELSE 'c)' END || pattern.lexical);
     END IF;
     -- An escape, a character class, or one character.
     FOR token IN SELECT (regexp_matches(pattern.lexical, $re$\\.|\[(?:[^]\\]|\\.)*\]|.$re$, 'g'))[1] LOOP
@@ -94,7 +97,7 @@ BEGIN
         modes := modes || 'i';
     END IF;
     regex := '(?' || CASE WHEN modes ~ 'm' THEN 'w' ELSE 's' END || CASE WHEN modes ~ 'i' THEN 'i)' ELSE ')' END || regex;
-    PERFORM '' ~ regex;
+    PERFORM '' ~ happi._for_regex(regex);
     RETURN regex;
 EXCEPTION WHEN invalid_regular_expression THEN
     IF SQLERRM LIKE '%too complex%' OR pattern.lexical ~ '[{,][0-9]{3,}[,}]' THEN
@@ -105,12 +108,13 @@ END
 $body$;
 
 CREATE OR REPLACE FUNCTION happi._matches(term happi._term, regex text) RETURNS boolean IMMUTABLE STRICT
-RETURN CASE WHEN happi._is_string(term) THEN (term).lexical COLLATE happi._unicode ~ regex END;
+RETURN CASE WHEN happi._is_string(term)
+            THEN happi._for_matching('REGEX', (term).lexical, regex) COLLATE happi._unicode ~ regex END;
 
 CREATE OR REPLACE FUNCTION happi._replace(term happi._term, regex text, replacement happi._term) RETURNS happi._term
 IMMUTABLE STRICT
 RETURN CASE WHEN happi._is_string(term) AND (replacement).kind = 'string' AND '' !~ regex THEN happi._string(
-    regexp_replace((term).lexical COLLATE happi._unicode, regex, (
+    regexp_replace(happi._for_matching('REPLACE', (term).lexical, regex) COLLATE happi._unicode, regex, (
         SELECT coalesce(string_agg(CASE WHEN starts_with(regex, '(?q') THEN replace(token[1], $$\$$, $$\\$$)
                                         WHEN token[1] = '$0' THEN $$\&$$ WHEN token[1] = $x$\$$x$ THEN '$'
                                         WHEN token[1] ~ '^[$][1-9]' THEN $$\$$ || right(token[1], 1)
