@@ -8,18 +8,10 @@ import pytest
 import happi_pg
 from happi_pg.client import install
 from happi_pg.client.relocation import relocate
+from tests.support.catalog import CATALOG
 from tests.support.database import FLIGHTS, ONE_STOP, ROOT, Database, happi, running_cluster
 
 ADD_E6 = "INSERT INTO triples (subject, predicate, object, prob) VALUES ('DEL', 'A1', 'MUN', 0.2)"
-CATALOG = """
-    SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::name),
-           (SELECT (CASE WHEN prokind <> 'a' THEN pg_get_functiondef(oid) END, proacl)::text FROM pg_proc
-            WHERE (tableoid, oid) = (classid, objid)),
-           (SELECT (relacl, pg_get_viewdef(oid), ARRAY(SELECT (attname, atttypid::regtype) FROM pg_attribute
-                                                       WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum))::text
-            FROM pg_class c WHERE (tableoid, oid) = (classid, objid))
-    FROM pg_depend WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'happi') ORDER BY 1
-"""
 
 
 @pytest.fixture
