@@ -17,9 +17,13 @@ CREATE OR REPLACE FUNCTION happi._length(string text) RETURNS integer IMMUTABLE
 RETURN CASE WHEN happi._counts_bytes() AND NOT happi._is_ascii(string) THEN cardinality(happi._utf8_characters(string))
             ELSE length(string) END;
 
+-- array_to_string is only STABLE, and would keep the planner from inlining the next function.
+CREATE OR REPLACE FUNCTION happi._joined(parts text[]) RETURNS text IMMUTABLE
+RETURN array_to_string(parts, '');
+
 CREATE OR REPLACE FUNCTION happi._characters(string text, first integer, count integer) RETURNS text IMMUTABLE
 RETURN CASE WHEN happi._counts_bytes() AND NOT happi._is_ascii(string)
-            THEN array_to_string((happi._utf8_characters(string))[first : first + count - 1], '')
+            THEN happi._joined((happi._utf8_characters(string))[first : first + count - 1])
             ELSE substr(string, first, count) END;
 
 CREATE OR REPLACE FUNCTION happi._utf8_bytes(code integer) RETURNS text IMMUTABLE STRICT

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 import psycopg
 from psycopg import sql
+from psycopg.types.json import set_json_dumps
 
 from happi_pg.client import terminal
 from happi_pg.client.cluster import Cluster
@@ -17,6 +19,10 @@ from happi_pg.errors import InvalidValue, WrongState
 Connection = psycopg.Connection[tuple[Any, ...]]
 
 _POINTING_VARIABLES = ("PGHOST", "PGHOSTADDR", "PGPORT", "PGDATABASE", "PGUSER", "PGSERVICE")
+
+
+def _unescaped_json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,8 @@ class Target:
     def connect(self, *, needs_extension: bool = True) -> Connection:
         connection = psycopg.connect(self.conninfo(), autocommit=True, client_encoding="UTF8")
         connection.add_notice_handler(show_diagnostic)
+        # A SQL_ASCII database refuses JSON's escapes beyond ASCII.
+        set_json_dumps(_unescaped_json, connection)
         if needs_extension and not find_extension(connection):
             with connection:
                 raise WrongState(

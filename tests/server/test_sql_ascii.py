@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.database import Database
+from tests.support.database import Database, happi
 
 ASCII_CELLS = ["plain", '"Two words"@en', '""', '"\\u0041\\t"']
 CELLS = [
@@ -85,3 +85,15 @@ def test_a_stray_byte_is_one_character(databases):
     db.graph([], "latin")
     db.run("INSERT INTO latin (subject, predicate, object) VALUES ('s', 'p', '20' || chr(176) || chr(233))")
     assert db.answers("ASK { ?s ?p ?a FILTER(STRLEN(?a) = 4 && ENCODE_FOR_URI(?a) = '20%B0%E9') }", "latin") == {(): 1}
+
+
+def test_explaining_an_answer_beyond_ascii(databases):
+    result = happi("explain", "SELECT ?a { :s :any ?a }", "--answer", "a=Malmö", "--dsn", databases[0].dsn)
+    assert result.stdout.splitlines()[:2] == ["?a = Malmö", "Probability: 0.5"]
+
+
+def test_a_utf8_database_pays_nothing(databases):
+    calls = """happi._length(subject), happi._characters(subject, 1, 2), happi._for_case('UCASE', subject),
+               happi._for_regex(subject), happi._for_matching('REGEX', subject, object)"""
+    (plan,) = databases[1].value(f"EXPLAIN (VERBOSE, FORMAT JSON) SELECT {calls} FROM triples")
+    assert plan["Plan"]["Output"] == ["length(subject)", "substr(subject, 1, 2)", "subject", "subject", "subject"]
