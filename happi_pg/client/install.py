@@ -27,13 +27,21 @@ def python_folder(server: Installation) -> Path:
     return server.pkglibdir / "happi" / happi_pg.__version__
 
 
+def _version_of(library: str) -> str:
+    """Empty if it is not installed."""
+    try:
+        return importlib.metadata.version(library)
+    except importlib.metadata.PackageNotFoundError:
+        return ""
+
+
 def _fingerprint(server: Installation) -> str:
     digest = hashlib.sha256(repr((server.python_version, scripts.extension_files())).encode())
     for source in sorted(_PACKAGE.rglob("*")):
         if source.is_file() and set(source.relative_to(_PACKAGE).parts).isdisjoint(_CLIENT_ONLY):
             digest.update(source.read_bytes())
     for library in (*_PURE_LIBRARIES, "pyganak"):
-        digest.update(importlib.metadata.version(library).encode())
+        digest.update(_version_of(library).encode())
     return digest.hexdigest()
 
 
@@ -98,18 +106,21 @@ def _add_libraries(folder: Path, python_version: str) -> None:
     for library in _PURE_LIBRARIES:
         _copy_library(library, folder)
     # rdflib needs isodate before Python 3.11.
-    needs_isodate = minor < 11
-    if python_version == sysconfig.get_python_version():
-        for library in ["pyganak"] + ["isodate"] * needs_isodate:
-            _copy_library(library, folder)
-        return
-    if needs_isodate and not _download("isodate", folder, python_version):
+    if minor < 11 and not _add_library("isodate", "isodate", folder, python_version):
         raise WrongState(f"pip could not fetch isodate for the server's Python {python_version}")
-    if not _download(f"pyganak=={importlib.metadata.version('pyganak')}", folder, python_version):
+    ganak = _version_of("pyganak")
+    if not (ganak and _add_library("pyganak", f"pyganak=={ganak}", folder, python_version)):
         terminal.say(
-            f"warning: pip could not fetch pyganak for the server's Python {python_version}; "
+            f"warning: pyganak is not to be had for the server's Python {python_version}; "
             "without it, fewer of the hardest answers will be exact"
         )
+
+
+def _add_library(name: str, requirement: str, folder: Path, python_version: str) -> bool:
+    if python_version != sysconfig.get_python_version():
+        return _download(requirement, folder, python_version)
+    _copy_library(name, folder)
+    return True
 
 
 def _interpreter(python_version: str) -> str | None:

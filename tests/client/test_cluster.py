@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import pwd
 import shutil
@@ -8,7 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from happi_pg.client import install
 from happi_pg.client.cluster import Cluster
+from happi_pg.client.relocation import relocate
 from tests.support.database import ROOT, Database, happi, scratch_folder
 
 
@@ -71,3 +74,11 @@ def test_an_ordinary_user_needs_no_rights():
             assert "Run this with sudo" in as_nobody("install").stderr
         finally:
             as_nobody("stop")
+
+
+def test_installing_goes_on_without_ganak(cluster, monkeypatch, tmp_path):
+    version_of = importlib.metadata.version
+    monkeypatch.setattr(importlib.metadata, "version", lambda name: version_of(name.replace("pyganak", "absent")))
+    server = relocate(cluster.system, tmp_path)
+    install.install(server)
+    assert install.is_current(server) and not list(install.python_folder(server).glob("pyganak*"))

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.database import FLIGHTS, ONE_STOP, happi
+from tests.support.database import FLIGHTS, GANAK_HAS_A_BUILD, ONE_STOP, happi
 
 
 @pytest.mark.parametrize(
@@ -32,4 +32,5 @@ def test_pending_changes_are_no_fault(flights):
     flights.run("SELECT happi_create_view('d', %s, mode => 'deferred')", ONE_STOP)
     flights.run("DELETE FROM triples")
     result = happi("doctor", "--dsn", flights.dsn)
-    assert result.returncode == 0 and "5 pending changes" in result.stdout and "Ganak" not in result.stdout
+    assert result.returncode == 0 and "5 pending changes" in result.stdout
+    assert ("Ganak" not in result.stdout) == GANAK_HAS_A_BUILD

@@ -13,7 +13,7 @@ from happi_pg.inference.budget import Budget, OutOfTime, Settings
 from happi_pg.inference.methods import solve, suits_flat_by_paper
 from happi_pg.inference.provenance import Provenance
 from tests.support import oracle
-from tests.support.database import EXACT_METHODS, children_of
+from tests.support.database import EXACT_METHODS, children_of, needs_ganak
 from tests.support.strategies import nested_derivations, provenances
 
 WITHOUT_GANAK = frozenset({"ganak"})
@@ -81,12 +81,14 @@ def count_with_ganak(provenance, low):
 
 @settings(max_examples=40)
 @given(any_provenances)
+@needs_ganak
 def test_ganak_agrees_with_possible_worlds(provenance):
     expected = truth(provenance)
     assert count_with_ganak(provenance, expected) == pytest.approx(expected, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("prob", [0.3, 1e-7])
+@needs_ganak
 def test_branching_agrees_with_ganak_on_a_tangled_answer(prob):
     provenance = Provenance(*oracle.tangled(26, 60, prob))
     estimate = solve(provenance, "compile", budget(shortcuts_off=ONLY_THE_COMPILER))
@@ -94,6 +96,7 @@ def test_branching_agrees_with_ganak_on_a_tangled_answer(prob):
     assert count_with_ganak(provenance, estimate.prob) == pytest.approx(estimate.prob, rel=1e-9, abs=0)
 
 
+@needs_ganak
 def test_ganak_is_heard_past_descriptor_1023():
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= limits[1] < 1100:
@@ -108,6 +111,7 @@ def test_ganak_is_heard_past_descriptor_1023():
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
+@needs_ganak
 def test_ganak_finishes_what_the_compiler_has_no_room_for(monkeypatch):
     provenance = Provenance(*oracle.tangled(30, 80, 0.3))
     expected = solve(provenance, "auto", budget(shortcuts_off=WITHOUT_GANAK))

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -62,6 +63,8 @@ def commands_and_flags(source):
 @pytest.fixture(scope="module", params=RELEASES)
 def release(request, no_outside_server, tmp_path_factory):
     """A private cluster that the release made and filled, and that the present code has started since."""
+    if request.param == "0.1.0" and sys.version_info >= (3, 14):
+        pytest.skip("0.1.0 requires pyganak, so it cannot be installed with this Python")
     source = tmp_path_factory.mktemp("release")
     export(RELEASES[request.param], source)
     with scratch_folder() as folder:

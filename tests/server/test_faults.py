@@ -10,7 +10,7 @@ import psycopg
 import pytest
 
 from tests.support import oracle
-from tests.support.database import Database, children_of, wait_until
+from tests.support.database import Database, children_of, needs_ganak, wait_until
 
 WRITE = """INSERT INTO triples (subject, predicate, object, prob)
            VALUES ('n1', 'r', 'new', 0.5), ('new', 'r', 'n1', 0.5), ('n1', 'r', 'n1', 0.001)"""
@@ -28,6 +28,7 @@ def is_alive(pid):
 
 
 @pytest.mark.parametrize("victim", ["ganak", "backend, politely", "backend", "server"])
+@needs_ganak
 def test_nothing_committed_is_lost(own_cluster, victim):
     with Database(own_cluster.dsn) as db:
         db.run("DROP TABLE IF EXISTS triples")

@@ -10,11 +10,14 @@ from pathlib import Path
 import psycopg
 import pytest
 
+from happi_pg.client import postgres
 from happi_pg.client.cluster import Cluster
 
 ROOT = Path(__file__).parents[2]
 SHARED = Path(os.environ.get("HAPPI_SHARED", ROOT.parent / "shared"))
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason=f"no shared data in {SHARED}; set HAPPI_SHARED")
+GANAK_HAS_A_BUILD = max(sys.version_info.minor, int(postgres.find().python_version.split(".")[1])) < 14
+needs_ganak = pytest.mark.skipif(not GANAK_HAS_A_BUILD, reason="Ganak has no build for Python 3.14 or later")
 
 FLIGHTS = [
     ("SIN", "A1", "DEL", 0.8),
