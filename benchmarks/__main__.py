@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks import explanations, hard, loading, paper, queries, resources, soak, views
 from benchmarks.harness import connect, private_cluster, row
-from happi_pg.inference import factorising
+from happi_pg.inference.solving import factorising
 
 SECTIONS = {
     "queries": queries.run,

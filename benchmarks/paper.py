@@ -13,10 +13,11 @@ from functools import partial
 from benchmarks import charts, peers, workload
 from benchmarks.harness import check, duration, seconds, table, times
 from happi_pg.client.connection import Connection
-from happi_pg.inference import flat, worlds
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.methods import solve, suits_flat_by_paper
-from happi_pg.inference.provenance import Provenance
+from happi_pg.inference.polynomials import flat
+from happi_pg.inference.provenance.value import Provenance
+from happi_pg.inference.solving import worlds
+from happi_pg.inference.solving.methods import solve, suits_flat_by_paper
 
 # The paper's buckets: d from, d below, n from, n below.
 _BUCKETS = [

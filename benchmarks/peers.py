@@ -19,7 +19,7 @@ from benchmarks import workload
 from benchmarks.harness import check, connect, row
 from benchmarks.workload import Query
 from happi_pg.client.connection import Connection
-from happi_pg.inference.provenance import Provenance
+from happi_pg.inference.provenance.value import Provenance
 
 T = TypeVar("T")
 Outcome = tuple[float, float] | None

@@ -14,7 +14,7 @@ from typing import Any
 from benchmarks import social
 from benchmarks.harness import row
 from happi_pg.client.connection import Connection
-from happi_pg.inference.provenance import Provenance
+from happi_pg.inference.provenance.value import Provenance
 
 SHARED = Path(os.environ.get("HAPPI_SHARED", Path(__file__).parents[2] / "shared"))
 

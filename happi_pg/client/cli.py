@@ -21,7 +21,7 @@ from happi_pg.client.cluster import Cluster
 from happi_pg.client.connection import Connection, Target, show_diagnostic
 from happi_pg.client.load_options import describes_file
 from happi_pg.errors import HappiError
-from happi_pg.inference.methods import METHODS
+from happi_pg.inference.solving.methods import METHODS
 from happi_pg.loading.options import Options
 
 Command = Callable[..., None]

@@ -14,9 +14,10 @@ from psycopg.types.json import Jsonb
 from happi_pg.client import output, querying, terminal
 from happi_pg.client.connection import Connection, layout_of, show_diagnostic, value
 from happi_pg.errors import InvalidValue, excerpt
-from happi_pg.inference import explaining, portable
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
-from happi_pg.inference.provenance import Condition, Derivation, Provenance, facts_in
+from happi_pg.inference.explaining import semirings
+from happi_pg.inference.provenance import portable
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
 
 _DERIVATIONS_SHOWN = 5
 _FACTS_SHOWN = 15
@@ -96,7 +97,7 @@ def gather(connection: Connection, sparql: str, graph: str, wanted: Mapping[str,
         low, high = connection.execute("SELECT * FROM happi_bounds(%s)", [Jsonb(traced)]).fetchall()[0]
         probability = f"between {low:.10g} and {high:.10g}"
     try:
-        likeliest = explaining.likeliest(provenance, _DERIVATIONS_SHOWN, Budget(lambda: Settings(timeout=1)))
+        likeliest = semirings.likeliest(provenance, _DERIVATIONS_SHOWN, Budget(lambda: Settings(timeout=1)))
     except OutOfTime:
         likeliest = []
     influence = dict(_unless_too_hard(connection, "SELECT * FROM happi_influence(%s)", traced))
@@ -118,7 +119,7 @@ def _describe(derivation: Derivation, explanation: Explanation) -> list[str]:
     def fact_line(fact: int) -> str:
         return f"{'  '.join(explanation.triples[fact])}  [e{fact}, {explanation.provenance.probs[fact]:g}]"
 
-    lines = list(map(fact_line, explaining.own_facts(derivation))) or ["(needs no fact)"]
+    lines = list(map(fact_line, semirings.own_facts(derivation))) or ["(needs no fact)"]
     for condition in (item for item in derivation if isinstance(item, Condition)):
         lines.append("and none of these holds:" if condition.negated else "and one of these holds:")
         for inner in condition.derivations[:_PER_CONDITION]:

@@ -1,5 +1,6 @@
-"""A probability with the interval that holds it."""
+"""A probability with the interval that holds it, and arithmetic that keeps its digits."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 # Bounds this close, relatively, pin their midpoint well inside the promised 1e-9.
@@ -20,6 +21,14 @@ class Estimate(NamedTuple):
     @property
     def is_exact(self) -> bool:
         return self.low == self.high
+
+
+def any_of(probs: Iterable[float]) -> float:
+    """The probability that one of some independent events happens. Unlike 1 − Π(1 − p), keeps tiny ones."""
+    total = 0.0
+    for prob in probs:
+        total += prob * (1.0 - total)
+    return total
 
 
 def tidy(prob: float) -> float:

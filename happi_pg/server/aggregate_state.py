@@ -9,7 +9,7 @@ from typing import Any
 
 from happi_pg.errors import InvalidValue, Malformed, excerpt
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance import Derivation, check_size, checked_ids
+from happi_pg.inference.provenance.value import Derivation, check_size, checked_ids
 
 # Dimensions, whether any element is NULL, and the element type; then the first dimension's length.
 _HEADER = struct.Struct(">iiI")

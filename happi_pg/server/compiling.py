@@ -11,9 +11,9 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
 from happi_pg.errors import InvalidValue
+from happi_pg.planning import interrupts
 from happi_pg.server import settings
 from happi_pg.server.libraries import private_libraries
-from happi_pg.sparql import interrupts
 from happi_pg.sparql.algebra import Query
 from happi_pg.sparql.compiled import ViewPlan
 from happi_pg.sparql.schema import GraphSchema

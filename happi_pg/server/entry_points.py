@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from happi_pg.errors import Malformed
-from happi_pg.inference import small
+from happi_pg.inference.solving import small
 from happi_pg.server import (
     attaching,
     catalog,
@@ -22,7 +22,7 @@ from happi_pg.server import (
     semiring,
     solving,
 )
-from happi_pg.server.views import actions, creation, refreshing, upkeep
+from happi_pg.server.views import actions, creation, refreshing, working_out
 
 T = TypeVar("T")
 
@@ -100,4 +100,4 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
 # These run once an answer, so they skip the JSON.
 solve = failures.as_null(_without_collector(solving.solve_packed))
 solve_small = failures.as_null(small.probability)
-work_out = failures.as_null(_without_collector(upkeep.work_out))
+work_out = failures.as_null(_without_collector(working_out.work_out))

@@ -7,10 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
-from happi_pg.inference import anytime, attribution, drawing, explaining, flat, flat_text, methods, packed, portable
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import tidy
-from happi_pg.inference.provenance import Provenance, from_rows
+from happi_pg.inference.explaining import attribution, drawing, semirings
+from happi_pg.inference.polynomials import flat, flat_text
+from happi_pg.inference.provenance import packed, portable
+from happi_pg.inference.provenance.value import Provenance, from_rows
+from happi_pg.inference.solving import anytime, methods
 from happi_pg.server import aggregate_state, database, settings, solving
 
 # With negation a probability is exact only absolutely, and dividing by a small one would magnify that.
@@ -42,11 +45,11 @@ def bounds(value: Any) -> list[float]:
 
 
 def formula(value: Any) -> str:
-    return explaining.expression(portable.decode(value).derivations, settings.budget())
+    return semirings.expression(portable.decode(value).derivations, settings.budget())
 
 
 def how(value: Any) -> str:
-    return explaining.how(portable.decode(value), settings.budget())
+    return semirings.how(portable.decode(value), settings.budget())
 
 
 def poly(value: Any) -> str:
@@ -55,7 +58,7 @@ def poly(value: Any) -> str:
 
 
 def why(value: Any) -> list[dict[str, Any]]:
-    return [{"facts": facts} for facts in explaining.why(portable.decode(value), settings.budget())]
+    return [{"facts": facts} for facts in semirings.why(portable.decode(value), settings.budget())]
 
 
 def count(value: Any) -> int:
@@ -63,8 +66,8 @@ def count(value: Any) -> int:
 
 
 def best(value: Any) -> dict[str, Any]:
-    for derivation, probability in explaining.likeliest(portable.decode(value), 1, _exact_budget()):
-        return {"facts": sorted(explaining.own_facts(derivation)), "prob": probability}
+    for derivation, probability in semirings.likeliest(portable.decode(value), 1, _exact_budget()):
+        return {"facts": sorted(semirings.own_facts(derivation)), "prob": probability}
     return {"facts": None, "prob": 0}
 
 
@@ -88,7 +91,7 @@ def what_if(value: Any, changes: Any) -> float:
             raise InvalidValue(f"{excerpt(fact)} is not the id of a fact")
         if type(new) not in (int, float) or not 0 <= new <= 1:
             raise InvalidValue(f"fact {fact} would have probability {excerpt(new)}, which is not between 0 and 1")
-    changed = explaining.what_if(portable.decode(value), {int(fact): float(new) for fact, new in changes.items()})
+    changed = semirings.what_if(portable.decode(value), {int(fact): float(new) for fact, new in changes.items()})
     return solving.single_number(changed, "auto", settings.budget())
 
 
@@ -103,7 +106,7 @@ def _exactly(provenance: Provenance) -> float:
 
 def given(value: Any, evidence_value: Any) -> float:
     evidence = portable.decode(evidence_value)
-    joint = explaining.both(portable.decode(value), evidence)
+    joint = semirings.both(portable.decode(value), evidence)
     evidence_prob = _exactly(evidence)
     if evidence_prob == 0:
         raise InvalidValue("the evidence has probability 0, so nothing can be conditioned on it")

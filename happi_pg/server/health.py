@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from happi_pg.inference import factorising, ganak
-from happi_pg.inference.formula import of_clauses
+from happi_pg.inference.solving import factorising, ganak
+from happi_pg.inference.solving.formula import of_clauses
 from happi_pg.server import compiling, settings
 
 _SECONDS_FOR_GANAK = 10

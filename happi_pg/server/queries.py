@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 from happi_pg.errors import InvalidValue
-from happi_pg.inference.methods import check_method
+from happi_pg.inference.solving.methods import check_method
 from happi_pg.server import catalog, compiling, contents, database, graphs, settings
 from happi_pg.sparql.compiled import Options
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from happi_pg.inference import flat, flat_text, provenance
 from happi_pg.inference.estimate import tidy
+from happi_pg.inference.polynomials import flat, flat_text
+from happi_pg.inference.provenance import value
 from happi_pg.server import aggregate_state, graphs, settings, solving
 
 
 def finish_prob(state: bytes) -> float:
     budget = settings.budget()
     rows = aggregate_state.id_and_prob_rows(state, budget)
-    return solving.single_number(provenance.from_rows(rows), "auto", budget)
+    return solving.single_number(value.from_rows(rows), "auto", budget)
 
 
 def finish_poly(state: bytes) -> str:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from happi_pg.errors import LimitExceeded
-from happi_pg.inference import methods, packed
 from happi_pg.inference.budget import Budget, Settings
 from happi_pg.inference.estimate import Estimate
-from happi_pg.inference.provenance import Provenance
+from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance.value import Provenance
+from happi_pg.inference.solving import methods
 from happi_pg.server import database, settings
 
 MORE_TIME = "Raise happi.answer_timeout, or accept an error with happi.epsilon."

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
-from happi_pg.sparql import nodes
+from happi_pg.planning import nodes
+from happi_pg.planning.nodes import Node
 from happi_pg.sparql.facts import Cell, Fact, Group
-from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.terms import Constant, Variable, spellings
 
 

@@ -8,9 +8,9 @@ from itertools import combinations
 from sqlglot import exp
 
 from happi_pg import packing
-from happi_pg.sparql import arithmetic, nodes
+from happi_pg.planning import arithmetic, nodes
+from happi_pg.planning.nodes import Node
 from happi_pg.sparql.branches import Branch, Condition, Made
-from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.terms import Variable
 
 DERIVATION, WEIGHT = "_derivation", "_weight"

@@ -11,11 +11,11 @@ from collections.abc import Sequence
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.sparql import nodes
+from happi_pg.planning import nodes
+from happi_pg.planning.nodes import Node
 from happi_pg.sparql.algebra import Call, Exists, Expression
 from happi_pg.sparql.branches import Bindings
 from happi_pg.sparql.facts import Cell
-from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.terms import XSD, Iri, Literal, Variable, spellings
 
 TRUE, FALSE = Literal("true", XSD + "boolean"), Literal("false", XSD + "boolean")

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from sqlglot import exp
 
-from happi_pg.sparql import nodes
-from happi_pg.sparql.nodes import Node
+from happi_pg.planning import nodes
+from happi_pg.planning.nodes import Node
 from happi_pg.sparql.schema import Column, GraphSchema
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")

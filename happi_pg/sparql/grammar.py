@@ -19,7 +19,7 @@ from rdflib.plugins.sparql import parser
 from rdflib.plugins.sparql.parserutils import Comp, Param
 
 from happi_pg.errors import HappiError, QuerySyntaxError, TooComplex, Unsupported, excerpt
-from happi_pg.sparql import interrupts
+from happi_pg.planning import interrupts
 from happi_pg.sparql.terms import XSD, Literal
 
 MAX_QUERY_LENGTH = 100_000

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import count
 
 from happi_pg.errors import TooComplex
-from happi_pg.sparql import interrupts
+from happi_pg.planning import interrupts
 from happi_pg.sparql.algebra import Triple
 from happi_pg.sparql.branches import Branch
 from happi_pg.sparql.contents import Contents

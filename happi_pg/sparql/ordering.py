@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 from sqlglot import exp
 
-from happi_pg.sparql import derivations, expressions, nodes
+from happi_pg.planning import nodes
+from happi_pg.planning.nodes import Node
+from happi_pg.sparql import derivations, expressions
 from happi_pg.sparql.algebra import Query
 from happi_pg.sparql.branches import Branch
-from happi_pg.sparql.nodes import Node
 
 _RANK = "_rank"
 

@@ -12,12 +12,13 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.sparql import derivations, nodes
+from happi_pg.planning import nodes
+from happi_pg.planning.nodes import Node
+from happi_pg.sparql import derivations
 from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, SequencePath, Step, Triple, ZeroOrOne
 from happi_pg.sparql.branches import Binding, Bindings, Branch, Made, compatible, made_of
 from happi_pg.sparql.facts import Cell
 from happi_pg.sparql.matching import Matcher, check_size
-from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.schema import Column
 from happi_pg.sparql.terms import Constant, Iri, Term, Variable, bare_spelling, has_scheme, spellings
 

@@ -12,7 +12,8 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.sparql import algebra, expressions, nodes
+from happi_pg.planning import nodes
+from happi_pg.sparql import algebra, expressions
 from happi_pg.sparql.algebra import Expression, Pattern
 from happi_pg.sparql.branches import Bindings, Branch, Condition, Made, join, made_of, spellings_array
 from happi_pg.sparql.matching import Matcher, check_size

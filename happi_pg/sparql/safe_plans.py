@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
-from happi_pg.sparql import arithmetic, nodes
+from happi_pg.planning import arithmetic, nodes
 from happi_pg.sparql.algebra import Triple
 from happi_pg.sparql.branches import Branch, join
 from happi_pg.sparql.facts import Cell, Group

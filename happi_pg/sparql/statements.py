@@ -8,13 +8,14 @@ from dataclasses import replace
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.sparql import arithmetic, derivations, nodes, ordering, safe_plans
+from happi_pg.planning import arithmetic, nodes
+from happi_pg.planning.nodes import Node
+from happi_pg.sparql import derivations, ordering, safe_plans
 from happi_pg.sparql.algebra import Bgp, Query
 from happi_pg.sparql.branches import Branch
 from happi_pg.sparql.compiled import Options
 from happi_pg.sparql.matching import Matcher
 from happi_pg.sparql.minimising import minimise
-from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.planner import Planner
 from happi_pg.sparql.schema import GraphSchema
 from happi_pg.sparql.terms import Variable

@@ -8,13 +8,14 @@ from dataclasses import replace
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.sparql import derivations, nodes
+from happi_pg.planning import nodes
+from happi_pg.planning.nodes import Node
+from happi_pg.sparql import derivations
 from happi_pg.sparql.algebra import Query
 from happi_pg.sparql.branches import Branch, Made
 from happi_pg.sparql.compiled import ViewPlan
 from happi_pg.sparql.facts import Fact, Group
 from happi_pg.sparql.matching import Matcher
-from happi_pg.sparql.nodes import Node
 from happi_pg.sparql.planner import Planner
 from happi_pg.sparql.schema import GraphSchema
 from happi_pg.sparql.terms import Variable

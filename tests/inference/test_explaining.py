@@ -11,10 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from happi_pg.errors import HappiError, Unsupported
-from happi_pg.inference import attribution, explaining, factorising, portable
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.methods import solve
-from happi_pg.inference.provenance import Condition, Provenance
+from happi_pg.inference.explaining import attribution, semirings
+from happi_pg.inference.provenance import portable
+from happi_pg.inference.provenance.value import Condition, Provenance
+from happi_pg.inference.solving import factorising
+from happi_pg.inference.solving.methods import solve
 from tests.support import oracle
 from tests.support.strategies import nested_derivations, provenances
 
@@ -68,13 +70,13 @@ def test_shapley_values_with_fewer_points_than_the_degree(derivations):
 def test_why_lists_the_minimal_witnesses(provenance):
     witnesses = [facts for facts in subsets(provenance.probs) if oracle.holds(provenance.derivations, facts)]
     minimal = [sorted(facts) for facts in witnesses if not any(other < facts for other in witnesses)]
-    assert sorted(explaining.why(provenance, Budget())) == sorted(minimal)
+    assert sorted(semirings.why(provenance, Budget())) == sorted(minimal)
 
 
 @given(provenances())
 def test_how_keeps_powers_and_coefficients(provenance):
     found = Counter()
-    for monomial in re.findall(r"\S*e\S+", explaining.how(provenance, Budget())):
+    for monomial in re.findall(r"\S*e\S+", semirings.how(provenance, Budget())):
         facts = [int(fact) for fact, power in re.findall(r"e(\d+)\^?(\d*)", monomial) for _ in range(int(power or 1))]
         found[tuple(facts)] = int(re.match(r"\d*", monomial)[0] or 1)
     assert found == Counter(tuple(sorted(derivation)) for derivation in provenance.derivations)
@@ -82,7 +84,7 @@ def test_how_keeps_powers_and_coefficients(provenance):
 
 @given(any_provenances)
 def test_the_formula_holds_in_the_same_worlds(provenance):
-    text = explaining.expression(provenance.derivations, Budget())
+    text = semirings.expression(provenance.derivations, Budget())
     python = text.replace("⊗", "and").replace("⊕", "or").replace("¬", "not ")
     for world in subsets(provenance.probs):
         truth = eval(python, {f"e{fact}": fact in world for fact in provenance.probs})
@@ -91,7 +93,7 @@ def test_the_formula_holds_in_the_same_worlds(provenance):
 
 @given(any_provenances.filter(lambda provenance: provenance.derivations))
 def test_the_likeliest_derivation(provenance):
-    ((derivation, prob),) = explaining.likeliest(provenance, 1, Budget())
+    ((derivation, prob),) = semirings.likeliest(provenance, 1, Budget())
     best = max(oracle.probability([each], provenance.probs) for each in provenance.derivations)
     assert prob == pytest.approx(best) and prob == pytest.approx(oracle.probability([derivation], provenance.probs))
 
@@ -101,14 +103,14 @@ def test_the_likeliest_derivation(provenance):
 def test_both(limit, provenance, cut):
     parts = provenance.derivations[:cut], provenance.derivations[cut:]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(explaining, "_MOST_TO_MULTIPLY_OUT", limit)
-        joint = explaining.both(*(Provenance(part, provenance.probs, provenance.has_conditions) for part in parts))
+        patch.setattr(semirings, "_MOST_TO_MULTIPLY_OUT", limit)
+        joint = semirings.both(*(Provenance(part, provenance.probs, provenance.has_conditions) for part in parts))
     worlds = oracle.possible_worlds(provenance.probs)
     expected = float(sum(weight for world, weight in worlds if all(oracle.holds(part, world) for part in parts)))
     assert abs(solve(joint, "auto", Budget()).prob - expected) <= 1e-9 * (1 if joint.has_negation else expected)
 
 
-@pytest.mark.parametrize("function", [explaining.why, explaining.how])
+@pytest.mark.parametrize("function", [semirings.why, semirings.how])
 def test_what_negation_leaves_undefined_is_refused(function):
     with pytest.raises(Unsupported, match="absent"):
         function(Provenance([(1, Condition(True, ((2,),)))], {1: 0.5, 2: 0.5}, True), Budget())

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from happi_pg.inference import factorising, small
-from happi_pg.inference.provenance import Condition
+from happi_pg.inference.provenance.value import Condition
+from happi_pg.inference.solving import factorising, small
 from tests.support import oracle
 from tests.support.strategies import fact_ids, provenances
 

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from happi_pg.errors import LimitExceeded, Malformed
-from happi_pg.inference import flat, flat_text
 from happi_pg.inference.budget import Budget
+from happi_pg.inference.polynomials import flat, flat_text
 from tests.support.strategies import nested_derivations, plain_derivations
 
 BITS = {fact: fact for fact in range(9)}

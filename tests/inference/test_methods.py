@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from happi_pg.errors import LimitExceeded
-from happi_pg.inference import anytime, compiler, ganak, packed
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
-from happi_pg.inference.methods import solve, suits_flat_by_paper
-from happi_pg.inference.provenance import Provenance
+from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance.value import Provenance
+from happi_pg.inference.solving import anytime, compiler, ganak
+from happi_pg.inference.solving.methods import solve, suits_flat_by_paper
 from tests.support import oracle
 from tests.support.database import EXACT_METHODS, children_of, needs_ganak
 from tests.support.strategies import nested_derivations, provenances

@@ -3,10 +3,10 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from happi_pg.inference import packed
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.editing import Derivations
-from happi_pg.inference.upkeep import Upkeep
+from happi_pg.inference.polynomials.upkeep import Upkeep
+from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance.editing import Derivations
 from tests.support import oracle
 
 ids = st.integers(-2, 3)

@@ -10,8 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from happi_pg.errors import HappiError
-from happi_pg.inference import factorising, flat_text, packed
 from happi_pg.inference.budget import Budget
+from happi_pg.inference.polynomials import flat_text
+from happi_pg.inference.provenance import packed
+from happi_pg.inference.solving import factorising
 from tests.support import queries
 
 

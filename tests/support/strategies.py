@@ -1,6 +1,6 @@
 from hypothesis import strategies as st
 
-from happi_pg.inference.provenance import Condition, Provenance, conditions_in, facts_in
+from happi_pg.inference.provenance.value import Condition, Provenance, conditions_in, facts_in
 
 probabilities = st.one_of(st.sampled_from([0.0, 1.0, 1e-20, 0.5]), st.floats(0.01, 0.99), st.floats(0.01, 0.99))
 fact_ids = st.integers(1, 8)

@@ -6,10 +6,10 @@ import json
 import secrets
 
 from happi_pg.errors import InvalidValue, Unsupported, excerpt
-from happi_pg.inference.methods import check_method
+from happi_pg.inference.solving.methods import check_method
 from happi_pg.server import attaching, compiling, database, graphs, queries, settings
 from happi_pg.server.database import identifier
-from happi_pg.server.views import rebuilding, relation, staleness, upkeep
+from happi_pg.server.views import rebuilding, relation, staleness, working_out
 from happi_pg.server.views import view as views
 
 _PROB_COLUMNS = ("prob", "prob_low", "prob_high")
@@ -54,7 +54,7 @@ def create_view(
         view.keep_plan(plan)
     queries.warn_of_missing_prefixes(graph, sparql)
 
-    rebuilding.compute(view, upkeep.options(view, may_postpone=True, strict=True))
+    rebuilding.compute(view, working_out.options(view, may_postpone=True, strict=True))
     return relation.fill(view)
 
 

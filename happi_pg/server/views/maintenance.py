@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from operator import itemgetter
 
-from happi_pg.inference.editing import Derivations
-from happi_pg.inference.upkeep import NO_ANSWER, Upkeep, Worked
+from happi_pg.inference.polynomials.upkeep import NO_ANSWER, Upkeep, Worked
+from happi_pg.inference.provenance.editing import Derivations
 from happi_pg.packing import CELL
 from happi_pg.server import database, settings
 from happi_pg.server.database import Row
-from happi_pg.server.views import fact_index, rebuilding, relation, upkeep
+from happi_pg.server.views import fact_index, rebuilding, relation, working_out
 from happi_pg.server.views.changes import Change
 from happi_pg.server.views.relation import Shown
 from happi_pg.server.views.view import View
@@ -25,7 +25,7 @@ def apply(view: View, change: Change | None) -> None:
     if change is None:
         rebuilding.rebuild(view, may_postpone=True)
         return
-    keeper = upkeep.of_options(upkeep.options(view, may_postpone=True))
+    keeper = working_out.of_options(working_out.options(view, may_postpone=True))
     reweighted = {fact: prob for fact, prob in change.probs.items() if fact not in change.replaced}
 
     def revise(derivations: Derivations, worked: Worked, added: bytes | None) -> tuple[Derivations, Worked]:
@@ -38,7 +38,7 @@ def apply(view: View, change: Change | None) -> None:
 
 def finish_postponed(view: View) -> None:
     keys = {row["key"] for row in database.run(f"SELECT key FROM {view.table('answers')} WHERE prob IS NULL")}
-    keeper = upkeep.of_options(upkeep.options(view, may_postpone=False))
+    keeper = working_out.of_options(working_out.options(view, may_postpone=False))
     change = Change(set(), {}, keys)
     _revise_answers(view, keeper, change, lambda derivations, old, _: (derivations, keeper.resume(derivations, old)))
 

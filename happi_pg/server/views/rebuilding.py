@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Any
 
 from happi_pg.server import contents, database, graphs
-from happi_pg.server.views import fact_index, relation, upkeep
+from happi_pg.server.views import fact_index, relation, working_out
 from happi_pg.server.views.view import View
 
 
@@ -41,6 +41,6 @@ def rebuild(view: View, *, may_postpone: bool) -> None:
         database.run_once(f"INSERT INTO {view.table()} DEFAULT VALUES")
     # TRUNCATE would be quicker, but would make readers wait.
     database.run_once(f"DELETE FROM {view.table('answers')}; DELETE FROM {view.table('uses')}")
-    compute(view, upkeep.options(view, may_postpone=may_postpone))
+    compute(view, working_out.options(view, may_postpone=may_postpone))
     view.record(Counter(rebuilds=1))
     relation.synchronise(view)

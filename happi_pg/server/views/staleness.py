@@ -32,11 +32,12 @@ def _is_whole(view: View, excused: Collection[int]) -> bool:
         # The refresh that applies a pending change will build it.
         has_rows = database.run_once(f"(SELECT FROM {graph.name} UNION ALL SELECT FROM {view.name}) LIMIT 1")
         return not has_rows or bool(database.run_once(f"SELECT FROM {log} LIMIT 1"))
+    shown, uses = relation.is_shown(view), view.table("uses")
     (found,) = database.run_once(
-        f"""SELECT count(*) = $2 AND count(*) FILTER (WHERE {relation.is_shown(view)}) = (SELECT count(*) FROM {view.name})
-               AND (EXISTS (SELECT FROM {view.table("uses")}) OR NOT coalesce(bool_or(get_byte(derivations, 8) < 191), false))
+        f"""SELECT count(*) = $2 AND count(*) FILTER (WHERE {shown}) = (SELECT count(*) FROM {view.name})
+               AND (EXISTS (SELECT FROM {uses}) OR bool_or(get_byte(derivations, 8) < 191) IS NOT TRUE)
                AND (EXISTS (SELECT FROM {log} WHERE replaced IS NULL) OR NOT EXISTS (
-                   SELECT fact FROM {view.table("uses")}
+                   SELECT fact FROM {uses}
                    EXCEPT SELECT int8send({graph.id}) FROM {graph.name}
                    EXCEPT SELECT int8send(unnest(replaced)) FROM {log} EXCEPT SELECT int8send(unnest($1)))) AS is_whole
             FROM {view.table("answers")}""",

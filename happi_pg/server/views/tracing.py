@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 
-from happi_pg.inference import explaining, packed
+from happi_pg.inference.explaining import semirings
+from happi_pg.inference.provenance import packed
 from happi_pg.server import database, settings, solving
 from happi_pg.server.database import Row, literal
 from happi_pg.server.views import fact_index, relation
@@ -38,7 +39,7 @@ def impact(view: View, fact: int) -> list[Row]:
         provenance = packed.unpack(row["derivations"], budget)
         if fact in provenance.probs:
             prob = solving.single_number(provenance, "auto", budget)
-            without = solving.single_number(explaining.what_if(provenance, {fact: 0.0}), "auto", budget)
+            without = solving.single_number(semirings.what_if(provenance, {fact: 0.0}), "auto", budget)
             fall = float(f"{prob - without:.12g}")
             found.append({"answer": json.loads(row["answer"]), "prob": prob, "prob_without": without, "impact": fall})
     return sorted(found, key=lambda row: -row["impact"])

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 from happi_pg.errors import InvalidValue, excerpt
-from happi_pg.inference import flat, packed, small
-from happi_pg.inference.anytime import compile_and_count, quick_bounds
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import Estimate, exact
-from happi_pg.inference.provenance import Provenance, check_size
-from happi_pg.inference.worlds import enumerate_worlds, sample_worlds
+from happi_pg.inference.polynomials import flat, stored_polynomial
+from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance.value import Provenance, check_size
+from happi_pg.inference.solving import small
+from happi_pg.inference.solving.anytime import compile_and_count, quick_bounds
+from happi_pg.inference.solving.worlds import enumerate_worlds, sample_worlds
 
 
 def _flat(provenance: Provenance, budget: Budget) -> Estimate:
@@ -22,7 +24,7 @@ def _flat(provenance: Provenance, budget: Budget) -> Estimate:
 def _auto(provenance: Provenance, budget: Budget) -> Estimate:
     if provenance.has_conditions:
         return compile_and_count(provenance, budget)
-    if len(provenance.derivations) <= small.MOST_FOR_FLAT:
+    if len(provenance.derivations) <= stored_polynomial.MOST_DERIVATIONS:
         return _flat(provenance, budget)
     if len(provenance.derivations) <= small.MOST_TO_FACTORISE and "small_answers" not in budget.settings.shortcuts_off:
         prob = small.factorised(

@@ -6,7 +6,7 @@ import struct
 from collections.abc import Container, Iterator, Mapping
 from itertools import compress, count
 
-from happi_pg.inference import packed
+from happi_pg.inference.provenance import packed
 from happi_pg.packing import CELL, END, NONE_OF
 
 _PROB = struct.Struct(">d")

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import Estimate
-from happi_pg.inference.provenance import Condition, Derivation, Provenance
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 
 MAX_FACTS = 20
 _SAMPLED_BITS = 2**30

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Any
 
 from happi_pg.errors import Malformed, Unsupported, excerpt
-from happi_pg.inference.provenance import Condition, Derivation, Provenance, check_size
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_size
 
 VERSION = 1
 MAX_NESTING = 64

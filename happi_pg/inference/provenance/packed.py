@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 
 from happi_pg.errors import LimitExceeded, Malformed
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance import Condition, Derivation, Provenance
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 from happi_pg.packing import ANY_OF, CELL, CLOSE, END, NONE_OF, mark
 
 MAX_BYTES = 80 << 20

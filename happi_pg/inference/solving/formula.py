@@ -12,7 +12,7 @@ from itertools import chain
 from typing import Any
 
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance import Condition, Derivation
+from happi_pg.inference.provenance.value import Condition, Derivation
 
 Clause = frozenset[Any]
 Formula = frozenset[Clause]

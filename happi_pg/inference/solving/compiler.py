@@ -11,12 +11,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 
-from happi_pg.inference import factorising
-from happi_pg.inference import formula as formulas
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.circuit import AND, CHOICE, LEAF, NOT, OR, Circuit
-from happi_pg.inference.formula import Clause, Formula, Gate
-from happi_pg.inference.provenance import Provenance
+from happi_pg.inference.provenance.value import Provenance
+from happi_pg.inference.solving import factorising
+from happi_pg.inference.solving import formula as formulas
+from happi_pg.inference.solving.circuit import AND, CHOICE, LEAF, NOT, OR, Circuit
+from happi_pg.inference.solving.formula import Clause, Formula, Gate
 
 # Keeps one answer's formulas to about 250 MB.
 MAX_CLAUSES_HELD = 3_000_000

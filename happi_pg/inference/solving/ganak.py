@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 
-from happi_pg.inference.formula import Formula, Gate, is_dnf, variables_of
+from happi_pg.inference.solving.formula import Formula, Gate, is_dnf, variables_of
 
 MAX_CLAUSES = 20_000
 # Counting the worlds without the answer is quicker, but 1 − count keeps too few digits below this.
@@ -26,7 +26,7 @@ _CHILD = Path(__file__).with_name("ganak_child.py")
 @functools.cache
 def command() -> tuple[str, str] | None:
     """This Python's interpreter and the folder of a pyganak that suits it, where both exist."""
-    spec = importlib.machinery.PathFinder.find_spec("pyganak", [str(_CHILD.parents[2]), *sys.path])
+    spec = importlib.machinery.PathFinder.find_spec("pyganak", [str(_CHILD.parents[3]), *sys.path])
     # An embedded Python guesses sys.executable from PATH, so it may name another version.
     interpreter = Path(sysconfig.get_config_var("BINDIR"), f"python{sysconfig.get_python_version()}")
     if spec and spec.origin and os.access(interpreter, os.X_OK):

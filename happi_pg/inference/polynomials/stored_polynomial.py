@@ -13,11 +13,13 @@ from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
-from happi_pg.inference import flat
 from happi_pg.inference.budget import Budget
+from happi_pg.inference.polynomials import flat
 from happi_pg.packing import CELL
 
 MOST_FACTS = 64
+# From five derivations on, factorising beats expanding.
+MOST_DERIVATIONS = 4
 
 _HEADER = struct.Struct(">dI")
 _MONOMIAL = struct.Struct(">Qq")

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.circuit import any_of
-from happi_pg.inference.formula import Clause, Formula, Gate, is_dnf
+from happi_pg.inference.estimate import any_of
+from happi_pg.inference.solving.formula import Clause, Formula, Gate, is_dnf
 
 # A clause that its predecessors all but imply adds little to the lower bound and much to its cost.
 _LEAST_USEFUL_SHARE = 0.05

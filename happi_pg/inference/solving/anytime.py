@@ -6,13 +6,13 @@ from contextlib import suppress
 from itertools import takewhile
 from time import monotonic
 
-from happi_pg.inference import ganak
-from happi_pg.inference.bounds import bounds, upper_bound
 from happi_pg.inference.budget import Budget, OutOfTime
-from happi_pg.inference.compiler import Compiler
 from happi_pg.inference.estimate import EXACT_GAP, Estimate, between, exact, within
-from happi_pg.inference.formula import is_dnf
-from happi_pg.inference.provenance import Provenance
+from happi_pg.inference.provenance.value import Provenance
+from happi_pg.inference.solving import ganak
+from happi_pg.inference.solving.bounds import bounds, upper_bound
+from happi_pg.inference.solving.compiler import Compiler
+from happi_pg.inference.solving.formula import is_dnf
 
 # From this many clauses on, bounds are tried first: a huge answer is often all but certain.
 _MANY_CLAUSES = 100

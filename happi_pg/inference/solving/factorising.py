@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from itertools import chain
 
-from happi_pg.inference import packed as packed_form
-from happi_pg.inference.circuit import any_of
+from happi_pg.inference.estimate import any_of
+from happi_pg.inference.provenance import packed as packed_form
 from happi_pg.packing import END
 
 _MOST_DEPTH = 50
@@ -134,7 +134,7 @@ def in_python(packed: bytes, most_work: int) -> float | None:
 
 
 try:
-    from happi_pg.inference._kernel import factorise as factorise
+    from happi_pg.inference.solving._kernel import factorise as factorise
 except ImportError:
     factorise = in_python
 

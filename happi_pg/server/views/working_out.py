@@ -1,4 +1,4 @@
-"""Sets up happi_pg.inference.upkeep for a view."""
+"""Sets up happi_pg.inference.polynomials.upkeep for a view."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ import functools
 import json
 
 from happi_pg.errors import LimitExceeded
-from happi_pg.inference import packed, small
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.editing import Derivations
 from happi_pg.inference.estimate import Estimate
-from happi_pg.inference.upkeep import Upkeep, Worked
+from happi_pg.inference.polynomials.upkeep import Upkeep, Worked
+from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance.editing import Derivations
+from happi_pg.inference.solving import small
 from happi_pg.server import database, settings, solving
 from happi_pg.server.views.view import View
 

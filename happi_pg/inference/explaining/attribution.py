@@ -7,11 +7,12 @@ import math
 from collections.abc import Sequence
 
 from happi_pg.errors import LimitExceeded
-from happi_pg.inference import factorising, packed
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.compiler import MAX_CLAUSES_HELD, Compiler
-from happi_pg.inference.provenance import Provenance
-from happi_pg.inference.small import MOST_TO_FACTORISE
+from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance.value import Provenance
+from happi_pg.inference.solving import factorising
+from happi_pg.inference.solving.compiler import MAX_CLAUSES_HELD, Compiler
+from happi_pg.inference.solving.small import MOST_TO_FACTORISE
 
 # Also bounds the memory of the circuit that the kernel records.
 _SECONDS_FOR_KERNEL = 0.15
@@ -51,7 +52,7 @@ def _by_fact(provenance: Provenance, values: Sequence[float]) -> dict[int, float
 def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
     """The probability is linear in each fact's, so P(with it) − P(without it) is a derivative."""
     if factorising.IS_COMPILED and not provenance.has_conditions and len(provenance.derivations) <= MOST_TO_FACTORISE:
-        from happi_pg.inference._kernel import derivatives
+        from happi_pg.inference.solving._kernel import derivatives
 
         work = int(min(_SECONDS_FOR_KERNEL, budget.seconds_left) * factorising.WORK_PER_SECOND)
         if slopes := derivatives(packed.pack_plain(provenance.derivations, provenance.probs), work):

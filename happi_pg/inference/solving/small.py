@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from math import prod
 
-from happi_pg.inference import factorising, stored_polynomial
 from happi_pg.inference.estimate import tidy
+from happi_pg.inference.polynomials import stored_polynomial
+from happi_pg.inference.solving import factorising
 from happi_pg.packing import CELL
 
-# From five derivations on, factorising beats expanding.
-MOST_FOR_FLAT = 4
 # Larger answers gain more from the compiler's merging of facts.
 MOST_TO_FACTORISE = 5_000 if factorising.IS_COMPILED else 128
 _WORK_PER_DERIVATION = 16
@@ -21,7 +20,7 @@ _ALL_BUT_CERTAIN = 1 - 1e-12
 def probability(packed: bytes, width: int) -> float | None:
     """None if the answer is not an easy one."""
     count = len(packed) // (CELL.size * (width + 1))
-    if count <= MOST_FOR_FLAT and not factorising.IS_COMPILED:
+    if count <= stored_polynomial.MOST_DERIVATIONS and not factorising.IS_COMPILED:
         masks, bits, probs = stored_polynomial.bits_and_probs(packed)
         if len(bits) <= stored_polynomial.MOST_FACTS:
             return tidy(stored_polynomial.Polynomial().plus(masks).value(probs))

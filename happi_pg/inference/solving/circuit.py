@@ -5,16 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
+from happi_pg.inference.estimate import any_of
+
 # LEAF is a fact, or a formula not yet compiled. CHOICE has the operands (variable, if true, if false).
 LEAF, AND, OR, NOT, CHOICE = range(5)
-
-
-def any_of(probs: Iterable[float]) -> float:
-    """The probability that one of some independent events happens. Unlike 1 − Π(1 − p), keeps tiny ones."""
-    total = 0.0
-    for prob in probs:
-        total += prob * (1.0 - total)
-    return total
 
 
 def combine(kind: int, values: Sequence[float]) -> float:

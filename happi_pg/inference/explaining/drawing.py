@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance import Condition, Derivation, Provenance
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 
 
 def to_dot(provenance: Provenance, budget: Budget) -> str:

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from happi_pg.errors import Malformed, excerpt
-from happi_pg.inference import flat
 from happi_pg.inference.budget import Budget
+from happi_pg.inference.polynomials import flat
 
 _SIGN = re.compile(r"\s*([+-]?)\s*")
 _FACTOR = re.compile(r"(?:e(-?[0-9]{1,19})|([0-9]{1,100}))\s*(\*\s*)?")

@@ -12,7 +12,7 @@ from fractions import Fraction
 
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance import Condition, Derivation, facts_in
+from happi_pg.inference.provenance.value import Condition, Derivation, facts_in
 
 MAX_MONOMIALS = 100_000
 _MAX_ROUNDING_ERROR = 1e-11

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from sqlglot import exp
 from sqlglot.dialects.postgres import Postgres
 
-from happi_pg.sparql import interrupts
+from happi_pg.planning import interrupts
 
 Node = exp.Expr
 

@@ -9,14 +9,14 @@ from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from happi_pg.inference import packed, small, stored_polynomial
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.circuit import any_of
-from happi_pg.inference.editing import Derivations
-from happi_pg.inference.estimate import Estimate, tidy
+from happi_pg.inference.estimate import Estimate, any_of, tidy
+from happi_pg.inference.polynomials import stored_polynomial
+from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance.editing import Derivations
 
 # The most derivations for which each method keeps a polynomial. It has up to 2^d monomials.
-_POLYNOMIAL_LIMITS = {"auto": small.MOST_FOR_FLAT, "flat": 9, "paper": 9}
+_POLYNOMIAL_LIMITS = {"auto": stored_polynomial.MOST_DERIVATIONS, "flat": 9, "paper": 9}
 # Offsets add up their rounding errors. Past this share of the value, it is evaluated afresh.
 _MOST_DRIFT = 1e-12
 _ROUNDING_PER_OFFSET = 16 * sys.float_info.epsilon

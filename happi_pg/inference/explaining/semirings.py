@@ -10,10 +10,11 @@ from dataclasses import replace
 from itertools import chain, product
 
 from happi_pg.errors import InvalidValue, Unsupported
-from happi_pg.inference import flat_text, formula, methods
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import tidy
-from happi_pg.inference.provenance import Condition, Derivation, Provenance, check_size, facts_in
+from happi_pg.inference.polynomials import flat_text
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_size, facts_in
+from happi_pg.inference.solving import formula, methods
 
 # Up to here, multiplying two answers out is quicker than keeping them apart.
 _MOST_TO_MULTIPLY_OUT = 20_000

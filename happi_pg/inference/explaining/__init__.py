@@ -1,0 +1,1 @@
+"""Why an answer holds, and which facts matter to it."""

@@ -1,0 +1,1 @@
+"""An answer's provenance, and its packed and JSON forms."""

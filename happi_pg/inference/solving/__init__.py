@@ -1,0 +1,1 @@
+"""From provenance to a probability, or to bounds on it."""

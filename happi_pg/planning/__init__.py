@@ -1,0 +1,1 @@
+"""From branches to SQL statements. Knows no query language."""
