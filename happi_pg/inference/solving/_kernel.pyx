@@ -1,7 +1,7 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""factorising.py, compiled. That file is the reference, and stands in where this one is not built.
+"""The loop behind factorising.py.
 
-Here a clause is a row of `width` fact numbers in falling order, padded with 0. The solver can
+A clause is a row of `width` fact numbers in falling order, padded with 0. The solver can
 also record its arithmetic as a circuit, for the backward pass of attribution.py.
 """
 

@@ -21,7 +21,7 @@ from happi_pg.inference.solving.formula import Clause, Formula, Gate
 # Keeps one answer's formulas to about 250 MB.
 MAX_CLAUSES_HELD = 3_000_000
 
-_FEW_CLAUSES = 64 if factorising.IS_COMPILED else 16
+_FEW_CLAUSES = 64
 _SECONDS_FOR_FEW = 0.002
 
 Step = tuple[int, Sequence[int]]

@@ -10,7 +10,7 @@ from happi_pg.inference.solving import factorising
 from happi_pg.packing import CELL
 
 # Larger answers gain more from the compiler's merging of facts.
-MOST_TO_FACTORISE = 5_000 if factorising.IS_COMPILED else 128
+MOST_TO_FACTORISE = 5_000
 _WORK_PER_DERIVATION = 16
 _WORK_FOR_ANY_ANSWER = factorising.WORK_PER_SECOND // 2_000
 _SAMPLE_OF_HUGE = 1_000
