@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
 
 from sqlglot import exp
 from sqlglot.dialects.postgres import Postgres
 
 from happi_pg.planning import interrupts
+from happi_pg.planning.columns import Column
 
 Node = exp.Expr
 
@@ -22,10 +24,23 @@ _PLAIN_NAME = re.compile(
 )
 
 
+class Verbatim(exp.Expression):
+    """SQL as its author wrote it, since sqlglot would rewrite what it knows. Its parts are strings and nodes."""
+
+    arg_types: ClassVar[dict[str, bool]] = {"expressions": True}
+
+
+def _verbatim_sql(writer: Any, node: Verbatim) -> str:
+    # A line break in a string must not be indented.
+    return "".join(writer._replace_line_breaks(p) if isinstance(p, str) else writer.sql(p) for p in node.expressions)
+
+
 class _Writer(Postgres.Generator):  # type: ignore[misc,valid-type]
+    TRANSFORMS: ClassVar[dict[Any, Any]] = {**Postgres.Generator.TRANSFORMS, Verbatim: _verbatim_sql}
+
     def column_sql(self, expression: exp.Column) -> str:
         interrupts.allow()
-        return str(super().column_sql(expression))
+        return str(super().column_sql(expression) if expression.name else self.sql(expression, "table"))
 
     def literal_sql(self, expression: exp.Literal) -> str:
         interrupts.allow()
@@ -57,10 +72,39 @@ def column(table: str | None, field: str) -> Node:
     return exp.Column(this=name(field), table=name(table) if table else None)
 
 
-def table(namespace: str | None, relation: str, alias: str) -> Node:
-    return exp.Table(
-        this=name(relation), db=name(namespace) if namespace else None, alias=exp.TableAlias(this=name(alias))
+def described(alias: str, description: Column) -> Node:
+    node = column(alias, description.name)
+    node.meta["description"] = description
+    return node
+
+
+def description(node: Node) -> Column:
+    found: Column = node.meta.get("description") or Column(node.name, "")
+    return found
+
+
+def table(
+    namespace: str | None, relation: str, alias: str, keys: Sequence[Sequence[str]] = (), *, only: bool = False
+) -> Node:
+    """`keys` are sets of columns in which no two rows agree."""
+    node = exp.Table(
+        this=name(relation), db=name(namespace) if namespace else None, alias=_table_alias(alias, ()), only=only or None
     )
+    node.meta["keys"] = keys
+    return node
+
+
+def keys_of(source: Node) -> Sequence[Sequence[str]]:
+    keys: Sequence[Sequence[str]] = source.meta.get("keys", ())
+    return keys
+
+
+def alias_of(source: Node) -> str:
+    return alias_of(source.this) if isinstance(source, exp.Join) else source.alias
+
+
+def verbatim(*parts: str | Node) -> Node:
+    return Verbatim(expressions=list(parts))
 
 
 def text(value: str) -> Node:
@@ -147,6 +191,11 @@ def is_null(value: Node) -> Node:
     return exp.Is(this=_operand(value), expression=exp.Null())
 
 
+def is_absent(value: Node) -> Node:
+    """IS NULL would also hold for a row whose fields are all NULL."""
+    return equal(call("num_nulls", value), number(1))
+
+
 def is_not_null(value: Node) -> Node:
     return exp.Not(this=is_null(value))
 
@@ -184,13 +233,15 @@ def select(
 ) -> Node:
     """Grouping by nothing makes one group, or none if there are no rows."""
     is_one_group = group_by is not None and not group_by
+    if sources and isinstance(sources[0], exp.Join):
+        sources = [subquery(select([]), "_none"), *sources]
+    # After a comma, an outer join would see only the last source.
+    is_explicit = len(sources) > MOST_PLANNED_TOGETHER or any(isinstance(source, exp.Join) for source in sources)
+    kind = "CROSS" if is_explicit else None
     return exp.Select(
         expressions=list(outputs),
         from_=exp.From(this=sources[0]) if sources else None,
-        joins=[
-            exp.Join(this=source, kind="CROSS" if len(sources) > MOST_PLANNED_TOGETHER else None)
-            for source in sources[1:]
-        ],
+        joins=[s if isinstance(s, exp.Join) else exp.Join(this=s, kind=kind) for s in sources[1:]],
         where=exp.Where(this=all_of(where)) if where else None,
         group=exp.Group(expressions=list(group_by)) if group_by else None,
         having=exp.Having(this=binary(exp.GT, count_rows(), number(0))) if is_one_group else None,
@@ -240,6 +291,23 @@ def with_recursive(query: Node, alias: str, columns: Sequence[str], definition: 
     return query
 
 
-def order(keys: Iterable[tuple[Node, bool]]) -> Node:
-    """Each key comes with whether it descends."""
-    return exp.Order(expressions=[exp.Ordered(this=key, desc=down or None, nulls_first=down) for key, down in keys])
+def with_queries(query: Node, definitions: Sequence[tuple[str, Node]]) -> Node:
+    parts = [part for alias, body in definitions for part in (", ", name(alias), " AS (", body, ")")]
+    return verbatim("WITH ", *parts[1:], " ", query) if parts else query
+
+
+def followed_by(query: Node, clauses: Node) -> Node:
+    return verbatim(query, " ", clauses)
+
+
+def order(keys: Iterable[tuple[Node, str]]) -> Node:
+    """Each key comes with its direction, as SQL writes it."""
+    return exp.Order(expressions=[verbatim(key, f" {direction}".rstrip()) for key, direction in keys])
+
+
+def window(function: Node, *partition_by: Node) -> Node:
+    return exp.Window(this=function, partition_by=list(partition_by), over="OVER")
+
+
+def left_join(source: Node, on: Node) -> Node:
+    return exp.Join(this=source, side="LEFT", on=on)

@@ -12,10 +12,10 @@ from contextlib import contextmanager
 
 from happi_pg.errors import InvalidValue
 from happi_pg.planning import interrupts
+from happi_pg.planning.compiled import ViewPlan
 from happi_pg.server import settings
 from happi_pg.server.libraries import private_libraries
 from happi_pg.sparql.algebra import Query
-from happi_pg.sparql.compiled import ViewPlan
 from happi_pg.sparql.schema import GraphSchema
 
 
@@ -40,25 +40,25 @@ def parse(sparql: str | None) -> Query:
 
 @functools.lru_cache(maxsize=128)
 def statement(kind: str, sparql: str, schema: GraphSchema, *options: Hashable) -> str:
-    """`kind` names a function of happi_pg.sparql.statements."""
+    """`kind` names a function of happi_pg.sparql.queries."""
     query = parse(sparql)
     with _compiler():
-        from happi_pg.sparql import statements
+        from happi_pg.sparql import queries
 
-        return str(getattr(statements, kind)(query, schema, *options))
+        return str(getattr(queries, kind)(query, schema, *options))
 
 
 def view_plan(sparql: str, schema: GraphSchema) -> ViewPlan:
     query = parse(sparql)
     with _compiler():
-        from happi_pg.sparql import view_plans
+        from happi_pg.sparql import queries
 
-        return view_plans.plan(query, schema)
+        return queries.view_plan(query, schema)
 
 
 def load_all() -> None:
     with _compiler():
-        from happi_pg.sparql import statements, translate  # noqa: F401
+        from happi_pg.sparql import queries, translate  # noqa: F401
 
 
 def shape(sparql: str) -> tuple[list[str], bool]:

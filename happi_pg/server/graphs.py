@@ -12,9 +12,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from happi_pg.errors import DuplicateId, InvalidFact, InvalidValue, UndefinedColumn, WrongObject, WrongType
+from happi_pg.planning.columns import Column
 from happi_pg.server import catalog, database
 from happi_pg.server.database import Row, identifier
-from happi_pg.sparql.schema import Column, GraphSchema
+from happi_pg.sparql.schema import GraphSchema
 
 ROLES = ("prob", "id", "subject", "predicate", "object")
 _INTEGERS = ("int2", "int4", "int8")
@@ -131,7 +132,8 @@ def of_columns(oid: int, table: Row, rows: Sequence[Row]) -> Graph:
                 f'column "{row["attname"]}" of "{table["relname"]}" has type {row["type_label"]}, '
                 f"but the {role} needs a {wanted} type"
             )
-        columns[role] = Column(row["attname"], type_name, bool(row["is_loose"]) or (is_text and len(collations) > 1))
+        is_recast = is_text and bool(type_name not in ("text", "varchar") or row["is_loose"] or len(collations) > 1)
+        columns[role] = Column(row["attname"], type_name, is_recast=is_recast)
     # An index does not reach a table's heirs, though it does reach its partitions.
     has_heirs = table["relkind"] == "r" and table["may_have_heirs"]
     is_enforced = bool(rows[1]["is_unique"] and table["convalidated"] and not has_heirs)

@@ -6,8 +6,8 @@ from collections.abc import Hashable
 
 from happi_pg.errors import InvalidValue
 from happi_pg.inference.solving.methods import check_method
+from happi_pg.planning.compiled import Options
 from happi_pg.server import catalog, compiling, contents, database, graphs, settings
-from happi_pg.sparql.compiled import Options
 
 
 def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:
@@ -57,10 +57,10 @@ def _prepare_to_run(kind: str, sparql: str, graph_oid: int, method: str, *more: 
     shortcuts_off = settings.current().shortcuts_off
     graph = checked_graph(graph_oid, sparql)
     cells = () if "probing" in shortcuts_off else compiling.parse(sparql).constant_cells
-    options = Options(method, shortcuts_off, contents.look(graph, cells))
+    options, found = Options(method, shortcuts_off), contents.look(graph, cells)
     # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
     database.set_local(contents.planner_settings(graph))
-    statement = compiling.statement(kind, sparql, graph.schema, options, *more)
+    statement = compiling.statement(kind, sparql, graph.schema, options, found, *more)
     catalog.check_name(graph_oid, [graph.schema.namespace, graph.schema.table])
     return statement
 

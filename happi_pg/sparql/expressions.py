@@ -14,8 +14,8 @@ from happi_pg.errors import Unsupported
 from happi_pg.planning import nodes
 from happi_pg.planning.nodes import Node
 from happi_pg.sparql.algebra import Call, Exists, Expression
-from happi_pg.sparql.branches import Bindings
-from happi_pg.sparql.facts import Cell
+from happi_pg.sparql.cells import Cell
+from happi_pg.sparql.matches import Bindings
 from happi_pg.sparql.terms import XSD, Iri, Literal, Variable, spellings
 
 TRUE, FALSE = Literal("true", XSD + "boolean"), Literal("false", XSD + "boolean")

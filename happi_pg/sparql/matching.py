@@ -3,32 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import count
 
-from happi_pg.errors import TooComplex
-from happi_pg.planning import interrupts
+from sqlglot import exp
+
+from happi_pg.planning import facts, nodes
+from happi_pg.planning.branches import Aliases, Branch
 from happi_pg.sparql.algebra import Triple
-from happi_pg.sparql.branches import Branch
+from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.contents import Contents
-from happi_pg.sparql.facts import Fact
+from happi_pg.sparql.matches import Match
 from happi_pg.sparql.schema import GraphSchema
 from happi_pg.sparql.terms import Variable
-
-MAX_BRANCHES = 256
-MAX_TABLES = 4_000
-
-
-def check_size(branches: Sequence[Branch]) -> None:
-    tables = (len(nested.sources) + 1 for branch in branches for nested in branch.with_nested())
-    if len(branches) > MAX_BRANCHES or sum(tables) > MAX_TABLES:
-        raise too_many_branches()
-
-
-def too_many_branches() -> TooComplex:
-    return TooComplex(
-        f"the query expands to more than {MAX_BRANCHES} branches or {MAX_TABLES} joined tables, which are the limits",
-        hint="Each OPTIONAL, UNION, ? and * multiplies the branches. Split the query.",
-    )
 
 
 class Matcher:
@@ -38,36 +23,49 @@ class Matcher:
         self.graph = graph
         self.contents = contents or Contents()
         self.possible_only = possible_only
-        # Every use of the graph's table so far.
-        self.facts: list[Fact] = []
-        self._numbers = count(1)
-
-    def alias(self, letter: str) -> str:
-        interrupts.allow()
-        number = next(self._numbers)
-        if number > MAX_TABLES:
-            raise too_many_branches()
-        return f"{letter}{number}"
+        self.alias = Aliases()
+        # For every use of the graph's table so far: its pattern, and the predicates that it allows, or None for any.
+        self._triples: dict[str, Triple] = {}
+        self.predicates: list[Sequence[str] | None] = []
 
     def fresh_variable(self) -> Variable:
         return Variable(self.alias("node "))
 
+    def expected_rows(self, branch: Branch) -> float:
+        return min(self.contents.expected_rows(self._triples[a]) if a in self._triples else 1 for a in branch.aliases)
+
     def triple(
         self, triple: Triple, predicates: Sequence[str] | None = None, *, even_if_impossible: bool = False
-    ) -> Branch:
+    ) -> Match:
         """`predicates` are cells that a variable predicate is limited to."""
-        allowed = [
-            None if isinstance(term, Variable) else tuple(self.contents.spellings(position, term))
+        graph, alias = self.graph, self.alias("t")
+        allowed: list[Sequence[str] | None] = [
+            None if isinstance(term, Variable) else self.contents.spellings(position, term)
             for position, term in enumerate(triple)
         ]
         if predicates is not None:
-            allowed[1] = tuple(predicates)
-        fact = Fact(self.alias("t"), self.graph, tuple(allowed))
-        self.facts.append(fact)
-        pairs = list(zip(fact.cells, allowed, strict=True))
-        tests = tuple(cell.is_one_of(cells) for cell, cells in pairs if cells is not None)
-        branch = Branch((fact.source,), (fact,), tests, required=tuple(cell for cell, cells in pairs if cells is None))
-        for term, cell in zip(triple, fact.cells, strict=True):
+            allowed[1] = predicates
+        self._triples[alias] = triple
+        self.predicates.append(allowed[1])
+        cells = [Cell(alias, column, column != graph.predicate) for column in graph.terms]
+        limited = {cell: values for cell, values in zip(cells, allowed, strict=True) if values is not None}
+        raw_id = nodes.column(alias, graph.id.name)
+        fact = facts.Fact(
+            alias,
+            raw_id if graph.id.type == "int8" else nodes.cast(raw_id, "int8"),
+            facts.probability(alias, graph.prob),
+            table=graph.table,
+            allowed={cell.column.name: frozenset(values) for cell, values in limited.items()},
+            indexed_id=raw_id,
+        )
+        match = Match(
+            (nodes.table(graph.namespace, graph.table, alias),),
+            (fact,),
+            tuple(cell.is_one_of(values) for cell, values in limited.items()),
+            required=tuple(cell for cell in cells if cell not in limited),
+        )
+        for term, cell in zip(triple, cells, strict=True):
             if isinstance(term, Variable):
-                branch = branch.bind(term, cell)
-        return branch.also(fact.is_possible) if self.possible_only and not even_if_impossible else branch
+                match = match.bind(term, cell)
+        is_possible = nodes.binary(exp.NEQ, nodes.column(alias, graph.prob.name), nodes.number(0))
+        return match.also(is_possible) if self.possible_only and not even_if_impossible else match

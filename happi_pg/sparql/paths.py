@@ -12,14 +12,14 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import nodes
+from happi_pg.planning import derivations, nodes
+from happi_pg.planning.branches import check_size
+from happi_pg.planning.columns import Column
 from happi_pg.planning.nodes import Node
-from happi_pg.sparql import derivations
 from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, SequencePath, Step, Triple, ZeroOrOne
-from happi_pg.sparql.branches import Binding, Bindings, Branch, Made, compatible, made_of
-from happi_pg.sparql.facts import Cell
-from happi_pg.sparql.matching import Matcher, check_size
-from happi_pg.sparql.schema import Column
+from happi_pg.sparql.cells import Cell
+from happi_pg.sparql.matches import Binding, Bindings, Made, Match, compatible, made_of
+from happi_pg.sparql.matching import Matcher
 from happi_pg.sparql.terms import Constant, Iri, Term, Variable, bare_spelling, has_scheme, spellings
 
 
@@ -32,7 +32,7 @@ def _is_anchor(term: Term, outer: Bindings) -> bool:
     return isinstance(binding, Cell) or (binding is not None and not binding.may_be_null)
 
 
-def _ending_at(branch: Branch, term: Term, binding: Binding) -> Branch:
+def _ending_at(branch: Match, term: Term, binding: Binding) -> Match:
     if isinstance(term, Variable):
         return branch.bind(term, binding)
     return branch.also(compatible(made_of(term), binding)[0])
@@ -60,7 +60,7 @@ class PathPlanner:
         # Tests on the graph that decide how a constant is spelled in answers.
         self.spelling_tests: list[Node] = []
 
-    def between(self, subject: Term, path: Path, object_: Term, outer: Bindings) -> list[Branch]:
+    def between(self, subject: Term, path: Path, object_: Term, outer: Bindings) -> list[Match]:
         match path:
             case Step():
                 return [self._step(subject, path, object_).linked_to(outer)]
@@ -78,19 +78,19 @@ class PathPlanner:
         if isinstance(path, OneOrMore):
             return [self._walk(subject, path.path, object_, outer)]
         ends = [subject, *(self.matcher.fresh_variable() for _ in path.paths[1:]), object_]
-        branches = [Branch(bindings=outer)]
+        branches = [Match(bindings=outer)]
         for start, inner, end in zip(ends, path.paths, ends[1:], strict=False):
             branches = [b.then(more) for b in branches for more in self.between(start, inner, end, b.bindings)]
             check_size(branches)
         return branches
 
-    def _step(self, subject: Term, step: Step, object_: Term) -> Branch:
+    def _step(self, subject: Term, step: Step, object_: Term) -> Match:
         predicate = self.matcher.fresh_variable()
         branch = self.matcher.triple(Triple(subject, predicate, object_), None if step.negated else _cells(step))
         return branch.also(nodes.negate(branch.cell(predicate).is_one_of(_cells(step)))) if step.negated else branch
 
-    def _zero_length(self, subject: Term, path: Path, object_: Term, outer: Bindings) -> list[Branch]:
-        start = Branch(bindings=outer)
+    def _zero_length(self, subject: Term, path: Path, object_: Term, outer: Bindings) -> list[Match]:
+        start = Match(bindings=outer)
         for end, other in ((subject, object_), (object_, subject)):
             if isinstance(end, Constant):
                 is_shown = isinstance(other, Variable) and not other.is_hidden and not _is_anchor(other, outer)
@@ -126,13 +126,13 @@ class PathPlanner:
         self.spelling_tests.append(is_unusual)
         return replace(made, text=nodes.case((is_unusual, nodes.text(unusual)), otherwise=nodes.text(usual)))
 
-    def _walk(self, subject: Term, step: Path, object_: Term, outer: Bindings) -> Branch:
+    def _walk(self, subject: Term, step: Path, object_: Term, outer: Bindings) -> Match:
         walks, alias = self.matcher.alias("walks"), self.matcher.alias("p")
         start, here, visited, cells = (nodes.column(walks, name) for name in ("v1", "v2", "v3", "v4"))
         is_anchored = _is_anchor(subject, outer)
         origin, end = subject if is_anchored else self.matcher.fresh_variable(), self.matcher.fresh_variable()
 
-        def row(branch: Branch, start: Node) -> Node:
+        def row(branch: Match, start: Node) -> Node:
             return branch.select([start, branch.value(end), derivations.packed_facts(branch)])
 
         first_steps = nodes.union_all(
@@ -171,7 +171,7 @@ class PathPlanner:
             [nodes.subquery(listed, "s", ["v1", "v2", "v3", "v4"])],
             [nodes.call("happi._within_path_limit", nodes.column("s", "v4"))],
         )
-        branch = Branch(
+        branch = Match(
             (nodes.lateral(nodes.fence(checked), alias),), bindings=outer, walks=(nodes.column(alias, "v3"),)
         )
         if isinstance(subject, Variable):

@@ -2,18 +2,7 @@
 
 from dataclasses import dataclass
 
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    # PostgreSQL's own name for the type under any domain: text, int8, float8 and so on.
-    type: str
-    # Set where the column's collation would make equality loose or ambiguous.
-    needs_collation: bool = False
-
-    @property
-    def is_integer(self) -> bool:
-        return self.type in ("int2", "int4", "int8")
+from happi_pg.planning.columns import Column
 
 
 @dataclass(frozen=True)

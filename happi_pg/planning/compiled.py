@@ -1,15 +1,12 @@
-"""What goes into and comes out of compiling a query: plain values that need neither rdflib nor sqlglot."""
+"""What goes into and comes out of compiling a query: plain values that need no parser and no sqlglot."""
 
-from dataclasses import dataclass
-
-from happi_pg.sparql.contents import Contents
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
 class Options:
     method: str
     shortcuts_off: frozenset[str]
-    contents: Contents
 
     def uses(self, shortcut: str) -> bool:
         """Every other method promises to be all that runs."""
@@ -20,7 +17,7 @@ class Options:
 class ViewPlan:
     """Its statements give a row for each answer: (terms text[], derivations bytea, lone_prob float8, count).
 
-    A query with + or * has only `everything`, so any fact that comes or goes rebuilds its view.
+    A query that has only `everything` is rebuilt whenever a fact comes or goes.
     """
 
     variables: list[str]
@@ -28,13 +25,17 @@ class ViewPlan:
     # How many facts every derivation has, or 0 if that varies.
     width: int
     is_monotone: bool
-    # The only predicates that can matter, or None for all.
-    predicates: list[str] | None
     everything: str
-    # Without conditions: just the derivations that use one of the facts $1, at most $2 of them.
+    # Without conditions: just the derivations that use one of the facts $1, with the keys $3, at most $2 of them.
     through_facts: str | None
     # With conditions: just the terms and count of those answers, and all the derivations of the answers $1.
     answers_through_facts: str | None
     of_answers: str | None
+    # The only predicates that can matter, or None for all.
+    predicates: list[str] | None = None
     # Gives one boolean[]. When it changes, a constant of the query is spelled differently in answers.
-    spellings: str | None
+    spellings: str | None = None
+    # The type of each column, if they are not all text.
+    types: list[str] | None = None
+    # The places among the view's tables of those that a part without derivations reads.
+    rebuilt_by: list[int] = field(default_factory=list)

@@ -13,16 +13,17 @@ from dataclasses import replace
 from sqlglot import exp
 
 from happi_pg.planning import nodes
+from happi_pg.planning.branches import Condition, check_size
 from happi_pg.sparql import algebra, expressions
 from happi_pg.sparql.algebra import Expression, Pattern
-from happi_pg.sparql.branches import Bindings, Branch, Condition, Made, join, made_of, spellings_array
-from happi_pg.sparql.matching import Matcher, check_size
+from happi_pg.sparql.matches import Bindings, Made, Match, join, made_of, spellings_array
+from happi_pg.sparql.matching import Matcher
 from happi_pg.sparql.paths import PathPlanner
 from happi_pg.sparql.terms import Constant, Variable
 
 
-def each(branches: Sequence[Branch], expand: Callable[[Branch], Iterator[Branch] | list[Branch]]) -> list[Branch]:
-    expanded: list[Branch] = []
+def each(branches: Sequence[Match], expand: Callable[[Match], Iterator[Match] | list[Match]]) -> list[Match]:
+    expanded: list[Match] = []
     for branch in branches:
         for result in expand(branch):
             expanded.append(result)
@@ -32,15 +33,15 @@ def each(branches: Sequence[Branch], expand: Callable[[Branch], Iterator[Branch]
     return expanded
 
 
-class Planner:
+class Brancher:
     def __init__(self, matcher: Matcher) -> None:
         self.matcher = matcher
         self.paths = PathPlanner(matcher)
 
-    def branches(self, pattern: Pattern) -> list[Branch]:
-        return self._plan(pattern, {}) or [Branch(where=(exp.false(),))]
+    def branches(self, pattern: Pattern) -> list[Match]:
+        return self._plan(pattern, {}) or [Match(where=(exp.false(),))]
 
-    def _plan(self, pattern: Pattern, scope: Bindings) -> list[Branch]:
+    def _plan(self, pattern: Pattern, scope: Bindings) -> list[Match]:
         """`scope` holds the bindings that an enclosing EXISTS makes visible throughout."""
         match pattern:
             case algebra.Bgp(triples):
@@ -50,9 +51,9 @@ class Planner:
             case algebra.Values():
                 return [branch.linked_to(scope) for branch in self._values(pattern)]
             case algebra.Union(patterns):
-                return each([Branch()], lambda _: (b for part in patterns for b in self._plan(part, scope)))
+                return each([Match()], lambda _: (b for part in patterns for b in self._plan(part, scope)))
             case algebra.Join(patterns):
-                branches = [Branch(bindings=scope)]
+                branches = [Match(bindings=scope)]
                 for part in patterns:
                     branches = self._join(branches, part, scope)
                 return branches
@@ -72,7 +73,7 @@ class Planner:
                     for branch in self._plan(inner, _only(scope, variables))
                 ]
 
-    def _matches(self, pattern: Pattern, scope: Bindings) -> Callable[[Branch], list[Branch]]:
+    def _matches(self, pattern: Pattern, scope: Bindings) -> Callable[[Match], list[Match]]:
         """Gives the pattern's branches as they continue another branch."""
         if isinstance(pattern, algebra.PathPattern):
             # A path is walked from an end that is already bound, if it has one.
@@ -80,11 +81,11 @@ class Planner:
         planned = self._plan(pattern, scope)
         return lambda branch: [match.linked_to(branch.bindings) for match in planned]
 
-    def _join(self, branches: list[Branch], pattern: Pattern, scope: Bindings) -> list[Branch]:
+    def _join(self, branches: list[Match], pattern: Pattern, scope: Bindings) -> list[Match]:
         matches = self._matches(pattern, scope)
         return each(branches, lambda branch: map(branch.then, matches(branch)))
 
-    def _optional(self, left: Branch, matches: list[Branch], filters: Sequence[Expression]) -> Iterator[Branch]:
+    def _optional(self, left: Match, matches: list[Match], filters: Sequence[Expression]) -> Iterator[Match]:
         matches = self._filter(matches, filters)
         # A term keeps its spelling with and without a match, or one answer would become two.
         kept = {
@@ -94,7 +95,7 @@ class Planner:
             yield left.then(replace(match, bindings={**match.bindings, **kept}))
         yield left.provided(Condition(True, tuple(matches))) if matches else left
 
-    def _minus(self, left: Branch, rights: Sequence[Branch], scope: Bindings) -> Branch:
+    def _minus(self, left: Match, rights: Sequence[Match], scope: Bindings) -> Match:
         matches = []
         for right in rights:
             pairs = [(left.bindings[v], b) for v, b in right.bindings.items() if v in left.bindings and v not in scope]
@@ -106,8 +107,8 @@ class Planner:
                 matches.append(right.linked_to(left.bindings).also(nodes.any_of(both_bound)))
         return left.provided(Condition(True, tuple(matches))) if matches else left
 
-    def _filter(self, branches: list[Branch], filters: Sequence[Expression]) -> list[Branch]:
-        def passing(branch: Branch, test: Expression) -> Iterator[Branch]:
+    def _filter(self, branches: list[Match], filters: Sequence[Expression]) -> list[Match]:
+        def passing(branch: Match, test: Expression) -> Iterator[Match]:
             for case, decided in self._cases(branch, test, must_hold=True):
                 yield case if decided == expressions.TRUE else case.also(expressions.test(decided, case.bindings))
 
@@ -115,7 +116,7 @@ class Planner:
             branches = each(branches, lambda branch, test=test: passing(branch, test))  # type: ignore[misc]
         return branches
 
-    def _extend(self, branch: Branch, variable: Variable, expression: Expression) -> Iterator[Branch]:
+    def _extend(self, branch: Match, variable: Variable, expression: Expression) -> Iterator[Match]:
         for case, decided in self._cases(branch, expression, must_hold=False):
             if isinstance(decided, Variable):
                 yield case.bind(variable, case.bindings[decided]) if decided in case.bindings else case
@@ -127,7 +128,7 @@ class Planner:
                 case = replace(case, sources=(*case.sources, nodes.lateral(computed, alias)))
                 yield case.bind(variable, Made(nodes.column(alias, "v1"), may_be_null=True))
 
-    def _cases(self, branch: Branch, expression: Expression, *, must_hold: bool) -> Iterator[tuple[Branch, Expression]]:
+    def _cases(self, branch: Match, expression: Expression, *, must_hold: bool) -> Iterator[tuple[Match, Expression]]:
         """Splits a branch by the outcome of each EXISTS, and gives what is left of the expression."""
         exists = expressions.first_exists(expression)
         if exists is None:
@@ -139,7 +140,7 @@ class Planner:
             case = branch.provided(Condition(not holds, matches)) if matches else branch
             yield from self._cases(case, expressions.assume(expression, exists, holds), must_hold=must_hold)
 
-    def _values(self, values: algebra.Values) -> Iterator[Branch]:
+    def _values(self, values: algebra.Values) -> Iterator[Match]:
         """A branch for each set of variables that rows leave undefined."""
         by_variables = defaultdict(list)
         for row in values.rows:
@@ -153,7 +154,7 @@ class Planner:
                 variable: Made(nodes.column(alias, f"v{number}"), known_spellings=nodes.column(alias, f"s{number}"))
                 for number, variable in enumerate(variables)
             }
-            yield Branch((nodes.values([row or [exp.true()] for row in cells], alias, names),), bindings=bindings)
+            yield Match((nodes.values([row or [exp.true()] for row in cells], alias, names),), bindings=bindings)
 
 
 def _only(bindings: Bindings, variables: Sequence[Variable]) -> Bindings:

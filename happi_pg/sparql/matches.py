@@ -1,20 +1,19 @@
-"""*Branches*: select-project-join queries, each row of which is one derivation.
+"""Branches with SPARQL's variables bound to their columns.
 
-A query becomes a union of them. Within a branch each variable is plainly bound or not, so its joins
-are equalities that an index can serve.
+Within a branch each variable is plainly bound or not, so its joins are equalities that an index can serve.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 from sqlglot import exp
 
 from happi_pg.planning import nodes
+from happi_pg.planning.branches import Branch
 from happi_pg.planning.nodes import Node
-from happi_pg.sparql.facts import Cell, Fact, Group
+from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.terms import Constant, Variable, spellings
 
 
@@ -42,35 +41,16 @@ Binding = Cell | Made
 Bindings = Mapping[Variable, Binding]
 
 
-class Condition(NamedTuple):
-    """Its branches are subqueries that refer to the enclosing branch."""
-
-    negated: bool
-    branches: tuple[Branch, ...]
-
-
 @dataclass(frozen=True)
-class Branch:
-    sources: tuple[Node, ...] = ()
-    facts: tuple[Fact | Group, ...] = ()
-    where: tuple[Node, ...] = ()
+class Match(Branch):
     bindings: Bindings = field(default_factory=dict)
-    conditions: tuple[Condition, ...] = ()
-    # The packed facts along each path of no fixed length.
-    walks: tuple[Node, ...] = ()
     # Cells that must hold a term, and those that a comparison already shows to hold one.
     required: tuple[Cell, ...] = ()
     compared: frozenset[Cell] = frozenset()
 
     @property
-    def is_plain(self) -> bool:
-        return not (self.conditions or self.walks)
-
-    def with_nested(self) -> Iterator[Branch]:
-        yield self
-        for condition in self.conditions:
-            for branch in condition.branches:
-                yield from branch.with_nested()
+    def tests(self) -> tuple[Node, ...]:
+        return *self.where, *(nodes.is_not_null(cell.raw) for cell in self.required if cell not in self.compared)
 
     def cell(self, variable: Variable) -> Cell:
         binding = self.bindings[variable]
@@ -81,26 +61,12 @@ class Branch:
         binding = self.bindings.get(variable)
         return binding.text if binding else nodes.cast(exp.Null(), "text")
 
-    def also(self, *tests: Node) -> Branch:
-        return replace(self, where=self.where + tests)
+    def then(self, other: Match) -> Match:
+        """Adds a match that was made with this one's bindings in view."""
+        required, compared = self.required + other.required, self.compared | other.compared
+        return replace(super().then(other), bindings=other.bindings, required=required, compared=compared)
 
-    def provided(self, condition: Condition) -> Branch:
-        return replace(self, conditions=(*self.conditions, condition))
-
-    def then(self, other: Branch) -> Branch:
-        """Adds a branch that was made with this one's bindings in view."""
-        return Branch(
-            self.sources + other.sources,
-            self.facts + other.facts,
-            self.where + other.where,
-            other.bindings,
-            self.conditions + other.conditions,
-            self.walks + other.walks,
-            self.required + other.required,
-            self.compared | other.compared,
-        )
-
-    def bind(self, variable: Variable, binding: Binding) -> Branch:
+    def bind(self, variable: Variable, binding: Binding) -> Match:
         """Binds a variable or, if it is bound, requires the two terms to be compatible."""
         known = self.bindings.get(variable)
         if known is None or known is binding:
@@ -111,22 +77,15 @@ class Branch:
             compared |= {known, binding}
         return replace(self, where=(*self.where, test), bindings={**self.bindings, variable: merged}, compared=compared)
 
-    def linked_to(self, outer: Bindings) -> Branch:
+    def linked_to(self, outer: Bindings) -> Match:
         """The same rows, as far as they are compatible with the outer bindings, which it gains."""
         linked = replace(self, bindings=outer)
         for variable, binding in self.bindings.items():
             linked = linked.bind(variable, binding)
         return linked
 
-    def select(self, outputs: Sequence[Node], *, group_by: Sequence[Node] | None = None) -> Node:
-        present = [nodes.is_not_null(cell.raw) for cell in self.required if cell not in self.compared]
-        # Without any match a positive condition could hold in no world.
-        possible = [
-            nodes.any_of(exp.Exists(this=replace(branch, conditions=()).select([])) for branch in condition.branches)
-            for condition in self.conditions
-            if not condition.negated
-        ]
-        return nodes.select(outputs, self.sources, [*self.where, *present, *possible], group_by=group_by)
+    def giving(self, outputs: Sequence[Node]) -> Branch:
+        return Branch(self.sources, self.facts, self.tests, self.conditions, self.walks, tuple(outputs))
 
 
 def compatible(first: Binding, second: Binding) -> tuple[Node, Binding]:
@@ -144,8 +103,8 @@ def compatible(first: Binding, second: Binding) -> tuple[Node, Binding]:
     return test, Made(nodes.call("coalesce", first.text, second.text), second.may_be_null)
 
 
-def join(branches: Sequence[Branch]) -> Branch:
-    joined = Branch()
+def join(branches: Sequence[Match]) -> Match:
+    joined = Match()
     waiting = list(branches)
     while waiting:
         place = 0

@@ -1,0 +1,130 @@
+"""*Branches*: select-project-join queries, each row of which is one derivation. A query becomes a union of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import NamedTuple, TypeVar
+
+from sqlglot import exp
+
+from happi_pg.errors import TooComplex
+from happi_pg.planning import interrupts, nodes
+from happi_pg.planning.facts import Fact
+from happi_pg.planning.nodes import Node
+
+MAX_BRANCHES = 256
+MAX_TABLES = 4_000
+
+B = TypeVar("B", bound="Branch")
+
+
+class Condition(NamedTuple):
+    """Holds if one of its branches has a row that holds or, when negated, if none has."""
+
+    negated: bool
+    # Subqueries that refer to the enclosing branch.
+    branches: tuple[Branch, ...]
+    # Columns that already hold the packed derivations of further branches, or NULL if there are none.
+    listed: tuple[Node, ...] = ()
+
+    @property
+    def has_rows(self) -> Node:
+        """Without regard to the rows' own conditions."""
+        found = (exp.Exists(this=replace(branch, conditions=()).select([])) for branch in self.branches)
+        return nodes.any_of([*map(nodes.is_not_null, self.listed), *found])
+
+
+@dataclass(frozen=True)
+class Branch:
+    sources: tuple[Node, ...] = ()
+    facts: tuple[Fact, ...] = ()
+    where: tuple[Node, ...] = ()
+    conditions: tuple[Condition, ...] = ()
+    # The packed facts along each path of no fixed length.
+    walks: tuple[Node, ...] = ()
+    # The answer's columns, then any keys to sort by.
+    outputs: tuple[Node, ...] = ()
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.conditions or self.walks)
+
+    @property
+    def tests(self) -> tuple[Node, ...]:
+        return self.where
+
+    @property
+    def aliases(self) -> set[str]:
+        return set(map(nodes.alias_of, self.sources))
+
+    def with_nested(self) -> Iterator[Branch]:
+        yield self
+        for condition in self.conditions:
+            for branch in condition.branches:
+                yield from branch.with_nested()
+
+    def also(self: B, *tests: Node) -> B:
+        return replace(self, where=self.where + tests)
+
+    def provided(self: B, *conditions: Condition) -> B:
+        return replace(self, conditions=self.conditions + conditions)
+
+    def then(self: B, other: B) -> B:
+        """Joins a branch that may refer to this one. The outputs stay this one's."""
+        return replace(
+            self,
+            sources=self.sources + other.sources,
+            facts=self.facts + other.facts,
+            where=self.where + other.where,
+            conditions=self.conditions + other.conditions,
+            walks=self.walks + other.walks,
+        )
+
+    def mapped(self, change: Callable[[Node], Node]) -> Branch:
+        """Applies a function to all of its SQL."""
+        conditions = (
+            Condition(c.negated, tuple(branch.mapped(change) for branch in c.branches), tuple(map(change, c.listed)))
+            for c in self.conditions
+        )
+        return Branch(
+            tuple(map(change, self.sources)),
+            tuple(fact.mapped(change) for fact in self.facts),
+            tuple(map(change, self.tests)),
+            tuple(conditions),
+            tuple(map(change, self.walks)),
+            tuple(map(change, self.outputs)),
+        )
+
+    def select(self, outputs: Sequence[Node], *, group_by: Sequence[Node] | None = None) -> Node:
+        # Without any match a positive condition could hold in no world.
+        possible = [condition.has_rows for condition in self.conditions if not condition.negated]
+        return nodes.select(outputs, self.sources, [*self.tests, *possible], group_by=group_by)
+
+
+def check_size(branches: Sequence[Branch]) -> None:
+    tables = (len(nested.sources) + 1 for branch in branches for nested in branch.with_nested())
+    if len(branches) > MAX_BRANCHES or sum(tables) > MAX_TABLES:
+        raise _too_many_branches()
+
+
+def _too_many_branches() -> TooComplex:
+    return TooComplex(
+        f"the query expands to more than {MAX_BRANCHES} branches or {MAX_TABLES} joined tables, which are the limits",
+        hint="Each outer join, OPTIONAL, UNION, ? and * multiplies the branches. Split the query.",
+    )
+
+
+class Aliases:
+    """Gives out names that are unique within a statement."""
+
+    def __init__(self) -> None:
+        self._numbers = count(1)
+
+    def __call__(self, prefix: str) -> str:
+        interrupts.allow()
+        number = next(self._numbers)
+        if number > MAX_TABLES:
+            raise _too_many_branches()
+        return f"{prefix}{number}"

@@ -1,0 +1,99 @@
+"""SQL that lists derivations in their packed form (see happi_pg.packing), and groups them by answer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+
+from sqlglot import exp
+
+from happi_pg import packing
+from happi_pg.planning import arithmetic, nodes
+from happi_pg.planning.branches import Branch, Condition
+from happi_pg.planning.nodes import Node
+
+DERIVATION, WEIGHT = "_derivation", "_weight"
+# Each pair of facts may need a test.
+_MOST_FACTS_TO_COMPARE = 12
+
+
+def term(position: int, alias: str | None = None) -> Node:
+    """Inner queries number their columns, so that no output's name can clash with another column."""
+    return nodes.column(alias, f"v{position + 1}")
+
+
+def term_columns(width: int) -> list[Node]:
+    return [term(position) for position in range(width)]
+
+
+def constant_bytes(value: bytes) -> Node:
+    return nodes.call("decode", nodes.text(value.hex()), nodes.text("hex"))
+
+
+def _packed_condition(condition: Condition) -> Node:
+    lists = list(condition.listed)
+    if condition.branches:
+        rows = nodes.union_all([b.select([nodes.named(packed(b), DERIVATION)]) for b in condition.branches])
+        lists.append(nodes.subquery(nodes.select([collected()], [nodes.subquery(rows, "c")])))
+    inner, empty = lists[0], constant_bytes(b"")
+    if len(lists) > 1:
+        inner = nodes.call("nullif", nodes.concatenate([nodes.call("coalesce", each, empty) for each in lists]), empty)
+    opening = constant_bytes(packing.mark(packing.NONE_OF if condition.negated else packing.ANY_OF))
+    closing = constant_bytes(packing.mark(packing.CLOSE))
+    if condition.negated:
+        # With nothing to contradict it, a derivation needs no condition.
+        return nodes.call("coalesce", nodes.concatenate([opening, inner, closing]), empty)
+    return nodes.concatenate([opening, nodes.call("coalesce", inner, empty), closing])
+
+
+def _parts(branch: Branch) -> list[Node]:
+    sent = [node for fact in branch.facts for node in fact.cell]
+    return [*sent, *branch.walks, *map(_packed_condition, branch.conditions)]
+
+
+def packed_facts(branch: Branch) -> Node:
+    return nodes.concatenate(_parts(branch) or [constant_bytes(b"")])
+
+
+def packed(branch: Branch) -> Node:
+    return nodes.concatenate([*_parts(branch), constant_bytes(packing.mark(packing.END))])
+
+
+def weight(branch: Branch) -> Node:
+    """The derivation's own probability, or NULL where that may not be the product of its facts'."""
+    if not branch.is_plain or len(branch.facts) > _MOST_FACTS_TO_COMPARE:
+        return nodes.cast(exp.Null(), "float8")
+    product = arithmetic.all_hold([fact.prob for fact in branch.facts])
+    differ = [nodes.binary(exp.NEQ, a.id, b.id) for a, b in combinations(branch.facts, 2) if a.may_be(b)]
+    return nodes.case((nodes.all_of(differ), product)) if differ else product
+
+
+def common_width(branches: Sequence[Branch]) -> int:
+    """How many facts every derivation has, or 0 if that varies."""
+    widths = {len(branch.facts) if branch.is_plain else 0 for branch in branches}
+    return widths.pop() if len(widths) == 1 else 0
+
+
+def terms(branch: Branch) -> list[Node]:
+    return [nodes.named(output, term(position).name) for position, output in enumerate(branch.outputs)]
+
+
+def listed(branch: Branch) -> Node:
+    """A row for each derivation: the branch's outputs, the derivation and its weight."""
+    return branch.select([*terms(branch), nodes.named(packed(branch), DERIVATION), nodes.named(weight(branch), WEIGHT)])
+
+
+def lone_weight() -> Node:
+    """The probability of an answer with one derivation, which need not go to Python; otherwise NULL."""
+    is_lone = nodes.equal(nodes.count_rows(), nodes.number(1))
+    return nodes.case((is_lone, nodes.call("happi._tidy", nodes.call("min", nodes.column(None, WEIGHT)))))
+
+
+def collected(derivation: Node | None = None) -> Node:
+    return nodes.call("string_agg", derivation or nodes.column(None, DERIVATION), nodes.cast(nodes.text(""), "bytea"))
+
+
+def by_answer(rows: Node, width: int, aggregates: Sequence[Node]) -> Node:
+    """A row for each answer among `rows`: its terms, then the aggregates."""
+    keys = term_columns(width)
+    return nodes.fence(nodes.select([*keys, *aggregates], [nodes.subquery(rows, "d")], group_by=keys))

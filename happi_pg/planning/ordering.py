@@ -1,0 +1,43 @@
+"""ORDER BY, LIMIT and OFFSET, which act on the list of answers and not inside each world."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from sqlglot import exp
+
+from happi_pg.planning import derivations, nodes
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.joined_conditions import join_conditions
+from happi_pg.planning.nodes import Node
+from happi_pg.planning.plans import Plan
+
+_RANK = "_rank"
+
+
+def listed(plan: Plan, branches: Sequence[Branch]) -> Node:
+    ready = branches if plan.has_indexes else [join_conditions(branch, plan.aliases) for branch in branches]
+    return nodes.union_all([derivations.listed(branch) for branch in ready])
+
+
+def grouped(plan: Plan, aggregates: Sequence[Node]) -> Node:
+    """A row for each answer. A key need not be selected, so an answer ranks where its first derivation does."""
+    rows, width = listed(plan, plan.branches), len(plan.outputs)
+    if not plan.is_ranked:
+        return derivations.by_answer(rows, width, aggregates)
+    order = nodes.order([(derivations.term(key.position), key.direction) for key in plan.order])
+    rank = nodes.named(exp.Window(this=nodes.call("dense_rank"), order=order, over="OVER"), _RANK)
+    first_rank = nodes.named(nodes.call("min", nodes.column(None, _RANK)), _RANK)
+    ranked = nodes.select([exp.Star(), rank], [nodes.subquery(rows, "r")])
+    return derivations.by_answer(ranked, width, [*aggregates, first_rank])
+
+
+def arranged(plan: Plan, statement: Node, alias: str) -> Node:
+    """Orders and cuts a SELECT from the rows of `grouped`. Ties go by the terms, so that pages do not overlap."""
+    keys = [(derivations.term(key.position, alias), key.direction) for key in plan.order]
+    keys = [(nodes.column(alias, _RANK), "")] if plan.is_ranked else keys
+    if (plan.order or plan.cut) and not plan.keeps_ties:
+        keys += [(derivations.term(position, alias), "") for position in range(len(plan.outputs))]
+    if keys:
+        statement.set("order", nodes.order(keys))
+    return nodes.followed_by(statement, plan.cut) if plan.cut else statement

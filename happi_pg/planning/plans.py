@@ -1,0 +1,59 @@
+"""What a query language hands to the planner."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from happi_pg.planning import nodes
+from happi_pg.planning.branches import Aliases, Branch
+from happi_pg.planning.nodes import Node
+
+
+@dataclass(frozen=True)
+class Output:
+    name: str
+    type: str = "text"
+    may_be_null: bool = True
+    # Whether the branches give it as text, because its type has no equality.
+    is_text_form: bool = False
+    # Gives equal values one text, which a live view knows its answers by. None if nothing can.
+    canonical: Callable[[Node], Node] | None = lambda node: node
+
+    def typed(self, node: Node) -> Node:
+        return nodes.cast(node, self.type) if self.is_text_form else node
+
+
+class SortKey(NamedTuple):
+    # Among a branch's outputs.
+    position: int
+    # As SQL writes it, such as DESC NULLS LAST.
+    direction: str
+
+
+@dataclass(frozen=True)
+class Plan:
+    branches: Sequence[Branch]
+    outputs: Sequence[Output]
+    # Makes the jsonb of an answer from its columns.
+    answer: Callable[[Sequence[Node]], Node]
+    aliases: Aliases
+    order: Sequence[SortKey] = ()
+    # The clauses LIMIT and OFFSET.
+    cut: Node | None = None
+    keeps_ties: bool = False
+    # Queries that the branches refer to by name, and that must give them all the same rows.
+    shared: Sequence[tuple[str, Node]] = ()
+    # Whether an index can be relied on for a subquery that runs once for each row.
+    has_indexes: bool = True
+    # Roughly how many rows a branch with one source has.
+    expected_rows: Callable[[Branch], float] = lambda branch: 1
+
+    @property
+    def is_ranked(self) -> bool:
+        """Whether it sorts by something that is not in the answers."""
+        return any(key.position >= len(self.outputs) for key in self.order)
+
+    def to_sql(self, statement: Node, *, pretty: bool = False) -> str:
+        return nodes.to_sql(nodes.with_queries(statement, self.shared), pretty=pretty)

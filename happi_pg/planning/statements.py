@@ -1,0 +1,116 @@
+"""The statements that give a plan's answers with their probabilities or their provenance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from sqlglot import exp
+
+from happi_pg.planning import arithmetic, derivations, nodes, ordering, safe_plans
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.compiled import Options
+from happi_pg.planning.nodes import Node
+from happi_pg.planning.plans import Plan
+
+# The probability where it is exact at once, and otherwise what happi._solve makes of the answer.
+_EXACT, _SOLVED = "_exact", "_solved"
+
+
+def _safe_estimates(branch: Branch) -> Node:
+    prob = nodes.named(arithmetic.all_hold([fact.prob for fact in branch.facts]), "prob")
+    rows = nodes.fence(branch.select([*derivations.terms(branch), prob]))
+    outputs = [
+        nodes.named(nodes.call("happi._tidy", nodes.column(None, "prob")), _EXACT),
+        nodes.named(nodes.cast(exp.Null(), "float8[]"), _SOLVED),
+    ]
+    return nodes.select([*derivations.term_columns(len(branch.outputs)), *outputs], [nodes.subquery(rows, "s")])
+
+
+def _listed_estimates(plan: Plan, options: Options, single: bool) -> Node:
+    attempts = [nodes.cast(exp.Null(), "float8")]
+    if options.uses("lone_derivations"):
+        attempts.append(derivations.lone_weight())
+    if options.uses("small_answers") and (width := derivations.common_width(plan.branches)):
+        attempts.append(nodes.call("happi._solve_small", derivations.collected(), nodes.number(width)))
+    aggregates = [nodes.named(nodes.call("coalesce", *attempts), _EXACT), nodes.named(derivations.collected(), "_all")]
+    arguments = nodes.column(None, "_all"), nodes.text(options.method), exp.Boolean(this=single)
+    solved = nodes.call(
+        "coalesce", nodes.call("happi._solve", *arguments), nodes.cast(nodes.call("happi._fail"), "float8[]")
+    )
+    unless_exact = nodes.named(nodes.case((nodes.is_null(nodes.column(None, _EXACT)), solved)), _SOLVED)
+    return nodes.select([exp.Star(), unless_exact], [nodes.subquery(ordering.grouped(plan, aggregates), "g")])
+
+
+def _estimates(plan: Plan, options: Options, *, single: bool) -> Node:
+    """A row for each answer."""
+    if options.uses("safe_plans") and len(plan.branches) == 1 and not plan.is_ranked:
+        branch, is_safe = safe_plans.lift(plan.branches[0], plan)
+        if is_safe:
+            return nodes.subquery(nodes.fence(_safe_estimates(branch)), "a")
+        plan = replace(plan, branches=[branch])
+    return nodes.subquery(nodes.fence(_listed_estimates(plan, options, single)), "a")
+
+
+def _result(position: int) -> Node:
+    """1 is the probability, and 2 and 3 are its bounds, which happi._solve leaves out if it is exact."""
+    solved = nodes.column(None, _SOLVED)
+    elements = [nodes.element(solved, at) for at in dict.fromkeys([position, 1])]
+    return nodes.call("coalesce", nodes.column(None, _EXACT), *elements)
+
+
+def is_positive(value: Node) -> Node:
+    return nodes.binary(exp.GT, value, nodes.number(0))
+
+
+def _columns(plan: Plan) -> list[Node]:
+    return [output.typed(derivations.term(position)) for position, output in enumerate(plan.outputs)]
+
+
+def _with_probabilities(plan: Plan, options: Options, shown: Sequence[Node], threshold: Node, *tests: Node) -> Node:
+    prob, low, high = map(_result, (1, 2, 3))
+    keep = [is_positive(high), nodes.binary(exp.GTE, prob, threshold), *tests]
+    probs = [nodes.named(prob, "prob"), nodes.named(low, "prob_low"), nodes.named(high, "prob_high")]
+    statement = nodes.select([*shown, *probs], [_estimates(plan, options, single=False)], keep)
+    return ordering.arranged(plan, statement, "a")
+
+
+def answers(plan: Plan, options: Options) -> str:
+    """Rows (answer, prob, prob_low, prob_high). $1 is the threshold."""
+    return plan.to_sql(_with_probabilities(plan, options, [plan.answer(_columns(plan))], nodes.parameter(1, "float8")))
+
+
+def typed_answers(plan: Plan, options: Options, threshold: float, *tests: Node) -> str:
+    """The same with a column for each output, for people to read and keep."""
+    shown = [nodes.named(node, output.name) for node, output in zip(_columns(plan), plan.outputs, strict=True)]
+    least = nodes.cast(nodes.number(threshold), "float8")
+    return plan.to_sql(_with_probabilities(plan, options, shown, least, *tests), pretty=True)
+
+
+def probability(plan: Plan, options: Options) -> str:
+    """For a plan without outputs: its probability in one row, or no row if that is 0."""
+    statement = nodes.select([_result(1)], [_estimates(plan, options, single=True)])
+    return plan.to_sql(ordering.arranged(plan, statement, "a"))
+
+
+def traces(plan: Plan, traced: Callable[[Node], Node], matches: Callable[[Sequence[Node]], Sequence[Node]]) -> str:
+    """Rows (answer, provenance). `traced` makes a provenance value of packed derivations.
+
+    `matches` gives the tests on an answer's columns that keep it.
+    """
+    if not plan.cut:
+        branches = [
+            branch.also(
+                *matches([output.typed(node) for output, node in zip(plan.outputs, branch.outputs, strict=False)])
+            )
+            for branch in plan.branches
+        ]
+        plan = replace(plan, branches=branches)
+    provenance = nodes.column(None, "provenance")
+    every = nodes.select(
+        [*derivations.term_columns(len(plan.outputs)), provenance],
+        [nodes.subquery(ordering.grouped(plan, [nodes.named(traced(derivations.collected()), "provenance")]), "a")],
+        [nodes.is_not_null(provenance)],
+    )
+    source = nodes.subquery(ordering.arranged(plan, every, "a"), "t")
+    return plan.to_sql(nodes.select([plan.answer(_columns(plan)), provenance], [source], matches(_columns(plan))))

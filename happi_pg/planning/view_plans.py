@@ -1,0 +1,128 @@
+"""The statements that build a live view and find what a change adds to it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from sqlglot import exp
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning import derivations, nodes, ordering, references
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.compiled import ViewPlan
+from happi_pg.planning.facts import Fact
+from happi_pg.planning.nodes import Node
+from happi_pg.planning.plans import Output, Plan
+
+
+def check_unordered(plan: Plan) -> None:
+    if plan.order or plan.cut:
+        raise Unsupported("a live view cannot have ORDER BY, LIMIT or OFFSET", hint="Use them when you read the view.")
+
+
+def view_plan(plan: Plan) -> ViewPlan:
+    """The branches must keep facts of probability 0, so that a changed probability never needs a join."""
+    check_unordered(plan)
+    branches = plan.branches
+    nested = [inner for branch in branches for inner in branch.with_nested()]
+    conditions = [condition for branch in nested for condition in branch.conditions]
+    through_facts = answers_through_facts = of_answers = None
+    if not any(branch.walks for branch in nested) and all(output.canonical for output in plan.outputs):
+        if conditions:
+            answers_through_facts = _answers_through_facts(plan)
+            wanted = [narrowed for branch in branches for narrowed in _of_answers(branch, plan.outputs)]
+            of_answers = _by_answer(plan, ordering.listed(plan, wanted))
+        else:
+            deltas = [derivations.listed(delta) for branch in branches for delta in _deltas(branch)]
+            through_facts = _by_answer(plan, _limited(deltas))
+    types = [output.type for output in plan.outputs]
+    return ViewPlan(
+        variables=[output.name for output in plan.outputs],
+        may_be_unbound=any(
+            output.may_be_null or output.is_text_form or not output.canonical for output in plan.outputs
+        ),
+        width=derivations.common_width(branches),
+        is_monotone=not any(condition.negated for condition in conditions),
+        everything=_by_answer(plan, ordering.listed(plan, branches)),
+        through_facts=through_facts,
+        answers_through_facts=answers_through_facts,
+        of_answers=of_answers,
+        types=types if set(types) - {"text"} else None,
+    )
+
+
+def _terms_array(outputs: Sequence[Output]) -> Node:
+    def term(position: int, output: Output) -> Node:
+        node = derivations.term(position)
+        return nodes.plain_text(nodes.cast(output.canonical(node) if output.canonical else node, "text"))
+
+    return nodes.array([term(*pair) for pair in enumerate(outputs)], "text")
+
+
+def _by_answer(plan: Plan, rows: Node) -> str:
+    outputs = {
+        "terms": _terms_array(plan.outputs),
+        "derivations": derivations.collected(),
+        "lone_prob": derivations.lone_weight(),
+        "count": nodes.count_rows(),
+    }
+    aggregates = [nodes.named(node, name) for name, node in outputs.items()]
+    return plan.to_sql(derivations.by_answer(rows, len(plan.outputs), aggregates))
+
+
+def _limited(queries: Sequence[Node]) -> Node:
+    limited = nodes.select([exp.Star()], [nodes.subquery(nodes.union_all(queries), "deltas")])
+    limited.set("limit", exp.Limit(expression=nodes.parameter(2, "int8")))
+    return limited
+
+
+def is_changed(fact: Fact) -> Node:
+    return nodes.equal(fact.indexed_id or fact.id, nodes.call("ANY", nodes.parameter(1, "int8[]")))
+
+
+def _deltas(branch: Branch) -> Iterator[Branch]:
+    """A join for each pattern, as the first to match a changed fact, so that no derivation is found twice."""
+    for position, fact in enumerate(branch.facts):
+        earlier = (nodes.negate(is_changed(other)) for other in branch.facts[:position])
+        yield branch.also(is_changed(fact), *fact.look_ups, *earlier)
+    if not branch.facts:
+        yield branch.also(exp.false())
+
+
+def _touching(enclosing: Branch, branch: Branch) -> Iterator[Branch]:
+    """Joins that reach from a branch to a changed fact, however deep in its conditions."""
+    enclosing = enclosing.then(Branch(branch.sources, where=branch.tests))
+    yield from map(enclosing.then, _deltas(Branch(facts=branch.facts)))
+    for condition in branch.conditions:
+        for inner in condition.branches:
+            yield from _touching(enclosing, inner)
+
+
+def _answers_through_facts(plan: Plan) -> str:
+    joins = [join.select(derivations.terms(b)) for b in plan.branches for join in _touching(Branch(), b)]
+    outputs = [nodes.named(_terms_array(plan.outputs), "terms"), nodes.named(nodes.count_rows(), "count")]
+    return plan.to_sql(derivations.by_answer(_limited(joins), len(plan.outputs), outputs))
+
+
+def _of_answers(branch: Branch, outputs: Sequence[Output]) -> Iterator[Branch]:
+    """The branch, for just the answers $1: the text forms of their arrays of terms."""
+    terms = nodes.cast(nodes.column(None, "k"), "text[]")
+    columns = [
+        nodes.named(
+            nodes.cast(nodes.element(terms, n + 1), "text" if output.is_text_form else output.type), f"v{n + 1}"
+        )
+        for n, output in enumerate(outputs)
+    ]
+    listed = exp.Alias(this=nodes.call("unnest", nodes.parameter(1, "text[]")), alias=nodes.name("k"))
+    keys = nodes.subquery(nodes.fence(nodes.select(columns, [listed])), "k")
+    branch = replace(branch, sources=(keys, *branch.sources))
+    pairs = [(value, derivations.term(n, "k")) for n, value in enumerate(branch.outputs)]
+    branch = branch.also(*(nodes.is_absent(wanted) for value, wanted in pairs if references.is_null_constant(value)))
+    pairs = [pair for pair in pairs if not references.is_null_constant(pair[0])]
+    yield branch.also(*(nodes.equal(*pair) for pair in pairs))
+    # No index serves a comparison that allows for NULL, so that join runs only for the answers that have one.
+    if nullable := [wanted for value, wanted in pairs if references.may_be_null(value)]:
+        has_null = nodes.any_of(map(nodes.is_absent, nullable))
+        same = (nodes.binary(exp.NullSafeEQ if references.may_be_null(pair[0]) else exp.EQ, *pair) for pair in pairs)
+        yield branch.also(exp.Exists(this=nodes.select([], [keys], [has_null])), has_null, *same)

@@ -1,0 +1,122 @@
+"""The statements behind happi_query, happi_prob, happi_trace, happi_compile and happi_create_view."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning import derivations, nodes, ordering, statements, view_plans
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.compiled import Options, ViewPlan
+from happi_pg.planning.nodes import Node
+from happi_pg.planning.plans import Output, Plan, SortKey
+from happi_pg.sparql import expressions
+from happi_pg.sparql.algebra import Bgp, Query
+from happi_pg.sparql.branching import Brancher
+from happi_pg.sparql.contents import Contents
+from happi_pg.sparql.matches import Made, Match
+from happi_pg.sparql.matching import Matcher
+from happi_pg.sparql.minimising import minimise
+from happi_pg.sparql.schema import GraphSchema
+from happi_pg.sparql.terms import Variable
+
+
+def _may_be_unbound(matches: Sequence[Match], variable: Variable) -> bool:
+    bindings = (match.bindings.get(variable) for match in matches)
+    return any(binding is None or (isinstance(binding, Made) and binding.may_be_null) for binding in bindings)
+
+
+def _plan(query: Query, brancher: Brancher) -> Plan:
+    matches = brancher.branches(query.pattern)
+    outputs = [Output(variable.name, may_be_null=_may_be_unbound(matches, variable)) for variable in query.variables]
+
+    def branch(match: Match) -> Branch:
+        keys = (nodes.call("happi._sort_key", expressions.term(key.expression, match.bindings)) for key in query.order)
+        return match.giving([*map(match.value, query.variables), *keys])
+
+    def answer(terms: Sequence[Node]) -> Node:
+        names = nodes.array([nodes.text(output.name) for output in outputs], "text")
+        whole = nodes.call("jsonb_object", names, nodes.array(terms, "text"))
+        return nodes.call("jsonb_strip_nulls", whole) if any(output.may_be_null for output in outputs) else whole
+
+    clauses = [f"LIMIT {query.limit}"] * (query.limit is not None) + [f"OFFSET {query.offset}"] * bool(query.offset)
+    return Plan(
+        list(map(branch, matches)),
+        outputs,
+        answer,
+        brancher.matcher.alias,
+        order=[SortKey(len(outputs) + n, "DESC" * key.descending) for n, key in enumerate(query.order)],
+        cut=nodes.verbatim(" ".join(clauses)) if clauses else None,
+        expected_rows=brancher.matcher.expected_rows,
+    )
+
+
+def _plan_to_run(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Plan:
+    if isinstance(query.pattern, Bgp) and not query.order and options.uses("minimising"):
+        query = replace(query, pattern=Bgp(tuple(minimise(query.pattern.triples, query.variables))))
+    return _plan(query, Brancher(Matcher(graph, contents, possible_only=True)))
+
+
+def answers(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
+    return statements.answers(_plan_to_run(query, graph, options, contents), options)
+
+
+def probability(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
+    """The probability of any answer at all."""
+    if query.offset:
+        raise Unsupported(
+            "OFFSET is not supported in happi_prob, which asks for any answer at all", hint="Use happi_query."
+        )
+    asked = replace(query, variables=(), order=())
+    return statements.probability(_plan_to_run(asked, graph, options, contents), options)
+
+
+def traces(
+    query: Query, graph: GraphSchema, options: Options, contents: Contents, matching: Sequence[tuple[str, str]]
+) -> str:
+    """Facts of probability 0 stay in, since one may ask what if they held."""
+    plan = _plan(query, Brancher(Matcher(graph, contents, possible_only=False)))
+    name = nodes.call("format", nodes.text("%I.%I"), nodes.text(graph.namespace), nodes.text(graph.table))
+
+    def matches(terms: Sequence[Node]) -> list[Node]:
+        by_name = {output.name: term for output, term in zip(plan.outputs, terms, strict=True)}
+        return [nodes.one_of(nodes.text(term), [by_name[v]] if v in by_name else []) for v, term in matching]
+
+    return statements.traces(plan, lambda packed: nodes.call("happi._traced", packed, name), matches)
+
+
+def readable(query: Query, graph: GraphSchema, extension_schema: str) -> str:
+    """The general plan: the self-join feeding the aggregate, where the query is one join."""
+    plan = _plan(query, Brancher(Matcher(graph, possible_only=True)))
+    if len(plan.branches) == 1 and plan.branches[0].is_plain and not (query.order or query.is_cut):
+        return plan.to_sql(_join_and_aggregate(plan, extension_schema), pretty=True)
+    prob = nodes.column("a", "prob")
+    source = ordering.grouped(plan, [nodes.named(nodes.call("happi._prob", derivations.collected()), "prob")])
+    outputs = [nodes.named(derivations.term(n), output.name) for n, output in enumerate(plan.outputs)]
+    statement = nodes.select([*outputs, prob], [nodes.subquery(source, "a")], [statements.is_positive(prob)])
+    return plan.to_sql(ordering.arranged(plan, statement, "a"), pretty=True)
+
+
+def _join_and_aggregate(plan: Plan, extension_schema: str) -> Node:
+    (branch,) = plan.branches
+    prob = nodes.call(
+        "happi_prob",
+        nodes.array([fact.id for fact in branch.facts], "int8"),
+        nodes.array([fact.prob for fact in branch.facts], "float8"),
+        namespace=extension_schema,
+    )
+    outputs = [nodes.named(node, output.name) for node, output in zip(branch.outputs, plan.outputs, strict=True)]
+    positions = [nodes.number(position + 1) for position in range(len(outputs))]
+    return branch.select([*outputs, nodes.named(prob, "prob")], group_by=positions)
+
+
+def view_plan(query: Query, graph: GraphSchema) -> ViewPlan:
+    brancher = Brancher(Matcher(graph, possible_only=False))
+    plan = view_plans.view_plan(_plan(query, brancher))
+    predicates, tests = brancher.matcher.predicates, brancher.paths.spelling_tests
+    return replace(
+        plan,
+        predicates=None if None in predicates else sorted(set().union(*filter(None, predicates))),
+        spellings=nodes.to_sql(nodes.select([nodes.array(tests, "bool")])) if tests else None,
+    )
