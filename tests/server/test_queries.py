@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 from tests.support import oracle, strategies
-from tests.support.database import EXACT_METHODS, ONE_STOP, children_of, wait_until
+from tests.support.database import EXACT_METHODS, ONE_STOP, children_of, needs_ganak, wait_until
 
 
 @pytest.mark.parametrize("method", EXACT_METHODS)
@@ -216,6 +216,7 @@ def test_a_single_number_is_exact_or_accepted_or_refused(hard):
     assert not hard.notices
 
 
+@needs_ganak
 def test_cancel_stops_inference_and_its_child(hard):
     hard.run("SET happi.answer_timeout = 0")
     with ThreadPoolExecutor() as pool:
