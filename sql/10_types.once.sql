@@ -80,11 +80,11 @@ CREATE TABLE happi._views (
     mode text,
     -- Whether writes may have gone unseen.
     is_stale boolean NOT NULL DEFAULT false,
-    -- Whether it came from a dump, perhaps a partial one, and has not been used since.
-    is_restored boolean NOT NULL DEFAULT false,
+    -- Whether it came from a dump or an earlier version, and has not been rebuilt since.
+    is_unchecked boolean NOT NULL DEFAULT false,
     -- What happi._with_descendants and happi._view_shape gave when the view was last looked at.
     watched oid[],
-    shape text
+    shape text[]
 );
 GRANT SELECT ON happi._views TO PUBLIC;
 SELECT pg_extension_config_dump('happi._views', '');

@@ -18,7 +18,7 @@ $$;
 
 -- attnums are the columns prob, id, subject, predicate and object; -6 is tableoid.
 CREATE OR REPLACE VIEW happi._graphs AS
-SELECT conrelid AS graph, conname, array_remove(conkey, -6::int2) AS attnums, convalidated
+SELECT conrelid AS graph, conname, array_remove(conkey, -6::int2) AS attnums, convalidated, oid AS mark
 FROM pg_constraint k
 WHERE contype = 'c' AND EXISTS (
     SELECT FROM pg_depend d

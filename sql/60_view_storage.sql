@@ -48,6 +48,9 @@ BEGIN
         RAISE insufficient_privilege USING MESSAGE = 'only happi_create_view can register a view';
     ELSIF owner IS NULL THEN
         RAISE feature_not_supported USING MESSAGE = 'a live view cannot be temporary';
+    ELSIF happi._denied_table(owner, ARRAY[graph]) IS NOT NULL THEN
+        RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', graph),
+            HINT = 'A live view needs the privileges SELECT and TRIGGER on its tables.';
     ELSIF id !~ '^[0-9a-f]{12}$' THEN
         RAISE invalid_parameter_value USING MESSAGE = 'a view''s id has twelve hexadecimal digits';
     END IF;

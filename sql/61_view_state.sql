@@ -8,6 +8,11 @@ RETURN array_remove(ARRAY[
     to_regclass('happi._view_' || (view).id || '_uses'), to_regclass('happi._view_' || (view).id || '_changes')
 ]::oid[], NULL);
 
+-- A table on which a view's owner lacks the rights that the view needs, if there is one.
+CREATE OR REPLACE FUNCTION happi._denied_table(owner oid, tables regclass[]) RETURNS regclass STABLE
+RETURN (SELECT tbl FROM unnest(tables) tbl
+        WHERE NOT (has_table_privilege(owner, tbl, 'SELECT') AND has_table_privilege(owner, tbl, 'TRIGGER')) LIMIT 1);
+
 -- The columns on which a view's rows depend.
 CREATE OR REPLACE FUNCTION happi._watched_columns(view happi._views) RETURNS SETOF pg_attribute
 LANGUAGE plpgsql STABLE ROWS 5 SET search_path = pg_catalog, pg_temp AS $$
@@ -60,22 +65,25 @@ BEGIN
 END
 $$;
 
--- All that can change a view's rows without firing a trigger. It starts with happi._column_shape.
-CREATE OR REPLACE FUNCTION happi._view_shape(view happi._views) RETURNS text
+-- All that can change a view's rows without firing a trigger: happi._column_shape, other definitions,
+-- whether it is free of obstacles, and then each label of an enum. More labels change nothing.
+CREATE OR REPLACE FUNCTION happi._view_shape(view happi._views) RETURNS text[]
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     watched oid[] := happi._with_descendants(view.tables);
     follower oid := to_regproc('happi._view_' || view.id || '_trigger');
-    labels text := ARRAY(
+    labels text[] := ARRAY(
         WITH RECURSIVE used (type) AS (
             SELECT atttypid FROM happi._watched_columns(view)
             UNION SELECT (SELECT typbasetype FROM pg_type WHERE oid = type) FROM used WHERE type <> 0)
-        SELECT enumlabel FROM pg_enum WHERE enumtypid = ANY (ARRAY(TABLE used)) ORDER BY oid);
+        SELECT oid || ' ' || enumlabel FROM pg_enum WHERE enumtypid = ANY (ARRAY(TABLE used)) ORDER BY oid);
     has_disabled boolean := EXISTS (
         SELECT FROM pg_trigger WHERE tgrelid = ANY (watched) AND tgenabled IN ('D', 'R') AND tgfoid = follower);
+    -- PostgreSQL makes a constraint anew when it retypes one of its columns, even to the same type.
+    marks oid[] := ARRAY(SELECT mark FROM happi._graphs WHERE graph = ANY (view.tables::oid[]) ORDER BY 1);
 BEGIN
-    RETURN concat_ws(' ', happi._column_shape(view), encode(sha256(convert_to(labels, 'UTF8')), 'hex'),
-                     has_disabled, happi._view_obstacle(view) IS NULL);
+    RETURN ARRAY[happi._column_shape(view), (has_disabled, marks)::text,
+                 CASE WHEN happi._view_obstacle(view) IS NULL THEN 'free' ELSE 'blocked' END] || labels;
 END
 $$;
 
@@ -125,6 +133,7 @@ BEGIN
          watched && subscribed AND view.mode = 'immediate',
          'CONSTRAINT TRIGGER %I AFTER INSERT ON %s INITIALLY DEFERRED FOR EACH ROW ' || follow),
         ('guard', own, true, 'TRIGGER %I BEFORE INSERT ON %s ' || ignore),
+        ('truncate_guard', own, true, 'TRIGGER %I AFTER TRUNCATE ON %s ' || follow),
         ('replica_guard', own, own && subscribed, 'TRIGGER %I BEFORE UPDATE OR DELETE ON %s ' || ignore)
     ) w (event, tables, is_wanted, template)
     CROSS JOIN CAST('happi_' || view.id || '_' || event AS name) full_name CROSS JOIN unnest(tables) member
@@ -148,5 +157,4 @@ $$;
 
 -- Whether DDL has changed a view's tables unnoticed, as it can from a snapshot that is older than the view.
 CREATE OR REPLACE FUNCTION happi._has_drifted(view happi._views) RETURNS boolean STABLE
-RETURN ((view).watched, (view).shape)
-       IS DISTINCT FROM (happi._with_descendants((view).tables::oid[]), happi._view_shape(view));
+RETURN (view).watched <> happi._with_descendants((view).tables::oid[]) OR NOT (view).shape <@ happi._view_shape(view);

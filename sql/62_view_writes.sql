@@ -1,8 +1,24 @@
 -- What a write to a graph sets off. A deferred view, or a change that cannot matter, never reaches Python.
 
 -- One lock for all the views of a graph, so that there is no order to get wrong.
+CREATE OR REPLACE FUNCTION happi._lock_key(tbl oid) RETURNS integer STABLE
+RETURN coalesce(pg_partition_root(tbl)::oid, tbl)::integer;
+
 CREATE OR REPLACE FUNCTION happi._lock_graph(graph oid) RETURNS void
-RETURN pg_advisory_xact_lock(1213223017, coalesce(pg_partition_root(graph)::oid, graph)::integer);
+RETURN pg_advisory_xact_lock(1213223017, happi._lock_key(graph));
+
+-- For DDL, which holds a table that the writer ahead of it may yet need. Unlike a wait, this cannot deadlock.
+CREATE OR REPLACE FUNCTION happi._try_to_lock(tbl oid) RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+    FOR attempt IN 1..200 LOOP
+        IF pg_try_advisory_xact_lock(1213223017, happi._lock_key(tbl)) THEN
+            RETURN true;
+        END IF;
+        PERFORM pg_sleep(0.01);
+    END LOOP;
+    RETURN false;
+END
+$$;
 
 -- Bounds the memory that one change takes. Past it, the view is rebuilt.
 CREATE OR REPLACE FUNCTION happi._most_listed() RETURNS integer IMMUTABLE RETURN 500000;
@@ -12,7 +28,8 @@ CREATE OR REPLACE FUNCTION happi._change_sql(id text, moment text, level text, o
 RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     everything CONSTANT text := 'SELECT NULL::bigint[], NULL::bigint[]';
-    tables oid[];
+    view happi._views;
+    predicates text[];
     sources text := '';
     names text[];
     is_virtual boolean[];
@@ -23,10 +40,12 @@ BEGIN
         PERFORM happi._lock_graph(written);
         RETURN NULL;
     END IF;
-    SELECT v.tables INTO tables FROM happi._views v WHERE v.id = _change_sql.id;
+    SELECT * INTO view FROM happi._views v WHERE v.id = _change_sql.id;
     IF NOT FOUND THEN
         IF NOT EXISTS (SELECT FROM pg_proc WHERE oid = to_regproc('happi._view_' || id || '_trigger')) THEN
             RETURN everything;  -- the snapshot is older than the view
+        ELSIF operation = 'TRUNCATE' THEN
+            RETURN NULL;  -- happi._views may be among the tables, and is about to be filled again
         END IF;
         RAISE WARNING USING
             MESSAGE = format('%s has the triggers of a live view that was not restored with it', written::regclass),
@@ -36,7 +55,9 @@ BEGIN
         -- At a subscriber's commit, the first entry of the log applies them all.
         RETURN format($apply$SELECT '{}'::bigint[], '{}'::bigint[] FROM happi.%2$I WHERE number = ($2).number
                              HAVING count(happi._write('apply_log', jsonb_build_array(%1$L))) >= 0 $apply$, id, '_view_' || id || '_changes');
-    ELSIF coalesce(pg_partition_root(written)::oid, written) <> ALL (tables) AND written <> ALL (tables) THEN
+    ELSIF operation = 'TRUNCATE' AND written = ANY (happi._own_tables(view)) THEN
+        RETURN everything;
+    ELSIF NOT ARRAY[written, pg_partition_root(written)]::regclass[] && view.tables THEN
         RETURN NULL;  -- a former partition
     END IF;
     SELECT array_agg((happi._latest_name(written, attnum))[3] ORDER BY place), array_agg(attgenerated = 'v' ORDER BY place)
@@ -50,8 +71,10 @@ BEGIN
         sources := 'WITH happi_old AS (SELECT ($1).*), happi_new AS (SELECT ($2).*) ';
     END IF;
     -- A view that is not yet built has no predicates, and so passes every row on.
-    relevant := CASE WHEN is_virtual[4] THEN 'true' ELSE format(
-        '(%I::text COLLATE "C" = ANY ((SELECT predicates FROM happi.%I)::text[])) IS NOT FALSE', names[4], '_view_' || id) END;
+    EXECUTE format('SELECT predicates FROM happi.%I', '_view_' || id) INTO predicates;
+    relevant := CASE WHEN is_virtual[4] OR predicates IS NULL THEN 'true'
+                     ELSE format('%I::text COLLATE "C" = ANY (ARRAY[%s]::text[])', names[4],
+                                 (SELECT string_agg(quote_literal(cell), ', ') FROM unnest(predicates) cell)) END;
     IF operation <> 'UPDATE' THEN
         RETURN sources || format('SELECT ARRAY(SELECT %I::bigint FROM %s WHERE %s), ''{}''::bigint[]', names[2],
                                  CASE operation WHEN 'INSERT' THEN 'happi_new' ELSE 'happi_old' END, relevant);

@@ -76,12 +76,19 @@ END
 $$;
 COMMENT ON FUNCTION happi_drop_view IS 'Removes a live view and all that served it.';
 
+-- Stable, so that it runs only where it is selected: for an unchecked view it evaluates the query.
+CREATE OR REPLACE FUNCTION happi._is_stale(name regclass) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT found::boolean FROM happi._as_owner(name, 'is_stale') found);
+END
+$$;
+
 CREATE OR REPLACE VIEW happi.views AS
-SELECT v.relation::text AS name, v.graph::text AS graph, r.*
+SELECT v.relation::text AS name, v.graph::text AS graph, r.*, happi._is_stale(v.relation) AS stale
 FROM (SELECT relation, graph FROM happi._views JOIN pg_class c ON c.oid = relation
       WHERE pg_has_role(relowner, 'USAGE') OFFSET 0) v,
      happi._as_owner(v.relation, 'describe') described,
      jsonb_to_record(described) r (query text, mode text, threshold float8, pending_changes bigint, size bigint,
-                                   method text, settings jsonb, counters jsonb, stale boolean);
+                                   method text, settings jsonb, counters jsonb);
 GRANT SELECT ON happi.views TO PUBLIC;
 COMMENT ON VIEW happi.views IS 'The live views that the current role owns.';

@@ -19,6 +19,9 @@ SET client_min_messages = warning AS $$
 DECLARE
     wanted record;
 BEGIN
+    IF happi._denied_table((SELECT relowner FROM pg_class WHERE oid = view.relation), view.tables) IS NOT NULL THEN
+        RETURN;
+    END IF;
     FOR wanted IN SELECT * FROM happi._wanted_triggers(view) WHERE tbl = ANY (tables) AND enabled IS DISTINCT FROM 'A' LOOP
         IF wanted.enabled IS NULL THEN
             EXECUTE format('DROP TRIGGER IF EXISTS %I ON %s; CREATE %s', wanted.name, wanted.tbl, wanted.definition);
@@ -36,6 +39,7 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happ
 DECLARE
     owner oid := (SELECT relowner FROM pg_class WHERE oid = NEW.relation);
     denied regclass;
+    part text;
 BEGIN
     IF happi._is_replicating() AND pg_trigger_depth() = 1 THEN
         RETURN NULL;
@@ -47,15 +51,18 @@ BEGIN
             RETURN NULL;
         END IF;
         NEW.tables := coalesce(NEW.tables, ARRAY[NEW.graph]);
-        NEW.is_restored := true;
+        NEW.is_unchecked := true;
+        -- A restore without privileges leaves them open to all.
+        FOR part IN SELECT name FROM happi._view_parts(NEW.id) WHERE kind = 'FUNCTION' AND to_regproc(name) IS NOT NULL LOOP
+            EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', part);
+        END LOOP;
     ELSIF OLD.format = 1 AND NEW.format = 2 THEN
         PERFORM happi._make_trigger_function(NEW.id, owner);
         PERFORM happi._install_triggers(NEW, happi._own_tables(NEW));
         RETURN NEW;
     ELSIF OLD.is_stale AND NOT NEW.is_stale THEN
-        SELECT tbl INTO denied FROM unnest(NEW.tables) tbl
-        WHERE NOT (has_table_privilege(owner, tbl, 'SELECT') AND has_table_privilege(owner, tbl, 'TRIGGER'));
-        IF FOUND THEN
+        denied := happi._denied_table(owner, NEW.tables);
+        IF denied IS NOT NULL THEN
             RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', denied),
                 HINT = 'A live view needs the privileges SELECT and TRIGGER on its tables.';
         END IF;
@@ -77,9 +84,9 @@ FOR EACH ROW EXECUTE FUNCTION happi._on_view_entry();
 ALTER TABLE happi._views ENABLE ALWAYS TRIGGER on_entry;
 
 CREATE OR REPLACE VIEW happi._own_views AS
-SELECT id, format, mode, is_stale, is_restored FROM happi._views
+SELECT id, format, mode, is_stale, is_unchecked FROM happi._views
 WHERE pg_has_role((SELECT relowner FROM pg_class WHERE oid = relation), 'USAGE');
-GRANT SELECT, UPDATE (format, mode, is_stale, is_restored) ON happi._own_views TO PUBLIC;
+GRANT SELECT, UPDATE (format, mode, is_stale, is_unchecked) ON happi._own_views TO PUBLIC;
 
 -- A dump of the schema alone has no rows for happi._views, but the triggers tell what they were.
 CREATE OR REPLACE FUNCTION happi._adopt_view(id text) RETURNS void
@@ -103,6 +110,17 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION happi._adopt_views() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM happi._adopt_view(substring(proname FROM '^_view_([0-9a-f]{12})_trigger$'))
+    FROM pg_proc WHERE pronamespace = 'happi'::regnamespace;
+    RETURN NULL;
+END
+$$;
+
+CREATE OR REPLACE TRIGGER on_truncate AFTER TRUNCATE ON happi._views EXECUTE FUNCTION happi._adopt_views();
+
 -- DDL goes through even if its views cannot follow. They then stay marked as stale.
 CREATE OR REPLACE FUNCTION happi._try(view happi._views, action text) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -121,10 +139,10 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     present oid[] := happi._with_descendants(view.tables);
     own oid[] := happi._own_tables(view);
-    shape_now text := happi._view_shape(view);
+    shape_now text[] := happi._view_shape(view);
     is_touched boolean := touched && (present || own || view.watched);
     added oid[] := ARRAY(SELECT unnest(present) EXCEPT SELECT unnest(view.watched));
-    has_lapsed boolean := shape_now <> view.shape OR NOT view.watched <@ present;
+    has_lapsed boolean := NOT view.shape <@ shape_now OR NOT view.watched <@ present;
     stray record;
 BEGIN
     IF is_touched THEN
@@ -136,9 +154,9 @@ BEGIN
             EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', stray.tbl, stray.name);
         END LOOP;
     END IF;
-    IF NOT has_lapsed AND added = '{}' THEN
+    IF NOT has_lapsed AND added = '{}' AND shape_now = view.shape THEN
         RETURN;
-    ELSIF happi._view_obstacle(view) IS NOT NULL AND view.shape LIKE '% t' AND NOT happi._is_restoring()
+    ELSIF shape_now[3] = 'blocked' AND view.shape[3] = 'free' AND NOT happi._is_restoring()
           AND touched && happi._with_ancestors(present || happi._with_descendants(own))
     THEN
         RAISE dependent_objects_still_exist USING
@@ -156,14 +174,16 @@ BEGIN
     LOOP
         EXECUTE format('DROP TRIGGER %I ON %s', stray.tgname, stray.tbl);
     END LOOP;
-    IF happi._view_obstacle(view) IS NULL THEN
+    IF shape_now[3] = 'free' THEN
         PERFORM happi._install_triggers(view, added);
     END IF;
     has_lapsed := has_lapsed OR EXISTS (SELECT FROM unnest(added) tbl WHERE pg_relation_size(tbl) > 0);
     UPDATE happi._views SET watched = present, shape = shape_now, is_stale = is_stale OR has_lapsed WHERE id = view.id;
     IF has_lapsed AND NOT EXISTS (SELECT FROM happi._view_faults(view)) THEN
-        -- A renamed label locks no table, and writers under way would go by the old one.
-        EXECUTE (SELECT format('LOCK %s IN SHARE MODE', string_agg(tbl::text, ', ')) FROM unnest(view.tables) tbl);
+        IF touched = '{}' AND NOT view.shape <@ shape_now THEN
+            -- A renamed label locks no table, and writers under way would go by the old one.
+            EXECUTE (SELECT format('LOCK %s IN SHARE MODE', string_agg(tbl::text, ', ')) FROM unnest(view.tables) tbl);
+        END IF;
         PERFORM happi._try(view, 'catch_up');
     END IF;
 END

@@ -121,7 +121,16 @@ BEGIN
         ALTER TABLE happi._views ENABLE ALWAYS TRIGGER on_entry;
     END IF;
 
-    FOR view IN SELECT * FROM happi._views ORDER BY id LOOP
+    -- One snapshot picks the views, or another session's DDL could look like drift.
+    FOR view IN
+        SELECT * FROM happi._views v
+        WHERE command LIKE '% SUBSCRIPTION' OR relation = ANY (touched) OR touched && (watched || happi._own_tables(v))
+           OR (watched, shape) <> (happi._with_descendants(tables), happi._view_shape(v)) ORDER BY id
+    LOOP
+        IF (view.watched, view.shape) <> (happi._with_descendants(view.tables), happi._view_shape(view)) THEN
+            SELECT * INTO view FROM happi._views WHERE id = view.id FOR UPDATE;
+            CONTINUE WHEN NOT FOUND;
+        END IF;
         -- A view's new owner gets all that serves it, or it would go on running as the old one.
         FOR part IN
             SELECT p.*, relowner::regrole AS owner FROM pg_class c, happi._view_parts(view.id) p
@@ -148,28 +157,33 @@ CREATE OR REPLACE FUNCTION happi._on_rewrite() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     rewritten regclass := pg_event_trigger_table_rewrite_oid();
-    new_default_or_type CONSTANT integer := 2 | 4;
+    is_retyped boolean := pg_event_trigger_table_rewrite_reason() & 4 <> 0;
+    has_new_default boolean := pg_event_trigger_table_rewrite_reason() & 2 <> 0;
     view happi._views;
 BEGIN
-    FOR view IN SELECT * FROM happi._views
-                WHERE rewritten = ANY (watched) AND pg_event_trigger_table_rewrite_reason() & new_default_or_type <> 0
+    FOR view IN SELECT * FROM happi._views WHERE rewritten = ANY (watched || relation::oid) AND (is_retyped OR has_new_default)
     LOOP
-        IF NOT starts_with(view.shape, happi._column_shape(view)) THEN
+        IF (CASE WHEN rewritten = view.relation
+                THEN is_retyped AND EXISTS (SELECT FROM pg_attribute
+                                            WHERE attrelid = rewritten AND attnum BETWEEN 1 AND view.width AND age(xmin) <= 0)
+                ELSE view.shape[1] <> happi._column_shape(view)
+                     AND (is_retyped OR EXISTS (SELECT FROM happi._watched_columns(view) WHERE attgenerated <> '')) END)
+        THEN
             RAISE dependent_objects_still_exist USING
                 MESSAGE = format('cannot rewrite a column of %s that the live view %s needs', rewritten, view.relation),
                 HINT = 'Call happi_drop_view first, and create the view again afterwards.';
         END IF;
         -- USING can change a column's values and leave its type. Its catalog row is then of this transaction.
-        IF EXISTS (SELECT FROM happi._watched_columns(view) w
+        IF is_retyped AND rewritten <> view.relation AND EXISTS (SELECT FROM happi._watched_columns(view) w
                    JOIN pg_attribute part ON (part.attrelid, part.attname) = (rewritten, w.attname)
                    WHERE age(part.xmin) <= 0)
         THEN
-            UPDATE happi._views SET shape = regexp_replace(shape, ' ', ' rewritten ') WHERE id = view.id;
+            UPDATE happi._views SET shape = shape || 'rewritten'::text WHERE id = view.id;
         END IF;
     END LOOP;
 END
 $$;
 
 -- These act as a superuser on whatever they are given.
-REVOKE ALL ON FUNCTION happi._install_triggers, happi._make_trigger_function, happi._adopt_view, happi._try,
+REVOKE ALL ON FUNCTION happi._install_triggers, happi._make_trigger_function, happi._adopt_view, happi._adopt_views, happi._try,
     happi._review, happi._review_views, happi._drop_view_parts, happi._drop_orphaned_view, happi._on_view_entry FROM PUBLIC;

@@ -94,7 +94,7 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
     if entry in _STARTING_WORK:
         solving.begin_call()
     result = _ENTRIES[entry](*leading, *given)
-    return result if isinstance(result, str) else json.dumps(result)
+    return result if isinstance(result, str) else json.dumps(result, ensure_ascii=False)
 
 
 # These run once an answer, so they skip the JSON.

@@ -12,7 +12,8 @@ ALTER TABLE happi._views
     ADD tables regclass[],
     ADD mode text,
     ADD is_stale boolean NOT NULL DEFAULT false,
-    ADD is_restored boolean NOT NULL DEFAULT false,
+    ADD is_unchecked boolean NOT NULL DEFAULT false,
     ADD watched oid[],
-    ADD shape text;
-UPDATE happi._views SET tables = ARRAY[graph];
+    ADD shape text[];
+-- 0.1.0 could miss writes, and read a real and SQL_ASCII text otherwise.
+UPDATE happi._views SET tables = ARRAY[graph], is_unchecked = true;

@@ -8,7 +8,7 @@ from typing import Any
 
 from happi_pg.server import database
 from happi_pg.server.database import Row, literal
-from happi_pg.server.views import refreshing, staleness, tracing, verifying
+from happi_pg.server.views import refreshing, tracing, verifying
 from happi_pg.server.views import view as views
 
 
@@ -21,8 +21,7 @@ def _describe(view_id: str) -> list[Row]:
     )
     shown = {name: view.control[name] for name in ("query", "mode", "threshold", "method")}
     nested = {name: json.loads(view.control[name]) for name in ("settings", "counters")}
-    is_stale = bool(staleness.faults(view)) or staleness.has_lapsed(view)
-    return [{"pending_changes": refreshing.pending(view), "size": size, "stale": is_stale, **shown, **nested}]
+    return [{"pending_changes": refreshing.pending(view), "size": size, **shown, **nested}]
 
 
 def _creating_call(view_id: str, graph: str) -> list[str]:
@@ -44,6 +43,7 @@ _ACTIONS: dict[str, Callable[..., list[Any] | str | None]] = {
     "verify": lambda view_id: verifying.problems(views.load(view_id)),
     "trace": lambda view_id: tracing.trace_sql(views.load(view_id)),
     "impact": lambda view_id, fact: tracing.impact(views.load(view_id), fact),
+    "is_stale": lambda view_id: [verifying.is_stale(views.load(view_id))],
     "describe": _describe,
     "creating_call": _creating_call,
 }

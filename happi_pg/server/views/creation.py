@@ -49,6 +49,7 @@ def create_view(
     staleness.check_snapshot_is_fresh()
     database.run_once(f"INSERT INTO {views.table_name(view_id)} DEFAULT VALUES")
     view = views.load(view_id)
+    view.register("is_unchecked", "bool", False)
     # Waiting for the writers under way, the table may have changed.
     if view.graph.schema == graph.schema:
         view.keep_plan(plan)

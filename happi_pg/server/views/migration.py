@@ -21,7 +21,4 @@ def migrated(view: View) -> View:
         views.define(view.id, view.control)
         view.register("mode", "text", view.control["mode"])
         view.register("format", "int4", views.FORMAT)
-        # Format 1 holds a real as cast to float8, not as the decimal that it shows.
-        if view.graph.schema.prob.type == "float4":
-            view.register("is_stale", "bool", True)
     return views.load(view.id)

@@ -42,5 +42,8 @@ def rebuild(view: View, *, may_postpone: bool) -> None:
     # TRUNCATE would be quicker, but would make readers wait.
     database.run_once(f"DELETE FROM {view.table('answers')}; DELETE FROM {view.table('uses')}")
     compute(view, working_out.options(view, may_postpone=may_postpone))
-    view.record(Counter(rebuilds=1))
+    if view.registered["is_unchecked"]:
+        view.register("is_unchecked", "bool", False)
+    else:
+        view.record(Counter(rebuilds=1))
     relation.synchronise(view)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from happi_pg.errors import WrongState
 from happi_pg.server import database
 from happi_pg.server.views import changes, maintenance, migration, rebuilding, staleness
 from happi_pg.server.views import view as views
@@ -11,7 +12,7 @@ from happi_pg.server.views.view import View
 def apply_changes(view_id: str, replaced: list[int] | None, reweighted: list[int] | None) -> None:
     """None stands for a change that calls for a rebuild."""
     view = _locked(view_id)
-    if _needs_rebuild(view, replaced or []) or replaced is None or reweighted is None:
+    if _needs_rebuild(view) or replaced is None or reweighted is None:
         rebuilding.rebuild(view, may_postpone=True)
     else:
         maintenance.apply(view, changes.read(view, replaced, reweighted))
@@ -19,7 +20,7 @@ def apply_changes(view_id: str, replaced: list[int] | None, reweighted: list[int
 
 def apply_log(view_id: str) -> None:
     view = _locked(view_id)
-    if _needs_rebuild(view, []):
+    if _needs_rebuild(view):
         rebuilding.rebuild(view, may_postpone=True)
     else:
         _apply_log(view)
@@ -36,7 +37,7 @@ def refresh(view_id: str, rebuild: bool) -> None:
         staleness.check_snapshot_is_fresh()
         rebuild = True
     view = _locked(view_id)
-    if _needs_rebuild(view, []) or rebuild:
+    if _needs_rebuild(view) or rebuild:
         rebuilding.rebuild(view, may_postpone=False)
         return
     if pending(view):
@@ -52,12 +53,13 @@ def catch_up(view_id: str) -> None:
     view = views.load(view_id)
     if view.is_deferred:
         staleness.watch(view)
+    elif not database.value("SELECT happi._try_to_lock($1)", ("oid", view.registered["graph"])):
+        raise WrongState("a writer is under way, so the next write will catch up instead")
     database.run("SELECT happi._follow($1, $2, NULL)", ("text", view_id), ("text", view.control["mode"]))
 
 
 def migrate(view_id: str) -> None:
-    if _locked(view_id).registered["is_stale"] and not staleness.faults(views.load(view_id)):
-        catch_up(view_id)
+    _locked(view_id)
 
 
 def pending(view: View) -> int:
@@ -68,14 +70,12 @@ def _locked(view_id: str) -> View:
     return migration.migrated(views.load(view_id, lock=True))
 
 
-def _needs_rebuild(view: View, known: list[int]) -> bool:
-    """Clears the marks that the rebuild will make untrue. With a faulty trigger it would not last, so they stay."""
-    if not staleness.has_lapsed(view, known):
-        staleness.trust(view)
-    elif not staleness.faults(view):
+def _needs_rebuild(view: View) -> bool:
+    """Clears the mark that the rebuild will make untrue. With a faulty trigger it would not last, so it stays."""
+    if staleness.has_lapsed(view) and not staleness.faults(view):
         staleness.watch(view)
         return True
-    return not view.is_built
+    return view.registered["is_unchecked"] or not view.is_built
 
 
 def _apply_log(view: View) -> None:

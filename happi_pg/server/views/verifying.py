@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 
 from happi_pg.server import database, queries
 from happi_pg.server.database import Row
@@ -17,7 +18,27 @@ def problems(view: View) -> list[Row]:
     found = staleness.faults(view)
     if not found and staleness.has_lapsed(view):
         found.append("the view is stale, since it may have missed writes; call happi_refresh")
-    return [*({"problem": problem} for problem in found), *_differences(view)]
+    differences = _differences(view)
+    if not found and _was_restored_wrong(view, lambda: differences):
+        found.append("the view is stale, since it came from a dump or an earlier version; call happi_refresh")
+    return [*({"problem": problem} for problem in found), *differences]
+
+
+def is_stale(view: View) -> bool:
+    is_marked = bool(staleness.faults(view)) or staleness.has_lapsed(view)
+    return is_marked or _was_restored_wrong(view, lambda: _differences(view))
+
+
+def _was_restored_wrong(view: View, differences: Callable[[], list[Row]]) -> bool:
+    """A dump can leave out any table's rows, or be of a view that was wrong. Its first use rebuilds it."""
+    if not view.registered["is_unchecked"] or database.run_once(f"SELECT FROM {view.table('changes')} LIMIT 1"):
+        return False
+    (stored,) = database.run_once(
+        f"""SELECT count(*) FILTER (WHERE {relation.is_shown(view)}) = (SELECT count(*) FROM {view.name})
+               AND (EXISTS (SELECT FROM {view.table("uses")}) OR bool_or(get_byte(derivations, 8) < 191) IS NOT TRUE)
+               AS is_whole FROM {view.table("answers")}"""
+    )
+    return not stored["is_whole"] or bool(differences())
 
 
 def _differences(view: View) -> list[Row]:

@@ -30,7 +30,7 @@ DEFINITION = {
 _MOST_ROWS_FOR_KEPT_PLAN = 500
 
 _REGISTERED = """
-    SELECT v.relation::oid, v.graph::oid, v.format, v.is_stale, v.is_restored, happi._latest_name(c.oid) AS name,
+    SELECT v.relation::oid, v.graph::oid, v.format, v.is_stale, v.is_unchecked, happi._latest_name(c.oid) AS name,
            pg_get_userbyid(c.relowner) = current_user AS is_own,
            ARRAY(SELECT (happi._latest_name(c.oid, n))[3] FROM generate_series(1, v.width) n) AS columns,
            (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key

@@ -1,8 +1,10 @@
 """Ways to change a graph behind its triggers' back. The view follows, or says that it is stale."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
-from tests.support.database import ONE_STOP
+from tests.support.database import FLIGHTS, ONE_STOP, wait_until
 from tests.support.views import (
     assert_follows_writes,
     assert_right,
@@ -184,3 +186,69 @@ def test_virtual_columns(db, mode, virtual):
     ]:
         db.run(write)
         assert_caught_up(db, mode)
+
+
+def test_a_rewrite_from_a_snapshot_that_is_older_than_the_view(flights, connect):
+    other = connect()
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    flights.run("SELECT happi_create_view('v', %s)", ONE_STOP)
+    other.run("ALTER TABLE triples ALTER prob TYPE float8 USING prob / 2; COMMIT")
+    assert stale(flights) == ["v"]
+
+
+def test_a_new_enum_value_costs_nothing_but_is_watched(db):
+    db.run("""CREATE TYPE term AS ENUM ('<x:p>');
+              CREATE TABLE triples (id int PRIMARY KEY, subject text, predicate term, object text, prob float8)""")
+    create(db, "immediate")
+    db.run("ALTER TYPE term ADD VALUE '<x:q>'")
+    db.run(f"INSERT INTO triples VALUES {FACTS.replace('<x:p>', '<x:q>')}")
+    assert counters(db, "v") == {}
+    db.run("ALTER TYPE term RENAME VALUE '<x:p>' TO 'old'; ALTER TYPE term RENAME VALUE '<x:q>' TO '<x:p>'")
+    assert_caught_up(db, "immediate")
+
+
+@pytest.mark.parametrize("tables", ["v", "happi._views, triples, v, happi._view_ID, happi._view_ID_answers"])
+def test_truncating_a_views_own_tables(flights, tables):
+    flights.run("SELECT happi_create_view('v', %s)", ONE_STOP)
+    flights.run(
+        f"TRUNCATE {tables} RESTART IDENTITY".replace("_ID", "_" + flights.value("SELECT id FROM happi._views"))
+    )
+    assert stale(flights) == [] == problems(flights) and "WARNING" not in str(flights.notices)
+    if tables != "v":
+        flights.insert(FLIGHTS)
+    assert_follows_writes(flights)
+
+
+@modes
+def test_partition_upkeep_does_not_deadlock_with_a_writer(db, connect, mode):
+    db.run(f"""CREATE TABLE triples ({COLUMNS}, prob float8) PARTITION BY RANGE (id);
+               CREATE TABLE low PARTITION OF triples FOR VALUES FROM (0) TO (4);
+               CREATE TABLE high PARTITION OF triples DEFAULT""")
+    create(db, mode)
+    db.run("ALTER TABLE high DISABLE TRIGGER ALL")
+    writer = connect()
+    writer.run(f"BEGIN; INSERT INTO triples VALUES {FACTS}")
+    with ThreadPoolExecutor() as pool:
+        enabling = pool.submit(db.run, "ALTER TABLE high ENABLE TRIGGER ALL")
+        held = "SELECT count(*) FROM pg_locks WHERE pid = %s AND relation = 'high'::regclass"
+        wait_until(lambda: enabling.done() or writer.value(held, db.pid))
+        writer.run(f"{EXTEND}; COMMIT")
+        enabling.result()
+    assert_caught_up(db, mode)
+
+
+def test_partitions_made_at_once_are_both_watched(db, connect):
+    db.run(f"CREATE TABLE triples ({COLUMNS}, prob float8) PARTITION BY RANGE (id)")
+    for name, start in [("low", 0), ("high", 10)]:
+        db.run(
+            f"CREATE TABLE {name} PARTITION OF triples FOR VALUES FROM ({start}) TO ({start + 10}) PARTITION BY LIST (id)"
+        )
+    create(db, "immediate")
+    other = connect()
+    other.run("BEGIN; CREATE TABLE low_rest PARTITION OF low DEFAULT")
+    with ThreadPoolExecutor() as pool:
+        pending = pool.submit(db.run, "CREATE TABLE high_rest PARTITION OF high DEFAULT")
+        wait_until(lambda: pending.done() or other.value("SELECT pg_blocking_pids(%s)", db.pid))
+        other.run("COMMIT")
+        pending.result()
+    assert stale(db) == []

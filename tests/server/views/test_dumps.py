@@ -145,3 +145,20 @@ def test_a_dump_without_a_view(copying):
         assert target.notices == [] and ill.returncode == 1 and happi("doctor", "--dsn", target.dsn).returncode == 0
         target.run("DROP TABLE triples, parts")
         assert leftovers(target) == []
+
+
+def test_facts_that_change_between_a_restores_sections(copying):
+    copying.save("-Fc")
+    copying.restore("--section=pre-data", "--section=data")
+    copying.target.run("UPDATE triples SET prob = 0.1")
+    copying.restore("--section=post-data")
+    assert stale(copying.target) == ["a", "v"]
+    copying.target.run("DELETE FROM triples WHERE id = 5")
+    assert stale(copying.target) == [] and copying.target.value("SELECT min(prob) FROM v") == 0.01
+
+
+def test_a_restore_without_privileges_keeps_views_private(copying):
+    copying.plainly("--no-owner", "--no-acl")
+    runnable = """SELECT count(*) FROM pg_proc
+                  WHERE proname ~ '^_view_[0-9a-f]{12}' AND has_function_privilege('public', oid, 'EXECUTE')"""
+    assert copying.target.value(runnable) == 0

@@ -61,6 +61,8 @@ def test_dropping_a_graph_names_the_calls_that_make_its_views_again(flights):
         "ALTER TABLE triples DROP object",
         "ALTER TABLE triples ALTER prob TYPE numeric USING prob / 2",
         "ALTER TABLE v DROP prob_low",
+        "ALTER TABLE v ALTER prob TYPE numeric(3, 1)",
+        "ALTER TABLE v ALTER city1 TYPE text USING lower(city1)",
         "CREATE TABLE c () INHERITS (triples)",
         "CREATE TEMP TABLE c () INHERITS (triples)",
         "CREATE SCHEMA s CREATE TABLE c () INHERITS (scratch.triples)",
@@ -82,6 +84,9 @@ def test_harmless_changes_are_allowed(viewed):
     viewed.run("""ALTER TABLE triples ADD noise float8 DEFAULT random(); ALTER TABLE triples DROP noise;
                   ALTER TABLE triples ALTER object TYPE varchar; ALTER TABLE v ADD note text""")
     viewed.run("ALTER TABLE triples ADD other int; ALTER TABLE triples ALTER other TYPE bigint")
+    viewed.run(
+        "ALTER TABLE triples ALTER object TYPE text, ADD place serial; ALTER TABLE v ALTER note TYPE int USING 1"
+    )
     viewed.run("VACUUM FULL triples")
     assert_follows_writes(viewed)
 
