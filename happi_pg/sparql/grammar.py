@@ -1,8 +1,8 @@
 """rdflib's SPARQL parser, adjusted so that it reports exactly what the query says.
 
 Its grammar is used as it is, but not those parse actions that rewrite numbers, lose the IRI of
-`!^p` or mix up the subjects around nested blank nodes. Its algebra is not used either, since it
-predeclares prefixes and reorders patterns.
+`!^p` or mix up the subjects around nested blank nodes, nor the tokens that are stricter than the
+specification's. Its algebra is not used either, since it predeclares prefixes and reorders patterns.
 """
 
 from __future__ import annotations
@@ -15,11 +15,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyparsing
+import rdflib
+from rdflib.compat import decodeUnicodeEscape
 from rdflib.plugins.sparql import parser
 from rdflib.plugins.sparql.parserutils import Comp, Param
 
-from happi_pg.errors import HappiError, QuerySyntaxError, TooComplex, Unsupported, excerpt
-from happi_pg.sparql import interrupts
+from happi_pg.errors import TooComplex
+from happi_pg.sparql import interrupts, syntax_errors
 from happi_pg.sparql.terms import XSD, Literal
 
 MAX_QUERY_LENGTH = 100_000
@@ -31,9 +33,16 @@ _STRING_OR_IRI = r"""
     "{3}(?:[^\\]|\\.)*?"{3} | '{3}(?:[^\\]|\\.)*?'{3} | "(?:[^"\\\n]|\\.)*" | '(?:[^'\\\n]|\\.)*'
     | <[^<>"{}|^`\\\s]*>
 """
-_BRACKETS = re.compile(_STRING_OR_IRI + r"| \\. | \#[^\n]* | ([({\[]) | ([)}\]])", re.VERBOSE | re.DOTALL)
+_BRACKETS = re.compile(_STRING_OR_IRI + r"| \\. | \#[^\r\n]* | ([({\[]) | ([)}\]])", re.VERBOSE | re.DOTALL)
 _ESCAPE = re.compile(r"\\\\|\\u([0-9a-fA-F]{4})|\\U([0-9a-fA-F]{8})")
-_UPDATE = re.compile(r"(INSERT|DELETE|LOAD|CLEAR|DROP|CREATE|ADD|MOVE|COPY|WITH)\b", re.IGNORECASE)
+_ECHAR = r"""\\[tbnrf\\"']"""
+_STRINGS = [
+    *(rf"{q * 3}(?P<body>(?:{q}{{0,2}}(?:[^{q}\\]|{_ECHAR}))*){q * 3}" for q in "'\""),
+    *(rf"{q}(?P<body>(?:[^{q}\\\r\n]|{_ECHAR})*){q}" for q in "'\""),
+]
+# The longest token wins, so `?o` is a variable and `+1` a number even straight after a predicate.
+_PATH_MODIFIER = rf"\*|\+(?!\.?[0-9])|\?(?![{parser.PN_CHARS_U_re}0-9])"
+_LONGER_THAN_A = re.compile(r"a(?!_:)[^\W\d]")
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,27 @@ def _keep_spelling(element: pyparsing.ParserElement, sign: str, datatype: str) -
     element.set_parse_action(lambda tokens: Literal(sign + getattr(tokens[0], "lexical", tokens[0]), XSD + datatype))
 
 
+def _correct_tokens() -> None:
+    """Either quote may be escaped in any string, and spaces or a comment may stand between any two tokens."""
+    assert isinstance(parser.String, pyparsing.MatchFirst)
+    parser.String.exprs = [
+        pyparsing.Regex(pattern).set_parse_action(lambda tokens: rdflib.Literal(decodeUnicodeEscape(tokens["body"])))
+        for pattern in _STRINGS
+    ]
+    language = pyparsing.Regex("@[a-zA-Z]+(?:-[a-zA-Z0-9]+)*").set_parse_action(lambda tokens: tokens[0][1:])
+    suffix = Param("lang", language) | "^^" + Param("datatype", parser.iri)
+    parser.RDFLiteral.expr = Param("string", parser.String) + pyparsing.Opt(suffix)
+    modifier = Param("mod", pyparsing.Regex(_PATH_MODIFIER))
+    parser.PathElt.expr = Param("part", parser.PathPrimary) + pyparsing.Opt(modifier)
+    parser.A.add_condition(lambda text, at, _: not _LONGER_THAN_A.match(text, at), call_during_try=True)
+    for element in parser.Query.visit_all():  # type: ignore[no-untyped-call]
+        element.ignoreExprs = []
+        if isinstance(element, pyparsing.Keyword):
+            # Neither `$` nor a digit goes on with a keyword: `SELECT$x`, `LIMIT1`.
+            element.identChars.difference_update("$0123456789")
+    parser.Query.ignore(pyparsing.Regex(r"#[^\r\n]*"))
+
+
 def _adjust_grammar() -> None:
     _keep_tokens(parser.TriplesSameSubjectPath, "triples")
     _keep_tokens(parser.BlankNodePropertyListPath, "properties", grouped=True)
@@ -65,6 +95,7 @@ def _adjust_grammar() -> None:
     for element in parser.PathOneInPropertySet.recurse():
         if isinstance(element, Comp) and element.name == "InversePath":
             element.expr = "^" + Param("part", parser.iri | parser.A)
+    _correct_tokens()
     # One of these is tried, and mostly fails, at every term.
     for element in (parser.IRIREF, parser.Var):
         element.set_fail_action(interrupts.allow)
@@ -94,8 +125,8 @@ def parse(text: str) -> tuple[Any, Any]:
     _check_nesting(text)
     try:
         prologue, query = parser.Query.parse_string(text, parse_all=True)
-    except pyparsing.ParseBaseException as error:
-        raise _syntax_error(text, max(error.loc, _furthest_failure(text))) from None
+    except pyparsing.ParseBaseException:
+        raise syntax_errors.diagnose(text) from None
     return prologue, query
 
 
@@ -110,7 +141,7 @@ def _unescape(match: re.Match[str]) -> str:
         return match[0]
     code = int(digits, 16)
     if code > sys.maxunicode or 0xD800 <= code <= 0xDFFF:
-        raise _syntax_error(match.string, match.start())
+        raise syntax_errors.at(match.string, match.start(), "the escape of a Unicode character")
     return chr(code)
 
 
@@ -120,37 +151,3 @@ def _check_nesting(text: str) -> None:
         depth += bool(match[1]) - bool(match[2])
         if depth > MAX_NESTING:
             raise TooComplex(f"the query nests brackets more than {MAX_NESTING} deep, which is the limit")
-
-
-def _furthest_failure(text: str) -> int:
-    """Backtracking makes the parser blame the start of a block; the fault is where it got furthest."""
-    furthest = 0
-
-    def note(_text: str, location: int, _element: Any, _error: Any) -> None:
-        nonlocal furthest
-        furthest = max(furthest, location)
-
-    elements = parser.Query.visit_all()  # type: ignore[no-untyped-call]
-    tokens = [element for element in elements if isinstance(element, pyparsing.Token)]
-    try:
-        for token in tokens:
-            token.set_fail_action(note)
-        parser.Query.matches(text)
-    finally:
-        for token in tokens:
-            token.failAction = None
-    return furthest
-
-
-def _syntax_error(text: str, location: int) -> HappiError:
-    rest = text[location:].lstrip()
-    location = len(text) - len(rest)
-    update = _UPDATE.match(rest)
-    if update and "{" not in text[:location]:
-        return Unsupported(
-            f"SPARQL updates ({update[1].upper()}) are not supported",
-            hint="Change the graph's table with SQL.",
-        )
-    line, column = pyparsing.lineno(location, text), pyparsing.col(location, text)
-    found = excerpt(rest.splitlines()[0], 30) if rest else "the end of the query"
-    return QuerySyntaxError(f"SPARQL syntax error at line {line}, column {column}, at {found}")

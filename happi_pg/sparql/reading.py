@@ -6,14 +6,14 @@ import re
 from collections.abc import Iterator
 from itertools import count
 from typing import Any
-from urllib.parse import urljoin
 
 import rdflib
 from rdflib.plugins.sparql.parserutils import CompValue
 
 from happi_pg.errors import QuerySyntaxError
 from happi_pg.sparql.grammar import Tokens
-from happi_pg.sparql.terms import RDF, XSD, Bare, Constant, Iri, Literal, Term, Variable, has_scheme
+from happi_pg.sparql.iris import resolve
+from happi_pg.sparql.terms import RDF, XSD, Bare, Constant, Iri, Literal, Term, Variable
 
 # The predicate is still a parse tree, since it may be a property path.
 RawTriple = tuple[Term, Any, Term]
@@ -32,7 +32,7 @@ class TermReader:
         self._numbers = count(1)
         self._seen: dict[Variable, int] = {}
         for declaration in prologue:
-            iri = self._absolute(str(declaration.iri))
+            iri = resolve(str(declaration.iri), self.base)
             if declaration.name == "Base":
                 self.base = iri
             else:
@@ -62,7 +62,7 @@ class TermReader:
         if isinstance(node, Literal | Iri):
             return node
         if isinstance(node, rdflib.URIRef):
-            absolute = self._absolute(str(node))
+            absolute = resolve(str(node), self.base)
             return Iri(absolute, None if absolute == str(node) else str(node))
         if isinstance(node, rdflib.Literal):
             return Literal(str(node), str(node.datatype or XSD + "string"))
@@ -81,15 +81,6 @@ class TermReader:
             f"the prefix {node.prefix or ''}: of a {role} is not declared",
             hint=f"Start the query with a PREFIX line, such as PREFIX xsd: <{XSD}>.",
         )
-
-    def _absolute(self, iri: str) -> str:
-        if not self.base or has_scheme(iri):
-            return iri
-        try:
-            # urljoin drops an empty fragment, which is how many namespaces end.
-            return urljoin(self.base, iri).removesuffix("#") + ("#" if iri.endswith("#") else "")
-        except ValueError:
-            raise QuerySyntaxError(f"<{iri}> cannot be resolved against BASE <{self.base}>") from None
 
     def _prefixed_name(self, node: Any) -> Constant:
         prefix = node.prefix or ""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from urllib.parse import unquote
 
 XSD = "http://www.w3.org/2001/XMLSchema#"
 RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
@@ -69,19 +71,29 @@ def bare_spelling(term: Constant) -> str | None:
     return None if value is None or _RDF_CELL.fullmatch(value) else value
 
 
+def bare_spellings(term: Constant) -> list[str]:
+    """As written, and for an IRI without a scheme also with its percent escapes read, since it cannot hold a space."""
+    written = bare_spelling(term)
+    values = [] if written is None else [written]
+    if written and isinstance(term, Iri) and not has_scheme(written):
+        with suppress(UnicodeError):
+            values.append(unquote(written, errors="strict"))
+    return [value for value in dict.fromkeys(values) if "\0" not in value and not _RDF_CELL.fullmatch(value)]
+
+
 def spellings(term: Constant) -> list[str]:
     """Every cell that the term matches, its canonical one first."""
     if isinstance(term, Bare):
         return [term.value]
     if isinstance(term, Iri):
         cells = [f"<{term.value}>", f"<{_ascii(term.value)}>"]
-        bare = [term.value, bare_spelling(term)]
+        bare = [term.value, *bare_spellings(term)]
     else:
         escaped = term.lexical.translate(str.maketrans(_CANONICAL_ESCAPES))
         bodies = (escaped, _ascii(escaped), term.lexical.translate(str.maketrans(_REQUIRED_ESCAPES)))
         cells = [f'"{body}"{suffix}' for body in bodies for suffix in _suffixes(term)]
-        bare = [bare_spelling(term)]
-    cells += [value for value in bare if value is not None and not _RDF_CELL.fullmatch(value)]
+        bare = bare_spellings(term)
+    cells += [value for value in bare if not _RDF_CELL.fullmatch(value)]
     # PostgreSQL's text cannot hold a NUL, so no cell does.
     return [spelling for spelling in dict.fromkeys(cells) if "\0" not in spelling]
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from happi_pg.errors import QuerySyntaxError, TooComplex, Unsupported
+from happi_pg.errors import QuerySyntaxError, TooComplex
 from happi_pg.sparql import algebra, grammar
 from happi_pg.sparql.algebra import Bgp, Expression, Path, PathPattern, Pattern, Query, SortKey, Step, Triple
 from happi_pg.sparql.reading import TermReader, rule_of
+from happi_pg.sparql.refusals import refusal
 from happi_pg.sparql.terms import Constant, Term, Variable, spellings
 from happi_pg.sparql.translate_expressions import ExpressionTranslator
 from happi_pg.sparql.translate_paths import path_of
@@ -41,7 +42,7 @@ def translate(text: str) -> Query:
 def _refuse_unsupported(node: Any) -> None:
     for feature in (node.name, *node):
         if feature in _REFUSED:
-            raise Unsupported(f"{_REFUSED[feature]} is not supported")
+            raise refusal(_REFUSED[feature])
 
 
 def _join(patterns: Sequence[Pattern]) -> Pattern:
@@ -87,7 +88,7 @@ class _Translator:
     def _unfiltered_group(self, node: Any) -> tuple[Pattern, tuple[Expression, ...]]:
         if node.name == "SubSelect":
             if "limitoffset" in node:
-                raise Unsupported("LIMIT and OFFSET are not supported in a sub-SELECT")
+                raise refusal("inner LIMIT", "LIMIT and OFFSET are not supported in a sub-SELECT")
             return algebra.Project(*self.selection(node)), ()
         pattern: Pattern = Bgp(())
         filters = []

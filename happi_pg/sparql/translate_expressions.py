@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from happi_pg.errors import Unsupported
 from happi_pg.sparql import grammar
 from happi_pg.sparql.algebra import Call, Exists, Expression, Pattern
 from happi_pg.sparql.reading import TermReader, rule_of
+from happi_pg.sparql.refusals import refusal
 from happi_pg.sparql.terms import XSD, Iri, Literal
 
 _UNARY = {"UnaryNot": "!", "UnaryPlus": "POSITIVE", "UnaryMinus": "NEGATIVE"}
@@ -38,7 +38,7 @@ class ExpressionTranslator:
         if rule in _UNARY:
             return Call(_UNARY[rule], (self.expression(node.expr),))
         if rule.startswith("Aggregate_"):
-            raise Unsupported(f"the aggregate {rule.removeprefix('Aggregate_').upper()} is not supported")
+            raise refusal("aggregate", f"the aggregate {rule.removeprefix('Aggregate_').upper()} is not supported")
         if rule.startswith("Builtin_"):
             return self._built_in(rule.removeprefix("Builtin_").upper(), node)
         if rule == "Function":
@@ -60,7 +60,7 @@ class ExpressionTranslator:
 
     def _built_in(self, name: str, node: Any) -> Expression:
         if name in _REFUSED:
-            raise Unsupported(f"the function {name} is not supported")
+            raise refusal(name, f"the function {name} is not supported")
         if name in ("EXISTS", "NOTEXISTS"):
             exists = Exists(self.group(node.graph))
             return exists if name == "EXISTS" else Call("!", (exists,))
@@ -73,5 +73,6 @@ class ExpressionTranslator:
     def _cast(self, node: Any) -> Expression:
         iri = self.reader.iri(node.iri, "function")
         if iri not in _CASTS or len(node.expr or ()) != 1:
-            raise Unsupported(f"the function <{iri}> with {len(node.expr or ())} arguments is not supported")
+            message = f"the function <{iri}> with {len(node.expr or ())} arguments is not supported"
+            raise refusal("cast" if iri in _CASTS else "function", message)
         return Call("CAST", (self.expression(node.expr[0]), Iri(iri)))

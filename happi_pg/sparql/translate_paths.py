@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from happi_pg.errors import Unsupported
 from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, SequencePath, Step, ZeroOrOne
 from happi_pg.sparql.reading import TermReader, rule_of
+from happi_pg.sparql.refusals import refusal
 
 
 def path_of(node: Any, reader: TermReader) -> Path:
@@ -24,7 +24,7 @@ def path_of(node: Any, reader: TermReader) -> Path:
         case "PathNegatedPropertySet":
             return _negated_set(node.part or (), reader)
         case "DistinctPath":
-            raise Unsupported("DISTINCT in a property path is not supported")
+            raise refusal("DISTINCT", "DISTINCT in a property path is not supported")
     return Step((reader.constant(node),))
 
 
