@@ -14,7 +14,7 @@ from psycopg import sql
 
 from happi_pg.client import terminal
 from happi_pg.client.connection import Connection, Layout, layout_of, value
-from happi_pg.errors import WrongState
+from happi_pg.errors import NotPermitted, WrongState
 from happi_pg.loading.options import Fact, Options, Report
 from happi_pg.loading.reader import read_facts
 
@@ -28,13 +28,14 @@ _REPEATS_AND_REVERSALS = """
           GROUP BY 1, 2, p) pairs
 """
 # Rows already in the graph count too. Of several with one triple, the likeliest takes the new score.
-_RAISE_EXISTING = """
-    UPDATE {table} g SET {prob} = best.prob
+_OUTSCORED = """
+    SELECT id, prob
     FROM (SELECT DISTINCT ON ({subject}, {predicate}, {object}) g.{id} AS id, g.{prob} AS old_prob, i.happi_prob AS prob
           FROM {table} g JOIN pg_temp.happi_best i USING ({subject}, {predicate}, {object})
-          ORDER BY {subject}, {predicate}, {object}, g.{prob} DESC) best
-    WHERE g.{id} = best.id AND best.prob > best.old_prob
+          ORDER BY {subject}, {predicate}, {object}, g.{prob} DESC) likeliest
+    WHERE prob > old_prob
 """
+_TERMS = "{subject}, {predicate}, {object}"
 
 
 class _Target:
@@ -42,8 +43,9 @@ class _Target:
         self.connection, self.layout = connection, layout
         self.last_id = value(connection, self.sql("SELECT coalesce(max({id}), 0) FROM {table}"))
         table, id_name = layout.table.as_string(), layout.id_name
-        self.makes_ids, sequence = connection.execute(
-            """SELECT atthasdef OR attidentity <> '', pg_get_serial_sequence(%(table)s, attname)
+        self.makes_ids, sequence, self.has_row_security = connection.execute(
+            """SELECT atthasdef OR attidentity <> '', pg_get_serial_sequence(%(table)s, attname),
+                      row_security_active(attrelid)
                FROM pg_attribute WHERE attrelid = %(table)s::regclass AND attname = %(id)s""",
             {"table": table, "id": id_name},
         ).fetchall()[0]
@@ -65,35 +67,54 @@ class _Target:
                 copy.write_row(row)
         return cursor.rowcount
 
-    def add_all(self, facts: Iterator[Fact]) -> int:
-        id_column = "" if self.makes_ids else ", {id}"
-        return self.copy(
-            facts,
-            f"{{table}} ({{subject}}, {{predicate}}, {{object}}, {{prob}}{id_column})",
-            numbered=not self.makes_ids,
+    def _stage(self, facts: Iterator[Fact]) -> int:
+        self.connection.execute(
+            self.sql(f"""CREATE TEMP TABLE happi_read AS
+                         SELECT {_TERMS}, 0::float8 AS happi_prob, 0::int8 AS happi_id FROM {{table}} WITH NO DATA""")
         )
+        return self.copy(facts, "pg_temp.happi_read", numbered=True)
+
+    def _insert(self, source: str) -> int:
+        id_column, id_value = ("", "") if self.makes_ids else (", {id}", ", happi_id")
+        return self.connection.execute(
+            self.sql(f"""INSERT INTO {{table}} ({_TERMS}, {{prob}}{id_column})
+                         SELECT {_TERMS}, happi_prob{id_value} FROM {source} ORDER BY happi_id""")
+        ).rowcount
+
+    def add_all(self, facts: Iterator[Fact]) -> int:
+        if not self.has_row_security:
+            id_column = "" if self.makes_ids else ", {id}"
+            return self.copy(facts, f"{{table}} ({_TERMS}, {{prob}}{id_column})", numbered=not self.makes_ids)
+        # PostgreSQL applies policies to INSERT, and refuses COPY.
+        self._stage(facts)
+        added = self._insert("pg_temp.happi_read")
+        self.connection.execute("DROP TABLE pg_temp.happi_read")
+        return added
 
     def add_likeliest(self, facts: Iterator[Fact], report: Report) -> int:
-        terms = "{subject}, {predicate}, {object}"
         run = self.connection.execute
+        read = self._stage(facts)
         run(
-            self.sql(f"""CREATE TEMP TABLE happi_read AS
-                         SELECT {terms}, 0::float8 AS happi_prob, 0::int8 AS happi_id FROM {{table}} WITH NO DATA""")
-        )
-        read = self.copy(facts, "pg_temp.happi_read", numbered=True)
-        run(
-            self.sql(f"""CREATE TEMP TABLE happi_best AS SELECT {terms}, max(happi_prob) AS happi_prob,
+            self.sql(f"""CREATE TEMP TABLE happi_best AS SELECT {_TERMS}, max(happi_prob) AS happi_prob,
                          min(happi_id) AS happi_id FROM pg_temp.happi_read GROUP BY 1, 2, 3;
                          ANALYZE pg_temp.happi_best""")
         )
-        run(self.sql(_RAISE_EXISTING))
-        id_column, id_value = ("", "") if self.makes_ids else (", {id}", ", happi_id")
-        added = run(
-            self.sql(f"""INSERT INTO {{table}} ({terms}, {{prob}}{id_column}) SELECT {terms}, happi_prob{id_value}
-                         FROM pg_temp.happi_best i WHERE NOT EXISTS (
-                             SELECT FROM {{table}} WHERE ({terms}) = (i.{{subject}}, i.{{predicate}}, i.{{object}}))
-                         ORDER BY happi_id""")
-        ).rowcount
+        # A policy keeps rows from an UPDATE without a word.
+        due = 0
+        if self.has_row_security:
+            due = value(self.connection, self.sql(f"SELECT count(*) FROM ({_OUTSCORED}) best"))
+        raised = run(
+            self.sql(f"UPDATE {{table}} g SET {{prob}} = best.prob FROM ({_OUTSCORED}) best WHERE g.{{id}} = best.id")
+        )
+        if raised.rowcount < due:
+            raise NotPermitted(
+                "row-level security keeps --duplicates max from raising the probabilities of facts in the graph",
+                hint="That needs a policy for UPDATE.",
+            )
+        added = self._insert(
+            f"""pg_temp.happi_best i WHERE NOT EXISTS (
+                SELECT FROM {{table}} WHERE ({_TERMS}) = (i.{{subject}}, i.{{predicate}}, i.{{object}}))"""
+        )
         run("DROP TABLE pg_temp.happi_read, pg_temp.happi_best")
         report.detected.append(f"{read - added:,} repeats merged")
         return added
@@ -141,7 +162,12 @@ def load(
         layout = layout_of(connection, graph)
         if replace:
             connection.execute(sql.SQL("DELETE FROM {}").format(layout.table))
-        elif not append and value(connection, sql.SQL("SELECT EXISTS (SELECT FROM {})").format(layout.table)):
+        if not append and value(connection, sql.SQL("SELECT EXISTS (SELECT FROM {})").format(layout.table)):
+            if replace:
+                raise NotPermitted(
+                    f"--replace could not delete all the facts of the graph {graph}",
+                    hint="Under row-level security, that needs a policy for DELETE.",
+                )
             raise WrongState(f"the graph {graph} already holds facts", hint="Pass --append or --replace.")
         target = _Target(connection, layout)
         facts = read_facts(stream, path, options, report)
@@ -152,6 +178,11 @@ def load(
             if place and error.sqlstate != "57014":
                 raise report.fault(
                     None, f"the graph refuses fact number {place[1]}: {error.diag.message_primary}"
+                ) from None
+            if target.has_row_security and not target.makes_ids and error.sqlstate == "23505":
+                raise NotPermitted(
+                    f"{error.diag.message_primary}, since row-level security hides which ids are taken",
+                    hint="Give the column of ids a default, or make it an identity column.",
                 ) from None
             raise
         connection.execute(sql.SQL("ANALYZE {}").format(layout.table))

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from happi_pg.loading.options import FORMATS, Options
+from happi_pg.loading.options import FORMATS, SCORES, Options
 
 _FORMAT_ALIASES = {"nt": "ntriples", "n-triples": "ntriples", "ttl": "turtle", "rdf": "rdfxml", "xml": "rdfxml"}
 _SEPARATOR_ALIASES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -35,6 +35,12 @@ def _scale(_context: Any, _option: Any, number: float | None) -> float | None:
     return number
 
 
+def _probability(_context: Any, _option: Any, number: float | None) -> float | None:
+    if number is not None and not 0 <= number <= 1:
+        raise click.BadParameter("must be a number from 0 to 1")
+    return number
+
+
 def _separator(_context: Any, _option: Any, text: str | None) -> str | None:
     separator = text and _SEPARATOR_ALIASES.get(text, text)
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
@@ -47,7 +53,9 @@ _OPTIONS = [
     click.option("--columns", callback=_columns, metavar="S,P,O,PROB", help="Names, or positions from 1; - for none."),
     click.option("--predicate", metavar="NAME", help="The predicate, for a file that has none."),
     click.option("--scale", type=float, callback=_scale, metavar="N", help="Divide the scores by N."),
-    click.option("--score", type=click.Choice(["clip", "saturate"]), help="For weights: min(w, 1) or w / (1 + w)."),
+    click.option(
+        "--score", type=click.Choice(SCORES), help="For weights: min(w, 1), w / (1 + w), 1 / (1 + e^-w) or e^w."
+    ),
     click.option("--prob-predicate", metavar="IRI", help="In RDF, the predicate that gives a triple's confidence."),
     click.option("--duplicates", type=click.Choice(["keep", "max"]), default="keep", help="What to do with repeats."),
     click.option("--encoding", help="Such as cp1250. Default: detected."),
@@ -55,6 +63,9 @@ _OPTIONS = [
     click.option("--header/--no-header", default=None, help="Whether a row names the columns. Default: detected."),
     click.option("--quotes/--no-quotes", default=None, help="Whether quotes wrap cells. Default: detected."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark. Default: either."),
+    click.option("--sheet", metavar="NAME", help="The sheet, in a workbook that has several."),
+    click.option("--skip-bad", is_flag=True, help="Skip and count the rows that are no facts."),
+    click.option("--default-prob", type=float, callback=_probability, metavar="P", help="For rows without a score."),
 ]
 
 

@@ -15,6 +15,7 @@ from itertools import chain
 from typing import IO, Any
 
 from happi_pg.errors import InvalidValue, excerpt
+from happi_pg.loading import code_pages
 from happi_pg.loading.options import Report
 
 MAX_LINE = 16 << 20
@@ -26,10 +27,8 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
 _UNREADABLE = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
-    b"PAR1": "a Parquet file",
+    b"\xd0\xcf\x11\xe0": ("an old or encrypted spreadsheet", "Save it as CSV, or as .xlsx without a password."),
+    b"\x28\xb5\x2f\xfd": ("compressed with zstd", "Unpack it."),
 }
 # UTF-32's little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -39,10 +38,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# What other code pages look like when read as Windows-1252: symbols within words, or whole words of accents.
-_NOT_WESTERN = re.compile(
-    r"[^\x00-\x7f]{3}|[\x80-\x9f¤¦¨¬¯¸¶ˆ˜‹›†‡ƒ]|\w[£¥¹³¼½¾±÷×§¿¡][^\W\d]|[£¥¹³¼½¾±][^\W\d]|[^\W\d][¹¾¿]"
-)
 
 
 class Blocks(io.RawIOBase):
@@ -63,12 +58,12 @@ class Blocks(io.RawIOBase):
         return size
 
 
-def _blocks(stream: IO[bytes], report: Report) -> Iterator[bytes]:
+def unpacked(stream: IO[bytes], report: Report) -> Iterator[bytes]:
     first = stream.read(_BLOCK)
     blocks = chain([first], iter(partial(stream.read, _BLOCK), b""))
-    for magic, what in _UNREADABLE.items():
+    for magic, (what, hint) in _UNREADABLE.items():
         if first.startswith(magic):
-            raise report.fault(None, f"this is {what}", "Unpack it, or save it as CSV.")
+            raise report.fault(None, f"this is {what}", hint)
     for name, (magic, opener) in _COMPRESSIONS.items():
         if re.match(magic, first):
             report.detected.append(name)
@@ -92,35 +87,6 @@ def _marked_encoding(start: bytes) -> str | None:
     return declared[1].decode() if declared else None
 
 
-def _guess(block: bytes, first_line: int, report: Report) -> str:
-    """Windows-1252 is taken, with a warning, where it reads well. Any other code page is the user's to name."""
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(block)
-        return "utf-8"
-    except UnicodeDecodeError as error:
-        place = error.start
-    from charset_normalizer import from_bytes
-
-    line = first_line + block.count(b"\n", 0, place)
-    western = block.decode("cp1252", errors="replace")
-    word = excerpt(
-        re.findall(r"\w*$", western[max(0, place - 30) : place])[0] + re.findall(r"^.\w*", western[place:], re.S)[0]
-    )
-    is_mixed = not block[:place].isascii()
-    if is_mixed or "\ufffd" in western or _NOT_WESTERN.search(western):
-        likeliest = None if is_mixed else from_bytes(block).best()
-        raise report.fault(
-            line,
-            f"the text is not UTF-8{', though earlier text is' * is_mixed}, and as Windows-1252 it reads {word}",
-            f"Name its encoding, such as --encoding {likeliest.encoding if likeliest else 'cp1250'}.",
-        )
-    report.warnings.append(
-        f"the file is not UTF-8 and was read as Windows-1252, in which line {line} has {word}; "
-        "if that is wrong, pass --encoding"
-    )
-    return "cp1252"
-
-
 def _decoder(encoding: str) -> codecs.IncrementalDecoder:
     try:
         b"\0\0\0\0".decode(encoding)
@@ -129,29 +95,37 @@ def _decoder(encoding: str) -> codecs.IncrementalDecoder:
         raise InvalidValue(f"there is no text encoding {excerpt(encoding)}") from None
 
 
-def lines(stream: IO[bytes], encoding: str | None, report: Report) -> Iterator[str]:
-    """With their line ends, of any kind."""
-    blocks = _blocks(stream, report)
+def texts(blocks: Iterator[bytes], encoding: str | None, report: Report) -> Iterator[str]:
+    """The text in pieces, none of them empty."""
     first = next(blocks, b"")
     encoding = encoding or _marked_encoding(first)
     decoder = _decoder(encoding or "ascii")
-    pending, number = "", 1
+    number, is_guessed = 1, not encoding
     for block in chain([first], blocks, [b""]):
         # ASCII fits every candidate, so the choice waits for the first block that is not.
         if not encoding and not block.isascii():
-            encoding = _guess(block, number, report)
+            encoding = code_pages.guess(block, number, report)
             decoder = _decoder(encoding)
         try:
-            text = pending + decoder.decode(block, final=not block)
+            text = decoder.decode(block, final=not block)
         except UnicodeError as error:
-            line = number + block.count(b"\n", 0, getattr(error, "start", 0))
-            raise report.fault(
-                line, f"the text is not valid {encoding}", "Name its encoding with --encoding."
-            ) from None
-        found = io.StringIO(text.removeprefix("\ufeff") if number == 1 else text, newline="").readlines()
-        pending = found.pop() if block and found and not found[-1].endswith("\n") else ""
+            place = getattr(error, "start", 0)
+            hint = code_pages.MIXED if is_guessed and encoding == "utf-8" else code_pages.readings(block, place)
+            line = number + block.count(b"\n", 0, place)
+            raise report.fault(line, f"the text is not valid {encoding}", hint) from None
+        if text := text.removeprefix("\ufeff") if block is first else text:
+            yield text
+        number += text.count("\n") or text.count("\r")
+    report.detected.append(encoding or "ASCII")
+
+
+def lines(pieces: Iterator[str], report: Report) -> Iterator[str]:
+    """With their line ends, of any kind."""
+    pending, number = "", 1
+    for text in chain(pieces, [""]):
+        found = io.StringIO(pending + text, newline="").readlines()
+        pending = found.pop() if text and not found[-1].endswith("\n") else ""
         if len(pending) > MAX_LINE:
             raise report.fault(number + len(found), f"the line is longer than {MAX_LINE >> 20} MB, which is the limit")
         number += len(found)
         yield from found
-    report.detected.append(encoding or "ASCII")

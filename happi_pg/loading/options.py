@@ -9,7 +9,8 @@ from happi_pg.errors import Malformed
 Fact = tuple[str, str, str, float]
 
 RDF_FORMATS = ("ntriples", "turtle", "rdfxml")
-FORMATS = ("tsv", "csv", "jsonl", "nell", "conceptnet", "string", *RDF_FORMATS)
+FORMATS = ("tsv", "csv", "json", "jsonl", "parquet", "xlsx", "nell", "conceptnet", "string", "problog", *RDF_FORMATS)
+SCORES = ("clip", "saturate", "logistic", "exp")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,21 @@ class Options:
     header: bool | None = None
     quotes: bool | None = None
     decimal: str | None = None
+    sheet: str | None = None
+    skip_bad: bool = False
+    default_prob: float | None = None
+
+    @property
+    def prob_without_score(self) -> float:
+        return 1.0 if self.default_prob is None else self.default_prob
+
+
+class BadRow(Malformed):
+    """A fault of one row, which casts no doubt on how the others are read."""
+
+
+class OffScale(BadRow):
+    """A score that is no probability. If most are like that, the few others are none either."""
 
 
 @dataclass
@@ -33,9 +49,15 @@ class Report:
     file: str
     detected: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # What the file's rows are numbered by.
+    unit: str = "line"
 
     def fault(self, line: int | None, message: str, hint: str | None = None) -> Malformed:
-        return Malformed(f"{self.file}{f', line {line}' if line else ''}: {message}", hint=hint)
+        return Malformed(f"{self.file}{f', {self.unit} {line}' if line else ''}: {message}", hint=hint)
 
-    def warn_of_no_scores(self, reason: str) -> None:
-        self.warnings.append(f"{reason}, so every fact is taken as certain")
+    def bad_row(self, line: int | None, message: str, hint: str = "", kind: type[BadRow] = BadRow) -> BadRow:
+        return kind(str(self.fault(line, message)), hint=hint)
+
+    def warn_of_no_scores(self, reason: str, options: Options) -> None:
+        if options.default_prob is None:
+            self.warnings.append(f"{reason}, so every fact is taken as certain")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -10,19 +11,31 @@ from pathlib import Path
 from typing import IO
 
 from happi_pg.errors import InvalidValue
-from happi_pg.loading import decoding, json_lines, tables
+from happi_pg.loading import decoding
+from happi_pg.loading.bad_rows import BadRows
+from happi_pg.loading.formats import delimited, json_records, json_values, parquet, problog, xlsx
 from happi_pg.loading.options import RDF_FORMATS, Fact, Options, Report
-from happi_pg.loading.splitting import is_comment
+from happi_pg.loading.rows import is_comment
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 20
 
-_BY_SUFFIX = {".nt": "ntriples", ".ttl": "turtle", ".rdf": "rdfxml", ".owl": "rdfxml", ".xml": "rdfxml"}
+_BY_SUFFIX = {
+    ".nt": "ntriples",
+    ".ttl": "turtle",
+    ".rdf": "rdfxml",
+    ".owl": "rdfxml",
+    ".xml": "rdfxml",
+    ".problog": "problog",
+}
+# PAR1 is also a gene, so the byte after it counts too.
+_BY_MAGIC = {"parquet": rb"PAR1[\x00-\x08\x0e-\x1f]", "xlsx": rb"PK\x03\x04"}
 # Patterns for the first line that is not a comment.
 _BY_CONTENT = {
     "conceptnet": r"/a/\[[^\t]*\t/r/",
     "nell": r"Entity\tRelation\tValue\tIteration of Promotion\tProbability",
     "string": r"#?protein1\s+protein2\s.*combined_score",
-    "jsonl": r'\s*(\{\s*("|$)|\[\s*(["{]|$))',
+    "jsonl": r'\s*(\{\s*("|$)|\[\s*(["{]|$|-?[0-9.]+\s*,.*\]\s*$))',
+    "problog": problog.FIRST_LINE,
     "rdfxml": r"\s*<(\?xml|rdf:RDF|!DOCTYPE)",
     "turtle": r"\s*((@prefix|PREFIX)\s+\S*:\s*<|(@base|BASE)\s+<|(<|_:)\S+\s+<\S+>\s*\S.*[.;]\s*$)",
 }
@@ -35,7 +48,11 @@ _NAMES = {
     "conceptnet": "ConceptNet's assertions",
     "nell": "NELL's beliefs",
     "string": "STRING's links",
+    "json": "a JSON array",
     "jsonl": "JSON Lines",
+    "parquet": "Parquet",
+    "xlsx": "a spreadsheet",
+    "problog": "ProbLog",
     "ntriples": "N-Triples",
     "turtle": "Turtle",
     "rdfxml": "RDF/XML",
@@ -65,39 +82,81 @@ def _format_of(path: Path | None, sample: Sequence[str]) -> str | None:
     return next((name for name, pattern in _BY_CONTENT.items() if re.match(pattern, first)), None)
 
 
-def _check_applies(options: Options, file_format: str | None) -> None:
+def _settle(file_format: str | None, options: Options, report: Report) -> None:
     """An option that would do nothing is a sign of a misunderstanding."""
-    for_tables = ["separator", "header", "quotes"]
+    for_text = ["separator", "quotes"]
+    of_fixed_layout = [*for_text, "header", "columns", "predicate"]
     if file_format in RDF_FORMATS:
-        unused = [*for_tables, "columns", "predicate", *["scale", "score"] * (not options.prob_predicate)]
+        unused = [*of_fixed_layout, *["scale", "score"] * (not options.prob_predicate)]
     else:
-        by_format = {"jsonl": for_tables, "conceptnet": [*for_tables, "columns", "predicate"]}
+        by_format = {
+            **dict.fromkeys(("json", "jsonl"), for_text),
+            **dict.fromkeys(("conceptnet", "problog"), of_fixed_layout),
+            "xlsx": [*for_text, "encoding"],
+            "parquet": [*for_text, "encoding", "header"],
+        }
         unused = ["prob_predicate", *by_format.get(file_format or "", ())]
-    for name in unused:
+    for name in [*unused, *["sheet"] * (file_format != "xlsx")]:
         if getattr(options, name) is not None:
             raise InvalidValue(
                 f"--{name.replace('_', '-')} does not apply to {_NAMES.get(file_format or '', 'a table')}"
             )
+    report.detected.insert(0, _NAMES.get(file_format or "", "table").removeprefix("a "))
+    report.unit = {"json": "record", "parquet": "row", "xlsx": "row"}.get(file_format or "", "line")
+
+
+def _of_binary(
+    file_format: str, stream: IO[bytes], blocks: Iterator[bytes], options: Options, bad: BadRows
+) -> Iterator[Fact]:
+    """Both kinds keep their index at the end, so what comes from a pipe or is compressed waits on disk."""
+    is_as_stored = stream.seekable() and not bad.report.detected
+    _settle(file_format, options, bad.report)
+    read = parquet.read if file_format == "parquet" else xlsx.read
+    if is_as_stored:
+        yield from read(stream, options, bad)
+    else:
+        with tempfile.TemporaryFile() as copy:
+            copy.writelines(blocks)
+            yield from read(copy, options, bad)
+
+
+def _of_text(pieces: Iterator[str], path: Path | None, options: Options, bad: BadRows) -> Iterator[Fact]:
+    report = bad.report
+    start = next(pieces, "")
+    pieces = chain([start] if start else [], pieces)
+    if options.format in (None, "json", "jsonl") and json_values.ARRAY_START.match(start):
+        _settle("json", options, report)
+        return json_records.read(json_values.of_array(pieces, report), options, bad)
+    rest = decoding.lines(pieces, report)
+    sample = _sample(rest)
+    lines = chain(sample, rest)
+    file_format = "jsonl" if options.format == "json" else options.format or _format_of(path, sample)
+    _settle(file_format, options, report)
+    if file_format in RDF_FORMATS:
+        from happi_pg.loading.formats import rdf  # slow to load
+
+        base = path.resolve().as_uri() if path and file_format != "ntriples" else None
+        return rdf.read(lines, file_format, base, options, bad)
+    if not any(map(str.strip, sample)):
+        raise report.fault(None, "the file holds no facts")
+    if file_format == "jsonl":
+        return json_records.read(json_values.of_lines(lines, bad), options, bad)
+    if file_format in ("conceptnet", "problog"):
+        return (problog.read if file_format == "problog" else json_records.read_conceptnet)(lines, options, bad)
+    preset = _PRESETS.get(file_format or "", Options())
+    defaults = {name: value for name, value in vars(preset).items() if getattr(options, name) is None}
+    return delimited.read(sample, rest, replace(options, **defaults), bad)
 
 
 def read_facts(stream: IO[bytes], path: Path | None, options: Options, report: Report) -> Iterator[Fact]:
     """`path` is None for standard input."""
-    lines = decoding.lines(stream, options.encoding, report)
-    sample = _sample(lines)
-    file_format = options.format or _format_of(path, sample)
-    _check_applies(options, file_format)
-    report.detected.insert(0, _NAMES.get(file_format or "", "table"))
-    if file_format in RDF_FORMATS:
-        from happi_pg.loading import rdf  # slow to load
-
-        base = path.resolve().as_uri() if path and file_format != "ntriples" else None
-        return rdf.read(chain(sample, lines), file_format, base, options, report)
-    if not any(map(str.strip, sample)):
-        raise report.fault(None, "the file holds no facts")
-    if file_format in ("jsonl", "conceptnet"):
-        return (json_lines.read if file_format == "jsonl" else json_lines.read_conceptnet)(
-            chain(sample, lines), options, report
-        )
-    preset = _PRESETS.get(file_format or "", Options())
-    defaults = {name: value for name, value in vars(preset).items() if getattr(options, name) is None}
-    return tables.read(sample, lines, replace(options, **defaults), report)
+    bad = BadRows(options, report)
+    blocks = decoding.unpacked(stream, report)
+    start = next(blocks, b"")
+    blocks = chain([start], blocks)
+    marked = next((name for name, magic in _BY_MAGIC.items() if re.match(magic, start)), None)
+    if marked and options.format not in (None, marked):
+        raise report.fault(None, f"this is {_NAMES[marked]}, not {options.format}", "Leave out --format.")
+    if binary := marked or (options.format if options.format in _BY_MAGIC else None):
+        return bad.counted(_of_binary(binary, stream, blocks, options, bad))
+    return bad.counted(_of_text(decoding.texts(blocks, options.encoding, report), path, options, bad))

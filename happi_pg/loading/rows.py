@@ -2,19 +2,42 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from happi_pg.errors import excerpt
-from happi_pg.loading.columns import Roles
-from happi_pg.loading.options import Fact, Options, Report
+from happi_pg.loading.columns.roles import Roles
+from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.scores import ScoreReader
+
+# The cells of a row, with its number in the file.
+Row = tuple[int, list[str]]
+
+_COMMENT = re.compile(r"\s*(#|//|%|--)")
+
+
+def is_comment(text: str) -> bool:
+    return bool(_COMMENT.match(text))
+
+
+class Opaque(str):
+    """A cell that is absent, or neither text nor a number. It reads as a NUL, so that each row's one test finds it."""
+
+    shown: str
+
+    def __new__(cls, shown: str) -> Opaque:
+        cell = super().__new__(cls, "\0")
+        cell.shown = shown
+        return cell
 
 
 class FactMaker:
-    def __init__(self, options: Options, report: Report, **hints: bool) -> None:
+    def __init__(self, options: Options, report: Report, *, commas_likely: bool = False) -> None:
         self._report = report
         self._predicate = options.predicate or ""
-        self._probability = ScoreReader(options, report, **hints).probability
+        self.scores = ScoreReader(options, report, commas_likely=commas_likely)
+        self._probability = self.scores.probability
+        self._unscored = options.prob_without_score
         self._has_warned = False
 
     def fact(self, line: int, cells: Sequence[str], roles: Roles) -> Fact:
@@ -25,16 +48,27 @@ class FactMaker:
         joined = f"\0{subject}\0{predicate}\0{object_}\0"
         if "\0\0" in joined or joined.count("\0") != 4 or "\0 " in joined or " \0" in joined or "\xa0" in joined:
             self._look_closer(line, {"subject": subject, "predicate": predicate, "object": object_})
-        return subject, predicate, object_, 1.0 if score_at is None else self._probability(cells[score_at], line)
+        if score_at is None:
+            return subject, predicate, object_, self._unscored
+        try:
+            return subject, predicate, object_, self._probability(cells[score_at], line)
+        except BadRow:
+            self._look_closer(line, {"score": cells[score_at]} if isinstance(cells[score_at], Opaque) else {})
+            raise
 
     def _look_closer(self, line: int, terms: dict[str, str]) -> None:
         for role, term in terms.items():
             if not term:
-                raise self._report.fault(line, f"the {role} is empty")
+                raise self._report.bad_row(line, f"the {role} is empty")
+            if isinstance(term, Opaque):
+                shown = f"{excerpt(term.shown)}, which is neither text nor a number" if term.shown else "missing"
+                raise self._report.bad_row(line, f"the {role} is {shown}")
             if "\0" in term:
-                raise self._report.fault(line, f"the {role} {excerpt(term)} holds a NUL, which PostgreSQL cannot store")
+                raise self._report.bad_row(
+                    line, f"the {role} {excerpt(term)} holds a NUL, which PostgreSQL cannot store"
+                )
             if term != term.strip() and not self._has_warned:
                 self._has_warned = True
                 self._report.warnings.append(
-                    f"terms keep the spaces around them, as {excerpt(term)} does on line {line}"
+                    f"terms keep the spaces around them, as {excerpt(term)} does on {self._report.unit} {line}"
                 )

@@ -1,21 +1,21 @@
-"""Facts from TSV, CSV and the like."""
+"""Facts from a table, whatever kind of file holds it."""
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import cache
 from itertools import chain, islice
 
 from happi_pg.errors import excerpt
-from happi_pg.loading import columns, splitting
-from happi_pg.loading.options import Fact, Options, Report
-from happi_pg.loading.rows import FactMaker
-from happi_pg.loading.scores import is_number
-from happi_pg.loading.splitting import Row, is_comment
+from happi_pg.loading.bad_rows import BadRows
+from happi_pg.loading.columns import names, values
+from happi_pg.loading.columns.roles import Roles, Top, describe, roles_of
+from happi_pg.loading.options import BadRow, Fact, Options, Report
+from happi_pg.loading.rows import FactMaker, Row, is_comment
+from happi_pg.loading.scores import ScoreReader, is_number
 
-_ROWS_TO_LOOK_AT = 200
+ROWS_TO_LOOK_AT = 200
 
 
 def _trimmed(cells: Sequence[str]) -> list[str]:
@@ -31,69 +31,106 @@ def _filled(cells: Sequence[str]) -> int:
 
 def _split_top(top: list[Row], options: Options, report: Report) -> tuple[list[str] | None, list[Row]]:
     """The header, if there is one, and the rows below it and below any title."""
-    widths = Counter(len(_trimmed(cells)) for _, cells in top if _filled(cells) > 1 and not is_comment(cells[0]))
+    trimmed = [_trimmed(cells) for _, cells in top]
+    widths = Counter(len(cells) for cells in trimmed if _filled(cells) > 1 and not is_comment(cells[0]))
     width = max(widths, key=lambda width: (widths[width], width), default=0)
-    skipped = []
+
+    @cache
+    def is_header(place: int) -> bool:
+        row, below = trimmed[place], trimmed[place + 1 :]
+        if values.have_row_names(row, below) and names.is_header(row, [cells[1:] for cells in below], options):
+            return True
+        # What is below can vouch only for a row that is as wide.
+        return names.is_header(row, below if len(row) >= width else [], options)
+
     header, start = None, len(top)
-    for place, (line, cells) in enumerate(top):
-        is_full = len(_trimmed(cells)) >= width and _filled(cells) > 1
-        if options.header is not False and (
-            columns.is_header(_trimmed(cells), options) or (options.header and is_full)
-        ):
-            header, start = _trimmed(cells), place + 1
+    for place, cells in enumerate(trimmed):
+        is_full = len(cells) >= width and _filled(cells) > 1
+        if options.header is not False and (is_header(place) or (options.header and is_full)):
+            header, start = cells, place
             break
-        is_fact = is_full and any(map(is_number, cells))
-        has_header_below = any(columns.is_header(_trimmed(below), options) for _, below in top[place + 1 : place + 20])
-        is_title = (
-            _filled(cells) == 1 or is_comment(cells[0]) or (has_header_below and not (is_full and all(cells[:width])))
-        )
-        if is_fact or not is_title:
+        if is_full and any(map(is_number, cells)):
             start = place
             break
-        skipped.append(line)
-    if skipped:
-        report.detected.append(f"{len(skipped)} line{'s' * (len(skipped) > 1)} of title or comments skipped")
-    return header, top[start:]
+        is_title = _filled(cells) == 1 or is_comment(cells[0])
+        if not is_title and (
+            (is_full and all(cells[:width])) or not any(map(is_header, range(len(top))[place + 1 :][:19]))
+        ):
+            start = place
+            break
+    if start:
+        report.detected.append(f"{start} {report.unit}{'s' * (start > 1)} of title or comments skipped")
+    return header, top[start + bool(header) :]
 
 
-def read(sample: list[str], rest: Iterator[str], options: Options, report: Report) -> Iterator[Fact]:
-    # Excel's own way to name the separator.
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.DOTALL)
-    if declared:
-        options, sample = replace(options, separator=options.separator or declared[1]), ["\n", *sample[1:]]
-    splitter = splitting.splitter_for(sample, options, report)
-    rows = splitter.rows(chain(sample, rest))
-    top = list(islice((row for row in rows if _filled(row[1])), _ROWS_TO_LOOK_AT))
-    header, top = _split_top(top, options, report)
-    body = [_trimmed(cells) for _, cells in top if _filled(cells) > 1]
-    if not body:
-        raise report.fault(top[0][0] if top else None, "the file holds no facts")
-    # The widest, so that a row that lacks its score is a fault rather than the rule.
-    width = len(header) if header else max(map(len, body[:1] if len(body[0]) >= 4 else body))
-    roles = columns.roles_of(header, width, body, options, report)
-    report.detected += [
-        splitting.SEPARATORS.get(splitter.separator, repr(splitter.separator)),
-        columns.describe(roles, header),
-    ]
-    if roles.score is None:
-        report.warn_of_no_scores("the file has no scores")
+def _width(rows: Sequence[Sequence[str]], options: Options) -> int:
+    """The commonest, except that rows which lack a score are at fault however many they are."""
+    of_terms = 3 if options.predicate is None else 2
+    rows = [cells for cells in rows if not is_comment(cells[0]) or is_number(cells[-1])] or rows
+    rows = [cells for cells in rows if len(cells) >= of_terms] or rows
+    counts = Counter(map(len, rows))
+    width = max(counts, key=lambda width: (counts[width], width == len(rows[0]), width))
+    return width + (width == of_terms and any(len(cells) == width + 1 and is_number(cells[-1]) for cells in rows))
 
-    needed = 1 + max(place for place in roles if place is not None)
-    is_open_ended = bool(options.columns) and not header
-    fact = FactMaker(options, report, commas_likely=splitter.separator == ";", may_have_header=True).fact
-    for line, cells in chain(top, rows):
-        if len(cells) != width or needed > width or not cells[0].strip() or cells == header:
-            cells = _trimmed(cells)
-            if (
-                not cells
-                or cells == header
-                or (is_comment(cells[0]) and len(cells) < needed and not is_number(cells[-1]))
-            ):
-                continue
-            if len(cells) < needed or (len(cells) > width and not is_open_ended):
-                raise report.fault(
-                    line,
-                    f"{excerpt(splitter.separator.join(cells))} has {len(cells)} columns, "
-                    f"where {needed if len(cells) < needed else width} are expected",
-                )
-        yield fact(line, cells, roles)
+
+class Table:
+    """`separator` is that of a text file, where a row that is too short may have lost any of its cells."""
+
+    def __init__(self, options: Options, bad: BadRows, separator: str | None = None) -> None:
+        self._options, self._bad, self._report, self._separator = options, bad, bad.report, separator
+
+    def read(self, rows: Iterator[Row], header: list[str] | None = None, *, has_titles: bool = True) -> Iterator[Fact]:
+        """`header` is for files that keep the names of their columns apart."""
+        first = list(islice((row for row in rows if _filled(row[1])), ROWS_TO_LOOK_AT))
+        if header is None and has_titles:
+            header, first = _split_top(first, self._options, self._report)
+        body = [_trimmed(cells) for _, cells in first if _filled(cells) > 1]
+        if not body:
+            raise self._report.fault(first[0][0] if first else None, "the file holds no facts")
+        written = header
+        # With commas, the cell too many may be half of a score.
+        if header and self._separator != "," and values.have_row_names(header, body):
+            header = ["", *header]
+        width = len(header) if header else _width(body, self._options)
+        top = Top(header, width, body, first[0][0], self._options, self._report)
+        roles = roles_of(top)
+        self._report.detected.append(describe(roles, header))
+        if roles.score is None:
+            self._report.warn_of_no_scores("the file has no scores", self._options)
+        return self._facts(chain(first, rows), written, top, roles)
+
+    def _facts(self, rows: Iterator[Row], header: list[str] | None, top: Top, roles: Roles) -> Iterator[Fact]:
+        width, needed = top.width, 1 + max(place for place in roles if place is not None)
+        fact = FactMaker(self._options, self._report, commas_likely=self._separator == ";").fact
+        for line, cells in rows:
+            try:
+                if len(cells) != width or needed > width or not cells[0].strip() or cells == header:
+                    filled = _trimmed(cells)
+                    is_remark = filled and is_comment(filled[0]) and len(filled) < needed and not is_number(filled[-1])
+                    if not filled or filled == header or is_remark:
+                        continue
+                    cells = self._fitted(line, cells, needed, top, roles)
+                yield fact(line, cells, roles)
+            except BadRow as error:
+                if line == top.line and top.may_have_header:
+                    error.hint = f"If this {self._report.unit} is a header, pass --header."
+                self._bad.skip(error)
+
+    def _fitted(self, line: int, cells: list[str], needed: int, top: Top, roles: Roles) -> list[str]:
+        count = len(_trimmed(cells))
+        is_long = count > top.width and not (self._options.columns and not top.header)
+        if not is_long and (len(cells) >= needed or self._separator is None):
+            return cells + [""] * (needed - len(cells))
+        shown = excerpt((self._separator or ", ").join(cells[:count]))
+        complaint = f"{shown} has {count} columns, where {top.width if is_long else needed} are expected"
+        if is_long and roles.score is None and count == top.width + 1 and values.has_fractions(cells[count - 1 :]):
+            hint = f"If some rows have a score, pass {top.option(*roles[:3], count - 1)} --default-prob P."
+            raise self._report.bad_row(line, complaint, hint)
+        # If its last cell could be the score, it is a term that the row lacks.
+        last = cells[count - 1]
+        is_rescaled = self._options.scale or self._options.score
+        ends_in_score = is_number(last) and (is_rescaled or values.has_fractions([last]) or last.strip() in ("0", "1"))
+        if is_long or roles.score != count or needed != count + 1 or ends_in_score:
+            raise self._report.bad_row(line, complaint)
+        ScoreReader(self._options, self._report).default(line, complaint)
+        return [*cells, ""]

@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import pytest
+from psycopg.conninfo import make_conninfo
 
 from tests.support.database import ONE_STOP, SHARED, happi, needs_shared, wait_until
 
@@ -93,6 +94,48 @@ def test_an_attached_table_gets_ids(db, id_type, duplicates):
     load(db, "3,p,a,0.5\n", *options, graph='scratch."T %s"')
     assert db.rows('SELECT * FROM "T %s" WHERE s = 3') == [(3, 3, "p", "a", 0.5)]
     assert "fact number 2" in load(db, "4,p,a,1\nx,p,a,1\n", *options, graph='scratch."T %s"').stderr
+
+
+def test_skipped_rows_are_counted_and_placed(db):
+    text = "s,p,o,prob\na,p,b,0.5\nb,p,,0.5\nc,p,d,\n"
+    assert "--skip-bad" in load(db, text).stderr
+    said = load(db, text, "--skip-bad", "--default-prob", "0.25").stderr
+    assert "line 3: the object is empty" in said and "1 bad row skipped" in said
+    assert facts(db) == [["a", "p", "b", 0.5], ["c", "p", "d", 0.25]]
+    assert "from 0 to 1" in load(db, text, "--default-prob", "nan").stderr
+
+
+@pytest.fixture
+def as_tenant(db):
+    """Loads as a role that may read and add only the facts about `mine`."""
+    db.graph([("theirs", "p", "a", 0.5)])
+    db.run("""CREATE ROLE tenant; GRANT USAGE ON SCHEMA scratch TO tenant; GRANT ALL ON triples TO tenant;
+              ALTER TABLE triples ENABLE ROW LEVEL SECURITY;
+              CREATE POLICY reading ON triples FOR SELECT USING (subject = 'mine');
+              CREATE POLICY adding ON triples FOR INSERT WITH CHECK (subject = 'mine')""")
+    dsn = make_conninfo(db.dsn, options="-c role=tenant")
+    yield lambda text, *options: happi("load", "-", *options, "--dsn", dsn, "--graph", "scratch.triples", input=text)
+    db.run("DROP OWNED BY tenant; DROP ROLE tenant")
+
+
+def test_row_level_security_applies(db, as_tenant):
+    assert "Loaded 2 facts" in as_tenant("mine,p,b,0.5\nmine,p,a,0.25\n").stderr
+    assert "row-level security" in as_tenant("mine,p,c,1\ntheirs,p,c,1\n", "--append").stderr
+    assert facts(db) == [["theirs", "p", "a", 0.5], ["mine", "p", "b", 0.5], ["mine", "p", "a", 0.25]]
+
+
+@pytest.mark.parametrize(("options", "verb"), [("--replace", "DELETE"), ("--append --duplicates max", "UPDATE")])
+def test_a_missing_policy_does_not_pass_unnoticed(db, as_tenant, options, verb):
+    db.insert([("mine", "p", "a", 0.25)])
+    assert f"policy for {verb}" in as_tenant("mine,p,a,0.75\n", *options.split()).stderr
+    db.run(f"CREATE POLICY changing ON triples FOR {verb} USING (subject = 'mine')")
+    as_tenant("mine,p,a,0.75\n", *options.split())
+    assert facts(db) == [["theirs", "p", "a", 0.5], ["mine", "p", "a", 0.75]]
+
+
+def test_ids_that_row_level_security_hides(db, as_tenant):
+    db.run("ALTER TABLE triples ALTER id DROP IDENTITY")
+    assert "identity column" in as_tenant("mine,p,a,1\n").stderr and len(facts(db)) == 1
 
 
 TERMS = ["=1+1", "-2", "@x", "'quoted", 'a,b\n"c"', "\x1b[31mred\x9b", "[bold]x[/]", "é\u202e"]

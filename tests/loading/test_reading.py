@@ -5,7 +5,6 @@ import gzip
 import io
 import json
 import lzma
-from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -16,17 +15,13 @@ from happi_pg.loading import decoding
 from happi_pg.loading.options import Options, Report
 from happi_pg.loading.reader import read_facts
 from tests.support.database import SHARED, needs_shared
+from tests.support.files import read
 
 FACTS = [("Malmö", "is near", "København", 0.75), ("NA", "null", "007", 0.125), ("Paris, Texas", "p", "#1", 1.0)]
 TSV = "Malmö\tis near\tKøbenhavn\t0.75\nNA\tnull\t007\t0.125\nParis, Texas\tp\t#1\t1\n"
 CSV = 'Malmö,is near,København,0.75\nNA,null,007,0.125\n"Paris, Texas",p,#1,1\n'
 SEMICOLONS = "Malmö;is near;København;0,75\r\nNA;null;007;0,125\r\nParis, Texas;p;#1;1\r\n"
 CONFIDENCE = {"prob_predicate": "x:conf"}
-
-
-def read(content, name="facts", report=None, **options):
-    stream = io.BytesIO(content if isinstance(content, bytes) else content.encode())
-    return list(read_facts(stream, Path(name), Options(**options), report or Report(name)))
 
 
 SAME_FACTS = {

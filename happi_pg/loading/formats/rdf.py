@@ -13,8 +13,9 @@ import pyoxigraph
 from pyoxigraph import RdfFormat
 
 from happi_pg.errors import Malformed, excerpt
+from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.decoding import Blocks
-from happi_pg.loading.options import Fact, Options, Report
+from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.scores import ScoreReader
 
 _FORMATS = {"ntriples": RdfFormat.N_TRIPLES, "turtle": RdfFormat.TURTLE, "rdfxml": RdfFormat.RDF_XML}
@@ -64,19 +65,22 @@ def _terms(triple: pyoxigraph.Quad | pyoxigraph.Triple, report: Report) -> tuple
     return str(triple.subject), str(triple.predicate), str(triple.object)
 
 
-def read(lines: Iterator[str], rdf_format: str, base: str | None, options: Options, report: Report) -> Iterator[Fact]:
+def read(lines: Iterator[str], rdf_format: str, base: str | None, options: Options, bad: BadRows) -> Iterator[Fact]:
+    report = bad.report
     quads = _parsed(lines, rdf_format, base, report)
     if options.prob_predicate:
         with closing(sqlite3.connect("")) as store:
-            yield from _with_confidences(quads, f"<{options.prob_predicate.strip('<>')}>", store, options, report)
+            yield from _with_confidences(quads, f"<{options.prob_predicate.strip('<>')}>", store, options, bad)
     else:
-        report.warn_of_no_scores("there is no --prob-predicate")
-        yield from ((*_terms(quad, report), 1.0) for quad in quads)
+        report.warn_of_no_scores("there is no --prob-predicate", options)
+        prob = options.prob_without_score
+        yield from ((*_terms(quad, report), prob) for quad in quads)
 
 
 def _with_confidences(
-    quads: Iterator[pyoxigraph.Quad], predicate: str, store: sqlite3.Connection, options: Options, report: Report
+    quads: Iterator[pyoxigraph.Quad], predicate: str, store: sqlite3.Connection, options: Options, bad: BadRows
 ) -> Iterator[Fact]:
+    report = bad.report
     store.executescript(_TABLES)
     for quad in quads:
         if isinstance(quad.object, pyoxigraph.Triple) and str(quad.predicate) == _REIFIES:
@@ -104,5 +108,7 @@ def _with_confidences(
             yield s, p, o, scores.probability(score[1 : score.rindex('"')] if score.startswith('"') else score, None)
         except Malformed as error:
             error.detail = f"It is the confidence of {s} {p} {o}."
-            raise
-    yield from ((s, p, o, 1.0) for s, p, o in store.execute(_CERTAIN))
+            if not isinstance(error, BadRow):
+                raise
+            bad.skip(error)
+    yield from ((s, p, o, options.prob_without_score) for s, p, o in store.execute(_CERTAIN))

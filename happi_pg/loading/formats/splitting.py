@@ -5,26 +5,20 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 
 from happi_pg.errors import Malformed, excerpt
 from happi_pg.loading.decoding import MAX_LINE
-from happi_pg.loading.options import Options, Report
+from happi_pg.loading.options import BadRow, Options, Report
+from happi_pg.loading.rows import Row, is_comment
 from happi_pg.loading.scores import is_number
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-_COMMENT = re.compile(r"\s*(#|//|%|--)")
 _QUOTED = re.compile(r'"(?:[^"]|"")*"')
 _OPEN_QUOTED = re.compile(r'"(?:[^"]|"")*')
-
-Row = tuple[int, list[str]]
-
-
-def is_comment(text: str) -> bool:
-    return bool(_COMMENT.match(text))
 
 
 @dataclass
@@ -35,35 +29,57 @@ class Splitter:
     report: Report
     is_spaced: bool = False
 
-    def rows(self, lines: Iterable[str], first_number: int = 1) -> Iterator[Row]:
+    def rows(self, lines: Iterable[str], skip: Callable[[BadRow], None] | None = None) -> Iterator[Row]:
         """Each row with the number of its first line."""
         csv.field_size_limit(MAX_LINE)
-        source = iter(lines)
-        number = first_number - 1
+        rest, again = iter(lines), iter(list[str]())
+        number = 0
         is_simple = not self.is_spaced and self.separator != " "
-        for line in source:
-            number += 1
-            if '"' in line and self.quotes is None:
-                self.quotes = _quotes_wrap_cells([line], self.separator, number, self.report)
-            if '"' in line and self.quotes and not (is_comment(line) and line.count('"') % 2):
-                spaced = self.is_spaced or self.separator == " "
-                reader = csv.reader(
-                    chain([line], source), delimiter=self.separator, strict=True, skipinitialspace=spaced
-                )
-                try:
-                    yield number, next(reader)
-                except csv.Error as error:
-                    raise self.report.fault(
-                        number,
-                        f"the quotes in {excerpt(line.strip())} do not pair up: {error}",
-                        "If they are part of the terms, pass --no-quotes.",
-                    ) from None
-                number += reader.line_num - 1
-            elif is_simple:
-                yield number, line.rstrip("\r\n").split(self.separator)
+        while True:
+            source = chain(again, rest)
+            for line in source:
+                number += 1
+                if '"' in line and self.quotes is None:
+                    self.quotes = _quotes_wrap_cells([line], self.separator, number, self.report)
+                if '"' in line and self.quotes and not (is_comment(line) and line.count('"') % 2):
+                    further: list[str] = []
+                    try:
+                        cells = self._unquoted(line, number, _noting(source, further))
+                    except BadRow as error:
+                        if not skip:
+                            raise
+                        skip(error)
+                        # The open quote took in lines that may be good rows.
+                        again = iter([*further, *again])
+                        break
+                    yield number, cells
+                    number += len(further)
+                elif is_simple:
+                    yield number, line.rstrip("\r\n").split(self.separator)
+                else:
+                    cells = [cell.lstrip(" ") for cell in line.rstrip("\r\n").split(self.separator)]
+                    yield number, list(filter(None, cells)) if self.separator == " " else cells
             else:
-                cells = [cell.lstrip(" ") for cell in line.rstrip("\r\n").split(self.separator)]
-                yield number, list(filter(None, cells)) if self.separator == " " else cells
+                return
+
+    def _unquoted(self, line: str, number: int, further: Iterator[str]) -> list[str]:
+        spaced = self.is_spaced or self.separator == " "
+        try:
+            return next(
+                csv.reader(chain([line], further), delimiter=self.separator, strict=True, skipinitialspace=spaced)
+            )
+        except csv.Error as error:
+            raise self.report.bad_row(
+                number,
+                f"the quotes in {excerpt(line.strip())} do not pair up: {error}",
+                "If they are part of the terms, pass --no-quotes.",
+            ) from None
+
+
+def _noting(lines: Iterator[str], taken: list[str]) -> Iterator[str]:
+    for line in lines:
+        taken.append(line)
+        yield line
 
 
 def _quotes_wrap_cells(lines: Sequence[str], separator: str, first_number: int, report: Report) -> bool | None:
@@ -101,13 +117,17 @@ def _fit(splitter: Splitter, sample: Sequence[str], least_width: int) -> tuple[f
     """The share of lines with the commonest number of cells, and whether the rows end as if in a score."""
     rows = []
     with suppress(Malformed):
-        for _, cells in splitter.rows(line for line in sample if line.strip()):
+        for _, cells in splitter.rows((line for line in sample if line.strip()), skip=lambda _: None):
             rows.append(cells)
     widths = Counter(len(cells) for cells in rows if len(cells) >= least_width)
     if not widths:
         return 0.0, False
     last_cells = (list(filter(None, cells))[-1:] for cells in rows)
     return max(widths.values()) / len(sample), any(is_number(cell) for cells in last_cells for cell in cells)
+
+
+def _is_pair(line: str, separator: str) -> bool:
+    return line.count(separator) == 1 and separator not in "".join(filter(is_number, line.split()))
 
 
 def _separator(sample: Sequence[str], options: Options, report: Report) -> str:
@@ -128,7 +148,9 @@ def _separator(sample: Sequence[str], options: Options, report: Report) -> str:
             "Pass --separator or --format. For pairs without a predicate, pass --predicate NAME.",
         )
     for rival in candidates:
-        if rival not in (best, " ") and fits[rival] == fits[best]:
+        # Spaces would make three terms of the pair `New York,Boston`.
+        makes_pairs = best == " " and (len(body) > 1 or rival == "\t") and all(_is_pair(line, rival) for line in body)
+        if rival not in (best, " ") and (fits[rival] == fits[best] or makes_pairs):
             raise report.fault(
                 None, f"both {SEPARATORS[best]} and {SEPARATORS[rival]} could separate the columns", "Pass --separator."
             )

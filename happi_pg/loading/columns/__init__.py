@@ -1,0 +1,1 @@
+"""Which column is the subject, the predicate, the object and the score."""

@@ -1,0 +1,118 @@
+"""What the values in a file's first rows say of their columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+
+from happi_pg.loading.scores import is_missing, is_number
+
+Rows = Sequence[Sequence[str]]
+Column = Sequence[str]
+
+_FRACTION = re.compile(r"\s*[+-]?(0?[.,][0-9]+|1[.,]0+|[0-9.,]+\s*%|[0-9.,]+[eE]-[0-9]+)\s*")
+# From this many rows on, it is no accident if a column does not repeat.
+MANY_ROWS = 20
+
+
+def column(rows: Rows, place: int) -> Column:
+    return [row[place] for row in rows if len(row) > place and row[place].strip()]
+
+
+def _given(cells: Column) -> Column:
+    return [cell for cell in cells if not is_missing(cell)]
+
+
+def _are_flags(cells: Column) -> bool:
+    return bool(cells) and {cell.strip() for cell in cells} <= {"0", "1"}
+
+
+def has_fractions(cells: Column) -> bool:
+    return any(map(_FRACTION.fullmatch, cells))
+
+
+def are_numbers(cells: Column) -> bool:
+    """But for the odd bad row."""
+    given = _given(cells)
+    return bool(given) and sum(map(is_number, given)) >= 0.8 * len(given)
+
+
+def are_probabilities(cells: Column) -> bool:
+    given = _given(cells)
+    likely = sum(bool(_FRACTION.fullmatch(cell)) or _are_flags([cell]) for cell in given)
+    return has_fractions(given) and likely >= 0.8 * len(given)
+
+
+def cannot_be_scores(cells: Column) -> bool:
+    given = _given(cells)
+    return 2 * sum(map(is_number, given)) < len(given) and not has_fractions(given)
+
+
+def are_distinct(cells: Column) -> bool:
+    return len(set(cells)) == len(cells)
+
+
+def count_rows(cells: Column) -> bool:
+    numbers = [int(cell) for cell in cells if re.fullmatch(r"\s*[0-9]{1,18}\s*", cell)]
+    return len(numbers) == len(cells) > 1 and all(b == a + 1 for a, b in pairwise(numbers))
+
+
+def are_directions(cells: Column) -> bool:
+    return bool(cells) and {cell.strip().casefold() for cell in cells} <= {"directed", "undirected", "mixed", "mutual"}
+
+
+def cannot_be_predicates(cells: Column, name: str) -> bool:
+    return not cells or are_directions(cells) or are_probabilities(cells) or (name == "label" and _are_flags(cells))
+
+
+def _share_nodes(one: Column, other: Column) -> bool:
+    """Numbers do not count, since the ids of predicates and of nodes overlap anyway."""
+    return 3 * sum(not is_number(cell) for cell in set(one) & set(other)) >= len(set(other)) > 0
+
+
+def are_predicates(cells: Column, subjects: Column, objects: Column) -> bool:
+    """Predicates are few, and are seldom nodes too."""
+    kinds = len(set(cells))
+    is_few = 2 * kinds <= len(cells) and kinds < len(set(objects))
+    return is_few and not _share_nodes(subjects, cells) and not _share_nodes(objects, cells)
+
+
+def are_scored_pairs(first: Column, second: Column, third: Column) -> bool:
+    """Whether three columns are more like pairs with a score than like triples whose objects are numbers."""
+    if are_probabilities(third):
+        return True
+    if _share_nodes(first, second) and any(map(is_number, third)) and not cannot_be_scores(third):
+        return True
+    if not are_numbers(third) or are_predicates(second, first, third) or len(set(second)) == 1:
+        return False
+    is_varied = len(second) >= MANY_ROWS and 2 * len(set(second)) > len(second)
+    return is_varied or has_fractions(third) or _are_flags(third)
+
+
+def have_predicates_last(first: Column, second: Column, third: Column) -> bool:
+    return _share_nodes(first, second) and not set(third) & {*first, *second} and len(set(third)) < len(set(second))
+
+
+def are_numbered_pairs(first: Column, second: Column, third: Column) -> bool:
+    """Where the objects are numbers too, a few subjects in a row prove nothing."""
+    if not count_rows(first) or are_predicates(second, first, third):
+        return False
+    return len(first) >= MANY_ROWS or not any(map(is_number, third))
+
+
+def recurs(row: Sequence[str], below: Rows) -> bool:
+    return any(cell in column(below, place) for place, cell in enumerate(row))
+
+
+def have_row_names(header: Sequence[str], rows: Rows) -> bool:
+    """R numbers its rows in a column that the header leaves out."""
+    return {*map(len, rows)} == {len(header) + 1} and count_rows(column(rows, 0))
+
+
+def may_be_header(rows: Rows) -> bool:
+    """Whether the first row has only words, and one of them above numbers."""
+    first, *below = rows
+    if any(map(is_number, first)) or recurs(first, below):
+        return False
+    return any(are_numbers(column(below, place)) and not is_missing(cell) for place, cell in enumerate(first))

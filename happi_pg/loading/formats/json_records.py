@@ -1,0 +1,149 @@
+"""Facts from JSON records, and from ConceptNet's assertions, which keep their weights in JSON."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import chain, islice
+from typing import Any
+
+from happi_pg.errors import Malformed, excerpt
+from happi_pg.loading.bad_rows import BadRows
+from happi_pg.loading.columns import names
+from happi_pg.loading.columns.roles import Roles, Top, describe, roles_of
+from happi_pg.loading.formats import json_values
+from happi_pg.loading.formats.json_values import Record
+from happi_pg.loading.options import BadRow, Fact, Options, Report
+from happi_pg.loading.rows import FactMaker, Opaque, Row
+from happi_pg.loading.tables import ROWS_TO_LOOK_AT, Table
+
+_MOST_LAYOUTS_KEPT = 1_000
+
+# For each role, its key or None.
+_Keys = tuple[str | None, ...]
+
+
+def _shown(value: Any) -> str:
+    try:
+        return json.dumps(value)
+    except RecursionError:
+        return "deeply nested"
+
+
+def _cell(value: Any) -> str:
+    is_text = isinstance(value, str) and (value.isascii() or not any("\ud800" <= char <= "\udfff" for char in value))
+    return value if is_text else Opaque(_shown(value))
+
+
+def _cells(values: Iterable[Any]) -> list[str]:
+    return ["" if value is None else _cell(value) for value in values]
+
+
+class _Layouts:
+    """Which keys have which role. Records may differ, but an extra key never stands in for one that is missing."""
+
+    def __init__(self, sample: Sequence[dict[str, Any]], options: Options, report: Report) -> None:
+        self._options, self._report = options, report
+        self.keys_for = lru_cache(_MOST_LAYOUTS_KEPT)(self._keys_for)
+        every_key = tuple(dict.fromkeys(chain.from_iterable(sample)))
+        try:
+            self.usual = self._keys(every_key, sample, report)
+        except Malformed:
+            commonest = Counter(map(tuple, sample)).most_common(1)[0][0]
+            self.usual = self._keys(commonest, sample, report)
+        needed = {key for key in self.usual if key is not None}
+        self._extras = {key for record in sample if record.keys() >= needed for key in record} - needed
+
+    def _keys(self, keys: tuple[str, ...], sample: Sequence[dict[str, Any]], report: Report) -> _Keys:
+        rows = [_cells(map(record.get, keys)) for record in sample]
+        if not keys or not (self._options.columns or names.is_header(keys, rows, self._options)):
+            has_records = any(isinstance(value, list) for value in sample[0].values())
+            hint = "Pass --columns S,P,O,PROB with their keys, and - for none." + f" {json_values.SHAPES}" * has_records
+            raise report.fault(None, f"the keys {excerpt(', '.join(keys), 200)} name no subject and object", hint)
+        roles = roles_of(Top(keys, len(keys), rows, None, self._options, report))
+        if any(place is not None and place >= len(keys) for place in roles):
+            raise report.fault(None, f"--columns names a position beyond the keys {excerpt(', '.join(keys), 200)}")
+        return tuple(None if place is None else keys[place] for place in roles)
+
+    def _keys_for(self, keys: tuple[str, ...]) -> _Keys:
+        if self._options.columns or (self.usual[3] and {*self.usual} <= {*keys, None}):
+            return self.usual
+        found = {role: keys[places[0]] for role, places in names.candidates(keys, (), self._options).items()}
+        own = (found.get(role) for role in Roles._fields)
+        return tuple(
+            usual if usual in keys or key is None or key in self._extras or key in self.usual else key
+            for usual, key in zip(self.usual, own, strict=True)
+        )
+
+
+def _of_objects(sample: list[Record], rest: Iterator[Record], options: Options, bad: BadRows) -> Iterator[Fact]:
+    report = bad.report
+    layouts = _Layouts([record for _, record in sample if isinstance(record, dict)], options, report)
+    has_scores = layouts.usual[3] is not None
+    report.detected.append(describe(Roles(0, 1, 2, 3), ["-" if key is None else key for key in layouts.usual]))
+    if not has_scores:
+        report.warn_of_no_scores("the records have no scores", options)
+    maker = FactMaker(options, report)
+    roles = Roles(0, None if options.predicate else 1, 2, 3)
+    unscored = roles._replace(score=None)
+    for line, record in chain(sample, rest):
+        try:
+            if type(record) is not dict:
+                complaint = "has a key twice" if isinstance(record, dict) else "is not an object, unlike other records"
+                raise report.bad_row(line, f"{excerpt(_shown(record))} {complaint}")
+            *terms, score_key = layouts.keys_for(tuple(record))
+            cells = [_cell(record[key]) if key in record else Opaque("") for key in terms]
+            if (score := record.get(score_key)) is None:
+                fact = maker.fact(line, cells, unscored)
+                if has_scores and options.default_prob is None:
+                    maker.scores.default(line, f"{excerpt(_shown(record))} lacks a score")
+                yield fact
+            elif has_scores or options.default_prob is not None:
+                yield maker.fact(line, [*cells, _cell(score)], roles)
+            else:
+                hint = "To give the others a probability, pass --default-prob P."
+                raise report.fault(line, f"{excerpt(_shown(record))} has a score, unlike the first", hint)
+        except BadRow as error:
+            bad.skip(error)
+
+
+def _rows(records: Iterable[Record], bad: BadRows) -> Iterator[Row]:
+    for line, record in records:
+        if isinstance(record, list):
+            yield line, _cells(record)
+        else:
+            bad.skip(bad.report.bad_row(line, f"{excerpt(_shown(record))} is not an array, as a record here is"))
+
+
+def read(records: Iterator[Record], options: Options, bad: BadRows) -> Iterator[Fact]:
+    sample = list(islice(records, ROWS_TO_LOOK_AT))
+    kinds = Counter(isinstance(record, dict) for _, record in sample if isinstance(record, dict | list))
+    if kinds[True] > kinds[False]:
+        return _of_objects(sample, records, options, bad)
+    rows = _rows(chain(sample, records), bad)
+    first = list(islice(rows, ROWS_TO_LOOK_AT))
+    cells = [row for _, row in first]
+    has_header = (
+        cells and options.header is not False and (options.header or names.is_header(cells[0], cells[1:], options))
+    )
+    return Table(replace(options, header=bool(has_header) or options.header), bad, ", ").read(
+        chain(first, rows), has_titles=bool(has_header)
+    )
+
+
+def read_conceptnet(lines: Iterable[str], options: Options, bad: BadRows) -> Iterator[Fact]:
+    """Each line is an edge's name, its relation, start and end, and an object with its weight."""
+    fact = FactMaker(options, bad.report).fact
+    for line, text in enumerate(lines, 1):
+        if text.strip():
+            cells = text.rstrip("\r\n").split("\t")
+            try:
+                details = json_values.parse(cells[4], line, bad.report) if len(cells) == 5 else None
+                if type(details) is not dict:
+                    raise bad.report.bad_row(line, f"{excerpt(text.strip())} is not one of ConceptNet's assertions")
+                yield fact(line, cells[:4] + _cells([details.get("weight")]), Roles(2, 1, 3, 4))
+            except BadRow as error:
+                bad.skip(error)

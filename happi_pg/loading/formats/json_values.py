@@ -1,0 +1,118 @@
+"""The records of JSON Lines and of a JSON array, one at a time."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from happi_pg.errors import Malformed, excerpt
+from happi_pg.loading.bad_rows import BadRows
+from happi_pg.loading.decoding import MAX_LINE
+from happi_pg.loading.options import BadRow, Report
+
+Record = tuple[int, Any]
+
+ARRAY_START = re.compile(r'\s*\[\s*(\{\s*["}]|\[\s*("|-?[0-9.]+\s*,)|\]\s*$)')
+SHAPES = (
+    "A file is one array of records, or has a record on each line. "
+    "For an array within an object, load the output of jq .KEY."
+)
+_SPACE = re.compile(r"[ \t\r\n]*")
+
+
+class RepeatedKeys(dict[str, Any]):
+    """An object that has a key twice."""
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = dict(pairs)
+    return found if len(found) == len(pairs) else RepeatedKeys(found)
+
+
+# Numbers stay as they are written.
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, object_pairs_hook=_object)
+
+
+def _complaint(text: str, error: Exception) -> str:
+    return f"{excerpt(text.strip())} is not JSON: {getattr(error, 'msg', 'it nests too deeply')}"
+
+
+def parse(text: str, line: int, report: Report) -> Any:
+    try:
+        return _DECODER.decode(text)
+    except (ValueError, RecursionError) as error:
+        if text.rstrip().endswith(("{", "[")):
+            # Of a value that spans lines, the odd line would pass for a record.
+            raise report.fault(line, _complaint(text, error), SHAPES) from None
+        raise report.bad_row(line, _complaint(text, error), "Each line must be one record.") from None
+
+
+def of_lines(lines: Iterable[str], bad: BadRows) -> Iterator[Record]:
+    for line, text in enumerate(lines, 1):
+        if text.strip() and not text.startswith(("#", "//")):
+            try:
+                yield line, parse(text, line, bad.report)
+            except BadRow as error:
+                bad.skip(error)
+
+
+class _Window:
+    """The part of the text that is being read. An array is often one line, however large."""
+
+    def __init__(self, pieces: Iterator[str], report: Report) -> None:
+        self._pieces, self._report = pieces, report
+        self._text, self._place = "", 0
+        self.count = 0
+
+    def _extend(self) -> bool:
+        more = next(self._pieces, "")
+        self._text, self._place = self._text[self._place :] + more, 0
+        return bool(more)
+
+    def peek(self) -> str:
+        while True:
+            space = _SPACE.match(self._text, self._place)
+            self._place = space.end() if space else self._place
+            if self._place < len(self._text) or not self._extend():
+                return self._text[self._place : self._place + 1]
+
+    def takes(self, mark: str) -> bool:
+        is_there = self.peek() == mark
+        self._place += is_there
+        return is_there
+
+    def value(self) -> Any:
+        self.peek()
+        self.count += 1
+        while True:
+            try:
+                value, self._place = _DECODER.raw_decode(self._text, self._place)
+                return value
+            except (ValueError, RecursionError) as error:
+                # Only more text can tell a record that is cut short from one that is wrong.
+                if len(self._text) - self._place > MAX_LINE or not self._extend():
+                    complaint = _complaint(self._text[self._place : self._place + 100], error)
+                    raise self._report.fault(
+                        self.count, complaint, f"A record may be {MAX_LINE >> 20} MB long."
+                    ) from None
+
+    def fault(self, expected: str) -> Malformed:
+        found = excerpt(self._text[self._place :], 30) if self.peek() else "the end of the file"
+        return self._report.fault(self.count, f"{found} follows, where JSON needs {expected}")
+
+
+def of_array(pieces: Iterator[str], report: Report) -> Iterator[Record]:
+    """Several arrays may follow each other, as batches do."""
+    window = _Window(pieces, report)
+    while window.takes("["):
+        is_open = not window.takes("]")
+        while is_open:
+            value = window.value()
+            yield window.count, value
+            is_open = window.takes(",")
+            if not is_open and not window.takes("]"):
+                raise window.fault("a comma or ]")
+    if window.peek():
+        raise window.fault("the end of the file")
