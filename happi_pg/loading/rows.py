@@ -13,7 +13,8 @@ from happi_pg.loading.scores import ScoreReader
 # The cells of a row, with its number in the file.
 Row = tuple[int, list[str]]
 
-_COMMENT = re.compile(r"\s*(#|//|%|--)")
+# Language models wrap their output in Markdown's fences.
+_COMMENT = re.compile(r"\s*(#|//|%|--|```\w*\s*$)")
 
 
 def is_comment(text: str) -> bool:
@@ -38,7 +39,7 @@ class FactMaker:
         self.scores = ScoreReader(options, report, commas_likely=commas_likely)
         self._probability = self.scores.probability
         self._unscored = options.prob_without_score
-        self._has_warned = False
+        self._warned_of: set[str] = set()
 
     def fact(self, line: int, cells: Sequence[str], roles: Roles) -> Fact:
         subject_at, predicate_at, object_at, score_at = roles
@@ -67,8 +68,9 @@ class FactMaker:
                 raise self._report.bad_row(
                     line, f"the {role} {excerpt(term)} holds a NUL, which PostgreSQL cannot store"
                 )
-            if term != term.strip() and not self._has_warned:
-                self._has_warned = True
+            kept = "the spaces around them" if term != term.strip() else "no-break spaces" * ("\xa0" in term)
+            if kept and kept not in self._warned_of:
+                self._warned_of.add(kept)
                 self._report.warnings.append(
-                    f"terms keep the spaces around them, as {excerpt(term)} does on {self._report.unit} {line}"
+                    f"terms keep {kept}, as {excerpt(term)} does on {self._report.unit} {line}"
                 )

@@ -122,7 +122,9 @@ class Table:
         if not is_long and (len(cells) >= needed or self._separator is None):
             return cells + [""] * (needed - len(cells))
         shown = excerpt((self._separator or ", ").join(cells[:count]))
-        complaint = f"{shown} has {count} columns, where {top.width if is_long else needed} are expected"
+        complaint = (
+            f"{shown} has {count} column{'s' * (count > 1)}, where {top.width if is_long else needed} are expected"
+        )
         if is_long and roles.score is None and count == top.width + 1 and values.has_fractions(cells[count - 1 :]):
             hint = f"If some rows have a score, pass {top.option(*roles[:3], count - 1)} --default-prob P."
             raise self._report.bad_row(line, complaint, hint)

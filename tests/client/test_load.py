@@ -7,6 +7,8 @@ import signal
 import subprocess
 import sys
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from psycopg.conninfo import make_conninfo
 
@@ -177,6 +179,12 @@ def on_a_terminal(arguments):
 def test_terms_cannot_act_on_a_terminal(asked, style):
     printed = on_a_terminal([*asked, "--output", style])
     assert "[bold]x[/]" in printed and not any(code in printed for code in ("\x1b[31m", "\x9b", "\u202e"))
+
+
+def test_parquet_loads_behind_a_progress_bar(db, tmp_path):
+    pq.write_table(pa.table({"s": ["a"], "p": ["p"], "o": ["b"], "prob": [0.5]}), tmp_path / "a.parquet")
+    on_a_terminal(command(db, str(tmp_path / "a.parquet")))
+    assert facts(db) == [["a", "p", "b", 0.5]]
 
 
 def test_a_terminal_gets_a_progress_bar(db, tmp_path):

@@ -29,6 +29,7 @@ PREDICATE = "--predicate p"
             for header in ("gene1,gene2,score", "drug,disease,pred_score", "a,b,value", "source,target,p", "0,1,2")
         ),
         ("id,drug,disease,score\nf7,TP53,MDM2,0.9\nf3,MDM2,ATM,1\n", [PREDICATE]),
+        ("drug,disease,id,score\nTP53,MDM2,7,0.9\nMDM2,ATM,3,1\n", [PREDICATE]),
         ("score,drug,disease\n0.9,TP53,MDM2\n1,MDM2,ATM\n", [PREDICATE]),
         ("gene1,gene2,method,score\nTP53,MDM2,y2h,0.9\nMDM2,ATM,y2h,1\n", [PREDICATE]),
         ('"drug" "disease" "score"\n"1" "TP53" "MDM2" 0.9\n"2" "MDM2" "ATM" 1\n', [PREDICATE]),
@@ -112,6 +113,11 @@ def test_pairs_under_a_header_without_a_score():
     assert follow("id,drug,disease\n1,a,b\n2,c,d\n", PREDICATE) == [("a", "p", "b", 1), ("c", "p", "d", 1)]
 
 
+@pytest.mark.parametrize("header", ["id,drug,score", ",drug,score", ",relation,drug"])
+def test_row_numbers_do_not_stand_in_for_a_missing_subject(header):
+    assert "--columns" in refusal(f"{header}\n1,a,0.5\n2,b,0.5\n", predicate="p" if "score" in header else None)
+
+
 def test_a_label_of_one_or_zero_is_no_predicate():
     facts = follow("head,tail,label\na,b,1\nc,d,0\n", "--columns head,-,tail,label", PREDICATE)
     assert facts == [("a", "p", "b", 1), ("c", "p", "d", 0)]
@@ -145,6 +151,7 @@ def test_the_names_seen_are_listed(header, score):
         ("Source,Target,Type,Weight\na,b,Undirected,1\n", {"predicate": "p"}, "undirected edges"),
         ("gene,does,partner,score\n" + TRIPLES, {}, "'does' was taken for the predicates"),
         ("A B 900\nC D 700\n", {}, "--predicate NAME"),
+        ("New\xa0York,p,b,1\n", {}, "no-break spaces"),
     ],
 )
 def test_what_the_file_leaves_open_is_said(content, options, warning):

@@ -47,12 +47,15 @@ SAME_FACTS = {
     "an array on one line": json.dumps(RECORDS),
     "an indented array": json.dumps(RECORDS, indent=2, ensure_ascii=False).encode("utf-16"),
     "an array for each batch": "\n".join(json.dumps([record]) for record in RECORDS) + "[]",
+    "an array in Markdown": f"```json\n// facts\n{json.dumps(RECORDS, indent=1)}\n```",
+    "lines in Markdown": "\n".join(["```jsonl", *map(json.dumps, RECORDS), "```"]),
+    "a table in Markdown": "\n".join(["```", *("\t".join(map(str, fact)) for fact in FACTS), "```"]),
     "an array of arrays": json.dumps(FACTS),
     "with a header": json.dumps([HEADER, *FACTS], indent=1),
     "parquet": parquet(pa.Table.from_pylist(RECORDS)),
     "compressed parquet": gzip.compress(parquet(pa.Table.from_pylist(RECORDS))),
     "xlsx": xlsx(facts=[["Our facts"], [], HEADER, *FACTS]),
-    "xlsx without a header": xlsx(facts=FACTS),
+    "xlsx without a header": xlsx(notes=[["Read me"]], facts=FACTS),
 }
 
 

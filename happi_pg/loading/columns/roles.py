@@ -150,14 +150,19 @@ def _by_position(top: Top) -> Roles:
     return Roles(0, 1, 2, score)
 
 
-def _starts_with_row_ids(header: Sequence[str], terms: Sequence[int], predicate: int | None, top: Top) -> bool:
-    if len(terms) < 3 or terms[0] != 0:
-        return False
-    if len(terms) == 3 and predicate == terms[1]:
-        # Without that column there would be no subject.
-        return not header[0].strip() and values.count_rows(top.column(0))
-    is_named = names.is_row_id(header[0]) and not names.say_nothing(header[:1])
-    return (is_named and values.are_distinct(top.column(0))) or (len(terms) > 3 and values.count_rows(top.column(0)))
+def _row_ids(header: Sequence[str], terms: Sequence[int], predicate: int | None, top: Top) -> int | None:
+    """The column among those of the terms that only identifies the rows."""
+    is_needed = len(terms) == 2 or (len(terms) == 3 and predicate == terms[1])
+    for place in terms:
+        cells, name = top.column(place), header[place]
+        is_named = names.is_row_id(name) and not names.say_nothing([name])
+        if is_needed:
+            # Beside a predicate, `id` is the subject's.
+            if is_named and values.count_rows(cells) and not top.options.header and (predicate is None or not name):
+                return place
+        elif (is_named and values.are_distinct(cells)) or (place == 0 and len(terms) > 3 and values.count_rows(cells)):
+            return place
+    return None
 
 
 def _by_order(header: Sequence[str], found: dict[str, int], top: Top) -> Roles:
@@ -169,9 +174,10 @@ def _by_order(header: Sequence[str], found: dict[str, int], top: Top) -> Roles:
     is_object = last == 2 and predicate == 1
     score = found.get("score", last if is_scored and last > 1 and not is_object else None)
     terms = [place for place in range(len(header)) if place != score]
-    terms = terms[_starts_with_row_ids(header, terms, predicate, top) :]
+    ids = _row_ids(header, terms, predicate, top)
+    terms = [place for place in terms if place != ids]
     unclear = top.fault(f"the names {_listed(header)} do not say which columns are the subject and the object")
-    if len(terms) not in (2, 3):
+    if len(terms) not in (2, 3) or (len(terms) == 3 and top.options.predicate and predicate is None):
         raise unclear
     if len(terms) == 3 and predicate not in terms:
         predicate = terms[1]

@@ -72,10 +72,14 @@ def _share_nodes(one: Column, other: Column) -> bool:
 
 
 def are_predicates(cells: Column, subjects: Column, objects: Column) -> bool:
-    """Predicates are few, and are seldom nodes too."""
+    """Predicates are few, or stand between two columns of the same nodes. They are seldom nodes themselves."""
     kinds = len(set(cells))
     is_few = 2 * kinds <= len(cells) and kinds < len(set(objects))
-    return is_few and not _share_nodes(subjects, cells) and not _share_nodes(objects, cells)
+    return (
+        (is_few or _share_nodes(subjects, objects))
+        and not _share_nodes(subjects, cells)
+        and not _share_nodes(objects, cells)
+    )
 
 
 def are_scored_pairs(first: Column, second: Column, third: Column) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import lru_cache
 from itertools import chain, islice
 from typing import Any
@@ -129,9 +128,8 @@ def read(records: Iterator[Record], options: Options, bad: BadRows) -> Iterator[
     has_header = (
         cells and options.header is not False and (options.header or names.is_header(cells[0], cells[1:], options))
     )
-    return Table(replace(options, header=bool(has_header) or options.header), bad, ", ").read(
-        chain(first, rows), has_titles=bool(has_header)
-    )
+    header = first.pop(0)[1] if has_header else None
+    return Table(options, bad, ", ").read(chain(first, rows), header, has_titles=False)
 
 
 def read_conceptnet(lines: Iterable[str], options: Options, bad: BadRows) -> Iterator[Fact]:

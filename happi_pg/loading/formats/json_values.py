@@ -14,12 +14,15 @@ from happi_pg.loading.options import BadRow, Report
 
 Record = tuple[int, Any]
 
-ARRAY_START = re.compile(r'\s*\[\s*(\{\s*["}]|\[\s*("|-?[0-9.]+\s*,)|\]\s*$)')
+_SPACE = re.compile(r"[ \t\r\n]*")
+_LINE_END = re.compile(r"[\r\n]")
+# Comments, and the fences of Markdown.
+_REMARKS = ("#", "//", "```")
+ARRAY_START = re.compile(r'\s*(?:(?:#|//|```)[^\r\n]*[\r\n]\s*)*\[\s*(\{\s*["}]|\[\s*("|-?[0-9.]+\s*,)|\]\s*$)')
 SHAPES = (
     "A file is one array of records, or has a record on each line. "
     "For an array within an object, load the output of jq .KEY."
 )
-_SPACE = re.compile(r"[ \t\r\n]*")
 
 
 class RepeatedKeys(dict[str, Any]):
@@ -51,7 +54,7 @@ def parse(text: str, line: int, report: Report) -> Any:
 
 def of_lines(lines: Iterable[str], bad: BadRows) -> Iterator[Record]:
     for line, text in enumerate(lines, 1):
-        if text.strip() and not text.startswith(("#", "//")):
+        if text.strip() and not text.startswith(_REMARKS):
             try:
                 yield line, parse(text, line, bad.report)
             except BadRow as error:
@@ -78,6 +81,14 @@ class _Window:
             if self._place < len(self._text) or not self._extend():
                 return self._text[self._place : self._place + 1]
 
+    def skip_remarks(self) -> None:
+        while self.peek() in ("#", "/", "`"):
+            while not (end := _LINE_END.search(self._text, self._place)):
+                self._place = len(self._text)
+                if not self._extend():
+                    return
+            self._place = end.end()
+
     def takes(self, mark: str) -> bool:
         is_there = self.peek() == mark
         self._place += is_there
@@ -92,11 +103,11 @@ class _Window:
                 return value
             except (ValueError, RecursionError) as error:
                 # Only more text can tell a record that is cut short from one that is wrong.
-                if len(self._text) - self._place > MAX_LINE or not self._extend():
+                is_long = len(self._text) - self._place > MAX_LINE
+                if is_long or not self._extend():
                     complaint = _complaint(self._text[self._place : self._place + 100], error)
-                    raise self._report.fault(
-                        self.count, complaint, f"A record may be {MAX_LINE >> 20} MB long."
-                    ) from None
+                    hint = f"If it is, it is longer than {MAX_LINE >> 20} MB, which is the limit." if is_long else None
+                    raise self._report.fault(self.count, complaint, hint) from None
 
     def fault(self, expected: str) -> Malformed:
         found = excerpt(self._text[self._place :], 30) if self.peek() else "the end of the file"
@@ -106,6 +117,7 @@ class _Window:
 def of_array(pieces: Iterator[str], report: Report) -> Iterator[Record]:
     """Several arrays may follow each other, as batches do."""
     window = _Window(pieces, report)
+    window.skip_remarks()
     while window.takes("["):
         is_open = not window.takes("]")
         while is_open:
@@ -114,5 +126,6 @@ def of_array(pieces: Iterator[str], report: Report) -> Iterator[Record]:
             is_open = window.takes(",")
             if not is_open and not window.takes("]"):
                 raise window.fault("a comma or ]")
+        window.skip_remarks()
     if window.peek():
         raise window.fault("the end of the file")

@@ -68,7 +68,8 @@ class _Workbook:
     def _chosen(self, sheets: dict[str, Any], wanted: str | None) -> Any:
         if wanted is None:
             visible = [sheet for sheet in sheets.values() if sheet.sheet_state == "visible"]
-            filled = [sheet for sheet in visible if any(value is not None for row in sheet.values for value in row)]
+            # A sheet of notes has one cell in a row.
+            filled = [sheet for sheet in visible if any(len(row) - row.count(None) > 1 for row in sheet.values)]
             if len(filled) == 1:
                 return filled[0]
             if not filled:
