@@ -35,7 +35,6 @@ _BY_CONTENT = {
     "nell": r"Entity\tRelation\tValue\tIteration of Promotion\tProbability",
     "string": r"#?protein1\s+protein2\s.*combined_score",
     "jsonl": r'\s*(\{\s*("|$)|\[\s*(["{]|$|-?[0-9.]+\s*,.*\]\s*$))',
-    "problog": problog.FIRST_LINE,
     "rdfxml": r"\s*<(\?xml|rdf:RDF|!DOCTYPE)",
     "turtle": r"\s*((@prefix|PREFIX)\s+\S*:\s*<|(@base|BASE)\s+<|(<|_:)\S+\s+<\S+>\s*\S.*[.;]\s*$)",
 }
@@ -79,7 +78,8 @@ def _format_of(path: Path | None, sample: Sequence[str]) -> str | None:
     if suffixes and suffixes[-1] in _BY_SUFFIX:
         return _BY_SUFFIX[suffixes[-1]]
     first = next((line for line in sample if line.strip() and not is_comment(line)), "")[:2000]
-    return next((name for name, pattern in _BY_CONTENT.items() if re.match(pattern, first)), None)
+    found = next((name for name, pattern in _BY_CONTENT.items() if re.match(pattern, first)), None)
+    return found or ("problog" if problog.is_program(sample) else None)
 
 
 def _settle(file_format: str | None, options: Options, report: Report) -> None:

@@ -84,7 +84,7 @@ class Table:
         first = list(islice((row for row in rows if _filled(row[1])), ROWS_TO_LOOK_AT))
         if header is None and has_titles:
             header, first = _split_top(first, self._options, self._report)
-        body = [_trimmed(cells) for _, cells in first if _filled(cells) > 1]
+        body = [_trimmed(cells) for _, cells in first if _filled(cells) > 1 and _trimmed(cells) != header]
         if not body:
             raise self._report.fault(first[0][0] if first else None, "the file holds no facts")
         written = header

@@ -1,5 +1,10 @@
-import pytest
+import contextlib
 
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from happi_pg.errors import HappiError
 from happi_pg.loading.options import Report
 from tests.support.files import follow, read, refusal
 
@@ -37,6 +42,9 @@ PREDICATE = "--predicate p"
         ("Source,Target,Type,Id,Label,Weight\nTP53,MDM2,Directed,0,,0.9\nMDM2,ATM,Directed,1,,1\n", [PREDICATE]),
         ("TP53 MDM2 0.9\nMDM2 ATM 1\n", [PREDICATE]),
         ("Arznei,Leiden,Wert\n" + ROWS, [f"{PREDICATE} --header"]),
+        ("gene1,gene2,score\n" + ROWS.replace("\n", "\ngene1,gene2,score\n"), [PREDICATE]),
+        ("TP53,MDM2,Directed,0.9\nMDM2,ATM,Directed,1\n", [f"--columns 1,-,2,4 {PREDICATE}"]),
+        ("TP53,MDM2,0.001,0.9\nMDM2,ATM,0.002,1\n", [f"--columns 1,-,2,4 {PREDICATE}"]),
         (NUMBERED, [f"--columns 2,-,3,4 {PREDICATE}"]),
         ("Zeile,Arznei,Leiden,Wert\n" + NUMBERED, [f"--columns 2,-,3,4 --header {PREDICATE}"]),
         ("TP53 MDM2 p 0.9\nMDM2 ATM p 1\n", ["--columns 1,3,2,4"]),
@@ -80,6 +88,8 @@ def test_a_file_is_read_as_meant_or_after_its_hints(content, hints):
         "New York,Los Angeles\nSan Jose,El Paso\n",
         "drug,disease,journal,score\naspirin,flu,BMJ,0.5\nzinc,cold,JAMA,0.5\n",
         "gene1,gene2\nTP53,MDM2\n",
+        "gene1,gene2,score\ngene1,gene7,0.5\n",
+        "user,item,rating\nu1,i1,5\nu2,i2,3\n",
     ],
 )
 def test_pairs_never_load_as_triples(content):
@@ -116,6 +126,19 @@ def test_pairs_under_a_header_without_a_score():
 @pytest.mark.parametrize("header", ["id,drug,score", ",drug,score", ",relation,drug"])
 def test_row_numbers_do_not_stand_in_for_a_missing_subject(header):
     assert "--columns" in refusal(f"{header}\n1,a,0.5\n2,b,0.5\n", predicate="p" if "score" in header else None)
+
+
+CELLS = st.sampled_from(["", "a", "b", "0", "1", "2", "0.5", "id", "score", "source", "to", "p", "x1", "value", "#"])
+
+
+@settings(max_examples=400)
+@given(st.lists(st.lists(CELLS, min_size=2, max_size=5), min_size=1, max_size=4), st.data())
+def test_any_small_table_gives_its_own_cells_or_a_clear_error(rows, data):
+    options = {"predicate": [None, "p"], "header": [None, True], "skip_bad": [False, True], "default_prob": [None, 1]}
+    chosen = {name: data.draw(st.sampled_from(choices)) for name, choices in options.items()}
+    with contextlib.suppress(HappiError):
+        for subject, _, object_, prob in read("\n".join(map("\t".join, rows)), **chosen):
+            assert subject and object_ and prob in (0, 0.5, 1) and any({subject, object_} <= {*row} for row in rows)
 
 
 def test_a_label_of_one_or_zero_is_no_predicate():

@@ -125,7 +125,7 @@ def test_problog():
         ("New York", "flies to", "it's 5%. ", 0.25),
         ("2", "edge", "b", 1),
     ]
-    assert follow("0.6::edge(1,2).\nquery(edge(1,2)).\n", "--skip-bad") == [("1", "edge", "2", 0.6)]
+    assert follow(":- use_module(x).\n0.6::edge(1,2).\nquery(edge(1,2)).\n", "--skip-bad") == [("1", "edge", "2", 0.6)]
 
 
 @pytest.mark.parametrize(
@@ -142,6 +142,7 @@ def test_problog():
         ("0.6::edge(1,2).\n", {"predicate": "p"}, "--predicate does not apply to ProbLog"),
         ("0.6::edge(1,2).\n0.5::edge(X,2).\n", {}, "line 2"),
         ("0.5::edge(1,2); 0.5::edge(1,3).\n", {}, "not a fact"),
+        ("0.6::edge(1,2)\n0.5::edge(2,3)\n", {}, "full stop"),
         ("0.5::rains.\n", {}, "not a fact"),
         ("0.6::edge(1,2).\nedge(2,3)", {}, "full stop"),
     ],

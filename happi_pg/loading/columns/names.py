@@ -140,8 +140,11 @@ def say_nothing(header: Sequence[str]) -> bool:
 
 def _heads_its_columns(row: Sequence[str], below: Rows) -> bool:
     """For names that could be terms too: whether the rows below are of another kind."""
+    below = [cells for cells in below if cells != row]
     columns = [values.column(below, place) for place in range(len(row))]
-    if values.recurs(row, below):
+    if any(is_like_a_score(name) and values.are_probabilities(cells) for name, cells in zip(row, columns, strict=True)):
+        return True
+    if not below or values.recurs(row, below):
         return False
     for name, column in zip(row, columns, strict=True):
         if (is_like_a_score(name) or is_p_value(name) or _simplified(name) == "value") and values.are_numbers(column):
@@ -165,4 +168,4 @@ def is_header(row: Sequence[str], below: Rows, options: Options) -> bool:
     names_a_score = len(row) >= 4 and any(len(row[place]) > 1 for place in found.get("score", ()))
     if found.keys() >= ENDS or len(found) > 2 or names_a_score:
         return True
-    return len(row) > 1 and bool(below) and _heads_its_columns(row, below)
+    return len(row) > 1 and _heads_its_columns(row, below)

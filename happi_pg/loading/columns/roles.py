@@ -14,7 +14,8 @@ from happi_pg.loading.columns.values import Column, Rows
 from happi_pg.loading.options import Options, Report
 from happi_pg.loading.scores import is_number
 
-_HINT = "Pass --columns S,P,O,PROB, as names or positions from 1, with - for none."
+_COLUMNS = "--columns S,P,O,PROB, as names or positions from 1, with - for none."
+_HINT = f"Pass {_COLUMNS}"
 
 
 class Roles(NamedTuple):
@@ -88,7 +89,7 @@ def _after_ids(top: Top) -> str | None:
     if top.width not in (4, 5) or not values.are_distinct(top.column(0)):
         return None
     score = 4 if top.width == 5 and values.are_probabilities(top.column(4)) else None
-    return f"If the first column holds the facts' ids, pass {top.option(1, 2, 3, score)}. Otherwise: {_HINT}"
+    return f"If the first column holds the facts' ids, pass {top.option(1, 2, 3, score)}. Otherwise pass {_COLUMNS}"
 
 
 def _of_odd_width(top: Top) -> Malformed:
@@ -105,14 +106,28 @@ def _check_triples(top: Top, places: Sequence[int], score: int | None) -> None:
     s, p, o = places
     columns = list(map(top.column, places))
     as_triples = top.option(s, p, o, score)
-    if score is None and values.are_scored_pairs(*columns):
+    is_evident = values.are_predicates(columns[1], columns[0], columns[2])
+    are_scored = score is None and values.are_scored_pairs(*columns)
+    is_odd_one_out = len(columns[2]) > (4 if is_evident else 1) and values.are_numbers(columns[2])
+    if score is None and top.may_have_header and (are_scored or is_odd_one_out):
+        raise top.fault(
+            f"the first row, {_listed(top.rows[0])}, could be a header or a fact",
+            f"If it heads pairs with scores, pass --predicate NAME --header. If it heads triples, pass {as_triples}. "
+            "If it is a fact, pass --columns 1,2,3,- --no-header",
+        )
+    if are_scored:
         raise top.fault(
             f"the third column, with values like {excerpt(columns[2][0])}, could be objects or scores",
-            f"For scores pass --predicate NAME{' --header' * top.may_have_header}. For objects pass {as_triples}",
+            f"For scores pass --predicate NAME. For objects pass {as_triples}",
+        )
+    if values.are_described_pairs(*columns):
+        raise top.fault(
+            f"the third column, with values like {excerpt(columns[2][0])}, could be objects or describe pairs",
+            f"To leave it out pass {top.option(s, None, p, score)} --predicate NAME. For objects pass {as_triples}",
         )
     if values.are_numbered_pairs(*columns):
         raise top.fault(
-            "the first column counts 1 up in each row, so it could be subjects or row numbers",
+            "the first column goes up by 1 in each row, so it could be subjects or row numbers",
             f"For row numbers pass {top.option(p, None, o, score)} --predicate NAME. For subjects pass {as_triples}",
         )
     if values.have_predicates_last(*columns):
@@ -120,8 +135,7 @@ def _check_triples(top: Top, places: Sequence[int], score: int | None) -> None:
             f"the third column, with values like {excerpt(columns[2][0])}, could be objects or predicates",
             f"For predicates pass {top.option(s, o, p, score)}. For objects pass {as_triples}",
         )
-    is_evident = values.are_predicates(columns[1], columns[0], columns[2]) or values.are_numbers(columns[1])
-    if score is None and values.are_numbers(columns[2]) and not is_evident:
+    if score is None and values.are_numbers(columns[2]) and not (is_evident or values.are_numbers(columns[1])):
         top.report.warnings.append("the objects are numbers; if they are the scores of pairs, pass --predicate NAME")
 
 
@@ -134,16 +148,16 @@ def _by_position(top: Top) -> Roles:
         raise top.report.fault(
             top.line,
             f"the last column should hold scores, but has values like {excerpt(top.column(last)[0])}",
-            f"If the file has predicates, leave out --predicate. Otherwise: {_HINT}"
+            f"If the file has predicates, leave out --predicate. Otherwise pass {_COLUMNS}"
             if is_of_pairs
-            else _after_ids(top) or f"If it is to be left out, pass {top.option(0, 1, 2, None)}. Otherwise: {_HINT}",
+            else f"If it is no part of the facts, pass {top.option(0, 1, 2, None)}. {_after_ids(top) or ''}".strip(),
         )
     if is_of_pairs and top.width < 4:
         return Roles(0, None, 1, 2 if top.width == 3 else None)
     if is_of_pairs and values.count_rows(top.column(0)):
         raise top.fault(
             "the file has a column more than pairs with a score",
-            f"If the first numbers the rows, pass {top.option(1, None, 2, 3)}. Otherwise: {_HINT}",
+            f"If the first numbers the rows, pass {top.option(1, None, 2, 3)}. Otherwise pass {_COLUMNS}",
         )
     score = 3 if top.width == 4 else None
     _check_triples(top, (0, 1, 2), score)
@@ -262,7 +276,7 @@ def roles_of(top: Top) -> Roles:
         others = [place for place in range(len(header or ())) if place not in roles]
         raise top.fault(
             f"the file has no column of predicates{f' among {_listed(header)}' if header else ''}",
-            "Give all its facts one with --predicate NAME." + f" If it has one: {_HINT}" * bool(others),
+            "Give all its facts one with --predicate NAME." + f" If it has one, pass {_COLUMNS}" * bool(others),
         )
     if roles.predicate is not None and options.predicate is not None:
         raise top.fault(

@@ -94,8 +94,14 @@ def are_scored_pairs(first: Column, second: Column, third: Column) -> bool:
     return is_varied or has_fractions(third) or _are_flags(third)
 
 
+def are_described_pairs(first: Column, second: Column, third: Column) -> bool:
+    """Whether a third column says something of an edge, as a second score or Gephi's type does."""
+    are_nodes = _share_nodes(first, second) or (len(first) > 1 and are_distinct(first) and are_distinct(second))
+    return are_nodes and (are_directions(third) or are_probabilities(third))
+
+
 def have_predicates_last(first: Column, second: Column, third: Column) -> bool:
-    return _share_nodes(first, second) and not set(third) & {*first, *second} and len(set(third)) < len(set(second))
+    return _share_nodes(first, second) and not set(third) & {*first, *second} and 0 < len(set(third)) < len(set(second))
 
 
 def are_numbered_pairs(first: Column, second: Column, third: Column) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from happi_pg.errors import excerpt
 from happi_pg.loading.bad_rows import BadRows
@@ -18,9 +18,14 @@ _ATOM = rf"\s*({_QUOTED}|-?[0-9]+(?:\.[0-9]+)?|[^\W\d_A-Z]\w*)\s*"
 _FACT = re.compile(rf"(?:([^\s:]+)\s*::)?{_ATOM}\({_ATOM},{_ATOM}\)\s*")
 _MARKS = re.compile(rf"{_QUOTED}|%.*|/\*|\.(?=\s|%|$)")
 
-FIRST_LINE = (
-    r"\s*[0-9.][0-9./eE-]*\s*::\s*[\w']+(\(.*\))?\s*(\.\s*($|%|\w)|:-|;)|\s*[a-z]\w*\([^\t]*\)\s*(\.\s*($|%)|:-)"
-)
+_TELLTALE = re.compile(r"\s*[0-9.][0-9./eE-]*\s*::\s*('[^']*'|\w+)(\([^\t]*\)\s*(\.|$|:-|;)|\s*(\.\s*$|:-))")
+_CERTAIN = re.compile(r"\s*[a-z]\w*\([^\t]*\)\s*\.\s*")
+
+
+def is_program(sample: Sequence[str]) -> bool:
+    """A program may well start with rules or directives."""
+    lines = [line[:500] for line in sample if line.strip() and not line.startswith("%")]
+    return any(map(_TELLTALE.match, lines)) or (bool(lines) and all(map(_CERTAIN.fullmatch, lines)))
 
 
 def _clauses(lines: Iterable[str], report: Report) -> Iterator[tuple[int, str]]:
