@@ -20,7 +20,7 @@ from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, S
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.matches import Binding, Bindings, Made, Match, compatible, made_of
 from happi_pg.sparql.matching import Matcher
-from happi_pg.sparql.terms import Constant, Iri, Term, Variable, bare_spelling, has_scheme, spellings
+from happi_pg.sparql.terms import Constant, Iri, Term, Variable, bare_spellings, has_scheme, spellings
 
 
 def _binding_of(term: Term, outer: Bindings) -> Binding | None:
@@ -108,23 +108,22 @@ class PathPlanner:
 
     def _as_stored(self, term: Constant, path: Path) -> Made:
         """The constant as the path's facts spell it, or a cycle back to it would make a second answer."""
-        made, bare = made_of(term), bare_spelling(term)
-        if bare is None or bare == spellings(term)[0]:
+        made, cells = made_of(term), list(dict.fromkeys([spellings(term)[0], *bare_spellings(term)]))
+        if len(cells) == 1:
             return made
-        usual, unusual = spellings(term)[0], bare
-        if isinstance(term, Iri) and not has_scheme(term.value):
-            usual, unusual = unusual, usual
+        usual, *others = reversed(cells) if isinstance(term, Iri) and not has_scheme(term.value) else cells
         steps = list(_steps(path))
         predicates = None if any(step.negated for step in steps) else [cell for step in steps for cell in _cells(step)]
         ends = Triple(*(self.matcher.fresh_variable() for _ in range(3)))
         fact = self.matcher.triple(ends, predicates, even_if_impossible=True)
-        is_unusual = nodes.any_of(
-            exp.Exists(this=fact.also(cell.is_one_of([unusual])).select([]))
-            for cell in fact.bindings.values()
-            if isinstance(cell, Cell) and cell.is_node
-        )
-        self.spelling_tests.append(is_unusual)
-        return replace(made, text=nodes.case((is_unusual, nodes.text(unusual)), otherwise=nodes.text(usual)))
+        ends_of_fact = [cell for cell in fact.bindings.values() if isinstance(cell, Cell) and cell.is_node]
+        tests = [
+            nodes.any_of(exp.Exists(this=fact.also(end.is_one_of([other])).select([])) for end in ends_of_fact)
+            for other in others
+        ]
+        self.spelling_tests += tests
+        choices = zip(tests, map(nodes.text, others), strict=True)
+        return replace(made, text=nodes.case(*choices, otherwise=nodes.text(usual)))
 
     def _walk(self, subject: Term, step: Path, object_: Term, outer: Bindings) -> Match:
         walks, alias = self.matcher.alias("walks"), self.matcher.alias("p")

@@ -69,3 +69,9 @@ def test_answers(db, query):
     db.graph([("New York", "flies to", "DEL", 0.5), ("<s3://bucket/a>", "<s3://bucket/d/p>", "DEL", 0.5)])
     db.insert([("New York", "flies", "MUN", 1)])
     assert db.terms(query) == {("DEL",): 0.5}
+
+
+@pytest.mark.parametrize("stored", ["New York", "New%20York", "<New%20York>"])
+def test_a_path_of_no_steps_ends_at_the_stored_spelling(db, stored):
+    db.graph([(stored, "p", "DEL", 0.5), ("DEL", "p", stored, 0.5)])
+    assert db.terms("SELECT ?x { <New%20York> :p* ?x }") == {(stored,): 1, ("DEL",): 0.5}

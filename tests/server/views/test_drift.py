@@ -241,7 +241,8 @@ def test_partitions_made_at_once_are_both_watched(db, connect):
     db.run(f"CREATE TABLE triples ({COLUMNS}, prob float8) PARTITION BY RANGE (id)")
     for name, start in [("low", 0), ("high", 10)]:
         db.run(
-            f"CREATE TABLE {name} PARTITION OF triples FOR VALUES FROM ({start}) TO ({start + 10}) PARTITION BY LIST (id)"
+            f"CREATE TABLE {name} PARTITION OF triples FOR VALUES FROM ({start}) TO ({start + 10}) "
+            "PARTITION BY LIST (id)"
         )
     create(db, "immediate")
     other = connect()
