@@ -12,7 +12,7 @@ from typing import Any
 
 import psycopg
 
-from happi_pg.client.cluster import Cluster
+from happi_pg.client.cluster.private import Cluster
 from happi_pg.client.connection import Connection
 
 

@@ -123,7 +123,7 @@ BEGIN
 END
 $$;
 
--- Being volatile, this has a new snapshot under READ COMMITTED; see happi_pg/server/catalog.py.
+-- Being volatile, this has a new snapshot under READ COMMITTED; see happi_pg/server/tables/catalog.py.
 CREATE OR REPLACE FUNCTION happi._rows_afresh(shape anyelement, entry text, arguments jsonb, threshold float8)
 RETURNS SETOF anyelement LANGUAGE plpgsql VOLATILE AS $$
 BEGIN

@@ -1,5 +1,5 @@
 -- Called by a graph's check constraint. Its last argument is there only to make the constraint
--- name the term columns; see happi_pg/server/graphs.py.
+-- name the term columns; see happi_pg/server/tables/graphs.py.
 CREATE OR REPLACE FUNCTION happi._refuse_fact(graph oid, id bigint, prob text, null_terms integer) RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE

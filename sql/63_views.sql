@@ -79,7 +79,7 @@ COMMENT ON FUNCTION happi_drop_view IS 'Removes a live view and all that served 
 -- Stable, so that it runs only where it is selected: for an unchecked view it evaluates the query.
 CREATE OR REPLACE FUNCTION happi._is_stale(name regclass) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN (SELECT found::boolean FROM happi._as_owner(name, 'is_stale') found);
+    RETURN (SELECT verdict::boolean FROM happi._as_owner(name, 'is_stale') verdict);
 END
 $$;
 

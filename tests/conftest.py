@@ -4,7 +4,7 @@ import secrets
 import pytest
 from hypothesis import HealthCheck, settings
 
-from happi_pg.client.cluster import Cluster
+from happi_pg.client.cluster.private import Cluster
 from tests.support.database import FLIGHTS, Database, running_cluster, scratch_folder
 
 settings.register_profile(

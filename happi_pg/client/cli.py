@@ -16,10 +16,12 @@ import click
 import psycopg
 
 import happi_pg
-from happi_pg.client import demo, doctor, explain, install, load, output, picture, postgres, querying, terminal
-from happi_pg.client.cluster import Cluster
+from happi_pg.client import terminal
+from happi_pg.client.cluster import install, postgres
+from happi_pg.client.cluster.private import Cluster
+from happi_pg.client.commands import demo, doctor, explain, load, output, picture, querying
+from happi_pg.client.commands.load_options import describes_file
 from happi_pg.client.connection import Connection, Target, show_diagnostic
-from happi_pg.client.load_options import describes_file
 from happi_pg.errors import HappiError
 from happi_pg.inference.solving.methods import METHODS
 from happi_pg.loading.options import Options

@@ -13,7 +13,7 @@ from psycopg import sql
 from psycopg.types.json import set_json_dumps
 
 from happi_pg.client import terminal
-from happi_pg.client.cluster import Cluster
+from happi_pg.client.cluster.private import Cluster
 from happi_pg.errors import InvalidValue, WrongState
 
 Connection = psycopg.Connection[tuple[Any, ...]]

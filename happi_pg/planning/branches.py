@@ -10,9 +10,9 @@ from typing import NamedTuple, TypeVar
 from sqlglot import exp
 
 from happi_pg.errors import TooComplex
-from happi_pg.planning import interrupts, nodes
 from happi_pg.planning.facts import Fact
-from happi_pg.planning.nodes import Node
+from happi_pg.planning.writing import interrupts, nodes
+from happi_pg.planning.writing.nodes import Node
 
 MAX_BRANCHES = 256
 MAX_TABLES = 4_000

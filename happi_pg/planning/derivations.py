@@ -8,9 +8,9 @@ from itertools import combinations
 from sqlglot import exp
 
 from happi_pg import packing
-from happi_pg.planning import arithmetic, nodes
 from happi_pg.planning.branches import Branch, Condition
-from happi_pg.planning.nodes import Node
+from happi_pg.planning.writing import arithmetic, nodes
+from happi_pg.planning.writing.nodes import Node
 
 DERIVATION, WEIGHT = "_derivation", "_weight"
 # Each pair of facts may need a test.

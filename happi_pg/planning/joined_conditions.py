@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
-from happi_pg.planning import derivations, nodes, references
+from happi_pg.planning import derivations
 from happi_pg.planning.branches import Aliases, Branch, Condition
-from happi_pg.planning.nodes import Node
-from happi_pg.planning.references import ColumnKey
+from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.writing.references import ColumnKey
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 from sqlglot import exp
 
-from happi_pg.planning import derivations, nodes
+from happi_pg.planning import derivations
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.joined_conditions import join_conditions
-from happi_pg.planning.nodes import Node
 from happi_pg.planning.plans import Plan
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
 
 _RANK = "_rank"
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from happi_pg.planning import nodes
 from happi_pg.planning.branches import Aliases, Branch
-from happi_pg.planning.nodes import Node
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
 
 
 @dataclass(frozen=True)

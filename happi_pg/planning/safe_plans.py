@@ -15,13 +15,13 @@ from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
-from happi_pg.planning import arithmetic, nodes, references
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.facts import Fact
-from happi_pg.planning.nodes import Node
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.variables import Join, Part, Pending, Variable, determined
+from happi_pg.planning.writing import arithmetic, nodes, references
+from happi_pg.planning.writing.nodes import Node
 
 # A table this many times the size of the smallest is first cut down to the rows that can join.
 _LARGER_BY = 16

@@ -7,11 +7,12 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import arithmetic, derivations, nodes, ordering, safe_plans
+from happi_pg.planning import derivations, ordering, safe_plans
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options
-from happi_pg.planning.nodes import Node
 from happi_pg.planning.plans import Plan
+from happi_pg.planning.writing import arithmetic, nodes
+from happi_pg.planning.writing.nodes import Node
 
 # The probability where it is exact at once, and otherwise what happi._solve makes of the answer.
 _EXACT, _SOLVED = "_exact", "_solved"

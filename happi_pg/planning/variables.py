@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from sqlglot import exp
 
-from happi_pg.planning import nodes, references
 from happi_pg.planning.branches import Branch
-from happi_pg.planning.nodes import Node
-from happi_pg.planning.references import ColumnKey
+from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.writing.references import ColumnKey
 
 # Named by one of its columns.
 Variable = ColumnKey

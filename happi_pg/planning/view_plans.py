@@ -8,12 +8,13 @@ from dataclasses import replace
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning import derivations, nodes, ordering, references
+from happi_pg.planning import derivations, ordering
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import ViewPlan
 from happi_pg.planning.facts import Fact
-from happi_pg.planning.nodes import Node
 from happi_pg.planning.plans import Output, Plan
+from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing.nodes import Node
 
 
 def check_unordered(plan: Plan) -> None:

@@ -11,8 +11,8 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
 from happi_pg.errors import InvalidValue
-from happi_pg.planning import interrupts
 from happi_pg.planning.compiled import ViewPlan
+from happi_pg.planning.writing import interrupts
 from happi_pg.server import settings
 from happi_pg.server.libraries import private_libraries
 from happi_pg.sparql.algebra import Query
@@ -22,7 +22,7 @@ from happi_pg.sparql.schema import GraphSchema
 @contextmanager
 def _compiler() -> Iterator[None]:
     with private_libraries(), interrupts.checked_by(settings.budget().allow_interrupt):
-        from happi_pg.sparql import grammar
+        from happi_pg.sparql.parsing import grammar
 
         with grammar.room_to_recurse():
             yield
@@ -33,7 +33,7 @@ def parse(sparql: str | None) -> Query:
     if sparql is None:
         raise InvalidValue("the query must not be NULL")
     with _compiler():
-        from happi_pg.sparql import translate
+        from happi_pg.sparql.parsing import translate
 
         return translate.translate(sparql)
 
@@ -58,7 +58,8 @@ def view_plan(sparql: str, schema: GraphSchema) -> ViewPlan:
 
 def load_all() -> None:
     with _compiler():
-        from happi_pg.sparql import queries, translate  # noqa: F401
+        from happi_pg.sparql import queries  # noqa: F401
+        from happi_pg.sparql.parsing import translate  # noqa: F401
 
 
 def shape(sparql: str) -> tuple[list[str], bool]:

@@ -9,20 +9,10 @@ from typing import Any, TypeVar
 
 from happi_pg.errors import Malformed
 from happi_pg.inference.solving import small
-from happi_pg.server import (
-    attaching,
-    catalog,
-    compiling,
-    database,
-    explanations,
-    failures,
-    graphs,
-    health,
-    queries,
-    semiring,
-    solving,
-)
-from happi_pg.server.views import actions, creation, refreshing, working_out
+from happi_pg.server import compiling, database, explanations, failures, health, queries, semiring, solving
+from happi_pg.server.tables import attaching, catalog, graphs
+from happi_pg.server.views import actions, creation, refreshing
+from happi_pg.server.views.keeping import working_out
 
 T = TypeVar("T")
 

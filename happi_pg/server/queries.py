@@ -7,7 +7,8 @@ from collections.abc import Hashable
 from happi_pg.errors import InvalidValue
 from happi_pg.inference.solving.methods import check_method
 from happi_pg.planning.compiled import Options
-from happi_pg.server import catalog, compiling, contents, database, graphs, settings
+from happi_pg.server import compiling, database, settings
+from happi_pg.server.tables import catalog, contents, graphs
 
 
 def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.polynomials import flat, flat_text
 from happi_pg.inference.provenance import value
-from happi_pg.server import aggregate_state, graphs, settings, solving
+from happi_pg.server import aggregate_state, settings, solving
+from happi_pg.server.tables import graphs
 
 
 def finish_prob(state: bytes) -> float:

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import nodes
 from happi_pg.planning.branches import Condition, check_size
+from happi_pg.planning.writing import nodes
 from happi_pg.sparql import algebra, expressions
 from happi_pg.sparql.algebra import Expression, Pattern
 from happi_pg.sparql.matches import Bindings, Made, Match, join, made_of, spellings_array

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning import nodes
-from happi_pg.planning.nodes import Node
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql.algebra import Call, Exists, Expression
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.matches import Bindings

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 
-from happi_pg.planning import nodes
 from happi_pg.planning.branches import Branch
-from happi_pg.planning.nodes import Node
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.terms import Constant, Variable, spellings
 

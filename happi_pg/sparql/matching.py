@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from sqlglot import exp
 
-from happi_pg.planning import facts, nodes
+from happi_pg.planning import facts
 from happi_pg.planning.branches import Aliases, Branch
+from happi_pg.planning.writing import nodes
 from happi_pg.sparql.algebra import Triple
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.contents import Contents

@@ -12,10 +12,11 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import derivations, nodes
+from happi_pg.planning import derivations
 from happi_pg.planning.branches import check_size
 from happi_pg.planning.columns import Column
-from happi_pg.planning.nodes import Node
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, SequencePath, Step, Triple, ZeroOrOne
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.matches import Binding, Bindings, Made, Match, compatible, made_of

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning import derivations, nodes, ordering, statements, view_plans
+from happi_pg.planning import derivations, ordering, statements, view_plans
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options, ViewPlan
-from happi_pg.planning.nodes import Node
 from happi_pg.planning.plans import Output, Plan, SortKey
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql import expressions
 from happi_pg.sparql.algebra import Bgp, Query
 from happi_pg.sparql.branching import Brancher

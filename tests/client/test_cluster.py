@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from happi_pg.client import install
-from happi_pg.client.cluster import Cluster
-from happi_pg.client.relocation import relocate
+from happi_pg.client.cluster import install
+from happi_pg.client.cluster.private import Cluster
+from happi_pg.client.cluster.relocation import relocate
 from tests.support.database import ROOT, Database, happi, scratch_folder
 
 

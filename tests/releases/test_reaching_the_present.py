@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 import happi_pg
-from happi_pg.client.cluster import Cluster
+from happi_pg.client.cluster.private import Cluster
 from tests.support.catalog import CATALOG
 from tests.support.database import ROOT, Database, scratch_folder
 from tests.support.releases import RELEASES, export, happi_of, needs_history, python_in

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from happi_pg.client.install import _CLIENT_ONLY, _PURE_LIBRARIES
+from happi_pg.client.cluster.install import _CLIENT_ONLY, _PURE_LIBRARIES
 from tests.support.database import ROOT
 from tests.support.releases import RELEASES, git, needs_history
 

@@ -1,6 +1,6 @@
 import shutil
 
-from happi_pg.client.cluster import Cluster
+from happi_pg.client.cluster.private import Cluster
 from tests.support.database import FLIGHTS, ONE_STOP, Database, scratch_folder, wait_until
 
 TABLE_1 = {("DEL", "BAR"): 0.48, ("DEL", "JFK"): 0.36, ("SIN", "MUN"): 0.564}

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 import happi_pg
-from happi_pg.client import install
-from happi_pg.client.relocation import relocate
+from happi_pg.client.cluster import install
+from happi_pg.client.cluster.relocation import relocate
 from tests.support.catalog import CATALOG
 from tests.support.database import FLIGHTS, ONE_STOP, ROOT, Database, happi, running_cluster
 

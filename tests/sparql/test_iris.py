@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from happi_pg.sparql.iris import resolve
+from happi_pg.sparql.parsing.iris import resolve
 from happi_pg.sparql.terms import Iri, Literal, spellings
 
 

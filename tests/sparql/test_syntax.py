@@ -1,8 +1,8 @@
 import pytest
 
 from happi_pg.errors import QuerySyntaxError, TooComplex, Unsupported
-from happi_pg.sparql import grammar
-from happi_pg.sparql.translate import translate
+from happi_pg.sparql.parsing import grammar
+from happi_pg.sparql.parsing.translate import translate
 
 
 @pytest.mark.parametrize(

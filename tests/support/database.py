@@ -10,8 +10,8 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from happi_pg.client import postgres
-from happi_pg.client.cluster import Cluster
+from happi_pg.client.cluster import postgres
+from happi_pg.client.cluster.private import Cluster
 
 ROOT = Path(__file__).parents[2]
 SHARED = Path(os.environ.get("HAPPI_SHARED", ROOT.parent / "shared"))

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import pytest
 
-from happi_pg.client.load_options import describes_file
+from happi_pg.client.commands.load_options import describes_file
 from happi_pg.errors import HappiError
 from happi_pg.loading.options import Options, Report
 from happi_pg.loading.reader import read_facts

@@ -7,10 +7,12 @@ import secrets
 
 from happi_pg.errors import InvalidValue, Unsupported, excerpt
 from happi_pg.inference.solving.methods import check_method
-from happi_pg.server import attaching, compiling, database, graphs, queries, settings
+from happi_pg.server import compiling, database, queries, settings
 from happi_pg.server.database import identifier
-from happi_pg.server.views import rebuilding, relation, staleness, working_out
+from happi_pg.server.tables import attaching, graphs
+from happi_pg.server.views import relation, staleness
 from happi_pg.server.views import view as views
+from happi_pg.server.views.keeping import rebuilding, working_out
 
 _PROB_COLUMNS = ("prob", "prob_low", "prob_high")
 _SYSTEM_COLUMNS = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid")

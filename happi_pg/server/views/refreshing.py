@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from happi_pg.errors import WrongState
 from happi_pg.server import database
-from happi_pg.server.views import changes, maintenance, migration, rebuilding, staleness
+from happi_pg.server.views import migration, staleness
 from happi_pg.server.views import view as views
+from happi_pg.server.views.keeping import changes, maintenance, rebuilding
 from happi_pg.server.views.view import View
 
 

@@ -8,7 +8,8 @@ from happi_pg.inference.explaining import semirings
 from happi_pg.inference.provenance import packed
 from happi_pg.server import database, settings, solving
 from happi_pg.server.database import Row, literal
-from happi_pg.server.views import fact_index, relation
+from happi_pg.server.views import relation
+from happi_pg.server.views.keeping import fact_index
 from happi_pg.server.views.view import View
 
 

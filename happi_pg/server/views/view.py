@@ -12,8 +12,9 @@ from typing import Any
 import happi_pg
 from happi_pg.errors import NotPermitted, SnapshotTooOld, WrongState
 from happi_pg.planning.compiled import ViewPlan
-from happi_pg.server import compiling, database, graphs
+from happi_pg.server import compiling, database
 from happi_pg.server.database import Row, identifier
+from happi_pg.server.tables import graphs
 
 FORMAT = 2
 COUNTERS = ("added", "offset", "rebuilt", "solved", "postponed", "bounded", "rebuilds")

@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from happi_pg.errors import QuerySyntaxError, TooComplex
-from happi_pg.sparql import algebra, grammar
+from happi_pg.sparql import algebra
 from happi_pg.sparql.algebra import Bgp, Expression, Path, PathPattern, Pattern, Query, SortKey, Step, Triple
-from happi_pg.sparql.reading import TermReader, rule_of
-from happi_pg.sparql.refusals import refusal
+from happi_pg.sparql.parsing import grammar
+from happi_pg.sparql.parsing.reading import TermReader, rule_of
+from happi_pg.sparql.parsing.refusals import refusal
+from happi_pg.sparql.parsing.translate_expressions import ExpressionTranslator
+from happi_pg.sparql.parsing.translate_paths import path_of
 from happi_pg.sparql.terms import Constant, Term, Variable, spellings
-from happi_pg.sparql.translate_expressions import ExpressionTranslator
-from happi_pg.sparql.translate_paths import path_of
 
 MAX_PATTERNS = 100
 

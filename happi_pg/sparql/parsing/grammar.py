@@ -21,8 +21,8 @@ from rdflib.plugins.sparql import parser
 from rdflib.plugins.sparql.parserutils import Comp, Param
 
 from happi_pg.errors import TooComplex
-from happi_pg.planning import interrupts
-from happi_pg.sparql import syntax_errors
+from happi_pg.planning.writing import interrupts
+from happi_pg.sparql.parsing import syntax_errors
 from happi_pg.sparql.terms import XSD, Literal
 
 MAX_QUERY_LENGTH = 100_000

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from happi_pg.client.commands.explain import Explanation, facts_that_matter
 from happi_pg.client.diagrams import svg
-from happi_pg.client.explain import Explanation, facts_that_matter
 
 _MOST_FACTS = 25
 

@@ -13,8 +13,9 @@ from typing import Any
 
 from happi_pg.errors import DuplicateId, InvalidFact, InvalidValue, UndefinedColumn, WrongObject, WrongType
 from happi_pg.planning.columns import Column
-from happi_pg.server import catalog, database
+from happi_pg.server import database
 from happi_pg.server.database import Row, identifier
+from happi_pg.server.tables import catalog
 from happi_pg.sparql.schema import GraphSchema
 
 ROLES = ("prob", "id", "subject", "predicate", "object")

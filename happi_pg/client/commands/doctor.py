@@ -10,8 +10,8 @@ from psycopg import sql
 
 import happi_pg
 from happi_pg.client import terminal
+from happi_pg.client.cluster.postgres import OLDEST_MAJOR
 from happi_pg.client.connection import Connection, find_extension, value
-from happi_pg.client.postgres import OLDEST_MAJOR
 
 OK, NOTE, FAULT = "ok", "note", "FAULT"
 _EVENT_TRIGGERS = ("happi_on_ddl", "happi_on_drop", "happi_on_rewrite")

@@ -5,7 +5,8 @@ from __future__ import annotations
 import secrets
 import textwrap
 
-from happi_pg.client import output, terminal
+from happi_pg.client import terminal
+from happi_pg.client.commands import output
 from happi_pg.client.connection import Connection
 
 _ONE_STOP = "SELECT ?from ?to WHERE { ?from ?airline1 ?via . ?via ?airline2 ?to }"

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, SequencePath, Step, ZeroOrOne
-from happi_pg.sparql.reading import TermReader, rule_of
-from happi_pg.sparql.refusals import refusal
+from happi_pg.sparql.parsing.reading import TermReader, rule_of
+from happi_pg.sparql.parsing.refusals import refusal
 
 
 def path_of(node: Any, reader: TermReader) -> Path:

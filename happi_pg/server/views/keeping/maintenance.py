@@ -10,8 +10,9 @@ from happi_pg.inference.provenance.editing import Derivations
 from happi_pg.packing import CELL
 from happi_pg.server import database, settings
 from happi_pg.server.database import Row
-from happi_pg.server.views import fact_index, rebuilding, relation, working_out
-from happi_pg.server.views.changes import Change
+from happi_pg.server.views import relation
+from happi_pg.server.views.keeping import fact_index, rebuilding, working_out
+from happi_pg.server.views.keeping.changes import Change
 from happi_pg.server.views.relation import Shown
 from happi_pg.server.views.view import View
 

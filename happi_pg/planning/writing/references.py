@@ -7,8 +7,8 @@ from typing import Any
 
 from sqlglot import exp
 
-from happi_pg.planning import nodes
-from happi_pg.planning.nodes import Node
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
 
 # An alias and the name of one of its columns, or an empty name for its whole row.
 ColumnKey = tuple[str, str]

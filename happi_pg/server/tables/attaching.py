@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from happi_pg.errors import InvalidValue, WrongState, excerpt
-from happi_pg.server import database, graphs
+from happi_pg.server import database
 from happi_pg.server.database import identifier
+from happi_pg.server.tables import graphs
 
 MAX_NAME_BYTES = 63
 

@@ -10,7 +10,7 @@ import pyparsing
 from rdflib.plugins.sparql import parser
 
 from happi_pg.errors import HappiError, QuerySyntaxError, excerpt
-from happi_pg.sparql.refusals import refusal
+from happi_pg.sparql.parsing.refusals import refusal
 
 _VARIABLE, _IRI, _LITERAL, _BLANK, _FUNCTION = "a variable", "an IRI", "a literal", "a blank node", "a function call"
 _PATH, _OPERATOR, _EXPRESSION = "a path operator", "an operator", "an expression"

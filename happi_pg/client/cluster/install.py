@@ -13,8 +13,9 @@ import tempfile
 from pathlib import Path
 
 import happi_pg
-from happi_pg.client import scripts, terminal
-from happi_pg.client.postgres import Installation
+from happi_pg.client import terminal
+from happi_pg.client.cluster import scripts
+from happi_pg.client.cluster.postgres import Installation
 from happi_pg.errors import NotPermitted, WrongState
 
 _PACKAGE = Path(happi_pg.__file__).parent

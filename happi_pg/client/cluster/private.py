@@ -19,9 +19,10 @@ import psycopg
 from psycopg.conninfo import make_conninfo
 
 import happi_pg
-from happi_pg.client import install, postgres, terminal
-from happi_pg.client.postgres import Installation
-from happi_pg.client.relocation import relocate
+from happi_pg.client import terminal
+from happi_pg.client.cluster import install, postgres
+from happi_pg.client.cluster.postgres import Installation
+from happi_pg.client.cluster.relocation import relocate
 from happi_pg.errors import NotPermitted, WrongState
 
 _FORMAT = 1

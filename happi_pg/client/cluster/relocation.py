@@ -7,7 +7,7 @@ binary, among links to everything else, is a whole installation of one's own.
 import shutil
 from pathlib import Path
 
-from happi_pg.client.postgres import Installation
+from happi_pg.client.cluster.postgres import Installation
 
 
 def relocate(system: Installation, root: Path) -> Installation:

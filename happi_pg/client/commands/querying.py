@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from happi_pg.client.commands.output import Answer
 from happi_pg.client.connection import Connection, value
-from happi_pg.client.output import Answer
 
 _ROWS_PER_FETCH = 5_000
 

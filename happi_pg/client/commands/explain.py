@@ -11,7 +11,8 @@ import psycopg
 from psycopg import sql
 from psycopg.types.json import Jsonb
 
-from happi_pg.client import output, querying, terminal
+from happi_pg.client import terminal
+from happi_pg.client.commands import output, querying
 from happi_pg.client.connection import Connection, layout_of, show_diagnostic, value
 from happi_pg.errors import InvalidValue, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime, Settings

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-from happi_pg.server import contents, database, graphs
-from happi_pg.server.views import fact_index, relation, working_out
+from happi_pg.server import database
+from happi_pg.server.tables import contents, graphs
+from happi_pg.server.views import relation
+from happi_pg.server.views.keeping import fact_index, working_out
 from happi_pg.server.views.view import View
 
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 from sqlglot import exp
 from sqlglot.dialects.postgres import Postgres
 
-from happi_pg.planning import interrupts
 from happi_pg.planning.columns import Column
+from happi_pg.planning.writing import interrupts
 
 Node = exp.Expr
 

@@ -10,9 +10,10 @@ import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from happi_pg.server import database, graphs
+from happi_pg.server import database
 from happi_pg.server.database import Row
-from happi_pg.server.views import fact_index
+from happi_pg.server.tables import graphs
+from happi_pg.server.views.keeping import fact_index
 from happi_pg.server.views.view import View
 
 # Rebuilding is cheaper once a change reaches these shares of a view, unless the change is small anyway.

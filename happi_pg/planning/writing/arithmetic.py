@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from sqlglot import exp
 
-from happi_pg.planning import nodes
-from happi_pg.planning.nodes import Node
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
 
 _SMALLEST_SAFE_EXPONENT = -300
 

@@ -11,8 +11,8 @@ import rdflib
 from rdflib.plugins.sparql.parserutils import CompValue
 
 from happi_pg.errors import QuerySyntaxError
-from happi_pg.sparql.grammar import Tokens
-from happi_pg.sparql.iris import resolve
+from happi_pg.sparql.parsing.grammar import Tokens
+from happi_pg.sparql.parsing.iris import resolve
 from happi_pg.sparql.terms import RDF, XSD, Bare, Constant, Iri, Literal, Term, Variable
 
 # The predicate is still a parse tree, since it may be a property path.

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from happi_pg.sparql import grammar
 from happi_pg.sparql.algebra import Call, Exists, Expression, Pattern
-from happi_pg.sparql.reading import TermReader, rule_of
-from happi_pg.sparql.refusals import refusal
+from happi_pg.sparql.parsing import grammar
+from happi_pg.sparql.parsing.reading import TermReader, rule_of
+from happi_pg.sparql.parsing.refusals import refusal
 from happi_pg.sparql.terms import XSD, Iri, Literal
 
 _UNARY = {"UnaryNot": "!", "UnaryPlus": "POSITIVE", "UnaryMinus": "NEGATIVE"}

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from happi_pg.server import database
-from happi_pg.server.graphs import Graph
+from happi_pg.server.tables.graphs import Graph
 from happi_pg.sparql.contents import Contents
 
 _PREDICATE = 1

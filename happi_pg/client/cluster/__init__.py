@@ -1,0 +1,1 @@
+"""The private cluster, and installing the extension into any server."""

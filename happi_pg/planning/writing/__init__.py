@@ -1,0 +1,1 @@
+"""Writing SQL with sqlglot."""

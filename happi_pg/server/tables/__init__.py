@@ -1,0 +1,1 @@
+"""What the catalog says of graphs and other tables."""

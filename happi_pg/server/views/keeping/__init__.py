@@ -1,0 +1,1 @@
+"""Keeps a view's stored answers and its rows right."""
