@@ -26,6 +26,16 @@ class QuerySyntaxError(HappiError):
     sqlstate = "42601"
 
 
+class Rejected(HappiError):
+    """A user's SQL that PostgreSQL does not accept. It is asked again, so that its own error is what the user sees."""
+
+    sqlstate = "42601"
+
+    def __init__(self, query: str, search_path: str) -> None:
+        super().__init__("PostgreSQL does not accept the query")
+        self.query, self.search_path = query, search_path
+
+
 class Unsupported(HappiError):
     sqlstate = "0A000"
 
@@ -48,6 +58,10 @@ class WrongObject(HappiError):
 
 class UndefinedColumn(HappiError):
     sqlstate = "42703"
+
+
+class DuplicateColumn(HappiError):
+    sqlstate = "42701"
 
 
 class WrongType(HappiError):

@@ -5,13 +5,16 @@ It is a run of 16-byte cells, each a big-endian (int8 id, float8 probability), s
 
     derivation := (fact | (NONE_OF | ANY_OF) derivation* CLOSE)* END
 
+On its way to a provenance value, a fact may follow the mark NAME, a four-byte length and that many
+bytes of JSON that say which row it is.
+
 Live views store this form, so it can be extended but not changed.
 """
 
 import struct
 
 CELL = struct.Struct(">qd")
-END, NONE_OF, ANY_OF, CLOSE = -1.0, -2.0, -3.0, -4.0
+END, NONE_OF, ANY_OF, CLOSE, NAME = -1.0, -2.0, -3.0, -4.0, -5.0
 
 
 def mark(kind: float) -> bytes:

@@ -63,8 +63,8 @@ CREATE DOMAIN happi._ids_and_probs AS happi._numbers[];
 CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8);
 CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 -- The ids of the facts that came, went or got other terms, and of those that only got another probability.
--- NULL lists call for a rebuild.
-CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[]);
+-- NULL lists call for a rebuild. Where an id does not find its row, `keys` has the slots and keys of those rows.
+CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[], keys text[]);
 CREATE TYPE happi._worked AS (prob float8, prob_low float8, prob_high float8, polynomial bytea);
 
 -- Which table is which live view. Everything else about a view is in tables that its owner owns.
@@ -84,7 +84,9 @@ CREATE TABLE happi._views (
     is_unchecked boolean NOT NULL DEFAULT false,
     -- What happi._with_descendants and happi._view_shape gave when the view was last looked at.
     watched oid[],
-    shape text[]
+    shape text[],
+    -- For a query in SQL, what happi._view_inputs gave then.
+    inputs jsonb
 );
 GRANT SELECT ON happi._views TO PUBLIC;
 SELECT pg_extension_config_dump('happi._views', '');

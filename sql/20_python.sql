@@ -71,12 +71,19 @@ CREATE OR REPLACE FUNCTION happi._fail() RETURNS text
 LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     failure jsonb := happi._python_read('take_failure', '[]', NULL);
+    query text := failure ->> 'query';
+    unused refcursor;
 BEGIN
     IF failure IS NULL THEN
         RAISE object_not_in_prerequisite_state USING
             MESSAGE = 'the extension happi is at version @version@, but its Python of that version cannot be loaded',
             DETAIL = coalesce(happi._load(), 'It has only just been installed.'),
             HINT = 'Run "happi install" on the server, then ALTER EXTENSION happi UPDATE.';
+    ELSIF query IS NOT NULL THEN
+        -- RAISE cannot point into a user's text, so PostgreSQL is left to reject it again.
+        PERFORM set_config('search_path', failure ->> 'search_path', true);
+        OPEN unused FOR EXECUTE query;
+        PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
     END IF;
     RETURN happi._raise(failure ->> 'sqlstate', failure ->> 'message', failure ->> 'detail', failure ->> 'hint');
 END
@@ -101,8 +108,9 @@ $$;
 
 -- Runs the query that an entry point writes, and returns its rows, which have the type of `shape`.
 -- Compiling a self-join takes JIT longer than running it. For enable_nestloop, see contents.planner_settings.
-CREATE OR REPLACE FUNCTION happi._rows(shape anyelement, entry text, arguments jsonb, threshold float8 DEFAULT 0)
-RETURNS SETOF anyelement
+CREATE OR REPLACE FUNCTION happi._rows(
+    shape anyelement, entry text, arguments jsonb, threshold float8 DEFAULT 0, search_path text DEFAULT NULL
+) RETURNS SETOF anyelement
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
 DECLARE
     statement text := happi._read(entry, arguments);
@@ -110,10 +118,14 @@ DECLARE
     hint text;
 BEGIN
     IF statement = 'null' THEN
-        RETURN QUERY SELECT * FROM happi._rows_afresh(shape, entry, arguments, threshold);
+        RETURN QUERY SELECT * FROM happi._rows_afresh(shape, entry, arguments, threshold, search_path);
         RETURN;
     END IF;
     BEGIN
+        -- The statement has a user's own SQL in it, whose functions must not write. The block's end undoes that.
+        IF search_path IS NOT NULL THEN
+            PERFORM set_config('transaction_read_only', 'on', true), set_config('search_path', search_path, true);
+        END IF;
         RETURN QUERY EXECUTE statement USING threshold;
     EXCEPTION WHEN OTHERS OR query_canceled THEN
         -- Raised anew, or the error's context would quote the whole statement.
@@ -124,9 +136,10 @@ END
 $$;
 
 -- Being volatile, this has a new snapshot under READ COMMITTED; see happi_pg/server/tables/catalog.py.
-CREATE OR REPLACE FUNCTION happi._rows_afresh(shape anyelement, entry text, arguments jsonb, threshold float8)
-RETURNS SETOF anyelement LANGUAGE plpgsql VOLATILE AS $$
+CREATE OR REPLACE FUNCTION happi._rows_afresh(
+    shape anyelement, entry text, arguments jsonb, threshold float8, search_path text
+) RETURNS SETOF anyelement LANGUAGE plpgsql VOLATILE AS $$
 BEGIN
-    RETURN QUERY SELECT * FROM happi._rows(shape, entry, arguments, threshold);
+    RETURN QUERY SELECT * FROM happi._rows(shape, entry, arguments, threshold, search_path);
 END
 $$;

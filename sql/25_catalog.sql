@@ -62,3 +62,18 @@ EXCEPTION WHEN invalid_parameter_value THEN
     RETURN false;  -- the loop has reached ids that are not yet given out
 END
 $$;
+
+-- The type under any domains.
+CREATE OR REPLACE FUNCTION happi._base_type(INOUT type oid, INOUT typmod integer)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    domain record;
+BEGIN
+    LOOP
+        SELECT typbasetype, typtypmod INTO domain FROM pg_type WHERE oid = type AND typtype = 'd';
+        EXIT WHEN NOT FOUND;
+        type := domain.typbasetype;
+        typmod := domain.typtypmod;
+    END LOOP;
+END
+$$;

@@ -1,3 +1,7 @@
+CREATE OR REPLACE FUNCTION happi._probability_hint(prob text) RETURNS text IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN prob::numeric BETWEEN 1 AND 100 THEN 'If the column holds percentages, divide it by 100.'
+            ELSE 'A certain fact has probability 1.' END;
+
 -- Called by a graph's check constraint. Its last argument is there only to make the constraint
 -- name the term columns; see happi_pg/server/tables/graphs.py.
 CREATE OR REPLACE FUNCTION happi._refuse_fact(graph oid, id bigint, prob text, null_terms integer) RETURNS boolean
@@ -11,8 +15,7 @@ BEGIN
     RAISE check_violation USING
         MESSAGE = format('fact %s of "%s" has probability %s, which is not between 0 and 1',
                          id, name, coalesce(prob, 'NULL')),
-        HINT = CASE WHEN prob::numeric BETWEEN 1 AND 100 THEN 'If the column holds percentages, divide it by 100.'
-                    ELSE 'A certain fact has probability 1.' END;
+        HINT = happi._probability_hint(prob);
 END
 $$;
 

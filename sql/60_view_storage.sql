@@ -5,13 +5,24 @@ CREATE OR REPLACE FUNCTION happi._key(terms text[]) RETURNS bytea
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN substr(sha256(convert_to(terms::text, 'UTF8')), 1, 16);
 
+-- Those that exist. Only a query in SQL is kept as a view, which follows renames.
 CREATE OR REPLACE FUNCTION happi._view_parts(id text) RETURNS TABLE (kind text, name text)
-LANGUAGE sql IMMUTABLE
+LANGUAGE sql STABLE
 BEGIN ATOMIC
-    SELECT kind, 'happi.' || quote_ident('_view_' || id || part)
-    FROM (VALUES ('FUNCTION', '_trigger'), ('FUNCTION', '_call'),
-                 ('TABLE', ''), ('TABLE', '_answers'), ('TABLE', '_uses'), ('TABLE', '_changes')) p (kind, part);
+    SELECT kind, name
+    FROM (VALUES ('FUNCTION', '_trigger'), ('FUNCTION', '_call'), ('VIEW', '_query'),
+                 ('TABLE', ''), ('TABLE', '_answers'), ('TABLE', '_uses'), ('TABLE', '_changes')) p (kind, part),
+         concat('happi.', quote_ident('_view_' || id || part)) name
+    WHERE CASE kind WHEN 'FUNCTION' THEN to_regproc(name)::oid ELSE to_regclass(name)::oid END IS NOT NULL;
 END;
+
+-- A query in SQL, and the text of its keys, can depend on these. So its functions keep those of its creation.
+CREATE OR REPLACE FUNCTION happi._kept_settings(id text) RETURNS text STABLE
+RETURN 'SET extra_float_digits = 1 SET array_nulls = on ' || coalesce((
+    SELECT string_agg(format('SET %I FROM CURRENT', name), ' ')
+    FROM unnest('{TimeZone,DateStyle,IntervalStyle,bytea_output,xmlbinary,xmloption,timezone_abbreviations,'
+                'default_text_search_config,lc_monetary,lc_numeric,lc_time}'::text[]) name
+    WHERE to_regclass('happi._view_' || id || '_query') IS NOT NULL), '');
 
 -- Only the trigger function itself can read the transition tables.
 CREATE OR REPLACE FUNCTION happi._make_trigger_function(id text, owner regrole) RETURNS void
@@ -19,7 +30,7 @@ LANGUAGE plpgsql STRICT SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     EXECUTE format($create$
     CREATE OR REPLACE FUNCTION happi._view_%1$s_trigger() RETURNS trigger
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $body$
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp %3$s AS $body$
     DECLARE
         statement text := happi._change_sql('%1$s', TG_WHEN, TG_LEVEL, TG_OP, TG_RELID, TG_ARGV[0]);
         change happi._change;
@@ -31,14 +42,17 @@ BEGIN
         RETURN NULL;
     END $body$;
     REVOKE ALL ON FUNCTION happi._view_%1$s_trigger FROM PUBLIC;
-    ALTER FUNCTION happi._view_%1$s_trigger OWNER TO %2$s $create$, id, owner);
+    ALTER FUNCTION happi._view_%1$s_trigger OWNER TO %2$s $create$, id, owner, happi._kept_settings(id));
 END
 $$;
 
 -- Users may not create in the schema happi, so this does it for them and hands everything over.
+-- Without a graph, the query is the view _view_ID_query that the owner has made beside the table.
 CREATE OR REPLACE FUNCTION happi._register_view(id text, relation regclass, graph regclass, mode text) RETURNS void
-LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
 DECLARE
+    query regclass;
+    denied regclass;
     owner regrole := (SELECT relowner FROM pg_class WHERE oid = relation AND relpersistence = 'p');
     part record;
     grantee text;
@@ -48,11 +62,17 @@ BEGIN
         RAISE insufficient_privilege USING MESSAGE = 'only happi_create_view can register a view';
     ELSIF owner IS NULL THEN
         RAISE feature_not_supported USING MESSAGE = 'a live view cannot be temporary';
-    ELSIF happi._denied_table(owner, ARRAY[graph]) IS NOT NULL THEN
-        RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', graph),
+    ELSIF (id ~ '^[0-9a-f]{12}$' AND mode IS NOT NULL) IS NOT TRUE THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'a view needs a mode, and an id of twelve hexadecimal digits';
+    ELSIF graph IS NULL THEN
+        SELECT q.oid INTO STRICT query FROM pg_class q JOIN pg_class v USING (relnamespace, relowner)
+        WHERE v.oid = relation AND q.relname = '_view_' || id || '_query' AND q.relkind = 'v';
+        EXECUTE format('ALTER VIEW %s SET SCHEMA happi', query);
+    END IF;
+    denied := happi._denied_table(owner, CASE WHEN graph IS NULL THEN happi._tables_under(query) ELSE ARRAY[graph] END);
+    IF denied IS NOT NULL THEN
+        RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', denied),
             HINT = 'A live view needs the privileges SELECT and TRIGGER on its tables.';
-    ELSIF id !~ '^[0-9a-f]{12}$' THEN
-        RAISE invalid_parameter_value USING MESSAGE = 'a view''s id has twelve hexadecimal digits';
     END IF;
     EXECUTE format('ALTER TABLE %s DROP CONSTRAINT happi_new_view', relation);
     EXECUTE format($create$
@@ -72,16 +92,16 @@ BEGIN
         -- No sequence numbers these, since a restore or a replica could set it back.
         CREATE TABLE happi._view_%1$s_changes (
             number uuid PRIMARY KEY DEFAULT gen_random_uuid(),
-            size integer NOT NULL, replaced bigint[], reweighted bigint[]);
+            size integer NOT NULL, replaced bigint[], reweighted bigint[], keys text[]);
         -- Compressing these would cost writers more than it saves.
         ALTER TABLE happi._view_%1$s_answers ALTER derivations SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160);
         ALTER TABLE happi._view_%1$s_uses ALTER answers SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160);
         ALTER TABLE happi._view_%1$s_changes
             ALTER replaced SET STORAGE EXTERNAL, ALTER reweighted SET STORAGE EXTERNAL;
         CREATE FUNCTION happi._view_%1$s_call(action text, arguments jsonb) RETURNS SETOF jsonb
-        LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp %2$s
         AS $body$ SELECT happi._perform('%1$s'::pg_catalog.text, action, arguments) $body$
-    $create$, id);
+    $create$, id, happi._kept_settings(id));
     PERFORM happi._make_trigger_function(id, owner);
 
     FOR part IN SELECT * FROM happi._view_parts(id) LOOP
@@ -90,7 +110,7 @@ BEGIN
             SELECT 'PUBLIC' UNION SELECT acl.grantee::regrole::text FROM pg_default_acl, aclexplode(defaclacl) acl
             WHERE acl.grantee NOT IN (0, defaclrole) AND acl.grantee::regrole::text <> quote_ident(current_user)
         LOOP
-            EXECUTE format('REVOKE ALL ON %s %s FROM %s', part.kind, part.name, grantee);
+            EXECUTE format('REVOKE ALL ON %s %s FROM %s', replace(part.kind, 'VIEW', 'TABLE'), part.name, grantee);
         END LOOP;
         EXECUTE format('ALTER %s %s OWNER TO %s', part.kind, part.name, owner);
     END LOOP;

@@ -1,6 +1,10 @@
 -- What the catalog says of a live view. None of this reads or locks a user's table, so event
 -- triggers can call it as a superuser, and beside the other workers of a parallel restore.
 
+-- Every script of pg_dump's turns this off.
+CREATE OR REPLACE FUNCTION happi._is_restoring() RETURNS boolean STABLE
+RETURN current_setting('check_function_bodies') = 'off';
+
 -- A view's own table and those that serve it.
 CREATE OR REPLACE FUNCTION happi._own_tables(view happi._views) RETURNS oid[] STABLE
 RETURN array_remove(ARRAY[
@@ -13,14 +17,74 @@ CREATE OR REPLACE FUNCTION happi._denied_table(owner oid, tables regclass[]) RET
 RETURN (SELECT tbl FROM unnest(tables) tbl
         WHERE NOT (has_table_privilege(owner, tbl, 'SELECT') AND has_table_privilege(owner, tbl, 'TRIGGER')) LIMIT 1);
 
--- The columns on which a view's rows depend.
-CREATE OR REPLACE FUNCTION happi._watched_columns(view happi._views) RETURNS SETOF pg_attribute
-LANGUAGE plpgsql STABLE ROWS 5 SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION happi._query_of(view happi._views) RETURNS oid STABLE
+RETURN CASE WHEN (view).graph IS NULL THEN to_regclass('happi._view_' || (view).id || '_query')::oid END;
+
+CREATE OR REPLACE FUNCTION happi._tables_under(query oid) RETURNS regclass[] STABLE
+RETURN ARRAY(SELECT oid::regclass FROM pg_class
+             WHERE oid = ANY (happi._relations_under(query)) AND relkind <> 'v' ORDER BY oid);
+
+-- A table's place here is its slot, so the order stays while the tables do. A restore may not have every rule yet.
+CREATE OR REPLACE FUNCTION happi._view_tables(view happi._views) RETURNS regclass[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    tables regclass[] := CASE WHEN view.graph IS NULL THEN happi._tables_under(happi._query_of(view)) ELSE ARRAY[view.graph] END;
 BEGIN
-    RETURN QUERY SELECT * FROM pg_attribute WHERE attrelid = view.graph
-                 AND attnum = ANY ((SELECT attnums FROM happi._graphs WHERE graph = view.graph LIMIT 1)::smallint[]);
+    RETURN CASE WHEN view.tables @> tables AND (view.tables <@ tables OR view.is_unchecked AND happi._is_restoring())
+                THEN view.tables ELSE tables END;
 END
 $$;
+
+-- The columns that a query in SQL names. Any whole row stands for every column of every table.
+CREATE OR REPLACE FUNCTION happi._named_columns(view happi._views) RETURNS SETOF pg_attribute
+LANGUAGE plpgsql STABLE ROWS 5 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    rules oid[];
+    has_whole_row boolean;
+BEGIN
+    SELECT array_agg(rule), bool_or(action ~ ':varattno 0 ') INTO rules, has_whole_row
+    FROM happi._rules_under(happi._query_of(view));
+    RETURN QUERY SELECT * FROM pg_attribute WHERE attrelid = ANY (view.tables::oid[]) AND attnum > 0 AND NOT attisdropped
+    AND (has_whole_row OR (attrelid, attnum) IN (
+        SELECT refobjid, refobjsubid FROM pg_depend WHERE classid = 'pg_rewrite'::regclass AND objid = ANY (rules)));
+END
+$$;
+
+-- The columns on which a view's rows depend.
+CREATE OR REPLACE FUNCTION happi._watched_columns(view happi._views) RETURNS SETOF pg_attribute
+LANGUAGE plpgsql STABLE ROWS 5 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    IF view.graph IS NOT NULL THEN
+        RETURN QUERY SELECT * FROM pg_attribute WHERE attrelid = view.graph
+                     AND attnum = ANY ((SELECT attnums FROM happi._graphs WHERE graph = view.graph LIMIT 1)::smallint[]);
+    ELSE
+        RETURN QUERY SELECT a.* FROM (
+            SELECT attrelid, attnum FROM happi._named_columns(view)
+            UNION SELECT tbl, unnest(prob || key) FROM happi._uncertain WHERE tbl = ANY (view.tables::oid[])) c,
+            LATERAL (SELECT * FROM pg_attribute WHERE (attrelid, attnum) = (c.attrelid, c.attnum) OFFSET 0) a;
+    END IF;
+END
+$$;
+
+-- For each table of a query in SQL, the numbers of its columns: `prob`, those of its `key`, and those that are `named`.
+-- A certain table needs no key of its own, since rows that agree in all that is named do the same for the query.
+CREATE OR REPLACE FUNCTION happi._view_inputs(view happi._views) RETURNS jsonb
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (
+        WITH named AS MATERIALIZED (SELECT * FROM happi._named_columns(view))
+        SELECT coalesce(jsonb_agg(jsonb_build_object('prob', u.prob, 'key', coalesce(u.key, columns), 'named', columns)
+                                  ORDER BY place), '[]')
+        FROM unnest(view.tables) WITH ORDINALITY t (relation, place)
+        CROSS JOIN LATERAL (SELECT ARRAY(SELECT attnum FROM named WHERE attrelid = relation ORDER BY 1)) n (columns)
+        LEFT JOIN LATERAL (SELECT * FROM happi._uncertain WHERE tbl = relation LIMIT 1) u ON true);
+END
+$$;
+
+-- Whether row-level security hides rows of a table from a role.
+CREATE OR REPLACE FUNCTION happi._is_restricted(role oid, tbl oid) RETURNS boolean STABLE
+RETURN (SELECT relrowsecurity AND (relforcerowsecurity OR NOT pg_has_role(role, relowner, 'USAGE'))
+               AND (SELECT NOT (rolsuper OR rolbypassrls) FROM pg_roles WHERE oid = role) FROM pg_class WHERE oid = tbl);
 
 -- Why no trigger could see every write that matters to a view, if there is a reason.
 CREATE OR REPLACE FUNCTION happi._view_obstacle(tables oid[], own_tables oid[], owner oid) RETURNS text
@@ -35,9 +99,8 @@ BEGIN
             WHEN relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) THEN 'has heirs'
             WHEN relkind = 'f' THEN 'is a foreign table'
             WHEN relpersistence <> 'p' THEN 'is temporary or unlogged'
-            WHEN relrowsecurity AND c.oid = ANY (tables || own_tables)
-                 AND (relforcerowsecurity OR NOT pg_has_role(owner, relowner, 'USAGE'))
-                 AND (SELECT NOT (rolsuper OR rolbypassrls) FROM pg_roles WHERE oid = owner)
+            WHEN relkind NOT IN ('r', 'p') OR c.oid < 16384 THEN 'is not a table that can have triggers'
+            WHEN relrowsecurity AND c.oid = ANY (tables || own_tables) AND happi._is_restricted(owner, c.oid)
                 THEN 'has row-level security that applies to the view''s owner'
         END) r (reason)
         WHERE c.oid = ANY (members) AND reason IS NOT NULL
@@ -50,7 +113,16 @@ LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     owner oid := (SELECT relowner FROM pg_class WHERE oid = view.relation);
 BEGIN
-    RETURN happi._view_obstacle(view.tables, happi._own_tables(view), owner);
+    IF view.graph IS NOT NULL THEN
+        RETURN happi._view_obstacle(view.tables, happi._own_tables(view), owner);
+    END IF;
+    RETURN coalesce(
+        happi._view_obstacle(view.tables, happi._own_tables(view), owner),
+        (SELECT format('%s has no key', tbl::regclass) FROM happi._uncertain
+         WHERE tbl = ANY (view.tables::oid[]) AND key = '{}' LIMIT 1),
+        (SELECT format('%s is certain, but has uncertain partitions', relation) FROM unnest(view.tables) relation
+         WHERE happi._is_uncertain(relation) AND NOT EXISTS (SELECT FROM happi._uncertain WHERE tbl = relation) LIMIT 1),
+        happi._unsteady_part(happi._query_of(view)));
 END
 $$;
 
@@ -75,14 +147,25 @@ DECLARE
     labels text[] := ARRAY(
         WITH RECURSIVE used (type) AS (
             SELECT atttypid FROM happi._watched_columns(view)
-            UNION SELECT (SELECT typbasetype FROM pg_type WHERE oid = type) FROM used WHERE type <> 0)
+            UNION SELECT (SELECT greatest(typbasetype, typelem) FROM pg_type WHERE oid = type) FROM used WHERE type <> 0)
         SELECT oid || ' ' || enumlabel FROM pg_enum WHERE enumtypid = ANY (ARRAY(TABLE used)) ORDER BY oid);
     has_disabled boolean := EXISTS (
         SELECT FROM pg_trigger WHERE tgrelid = ANY (watched) AND tgenabled IN ('D', 'R') AND tgfoid = follower);
     -- PostgreSQL makes a constraint anew when it retypes one of its columns, even to the same type.
-    marks oid[] := ARRAY(SELECT mark FROM happi._graphs WHERE graph = ANY (view.tables::oid[]) ORDER BY 1);
+    marks oid[] := ARRAY(SELECT mark FROM happi._uncertain WHERE tbl = ANY (view.tables::oid[]) ORDER BY 1);
+    definitions bytea;
 BEGIN
-    RETURN ARRAY[happi._column_shape(view), (has_disabled, marks)::text,
+    IF view.graph IS NULL THEN
+        definitions := sha256(convert_to(ARRAY(
+            SELECT action FROM happi._rules_under(happi._query_of(view))
+            UNION SELECT (oid, prosrc, prosqlbody, proconfig, proisstrict)::text
+                  FROM happi._with_callees(happi._functions_under(happi._query_of(view)))
+            -- The JSON of a whole row has its columns' names.
+            UNION SELECT (attrelid, attnum, attname)::text FROM happi._named_columns(view)
+                  WHERE EXISTS (SELECT FROM happi._rules_under(happi._query_of(view)) WHERE action ~ ':varattno 0 ')
+            ORDER BY 1)::text, getdatabaseencoding()));
+    END IF;
+    RETURN ARRAY[happi._column_shape(view), (has_disabled, marks, encode(definitions, 'hex'))::text,
                  CASE WHEN happi._view_obstacle(view) IS NULL THEN 'free' ELSE 'blocked' END] || labels;
 END
 $$;
@@ -90,10 +173,6 @@ $$;
 -- Logical replication fires no statement triggers, and runs no statements of its own.
 CREATE OR REPLACE FUNCTION happi._is_replicating() RETURNS boolean
 RETURN current_setting('session_replication_role') = 'replica' AND current_query() IS NULL;
-
--- Every script of pg_dump's turns this off.
-CREATE OR REPLACE FUNCTION happi._is_restoring() RETURNS boolean STABLE
-RETURN current_setting('check_function_bodies') = 'off';
 
 -- Whether a row comes from a copy of a view elsewhere, by a restore or a subscription.
 CREATE OR REPLACE FUNCTION happi._is_copying() RETURNS boolean

@@ -1,11 +1,24 @@
--- What a write to a graph sets off. A deferred view, or a change that cannot matter, never reaches Python.
+-- What a write to a view's table sets off. A deferred view, or a change that cannot matter, never reaches Python.
 
--- One lock for all the views of a graph, so that there is no order to get wrong.
-CREATE OR REPLACE FUNCTION happi._lock_key(tbl oid) RETURNS integer STABLE
-RETURN coalesce(pg_partition_root(tbl)::oid, tbl)::integer;
+-- One lock for all the tables that immediate views tie together, so that there is no order to get wrong.
+CREATE OR REPLACE FUNCTION happi._lock_key(tbl oid) RETURNS integer
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    tied oid[] := ARRAY[coalesce(pg_partition_root(tbl)::oid, tbl, 0)];
+    more oid[];
+BEGIN
+    LOOP
+        more := ARRAY(SELECT member::oid FROM happi._views, unnest(tables) member
+                      WHERE graph IS NULL AND mode = 'immediate' AND tables::oid[] && tied AND member <> ALL (tied));
+        EXIT WHEN more = '{}';
+        tied := tied || more;
+    END LOOP;
+    RETURN (SELECT min(member) FROM unnest(tied) member)::integer;
+END
+$$;
 
-CREATE OR REPLACE FUNCTION happi._lock_graph(graph oid) RETURNS void
-RETURN pg_advisory_xact_lock(1213223017, happi._lock_key(graph));
+CREATE OR REPLACE FUNCTION happi._lock_table(tbl oid) RETURNS void
+RETURN pg_advisory_xact_lock(1213223017, happi._lock_key(tbl));
 
 -- For DDL, which holds a table that the writer ahead of it may yet need. Unlike a wait, this cannot deadlock.
 CREATE OR REPLACE FUNCTION happi._try_to_lock(tbl oid) RETURNS boolean LANGUAGE plpgsql AS $$
@@ -23,21 +36,90 @@ $$;
 -- Bounds the memory that one change takes. Past it, the view is rebuilt.
 CREATE OR REPLACE FUNCTION happi._most_listed() RETURNS integer IMMUTABLE RETURN 500000;
 
+-- SQL for the changes that a statement made, given SQL for a row's id, its key (or NULL), its probability,
+-- the rest of what matters in it, and whether it is relevant at all.
+CREATE OR REPLACE FUNCTION happi._listing_sql(operation text, id text, key text, prob text, rest text, relevant text)
+RETURNS text IMMUTABLE RETURN CASE WHEN operation <> 'UPDATE' THEN format($one_side$
+    SELECT coalesce(array_agg(%s), '{}'), '{}'::bigint[], %s FROM %s WHERE %s $one_side$,
+    id, coalesce('array_agg(' || key || ')', 'NULL::text[]'),
+    CASE operation WHEN 'INSERT' THEN 'happi_new' ELSE 'happi_old' END, relevant)
+-- Cascades can update a row twice in one statement, and other triggers may have seen it in between.
+ELSE format($both_sides$
+    SELECT coalesce(array_agg(id) FILTER (WHERE is_replaced), '{}'),
+           coalesce(array_agg(id) FILTER (WHERE NOT is_replaced), '{}'), %2$s
+    FROM (SELECT id, min(key) AS key, count(*) <> 2 OR sum(side) <> 0 OR min(rest) <> max(rest) AS is_replaced,
+                 min(prob) <> max(prob) AS is_reweighted
+          FROM (SELECT -1, %1$s FROM happi_old UNION ALL SELECT 1, %1$s FROM happi_new) r (side, id, key, prob, rest, is_relevant)
+          GROUP BY id HAVING bool_or(is_relevant)) c
+    WHERE is_replaced OR is_reweighted $both_sides$,
+    concat_ws(', ', id, coalesce(key, 'NULL::text'), prob, '(' || rest || ') COLLATE "C"', relevant),
+    CASE WHEN key IS NULL THEN 'NULL::text[]' ELSE 'array_agg(key)' END) END;
+
+-- A table's columns by their latest names, ready for SQL. NULL if one is virtual, and so NULL in a trigger.
+CREATE OR REPLACE FUNCTION happi._written_columns(tbl oid, attnums smallint[]) RETURNS text[]
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF EXISTS (SELECT FROM pg_attribute WHERE attrelid = tbl AND attnum = ANY (attnums) AND attgenerated = 'v') THEN
+        RETURN NULL;
+    END IF;
+    RETURN ARRAY(SELECT quote_ident((happi._latest_name(tbl, attnum))[3]) FROM unnest(attnums) attnum);
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._as_texts(columns text[]) RETURNS text IMMUTABLE
+RETURN (SELECT format('ARRAY[%s]::text[]', string_agg(name || '::text COLLATE "C"', ', ')) FROM unnest(columns) name);
+
+-- These two return NULL where they cannot tell what changed.
+CREATE OR REPLACE FUNCTION happi._graph_listing_sql(view happi._views, operation text) RETURNS text LANGUAGE plpgsql AS $$
+DECLARE
+    names text[] := happi._written_columns(view.graph, (SELECT attnums FROM happi._graphs WHERE graph = view.graph));
+    predicates text[];
+BEGIN
+    IF names[5] IS NULL THEN
+        RETURN NULL;
+    END IF;
+    -- A view that is not yet built has no predicates, and so passes every row on.
+    EXECUTE format('SELECT predicates FROM happi.%I', '_view_' || view.id) INTO predicates;
+    RETURN happi._listing_sql(operation, names[2] || '::bigint', NULL, names[1], happi._as_texts(names[3:5]), CASE
+        WHEN predicates IS NULL THEN 'true'
+        ELSE format('%s::text COLLATE "C" = ANY (ARRAY[%s]::text[])', names[4],
+                    (SELECT string_agg(quote_literal(cell), ', ') FROM unnest(predicates) cell)) END);
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._table_listing_sql(view happi._views, operation text, tbl regclass) RETURNS text
+LANGUAGE plpgsql AS $$
+DECLARE
+    slot integer := array_position(view.tables, tbl) - 1;
+    input jsonb := view.inputs -> slot;
+    key_attnums smallint[] := ARRAY(SELECT jsonb_array_elements(input -> 'key')::smallint);
+    key text[] := happi._written_columns(tbl, key_attnums);
+    named text[] := happi._written_columns(tbl, ARRAY(SELECT jsonb_array_elements(input -> 'named')::smallint));
+    prob text[] := happi._written_columns(tbl, array_remove(ARRAY[(input ->> 'prob')::smallint], NULL));
+    is_integer boolean := prob <> '{}' AND cardinality(key) = 1 AND (
+        SELECT (happi._base_type(atttypid, atttypmod)).type IN ('int2'::regtype, 'int4'::regtype, 'int8'::regtype)
+        FROM pg_attribute WHERE attrelid = tbl AND attnum = key_attnums[1]);
+BEGIN
+    IF num_nulls(key, named, prob) > 0 THEN
+        RETURN NULL;
+    END IF;
+    RETURN happi._listing_sql(
+        operation,
+        format('happi._fact_id(%s, %s)', slot, CASE WHEN is_integer THEN key[1] || '::bigint' ELSE happi._as_texts(key) END),
+        format('(ARRAY[%L] || %s)::text', slot, happi._as_texts(key)), coalesce(prob[1], '1'), happi._as_texts(named), 'true');
+END
+$$;
+
 -- Returns the statement that gives a trigger its happi._change, or NULL if there is none.
 CREATE OR REPLACE FUNCTION happi._change_sql(id text, moment text, level text, operation text, written oid, mode text)
 RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
-    everything CONSTANT text := 'SELECT NULL::bigint[], NULL::bigint[]';
+    everything CONSTANT text := 'SELECT NULL::bigint[], NULL::bigint[], NULL::text[]';
+    root regclass;
     view happi._views;
-    predicates text[];
-    sources text := '';
-    names text[];
-    is_virtual boolean[];
-    relevant text;
-    fact text;
 BEGIN
     IF moment = 'BEFORE' THEN
-        PERFORM happi._lock_graph(written);
+        PERFORM happi._lock_table(written);
         RETURN NULL;
     END IF;
     SELECT * INTO view FROM happi._views v WHERE v.id = _change_sql.id;
@@ -53,45 +135,22 @@ BEGIN
         RETURN NULL;
     ELSIF level = 'ROW' AND mode = 'immediate' THEN
         -- At a subscriber's commit, the first entry of the log applies them all.
-        RETURN format($apply$SELECT '{}'::bigint[], '{}'::bigint[] FROM happi.%2$I WHERE number = ($2).number
+        RETURN format($apply$SELECT '{}'::bigint[], '{}'::bigint[], NULL::text[] FROM happi.%2$I WHERE number = ($2).number
                              HAVING count(happi._write('apply_log', jsonb_build_array(%1$L))) >= 0 $apply$, id, '_view_' || id || '_changes');
     ELSIF operation = 'TRUNCATE' AND written = ANY (happi._own_tables(view)) THEN
         RETURN everything;
-    ELSIF NOT ARRAY[written, pg_partition_root(written)]::regclass[] && view.tables THEN
-        RETURN NULL;  -- a former partition
     END IF;
-    SELECT array_agg((happi._latest_name(written, attnum))[3] ORDER BY place), array_agg(attgenerated = 'v' ORDER BY place)
-    INTO names, is_virtual
-    FROM happi._graphs, unnest(attnums) WITH ORDINALITY c (attnum, place) JOIN pg_attribute USING (attnum)
-    WHERE graph = written AND attrelid = written;
-    -- No names: the partition is newer than the snapshot. A virtual column is NULL in a trigger.
-    IF operation = 'TRUNCATE' OR names IS NULL OR is_virtual[2] THEN
+    root := CASE WHEN written = ANY (view.tables::oid[]) THEN written ELSE pg_partition_root(written)::oid END;
+    IF (root = ANY (view.tables)) IS NOT TRUE THEN
+        -- A former partition, or a table that the query has come to read since the snapshot.
+        RETURN CASE WHEN view.graph IS NULL THEN everything END;
+    ELSIF operation = 'TRUNCATE' THEN
         RETURN everything;
-    ELSIF level = 'ROW' THEN
-        sources := 'WITH happi_old AS (SELECT ($1).*), happi_new AS (SELECT ($2).*) ';
     END IF;
-    -- A view that is not yet built has no predicates, and so passes every row on.
-    EXECUTE format('SELECT predicates FROM happi.%I', '_view_' || id) INTO predicates;
-    relevant := CASE WHEN is_virtual[4] OR predicates IS NULL THEN 'true'
-                     ELSE format('%I::text COLLATE "C" = ANY (ARRAY[%s]::text[])', names[4],
-                                 (SELECT string_agg(quote_literal(cell), ', ') FROM unnest(predicates) cell)) END;
-    IF operation <> 'UPDATE' THEN
-        RETURN sources || format('SELECT ARRAY(SELECT %I::bigint FROM %s WHERE %s), ''{}''::bigint[]', names[2],
-                                 CASE operation WHEN 'INSERT' THEN 'happi_new' ELSE 'happi_old' END, relevant);
-    ELSIF true = ANY (is_virtual) THEN
-        RETURN sources || format('SELECT ARRAY(SELECT %1$I::bigint FROM happi_old UNION SELECT %1$I FROM happi_new), '
-                                 '''{}''::bigint[]', names[2]);
-    END IF;
-    fact := format('%I AS prob, %I::bigint AS id, %I::text COLLATE "C" AS s, %I::text COLLATE "C" AS p, '
-                   '%I::text COLLATE "C" AS o, ', VARIADIC names) || relevant || ' AS is_relevant';
-    -- Cascades can update a row twice in one statement, and other triggers may have seen it in between.
-    RETURN sources || format($update$
-        SELECT coalesce(array_agg(id) FILTER (WHERE is_replaced), '{}'),
-               coalesce(array_agg(id) FILTER (WHERE is_reweighted AND NOT is_replaced), '{}')
-        FROM (SELECT id, count(*) > 1 OR bool_or((a.id, a.s, a.p, a.o) IS DISTINCT FROM (b.id, b.s, b.p, b.o))
-                         AS is_replaced, bool_or(a.prob <> b.prob) AS is_reweighted
-              FROM (SELECT %1$s FROM happi_old) a FULL JOIN (SELECT %1$s FROM happi_new) b USING (id)
-              GROUP BY id HAVING bool_or(a.is_relevant OR b.is_relevant)) c $update$, fact);
+    RETURN coalesce(
+        CASE level WHEN 'ROW' THEN 'WITH happi_old AS (SELECT ($1).*), happi_new AS (SELECT ($2).*) ' ELSE '' END
+        || CASE WHEN view.graph IS NULL THEN happi._table_listing_sql(view, operation, root)
+                ELSE happi._graph_listing_sql(view, operation) END, everything);
 END
 $$;
 
@@ -105,11 +164,13 @@ BEGIN
     ELSIF size > happi._most_listed() THEN
         change := NULL;
     END IF;
-    IF mode = 'deferred' THEN
-        EXECUTE format('INSERT INTO happi.%I (size, replaced, reweighted) VALUES ($1, $2, $3)',
-                       '_view_' || id || '_changes') USING size, change.replaced, change.reweighted;
+    IF mode <> 'deferred' THEN
+        PERFORM happi._write('apply_changes', jsonb_build_array(id, change.replaced, change.reweighted, change.keys));
     ELSE
-        PERFORM happi._write('apply_changes', jsonb_build_array(id, change.replaced, change.reweighted));
+        -- A log of format 1 has no keys.
+        EXECUTE format('INSERT INTO happi.%I VALUES (DEFAULT, $1, $2, $3%s)', '_view_' || id || '_changes',
+                       CASE WHEN change.keys IS NOT NULL THEN ', $4' END)
+        USING size, change.replaced, change.reweighted, change.keys;
     END IF;
 END
 $$;

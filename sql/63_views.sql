@@ -49,6 +49,14 @@ RETURN happi._write('create_view', jsonb_build_array(
 COMMENT ON FUNCTION happi_create_view IS
     'Makes a table of a SPARQL query''s answers that follows its graph. Returns its number of rows.';
 
+CREATE OR REPLACE FUNCTION happi_create_sql_view(
+    name text, sql text, threshold float8 DEFAULT 0, mode text DEFAULT 'immediate', method text DEFAULT 'auto'
+) RETURNS bigint
+RETURN happi._write('create_view', jsonb_build_array(
+    name, sql, false, happi._in_full(threshold), mode, method, current_schema(), current_setting('search_path')))::bigint;
+COMMENT ON FUNCTION happi_create_sql_view IS
+    'Makes a table of the answers of a SELECT that follows its tables. Returns its number of rows.';
+
 CREATE OR REPLACE FUNCTION happi_refresh(name regclass, rebuild boolean DEFAULT false) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -84,8 +92,9 @@ END
 $$;
 
 CREATE OR REPLACE VIEW happi.views AS
-SELECT v.relation::text AS name, v.graph::text AS graph, r.*, happi._is_stale(v.relation) AS stale
-FROM (SELECT relation, graph FROM happi._views JOIN pg_class c ON c.oid = relation
+SELECT v.relation::text AS name, v.graph::text AS graph, r.*, happi._is_stale(v.relation) AS stale,
+       v.tables::text[] AS tables
+FROM (SELECT relation, graph, tables FROM happi._views JOIN pg_class c ON c.oid = relation
       WHERE pg_has_role(relowner, 'USAGE') OFFSET 0) v,
      happi._as_owner(v.relation, 'describe') described,
      jsonb_to_record(described) r (query text, mode text, threshold float8, pending_changes bigint, size bigint,

@@ -50,10 +50,10 @@ BEGIN
             UPDATE happi._views SET is_stale = true WHERE id = NEW.id AND NEW.is_stale;
             RETURN NULL;
         END IF;
-        NEW.tables := coalesce(NEW.tables, ARRAY[NEW.graph]);
         NEW.is_unchecked := true;
+        NEW.tables := happi._view_tables(NEW);
         -- A restore without privileges leaves them open to all.
-        FOR part IN SELECT name FROM happi._view_parts(NEW.id) WHERE kind = 'FUNCTION' AND to_regproc(name) IS NOT NULL LOOP
+        FOR part IN SELECT name FROM happi._view_parts(NEW.id) WHERE kind = 'FUNCTION' LOOP
             EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', part);
         END LOOP;
     ELSIF OLD.format = 1 AND NEW.format = 2 THEN
@@ -61,6 +61,7 @@ BEGIN
         PERFORM happi._install_triggers(NEW, happi._own_tables(NEW));
         RETURN NEW;
     ELSIF OLD.is_stale AND NOT NEW.is_stale THEN
+        NEW.tables := happi._view_tables(NEW);
         denied := happi._denied_table(owner, NEW.tables);
         IF denied IS NOT NULL THEN
             RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', denied),
@@ -75,6 +76,16 @@ BEGIN
     END IF;
     NEW.watched := happi._with_descendants(NEW.tables);
     NEW.shape := happi._view_shape(NEW);
+    IF NEW.graph IS NULL THEN
+        NEW.inputs := happi._view_inputs(NEW);
+        -- Dropping a table then takes the query with it, as dropping a graph takes its views. No DDL can say that.
+        INSERT INTO pg_depend
+        SELECT DISTINCT classid, ev_class, 0, refclassid, refobjid, 0, 'a'::"char"
+        FROM (SELECT 'pg_class'::regclass::oid AS classid, ev_class, oid FROM pg_rewrite WHERE ev_class = happi._query_of(NEW)) r,
+             LATERAL (SELECT refclassid, refobjid FROM pg_depend WHERE (classid, objid) = ('pg_rewrite'::regclass, r.oid)) d
+        WHERE refclassid = classid AND refobjid = ANY (NEW.tables::oid[])
+        EXCEPT SELECT * FROM pg_depend WHERE (classid, objid) = ('pg_class'::regclass, happi._query_of(NEW));
+    END IF;
     RETURN NEW;
 END
 $$;
@@ -93,6 +104,7 @@ CREATE OR REPLACE FUNCTION happi._adopt_view(id text) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     follower oid := to_regproc('happi._view_' || id || '_trigger');
+    is_sql boolean := to_regclass('happi._view_' || id || '_query') IS NOT NULL;
 BEGIN
     IF follower IS NULL OR EXISTS (SELECT FROM happi._views v WHERE v.id = _adopt_view.id) THEN
         RETURN;
@@ -101,11 +113,11 @@ BEGIN
     LOCK happi._views IN SHARE ROW EXCLUSIVE MODE;
     INSERT INTO happi._views (id, relation, graph, width, format, mode)
     SELECT id, v.oid, g.oid, split_part(arguments, $e$\000$e$, 3)::integer, 2, split_part(arguments, $e$\000$e$, 2)
-    FROM pg_trigger guard CROSS JOIN encode(tgargs, 'escape') arguments JOIN pg_class v ON v.oid = tgrelid,
-         pg_trigger t JOIN pg_class g ON g.oid = t.tgrelid
+    FROM pg_trigger guard CROSS JOIN encode(tgargs, 'escape') arguments JOIN pg_class v ON v.oid = tgrelid
+    LEFT JOIN (pg_trigger t JOIN pg_class g ON g.oid = t.tgrelid)
+      ON t.tgfoid = follower AND t.tgname = 'happi_' || id || '_insert' AND NOT g.relispartition AND NOT is_sql
     WHERE guard.tgname = 'happi_' || id || '_guard' AND v.relnamespace <> 'happi'::regnamespace
-      AND v.relowner = (SELECT proowner FROM pg_proc WHERE oid = follower)
-      AND t.tgfoid = follower AND t.tgname = 'happi_' || id || '_insert' AND NOT g.relispartition
+      AND v.relowner = (SELECT proowner FROM pg_proc WHERE oid = follower) AND (is_sql OR g.oid IS NOT NULL)
     ORDER BY v.oid, g.oid LIMIT 1;
 END
 $$;
@@ -137,15 +149,19 @@ $$;
 CREATE OR REPLACE FUNCTION happi._review(view happi._views, touched oid[]) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    present oid[] := happi._with_descendants(view.tables);
     own oid[] := happi._own_tables(view);
-    shape_now text[] := happi._view_shape(view);
-    is_touched boolean := touched && (present || own || view.watched);
-    added oid[] := ARRAY(SELECT unnest(present) EXCEPT SELECT unnest(view.watched));
-    has_lapsed boolean := NOT view.shape <@ shape_now OR NOT view.watched <@ present;
+    present oid[];
+    shape_now text[];
+    added oid[];
+    has_lapsed boolean;
     stray record;
 BEGIN
-    IF is_touched THEN
+    view.tables := happi._view_tables(view);
+    present := happi._with_descendants(view.tables);
+    shape_now := happi._view_shape(view);
+    added := ARRAY(SELECT unnest(present) EXCEPT SELECT unnest(view.watched));
+    has_lapsed := NOT view.shape <@ shape_now OR NOT view.watched <@ present;
+    IF touched && (present || own || view.watched) THEN
         -- ENABLE TRIGGER ALL takes ALWAYS away, so it must have been off, or could be.
         has_lapsed := has_lapsed OR EXISTS (SELECT FROM happi._wanted_triggers(view) WHERE enabled = 'O' AND NOT is_guard);
         FOR stray IN SELECT * FROM happi._wanted_triggers(view) w
@@ -157,11 +173,17 @@ BEGIN
     IF NOT has_lapsed AND added = '{}' AND shape_now = view.shape THEN
         RETURN;
     ELSIF shape_now[3] = 'blocked' AND view.shape[3] = 'free' AND NOT happi._is_restoring()
-          AND touched && happi._with_ancestors(present || happi._with_descendants(own))
+          AND (touched && happi._with_ancestors(present || happi._with_descendants(own)) OR shape_now[2] <> view.shape[2]
+               OR NOT touched && present AND happi._unsteady_part(happi._query_of(view)) IS NOT NULL)
     THEN
         RAISE dependent_objects_still_exist USING
             MESSAGE = format('the live view %s could not follow every write if %s', view.relation, happi._view_obstacle(view)),
             HINT = 'Call happi_drop_view first.';
+    ELSIF view.is_unchecked AND happi._is_restoring() AND EXISTS (SELECT FROM pg_class WHERE oid = ANY (touched) AND relkind = 'v')
+    THEN
+        -- A restore gives a view its rule late if that needs a primary key.
+        added := '{}';
+        has_lapsed := false;
     END IF;
 
     IF view.format = 1 AND NOT happi._is_restoring() THEN
@@ -178,10 +200,11 @@ BEGIN
         PERFORM happi._install_triggers(view, added);
     END IF;
     has_lapsed := has_lapsed OR EXISTS (SELECT FROM unnest(added) tbl WHERE pg_relation_size(tbl) > 0);
-    UPDATE happi._views SET watched = present, shape = shape_now, is_stale = is_stale OR has_lapsed WHERE id = view.id;
+    UPDATE happi._views SET tables = view.tables, watched = present, shape = shape_now, is_stale = is_stale OR has_lapsed,
+                            inputs = CASE WHEN graph IS NULL THEN happi._view_inputs(view) END WHERE id = view.id;
     IF has_lapsed AND NOT EXISTS (SELECT FROM happi._view_faults(view)) THEN
-        IF touched = '{}' AND NOT view.shape <@ shape_now THEN
-            -- A renamed label locks no table, and writers under way would go by the old one.
+        IF NOT touched && (present || own || view.watched) AND NOT view.shape <@ shape_now AND present <> '{}' THEN
+            -- A new label or definition locks no table, and writers under way would go by the old one.
             EXECUTE (SELECT format('LOCK %s IN SHARE MODE', string_agg(tbl::text, ', ')) FROM unnest(view.tables) tbl);
         END IF;
         PERFORM happi._try(view, 'catch_up');

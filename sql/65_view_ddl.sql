@@ -17,7 +17,7 @@ CREATE OR REPLACE FUNCTION happi._drop_orphaned_view(view happi._views, lost tex
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
 DECLARE
     name text := view.relation;
-    remedy text := 'Create it again with happi_create_view.';
+    remedy text := 'Create it again.';
     outcome text := 'is dropped';
     guard name;
 BEGIN
@@ -47,25 +47,39 @@ DECLARE
     dropped oid[] := ARRAY(SELECT objid FROM pg_event_trigger_dropped_objects()
                            WHERE object_type IN ('table', 'foreign table') AND NOT is_temporary);
     view happi._views;
+    lost regclass;
 BEGIN
     FOR view IN DELETE FROM happi._views WHERE relation = ANY (dropped) RETURNING * LOOP
         PERFORM happi._drop_view_parts(view.id);
     END LOOP;
-    FOR view IN SELECT * FROM happi._views WHERE tables::oid[] && dropped LOOP
+    FOR view IN SELECT * FROM happi._views v WHERE tables::oid[] && dropped OR graph IS NULL AND happi._query_of(v) IS NULL LOOP
         PERFORM happi._drop_orphaned_view(view, (
-            SELECT min(object_identity) FROM pg_event_trigger_dropped_objects()
-            WHERE object_type = 'table' AND objid = ANY (view.tables)));
+            SELECT object_identity FROM pg_event_trigger_dropped_objects()
+            ORDER BY object_type = 'table' AND objid = ANY (view.tables) DESC, original DESC LIMIT 1));
     END LOOP;
 
     FOR view IN
         SELECT v.* FROM pg_event_trigger_dropped_objects() d JOIN happi._views v
           ON d.object_type = 'table column' AND d.objid = v.relation AND d.objsubid <= v.width
-          OR d.object_type = 'table constraint' AND happi._latest_name(v.graph) = d.address_names[1:2]
-             AND NOT EXISTS (SELECT FROM happi._graphs g WHERE g.graph = v.graph)
+          OR d.object_type = 'table constraint' AND EXISTS (
+              SELECT FROM unnest(v.tables) WITH ORDINALITY t (relation, place)
+              WHERE happi._latest_name(t.relation) = d.address_names[1:2]
+                AND (v.graph IS NOT NULL OR v.inputs -> (place::integer - 1) ->> 'prob' IS NOT NULL)
+                AND NOT EXISTS (SELECT FROM happi._uncertain WHERE tbl = t.relation))
     LOOP
         RAISE dependent_objects_still_exist USING
             MESSAGE = format('the live view %s needs what this would drop', view.relation),
             HINT = 'Call happi_drop_view first.';
+    END LOOP;
+
+    FOR lost IN
+        SELECT to_regclass(format('%I.%I', VARIADIC address_names[1:2])) FROM pg_event_trigger_dropped_objects()
+        WHERE object_type = 'table constraint' AND address_names[3] IN ('happi_graph', 'happi_table') AND NOT original
+          AND EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE object_type = 'table column')
+    LOOP
+        CONTINUE WHEN lost IS NULL;
+        RAISE WARNING USING MESSAGE = format('%s has lost a column that made it uncertain, and now counts as certain', lost),
+            HINT = 'Call happi_track or happi_attach again.';
     END LOOP;
 
     IF current_setting('happi._is_reviewing', true) = 'on' THEN

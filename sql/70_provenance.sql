@@ -1,6 +1,11 @@
 CREATE OR REPLACE FUNCTION happi._traced(derivations bytea, graph text) RETURNS happi.provenance
 STABLE RETURN nullif(happi._read('trace', jsonb_build_array(graph), derivations), 'null')::jsonb;
 
+-- `names` gives the JSON that says which row a fact is, where the derivations do not.
+CREATE OR REPLACE FUNCTION happi._traced_rows(derivations bytea, sources jsonb, names jsonb DEFAULT NULL)
+RETURNS happi.provenance
+STABLE RETURN nullif(happi._read('trace_rows', jsonb_build_array(sources, names), derivations), 'null')::jsonb;
+
 CREATE OR REPLACE FUNCTION happi._explain(entry text, provenance happi.provenance) RETURNS text
 STABLE RETURN happi._read(entry, jsonb_build_array(provenance));
 
@@ -24,8 +29,24 @@ BEGIN ATOMIC
     SELECT r.* FROM happi._as_owner(view, 'impact', jsonb_build_array(fact)) found,
                     jsonb_to_record(found) r (answer jsonb, prob float8, prob_without float8, impact float8);
 END;
-COMMENT ON FUNCTION happi_impact IS
+COMMENT ON FUNCTION happi_impact(regclass, bigint) IS
     'The answers of a live view that rest on a fact, and how far each would fall without it.';
+
+CREATE OR REPLACE FUNCTION happi_impact(view regclass, tbl regclass, key jsonb)
+RETURNS TABLE (answer jsonb, prob float8, prob_without float8, impact float8) STRICT
+BEGIN ATOMIC
+    SELECT r.* FROM happi._as_owner(view, 'impact_of_row', jsonb_build_array(tbl::bigint, key::text)) found,
+                    jsonb_to_record(found) r (answer jsonb, prob float8, prob_without float8, impact float8);
+END;
+COMMENT ON FUNCTION happi_impact(regclass, regclass, jsonb) IS
+    'The answers of a live view that rest on a row of a table, and how far each would fall without it.';
+
+CREATE OR REPLACE FUNCTION happi_facts(provenance happi.provenance)
+RETURNS TABLE (fact bigint, source text, key jsonb, prob float8)
+STABLE STRICT BEGIN ATOMIC
+    SELECT * FROM json_to_recordset(happi._explain('facts', provenance)::json) r (fact bigint, source text, key jsonb, prob float8);
+END;
+COMMENT ON FUNCTION happi_facts IS 'Which row of which table each fact of a provenance value stands for.';
 
 CREATE OR REPLACE FUNCTION happi._finish_provenance(state happi._ids_and_probs[]) RETURNS happi.provenance
 STABLE RETURN happi._read('finish_provenance', '[]', array_send(state))::jsonb;

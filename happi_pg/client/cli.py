@@ -21,6 +21,7 @@ from happi_pg.client.cluster import install, postgres
 from happi_pg.client.cluster.private import Cluster
 from happi_pg.client.commands import demo, doctor, explain, load, output, picture, querying
 from happi_pg.client.commands.load_options import describes_file
+from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, Target, show_diagnostic
 from happi_pg.errors import HappiError
 from happi_pg.inference.solving.methods import METHODS
@@ -51,7 +52,7 @@ def _connects(command: Command) -> Command:
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(happi_pg.__version__, prog_name="happi")
 def happi() -> None:
-    """Exact answer probabilities for SPARQL over uncertain graphs in PostgreSQL."""
+    """Exact answer probabilities for SQL and SPARQL over uncertain data in PostgreSQL."""
 
 
 @happi.command("install")
@@ -115,39 +116,44 @@ def load_command(target: Target, file: str, graph: str, append: bool, replace: b
 
 
 def _asks(command: Command) -> Command:
-    """Gives the command a connection, a query and a graph, in a transaction that is then undone."""
+    """Gives the command a connection and a question, in a transaction that is then undone."""
 
     @_connects
-    @click.argument("sparql", required=False)
+    @click.argument("query", required=False)
+    @click.option("--sql", "is_sql", is_flag=True, help="The query is SQL, not SPARQL.")
     @click.option("-f", "--file", type=click.File(encoding="utf-8-sig"), help="Read the query from a file.")
     @click.option("--graph", help="The graph to query.  [default: triples]")
-    @click.option("--data", type=_FILE, help="Load this file just for the query.")
+    @click.option("--data", type=_FILE, help="Load this file just for the query. SQL knows it as the table data.")
     @describes_file
     @functools.wraps(command)
     def with_query(
         target: Target,
-        sparql: str | None,
+        query: str | None,
+        is_sql: bool,
         file: TextIO | None,
         graph: str | None,
         data: str | None,
         reading: Options,
         **options: Any,
     ) -> None:
-        if (sparql is None) == (file is None):
+        if (query is None) == (file is None):
             raise click.UsageError("Give the query either as an argument or with -f FILE.")
         if graph and data:
             raise click.UsageError("Give --graph or --data, not both.")
         if not data and reading != Options():
             raise click.UsageError("The options that describe a file need --data FILE.")
-        text = file.read() if file else str(sparql)
+        if graph and is_sql:
+            raise click.UsageError("A query in SQL names its own tables, so it takes no --graph.")
+        graph = "pg_temp.data" if data else graph or "triples"
+        question = Question(file.read() if file else str(query), None if is_sql else graph)
         with target.connect() as connection, connection.transaction(force_rollback=True):
             connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
-            # A faulty query should fail before a long load.
-            querying.shape(connection, text)
             if data:
-                graph = "pg_temp.data"
+                # A faulty query should fail before a long load.
+                connection.execute("SELECT happi_create_graph(%s)", [graph])
+                querying.shape(connection, question)
                 load.load(connection, _path(data), graph, reading)
-            command(connection, text, graph or "triples", **options)
+            command(connection, question, **options)
 
     return with_query
 
@@ -159,11 +165,11 @@ def _asks(command: Command) -> Command:
 @click.option("--output", "style", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
 @click.option("--raw", is_flag=True, help="In CSV, do not guard terms that a spreadsheet would run as formulas.")
 def query_command(
-    connection: Connection, sparql: str, graph: str, threshold: float, method: str, style: str, raw: bool
+    connection: Connection, question: Question, threshold: float, method: str, style: str, raw: bool
 ) -> None:
     """Print a query's answers, likeliest first."""
-    variables = querying.shape(connection, sparql).variables
-    answers = querying.answers(connection, sparql, graph, threshold, method)
+    variables = querying.shape(connection, question).variables
+    answers = querying.answers(connection, question, threshold, method)
     if style == "json":
         output.write_json(answers)
     elif style == "csv":
@@ -175,17 +181,18 @@ def query_command(
 @happi.command("explain")
 @_asks
 @click.option("--answer", multiple=True, metavar="VAR=VALUE", help="Choose the answer. Default: the likeliest.")
-@click.option("--svg", type=click.Path(dir_okay=False, path_type=Path), help="Draw the supporting subgraph here.")
+@click.option("--svg", type=click.Path(dir_okay=False, path_type=Path), help="Draw the supporting facts here.")
 @click.argument("more", nargs=-1, metavar="")
 def explain_command(
-    connection: Connection, sparql: str, graph: str, answer: tuple[str, ...], more: tuple[str, ...], svg: Path | None
+    connection: Connection, question: Question, answer: tuple[str, ...], more: tuple[str, ...], svg: Path | None
 ) -> None:
     """Show why an answer holds, and which facts it depends on most."""
     # `--answer a=1 b=2` means the same as `--answer a=1 --answer b=2`.
     pairs = [pair.partition("=") for pair in answer + more]
     if not all(equals for _, equals, _ in pairs):
         raise click.UsageError("Write each --answer as VAR=VALUE.")
-    explanation = explain.gather(connection, sparql, graph, {name.lstrip("?$"): term for name, _, term in pairs})
+    wanted = {name.lstrip("?$") if question.graph else name: term for name, _, term in pairs}
+    explanation = explain.gather(connection, question, wanted)
     explain.show(explanation)
     if svg:
         picture.draw(explanation, svg)

@@ -64,6 +64,9 @@ class Target:
 def show_diagnostic(diagnostic: psycopg.errors.Diagnostic, severity: str | None = None) -> None:
     severity = severity or diagnostic.severity_nonlocalized or "error"
     terminal.report(severity, diagnostic.message_primary, diagnostic.message_detail, diagnostic.message_hint)
+    # PostgreSQL rejects a user's SQL while happi._fail opens it.
+    if diagnostic.internal_query and diagnostic.internal_position and "at OPEN" in (diagnostic.context or ""):
+        terminal.point_at(diagnostic.internal_query, int(diagnostic.internal_position) - 1)
 
 
 def find_extension(connection: Connection) -> bool:

@@ -13,6 +13,8 @@ class Column:
     # Set where the values are compared as text in the default collation, whatever the column's own.
     is_recast: bool = False
     may_be_null: bool = True
+    # As SQL writes it, unless it is the default.
+    collation: str | None = None
 
     @property
     def is_integer(self) -> bool:

@@ -35,7 +35,8 @@ class ViewPlan:
     predicates: list[str] | None = None
     # Gives one boolean[]. When it changes, a constant of the query is spelled differently in answers.
     spellings: str | None = None
-    # The type of each column, if they are not all text.
-    types: list[str] | None = None
     # The places among the view's tables of those that a part without derivations reads.
     rebuilt_by: list[int] = field(default_factory=list)
+    # For tables with keys: rows (id, prob) for the facts $1 with the keys $3, and rows (id, name) for all facts.
+    present: str | None = None
+    names: str | None = None

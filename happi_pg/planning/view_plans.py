@@ -37,7 +37,6 @@ def view_plan(plan: Plan) -> ViewPlan:
         else:
             deltas = [derivations.listed(delta) for branch in branches for delta in _deltas(branch)]
             through_facts = _by_answer(plan, _limited(deltas))
-    types = [output.type for output in plan.outputs]
     return ViewPlan(
         variables=[output.name for output in plan.outputs],
         may_be_unbound=any(
@@ -49,7 +48,6 @@ def view_plan(plan: Plan) -> ViewPlan:
         through_facts=through_facts,
         answers_through_facts=answers_through_facts,
         of_answers=of_answers,
-        types=types if set(types) - {"text"} else None,
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import plpy
@@ -12,6 +13,14 @@ import plpy
 Row = dict[str, Any]
 SpiError = plpy.SPIError
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Json:
+    """JSON as PostgreSQL wrote it, whose numbers Python would round."""
+
+    text: str
+
 
 _waiting_tasks: list[Callable[[], None]] = []
 
@@ -33,6 +42,23 @@ def run_once(sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
     statement = plpy.prepare(sql, [type_name for type_name, _ in arguments])
     rows: Sequence[Row] = plpy.execute(statement, [value for _, value in arguments])
     return rows
+
+
+def sqlstate_of(error: Any) -> str:
+    # PostgreSQL packs a SQLSTATE six bits to a character.
+    return "".join(chr(ord("0") + (error.spidata[0] >> shift & 0x3F)) for shift in range(0, 30, 6))
+
+
+def rejection(sql: str) -> str | None:
+    """The SQLSTATE with which PostgreSQL rejects the text of a statement, if it does. Nothing is run."""
+    try:
+        plpy.prepare(sql)
+    except SpiError as error:
+        # A cancel, a deadlock or a lock's timeout says nothing of the text.
+        if sqlstate_of(error)[:2] in ("40", "53", "55", "57"):
+            raise
+        return sqlstate_of(error)
+    return None
 
 
 def in_one_snapshot(task: Callable[[], T]) -> T:
@@ -62,7 +88,7 @@ def locally_set(values: Mapping[str, str]) -> Iterator[None]:
 
 def set_local(values: Mapping[str, str]) -> None:
     for name, text in values.items():
-        run("SELECT pg_catalog.set_config($1, $2, true)", ("text", name), ("text", text))
+        run("SELECT pg_catalog.set_config($1, $2, true)", ("pg_catalog.text", name), ("pg_catalog.text", text))
 
 
 def value(sql: str, *arguments: tuple[str, Any]) -> Any:

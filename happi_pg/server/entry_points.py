@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 from happi_pg.errors import Malformed
 from happi_pg.inference.solving import small
-from happi_pg.server import compiling, database, explanations, failures, health, queries, semiring, solving
-from happi_pg.server.tables import attaching, catalog, graphs
+from happi_pg.server import database, explanations, failures, health, semiring, solving
+from happi_pg.server.asking import compiling, sparql_queries, sql_queries
+from happi_pg.server.tables import attaching, catalog, graphs, tracking
 from happi_pg.server.views import actions, creation, refreshing
 from happi_pg.server.views.keeping import working_out
 
@@ -24,15 +25,23 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "detach": attaching.detach,
     "layout": graphs.layout,
     "shape": compiling.shape,
-    "answers_sql": catalog.afresh_if_outdated(queries.answers_sql),
-    "probability_sql": catalog.afresh_if_outdated(queries.probability_sql),
-    "readable_sql": queries.readable_sql,
+    "answers_sql": catalog.afresh_if_outdated(sparql_queries.answers_sql),
+    "probability_sql": catalog.afresh_if_outdated(sparql_queries.probability_sql),
+    "readable_sql": sparql_queries.readable_sql,
+    "track": tracking.track,
+    "untrack": tracking.untrack,
+    "sql_shape": sql_queries.shape,
+    "sql_answers": catalog.afresh_if_outdated(sql_queries.answers_sql),
+    "sql_compiled": sql_queries.compiled_sql,
+    "sql_traces": catalog.afresh_if_outdated(sql_queries.traces_sql),
+    "trace_rows": explanations.of_named,
+    "facts": explanations.facts,
     "finish_prob": semiring.finish_prob,
     "finish_poly": semiring.finish_poly,
     "plus": semiring.plus,
     "times": semiring.times,
     "value_sql": catalog.afresh_if_outdated(semiring.value_sql),
-    "trace_sql": catalog.afresh_if_outdated(queries.trace_sql),
+    "trace_sql": catalog.afresh_if_outdated(sparql_queries.trace_sql),
     "trace": explanations.of_packed,
     "finish_provenance": explanations.finish_provenance,
     "prob": explanations.prob,
@@ -54,7 +63,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "apply_log": refreshing.apply_log,
     "view_action": actions.perform,
 }
-_STARTING_WORK = {"answers_sql", "create_view", "apply_changes", "apply_log", "view_action"}
+_STARTING_WORK = {"answers_sql", "sql_answers", "create_view", "apply_changes", "apply_log", "view_action"}
 
 
 def _without_collector(function: Callable[..., T]) -> Callable[..., T]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import json
 import re
 from dataclasses import replace
 from typing import Any
@@ -11,13 +13,19 @@ from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.explaining import attribution, drawing, semirings
 from happi_pg.inference.polynomials import flat, flat_text
-from happi_pg.inference.provenance import packed, portable
-from happi_pg.inference.provenance.value import Provenance, from_rows
+from happi_pg.inference.provenance import packed, portable, rows
+from happi_pg.inference.provenance.value import Provenance, Row, from_rows
 from happi_pg.inference.solving import anytime, methods
 from happi_pg.server import aggregate_state, database, settings, solving
 
 # With negation a probability is exact only absolutely, and dividing by a small one would magnify that.
 _LEAST_EVIDENCE_WITH_NEGATION = 1e-5
+_ID_NAME = """
+    SELECT (happi._column_names(graph, attnums))[2] FROM happi._graphs
+    WHERE graph IN (SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+                    WHERE format('%I.%I', nspname, relname) = $1)
+"""
+_json = functools.partial(json.dumps, ensure_ascii=False)
 
 
 def finish_provenance(state: bytes) -> Any:
@@ -25,15 +33,43 @@ def finish_provenance(state: bytes) -> Any:
 
 
 def of_packed(derivations: bytes, graph: str) -> Any:
-    """None for an answer of probability 0."""
     budget = settings.budget()
     provenance = packed.unpack(derivations, budget)
     provenance.graph = graph
+    return _encoded_if_possible(provenance, budget)
+
+
+def of_named(derivations: bytes, sources: list[dict[str, Any]], given_names: dict[str, str] | None) -> Any:
+    budget = settings.budget()
+    plain, names = rows.without_names(derivations, budget)
+    names |= {int(fact): name for fact, name in (given_names or {}).items()}
+    return _encoded_if_possible(rows.with_rows(packed.unpack(plain, budget), names, sources), budget)
+
+
+def _encoded_if_possible(provenance: Provenance, budget: Budget) -> Any:
+    """None for an answer of probability 0."""
     if provenance.has_conditions:
         is_possible = methods.solve(provenance, "auto", budget).high > 0
     else:
         is_possible = any(all(map(provenance.probs.__getitem__, each)) for each in provenance.derivations)
     return portable.encode(provenance) if is_possible else None
+
+
+def facts(value: Any) -> str:
+    provenance = portable.decode(value)
+    # A graph's value does not record what its id is called.
+    id_name = provenance.graph and database.value(_ID_NAME, ("text", provenance.graph))
+
+    def described(fact: int, row: Row) -> str:
+        # As text, so that a key's numbers keep their digits.
+        values = rows.key_values(row)
+        pairs = (
+            f"{_json(name)}: {text}" for name, text in zip([id_name] if id_name else row.columns, values, strict=True)
+        )
+        fields = {"fact": fact, "source": row.table or None, "prob": provenance.probs[fact]}
+        return f'{_json(fields)[:-1]}, "key": {{{", ".join(pairs)}}}}}'
+
+    return f"[{', '.join(described(*pair) for pair in sorted(rows.rows_of(provenance).items()))}]"
 
 
 def prob(value: Any, method: str) -> float:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from happi_pg.errors import HappiError
+from happi_pg.errors import HappiError, Rejected
 from happi_pg.inference.budget import OutOfTime
 from happi_pg.server import database
 
@@ -40,13 +40,12 @@ def _fields(sqlstate: str, message: str, detail: str | None = None, hint: str | 
 
 
 def _describe(error: Exception) -> dict[str, str | None]:
+    if isinstance(error, Rejected):
+        return {**_fields(error.sqlstate, str(error)), "query": error.query, "search_path": error.search_path}
     if isinstance(error, HappiError):
         return _fields(error.sqlstate, str(error), error.detail, error.hint)
     if isinstance(error, database.SpiError) and hasattr(error, "spidata"):
-        code, detail, hint = error.spidata[:3]
-        # PostgreSQL packs a SQLSTATE six bits to a character.
-        sqlstate = "".join(chr(ord("0") + (code >> shift & 0x3F)) for shift in range(0, 30, 6))
-        return _fields(sqlstate, str(error), detail, hint)
+        return _fields(database.sqlstate_of(error), str(error), *error.spidata[1:3])
     if isinstance(error, OutOfTime):
         return _fields(
             "54000",

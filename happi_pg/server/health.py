@@ -4,7 +4,8 @@ from typing import Any
 
 from happi_pg.inference.solving import factorising, ganak
 from happi_pg.inference.solving.formula import of_clauses
-from happi_pg.server import compiling, settings
+from happi_pg.server import settings
+from happi_pg.server.asking import compiling
 
 _SECONDS_FOR_GANAK = 10
 

@@ -72,5 +72,11 @@ def parse(row: dict[str, str]) -> Settings:
     )
 
 
+def check_threshold(threshold: float | str | None) -> None:
+    # JSON carries NaN and the infinities as strings.
+    if not isinstance(threshold, int | float) or not 0 <= threshold <= 1:
+        raise InvalidValue(f"the threshold is {'NULL' if threshold is None else threshold}, not between 0 and 1")
+
+
 def budget() -> Budget:
     return Budget(current, database.poll)

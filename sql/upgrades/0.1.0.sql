@@ -1,12 +1,13 @@
 CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8);
 CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
-CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[]);
+CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[], keys text[]);
 
 -- The updated script makes them again once all their functions are in place.
 DROP EVENT TRIGGER happi_on_alter;
 DROP EVENT TRIGGER happi_on_drop;
 DROP EVENT TRIGGER happi_on_rewrite;
-DROP FUNCTION happi._on_alter, happi._follow_partitions, happi._changed, happi._register_view;
+DROP FUNCTION happi._on_alter, happi._follow_partitions, happi._changed, happi._lock_graph,
+    happi._register_view;
 ALTER TABLE happi._views
     ALTER graph DROP NOT NULL,
     ADD tables regclass[],
@@ -14,6 +15,7 @@ ALTER TABLE happi._views
     ADD is_stale boolean NOT NULL DEFAULT false,
     ADD is_unchecked boolean NOT NULL DEFAULT false,
     ADD watched oid[],
-    ADD shape text[];
+    ADD shape text[],
+    ADD inputs jsonb;
 -- 0.1.0 could miss writes, and read a real and SQL_ASCII text otherwise.
 UPDATE happi._views SET tables = ARRAY[graph], is_unchecked = true;

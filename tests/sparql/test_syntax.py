@@ -1,7 +1,7 @@
 import pytest
 
 from happi_pg.errors import QuerySyntaxError, TooComplex, Unsupported
-from happi_pg.sparql.parsing import grammar
+from happi_pg.planning.writing import interrupts
 from happi_pg.sparql.parsing.translate import translate
 
 
@@ -135,5 +135,5 @@ def test_star_selects_variables_in_order_of_appearance():
     ids=["patterns", "many patterns", "nesting", "length"],
 )
 def test_limits(query):
-    with pytest.raises(TooComplex), grammar.room_to_recurse():
+    with pytest.raises(TooComplex), interrupts.room_to_recurse():
         translate(query)

@@ -53,6 +53,18 @@ _STEPS = [
         "UPDATE flights SET prob = 0.3 WHERE id = 4",
         _SHOW_VIEW,
     ),
+    (
+        "Any table can be uncertain, and plain SQL needs nothing new. Each closure holds with its own chance.",
+        "CREATE TABLE closure (airport text PRIMARY KEY, chance float8)",
+        "INSERT INTO closure VALUES ('DEL', 0.1), ('MUN', 0.25)",
+        "SELECT happi_track('closure', prob => 'chance')",
+        """
+        SELECT answer, prob FROM happi_sql($$
+          SELECT a.subject AS origin, b.object AS destination
+          FROM flights a JOIN flights b ON a.object = b.subject
+          WHERE a.object NOT IN (SELECT airport FROM closure) $$)
+        ORDER BY prob DESC""",
+    ),
 ]
 
 
@@ -74,7 +86,7 @@ def run(connection: Connection) -> None:
 def _show(connection: Connection, statement: str) -> None:
     terminal.results.print(f"{statement};", style="cyan", soft_wrap=True)
     result = connection.execute(statement).pgresult
-    if result and result.nfields and not statement.startswith("SELECT happi_create"):
+    if result and result.nfields and not statement.startswith("SELECT happi_"):
         fields = range(result.nfields)
         print()
         output.print_table(

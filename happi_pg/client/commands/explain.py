@@ -1,7 +1,8 @@
-"""`happi explain`: why an answer holds, in terms of its triples."""
+"""`happi explain`: why an answer holds, in terms of its triples or its rows."""
 
 from __future__ import annotations
 
+import json
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from psycopg.types.json import Jsonb
 
 from happi_pg.client import terminal
 from happi_pg.client.commands import output, querying
+from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, layout_of, show_diagnostic, value
 from happi_pg.errors import InvalidValue, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
@@ -27,39 +29,46 @@ _PER_CONDITION = 3
 
 @dataclass
 class Explanation:
+    question: Question
     answer: dict[str, str]
     probability: str
     provenance: Provenance
-    triples: dict[int, tuple[str, str, str]]
+    # Each fact's subject, predicate and object, or its table and key.
+    facts: dict[int, tuple[str, ...]]
     likeliest: list[tuple[Derivation, float]]
     # Most influential first; empty where the answer is too hard.
     influence: dict[int, float]
 
     @property
     def title(self) -> str:
-        return ", ".join(f"?{name} = {term}" for name, term in self.answer.items()) or "The pattern matches"
+        pairs = (f"{self.question.label(name)} = {term}" for name, term in self.answer.items())
+        return ", ".join(pairs) or ("The pattern matches" if self.question.graph else "The query has this row")
 
 
-def _choose(connection: Connection, sparql: str, graph: str, wanted: Mapping[str, str]) -> dict[str, str]:
-    names = querying.shape(connection, sparql).variables
+def _choose(connection: Connection, question: Question, wanted: Mapping[str, str]) -> tuple[dict[str, str], str]:
+    """An answer's terms, and its JSON."""
+    names = querying.shape(connection, question).variables
     for name in wanted.keys() - names:
-        raise InvalidValue(f"the query does not select ?{name}", hint=f"It selects: {', '.join(names) or 'nothing'}.")
-    if len(wanted) == len(names):
-        return dict(wanted)
+        raise InvalidValue(
+            f"the query does not select {question.label(name)}", hint=f"It selects: {', '.join(names) or 'nothing'}."
+        )
+    if len(wanted) == len(names) and question.graph:
+        return {name: wanted[name] for name in names}, json.dumps(wanted, ensure_ascii=False)
     found = connection.execute(
-        """SELECT answer, count(*) OVER () FROM happi_query(%s, %s) WHERE answer @> %s
-           ORDER BY prob DESC, answer::text LIMIT 1""",
-        [sparql, graph, Jsonb(wanted)],
+        f"""SELECT {querying.TERMS} AS terms, answer::text AS text, count(*) OVER () FROM {question.answers_call})
+            WHERE {querying.TERMS} @> %s ORDER BY prob DESC, answer::text LIMIT 1""",
+        [*question.arguments, Jsonb(wanted)],
     ).fetchone()
     if not found:
-        raise _no_such_answer(wanted)
-    if found[1] > 1:
-        terminal.say(f"Explaining the likeliest of {found[1]:,} answers. Choose another with --answer VAR=VALUE.")
-    return dict(found[0])
+        raise _no_such_answer(question, wanted)
+    terms, text, count = found
+    if count > 1:
+        terminal.say(f"Explaining the likeliest of {count:,} answers. Choose another with --answer VAR=VALUE.")
+    return {name: terms.get(name, "NULL") for name in names if name in terms or not question.graph}, text
 
 
-def _no_such_answer(wanted: Mapping[str, str]) -> InvalidValue:
-    values = " and ".join(f"?{name} = {excerpt(term)}" for name, term in wanted.items())
+def _no_such_answer(question: Question, wanted: Mapping[str, str]) -> InvalidValue:
+    values = " and ".join(f"{question.label(name)} = {excerpt(term)}" for name, term in wanted.items())
     return InvalidValue(
         f"the query has no answer{values and ' with '}{values}",
         hint='Give terms as "happi query" prints them.' if wanted else None,
@@ -75,20 +84,13 @@ def _unless_too_hard(connection: Connection, statement: str, traced: Any) -> lis
         return []
 
 
-def gather(connection: Connection, sparql: str, graph: str, wanted: Mapping[str, str]) -> Explanation:
+def gather(connection: Connection, question: Question, wanted: Mapping[str, str]) -> Explanation:
     """Needs a transaction with one snapshot."""
-    answer = _choose(connection, sparql, graph, wanted)
-    matching = Jsonb(answer)
-    traced = value(
-        connection,
-        "SELECT provenance FROM happi_trace(%s, %s, %s) WHERE answer = %s",
-        sparql,
-        graph,
-        matching,
-        matching,
-    )
+    answer, text = _choose(connection, question, wanted)
+    statement = f"SELECT provenance FROM {question.trace_call}, %s::jsonb) WHERE answer = %s::jsonb"
+    traced = value(connection, statement, *question.arguments, text, text)
     if traced is None:
-        raise _no_such_answer(wanted)
+        raise _no_such_answer(question, wanted)
     provenance = portable.decode(traced)
     if exact := _unless_too_hard(connection, "SELECT happi_prob(%s::happi.provenance)", traced):
         probability = f"{exact[0][0]:.10g}"
@@ -102,11 +104,21 @@ def gather(connection: Connection, sparql: str, graph: str, wanted: Mapping[str,
     except OutOfTime:
         likeliest = []
     influence = dict(_unless_too_hard(connection, "SELECT * FROM happi_influence(%s)", traced))
-    ordered = {name: answer[name] for name in querying.shape(connection, sparql).variables if name in answer}
-    return Explanation(ordered, probability, provenance, _triples(connection, graph, provenance), likeliest, influence)
+    facts = _triples(connection, question.graph, provenance) if question.graph else _rows(connection, traced)
+    return Explanation(question, answer, probability, provenance, facts, likeliest, influence)
 
 
-def _triples(connection: Connection, graph: str, provenance: Provenance) -> dict[int, tuple[str, str, str]]:
+def _rows(connection: Connection, traced: Any) -> dict[int, tuple[str, ...]]:
+    rows = connection.execute(
+        """SELECT fact, coalesce(to_regclass(source)::text, source),
+                  (SELECT string_agg(k.key || ' = ' || k.value, ', ') FROM jsonb_each_text(f.key) k)
+           FROM happi_facts(%s) f""",
+        [Jsonb(traced)],
+    )
+    return {fact: (table, key) for fact, table, key in rows}
+
+
+def _triples(connection: Connection, graph: str, provenance: Provenance) -> dict[int, tuple[str, ...]]:
     layout = layout_of(connection, graph)
     statement = sql.SQL("SELECT {0}, {1}::text, {2}::text, {3}::text FROM {4} WHERE {0} = ANY ({5}::int8[])").format(
         *(layout.columns[role] for role in ("id", "subject", "predicate", "object")),
@@ -118,7 +130,7 @@ def _triples(connection: Connection, graph: str, provenance: Provenance) -> dict
 
 def _describe(derivation: Derivation, explanation: Explanation) -> list[str]:
     def fact_line(fact: int) -> str:
-        return f"{'  '.join(explanation.triples[fact])}  [e{fact}, {explanation.provenance.probs[fact]:g}]"
+        return f"{'  '.join(explanation.facts[fact])}  [e{fact}, {explanation.provenance.probs[fact]:g}]"
 
     lines = list(map(fact_line, semirings.own_facts(derivation))) or ["(needs no fact)"]
     for condition in (item for item in derivation if isinstance(item, Condition)):
@@ -146,10 +158,11 @@ def show(explanation: Explanation) -> None:
     if explanation.influence:
         facts = list(explanation.influence)[:_FACTS_SHOWN]
         _heading("Facts by influence", len(facts), len(explanation.influence))
+        naming = ["subject", "predicate", "object"] if explanation.question.graph else ["table", "key"]
         output.print_table(
-            ["influence", "fact", "prob", "subject", "predicate", "object"],
+            ["influence", "fact", "prob", *naming],
             (
-                [f"{explanation.influence[f]:.6g}", f"e{f}", f"{provenance.probs[f]:g}", *explanation.triples[f]]
+                [f"{explanation.influence[f]:.6g}", f"e{f}", f"{provenance.probs[f]:g}", *explanation.facts[f]]
                 for f in facts
             ),
         )

@@ -21,6 +21,8 @@ from happi_pg.client import terminal
 _NEEDS_GUARD = re.compile(r"['\t\r\n]|\s*[=+\-@＝＋－＠]")  # noqa: RUF001
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 _MOST_ROWS_FOR_RICH = 500
+_PROB_NAMES = ("prob", "prob_low", "prob_high")
+_BEYOND_ASCII = re.compile("[\x7f-\U0010ffff]")
 
 
 class Answer(NamedTuple):
@@ -28,6 +30,12 @@ class Answer(NamedTuple):
     prob: float
     prob_low: float
     prob_high: float
+    # The answer as the server wrote it.
+    json: str
+
+    @property
+    def probs(self) -> tuple[float, float, float]:
+        return self.prob, self.prob_low, self.prob_high
 
 
 def format_probability(prob: float, low: float, high: float) -> str:
@@ -51,7 +59,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def write_table(variables: Sequence[str], answers: Iterable[Answer]) -> None:
-    rows = ([*(a.answer.get(name, "") for name in variables), format_probability(*a[1:])] for a in answers)
+    rows = ([*(a.answer.get(name, "") for name in variables), format_probability(*a.probs)] for a in answers)
     print_table([*variables, "prob"], rows)
 
 
@@ -61,19 +69,21 @@ def _guarded(term: str) -> str:
 
 def write_csv(variables: Sequence[str], answers: Iterable[Answer], *, raw: bool) -> None:
     writer = csv.writer(sys.stdout)
-    writer.writerow([*variables, *Answer._fields[1:]])
+    writer.writerow([*variables, *_PROB_NAMES])
     on_terminal = sys.stdout.isatty()
     for answer in answers:
         terms = [answer.answer.get(name, "") for name in variables]
         if not raw:
             terms = list(map(_guarded, terms))
-        writer.writerow([*(map(terminal.visible, terms) if on_terminal else terms), *answer[1:]])
+        writer.writerow([*(map(terminal.visible, terms) if on_terminal else terms), *answer.probs])
 
 
 def write_json(answers: Iterable[Answer]) -> None:
     # Escaping all but ASCII keeps control codes from a terminal, and every JSON reader undoes it.
     opening = "["
     for answer in answers:
-        sys.stdout.write(f"{opening}\n{json.dumps(answer._asdict())}".replace("\x7f", "\\u007f"))
+        text = _BEYOND_ASCII.sub(lambda match: json.dumps(match[0])[1:-1].replace("\x7f", "\\u007f"), answer.json)
+        probs = json.dumps(dict(zip(_PROB_NAMES, answer.probs, strict=True)))
+        sys.stdout.write(f'{opening}\n{{"answer": {text}, {probs[1:]}')
         opening = ","
     print("[]" if opening == "[" else "\n]")

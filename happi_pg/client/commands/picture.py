@@ -1,13 +1,18 @@
-"""Draws the subgraph that supports an answer."""
+"""Draws the facts that support an answer."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from happi_pg.client.commands.explain import Explanation, facts_that_matter
 from happi_pg.client.diagrams import svg
+from happi_pg.inference.provenance.value import facts_in
 
 _MOST_FACTS = 25
+
+
+Drawing = tuple[list[svg.Node], list[svg.Edge]]
 
 
 def draw(explanation: Explanation, path: Path) -> None:
@@ -15,14 +20,33 @@ def draw(explanation: Explanation, path: Path) -> None:
     caption = [explanation.title, f"probability {explanation.probability}"]
     if explanation.influence:
         caption[1] += "; thicker edges have more influence"
-    if len(facts) < len(explanation.triples):
-        caption.append(f"cut to the {len(facts)} facts that matter most, of {len(explanation.triples):,}")
-    terms = list(dict.fromkeys(explanation.triples[fact][end] for fact in facts for end in (0, 2)))
-    nodes = [svg.Node(term, is_highlighted=term in explanation.answer.values()) for term in terms]
-    strongest = max(map(abs, explanation.influence.values()), default=0) or 1
-    edges = []
-    for fact in facts:
-        subject, predicate, object_ = explanation.triples[fact]
-        prob, weight = explanation.provenance.probs[fact], explanation.influence.get(fact, 0) / strongest
-        edges.append(svg.Edge(terms.index(subject), terms.index(object_), predicate, f"{prob:.6g}", weight))
+    if len(facts) < len(explanation.facts):
+        caption.append(f"cut to the {len(facts)} facts that matter most, of {len(explanation.facts):,}")
+    nodes, edges = (_subgraph if explanation.question.graph else _rows)(explanation, facts)
     path.write_text(svg.render(nodes, edges, caption), "utf-8")
+
+
+def _edge(explanation: Explanation, fact: int, source: int, target: int, label: str) -> svg.Edge:
+    strongest = max(map(abs, explanation.influence.values()), default=0) or 1
+    weight = explanation.influence.get(fact, 0) / strongest
+    return svg.Edge(source, target, label, f"{explanation.provenance.probs[fact]:.6g}", weight)
+
+
+def _subgraph(explanation: Explanation, facts: Sequence[int]) -> Drawing:
+    triples = {fact: explanation.facts[fact] for fact in facts}
+    terms = list(dict.fromkeys(triple[end] for triple in triples.values() for end in (0, 2)))
+    nodes = [svg.Node(term, is_highlighted=term in explanation.answer.values()) for term in terms]
+    return nodes, [_edge(explanation, fact, terms.index(s), terms.index(o), p) for fact, (s, p, o) in triples.items()]
+
+
+def _rows(explanation: Explanation, facts: Sequence[int]) -> Drawing:
+    """Rows lead to the likeliest derivations that use them, and any others straight to the answer."""
+    nodes = [*(svg.Node(": ".join(explanation.facts[fact])) for fact in facts), svg.Node("answer", is_highlighted=True)]
+    edges, unplaced = [], dict.fromkeys(facts)
+    for number, (derivation, prob) in enumerate(explanation.likeliest, 1):
+        nodes.append(svg.Node(f"derivation {number}"))
+        edges.append(svg.Edge(len(nodes) - 1, len(facts), "", f"{prob:.6g}"))
+        for fact in filter(facts.__contains__, dict.fromkeys(facts_in([derivation]))):
+            edges.append(_edge(explanation, fact, facts.index(fact), len(nodes) - 1, ""))
+            unplaced.pop(fact, None)
+    return nodes, edges + [_edge(explanation, fact, facts.index(fact), len(facts), "") for fact in unplaced]

@@ -3,12 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from happi_pg.client.commands.output import Answer
 from happi_pg.client.connection import Connection, value
 
 _ROWS_PER_FETCH = 5_000
+# An answer with each value as text, which keeps the digits of numbers. A NULL has no key.
+TERMS = "(SELECT coalesce(jsonb_object_agg(key, value), '{}') FROM jsonb_each_text(answer) WHERE value IS NOT NULL)"
+
+
+@dataclass(frozen=True)
+class Question:
+    text: str
+    # None for a query in SQL.
+    graph: str | None
+
+    @property
+    def arguments(self) -> list[str]:
+        return [self.text] if self.graph is None else [self.text, self.graph]
+
+    @property
+    def answers_call(self) -> str:
+        """With placeholders for `arguments`, and open for more."""
+        return "happi_sql(%s" if self.graph is None else "happi_query(%s, %s"
+
+    @property
+    def trace_call(self) -> str:
+        return "happi_sql_trace(%s" if self.graph is None else "happi_trace(%s, %s"
+
+    def label(self, name: str) -> str:
+        return name if self.graph is None else f"?{name}"
 
 
 class Shape(NamedTuple):
@@ -16,20 +42,25 @@ class Shape(NamedTuple):
     is_ordered: bool
 
 
-def shape(connection: Connection, sparql: str) -> Shape:
-    return Shape(*value(connection, "SELECT happi._read('shape', jsonb_build_array(%s::text))::json", sparql))
+def shape(connection: Connection, question: Question) -> Shape:
+    arguments = "'sql_shape', jsonb_build_array(%s::text, current_setting('search_path'))"
+    if question.graph is not None:
+        arguments = "'shape', jsonb_build_array(%s::text)"
+    return Shape(*value(connection, f"SELECT happi._read({arguments})::json", question.text))
 
 
-def answers(connection: Connection, sparql: str, graph: str, threshold: float, method: str) -> Iterator[Answer]:
+def answers(connection: Connection, question: Question, threshold: float, method: str) -> Iterator[Answer]:
     """Likeliest first, unless the query has its own order.
 
     Needs a transaction. Any error comes at once, before anything is printed.
     """
-    order = "" if shape(connection, sparql).is_ordered else "ORDER BY prob DESC, answer::text"
+    order = "" if shape(connection, question).is_ordered else "ORDER BY prob DESC, answer::text"
+    terms = TERMS if question.graph is None else "answer"
     cursor = connection.cursor("answers")
     cursor.execute(
-        f"SELECT * FROM happi_query(%s, %s, %s, %s) {order}",
-        [sparql, graph, threshold, method],
+        f"""SELECT {terms} AS terms, prob, prob_low, prob_high, answer::text AS text
+            FROM {question.answers_call}, %s, %s) {order}""",
+        [*question.arguments, threshold, method],
     )
     first = cursor.fetchmany(_ROWS_PER_FETCH)
 

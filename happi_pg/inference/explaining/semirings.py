@@ -13,6 +13,7 @@ from happi_pg.errors import InvalidValue, Unsupported
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.polynomials import flat_text
+from happi_pg.inference.provenance import rows
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_size, facts_in
 from happi_pg.inference.solving import formula, methods
 
@@ -99,7 +100,14 @@ def _agree(first: float, second: float) -> bool:
 
 
 def both(first: Provenance, second: Provenance) -> Provenance:
-    if first.graph and second.graph and first.graph != second.graph:
+    if first.rows is not None or second.rows is not None:
+        if any(each.probs and each.rows is None and not each.graph for each in (first, second)):
+            raise InvalidValue(
+                "a value from the aggregate happi_provenance does not say which rows its facts are",
+                hint="Trace both answers with happi_sql_trace.",
+            )
+        second = rows.in_numbers_of(first, second)
+    elif first.graph and second.graph and first.graph != second.graph:
         raise InvalidValue(f"the two values come from different graphs, {first.graph} and {second.graph}")
     for fact in first.probs.keys() & second.probs.keys():
         if not _agree(first.probs[fact], second.probs[fact]):

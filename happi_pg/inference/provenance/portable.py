@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Mapping
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 from happi_pg.errors import Malformed, Unsupported, excerpt
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_size
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, Row, check_size
 
-VERSION = 1
+VERSION = 2
 MAX_NESTING = 64
 
 
 def encode(provenance: Provenance) -> dict[str, Any]:
-    """The same derivations in any order give the same value."""
-    ids = sorted(provenance.probs)
-    source = {"graph": provenance.graph, "ids": ids, "probs": [provenance.probs[fact] for fact in ids]}
+    """The same derivations in any order give the same value. One that version 1 can hold is of that version."""
+    ids, rows = sorted(provenance.probs), provenance.rows
+
+    def source(facts: list[int], **naming: Any) -> dict[str, Any]:
+        return {**naming, "ids": facts, "probs": [provenance.probs[fact] for fact in facts]}
+
+    if rows is None:
+        sources = [source(ids, graph=provenance.graph)]
+    else:
+        ids.sort(key=lambda fact: rows[fact][:2])
+        groups = [(table, list(facts)) for table, facts in groupby(ids, lambda fact: rows[fact][:2])]
+        sources = [
+            source(facts, table=table, columns=columns, keys=[rows[fact].key for fact in facts])
+            for (table, columns), facts in groups
+        ]
     places = {fact: place for place, fact in enumerate(ids)}
     if provenance.has_conditions:
         derivations = _encode_derivations(provenance.derivations, places)
     else:
         derivations = [list(map(places.__getitem__, derivation)) for derivation in sorted(provenance.derivations)]
-    return {"version": VERSION, "sources": [source], "derivations": derivations}
+    return {"version": 1 if rows is None else VERSION, "sources": sources, "derivations": derivations}
 
 
 def _encode_derivations(derivations: Iterable[Derivation], places: Mapping[int, int]) -> list[list[Any]]:
@@ -38,7 +51,7 @@ def _require(is_met: bool, fault: str) -> None:
     if not is_met:
         raise Malformed(
             f"malformed provenance value: {fault}",
-            hint="Values come from happi_trace, happi_trace_view and happi_provenance.",
+            hint="Values come from happi_trace, happi_sql_trace, happi_trace_view and happi_provenance.",
         )
 
 
@@ -48,22 +61,43 @@ def _is_list_of(value: object, *types: type) -> bool:
 
 def decode(value: Any) -> Provenance:
     _require(type(value) is dict and type(value.get("version")) is int, "it has no format version")
-    if value["version"] != VERSION:
+    if not 1 <= value["version"] <= VERSION:
         raise Unsupported(
-            f"the provenance value has format version {excerpt(value['version'])}, and this happi reads {VERSION}"
+            f"the provenance value has format version {excerpt(value['version'])}, and this happi reads 1 to {VERSION}"
         )
     _require(value.keys() == {"version", "sources", "derivations"}, "its keys are not version, sources and derivations")
-    _require(_is_list_of(value["sources"], dict) and len(value["sources"]) == 1, "it must have one source")
-    (source,) = value["sources"]
-    _require(source.keys() == {"graph", "ids", "probs"}, "its source's keys are not graph, ids and probs")
-    graph, ids, probs = source["graph"], source["ids"], source["probs"]
+    sources, is_of_rows = value["sources"], value["version"] > 1
+    _require(_is_list_of(sources, dict) and (is_of_rows or len(sources) == 1), "it must have one source")
+    keys = ["table", "columns", "keys", "ids", "probs"] if is_of_rows else ["graph", "ids", "probs"]
+    for source in sources:
+        _require(source.keys() == set(keys), f"its source's keys are not {', '.join(keys[:-1])} and probs")
+        _require(type(source["ids"]) is list and type(source["probs"]) is list, "its ids and probs are not lists")
+        _require(len(source["ids"]) == len(source["probs"]), "it does not have one probability for each id")
+    ids, probs = ([item for source in sources for item in source[key]] for key in ("ids", "probs"))
+    graph = None if is_of_rows else sources[0]["graph"]
     _require(graph is None or type(graph) is str, "its graph is not a name")
     _require(_is_list_of(ids, int) and all(-(2**63) <= fact < 2**63 for fact in ids), "its ids are not all bigints")
     _require(_is_list_of(probs, int, float) and all(0 <= p <= 1 for p in probs), "a probability is not between 0 and 1")
     _require(len(set(ids)) == len(ids) == len(probs), "it does not have one probability for each id")
     provenance = Provenance((), dict(zip(ids, map(float, probs), strict=True)), graph=graph)
+    if is_of_rows:
+        provenance.rows = dict(zip(ids, chain.from_iterable(map(_decode_rows, sources)), strict=True))
+        _require(len({(row.table, row.key) for row in provenance.rows.values()}) == len(ids), "it lists a row twice")
     provenance.derivations = _decode_derivations(value["derivations"], ids, provenance, 0)
     return provenance
+
+
+def _decode_rows(source: dict[str, Any]) -> list[Row]:
+    table, columns, keys = source["table"], source["columns"], source["keys"]
+    _require(type(table) is str and _is_list_of(columns, str), "its tables and columns are not names")
+    _require(_is_list_of(keys, str) and len(keys) == len(source["ids"]), "it does not have one key for each id")
+    try:
+        values = json.loads(f"[{','.join(keys)}]", parse_constant=int)
+    except (ValueError, RecursionError):
+        values = None
+    is_fitting = _is_list_of(values, list) and [len(value) for value in values] == [len(columns)] * len(keys)
+    _require(is_fitting, "its keys are not JSON arrays with a value for each column")
+    return [Row(table, tuple(columns), key) for key in keys]
 
 
 def _decode_derivations(value: Any, ids: list[int], provenance: Provenance, depth: int) -> tuple[Derivation, ...]:

@@ -22,12 +22,22 @@ class Condition(NamedTuple):
     derivations: tuple[Derivation, ...]
 
 
+class Row(NamedTuple):
+    """Which row a fact is. Its key is the text of a JSON array, so that numbers keep their digits."""
+
+    table: str
+    columns: tuple[str, ...]
+    key: str
+
+
 @dataclass(slots=True)
 class Provenance:
     derivations: Sequence[Derivation]
     probs: dict[int, float]
     has_conditions: bool = False
+    # The graph whose ids the facts' are, or else the row that each is, if either is known.
     graph: str | None = None
+    rows: dict[int, Row] | None = None
 
     @property
     def has_negation(self) -> bool:

@@ -1,7 +1,13 @@
-"""Lets the host interrupt the compiling of a long query. rdflib and sqlglot have no place to pass a callback."""
+"""Keeps the compiling of a long query in hand. rdflib and sqlglot have no place to pass a callback."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from happi_pg.errors import TooComplex
+
+# The parsers recurse for each level of nesting, and SPARQL's for each triple pattern too.
+_RECURSION_LIMIT = 5_000
 
 _checks: list[Callable[[], None]] = []
 
@@ -18,3 +24,15 @@ def checked_by(check: Callable[[], None]) -> Iterator[None]:
 def allow(*_ignored: object) -> None:
     for check in _checks:
         check()
+
+
+@contextmanager
+def room_to_recurse() -> Iterator[None]:
+    before = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(before, _RECURSION_LIMIT))
+    try:
+        yield
+    except RecursionError:
+        raise TooComplex("the query is too long or too deeply nested") from None
+    finally:
+        sys.setrecursionlimit(before)

@@ -61,6 +61,8 @@ def attach(oid: int, subject: str, predicate: str, object_: str, prob: str, id_:
                 f'"{table["relname"]}" is already a graph, with other columns',
                 hint="Call happi_detach first.",
             )
+    elif database.value("SELECT happi._is_uncertain($1)", ("oid", oid)):
+        raise WrongState(f'"{table["relname"]}" is already uncertain', hint="Call happi_untrack first.")
     else:
         # The columns first appear in the order of graphs.ROLES.
         database.run_once(f"""

@@ -22,6 +22,7 @@ _IS_OUTDATED = """
         OR EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1 AND xmax <> 0 AND happi._is_superseded(xmax))
         OR EXISTS (SELECT FROM pg_constraint WHERE conrelid = $1 AND contype = 'c' AND xmax <> 0
                    AND (pg_identify_object(tableoid, oid, 0)).identity IS NULL)
+        OR EXISTS (SELECT FROM pg_rewrite WHERE ev_class = $1 AND xmax <> 0 AND happi._is_superseded(xmax))
         OR EXISTS (SELECT FROM pg_inherits WHERE inhparent = ANY (tree) AND xmax <> 0 AND happi._is_superseded(xmax))
         OR EXISTS (SELECT FROM pg_partition_tree($1) JOIN pg_class c ON c.oid = relid WHERE c.oid <> ALL (tree))
     FROM happi._with_descendants(ARRAY[$1]) tree
@@ -42,13 +43,20 @@ def latest_name(oid: int) -> list[str]:
     return database.value("SELECT happi._latest_name($1)", ("oid", oid)) or []
 
 
-def hold(oid: int) -> list[str]:
-    """Locks a table as a query would, makes sure that the snapshot can read it, and returns its latest name."""
+def lock(oid: int) -> list[str]:
+    """Locks a table as a query would. Returns the name that it had before any wait."""
     first = name = latest_name(oid)
     locked = None
     while name and name != locked:
         database.run(f"SELECT FROM {identifier(*name)} LIMIT 0")
         locked, name = name, latest_name(oid)
+    return first
+
+
+def check(oid: int, first_name: list[str] | None = None) -> list[str]:
+    """Makes sure that the snapshot can read a table that is locked, and returns its latest name."""
+    name = latest_name(oid)
+    first = name if first_name is None else first_name
     if not name or database.value(_IS_OUTDATED, ("oid", oid)):
         raise Outdated(first[-1] if first else str(oid), is_same_table=bool(name) and name == first)
     return name

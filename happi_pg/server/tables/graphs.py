@@ -76,13 +76,13 @@ class Graph:
         return [identifier(column.name) for column in self.schema.terms]
 
 
-def table_row(oid: int) -> Row:
+def table_row(oid: int, role: str = "graph") -> Row:
     if oid is None:
-        raise InvalidValue("the graph must not be NULL")
+        raise InvalidValue(f"the {role} must not be NULL")
     rows = database.run(_TABLE, ("oid", oid))
     if rows[0]["relkind"] not in "rpf" if rows else not catalog.latest_name(oid):
         raise WrongObject(f'"{rows[0]["relname"] if rows else oid}" is not a table')
-    namespace, name = catalog.hold(oid)
+    namespace, name = catalog.check(oid, catalog.lock(oid))
     # Read again, since a volatile caller may have waited for the lock.
     return {**database.run(_TABLE, ("oid", oid))[0], "nspname": namespace, "relname": name}
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from happi_pg.server import database
-from happi_pg.server.database import Row, literal
+from happi_pg.server.database import Json, Row, literal
 from happi_pg.server.views import refreshing, tracing, verifying
 from happi_pg.server.views import view as views
 
@@ -24,16 +24,27 @@ def _describe(view_id: str) -> list[Row]:
     return [{"pending_changes": refreshing.pending(view), "size": size, **shown, **nested}]
 
 
+def _impact(view_id: str, fact: int) -> list[Row]:
+    view = views.load(view_id)
+    return tracing.impact(view, view.query.fact_of_id(fact))
+
+
+def _impact_of_row(view_id: str, oid: int, key: str) -> list[Row]:
+    view = views.load(view_id)
+    return tracing.impact(view, view.query.fact_of_row(oid, key))
+
+
 def _creating_call(view_id: str, graph: str) -> list[str]:
     view = views.load(view_id)
-    arguments = [literal(view.name), literal(view.control["query"]), literal(graph)]
+    is_sparql = bool(view.registered["graph"])
+    arguments = [literal(view.name), literal(view.control["query"])] + [literal(graph)] * is_sparql
     if view.threshold:
         arguments.append(f"threshold => {view.threshold!r}")
     defaults = {"mode": "immediate", "method": "auto"}
     arguments += [
         f"{name} => {literal(view.control[name])}" for name in defaults if view.control[name] != defaults[name]
     ]
-    return [f"SELECT happi_create_view({', '.join(arguments)});"]
+    return [f"SELECT happi_create_{'' if is_sparql else 'sql_'}view({', '.join(arguments)});"]
 
 
 _ACTIONS: dict[str, Callable[..., list[Any] | str | None]] = {
@@ -42,7 +53,8 @@ _ACTIONS: dict[str, Callable[..., list[Any] | str | None]] = {
     "migrate": refreshing.migrate,
     "verify": lambda view_id: verifying.problems(views.load(view_id)),
     "trace": lambda view_id: tracing.trace_sql(views.load(view_id)),
-    "impact": lambda view_id, fact: tracing.impact(views.load(view_id), fact),
+    "impact": _impact,
+    "impact_of_row": _impact_of_row,
     "is_stale": lambda view_id: [verifying.is_stale(views.load(view_id))],
     "describe": _describe,
     "creating_call": _creating_call,
@@ -54,4 +66,11 @@ def perform(view_id: str, action: str, arguments: list[Any]) -> str:
     result = _ACTIONS[action](view_id, *arguments)
     if isinstance(result, str):
         return result
-    return f"SELECT jsonb_array_elements({literal(json.dumps(result or [], ensure_ascii=False))})"
+    text = f"[{', '.join(map(_as_json, result or []))}]"
+    return f"SELECT jsonb_array_elements({literal(text)})"
+
+
+def _as_json(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_as_json(key)}: {_as_json(item)}' for key, item in value.items())}}}"
+    return value.text if isinstance(value, Json) else json.dumps(value, ensure_ascii=False)

@@ -1,13 +1,16 @@
-"""happi_create_view."""
+"""happi_create_view and happi_create_sql_view."""
 
 from __future__ import annotations
 
 import json
 import secrets
+from collections.abc import Sequence
 
 from happi_pg.errors import InvalidValue, Unsupported, excerpt
 from happi_pg.inference.solving.methods import check_method
-from happi_pg.server import compiling, database, queries, settings
+from happi_pg.server import database, settings
+from happi_pg.server.asking import compiling, sparql_queries, sql_queries
+from happi_pg.server.asking.probing import Prober
 from happi_pg.server.database import identifier
 from happi_pg.server.tables import attaching, graphs
 from happi_pg.server.views import relation, staleness
@@ -19,54 +22,87 @@ _SYSTEM_COLUMNS = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid")
 
 
 def create_view(
-    name: str, sparql: str, graph_oid: int, threshold: float, mode: str, method: str, namespace: str, search_path: str
+    name: str,
+    query: str,
+    graph_oid: int | bool,
+    threshold: float,
+    mode: str,
+    method: str,
+    namespace: str,
+    search_path: str,
 ) -> int:
-    queries.check_threshold(threshold)
+    """`graph_oid` is False for a query in SQL."""
+    settings.check_threshold(threshold)
     check_method(method)
     if mode not in ("immediate", "deferred"):
         raise InvalidValue(f"there is no mode {excerpt(mode)}", hint="Use 'immediate' or 'deferred'.")
     recorded = settings.current_texts()
     settings.parse(recorded)
-    graph = graphs.describe(graph_oid)
-    if obstacle := database.value(
-        "SELECT happi._view_obstacle(ARRAY[$1], '{}', (SELECT oid FROM pg_roles WHERE rolname = current_user))",
-        ("oid", graph_oid),
-    ):
-        raise Unsupported(
-            f"a live view could not follow every write, because {obstacle}",
-            hint="Query the table with happi_query instead.",
-        )
-    plan = compiling.view_plan(sparql, graph.schema)
-
     view_id = secrets.token_hex(6)
     table = attaching.new_relation_name(name, namespace)
-    _create_relation(table, plan.variables)
+    if graph_oid is False:
+        _prepare_for_sql(view_id, table, query, search_path)
+    else:
+        _prepare_for_sparql(table, query, graph_oid)
     database.run(
         "SELECT happi._register_view($1, $2::regclass, $3, $4)",
-        *(("text", view_id), ("text", table), ("oid", graph_oid), ("text", mode)),
+        *(("text", view_id), ("text", table), ("oid", graph_oid or None), ("text", mode)),
     )
-    definition = [sparql, mode, threshold, method, json.dumps(recorded), search_path]
+    _refuse(database.value("SELECT happi._view_obstacle(v) FROM happi._views v WHERE id = $1", ("text", view_id)))
+    definition = [query, mode, threshold, method, json.dumps(recorded), search_path]
     views.define(view_id, dict(zip(views.DEFINITION, definition, strict=True)))
     staleness.watch(views.load(view_id))
     staleness.check_snapshot_is_fresh()
     database.run_once(f"INSERT INTO {views.table_name(view_id)} DEFAULT VALUES")
     view = views.load(view_id)
     view.register("is_unchecked", "bool", False)
-    # Waiting for the writers under way, the table may have changed.
-    if view.graph.schema == graph.schema:
-        view.keep_plan(plan)
-    queries.warn_of_missing_prefixes(graph, sparql)
-
     rebuilding.compute(view, working_out.options(view, may_postpone=True, strict=True))
     return relation.fill(view)
 
 
-def _create_relation(table: str, variables: list[str]) -> None:
-    for variable in variables:
-        if variable in _PROB_COLUMNS + _SYSTEM_COLUMNS or len(variable.encode()) > attaching.MAX_NAME_BYTES:
-            raise InvalidValue(f"?{variable} cannot be the name of a view's column", hint="Rename the variable.")
-    columns = [f"{identifier(name)} text" for name in variables] + [f"{name} float8" for name in _PROB_COLUMNS]
+def _refuse(obstacle: str | None) -> None:
+    if obstacle:
+        hint = "Query the tables with happi_sql or happi_query instead."
+        if obstacle.endswith("has no key"):
+            hint = "Give it a primary key and call happi_track again, or pass key => ARRAY[...] to that."
+        elif obstacle.endswith("IMMUTABLE"):
+            hint = "Declare it so, if its result depends on its arguments alone."
+        raise Unsupported(f"a live view could not follow every change, because {obstacle}", hint=hint)
+
+
+def _check_tables(oids: Sequence[int]) -> None:
+    role = "(SELECT oid FROM pg_roles WHERE rolname = current_user)"
+    _refuse(database.value(f"SELECT happi._view_obstacle($1, '{{}}', {role})", ("oid[]", oids)))
+
+
+def _prepare_for_sparql(table: str, sparql: str, graph_oid: int) -> None:
+    graph = graphs.describe(graph_oid)
+    _check_tables([graph_oid])
+    variables = compiling.view_plan(sparql, graph.schema).variables
+    sparql_queries.warn_of_missing_prefixes(graph, sparql)
+    _create_relation(table, [(variable, "text") for variable in variables])
+
+
+def _prepare_for_sql(view_id: str, table: str, sql: str, search_path: str) -> None:
+    prober = Prober(search_path)
+    text, outputs = sql_queries.compiled(sql, prober, lambda compiler: compiler.for_storing())
+    tables = list(prober.tables.values())
+    _check_tables([each.oid for each in tables if not each.is_view])
+    sql_queries.say_if_certain(tables)
+    _create_relation(table, [(output.name, output.type) for output in outputs])
+    (namespace, _) = database.value("SELECT happi._latest_name($1::regclass)", ("text", table))
+    if not namespace.startswith("pg_temp"):
+        with prober.as_caller():
+            database.run_once(f"CREATE VIEW {identifier(namespace, f'_view_{view_id}_query')} AS {text}")
+
+
+def _create_relation(table: str, columns: Sequence[tuple[str, str]]) -> None:
+    for name, _ in columns:
+        if name in _PROB_COLUMNS + _SYSTEM_COLUMNS or len(name.encode()) > attaching.MAX_NAME_BYTES:
+            raise InvalidValue(f"?{name} cannot be the name of a view's column", hint="Rename it, as with AS.")
+    typed = [f"{identifier(name)} {type_name}" for name, type_name in columns]
+    typed += [f"{name} float8" for name in _PROB_COLUMNS]
     # Room on each page lets a changed probability leave the indexes alone.
     database.run_once(
-        f"CREATE TABLE {table} ({', '.join(columns)}, CONSTRAINT happi_new_view CHECK (true)) WITH (fillfactor = 85)"
+        f"CREATE TABLE {table} ({', '.join(typed)}, CONSTRAINT happi_new_view CHECK (true)) WITH (fillfactor = 85)"
     )

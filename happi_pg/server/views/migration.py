@@ -15,7 +15,7 @@ def migrated(view: View) -> View:
         database.run_once(f"""
             ALTER TABLE {view.table()} RENAME sparql TO query;
             ALTER TABLE {view.table()} DROP tables;
-            ALTER TABLE {view.table("changes")} ALTER number DROP IDENTITY;
+            ALTER TABLE {view.table("changes")} ALTER number DROP IDENTITY, ADD keys text[];
             ALTER TABLE {view.table("changes")}
                 ALTER number TYPE uuid USING gen_random_uuid(), ALTER number SET DEFAULT gen_random_uuid()""")
         views.define(view.id, view.control)

@@ -10,13 +10,15 @@ from happi_pg.server.views.keeping import changes, maintenance, rebuilding
 from happi_pg.server.views.view import View
 
 
-def apply_changes(view_id: str, replaced: list[int] | None, reweighted: list[int] | None) -> None:
+def apply_changes(
+    view_id: str, replaced: list[int] | None, reweighted: list[int] | None, keys: list[str] | None
+) -> None:
     """None stands for a change that calls for a rebuild."""
     view = _locked(view_id)
     if _needs_rebuild(view) or replaced is None or reweighted is None:
         rebuilding.rebuild(view, may_postpone=True)
     else:
-        maintenance.apply(view, changes.read(view, replaced, reweighted))
+        maintenance.apply(view, changes.read(view, replaced, reweighted, keys or ()))
 
 
 def apply_log(view_id: str) -> None:
@@ -30,7 +32,7 @@ def apply_log(view_id: str) -> None:
 def refresh(view_id: str, rebuild: bool) -> None:
     view = views.load(view_id)
     # Table locks come before the view's lock, as they do for a writer.
-    view.graph  # noqa: B018
+    view.query.fingerprint()
     if view.registered["format"] < views.FORMAT:
         view = _locked(view_id)
     if staleness.faults(view):
@@ -54,7 +56,7 @@ def catch_up(view_id: str) -> None:
     view = views.load(view_id)
     if view.is_deferred:
         staleness.watch(view)
-    elif not database.value("SELECT happi._try_to_lock($1)", ("oid", view.registered["graph"])):
+    elif not database.value("SELECT happi._try_to_lock($1)", view.lock_key):
         raise WrongState("a writer is under way, so the next write will catch up instead")
     database.run("SELECT happi._follow($1, $2, NULL)", ("text", view_id), ("text", view.control["mode"]))
 
@@ -88,10 +90,10 @@ def _apply_log(view: View) -> None:
         entries = database.run(f"SELECT * FROM {log}")
         if any(entry["replaced"] is None for entry in entries):
             return [], None
-        replaced, reweighted = (
-            [id_ for entry in entries for id_ in entry[kind]] for kind in ("replaced", "reweighted")
+        listed = (
+            [item for entry in entries for item in entry[kind] or ()] for kind in ("replaced", "reweighted", "keys")
         )
-        return [entry["number"] for entry in entries], changes.read(view, replaced, reweighted)
+        return [entry["number"] for entry in entries], changes.read(view, *listed)
 
     view.plan  # noqa: B018 - may write, so it cannot wait until the snapshot below
     # Writers go on meanwhile, and the view must show one state of the graph, not a mix.

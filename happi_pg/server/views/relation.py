@@ -30,7 +30,30 @@ def prob_columns(view: View) -> list[str]:
 
 
 def terms_array(view: View, alias: str) -> str:
-    return f"ARRAY[{', '.join(f'{alias}.{column}' for column in term_columns(view))}]::pg_catalog.text[]"
+    terms = (f"{alias}.{column}" + "::pg_catalog.text" * bool(view.types) for column in term_columns(view))
+    return f"ARRAY[{', '.join(terms)}]::pg_catalog.text[]"
+
+
+def typed_terms(view: View, terms: str) -> list[str]:
+    """The columns of a row, from an array of their texts."""
+    if not view.types:
+        return [f"{terms}[{n}]" for n in range(1, len(term_columns(view)) + 1)]
+    return [f"CAST({terms}[{n}] AS {type_name})" for n, type_name in enumerate(view.types, 1)]
+
+
+def answer(view: View, values: Sequence[str]) -> str:
+    """The jsonb that happi_query or happi_sql gives for a row."""
+    pairs = zip(map(database.literal, view.stored_plan.variables), values, strict=True)
+    whole = " || ".join(["'{}'::jsonb", *(f"jsonb_build_object({name}, {value})" for name, value in pairs)])
+    return f"jsonb_strip_nulls({whole})" if view.registered["graph"] else f"({whole})"
+
+
+def _hash(view: View, values: Sequence[str]) -> str:
+    """The text of most types can change with the settings, and an index must not."""
+    if not view.types:
+        return f"happi._key(ARRAY[{', '.join(values)}]::pg_catalog.text[])"
+    hashed = [value for value, is_hashable in zip(values, view.hashable, strict=True) if is_hashable]
+    return f"pg_catalog.hash_record_extended(ROW({', '.join(hashed)}), 0)"
 
 
 def is_shown(view: View) -> str:
@@ -43,9 +66,10 @@ def shown_answers(view: View) -> str:
 
 
 def _matches(view: View) -> str:
-    if not view.registered["primary_key"]:
-        return f"happi._key({terms_array(view, 'v')}) = happi._key(s.terms)"
-    return " AND ".join(f"v.{c} = s.terms[{n}]" for n, c in enumerate(term_columns(view), 1)) or "true"
+    ours, theirs = [f"v.{column}" for column in term_columns(view)], typed_terms(view, "s.terms")
+    if view.registered["primary_key"]:
+        return " AND ".join(f"{a} = {b}" for a, b in zip(ours, theirs, strict=True)) or "true"
+    return f"{_hash(view, ours)} = {_hash(view, theirs)} AND {terms_array(view, 'v')} OPERATOR(pg_catalog.=) s.terms"
 
 
 def _prob_pairs(view: View) -> list[tuple[str, str]]:
@@ -58,7 +82,7 @@ def _is_same(view: View) -> str:
 
 def _merge(view: View, source: str) -> str:
     terms, probs, pairs, is_same = term_columns(view), prob_columns(view), _prob_pairs(view), _is_same(view)
-    values = [*(f"s.terms[{n}]" for n in range(1, len(terms) + 1)), *(new for _, new in pairs)]
+    values = [*typed_terms(view, "s.terms"), *(new for _, new in pairs)]
     return f"""
         MERGE INTO {view.name} v USING ({source}) s ON {_matches(view)}
         WHEN MATCHED AND s.prob IS NULL THEN DELETE
@@ -112,7 +136,7 @@ def synchronise(view: View) -> None:
 def fill(view: View) -> int:
     """Fills a new view and gives it its key. Returns its number of rows."""
     terms = term_columns(view)
-    outputs = ", ".join([*(f"terms[{n}]" for n in range(1, len(terms) + 1)), "prob, prob_low, prob_high"])
+    outputs = ", ".join([*typed_terms(view, "terms"), "prob, prob_low, prob_high"])
     inserted: Any = database.run_once(f"INSERT INTO {view.name} SELECT {outputs} FROM ({shown_answers(view)}) s")
     if view.plan.may_be_unbound or len(terms) > _MOST_KEY_COLUMNS or _has_long_terms(view):
         _add_hash_key(view)
@@ -132,5 +156,5 @@ def _key_by_hash(view: View) -> None:
 def _add_hash_key(view: View) -> None:
     """Stands in for a primary key, which can hold neither NULL nor very long terms."""
     database.run_once(f"""
-        CREATE UNIQUE INDEX ON {view.name} (happi._key({terms_array(view, identifier(view.registered["name"][1]))}));
+        CREATE {"" if view.types else "UNIQUE"} INDEX ON {view.name} ({_hash(view, term_columns(view))});
         ALTER TABLE {view.name} REPLICA IDENTITY FULL""")

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import json
-
 from happi_pg.inference.explaining import semirings
 from happi_pg.inference.provenance import packed
 from happi_pg.server import database, settings, solving
-from happi_pg.server.database import Row, literal
+from happi_pg.server.database import Json, Row
 from happi_pg.server.views import relation
 from happi_pg.server.views.keeping import fact_index
 from happi_pg.server.views.view import View
 
 
 def _answer(view: View) -> str:
-    names = ", ".join(map(literal, view.stored_plan.variables))
-    return f"jsonb_strip_nulls(jsonb_object(ARRAY[{names}]::text[], terms))"
+    return relation.answer(view, relation.typed_terms(view, "terms"))
 
 
 def trace_sql(view: View) -> str:
-    return f"""SELECT jsonb_build_array({_answer(view)}, happi._traced(derivations, {literal(view.graph.name)}))
-               FROM {view.table("answers")} WHERE {relation.is_shown(view)}"""
+    shown = f"SELECT terms, derivations FROM {view.table('answers')} WHERE {relation.is_shown(view)}"
+    return f"SELECT jsonb_build_array({_answer(view)}, provenance) FROM ({view.query.traced_sql(shown)}) t"
 
 
 def impact(view: View, fact: int) -> list[Row]:
@@ -42,5 +39,5 @@ def impact(view: View, fact: int) -> list[Row]:
             prob = solving.single_number(provenance, "auto", budget)
             without = solving.single_number(semirings.what_if(provenance, {fact: 0.0}), "auto", budget)
             fall = float(f"{prob - without:.12g}")
-            found.append({"answer": json.loads(row["answer"]), "prob": prob, "prob_without": without, "impact": fall})
+            found.append({"answer": Json(row["answer"]), "prob": prob, "prob_without": without, "impact": fall})
     return sorted(found, key=lambda row: -row["impact"])

@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 
-from happi_pg.server import database, queries
-from happi_pg.server.database import Row
+from happi_pg.server import database
+from happi_pg.server.database import Json, Row
 from happi_pg.server.views import relation, staleness
 from happi_pg.server.views.view import View
 
@@ -43,28 +43,30 @@ def _was_restored_wrong(view: View, differences: Callable[[], list[Row]]) -> boo
 
 def _differences(view: View) -> list[Row]:
     """Rows with bounds count as equal where their intervals overlap."""
-    sparql, method = view.control["query"], "sample" if view.control["method"] == "sample" else "auto"
+    method = "sample" if view.control["method"] == "sample" else "auto"
+    answer = relation.answer(view, [f"v.{column}" for column in relation.term_columns(view)])
     prob, low, high = relation.prob_columns(view)
     recorded = {f"happi.{name}": text for name, text in json.loads(view.control["settings"]).items()}
     # What probing finds holds for one snapshot, and here each statement takes its own.
-    with database.locally_set({**recorded, "happi.shortcuts_off": f"{recorded['happi.shortcuts_off']} probing"}):
+    as_recorded = {**recorded, "happi.shortcuts_off": f"{recorded['happi.shortcuts_off']} probing"}
+    with database.locally_set(as_recorded):
+        fresh = view.query.answers_sql(method)
+    with database.locally_set(as_recorded | view.query.listing_settings(is_rebuild=False)):
         rows = database.run_once(
             f"""SELECT CASE WHEN f.answer IS NULL THEN 'the row is no answer'
                             WHEN s.answer IS NULL THEN 'the answer is missing'
                             ELSE 'the probability differs' END AS problem,
                        answer, s.prob AS stored, f.prob AS expected
-                FROM (SELECT jsonb_strip_nulls(jsonb_object($2, {relation.terms_array(view, "v")})),
-                             {prob}, {low}, {high} FROM {view.name} v) s (answer, prob, low, high)
-                FULL JOIN ({queries.answers_sql(sparql, view.graph.oid, 0, method)}) f (answer, prob, low, high)
+                FROM (SELECT {answer}, {prob}, {low}, {high} FROM {view.name} v) s (answer, prob, low, high)
+                FULL JOIN ({fresh}) f (answer, prob, low, high)
                 USING (answer)
-                WHERE CASE WHEN s.answer IS NULL THEN f.low > $3 * (1 + $4) OR f.low = f.high AND f.low = $3
-                           ELSE (s.prob BETWEEN s.low AND s.high AND s.prob >= $3
-                                 AND s.low / (1 + $4) <= f.high + $5 AND f.low / (1 + $4) <= s.high + $5
+                WHERE CASE WHEN s.answer IS NULL THEN f.low > $2 * (1 + $3) OR f.low = f.high AND f.low = $2
+                           ELSE (s.prob BETWEEN s.low AND s.high AND s.prob >= $2
+                                 AND s.low / (1 + $3) <= f.high + $4 AND f.low / (1 + $3) <= s.high + $4
                            ) IS NOT TRUE END""",
             ("float8", 0),
-            ("text[]", view.stored_plan.variables),
             ("float8", view.threshold),
             ("float8", _TOLERANCE),
             ("float8", 0 if view.stored_plan.is_monotone else _TOLERANCE),
         )
-    return [{**row, "answer": json.loads(row["answer"])} for row in rows]
+    return [{**row, "answer": Json(row["answer"])} for row in rows]

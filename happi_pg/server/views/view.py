@@ -12,9 +12,9 @@ from typing import Any
 import happi_pg
 from happi_pg.errors import NotPermitted, SnapshotTooOld, WrongState
 from happi_pg.planning.compiled import ViewPlan
-from happi_pg.server import compiling, database
+from happi_pg.server import database
+from happi_pg.server.asking.view_queries import GraphQuery, SqlQuery, ViewQuery
 from happi_pg.server.database import Row, identifier
-from happi_pg.server.tables import graphs
 
 FORMAT = 2
 COUNTERS = ("added", "offset", "rebuilt", "solved", "postponed", "bounded", "rebuilds")
@@ -31,11 +31,18 @@ DEFINITION = {
 _MOST_ROWS_FOR_KEPT_PLAN = 500
 
 _REGISTERED = """
-    SELECT v.relation::oid, v.graph::oid, v.format, v.is_stale, v.is_unchecked, happi._latest_name(c.oid) AS name,
+    SELECT v.relation::oid, v.graph::oid, v.tables::oid[], v.inputs, v.format, v.is_stale, v.is_unchecked, happi._latest_name(c.oid) AS name,
            pg_get_userbyid(c.relowner) = current_user AS is_own,
            ARRAY(SELECT (happi._latest_name(c.oid, n))[3] FROM generate_series(1, v.width) n) AS columns,
            (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key
     FROM happi._views v JOIN pg_class c ON c.oid = v.relation WHERE v.id = $1
+"""
+_TYPES = """
+    SELECT format_type(atttypid, atttypmod) AS label, typtype = 'e' OR EXISTS (
+               SELECT FROM pg_opclass c JOIN pg_am a ON a.oid = opcmethod WHERE amname = 'hash' AND opcdefault
+               AND opcintype IN (atttypid, typelem, CASE WHEN typname IN ('varchar', '_varchar') THEN 'text'::regtype END)
+               AND opcintype < 16384) AS is_hashable
+    FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = $1 AND attnum BETWEEN 1 AND $2 ORDER BY attnum
 """
 _DEFAULTS = """
     SELECT attname, coalesce(pg_get_expr(adbin, adrelid), 'NULL') AS value
@@ -68,27 +75,47 @@ class View:
         return float(self.control["threshold"])
 
     @cached_property
-    def graph(self) -> graphs.Graph:
-        return graphs.describe(self.registered["graph"])
+    def query(self) -> ViewQuery:
+        entry = self.registered
+        if entry["graph"]:
+            return GraphQuery(self.control["query"], entry["graph"])
+        return SqlQuery(self.table("query"), entry["tables"], entry["inputs"], self.control["search_path"])
+
+    @cached_property
+    def _typed_columns(self) -> Sequence[Row]:
+        if self.registered["graph"]:
+            return []
+        rows = database.run(_TYPES, ("oid", self.registered["relation"]), ("int4", len(self.registered["columns"]) - 3))
+        return rows if any(row["label"] != "text" for row in rows) else []
+
+    @property
+    def types(self) -> list[str]:
+        """Empty if every column is text."""
+        return [row["label"] for row in self._typed_columns]
+
+    @property
+    def hashable(self) -> list[bool]:
+        return [row["is_hashable"] for row in self._typed_columns]
+
+    @property
+    def lock_key(self) -> tuple[str, int | None]:
+        return _lock_key(self.registered)
 
     @cached_property
     def plan(self) -> ViewPlan:
         """Stored, so that triggers need no compiler, and made again after a rename or an upgrade."""
         if self.control["plan_made_for"] != self._plan_depends_on:
-            self.keep_plan(self._compile())
+            self.keep_plan(self.query.compile())
         return self.stored_plan
 
     @property
     def stored_plan(self) -> ViewPlan:
         """Its SQL may be out of date, but reading it writes nothing, so it works on a standby."""
-        return ViewPlan(**json.loads(self.control["plan"])) if self.control["plan"] else self._compile()
+        return ViewPlan(**json.loads(self.control["plan"])) if self.control["plan"] else self.query.compile()
 
-    def _compile(self) -> ViewPlan:
-        return compiling.view_plan(self.control["query"], self.graph.schema)
-
-    @property
+    @cached_property
     def _plan_depends_on(self) -> str:
-        return f"{happi_pg.__version__} {self.graph.schema}"
+        return f"{happi_pg.__version__} {self.query.fingerprint()}"
 
     def keep_plan(self, plan: ViewPlan) -> None:
         self.control.update(plan=json.dumps(asdict(plan)), plan_made_for=self._plan_depends_on)
@@ -117,9 +144,8 @@ class View:
     @cached_property
     def _size_class(self) -> tuple[int, int]:
         size = database.value(
-            "SELECT pg_relation_size($1) + pg_relation_size($2)",
-            ("oid", self.registered["graph"]),
-            ("oid", self.registered["relation"]),
+            "SELECT sum(pg_relation_size(tbl))::int8 FROM unnest($1) tbl",
+            ("oid[]", [*self.registered["tables"], self.registered["relation"]]),
         )
         return size.bit_length(), self.control["answers"].bit_length()
 
@@ -144,6 +170,11 @@ def define(view_id: str, definition: Row) -> None:
     database.run_once(f"ALTER TABLE {table_name(view_id)} {', '.join(defaults)}")
 
 
+def _lock_key(registered: Row) -> tuple[str, int | None]:
+    """Any of an immediate view's tables gives the same lock."""
+    return "oid", next(iter(registered["tables"]), None)
+
+
 def _registered(view_id: str) -> Row:
     for registered in database.run(_REGISTERED, ("text", view_id)):
         if not registered["name"]:
@@ -163,7 +194,7 @@ def _registered(view_id: str) -> Row:
 def load(view_id: str, *, lock: bool = False) -> View:
     registered, table = _registered(view_id), table_name(view_id)
     if lock:
-        database.run("SELECT happi._lock_graph($1)", ("oid", registered["graph"]))
+        database.run("SELECT happi._lock_table($1)", _lock_key(registered))
     # Under REPEATABLE READ, the lock alone would let a writer go on from an old snapshot.
     for row in database.run(f"SELECT * FROM {table}" + (" FOR UPDATE" if lock else "")):
         control = dict(row)

@@ -9,8 +9,6 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,8 +25,7 @@ from happi_pg.sparql.terms import XSD, Literal
 
 MAX_QUERY_LENGTH = 100_000
 MAX_NESTING = 32
-# The parser recurses for each level of nesting and for each triple pattern.
-_RECURSION_LIMIT = 5_000
+
 
 _STRING_OR_IRI = r"""
     "{3}(?:[^\\]|\\.)*?"{3} | '{3}(?:[^\\]|\\.)*?'{3} | "(?:[^"\\\n]|\\.)*" | '(?:[^'\\\n]|\\.)*'
@@ -104,18 +101,6 @@ def _adjust_grammar() -> None:
 
 
 _adjust_grammar()
-
-
-@contextmanager
-def room_to_recurse() -> Iterator[None]:
-    before = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(before, _RECURSION_LIMIT))
-    try:
-        yield
-    except RecursionError:
-        raise TooComplex("the query is too long or too deeply nested") from None
-    finally:
-        sys.setrecursionlimit(before)
 
 
 def parse(text: str) -> tuple[Any, Any]:

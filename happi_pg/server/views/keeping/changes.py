@@ -1,7 +1,7 @@
 """Reads what some changed facts mean for a view.
 
 One statement can fire several triggers, each of which sees the final table. So a change is only a
-set of ids, what became of them is read from the graph, and applying a change twice does no harm.
+set of ids, what became of them is read from the tables, and applying a change twice does no harm.
 """
 
 from __future__ import annotations
@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 
 from happi_pg.server import database
 from happi_pg.server.database import Row
-from happi_pg.server.tables import graphs
 from happi_pg.server.views.keeping import fact_index
 from happi_pg.server.views.view import View
 
@@ -42,24 +41,30 @@ def spellings(view: View) -> list[bool] | None:
     return found
 
 
-def read(view: View, replaced: Collection[int], reweighted: Collection[int]) -> Change | None:
+def read(view: View, replaced: Collection[int], reweighted: Collection[int], keys: Collection[str]) -> Change | None:
     """None if the view must be rebuilt, or if that is cheaper."""
-    ids = {*replaced, *reweighted}
+    ids, keys, plan = {*replaced, *reweighted}, {*keys}, view.plan
     if len(ids) > max(_ALWAYS_INCREMENTAL, _SHARE_OF_FACTS * view.control["facts"]):
         return None
-    probs = graphs.present_probabilities(view.graph, ids, view.look_up)
+    if any(key.startswith((f"{{{slot},", f"{{{slot}}}")) for slot in plan.rebuilt_by for key in keys):
+        return None
+    probs = view.query.probabilities(plan, ids, keys, view.look_up)
     change = Change({*replaced} | (ids - probs.keys()), probs, fact_index.answers_using(view, ids))
     if change.replaced and spellings(view) != view.control["spellings"]:
         return None
-    is_listed = not change.replaced or (_is_small(view, change) and _list_derivations(view, change))
-    return change if is_listed and _is_small(view, change) else None
+    if change.replaced:
+        with database.locally_set(view.query.listing_settings(is_rebuild=False)):
+            is_listed = _is_small(view, change) and _list_derivations(view, change, keys)
+        if not is_listed:
+            return None
+    return change if _is_small(view, change) else None
 
 
 def _is_small(view: View, change: Change) -> bool:
     return bool(len(change.affected) <= max(_ALWAYS_INCREMENTAL, _SHARE_OF_ANSWERS * view.control["answers"]))
 
 
-def _list_derivations(view: View, change: Change) -> bool:
+def _list_derivations(view: View, change: Change, keys: Collection[str]) -> bool:
     """Returns whether that could be done."""
     plan = view.plan
     delta = plan.through_facts or plan.answers_through_facts
@@ -71,6 +76,7 @@ def _list_derivations(view: View, change: Change) -> bool:
             f"SELECT happi._key(terms) AS key, terms::text, {derivations}, count FROM ({delta}) a",
             ("int8[]", arrived),
             ("int8", most_listed()),
+            ("text[]", list(keys)),
         )
         change.new_derivations = {row["key"]: row for row in rows}
         change.affected.update(change.new_derivations)

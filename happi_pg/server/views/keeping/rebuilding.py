@@ -6,16 +6,15 @@ from collections import Counter
 from typing import Any
 
 from happi_pg.server import database
-from happi_pg.server.tables import contents, graphs
 from happi_pg.server.views import relation
 from happi_pg.server.views.keeping import fact_index, working_out
 from happi_pg.server.views.view import View
 
 
 def compute(view: View, options: str) -> None:
-    """Fills the empty tables. One statement reads the graph and empties the log, so both at one moment."""
-    graphs.check_facts(view.graph)
-    with database.locally_set(contents.planner_settings(view.graph)):
+    """Fills the empty tables. One statement reads the tables and empties the log, so both at one moment."""
+    view.query.check_facts()
+    with database.locally_set(view.query.listing_settings(is_rebuild=True)):
         answers = _fill_answers(view, options)
     view.record(Counter(), answers=answers, **fact_index.build(view))
 

@@ -7,7 +7,8 @@ from collections.abc import Hashable
 from happi_pg.errors import InvalidValue
 from happi_pg.inference.solving.methods import check_method
 from happi_pg.planning.compiled import Options
-from happi_pg.server import compiling, database, settings
+from happi_pg.server import database, settings
+from happi_pg.server.asking import compiling
 from happi_pg.server.tables import catalog, contents, graphs
 
 
@@ -23,14 +24,8 @@ def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:
             )
 
 
-def check_threshold(threshold: float | str | None) -> None:
-    # JSON carries NaN and the infinities as strings.
-    if not isinstance(threshold, int | float) or not 0 <= threshold <= 1:
-        raise InvalidValue(f"the threshold is {'NULL' if threshold is None else threshold}, not between 0 and 1")
-
-
 def answers_sql(sparql: str, graph_oid: int, threshold: float, method: str) -> str:
-    check_threshold(threshold)
+    settings.check_threshold(threshold)
     return _prepare_to_run("answers", sparql, graph_oid, method)
 
 

@@ -1,6 +1,6 @@
-"""The one way in to the SPARQL compiler.
+"""The one way in to the compilers.
 
-Importing it takes a third of a second, which aggregates and triggers should not pay, so that
+Importing one takes a third of a second, which aggregates and triggers should not pay, so that
 happens on first use.
 """
 
@@ -20,19 +20,16 @@ from happi_pg.sparql.schema import GraphSchema
 
 
 @contextmanager
-def _compiler() -> Iterator[None]:
-    with private_libraries(), interrupts.checked_by(settings.budget().allow_interrupt):
-        from happi_pg.sparql.parsing import grammar
-
-        with grammar.room_to_recurse():
-            yield
+def compiler() -> Iterator[None]:
+    with private_libraries(), interrupts.checked_by(settings.budget().allow_interrupt), interrupts.room_to_recurse():
+        yield
 
 
 @functools.lru_cache(maxsize=128)
 def parse(sparql: str | None) -> Query:
     if sparql is None:
         raise InvalidValue("the query must not be NULL")
-    with _compiler():
+    with compiler():
         from happi_pg.sparql.parsing import translate
 
         return translate.translate(sparql)
@@ -42,7 +39,7 @@ def parse(sparql: str | None) -> Query:
 def statement(kind: str, sparql: str, schema: GraphSchema, *options: Hashable) -> str:
     """`kind` names a function of happi_pg.sparql.queries."""
     query = parse(sparql)
-    with _compiler():
+    with compiler():
         from happi_pg.sparql import queries
 
         return str(getattr(queries, kind)(query, schema, *options))
@@ -50,14 +47,15 @@ def statement(kind: str, sparql: str, schema: GraphSchema, *options: Hashable) -
 
 def view_plan(sparql: str, schema: GraphSchema) -> ViewPlan:
     query = parse(sparql)
-    with _compiler():
+    with compiler():
         from happi_pg.sparql import queries
 
         return queries.view_plan(query, schema)
 
 
 def load_all() -> None:
-    with _compiler():
+    with compiler():
+        import happi_pg.relational.queries  # noqa: F401
         from happi_pg.sparql import queries  # noqa: F401
         from happi_pg.sparql.parsing import translate  # noqa: F401
 

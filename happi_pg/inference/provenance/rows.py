@@ -1,0 +1,117 @@
+"""Provenance whose facts are rows of several tables, known by their keys."""
+
+from __future__ import annotations
+
+import json
+import struct
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from happi_pg.errors import DuplicateId, Malformed
+from happi_pg.inference.budget import Budget
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, Row
+from happi_pg.packing import CELL, NAME, mark
+
+_LENGTH = struct.Struct(">I")
+_NAME = mark(NAME)
+
+
+def without_names(packed: bytes, budget: Budget) -> tuple[bytes, dict[int, str]]:
+    """The plain packed form, and the name that came before each fact."""
+    cells, names = [], {}
+    place = 0
+    while place < len(packed):
+        budget.allow_interrupt()
+        name = None
+        if packed.startswith(_NAME, place):
+            start = place + CELL.size + _LENGTH.size
+            place = start + int.from_bytes(packed[start - _LENGTH.size : start], "big")
+            name = packed[start:place].decode(errors="replace")
+        cells.append(packed[place : place + CELL.size])
+        place += CELL.size
+        if len(cells[-1]) < CELL.size:
+            raise Malformed("the packed derivations are cut short")
+        if name:
+            names[CELL.unpack(cells[-1])[0]] = name
+    return b"".join(cells), names
+
+
+def renumbered(derivations: Sequence[Derivation], numbers: Mapping[int, int]) -> tuple[Derivation, ...]:
+    """A fact without a number is certain, and is left out."""
+    return tuple(
+        tuple(
+            Condition(item.negated, renumbered(item.derivations, numbers))
+            if isinstance(item, Condition)
+            else numbers[item]
+            for item in derivation
+            if isinstance(item, Condition) or item in numbers
+        )
+        for derivation in derivations
+    )
+
+
+def _natural_order(row: Row) -> tuple[str, list[tuple[float, str]]]:
+    values = json.loads(row.key)
+    return row.table, [(value, "") if type(value) in (int, float) else (0, str(value)) for value in values]
+
+
+def with_rows(provenance: Provenance, names: Mapping[int, str], sources: Sequence[Mapping[str, Any]]) -> Provenance:
+    """A name is a JSON array of a place in `sources` and a key.
+
+    The facts of one table with an integer key are numbered by it. Any others are numbered from 1.
+    """
+    rows = {}
+    for fact, prob in provenance.probs.items():
+        if fact in names:
+            slot, _, key = names[fact][1:].partition(", ")
+            rows[fact] = Row(sources[int(slot)]["table"], tuple(sources[int(slot)]["columns"]), f"[{key}")
+        elif prob < 1:
+            # A deferred view can still hold a row that its table has lost.
+            rows[fact] = Row("", ("id",), f"[{fact}]")
+    if len(set(rows.values())) < len(rows):
+        seen = list(rows.values())
+        twice = next(row for row in seen if seen.count(row) > 1)
+        raise DuplicateId(f"two rows of {twice.table} have the key {twice.key}")
+    uncertain = [source for source in sources if not source["is_certain"]]
+    keys = {fact: row.key[1:-1] for fact, row in rows.items()}
+    is_by_key = len(uncertain) == 1 and all(key.removeprefix("-").isdigit() and len(key) < 19 for key in keys.values())
+    ordered = sorted(rows, key=lambda fact: _natural_order(rows[fact]))
+    numbers = {fact: int(keys[fact]) if is_by_key else number for number, fact in enumerate(ordered, 1)}
+    named = Provenance(
+        renumbered(provenance.derivations, numbers),
+        {number: provenance.probs[fact] for fact, number in numbers.items()},
+        provenance.has_conditions,
+    )
+    if is_by_key and uncertain[0]["is_graph"]:
+        named.graph = uncertain[0]["table"]
+    else:
+        named.rows = {number: rows[fact] for fact, number in numbers.items()}
+    return named
+
+
+def rows_of(provenance: Provenance) -> Mapping[int, Row]:
+    if provenance.rows is not None:
+        return provenance.rows
+    return {fact: Row(provenance.graph or "", ("id",), f"[{fact}]") for fact in provenance.probs}
+
+
+def key_values(row: Row) -> list[str]:
+    """The JSON of each of a key's values, as it was written."""
+    values, rest = [], row.key.strip()[1:]
+    for _ in row.columns:
+        rest = rest.lstrip()
+        end = json.JSONDecoder().raw_decode(rest)[1]
+        values.append(rest[:end])
+        rest = rest[end:].lstrip()[1:]
+    return values
+
+
+def in_numbers_of(first: Provenance, second: Provenance) -> Provenance:
+    """The second, with each row that the first has too under the number that it has there."""
+    known = {(row.table, row.key): fact for fact, row in rows_of(first).items()}
+    fresh = max(first.probs, default=0) + 1
+    numbers = {
+        fact: known.get((row.table, row.key), fresh + n) for n, (fact, row) in enumerate(rows_of(second).items())
+    }
+    probs = {numbers[fact]: prob for fact, prob in second.probs.items()}
+    return Provenance(renumbered(second.derivations, numbers), probs, second.has_conditions)

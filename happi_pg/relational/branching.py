@@ -1,0 +1,298 @@
+"""Queries to branches. Answers are sets, so DISTINCT, GROUP BY and ALL change nothing."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning.branches import Aliases, Branch, check_size
+from happi_pg.planning.columns import Column
+from happi_pg.planning.writing import nodes
+from happi_pg.relational import reading, verbatim
+from happi_pg.relational.database import Database, Table, refusal
+from happi_pg.relational.identities import ForQueries
+from happi_pg.relational.joins import Joiner, Row, common_column
+from happi_pg.relational.parsing import skeletons
+from happi_pg.relational.parsing.structure import (
+    AliasedJoin,
+    Body,
+    Derived,
+    Function,
+    Join,
+    Query,
+    Relation,
+    Select,
+    SetOperation,
+    Source,
+)
+from happi_pg.relational.parsing.tokens import Token, Tokens, split, tokenize, unwrapped, walk
+from happi_pg.relational.predicates import Arm, Predicates, proviso, same_row
+from happi_pg.relational.scopes import Field, Names, Range, Scope, renamed
+from happi_pg.relational.select_lists import SelectList
+
+_SYSTEM_COLUMNS = {"ctid": "tid", "tableoid": "oid", "xmin": "xid", "xmax": "xid", "cmin": "cid", "cmax": "cid"}
+_AFTERWARDS = "Apply it to the answers, outside the call."
+
+
+class Brancher:
+    def __init__(self, database: Database, identities: ForQueries, *, has_standard_strings: bool) -> None:
+        self.database, self.identities, self._has_standard_strings = database, identities, has_standard_strings
+        self.writer = verbatim.Writer(database, Aliases())
+        self.predicates = Predicates(self.writer, self._for_predicate, identities.follows_certain_tables)
+        # The alias of each use of a table whose rows are facts.
+        self.fact_aliases: set[str] = set()
+        # For each outermost star that leaves out a probability, the columns that it stands for.
+        self.spelled_stars: dict[Token, tuple[str, int]] = {}
+        self._prob_columns: set[tuple[str, str]] = set()
+        self._views: dict[int, Query] = {}
+
+    def subquery(self, query: Query, scope: Scope) -> list[Arm]:
+        """What is certain is left to PostgreSQL, unless a live view could follow it row by row."""
+        is_uncertain = reading.is_uncertain(query, scope, self.database)
+        if is_uncertain or self.identities.follows_certain_tables:
+            try:
+                return self.arms(query, scope)
+            except Unsupported:
+                if is_uncertain:
+                    raise
+        return [self.as_written(query, scope)]
+
+    def as_written(self, query: Query, scope: Scope) -> Arm:
+        alias = self.writer.aliases("_t")
+        fields = verbatim.fields_of(self.writer.columns(query, scope), alias)
+        node, is_correlated = self.writer.query(query, scope)
+        source = (nodes.lateral if is_correlated else nodes.subquery)(node, alias, [f.value.name for f in fields])
+        return Arm(Branch((source,)), fields)
+
+    def _for_predicate(self, query: Query, scope: Scope, is_exists: bool) -> list[Arm]:
+        limit = [token.key or token.text for token in query.cut]
+        if is_exists and len(limit) == 2 and limit[0] == "limit" and limit[1].isdigit() and int(limit[1]):
+            query = replace(query, cut=())
+        return self.arms(query, scope, is_exists=is_exists)
+
+    def arms(
+        self,
+        body: Body,
+        scope: Scope,
+        *,
+        is_outermost: bool = False,
+        is_exists: bool = False,
+        keys: Sequence[Tokens] = (),
+    ) -> list[Arm]:
+        """`keys` are more expressions to work out, after the select list."""
+        match body:
+            case Query():
+                if "".join(token.key or token.text for token in body.cut) not in ("", "offset0", "limitall"):
+                    raise refusal("LIMIT, OFFSET or FETCH in a subquery", "Move it to the outermost query.")
+                scope = scope.defining(body.with_queries, is_recursive=body.is_recursive)
+                # An aggregate there would make one group of all rows.
+                checked = body.order if isinstance(body.body, Select) else ()
+                if any(self.writer.calls(key, "aggregate") for key in checked):
+                    raise refusal("an aggregate or a window function in ORDER BY", _AFTERWARDS)
+                return self.arms(body.body, scope, is_outermost=is_outermost, is_exists=is_exists, keys=keys)
+            case Select():
+                return self._select(body, scope, is_outermost, is_exists, keys)
+            case SetOperation():
+                return self._set_operation(body, scope, is_outermost)
+        return [self._certain(verbatim.as_query(body.tokens), scope, "a subquery in VALUES")]
+
+    def _certain(self, query: Query, scope: Scope, feature: str) -> Arm:
+        if reading.is_uncertain(query, scope, self.database):
+            raise refusal(feature, "Join the uncertain tables in FROM instead.")
+        return self.as_written(query, scope)
+
+    def _operand(self, body: Body, scope: Scope, is_outermost: bool) -> list[Arm]:
+        try:
+            return self.arms(body, scope, is_outermost=is_outermost)
+        except Unsupported:
+            if isinstance(body, SetOperation) or reading.is_uncertain(body, scope, self.database):
+                raise
+        return [self.as_written(body if isinstance(body, Query) else verbatim.as_query(body.tokens), scope)]
+
+    def _set_operation(self, operation: SetOperation, scope: Scope, is_outermost: bool) -> list[Arm]:
+        if operation.kind == "EXCEPT" and operation.keeps_duplicates:
+            raise refusal("EXCEPT ALL", "Use EXCEPT, or NOT EXISTS.")
+        lefts, rights = (self._operand(side, scope, is_outermost) for side in (operation.left, operation.right))
+        if len(lefts[0].fields) != len(rights[0].fields):
+            raise Unsupported(
+                f"a * on one side of {operation.kind} is not supported where it leaves out a probability",
+                hint="Name the columns.",
+            )
+        columns = [common_column(pair, self.database) for pair in zip(lefts[0].fields, rights[0].fields, strict=True)]
+
+        def conformed(arm: Arm) -> Arm:
+            fields = [
+                replace(field.cast(column).named(column.name), is_prob=left.is_prob and right.is_prob)
+                for field, column, left, right in zip(
+                    arm.fields, columns, lefts[0].fields, rights[0].fields, strict=True
+                )
+            ]
+            return Arm(arm.branch, fields)
+
+        def kept(left: Arm) -> Arm:
+            matches = [right.branch.also(*same_row(left.fields, right.fields)) for right in map(conformed, rights)]
+            return Arm(left.branch.then(proviso(operation.kind == "EXCEPT", matches)), left.fields)
+
+        arms = list(map(conformed, lefts + rights) if operation.kind == "UNION" else map(kept, map(conformed, lefts)))
+        check_size([arm.branch for arm in arms])
+        return arms
+
+    def _select(
+        self, select: Select, scope: Scope, is_outermost: bool, is_exists: bool, keys: Sequence[Tokens]
+    ) -> list[Arm]:
+        _check_clauses(select)
+        words = Counter(
+            token.name or token.key for token, _ in walk([*select.tokens, *(t for key in keys for t in key)])
+        )
+        rows = [Row(Branch(), Names())]
+        for source in select.sources:
+            rows = [
+                Row(row.branch.then(more.branch), row.names + more.names)
+                for row in rows
+                for more in self._rows(source, scope, row.names, words)
+            ]
+            check_size([row.branch for row in rows])
+        arms = []
+        for branch, names in rows:
+            inner = scope.inside(names)
+            for clause in ("where", "having"):
+                branch = branch.then(self.predicates.holds(select.clauses.get(clause, ()), inner))
+            targets = SelectList(self.predicates, inner, is_outermost=is_outermost)
+            if is_exists and not targets.may_drop_rows(select.targets):
+                arms.append(Arm(branch, []))
+            else:
+                arms += [Arm(branch.then(arm.branch), arm.fields) for arm in targets.arms(select.targets, keys)]
+            self.spelled_stars |= targets.spelled_stars
+            check_size([arm.branch for arm in arms])
+        return arms
+
+    def _rows(self, source: Source, scope: Scope, earlier: Names, words: Counter[str]) -> list[Row]:
+        """`earlier` is what LATERAL can see, and `words` are those of the whole SELECT."""
+        match source:
+            case Join():
+                lefts = self._rows(source.left, scope, earlier, words)
+                first = self._rows(source.right, scope, earlier + lefts[0].names, words)
+
+                def rights_of(left: Row) -> list[Row]:
+                    return first if left is lefts[0] else self._rows(source.right, scope, earlier + left.names, words)
+
+                is_used = _may_be_used(source, first[0].names, words)
+                return Joiner(source, scope, self.predicates).rows(lefts, rights_of, is_right_used=is_used)
+            case AliasedJoin():
+                rows = self._rows(source.join, scope, earlier, words + Counter("*"))
+                return [
+                    _row(Arm(row.branch, renamed(row.names.fields, source.alias)), source.alias.name) for row in rows
+                ]
+            case Function():
+                arm = self._certain(
+                    verbatim.selected_from(source.tokens), scope.inside(earlier), "a function's argument"
+                )
+                return [_row(arm, source.name, arm.fields[0] if len(arm.fields) == 1 else None)]
+            case Derived():
+                arms = self.subquery(source.query, scope.inside(earlier) if source.is_lateral else scope)
+                name = source.alias.name if source.alias else ""
+                return [_row(Arm(arm.branch, renamed(arm.fields, source.alias)), name) for arm in arms]
+        return self._relation(source, scope)
+
+    def _relation(self, relation: Relation, scope: Scope) -> list[Row]:
+        name = relation.alias.name if relation.alias else relation.name[-1]
+        if definition := reading.definition_of(relation, scope):
+            query = verbatim.defined(definition)
+            if reading.is_recursive(definition):
+                arms = [self._certain(query, definition.scope, "WITH RECURSIVE")]
+            else:
+                arms = self.subquery(query, definition.scope)
+            named = (
+                Arm(arm.branch, renamed(renamed(arm.fields, definition.query.alias), relation.alias)) for arm in arms
+            )
+            return [_row(arm, name) for arm in named]
+        table = self.database.table(relation.name)
+        if relation.sampled:
+            return [_row(self._certain(verbatim.selected_from(relation.sampled), scope, "TABLESAMPLE"), name)]
+        if table.is_view and (table.is_uncertain or self.identities.follows_certain_tables):
+            return [_of_table(arm, table, relation, is_stored=False) for arm in self._view(table)]
+        if table.is_uncertain and not table.prob and not relation.is_only:
+            raise Unsupported(
+                f'reading uncertain rows through "{table.name}", which is not uncertain itself, is not supported',
+                hint=f'Call happi_track on "{table.name}", or name its partitions or heirs.',
+            )
+        return [_of_table(self._table(table, relation), table, relation, is_stored=True)]
+
+    def _view(self, view: Table) -> list[Arm]:
+        if view.oid not in self._views:
+            tokens = tokenize(self.database.definition(view), has_standard_strings=self._has_standard_strings)
+            self._views[view.oid] = skeletons.parse([token for token in tokens if token.key != ";"])
+        arms = self.subquery(self._views[view.oid], Scope())
+
+        def field(found: Field, column: Column) -> Field:
+            # A view's stars were spelled out when it was made, so a probability under its own name counts as one.
+            is_prob = (found.value.text("table"), column.name) in self._prob_columns and found.value.name == column.name
+            return replace(found.settled.named(column.name), is_prob=is_prob)
+
+        return [Arm(arm.branch, list(map(field, arm.fields, view.columns))) for arm in arms]
+
+    def _table(self, table: Table, relation: Relation) -> Arm:
+        alias = self.writer.aliases("_t")
+        fact = self.identities.fact(table, alias)
+        if fact:
+            self.fact_aliases.add(alias)
+        if table.prob:
+            self._prob_columns.add((alias, table.prob.name))
+        source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=relation.is_only)
+        fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
+        return Arm(Branch((source,), (fact,) if fact else (), tuple(self.identities.tests(table, alias))), fields)
+
+
+def _row(arm: Arm, name: str, whole: Field | None = None) -> Row:
+    fields = tuple(replace(field.settled, is_prob=field.is_prob) for field in arm.fields)
+    return Row(arm.branch, Names((Range(name, fields, whole=whole),), fields))
+
+
+def _of_table(arm: Arm, table: Table, relation: Relation, *, is_stored: bool) -> Row:
+    fields = renamed(arm.fields, relation.alias)
+    row_type = Column("", nodes.to_sql(nodes.column(table.namespace, table.name)))
+    system: Iterator[Field] = iter(())
+    if is_stored:
+        alias = nodes.alias_of(arm.branch.sources[0])
+        whole = nodes.described(alias, row_type)
+        columns = [] if table.is_view else [Column(*pair) for pair in _SYSTEM_COLUMNS.items()]
+        system = (Field(column, nodes.described(alias, column)) for column in columns)
+    else:
+        values = [part for field in fields for part in (", ", field.value)][1:]
+        whole = nodes.verbatim("CAST(ROW(", *values, f") AS {row_type.type})")
+    is_renamed = relation.alias and relation.alias.columns
+    named = Range(
+        relation.alias.name if relation.alias else table.name,
+        fields,
+        None if relation.alias else table.namespace,
+        None if is_renamed else Field(row_type, whole),
+        tuple(system),
+    )
+    return Row(arm.branch, Names((named,), fields))
+
+
+def _check_clauses(select: Select) -> None:
+    clauses = select.clauses
+    if "distinct" in clauses:
+        raise refusal("DISTINCT ON", "Write it with NOT EXISTS: keep the rows that no other row comes before.")
+    if "having" in clauses and "group" not in clauses:
+        raise refusal("HAVING without GROUP BY", _AFTERWARDS)
+    grouping = clauses.get("group", ())
+    for key in split(grouping[1:] if grouping and grouping[0].key in ("all", "distinct") else grouping):
+        first, *rest = unwrapped(key)
+        is_empty = first.is_parenthesised and not first.items
+        if is_empty or (first.key in ("rollup", "cube", "grouping") and rest and rest[-1].is_parenthesised):
+            raise refusal("a grouping set, ROLLUP or CUBE", "Write a UNION of one query for each grouping.")
+
+
+def _may_be_used(join: Join, right: Names, words: Counter[str]) -> bool:
+    """Whether anything but the join's own condition could mean a column of its right side."""
+    if not isinstance(join.right, Relation) or words["*"] or words["natural"]:
+        return True
+    alias = join.right.alias
+    own = Counter(token.name for token, _ in walk([*join.on, *join.right.written]))
+    own.update([alias.name, *alias.columns] if alias else [])
+    names = {field.name for each in right.ranges for field in (*each.fields, *each.system_fields, each.row)}
+    return any(words[name] > own[name] for name in names - set(join.using or ()))

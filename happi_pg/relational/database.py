@@ -1,0 +1,66 @@
+"""What the compiler needs to ask of PostgreSQL. Plain values, which need no sqlglot."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning.columns import Column
+
+
+@dataclass(frozen=True)
+class Table:
+    """Or a view, or anything else that FROM can name."""
+
+    oid: int
+    namespace: str
+    name: str
+    columns: tuple[Column, ...]
+    # Itself, or the uncertain table that it is a partition or an heir of.
+    root: int
+    # Whether any of its rows are uncertain. A view or a parent can be so without a probability of its own.
+    is_uncertain: bool = False
+    prob: Column | None = None
+    # The columns that name a row.
+    key: tuple[Column, ...] = ()
+    # Whether an index proves that over all of the root.
+    is_key_enforced: bool = False
+    # Sets of columns in which no two rows agree, and those that an index starts with.
+    unique_keys: tuple[tuple[str, ...], ...] = ()
+    indexed: tuple[str, ...] = ()
+    # Whether the root has partitions or heirs, and whether any of them is foreign.
+    is_tree: bool = False
+    is_foreign: bool = False
+    is_view: bool = False
+
+    @property
+    def has_integer_key(self) -> bool:
+        return len(self.key) == 1 and self.key[0].is_integer
+
+
+class Database(Protocol):
+    """Names are read under the caller's search path."""
+
+    def table(self, name: Sequence[str]) -> Table: ...
+
+    def seen(self) -> list[Table]:
+        """Every table that has been asked for."""
+
+    def definition(self, view: Table) -> str:
+        """Refuses a view whose tables the caller would not read as the view does."""
+
+    def columns(self, sql: str) -> list[Column]: ...
+
+    def fault(self, sql: str) -> str | None:
+        """The SQLSTATE with which PostgreSQL rejects a query, if it does."""
+
+    def function_kinds(self, names: Collection[str]) -> dict[str, set[str]]:
+        """What some function of each name is: aggregate, set or unsteady."""
+
+    def expected_rows(self, sql: str) -> float: ...
+
+
+def refusal(feature: str, hint: str) -> Unsupported:
+    return Unsupported(f"{feature} over uncertain rows is not supported", hint=hint)

@@ -1,0 +1,113 @@
+"""Joins to branches. An outer join gives the inner join, and each side's rows provided that no match holds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from sqlglot import exp
+
+from happi_pg.planning.branches import Branch, check_size
+from happi_pg.planning.columns import Column
+from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.relational.database import Database
+from happi_pg.relational.parsing.structure import Join
+from happi_pg.relational.predicates import Predicates, proviso
+from happi_pg.relational.scopes import Field, Names, Range, Scope, null_of
+
+
+class Row(NamedTuple):
+    """A branch of some items of FROM, and the values of their names in it."""
+
+    branch: Branch
+    names: Names
+
+
+def common_column(fields: Sequence[Field], database: Database) -> Column:
+    """The type that UNION and USING give to these."""
+    columns = [field.column for field in fields if not field.is_untyped] or [fields[0].column]
+    if len({column.type for column in columns}) == 1:
+        return replace(columns[0], name=fields[0].name)
+    (found,) = database.columns(nodes.to_sql(nodes.union_all([nodes.select([null_of(column)]) for column in columns])))
+    return replace(found, name=fields[0].name)
+
+
+class Joiner:
+    def __init__(self, join: Join, scope: Scope, predicates: Predicates) -> None:
+        self.join, self.scope, self.predicates = join, scope, predicates
+
+    def rows(
+        self, lefts: Sequence[Row], rights_of: Callable[[Row], Sequence[Row]], *, is_right_used: bool
+    ) -> list[Row]:
+        rows: list[Row] = []
+        for left in lefts:
+            rights = rights_of(left)
+            if self.join.side == "LEFT" and not is_right_used and not self.join.using_alias:
+                # With or without a match, the left row is there.
+                rows.append(Row(left.branch, self._names(left.names, rights[0].names.nulled)))
+            else:
+                rows += self._with_left(left, rights)
+            check_size([row.branch for row in rows])
+        for right in rights_of(lefts[0]) if self.join.side in ("RIGHT", "FULL") else ():
+            matches = [left.branch.then(self._matching(left, right)) for left in lefts]
+            names = self._names(lefts[0].names.nulled, right.names, side=1)
+            rows.append(Row(right.branch.then(proviso(True, matches)), names))
+        return rows
+
+    def _with_left(self, left: Row, rights: Sequence[Row]) -> Iterator[Row]:
+        matches = [Row(right.branch.then(self._matching(left, right)), right.names) for right in rights]
+        is_outer = self.join.side in ("LEFT", "FULL")
+        if is_outer and len(matches) == 1 and not (matches[0].branch.facts or matches[0].branch.conditions):
+            yield self._certain_outer_join(left, matches[0])
+            return
+        for match in matches:
+            names = self._names(left.names, match.names, side=int(self.join.side == "RIGHT"))
+            yield Row(left.branch.then(match.branch), names)
+        if is_outer:
+            unmatched = proviso(True, [match.branch for match in matches])
+            yield Row(left.branch.then(unmatched), self._names(left.names, rights[0].names.nulled))
+
+    def _certain_outer_join(self, left: Row, match: Row) -> Row:
+        """The same in every world, so PostgreSQL's own outer join does it, in one branch."""
+        sources, outputs = match.branch.sources, list[Node]()
+        is_table = len(sources) == 1 and isinstance(sources[0], exp.Table)
+        is_table = is_table and all(references.plain_column(f.value) for f in match.names.fields)
+        is_table = is_table and all(r.whole and references.plain_column(r.whole.value) for r in match.names.ranges)
+        alias = self.predicates.writer.aliases("_j")
+
+        def moved(field: Field) -> Field:
+            column = replace(field.column, may_be_null=True)
+            if is_table:
+                table, name = references.key_of(field.value)
+            else:
+                table, name = alias, f"c{len(outputs)}"
+                outputs.append(nodes.named(field.value, name))
+            return replace(field, column=column, value=nodes.described(table, replace(column, name=name)))
+
+        ranges = [each if is_table else replace(each, whole=each.row, system_fields=()) for each in match.names.ranges]
+        names = Names(tuple(ranges), match.names.fields).mapped(moved)
+        if is_table:
+            joined = nodes.left_join(sources[0], nodes.all_of(match.branch.where))
+        else:
+            joined = nodes.left_join(nodes.lateral(match.branch.select(outputs), alias), exp.true())
+        return Row(left.branch.then(Branch((joined,))), self._names(left.names, names))
+
+    def _pairs(self, left: Names, right: Names) -> list[tuple[Field, Field]]:
+        by_name = [{field.name: field for field in names.fields} for names in (left, right)]
+        using = [name for name in by_name[0] if name in by_name[1]] if self.join.using is None else self.join.using
+        return [(by_name[0][name], by_name[1][name]) for name in using]
+
+    def _matching(self, left: Row, right: Row) -> Branch:
+        equalities = (nodes.equal(a.value, b.value) for a, b in self._pairs(left.names, right.names))
+        return self.predicates.holds(self.join.on, self.scope.inside(left.names + right.names)).also(*equalities)
+
+    def _names(self, left: Names, right: Names, side: int = 0) -> Names:
+        """The columns of USING come first and once, with the values of one side."""
+        pairs = self._pairs(left, right)
+        merged = tuple(pair[side].cast(common_column(pair, self.predicates.writer.database)) for pair in pairs)
+        taken = {field.name for field in merged}
+        rest = tuple(field for field in left.fields + right.fields if field.name not in taken)
+        alias = (Range(self.join.using_alias, merged),) if self.join.using_alias else ()
+        return Names(left.ranges + right.ranges + alias, merged + rest)

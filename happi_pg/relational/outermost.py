@@ -1,0 +1,107 @@
+"""The outermost query, whose ORDER BY, LIMIT and OFFSET act on the list of answers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from happi_pg.planning.plans import SortKey
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.relational import reading, verbatim
+from happi_pg.relational.branching import Brancher
+from happi_pg.relational.database import refusal
+from happi_pg.relational.parsing import skeletons
+from happi_pg.relational.parsing.structure import Query, Select
+from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens, at, unwrapped
+from happi_pg.relational.predicates import Arm
+from happi_pg.relational.scopes import Scope
+
+
+class Outermost(NamedTuple):
+    # Their fields are the answer's columns, then any keys to sort by.
+    arms: Sequence[Arm]
+    width: int
+    order: Sequence[SortKey]
+    cut: Node | None
+    keeps_ties: bool
+
+
+def translate(query: Query, brancher: Brancher) -> Outermost:
+    scope = Scope()
+    # Brackets around the whole change nothing.
+    while isinstance(inner := query.body, Query) and (inner.order or inner.cut) and not (query.order or query.cut):
+        scope, query = scope.defining(query.with_queries, is_recursive=query.is_recursive), inner
+    cut = _cut(query, scope.defining(query.with_queries, is_recursive=query.is_recursive), brancher)
+    keeps_ties = any(token.key == "ties" for token in query.cut)
+    if reading.is_uncertain(query, scope, brancher.database):
+        return Outermost(*_uncertain(query, scope, brancher), cut, keeps_ties)
+    if not (query.order or query.cut):
+        arms = brancher.subquery(query, scope)
+        return Outermost(arms, len(arms[0].fields), [], None, False)
+    # PostgreSQL's own order ranks the rows, and so the answers.
+    kept = [token for token in query.tokens if keeps_ties or token not in query.cut]
+    numbered = skeletons.query_around("SELECT *, row_number() OVER () FROM", Token(GROUP, "(", items=kept), "_rows")
+    arm = brancher.as_written(numbered, scope)
+    width = len(arm.fields) - 1
+    return Outermost([arm], width, [SortKey(width, "")] if query.order else [], None if keeps_ties else cut, False)
+
+
+def _cut(query: Query, scope: Scope, brancher: Brancher) -> Node | None:
+    if reading.is_uncertain(query.cut, scope, brancher.database):
+        raise refusal("a subquery in LIMIT or OFFSET", "Give a number.")
+
+    def rewrite(items: Tokens, place: int, _caller: Token) -> tuple[verbatim.Parts, int] | None:
+        return ([brancher.writer.expression([items[place]], scope)], 1) if items[place].is_subquery else None
+
+    return nodes.verbatim(*verbatim.written(query.cut, rewrite)) if query.cut else None
+
+
+def _direction(key: Tokens) -> tuple[Tokens, str]:
+    end = len(key) - 2 * (at(key, len(key) - 2).key == "nulls" and key[-1].key in ("first", "last"))
+    end -= key[end - 1].key in ("asc", "desc")
+    end = next((place for place in range(end) if key[place].key == "using"), end)
+    return unwrapped(key[:end]), verbatim.as_text(key[end:])
+
+
+def _uncertain(query: Query, scope: Scope, brancher: Brancher) -> tuple[list[Arm], int, list[SortKey]]:
+    plain = replace(query, order=[], cut=())
+    arms = brancher.arms(plain, scope, is_outermost=True)
+    names = [field.name for field in arms[0].fields]
+    order, keys = [], list[Tokens]()
+    for expression, direction in map(_direction, query.order):
+        first = expression[0]
+        if len(expression) == 1 and first.name in names:
+            order.append(SortKey(names.index(first.name), direction))
+        elif len(expression) == 1 and first.kind == NUMBER:
+            if brancher.spelled_stars:
+                raise refusal("ORDER BY a position after a * that leaves out a probability", "Name the column.")
+            order.append(SortKey(int(first.text.replace("_", "")) - 1, direction))
+        else:
+            order.append(SortKey(len(names) + len(keys), direction))
+            keys.append(expression)
+    if not keys:
+        return arms, len(names), order
+    body = query.body
+    while isinstance(body, Query):
+        body = body.body
+    if not isinstance(body, Select):
+        raise refusal("ORDER BY a column that a * leaves out of a set operation", "Name the columns.")
+    arms = brancher.arms(plain, scope, is_outermost=True, keys=keys)
+    # A key that is one of the columns needs no ranking of derivations.
+    same = [_same_column(arms, len(names), len(names) + n) for n in range(len(keys))]
+    if None in same:
+        return arms, len(names), order
+    order = [
+        key if key.position < len(names) else SortKey(same[key.position - len(names)] or 0, key.direction)
+        for key in order
+    ]
+    return [Arm(arm.branch, arm.fields[: len(names)]) for arm in arms], len(names), order
+
+
+def _same_column(arms: Sequence[Arm], width: int, position: int) -> int | None:
+    def is_same(other: int) -> bool:
+        return all(nodes.to_sql(arm.fields[other].value) == nodes.to_sql(arm.fields[position].value) for arm in arms)
+
+    return next(filter(is_same, range(width)), None)

@@ -1,0 +1,219 @@
+"""Takes an expression apart just far enough: into its logic, its subqueries, and the names that may be columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from happi_pg.errors import Unsupported
+from happi_pg.relational.parsing.tokens import (
+    GROUP,
+    MARK,
+    NOTHING,
+    OPERATOR,
+    STRING,
+    Token,
+    Tokens,
+    at,
+    dotted_name,
+    tokenize,
+)
+
+COMPARISONS = ("=", "<>", "!=", "<", ">", "<=", ">=")
+AS = tokenize(" AS")
+
+# Reserved words that an operand follows.
+_PREFIXES = frozenset(
+    [
+        "all",
+        "and",
+        "any",
+        "array",
+        "asymmetric",
+        "both",
+        "case",
+        "distinct",
+        "else",
+        "for",
+        "from",
+        "ilike",
+        "in",
+        "leading",
+        "like",
+        "not",
+        "or",
+        "placing",
+        "similar",
+        "some",
+        "symmetric",
+        "then",
+        "to",
+        "trailing",
+        "variadic",
+        "when",
+    ]
+)
+# Other words that an operand follows, where they come after one.
+_INFIXES = frozenset(["between", "by", "escape", "overlaps", "passing", "uescape", "value", "ref"])
+_NO_COLUMNS = frozenset(
+    [
+        "true",
+        "false",
+        "null",
+        "end",
+        "current_catalog",
+        "current_date",
+        "current_role",
+        "current_schema",
+        "current_time",
+        "current_timestamp",
+        "current_user",
+        "localtime",
+        "localtimestamp",
+        "session_user",
+        "user",
+    ]
+)
+# Words that end an expression, and so are no label.
+_LAST_WORDS = frozenset(
+    ["end", "isnull", "notnull", "day", "hour", "minute", "month", "second", "year", "precision", "varying"]
+)
+# The first argument of these is a keyword or a name.
+_KEYWORD_FIRST = ("extract", "xmlelement", "xmlpi", "xmlparse", "xmlserialize")
+_TYPE_STARTS = {"double": "precision", "time": "with", "timestamp": "with", "character": "varying", "bit": "varying"}
+
+
+def operand_places(items: Tokens, caller: str = "") -> Iterator[int]:
+    """Where a name stands that can only be a column or a table. `caller` is the word before the bracket."""
+    place, expects_operand = int(caller in _KEYWORD_FIRST), caller != "extract"
+    place += caller in ("xmlelement", "xmlpi")
+    while place < len(items):
+        token, before = items[place], at(items, place - 1)
+        if not token.is_name:
+            is_operator_call = token.kind == GROUP and before.key == "operator"
+            is_link = token.kind in (OPERATOR, MARK) and token.key not in ("::", ".") and before.key != "."
+            expects_operand = is_link or is_operator_call
+        elif token.key in _PREFIXES:
+            # In IS NOT UNKNOWN, NOT BETWEEN and DAY TO SECOND a keyword follows.
+            is_glue = token.key == "not" or (token.key == "to" and before.key != "similar")
+            expects_operand = expects_operand if is_glue else True
+        elif not expects_operand:
+            expects_operand = token.key in _INFIXES or (token.key == "zone" and at(items, place - 2).key == "at")
+        else:
+            length = 2 * len(dotted_name(items, place)) - 1
+            after = at(items, place + length)
+            is_type = after.kind == STRING or after.key.removesuffix("out") == _TYPE_STARTS.get(token.key)
+            is_form = caller == "normalize" and before.key == ","
+            if not (
+                is_type or is_form or after.is_parenthesised or after.key in ("=>", ":=") or token.key in _NO_COLUMNS
+            ):
+                yield place
+            place, expects_operand = place + length - 1, False
+        place += 1
+
+
+def without_label(target: Tokens) -> tuple[Tokens, str | None]:
+    """An item of a select list, and the name after its AS."""
+    if len(target) > 2 and target[-2].key == "as":
+        return target[:-2], target[-1].name
+    return target, None
+
+
+def may_end_in_label(target: Tokens) -> bool:
+    """A label needs no AS. Only PostgreSQL can tell it from the last word of a type or a test."""
+    last, before = target[-1], at(target, len(target) - 2)
+    is_linked = before is NOTHING or (before.kind in (OPERATOR, MARK) and at(target, len(target) - 3).key != ".")
+    return last.is_name and not is_linked and last.key not in _LAST_WORDS - {"end"}
+
+
+def outermost(items: Tokens) -> Iterator[int]:
+    """The places outside any CASE, but for that of the AND of a BETWEEN."""
+    cases = betweens = 0
+    for place, token in enumerate(items):
+        cases += (token.key == "case") - (token.key == "end")
+        is_between = token.key == "between" and at(items, place + 1).key not in ("and", "or", *COMPARISONS)
+        if not cases and is_between and place not in operand_places(items):
+            betweens += 1
+        elif not cases and betweens and token.key == "and":
+            betweens -= 1
+        elif not cases:
+            yield place
+
+
+def split_at(items: Tokens, *keys: str) -> list[Tokens]:
+    places = [-1, *(place for place in outermost(items) if items[place].key in keys), len(items)]
+    return [items[start + 1 : end] for start, end in zip(places, places[1:], strict=False)]
+
+
+def sides_of_equality(items: Tokens) -> list[Tokens] | None:
+    """All that binds more loosely than = is among these words."""
+    loose = ("is", "isnull", "notnull", "not", "and", "or", "between", "any", "some", "all", *COMPARISONS)
+    return split_at(items, "=") if [token.key for token in items if token.key in loose] == ["="] else None
+
+
+class Predicate(NamedTuple):
+    """EXISTS, or `left operator ANY`, or `left operator ALL`. IN is = ANY."""
+
+    start: int
+    end: int
+    subquery: Token
+    quantifier: str
+    left: Tokens = ()
+    operator: Tokens = ()
+    is_negated: bool = False
+
+
+def predicate_at(items: Tokens, place: int) -> Predicate | None:
+    """The predicate that ends with the subquery at this place, if it is part of one."""
+    key, subquery = at(items, place - 1).key, items[place]
+    if key == "exists":
+        return Predicate(place - 1, place + 1, subquery, "exists")
+    if key == "in":
+        is_negated = at(items, place - 2).key == "not"
+        end, operator = place - 1 - is_negated, list(tokenize("="))
+    elif key in ("any", "some", "all"):
+        is_negated = False
+        end = place - 2 - (items[place - 2].kind == GROUP or at(items, place - 3).key == "not")
+        operator = list(items[end : place - 1])
+    else:
+        return None
+    start = _start_of_operand(items, end, binds_loosely=operator[-1].key in (*COMPARISONS, "like", "ilike"))
+    return Predicate(
+        start, place + 1, subquery, "all" if key == "all" else "any", items[start:end], operator, is_negated
+    )
+
+
+def _start_of_operand(items: Tokens, end: int, *, binds_loosely: bool) -> int:
+    unclear = ("is", "isnull", "notnull", "between", "like", "ilike", "similar", "in", "from", "for", *COMPARISONS)
+    cases = 0
+    for place in reversed(range(end)):
+        token = items[place]
+        is_boundary = token.key in (",", "=>", ":=", "and", "or", "not", "when", "then", "else", "case")
+        if not cases and is_boundary and at(items, place - 1).key != "is":
+            return place + 1
+        if not cases and (token.key in unclear or (token.kind == OPERATOR and not binds_loosely)):
+            raise Unsupported(
+                f"{token.text} next to IN, ANY or ALL over uncertain rows is not supported without brackets",
+                hint="Put brackets around the left operand.",
+            )
+        cases += (token.key == "end") - (token.key == "case")
+    return 0
+
+
+def first_subquery(
+    items: Tokens, is_wanted: Callable[[Token], bool]
+) -> tuple[Tokens, int, Callable[[Tokens], Tokens]] | None:
+    """The list that holds it, its place there, and a function that gives the whole with another list in its stead."""
+    for place, token in enumerate(items):
+        if token.is_subquery:
+            if is_wanted(token):
+                return items, place, lambda changed: changed
+        elif token.kind == GROUP and (found := first_subquery(token.items, is_wanted)):
+            inner, inner_place, rebuild = found
+
+            def rebuilt(changed: Tokens, place: int = place, rebuild: Callable[[Tokens], Tokens] = rebuild) -> Tokens:
+                return [*items[:place], replace(items[place], items=list(rebuild(changed))), *items[place + 1 :]]
+
+            return inner, inner_place, rebuilt
+    return None

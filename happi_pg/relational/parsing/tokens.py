@@ -1,0 +1,206 @@
+"""SQL text to tokens, by PostgreSQL's own rules, with what stands in brackets grouped.
+
+sqlglot's tokenizer splits operators that it does not know, and undoes the escapes of strings.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from happi_pg.planning.writing import interrupts
+
+_MAX_NAME_BYTES = 63
+
+WORD, QUOTED, STRING, NUMBER, OPERATOR, MARK, GROUP = range(7)
+
+_LETTER = r"A-Za-z_\x80-\U0010ffff"
+_BLANK = r"[ \t\n\r\f\v]"
+# Two strings with a line break between them are one.
+_CONTINUED = rf"'(?:[ \t\f\v]|--[^\n\r]*)*[\n\r](?:{_BLANK}|--[^\n\r]*[\n\r])*'"
+_PLAIN, _ESCAPED = rf"'(?:[^']|''|{_CONTINUED})*'", rf"'(?:[^'\\]|''|\\.|{_CONTINUED})*'"
+_UESCAPE = rf"(?:{_BLANK}*(?i:uescape){_BLANK}*'(?P<escape>.)')?"
+
+
+def _pattern(ordinary_string: str) -> re.Pattern[str]:
+    return re.compile(
+        rf"""(?P<blank>{_BLANK}+|--[^\n\r]*) | (?P<comment>/\*)
+        | (?P<string>[eE]{_ESCAPED}|(?:[bBxX]|[uU]&){_PLAIN}|[nN]?{ordinary_string}
+                     |(?P<tag>\$(?:[{_LETTER}][{_LETTER}0-9]*)?\$).*?(?P=tag))
+        | (?P<quoted>[uU]&"(?P<escaped>(?:[^"]|"")*)"{_UESCAPE}|"(?:[^"]|"")*")
+        | (?P<word>[{_LETTER}][{_LETTER}0-9$]*)
+        | (?P<number>0[xXoObB][0-9a-fA-F_]+|(?:[0-9][0-9_]*(?:\.(?!\.)[0-9_]*)?|\.[0-9][0-9_]*)(?:[eE][+-]?[0-9]+)?)
+        | (?P<operator>(?:(?!--|/\*)[-~!@\#^&|`?+*/%<>=])+) | (?P<mark>::|:=|.)""",
+        re.VERBOSE | re.DOTALL,
+    )
+
+
+_PATTERNS = {True: _pattern(_PLAIN), False: _pattern(_ESCAPED)}
+_KINDS = {"word": WORD, "quoted": QUOTED, "string": STRING, "number": NUMBER, "operator": OPERATOR, "mark": MARK}
+_FOLD = str.maketrans("ABCDEFGHIJKLMNOPQRSTUVWXYZ", "abcdefghijklmnopqrstuvwxyz")
+
+
+@dataclass(eq=False)
+class Token:
+    kind: int
+    # As written. For a group, its opening bracket.
+    text: str
+    is_spaced: bool = True
+    # The name that a word or a quoted identifier stands for.
+    name: str = ""
+    # A word in lower case, unless its place makes it a mere name; or the text of an operator or a mark.
+    key: str = ""
+    items: list[Token] = field(default_factory=list)
+    # The structure of a subquery, once it is known.
+    parsed: Any = None
+
+    @property
+    def is_name(self) -> bool:
+        return self.kind in (WORD, QUOTED)
+
+    @property
+    def is_parenthesised(self) -> bool:
+        return self.kind == GROUP and self.text == "("
+
+    @property
+    def closing(self) -> str:
+        return ")" if self.text == "(" else "]"
+
+    @property
+    def is_subquery(self) -> bool:
+        if not (self.is_parenthesised and self.items):
+            return False
+        first, second = self.items[0], at(self.items, 1)
+        if first.is_subquery:
+            return second is NOTHING or second.key in _AFTER_OPERAND
+        return first.key in ("select", "with") or (first.key == "values" and second.is_parenthesised)
+
+
+Tokens = Sequence[Token]
+NOTHING = Token(MARK, "")
+_AFTER_OPERAND = ("union", "intersect", "except", "order", "limit", "offset", "fetch", "for")
+
+
+def at(items: Tokens, place: int) -> Token:
+    return items[place] if 0 <= place < len(items) else NOTHING
+
+
+def tokenize(text: str, *, has_standard_strings: bool = True) -> list[Token]:
+    """Takes any text. What is malformed is left for PostgreSQL to report."""
+    open_lists: list[list[Token]] = [[]]
+    for token in _flat(text, _PATTERNS[has_standard_strings]):
+        items = open_lists[-1]
+        if token.key in (")", "]") and len(open_lists) > 1:
+            _spell_out_table(open_lists.pop())
+            continue
+        # After a dot or AS, even a reserved word is a name.
+        if token.kind == WORD and at(items, len(items) - 1).key in (".", "as"):
+            token.key = token.key if token.key in ("not", "materialized") and items[-1].key == "as" else ""
+        items.append(token)
+        if token.key in ("(", "["):
+            token.kind, token.key = GROUP, ""
+            open_lists.append(token.items)
+    _spell_out_table(open_lists[0])
+    return open_lists[0]
+
+
+def _flat(text: str, pattern: re.Pattern[str]) -> Iterator[Token]:
+    place, is_spaced = 0, False
+    while match := pattern.match(text, place):
+        interrupts.allow()
+        group, written = match.lastgroup or "", match[0]
+        if group in ("blank", "comment"):
+            place, is_spaced = match.end() if group == "blank" else _end_of_comment(text, match.end()), True
+            continue
+        # An operator ends in + or - only if it has a character that standard SQL's do not.
+        if group == "operator" and not re.search(r"[~!@#^&|`?%]", written):
+            written = written.rstrip("+-") or written[0]
+        token = Token(_KINDS[group], written, is_spaced, key=written * (group in ("operator", "mark")))
+        if group == "word":
+            token.name = token.key = _cut(written.translate(_FOLD))
+        elif group == "quoted":
+            token.name = _cut(_unquoted(match))
+        yield token
+        place, is_spaced = place + len(written), False
+
+
+def _end_of_comment(text: str, place: int) -> int:
+    depth = 1
+    for match in re.compile(r"/\*|\*/").finditer(text, place):
+        depth += 1 if match[0] == "/*" else -1
+        if not depth:
+            return match.end()
+    return len(text)
+
+
+def _cut(name: str) -> str:
+    return name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
+
+
+def _unquoted(match: re.Match[str]) -> str:
+    if match["escaped"] is None:
+        return match[0][1:-1].replace('""', '"')
+    escape = re.escape(match["escape"] or "\\")
+    return (
+        re.sub(
+            rf"{escape}(?:([0-9a-fA-F]{{4}})|\+(0[0-9a-fA-F]{{5}})|({escape}))",
+            lambda found: found[3] or chr(int(found[1] or found[2], 16)),
+            match["escaped"].replace('""', '"'),
+        )
+        .encode("utf-16", "surrogatepass")
+        .decode("utf-16", "replace")
+    )
+
+
+def _spell_out_table(items: list[Token]) -> None:
+    """TABLE t is SELECT * FROM t."""
+    for place in reversed(range(len(items))):
+        before = at(items, place - 1)
+        starts_operand = before is NOTHING or before.is_subquery or before.key in (*_AFTER_OPERAND, "all", "distinct")
+        after = at(items, place + 1)
+        if items[place].key == "table" and starts_operand and after.is_name and after.key != "from":
+            items[place : place + 1] = tokenize(" SELECT * FROM")
+
+
+def depth(items: Tokens) -> int:
+    found = 0
+    while groups := [token for token in items if token.kind == GROUP]:
+        found, items = found + 1, [token for group in groups for token in group.items]
+    return found
+
+
+def walk(items: Tokens, *, into_subqueries: bool = True) -> Iterator[tuple[Token, Token]]:
+    """Every token with the one after it."""
+    for place, token in enumerate(items):
+        yield token, at(items, place + 1)
+        if token.kind == GROUP and (into_subqueries or not token.is_subquery):
+            yield from walk(token.items, into_subqueries=into_subqueries)
+
+
+def split(items: Tokens, is_separator: Callable[[Token], bool] = lambda token: token.key == ",") -> list[Tokens]:
+    pieces: list[list[Token]] = [[]]
+    for token in items:
+        if is_separator(token):
+            pieces.append([])
+        else:
+            pieces[-1].append(token)
+    return list(pieces) if items else []
+
+
+def unwrapped(items: Tokens) -> Tokens:
+    """Without brackets that only group."""
+    while (
+        len(items) == 1 and items[0].is_parenthesised and not items[0].is_subquery and len(split(items[0].items)) == 1
+    ):
+        items = items[0].items
+    return items
+
+
+def dotted_name(items: Tokens, start: int) -> list[Token]:
+    """The names of a.b.c, of which the last may be a star."""
+    parts = [items[start]]
+    while at(items, start + 2 * len(parts) - 1).key == "." and start + 2 * len(parts) < len(items):
+        parts.append(items[start + 2 * len(parts)])
+    return parts

@@ -1,0 +1,188 @@
+"""Tests to conditions, with SQL's three truth values in every world.
+
+A test becomes a *proviso*: a branch without sources, which has a row where the test has the wanted value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import reduce
+from typing import NamedTuple
+
+from sqlglot import exp
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning.branches import Branch, Condition, check_size
+from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.relational import reading, verbatim
+from happi_pg.relational.database import refusal
+from happi_pg.relational.parsing import operands, skeletons
+from happi_pg.relational.parsing.operands import Predicate
+from happi_pg.relational.parsing.structure import Query
+from happi_pg.relational.parsing.tokens import NUMBER, STRING, Token, Tokens, split, tokenize, unwrapped
+from happi_pg.relational.scopes import Field, Scope
+
+
+class Arm(NamedTuple):
+    """A branch of a query, and the values of the query's columns in it."""
+
+    branch: Branch
+    fields: Sequence[Field]
+
+
+def proviso(negated: bool, branches: Sequence[Branch]) -> Branch:
+    """Branches without facts are the same in every world, so PostgreSQL's own EXISTS decides them."""
+    if not any(nested.facts for branch in branches for nested in branch.with_nested()):
+        found = [exp.Exists(this=b.select([])) if b.sources else nodes.all_of(b.where) for b in branches]
+        return Branch(where=tuple(map(_fails, found)) if negated else (nodes.any_of(found),))
+    inner: list[Branch] = []
+    for branch in branches:
+        is_wrapper = not (branch.sources or branch.where) and [c.negated for c in branch.conditions] == [False]
+        inner += branch.conditions[0].branches if is_wrapper else [branch]
+    return Branch(conditions=(Condition(negated, tuple(inner)),))
+
+
+def _fails(test: Node) -> Node:
+    return nodes.negate(test) if isinstance(test, exp.Exists) else _is(test, "NOT TRUE")
+
+
+def _is(test: Node, outcome: str) -> Node:
+    return nodes.verbatim("((", test, f") IS {outcome})")
+
+
+def same_row(first: Sequence[Field], second: Sequence[Field]) -> Iterator[Node]:
+    """As set operations compare rows. Arrays take NULLs as equal, and can be hashed."""
+    for a, b in zip(first, second, strict=True):
+        if a.column.type.endswith("]") or a.column.type == "record":
+            yield nodes.binary(exp.NullSafeEQ, a.value, b.value)
+        elif a.column.family and not (a.may_be_null and b.may_be_null):
+            yield nodes.equal(a.value, b.value)
+        else:
+            yield nodes.equal(nodes.array([a.value], ""), nodes.array([b.value], ""))
+
+
+class Predicates:
+    def __init__(
+        self, writer: verbatim.Writer, arms: Callable[[Query, Scope, bool], list[Arm]], opens_all: bool
+    ) -> None:
+        """`arms` is told whether only existence matters. With `opens_all`, even certain subqueries are branches."""
+        self.writer, self._arms, self._opens_all = writer, arms, opens_all
+
+    def _first_uncertain(
+        self, items: Tokens, scope: Scope
+    ) -> tuple[Predicate, Tokens, Callable[[Tokens], Tokens]] | None:
+        def is_uncertain(subquery: Token) -> bool:
+            return reading.is_uncertain([subquery], scope, self.writer.database)
+
+        if not (found := operands.first_subquery(items, is_uncertain)):
+            return None
+        holder, place, rebuild = found
+        if not (predicate := operands.predicate_at(holder, place)):
+            raise refusal("a subquery that gives a value", "Join its tables, or use EXISTS, IN, ANY or ALL.")
+        if inner := self._first_uncertain(predicate.left, scope):
+            # The operand goes first.
+            before, after = holder[: predicate.start], holder[predicate.start + len(predicate.left) :]
+            return inner[0], inner[1], lambda changed: rebuild([*before, *inner[2](changed), *after])
+        return predicate, holder, rebuild
+
+    def cases(self, items: Tokens, scope: Scope) -> list[tuple[Branch, Tokens]]:
+        """For each outcome of its uncertain subqueries: the proviso, and what is left of the expression."""
+        if not (found := self._first_uncertain(items, scope)):
+            return [(Branch(), items)]
+        predicate, holder, rebuild = found
+        outcomes = [("true", True), ("false", False), ("NULL::boolean", None)]
+        cases = []
+        for text, outcome in outcomes[: 2 if predicate.quantifier == "exists" else 3]:
+            decided = rebuild([*holder[: predicate.start], *tokenize(f" ({text})"), *holder[predicate.end :]])
+            given = self._of_predicate(predicate, scope, outcome)
+            cases += [(given.then(more), rest) for more, rest in self.cases(decided, scope)]
+            check_size([branch for branch, _ in cases])
+        return cases
+
+    def holds(self, items: Tokens, scope: Scope, wanted: bool = True) -> Branch:
+        items = unwrapped(items)
+        if not items:
+            return Branch()
+        for word, is_all in (("or", not wanted), ("and", wanted)):
+            if len(parts := operands.split_at(items, word)) > 1:
+                if is_all:
+                    return reduce(Branch.then, (self.holds(part, scope, wanted) for part in parts))
+                if self._first_uncertain(items, scope):
+                    return proviso(False, [self.holds(part, scope, wanted) for part in parts])
+                return self._test(items, scope, wanted)
+        if items[0].key == "not":
+            return self.holds(items[1:], scope, not wanted)
+        if found := self._first_uncertain(items, scope):
+            predicate, holder, _ = found
+            if holder is items and (predicate.start, predicate.end) == (0, len(items)):
+                return self._of_predicate(predicate, scope, wanted)
+            return proviso(
+                False, [given.then(self._test(rest, scope, wanted)) for given, rest in self.cases(items, scope)]
+            )
+        return self._opened(items, scope, wanted) or self._test(items, scope, wanted)
+
+    def _opened(self, items: Tokens, scope: Scope, wanted: bool) -> Branch | None:
+        """Left as written, a certain subquery that is correlated could not become a join, nor be maintained."""
+        with suppress(Unsupported):
+            if items[-1].is_subquery and (predicate := operands.predicate_at(items, len(items) - 1)):
+                query = skeletons.query_of(predicate.subquery)
+                if predicate.start == 0 and (self._opens_all or self.writer.is_correlated(query, scope)):
+                    return self._of_predicate(predicate, scope, wanted)
+        return None
+
+    def _scalar(self, items: Tokens, scope: Scope) -> Node:
+        items = unwrapped(items)
+        self.writer.check_is_scalar(items, scope)
+        self.writer.check_is_steady([token for token in items if not token.is_subquery])
+        text = items[0].text if len(items) == 1 else ""
+        if items[0].kind == NUMBER and text.isdigit():
+            return nodes.number(int(text))
+        if items[0].kind == STRING and text.count("'") == 2 and text[0] == "'" and "\\" not in text:
+            return nodes.text(text[1:-1])
+        return self.writer.expression(items, scope)
+
+    def _test(self, items: Tokens, scope: Scope, wanted: bool) -> Branch:
+        if wanted and (sides := operands.sides_of_equality(items)):
+            left, right = (self._scalar(side, scope) for side in sides)
+            return Branch(where=(nodes.equal(left, right),))
+        test = self._scalar(items, scope)
+        return Branch(where=(test if wanted else nodes.negate(test),))
+
+    def _of_predicate(self, predicate: Predicate, scope: Scope, outcome: bool | None) -> Branch:
+        arms = self._arms(skeletons.query_of(predicate.subquery), scope, predicate.quantifier == "exists")
+        if predicate.quantifier == "exists":
+            return proviso(not outcome, [arm.branch for arm in arms])
+        # ANY is true if a comparison is, and ALL is false if one is. Failing that, a NULL makes either NULL.
+        deciding = (predicate.quantifier == "any") != predicate.is_negated
+        compared = [self._comparisons(predicate, scope, arm) for arm in arms]
+        decisive = [branch for branch, _ in compared]
+        unknown = [branch for _, branches in compared for branch in branches]
+        if outcome is None:
+            return proviso(True, decisive).then(proviso(False, unknown))
+        return proviso(False, decisive) if outcome == deciding else proviso(True, decisive + unknown)
+
+    def _comparisons(self, predicate: Predicate, scope: Scope, arm: Arm) -> tuple[Branch, list[Branch]]:
+        """The arm's rows whose comparison decides the predicate, and those whose comparison is NULL."""
+        fields = [field.settled for field in arm.fields]
+        values = [field.value for field in fields]
+        left = self._scalar(predicate.left, scope)
+        right = values[0] if len(values) == 1 else exp.Tuple(expressions=values)
+        operator = verbatim.as_text(predicate.operator)
+        comparison = nodes.verbatim("(", left, f" {operator} ", right, ")")
+        unknown = [arm.branch.also(_is(comparison, "NULL"))]
+        if predicate.quantifier == "all":
+            return arm.branch.also(nodes.negate(comparison)), unknown
+        row = unwrapped(predicate.left)
+        sides = [row] if len(values) == 1 else split(row[-1].items)
+        is_row = len(values) == 1 and row[0].key == "row"
+        if operator != "=" or len(sides) != len(values) or is_row:
+            return arm.branch.also(comparison), unknown
+        # As equalities, which a join can hash.
+        lefts = [self._scalar(side, scope) for side in sides]
+        nullable = [node for node in (*lefts, *values) if references.may_be_null(node)]
+        is_strict = all(field.column.family or field.column.type == "numeric" for field in fields)
+        if is_strict and (len(values) == 1 or not nullable):
+            unknown = [arm.branch.also(nodes.is_null(node)) for node in nullable]
+        return arm.branch.also(*map(nodes.equal, lefts, values)), unknown

@@ -1,0 +1,254 @@
+"""The statements behind happi_sql, happi_sql_compile, happi_sql_trace and happi_create_sql_view."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from sqlglot import exp
+
+from happi_pg.errors import DuplicateColumn, InvalidValue, TooComplex
+from happi_pg.planning import safe_plans, statements, view_plans
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.columns import Column
+from happi_pg.planning.compiled import Options, ViewPlan
+from happi_pg.planning.plans import Output, Plan
+from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.relational import identities, outermost, reading, verbatim
+from happi_pg.relational.branching import Brancher
+from happi_pg.relational.database import Database, Table
+from happi_pg.relational.parsing import skeletons
+from happi_pg.relational.parsing.structure import Query
+from happi_pg.relational.parsing.tokens import OPERATOR, Token, Tokens, depth, split, tokenize, walk
+from happi_pg.relational.scopes import Field, Scope
+
+MAX_QUERY_LENGTH = 100_000
+MAX_NESTING = 32
+# jsonb_build_object takes 100 arguments.
+_PAIRS_PER_CALL = 50
+_MOST_BRANCHES_FOR_OR = 8
+_CANONICAL: dict[str, Callable[[Node], Node]] = {
+    "numeric": lambda node: nodes.call("trim_scale", node),
+    # Adding zero makes -0 into 0.
+    "double precision": lambda node: nodes.binary(exp.Add, node, nodes.cast(nodes.number(0), "float8")),
+    "real": lambda node: nodes.binary(exp.Add, node, nodes.cast(nodes.number(0), "float4")),
+}
+
+
+def statement_of(sql: str, *, has_standard_strings: bool, has_limits: bool) -> Tokens:
+    """Before PostgreSQL sees the text, which could otherwise be several statements."""
+    if has_limits and len(sql) > MAX_QUERY_LENGTH:
+        raise TooComplex(f"the query has {len(sql)} characters, and the limit is {MAX_QUERY_LENGTH}")
+    tokens = tokenize(sql, has_standard_strings=has_standard_strings)
+    if has_limits and depth(tokens) > MAX_NESTING:
+        raise TooComplex(f"the query nests brackets more than {MAX_NESTING} deep, which is the limit")
+    found = [each for each in split(tokens, lambda token: token.key == ";") if each]
+    if len(found) != 1:
+        raise skeletons.not_a_select()
+    return found[0]
+
+
+class Compiler:
+    """For a statement that PostgreSQL accepts."""
+
+    def __init__(self, tokens: Tokens, database: Database, *, has_standard_strings: bool) -> None:
+        self.tokens, self.database, self._has_standard_strings = tokens, database, has_standard_strings
+        self.query: Query = skeletons.parse(tokens)
+        self._relations = list(reading.relations(self.query, Scope()))
+        # The alias of each use of a table whose rows were taken as facts.
+        self.fact_aliases: set[str] = set()
+
+    @property
+    def tables(self) -> list[Table]:
+        return [self.database.table(relation.name) for relation in self._relations]
+
+    @property
+    def text(self) -> str:
+        return verbatim.as_text(self.tokens)
+
+    @property
+    def called(self) -> list[str]:
+        """The names of functions and operators. A name after a dot can be a function of a row."""
+        pairs = list(walk(self.tokens))
+        names = {token.name for token, after in pairs if token.is_name and after.is_parenthesised}
+        names |= {after.name for token, after in pairs if token.key == "."}
+        return sorted(names | {token.text for token, _ in pairs if token.kind == OPERATOR})
+
+    def _plan(self, naming: identities.ForQueries) -> tuple[Plan, Brancher]:
+        brancher = Brancher(self.database, naming, has_standard_strings=self._has_standard_strings)
+        found = outermost.translate(self.query, brancher)
+        self.fact_aliases = brancher.fact_aliases
+        outputs = [self._output([arm.fields[n].settled for arm in found.arms]) for n in range(found.width)]
+
+        def values(fields: Sequence[Field]) -> Iterator[Node]:
+            for position, field in enumerate(fields):
+                value = field.settled.value
+                if position < found.width and outputs[position].is_text_form:
+                    value = nodes.verbatim("CAST(", value, " AS jsonb)" if field.column.type == "json" else " AS text)")
+                    value = nodes.verbatim("CAST(", value, " AS text)")
+                yield value
+
+        @functools.cache
+        def rows_of(sql: str) -> float:
+            return self.database.expected_rows(sql)
+
+        plan = Plan(
+            [replace(arm.branch, outputs=tuple(values(arm.fields))) for arm in found.arms],
+            outputs,
+            functools.partial(_answer, outputs),
+            brancher.writer.aliases,
+            found.order,
+            found.cut,
+            found.keeps_ties,
+            brancher.writer.shared,
+            has_indexes=False,
+            expected_rows=lambda branch: rows_of(plan.to_sql(branch.select([]))),
+        )
+        return plan, brancher
+
+    def _output(self, fields: Sequence[Field]) -> Output:
+        column = fields[0].column
+        output = Output(column.name, column.type, any(field.may_be_null for field in fields))
+        if all(field.column.family for field in fields):
+            return output
+        if self.database.fault(f"SELECT CAST(NULL AS {column.type}) GROUP BY 1 ORDER BY 1"):
+            return replace(output, is_text_form=True)
+        return replace(output, canonical=_CANONICAL.get(column.type))
+
+    def _plan_to_run(self, options: Options) -> Plan:
+        plan, _ = self._plan(identities.ForQueries())
+        if len(plan.branches) == 1 and options.uses("safe_plans") and not plan.is_ranked:
+            # Several EXISTS as one join multiply their rows, unless a safe plan sums each out first.
+            joined = _with_allowed_values(_all_joined(plan.branches[0]))
+            if joined.is_plain and (plan.branches[0].is_plain or safe_plans.lift(joined, plan)[1]):
+                return replace(plan, branches=[joined])
+        return _with_existence_joined(plan)
+
+    def names(self) -> tuple[list[str], bool]:
+        """The columns, and whether the query orders its answers."""
+        plan, _ = self._plan(identities.ForQueries())
+        return [output.name for output in plan.outputs], bool(plan.order)
+
+    def answers(self, options: Options) -> str:
+        plan = self._plan_to_run(options)
+        _check_names(plan.outputs)
+        return statements.answers(plan, options)
+
+    def typed_answers(self, options: Options, threshold: float, guard: Callable[[Sequence[Table]], str]) -> str:
+        """`guard` gives a test on the tables that the plan reads."""
+        plan = self._plan_to_run(options)
+        return statements.typed_answers(plan, options, threshold, nodes.verbatim(guard(self.database.seen())))
+
+    def traces(self, matching: Mapping[str, str], sources: Callable[[Sequence[Table]], str]) -> str:
+        """`matching` gives the JSON of some columns' values."""
+        naming = identities.ForTraces()
+        plan, _ = self._plan(naming)
+        _check_names(plan.outputs)
+        names = [output.name for output in plan.outputs]
+        for name in matching.keys() - names:
+            raise InvalidValue(f'the query has no column "{name}" to match', hint=f"It has: {', '.join(names)}.")
+
+        def matches(values: Sequence[Node]) -> list[Node]:
+            null = nodes.cast(nodes.text("null"), "jsonb")
+            as_json = {
+                name: nodes.call("coalesce", nodes.call("to_jsonb", v), null)
+                for name, v in zip(names, values, strict=True)
+            }
+            return [
+                nodes.equal(as_json[name], nodes.cast(nodes.text(text), "jsonb")) for name, text in matching.items()
+            ]
+
+        described = nodes.cast(nodes.text(sources(naming.tables)), "jsonb")
+        return statements.traces(plan, lambda packed: nodes.call("happi._traced_rows", packed, described), matches)
+
+    def for_storing(self) -> tuple[str, list[Output]]:
+        """The text with each outermost star spelled out, and its columns."""
+        plan, brancher = self._plan(identities.ForQueries())
+        view_plans.check_unordered(plan)
+        _check_names(plan.outputs)
+
+        def rewrite(items: Tokens, place: int, _caller: Token) -> tuple[verbatim.Parts, int] | None:
+            spelled, length = brancher.spelled_stars.get(items[place], (None, 0))
+            return None if spelled is None else ([spelled, " "], length)
+
+        return nodes.to_sql(nodes.verbatim(*verbatim.written(self.tokens, rewrite))), list(plan.outputs)
+
+    def view_plan(self, tables: Sequence[Table]) -> ViewPlan:
+        naming = identities.ForViews(tables)
+        plan, brancher = self._plan(naming)
+        present, names = [], []
+        for slot, table in enumerate(tables):
+            fact, source = naming.fact(table, "t"), nodes.table(table.namespace, table.name, "t")
+            outputs = [nodes.named(fact.id, "id"), nodes.named(fact.prob, "prob")]
+            # Certain rows that agree are one fact.
+            tests, once = [view_plans.is_changed(fact), *fact.look_ups], None if table.prob else [nodes.number(1)]
+            present.append(nodes.select(outputs, [source], tests, group_by=once))
+            if table.prob:
+                names.append(nodes.select([fact.id, identities.name_of(slot, table, "t")], [source]))
+        return replace(
+            view_plans.view_plan(_with_existence_joined(plan)),
+            rebuilt_by=[slot for slot, table in enumerate(tables) if table.oid in brancher.writer.read_verbatim],
+            present=nodes.to_sql(nodes.union_all(present)) if present else None,
+            names=nodes.to_sql(nodes.union_all(names)) if names else None,
+        )
+
+
+def _answer(outputs: Sequence[Output], values: Sequence[Node]) -> Node:
+    pairs = [(nodes.text(output.name), value) for output, value in zip(outputs, values, strict=True)]
+    chunks = [pairs[start : start + _PAIRS_PER_CALL] for start in range(0, len(pairs) or 1, _PAIRS_PER_CALL)]
+    return nodes.concatenate(
+        [nodes.call("jsonb_build_object", *(n for pair in chunk for n in pair)) for chunk in chunks]
+    )
+
+
+def _check_names(outputs: Sequence[Output]) -> None:
+    for name, count in Counter(output.name for output in outputs).items():
+        if count > 1:
+            raise DuplicateColumn(
+                f'{count} columns of the query are named "{name}", and an answer can hold only one',
+                hint="Give them different names with AS.",
+            )
+
+
+def _all_joined(branch: Branch) -> Branch:
+    if any(condition.negated or len(condition.branches) != 1 for condition in branch.conditions):
+        return branch
+    inner = (_all_joined(condition.branches[0]) for condition in branch.conditions)
+    return functools.reduce(Branch.then, inner, replace(branch, conditions=()))
+
+
+def _with_existence_joined(plan: Plan) -> Plan:
+    """Where one EXISTS or IN is a branch's only condition, a join has the same answers and plain derivations."""
+
+    def joined(branch: Branch) -> Iterator[Branch]:
+        condition, *others = branch.conditions or [None]
+        if not condition or others or condition.negated or len(condition.branches) > _MOST_BRANCHES_FOR_OR:
+            yield _with_allowed_values(branch)
+        else:
+            for inner in condition.branches:
+                yield from joined(replace(branch, conditions=()).then(inner))
+
+    return replace(plan, branches=[each for branch in plan.branches for each in joined(branch)] or plan.branches)
+
+
+def _with_allowed_values(branch: Branch) -> Branch:
+    """Two uses of a table that want different constants in a column share no row."""
+    allowed: dict[str, dict[str, frozenset[str]]] = {fact.alias: {} for fact in branch.facts}
+    for test in branch.where:
+        column = (
+            isinstance(test, exp.EQ) and isinstance(test.expression, exp.Literal) and references.plain_column(test.this)
+        )
+        if (
+            column
+            and column.text("table") in allowed
+            and _is_spelled_one_way(nodes.description(column), test.expression)
+        ):
+            allowed[column.text("table")][column.name] = frozenset({test.expression.name})
+    return replace(branch, facts=tuple(replace(fact, allowed=allowed[fact.alias]) for fact in branch.facts))
+
+
+def _is_spelled_one_way(column: Column, literal: Node) -> bool:
+    return (column.family or "").startswith("text") if literal.is_string else column.is_integer

@@ -1,0 +1,213 @@
+"""Passes expressions and certain subqueries on as they were written, with only their names rebound."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from happi_pg.planning.branches import Aliases
+from happi_pg.planning.columns import Column
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.relational import reading
+from happi_pg.relational.database import Database, refusal
+from happi_pg.relational.parsing import operands, skeletons
+from happi_pg.relational.parsing.structure import Query
+from happi_pg.relational.parsing.tokens import GROUP, NOTHING, Token, Tokens, at, dotted_name, split, unwrapped, walk
+from happi_pg.relational.scopes import Definition, Field, Scope, as_row, null_of, renamed
+
+Parts = list[str | Node]
+# Gives what to write for the tokens from a place on, and how many of them that replaces.
+Rewrite = Callable[[Tokens, int, Token], tuple[Parts, int] | None]
+
+_AGGREGATE_OUT_OF_PLACE = ("42803", "42P20")
+# Words after which a bracket is a row, and not a function's arguments.
+_BEFORE_ROW = ("in", "and", "or", "not", "when", "then", "else", "from")
+_ENDS_IN_WORD = re.compile(r"""[\w'"$]$""")
+
+
+def written(items: Tokens, rewrite: Rewrite = lambda *_: None, caller: Token = NOTHING) -> Parts:
+    parts: Parts = []
+    place = 0
+    while place < len(items):
+        token = items[place]
+        new, count = rewrite(items, place, caller) or (None, 1)
+        last = parts[-1] if parts else ""
+        # What is put in must not run into a word beside it.
+        is_close = not isinstance(last, str) or (new is not None and _ENDS_IN_WORD.search(last))
+        if parts and (token.is_spaced or (is_close and token.kind != GROUP and token.key not in (",", "::", "."))):
+            parts.append(" ")
+        if new is None and token.kind == GROUP:
+            new = [token.text, *written(token.items, rewrite, at(items, place - 1)), token.closing]
+        parts += [token.text] if new is None else new
+        place += count
+    return parts
+
+
+def as_text(items: Tokens) -> str:
+    return nodes.to_sql(nodes.verbatim(*written(items)))
+
+
+class Writer:
+    """With `blank`, every column is a NULL of its type, which lets PostgreSQL judge a piece of the query alone."""
+
+    def __init__(self, database: Database, aliases: Aliases) -> None:
+        self.database, self.aliases = database, aliases
+        # Certain queries that every branch must see the same rows of, even if they are random or cut short.
+        self.shared: list[tuple[str, Node]] = []
+        self._shared_names: dict[Query, str] = {}
+        # The tables that are read without derivations.
+        self.read_verbatim: set[int] = set()
+
+    def expression(self, items: Tokens, scope: Scope, *, blank: bool = False) -> Node:
+        """Its subqueries must be certain, unless it is blank."""
+        places: dict[int, set[int]] = {}
+
+        def rewrite(items: Tokens, place: int, caller: Token) -> tuple[Parts, int] | None:
+            if items[place].is_subquery:
+                return ["(", self.query(skeletons.query_of(items[place]), scope, blank=blank)[0], ")"], 1
+            if id(items) not in places:
+                places[id(items)] = set(operands.operand_places(items, caller.key))
+            is_operand = place in places[id(items)] and caller.key != "operator"
+            return self._column(items, place, caller, scope, blank) if is_operand else None
+
+        parts = written(items, rewrite)
+        if len(parts) == 1 and not isinstance(parts[0], str):
+            return parts[0]
+        return nodes.verbatim("(", *parts, ")")
+
+    def _column(self, items: Tokens, place: int, caller: Token, scope: Scope, blank: bool) -> tuple[Parts, int] | None:
+        def value(field: Field) -> Node:
+            node = field.blank.value if blank else field.value
+            # Only a column or a bracket can take a subscript.
+            return nodes.verbatim("(", node, ")") if at(items, place + count).text == "[" else node
+
+        *qualifier, last = dotted_name(items, place)
+        count = 2 * len(qualifier) + 1
+        if not qualifier:
+            table = scope.range(last.name)
+            field = scope.field(last.name) or (table and table.row)
+            return ([value(field)], count) if field else None
+        table = scope.range(*(part.name for part in qualifier))
+        if not table:
+            return None
+        if last.key != "*":
+            field = table.find(last.name)
+            # Otherwise it is a function of the whole row.
+            return [value(field)] if field else ["(", value(table.row), ").", last.text], count
+        is_row = caller.key == "row" or (
+            not (caller.is_name and caller.key not in _BEFORE_ROW) and len(split(items)) > 1
+        )
+        if is_row and at(items, place + count).key in (",", ""):
+            return [part for field in table.fields for part in (", ", value(field))][1:], count
+        return [value(table.row)], count
+
+    def query(self, query: Query, scope: Scope, *, blank: bool = False) -> tuple[Node, bool]:
+        """The query, and whether it refers to the scope."""
+        if blank:
+            return self._in_scope(query, scope, blank=True), True
+        self.read_verbatim.update(self.database.table(r.name).oid for r in reading.relations(query, scope))
+        if self.is_correlated(query, scope):
+            self.check_is_steady(query.tokens)
+            return self._in_scope(query, scope, blank=False), True
+        if query not in self._shared_names:
+            body = self._as_written(query, scope, blank=False)
+            self._shared_names[query] = self.aliases("_w")
+            self.shared.append((self._shared_names[query], body))
+        return nodes.verbatim(f"SELECT * FROM {self._shared_names[query]}"), False
+
+    def is_correlated(self, query: Query, scope: Scope) -> bool:
+        words = {token.name for token, _ in walk(query.tokens)}
+        if any(scope.field(word) or scope.range(word) for word in words) and self.database.fault(
+            nodes.to_sql(self._as_written(query, scope, blank=True))
+        ):
+            return True
+        return any(self.is_correlated(defined(each), each.scope) for each in self._outer_definitions(query, scope))
+
+    def _outer_definitions(self, query: Query, scope: Scope) -> list[Definition]:
+        used = (definition for _, definition in reading.references(query, scope) if definition)
+        return [each for each in dict.fromkeys(used) if scope.definitions.get(each.query.alias.name) is each]
+
+    def _in_scope(self, query: Query, scope: Scope, *, blank: bool) -> Node:
+        tokens = [pair for pair in walk(query.tokens) if pair[0].is_name]
+        stars = any(token.key == "." and after.key == "*" for token, after in walk(query.tokens))
+        rows = {token.name for token, after in tokens if after.key != "." or stars}
+        return scope.around(self._as_written(query, scope, blank=blank), {t.name for t, _ in tokens}, rows, blank=blank)
+
+    def _as_written(self, query: Query, scope: Scope, *, blank: bool) -> Node:
+        """The WITH queries from outside it are put in where it names them."""
+        outer = self._outer_definitions(query, scope)
+        uses = {r.written[0]: (r, found) for r, found in reading.references(query, scope) if found in outer}
+
+        def rewrite(items: Tokens, place: int, _caller: Token) -> tuple[Parts, int] | None:
+            relation, definition = uses.get(items[place], (None, None))
+            if not (relation and definition):
+                return None
+            columns = self.columns_of(definition)
+            if blank:
+                rows = as_row([Field(column, null_of(column)).blank for column in columns])
+            else:
+                inner = self.query(defined(definition), definition.scope)[0]
+                rows = nodes.select([nodes.verbatim("*")], [nodes.subquery(inner, "_d", [c.name for c in columns])])
+            return [nodes.subquery(rows, None if relation.alias else relation.name[0])], len(relation.written)
+
+        return nodes.verbatim(*written(query.tokens, rewrite))
+
+    def columns(self, query: Query, scope: Scope) -> list[Column]:
+        return self.database.columns(nodes.to_sql(self.query(query, scope, blank=True)[0]))
+
+    def columns_of(self, definition: Definition) -> list[Column]:
+        fields = [Field(column, null_of(column)) for column in self.columns(defined(definition), definition.scope)]
+        return [field.column for field in renamed(fields, definition.query.alias)]
+
+    def described(self, items: Tokens, scope: Scope) -> list[Column]:
+        """The columns that an item of a select list gives."""
+        blank = self.expression(items, scope, blank=True)
+        bare = nodes.verbatim(*blank.expressions[1:-1]) if isinstance(blank, nodes.Verbatim) else blank
+        return self.database.columns(nodes.to_sql(nodes.select([bare])))
+
+    def calls(self, items: Tokens, kind: str) -> list[str]:
+        """The names in an expression that some function of this kind has."""
+        names = [token.name for token, after in walk(items) if token.is_name and after.is_parenthesised]
+        kinds = self.database.function_kinds(names)
+        return [name for name in names if kind in kinds.get(name, ())]
+
+    def check_is_steady(self, items: Tokens) -> None:
+        for name in self.calls(items, "unsteady"):
+            raise refusal(f"{name}(), which changes from call to call,", "Store its values in a table first.")
+
+    def check_is_scalar(self, items: Tokens, scope: Scope) -> None:
+        """An aggregate may hide in a subquery, and a name may also be an ordinary function's."""
+        names = self.calls(items, "aggregate") + ["grouping"] * (at(unwrapped(items), 0).key == "grouping")
+        if not names:
+            return
+        test = nodes.is_null(self.expression(items, scope, blank=True))
+        fault = self.database.fault(nodes.to_sql(nodes.select([], where=[test])))
+        if fault == "42P20" or (any(token.key == "over" for token, _ in walk(items, into_subqueries=False)) and fault):
+            raise refusal(f"the window function {names[0]}()", "Apply it to the answers, outside the call.")
+        if fault in _AGGREGATE_OUT_OF_PLACE:
+            raise refusal(f"the aggregate {names[0]}()", "Apply it to the answers, outside the call.")
+
+
+def defined(definition: Definition) -> Query:
+    """A recursive one is a query of its own, which needs no name from outside."""
+    tokens = definition.query.tokens
+    if reading.is_recursive(definition):
+        return skeletons.kept_on(tokens[0], "WITH RECURSIVE", tokens, "SELECT * FROM", tokens[0])
+    return skeletons.query_of(definition.query.body)
+
+
+def selected_from(item: Tokens) -> Query:
+    """An item of FROM as a query."""
+    return skeletons.kept_on(item[0], "SELECT * FROM", item)
+
+
+def as_query(items: Tokens) -> Query:
+    """An operand of a set operation, or the rows of VALUES."""
+    return skeletons.kept_on(items[0], items)
+
+
+def fields_of(columns: Sequence[Column], alias: str) -> list[Field]:
+    """For a subquery whose columns are numbered."""
+    return [Field(c, nodes.described(alias, replace(c, name=f"c{n}"))) for n, c in enumerate(columns, 1)]

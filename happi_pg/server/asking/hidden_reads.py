@@ -1,0 +1,67 @@
+"""An uncertain table that is read unseen would count as certain. These checks look for such reads."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+from happi_pg.errors import Unsupported
+from happi_pg.server import database
+from happi_pg.server.asking.probing import Prober
+
+# Our own functions return answers, which are certain.
+_IN_FUNCTIONS = """
+    SELECT f.proname, relation::regclass::text AS name
+    FROM happi._with_callees(ARRAY(
+             SELECT oid FROM pg_proc WHERE proname = ANY ($1) AND proname !~ '^happi_'
+             UNION SELECT oprcode FROM pg_operator WHERE oprname = ANY ($1)
+             UNION SELECT unnest(happi._functions_under(view)) FROM unnest($2) view
+             UNION SELECT refobjid FROM pg_policy p JOIN pg_depend ON (classid, objid) = (p.tableoid, p.oid)
+                   WHERE polrelid = ANY ($2) AND refclassid = 'pg_proc'::regclass AND row_security_active(polrelid))) f,
+         happi._relations_named(f) relation
+    WHERE happi._is_uncertain(relation) LIMIT 1
+"""
+_UNCERTAIN = """
+    SELECT regexp_replace(nspname, '^pg_temp.*', 'pg_temp') AS nspname, relname
+    FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE relname = ANY ($1) AND EXISTS (SELECT FROM happi._uncertain WHERE tbl = c.oid)
+"""
+_COPIES = """
+    SELECT relname, under::regclass::text AS name FROM pg_class, unnest(happi._relations_under(oid)) under
+    WHERE oid = ANY ($1) AND relkind = 'm' AND happi._is_uncertain(under) LIMIT 1
+"""
+
+
+def check(prober: Prober, statement: str, fact_aliases: Collection[str], called: Sequence[str]) -> None:
+    oids = ("oid[]", list(prober.tables))
+    for row in database.run(_IN_FUNCTIONS, ("name[]", called), oids):
+        raise _refusal(f"the function {row['proname']}(), which reads the uncertain {row['name']},")
+    for row in database.run(_COPIES, oids):
+        database.warning(
+            f'"{row["relname"]}" is a materialized view over the uncertain {row["name"]}, and its rows count as certain',
+            "Query the tables themselves, or an ordinary view.",
+        )
+
+    def unseen(*, is_verbose: bool) -> Iterator[dict[str, Any]]:
+        # PostgreSQL adds a number to an alias that it repeats, as for each partition.
+        for scan in _scans(prober.plan_of(statement, is_verbose=is_verbose)):
+            if re.sub(r"(?<=[0-9])_[0-9]+$", "", scan["Alias"]) not in fact_aliases:
+                yield scan
+
+    names = [scan["Relation Name"] for scan in unseen(is_verbose=False)]
+    if suspects := {(row["nspname"], row["relname"]) for row in database.run(_UNCERTAIN, ("name[]", names))}:
+        for scan in unseen(is_verbose=True):
+            if (re.sub("^pg_temp.*", "pg_temp", scan["Schema"]), scan["Relation Name"]) in suspects:
+                raise _refusal(f'a policy or a function that reads the uncertain table "{scan["Relation Name"]}"')
+
+
+def _scans(plan: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    if "Relation Name" in plan:
+        yield plan
+    for child in plan.get("Plans", ()):
+        yield from _scans(child)
+
+
+def _refusal(what: str) -> Unsupported:
+    return Unsupported(f"{what} is not supported", hint="Join that table in the query, or read it through a view.")

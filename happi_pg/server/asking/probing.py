@@ -1,0 +1,130 @@
+"""Answers the SQL compiler's questions, as the caller's own query would find things."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning.columns import Column
+from happi_pg.relational.database import Table
+from happi_pg.server import database
+from happi_pg.server.database import identifier
+from happi_pg.server.tables import catalog, describing
+
+OWN_PATH = "pg_catalog, pg_temp"
+# Text, varchar, bpchar, name and their arrays are all the built-in types that have a collation.
+_COLLATABLE = (25, 1043, 1042, 19, 1009, 1015, 1014, 1003)
+_FIRST_USER_OID = 16384
+
+_FUNCTION_KINDS = """
+    SELECT proname, bool_or(prokind IN ('a', 'w')) AS aggregate, bool_or(proretset) AS set,
+           bool_or(provolatile = 'v' AND oid < 16384 AND proname !~ '^pg_sleep') AS unsteady
+    FROM pg_proc WHERE proname = ANY ($1) GROUP BY 1
+"""
+# A relation that the caller would not read as the view does, with the view's owner's rights.
+_OUT_OF_REACH = """
+    SELECT c.oid::regclass::text AS name,
+           has_table_privilege(c.oid, 'SELECT') AND has_schema_privilege(c.relnamespace, 'USAGE') AS is_readable
+    FROM pg_class v, pg_class c
+    WHERE v.oid = $1 AND c.oid = ANY ((SELECT relations FROM happi._rules_under($1) LIMIT 1)::oid[])
+      AND pg_get_userbyid(v.relowner) <> current_user AND NOT coalesce((
+          SELECT option_value::boolean FROM pg_options_to_table(v.reloptions) WHERE option_name = 'security_invoker'), false)
+      AND (NOT has_table_privilege(c.oid, 'SELECT') OR NOT has_schema_privilege(c.relnamespace, 'USAGE')
+           OR c.relrowsecurity AND (row_security_active(c.oid) OR happi._is_restricted(v.relowner, c.oid)))
+"""
+
+
+class Prober:
+    def __init__(self, search_path: str, tables: Sequence[Table] = ()) -> None:
+        """`tables` are ones that are already described."""
+        self.search_path = search_path
+        self.tables = {table.oid: table for table in tables}
+        self._oids: dict[tuple[str, ...], int] = {}
+        self._columns: dict[str, list[Column]] = {}
+        self._faults: dict[str, str | None] = {}
+        self._kinds: dict[str, set[str]] = {}
+
+    @contextmanager
+    def as_caller(self) -> Iterator[None]:
+        database.set_local({"search_path": self.search_path})
+        try:
+            yield
+        finally:
+            database.set_local({"search_path": OWN_PATH})
+
+    def table(self, name: Sequence[str]) -> Table:
+        if tuple(name) not in self._oids:
+            with self.as_caller():
+                sql = "SELECT $1::pg_catalog.regclass::pg_catalog.oid"
+                self._oids[tuple(name)] = database.value(sql, ("pg_catalog.text", identifier(*name)))
+        oid = self._oids[tuple(name)]
+        if oid not in self.tables:
+            self.tables[oid] = describing.describe(oid)
+            for under in database.value("SELECT happi._relations_under($1)", ("oid", oid)) * self.tables[oid].is_view:
+                catalog.check(under)
+        return self.tables[oid]
+
+    def seen(self) -> list[Table]:
+        return list(self.tables.values())
+
+    def definition(self, view: Table) -> str:
+        for row in database.run(_OUT_OF_REACH, ("oid", view.oid)):
+            reason = "row-level security differs for its owner on" if row["is_readable"] else "you may not read"
+            raise Unsupported(
+                f'the view "{view.name}" over uncertain rows is not supported for you, since {reason} {row["name"]}',
+                hint="Have its owner make a live view of it, or a SECURITY DEFINER function that calls happi_sql.",
+            )
+        with self.as_caller():
+            return str(database.value("SELECT pg_catalog.pg_get_viewdef($1)", ("pg_catalog.oid", view.oid)))
+
+    def columns(self, sql: str) -> list[Column]:
+        if sql not in self._columns:
+            with self.as_caller():
+                result: Any = database.run_once(f"SELECT * FROM ({sql}) q LIMIT 0")
+                found = list(map(describing.Typed, result.colnames(), result.coltypes(), result.coltypmods()))
+                collations = self._collations(sql, found)
+            typed = [column._replace(collation_oid=collations.get(f"c{n}") or 0) for n, column in enumerate(found)]
+            self._columns[sql] = describing.columns_of(typed)
+        return self._columns[sql]
+
+    def _collations(self, sql: str, found: Sequence[describing.Typed]) -> database.Row:
+        """A result does not say what they are, but a NULL of each column does."""
+        asked = [
+            f"pg_catalog.pg_collation_for(c{n}::pg_catalog.text)::pg_catalog.regcollation::pg_catalog.oid AS c{n}"
+            for n, column in enumerate(found)
+            if column.type_oid in _COLLATABLE or (column.type_oid >= _FIRST_USER_OID and _is_collatable(column))
+        ]
+        if not asked:
+            return {}
+        names = ", ".join(f"c{n}" for n in range(len(found)))
+        return database.run_once(f"SELECT {', '.join(asked)} FROM (SELECT) o LEFT JOIN ({sql}) q ({names}) ON false")[0]
+
+    def fault(self, sql: str) -> str | None:
+        if sql not in self._faults:
+            with self.as_caller():
+                self._faults[sql] = database.rejection(sql)
+        return self._faults[sql]
+
+    def function_kinds(self, names: Collection[str]) -> dict[str, set[str]]:
+        if unknown := [name for name in names if name not in self._kinds]:
+            self._kinds |= {name: set() for name in unknown}
+            for row in database.run(_FUNCTION_KINDS, ("name[]", unknown)):
+                self._kinds[row["proname"]] = {kind for kind in ("aggregate", "set", "unsteady") if row[kind]}
+        return self._kinds
+
+    def plan_of(self, sql: str, *, is_verbose: bool = False) -> dict[str, Any]:
+        with self.as_caller():
+            text = database.value("SELECT happi._plan_of($1, $2)", ("pg_catalog.text", sql), ("boolean", is_verbose))
+        plan: dict[str, Any] = json.loads(text)[0]["Plan"]
+        return plan
+
+    def expected_rows(self, sql: str) -> float:
+        return float(self.plan_of(sql)["Plan Rows"])
+
+
+def _is_collatable(column: describing.Typed) -> bool:
+    sql = "SELECT typcollation FROM pg_catalog.pg_type WHERE oid OPERATOR(pg_catalog.=) $1"
+    return bool(database.value(sql, ("pg_catalog.oid", column.type_oid)))

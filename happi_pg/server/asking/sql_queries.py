@@ -1,0 +1,116 @@
+"""Queries in SQL to SQL text, which the SQL wrappers then run with the caller's rights."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import TYPE_CHECKING, TypeVar
+
+from happi_pg.errors import InvalidValue, Rejected
+from happi_pg.inference.solving.methods import check_method
+from happi_pg.planning.compiled import Options
+from happi_pg.relational.database import Table
+from happi_pg.server import database, settings
+from happi_pg.server.asking import compiling, hidden_reads
+from happi_pg.server.asking.probing import Prober
+from happi_pg.server.database import literal
+from happi_pg.server.tables import catalog, describing
+
+if TYPE_CHECKING:
+    from happi_pg.relational.queries import Compiler
+
+T = TypeVar("T")
+
+
+def compiled(sql: str | None, prober: Prober, use: Callable[[Compiler], T], *, is_own_text: bool = False) -> T:
+    """Has PostgreSQL judge the text first, which also locks its tables."""
+    if sql is None:
+        raise InvalidValue("the query must not be NULL")
+    is_standard = database.value("SELECT current_setting('standard_conforming_strings')::boolean")
+    with compiling.compiler():
+        from happi_pg.relational import queries
+
+        tokens = queries.statement_of(sql, has_standard_strings=is_standard, has_limits=not is_own_text)
+        if prober.fault(sql):
+            raise Rejected(sql, prober.search_path)
+        compiler = queries.Compiler(tokens, prober, has_standard_strings=is_standard)
+        # Only running it checks the rights on what a view reads, and on what no branch will mention.
+        with prober.as_caller():
+            database.run_once(f"SELECT FROM ({compiler.text}) q LIMIT 0")
+        return use(compiler)
+
+
+def _checked(sql: str, search_path: str, write: Callable[[Compiler], str]) -> tuple[str, Prober]:
+    prober = Prober(search_path)
+
+    def use(compiler: Compiler) -> str:
+        statement = write(compiler)
+        hidden_reads.check(prober, statement, compiler.fact_aliases, compiler.called)
+        say_if_certain(compiler.tables)
+        return statement
+
+    return compiled(sql, prober, use), prober
+
+
+def say_if_certain(tables: Sequence[Table]) -> None:
+    if not any(table.is_uncertain for table in tables):
+        database.notice(
+            "the query reads no uncertain table, so every answer has probability 1",
+            "Call happi_track on the tables whose rows have probabilities.",
+        )
+
+
+def _options(threshold: float, method: str) -> Options:
+    settings.check_threshold(threshold)
+    check_method(method)
+    return Options(method, settings.current().shortcuts_off)
+
+
+def answers_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
+    options = _options(threshold, method)
+    return _checked(sql, search_path, lambda compiler: compiler.answers(options))[0]
+
+
+def compiled_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
+    """It may be kept, so it checks that its tables are still what it takes them for."""
+    options = _options(threshold, method)
+
+    def assumption(table: Table) -> str:
+        listed = database.value("SELECT happi._assumptions($1)", ("oid", table.oid)) or []
+        return f"happi._assume({', '.join(map(literal, [describing.qualified_name(table), *listed]))})" * bool(listed)
+
+    def guard(tables: Sequence[Table]) -> str:
+        return " AND ".join(filter(None, map(assumption, tables))) or "true"
+
+    return _checked(sql, search_path, lambda compiler: compiler.typed_answers(options, threshold, guard))[0]
+
+
+def traces_sql(sql: str, search_path: str, matching: str | None) -> str:
+    # Decimals keep every digit on their way back into SQL.
+    if not isinstance(json.loads(matching or "null", parse_float=Decimal), dict):
+        raise InvalidValue("matching must be a JSON object of columns and their values")
+    pairs = database.run("SELECT key, value::text FROM jsonb_each($1::jsonb)", ("text", matching))
+    wanted = {row["key"]: row["value"] for row in pairs}
+    return _checked(sql, search_path, lambda compiler: compiler.traces(wanted, sources))[0]
+
+
+def sources(tables: Sequence[Table]) -> str:
+    """For happi._traced_rows: what each slot stands for."""
+
+    def source(table: Table) -> dict[str, object]:
+        return {
+            "table": database.value("SELECT format('%I.%I', VARIADIC $1)", ("text[]", catalog.latest_name(table.root))),
+            "columns": [column.name for column in table.key] or ["tableoid"] * table.is_tree + ["ctid"],
+            "is_graph": database.value(
+                "SELECT EXISTS (SELECT FROM happi._graphs WHERE graph = $1)", ("oid", table.root)
+            ),
+            "is_certain": not table.prob,
+        }
+
+    return json.dumps(list(map(source, tables)), ensure_ascii=False)
+
+
+def shape(sql: str, search_path: str) -> tuple[list[str], bool]:
+    """The query's columns, and whether it orders its answers."""
+    return compiled(sql, Prober(search_path), lambda compiler: compiler.names())

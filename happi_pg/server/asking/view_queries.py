@@ -1,0 +1,187 @@
+"""The query of a live view, in either language. This is all that the views' machinery knows of them."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
+from typing import Protocol
+
+from happi_pg.errors import DuplicateId, InvalidValue, WrongObject
+from happi_pg.planning.compiled import Options, ViewPlan
+from happi_pg.relational.database import Table
+from happi_pg.server import database, settings
+from happi_pg.server.asking import compiling, sparql_queries, sql_queries
+from happi_pg.server.asking.probing import OWN_PATH, Prober
+from happi_pg.server.database import Row, identifier, literal
+from happi_pg.server.tables import catalog, contents, describing, graphs
+
+Run = Callable[..., Sequence[Row]]
+
+
+class ViewQuery(Protocol):
+    def fingerprint(self) -> str:
+        """Locks the tables, and says all that the compiled statements depend on."""
+
+    def compile(self) -> ViewPlan: ...
+
+    def listing_settings(self, *, is_rebuild: bool) -> dict[str, str]:
+        """For running the compiled statements."""
+
+    def check_facts(self) -> None: ...
+
+    def probabilities(self, plan: ViewPlan, ids: Collection[int], keys: Collection[str], run: Run) -> dict[int, float]:
+        """Of those of the facts that exist."""
+
+    def answers_sql(self, method: str) -> str:
+        """A fresh evaluation, as by happi_query."""
+
+    def traced_sql(self, rows: str) -> str:
+        """Rows (terms, provenance) for rows (terms, derivations)."""
+
+    def fact_of_id(self, fact: int) -> int: ...
+
+    def fact_of_row(self, oid: int, key: str) -> int: ...
+
+
+def _key_of(table: Table, key: str) -> str:
+    """A FROM item with the typed columns of a key that is given as JSON."""
+    names, given = [column.name for column in table.key], json.loads(key)
+    if not isinstance(given, dict) or given.keys() != set(names):
+        example = json.dumps(dict.fromkeys(names, "..."))
+        raise InvalidValue(f'that is not a key of "{table.name}"', hint=f"Write it like {example}.")
+    columns = ", ".join(f"{identifier(column.name)} {column.type}" for column in table.key)
+    return f"jsonb_to_record({literal(key)}) t ({columns})"
+
+
+def _not_read(oid: int) -> WrongObject:
+    return WrongObject(f'"{(catalog.latest_name(oid) or [str(oid)])[-1]}" is not an uncertain table of the view')
+
+
+def _root(oid: int) -> int:
+    return int(database.value("SELECT coalesce(pg_partition_root($1)::oid, $1)", ("oid", oid)))
+
+
+class GraphQuery:
+    def __init__(self, sparql: str, graph_oid: int) -> None:
+        self.sparql, self.oid = sparql, graph_oid
+
+    @cached_property
+    def graph(self) -> graphs.Graph:
+        return graphs.describe(self.oid)
+
+    def fingerprint(self) -> str:
+        return str(self.graph.schema)
+
+    def compile(self) -> ViewPlan:
+        return compiling.view_plan(self.sparql, self.graph.schema)
+
+    def listing_settings(self, *, is_rebuild: bool) -> dict[str, str]:
+        return contents.planner_settings(self.graph) if is_rebuild else {}
+
+    def check_facts(self) -> None:
+        graphs.check_facts(self.graph)
+
+    def probabilities(self, plan: ViewPlan, ids: Collection[int], keys: Collection[str], run: Run) -> dict[int, float]:
+        return graphs.present_probabilities(self.graph, ids, run)
+
+    def answers_sql(self, method: str) -> str:
+        return sparql_queries.answers_sql(self.sparql, self.oid, 0, method)
+
+    def traced_sql(self, rows: str) -> str:
+        return f"SELECT terms, happi._traced(derivations, {literal(self.graph.name)}) AS provenance FROM ({rows}) a"
+
+    def fact_of_id(self, fact: int) -> int:
+        return fact
+
+    def fact_of_row(self, oid: int, key: str) -> int:
+        if _root(oid) != self.oid:
+            raise _not_read(oid)
+        given = _key_of(describing.describe(self.graph.oid), key)
+        return int(database.run_once(f"SELECT t.{self.graph.id} AS id FROM {given}")[0]["id"])
+
+
+class SqlQuery:
+    """PostgreSQL keeps it as a view, and so follows renames."""
+
+    def __init__(self, view_name: str, oids: Sequence[int], inputs: str, search_path: str) -> None:
+        self.view_name, self.oids, self.inputs = view_name, oids, json.loads(inputs)
+        self.search_path = search_path
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        for oid in self.oids:
+            catalog.lock(oid)
+        return [describing.describe(oid, each["key"]) for oid, each in zip(self.oids, self.inputs, strict=True)]
+
+    @cached_property
+    def _text(self) -> str:
+        return str(database.value("SELECT pg_get_viewdef($1::regclass)", ("text", self.view_name)))
+
+    def fingerprint(self) -> str:
+        # A view under it, or a function, may be renamed too.
+        under = database.value(
+            """SELECT ARRAY(SELECT r::regclass::text FROM unnest(happi._relations_under($1::regclass)) r UNION ALL
+                            SELECT pg_get_viewdef(r) FROM unnest(happi._relations_under($1::regclass)) r)""",
+            ("text", self.view_name),
+        )
+        return hashlib.sha256(repr((self.tables, self._text, under)).encode()).hexdigest()
+
+    def compile(self) -> ViewPlan:
+        prober = Prober(OWN_PATH, self.tables)
+        return sql_queries.compiled(self._text, prober, lambda c: c.view_plan(self.tables), is_own_text=True)
+
+    def listing_settings(self, *, is_rebuild: bool) -> dict[str, str]:
+        """The statements name everything in full, but the bodies of the functions that they call may not."""
+        return {"search_path": f"pg_catalog, {self.search_path or 'pg_catalog'}, pg_temp"}
+
+    def check_facts(self) -> None:
+        for table in self.tables:
+            if table.prob:
+                describing.check_key(table)
+
+    def probabilities(self, plan: ViewPlan, ids: Collection[int], keys: Collection[str], run: Run) -> dict[int, float]:
+        rows = run(plan.present, ("int8[]", list(ids)), ("int8", 0), ("text[]", list(keys))) if plan.present else []
+        if max(Counter(row["id"] for row in rows).values(), default=0) > 1:
+            self.check_facts()
+            raise DuplicateId("two rows of the view's tables have keys with one hash")
+        return {row["id"]: row["prob"] for row in rows}
+
+    def answers_sql(self, method: str) -> str:
+        options = Options(method, settings.current().shortcuts_off)
+        return sql_queries.compiled(self._text, Prober(OWN_PATH), lambda c: c.answers(options), is_own_text=True)
+
+    def traced_sql(self, rows: str) -> str:
+        # The stored plan may have the tables' old names.
+        names = self.compile().names or "SELECT 0::int8, NULL::jsonb WHERE false"
+        return f"""
+            WITH shown AS ({rows})
+            SELECT terms, happi._traced_rows(derivations, {literal(sql_queries.sources(self.tables))}, coalesce(names, '{{}}'))
+                          AS provenance
+            FROM shown LEFT JOIN (
+                SELECT terms, jsonb_object_agg(id, name::text) AS names
+                FROM (SELECT terms, substr(cells, generate_series(1, length(cells) - 16, 16), 8) AS fact
+                      FROM (SELECT terms, derivations || '' AS cells FROM shown OFFSET 0) s) c
+                JOIN ({names}) n (id, name) ON int8send(id) = fact GROUP BY terms) named USING (terms)"""
+
+    def fact_of_id(self, fact: int) -> int:
+        uncertain = [table for table in self.tables if table.prob]
+        if len(uncertain) != 1 or not uncertain[0].has_integer_key:
+            raise InvalidValue(
+                "a number does not say which row of the view's tables is meant",
+                hint="Call happi_impact(view, tbl, key).",
+            )
+        return self.fact_of_row(uncertain[0].oid, json.dumps({uncertain[0].key[0].name: fact}))
+
+    def fact_of_row(self, oid: int, key: str) -> int:
+        slot = next((n for n, table in enumerate(self.tables) if table.oid == _root(oid) and table.prob), None)
+        if slot is None:
+            raise _not_read(oid)
+        with compiling.compiler():
+            from happi_pg.planning.writing import nodes
+            from happi_pg.relational import identities
+
+            fact = nodes.to_sql(identities.keyed_id(slot, self.tables[slot], "t"))
+        return int(database.run_once(f"SELECT {fact} AS id FROM {_key_of(self.tables[slot], key)}")[0]["id"])

@@ -1,0 +1,146 @@
+"""What the catalog says of any table, and of the types of columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from happi_pg.errors import DuplicateId, InvalidFact
+from happi_pg.planning.columns import Column
+from happi_pg.relational.database import Table
+from happi_pg.server import database
+from happi_pg.server.database import identifier
+from happi_pg.server.tables import catalog
+
+_DEFAULT_COLLATION = 100
+# Types whose equal values are identical, and those for which that takes a length or a scale.
+_EXACT = ("bool", "date", "time", "timestamp", "timestamptz", "uuid", "bytea", "oid", "char", "macaddr")
+_EXACT_IF_SIZED = ("numeric", "bpchar")
+_FAMILIES = {"int2": "integer", "int4": "integer", "int8": "integer", "text": "text", "varchar": "text"}
+
+_TYPES = """
+    SELECT format_type(b.type, b.typmod) AS label, b.typmod, t.typtype = 'e' AS is_enum, t.oid,
+           CASE WHEN t.oid < 16384 THEN t.typname END AS built_in, t.typcollation <> 0 AS is_collatable,
+           (SELECT collisdeterministic FROM pg_collation WHERE oid = c.collation_id) AS is_deterministic,
+           c.collation_id::regcollation::text AS collation_name
+    FROM unnest($1, $2, $3) WITH ORDINALITY c (type, typmod, collation_id, place), happi._base_type(c.type, c.typmod) b,
+         LATERAL (SELECT * FROM pg_type WHERE oid = b.type OFFSET 0) t ORDER BY place
+"""
+_ATTRIBUTES = """
+    SELECT attnum, attname, atttypid, atttypmod, attcollation, attnotnull,
+           EXISTS (SELECT FROM pg_index WHERE indrelid = $1 AND indkey[0] = attnum AND indisvalid
+                   AND indpred IS NULL) AS is_indexed
+    FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped ORDER BY attnum
+"""
+_TABLE = """
+    SELECT c.relkind, happi._is_uncertain($1) AS is_uncertain, u.prob, u.key, u.convalidated,
+           coalesce(root.tbl, $1) AS root, c.xmax <> 0 AND happi._is_superseded(c.xmax) AS has_changed,
+           c.relkind = 'p' OR c.relhassubclass OR root.tbl <> $1 AS is_tree,
+           EXISTS (SELECT FROM pg_class WHERE relkind = 'f'
+                   AND oid = ANY (happi._with_descendants(ARRAY[coalesce(root.tbl, $1)]))) AS is_foreign
+    FROM pg_class c LEFT JOIN LATERAL (SELECT * FROM happi._uncertain WHERE tbl = $1 LIMIT 1) u ON true
+    LEFT JOIN LATERAL (SELECT a.tbl FROM happi._uncertain a WHERE u.tbl IS NOT NULL
+                       AND a.tbl = ANY (happi._with_ancestors(ARRAY[$1]))
+                       ORDER BY cardinality(happi._with_ancestors(ARRAY[a.tbl])), a.tbl LIMIT 1) root ON true
+    WHERE c.oid = $1
+"""
+
+
+class Typed(NamedTuple):
+    name: str
+    type_oid: int
+    typmod: int
+    collation_oid: int = 0
+    may_be_null: bool = True
+
+
+def columns_of(typed: Sequence[Typed]) -> list[Column]:
+    rows = database.run(
+        _TYPES,
+        ("oid[]", [column.type_oid for column in typed]),
+        ("int4[]", [column.typmod for column in typed]),
+        ("oid[]", [column.collation_oid for column in typed]),
+    )
+    columns = []
+    for column, row in zip(typed, rows, strict=True):
+        name = row["built_in"] or ""
+        family = _FAMILIES.get(name)
+        if name.removeprefix("_") in _FAMILIES and not family:
+            family = f"array of {name}"
+        elif row["is_enum"] or name in _EXACT or (name in _EXACT_IF_SIZED and row["typmod"] >= 0):
+            family = f"type {row['oid']} {row['typmod'] if name in _EXACT_IF_SIZED else ''}"
+        if family and row["is_collatable"]:
+            family = f"{family} {column.collation_oid}" if row["is_deterministic"] else None
+        collation = row["collation_name"] if column.collation_oid not in (0, _DEFAULT_COLLATION) else None
+        columns.append(Column(column.name, row["label"], family, may_be_null=column.may_be_null, collation=collation))
+    return columns
+
+
+def describe(oid: int, key_numbers: Sequence[int] | None = None) -> Table:
+    """The table must be locked. `key_numbers` are columns that stand in for its own key."""
+    namespace, name = catalog.check(oid)
+    (row,) = database.run(_TABLE, ("oid", oid))
+    # It may have become uncertain, or gained heirs, since the snapshot.
+    if row["has_changed"] and row["prob"] is None and row["relkind"] in "rpf":
+        raise catalog.Outdated(name, is_same_table=True)
+    attributes = database.run(_ATTRIBUTES, ("oid", oid))
+    # A foreign table's constraints are only claims.
+    typed = [
+        Typed(a["attname"], a["atttypid"], a["atttypmod"], a["attcollation"], row["is_foreign"] or not a["attnotnull"])
+        for a in attributes
+    ]
+    columns = dict(zip((a["attnum"] for a in attributes), columns_of(typed), strict=True))
+    exact = {column.name for column in columns.values() if column.family}
+    key = tuple(map(columns.__getitem__, (row["key"] or ()) if key_numbers is None else key_numbers))
+    unique = [] if row["has_changed"] else database.run("SELECT * FROM happi._unique_keys($1)", ("oid", oid))
+    of_root = (
+        unique if row["root"] == oid else database.run("SELECT * FROM happi._unique_keys($1)", ("oid", row["root"]))
+    )
+    table = Table(
+        oid,
+        namespace,
+        name,
+        tuple(columns.values()),
+        row["root"],
+        row["is_uncertain"],
+        columns.get(row["prob"]),
+        key,
+        is_key_enforced=any({*each["columns"]} <= {column.name for column in key} for each in of_root),
+        unique_keys=tuple(
+            tuple(u["columns"]) for u in unique if not u["may_be_null"] and exact.issuperset(u["columns"])
+        ),
+        indexed=tuple(a["attname"] for a in attributes if a["is_indexed"]),
+        is_tree=bool(row["is_tree"] or row["has_changed"]),
+        is_foreign=row["is_foreign"],
+        is_view=row["relkind"] == "v",
+    )
+    if table.prob and (table.is_foreign or not row["convalidated"]):
+        _check_probabilities(table, table.prob)
+    if table.prob and table.is_foreign:
+        check_key(table)
+    return table
+
+
+def qualified_name(table: Table) -> str:
+    return identifier(table.namespace, table.name)
+
+
+def _check_probabilities(table: Table, prob: Column) -> None:
+    nulls = "".join(f" OR {identifier(column.name)} IS NULL" for column in table.key)
+    statement = (
+        f"SELECT FROM {qualified_name(table)} WHERE ({identifier(prob.name)} BETWEEN 0 AND 1) IS NOT TRUE{nulls}"
+    )
+    if database.run(f"{statement} LIMIT 1"):
+        raise InvalidFact(f'a row of "{table.name}" lacks its key or a probability between 0 and 1')
+
+
+def check_key(table: Table) -> None:
+    """Looks for two rows with one key, where no index rules that out."""
+    if table.is_key_enforced or not table.key:
+        return
+    key = ", ".join(identifier(column.name) for column in table.key)
+    for row in database.run_once(
+        f"""SELECT ROW({key})::text AS key, count(*) AS uses FROM {qualified_name(table)}
+            GROUP BY {key} HAVING count(*) > 1 LIMIT 1"""
+    ):
+        raise DuplicateId(f'{row["uses"]} rows of "{table.name}" have the key {row["key"]}')

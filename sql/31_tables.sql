@@ -1,0 +1,69 @@
+-- Uncertain tables. As with a graph, a check constraint is the record of the columns' roles.
+
+CREATE OR REPLACE FUNCTION happi._refuse_row(tbl oid, prob text, null_keys integer, key text) RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    name text := (SELECT relname FROM pg_class WHERE oid = tbl);
+BEGIN
+    IF null_keys > 0 THEN
+        RAISE not_null_violation USING MESSAGE = format('row %s of "%s" has a NULL in its key', key, name);
+    END IF;
+    RAISE check_violation USING
+        MESSAGE = format('%s of "%s" has probability %s, which is not between 0 and 1',
+                         coalesce('row ' || key, 'a row'), name, coalesce(prob, 'NULL')),
+        HINT = happi._probability_hint(prob);
+END
+$$;
+
+-- A partition or an heir has its parent's constraint, and so a row here.
+CREATE OR REPLACE VIEW happi._uncertain AS
+SELECT graph AS tbl, mark, conname, attnums[1] AS prob, attnums[2:2] AS key, true AS is_graph, convalidated
+FROM happi._graphs
+UNION ALL
+SELECT conrelid, oid, conname, conkey[1], array_remove(conkey[2:], -6::int2), false, convalidated FROM pg_constraint k
+WHERE contype = 'c' AND EXISTS (
+    SELECT FROM pg_depend d
+    WHERE (d.classid, d.objid) = ('pg_constraint'::regclass, k.oid)
+      AND (d.refclassid, d.refobjid) = ('pg_proc'::regclass, 'happi._refuse_row'::regproc));
+GRANT SELECT ON happi._uncertain TO PUBLIC;
+
+CREATE OR REPLACE FUNCTION happi._column_names(tbl oid, attnums smallint[]) RETURNS text[] STABLE PARALLEL SAFE
+RETURN ARRAY(SELECT (SELECT attname::text FROM pg_attribute WHERE attrelid = tbl AND attnum = number)
+             FROM unnest(attnums) WITH ORDINALITY c (number, place) ORDER BY place);
+
+-- The sets of columns in which an index lets no two rows agree, by the columns' own equality.
+CREATE OR REPLACE FUNCTION happi._unique_keys(tbl oid) RETURNS TABLE (columns text[], is_primary boolean, may_be_null boolean)
+LANGUAGE plpgsql STABLE PARALLEL SAFE ROWS 2 SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN QUERY
+    SELECT k.names, indisprimary, k.nullable FROM pg_index, LATERAL (
+        SELECT array_agg(attname::text ORDER BY place), NOT bool_and(attnotnull),
+               count(*) = indnkeyatts AND bool_and(attcollation = indcollation[place]
+                   AND (SELECT opcdefault FROM pg_opclass WHERE oid = indclass[place]))
+        FROM generate_series(0, indnkeyatts - 1) place JOIN pg_attribute ON attrelid = tbl AND attnum = indkey[place]
+    ) k (names, nullable, is_plain)
+    WHERE indrelid = tbl AND indisunique AND indimmediate AND indisvalid AND indpred IS NULL AND k.is_plain
+      -- An index does not reach a table's heirs, though it does reach its partitions.
+      AND (SELECT relkind = 'p' OR NOT relhassubclass FROM pg_class WHERE oid = tbl)
+    ORDER BY indisprimary DESC, indexrelid;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi_track(tbl regclass, prob text DEFAULT 'prob', key text[] DEFAULT NULL) RETURNS void
+BEGIN ATOMIC
+    SELECT happi._run('track', jsonb_build_array(tbl::bigint, prob, key));
+END;
+COMMENT ON FUNCTION happi_track IS 'Makes each row of a table a fact, true with the probability in one of its columns.';
+
+CREATE OR REPLACE FUNCTION happi_untrack(tbl regclass) RETURNS void
+BEGIN ATOMIC
+    SELECT happi._run('untrack', jsonb_build_array(tbl::bigint));
+END;
+COMMENT ON FUNCTION happi_untrack IS 'Makes a table certain again, and leaves its data.';
+
+CREATE OR REPLACE VIEW happi.tables AS
+SELECT tbl::regclass::text AS name, tbl::regclass AS tbl, (happi._column_names(tbl, ARRAY[prob]))[1] AS prob,
+       nullif(happi._column_names(tbl, key), '{}') AS key, is_graph
+FROM happi._uncertain u WHERE (SELECT coninhcount = 0 FROM pg_constraint WHERE oid = mark);
+GRANT SELECT ON happi.tables TO PUBLIC;
+COMMENT ON VIEW happi.tables IS 'The uncertain tables, graphs included.';

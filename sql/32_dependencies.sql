@@ -1,0 +1,113 @@
+-- What views and functions read. Like the rest of the catalog's helpers, none of this locks a table.
+
+-- The rule of a view, and those of the views that it reads. pg_depend leaves out what is built in,
+-- so their own text is searched.
+CREATE OR REPLACE FUNCTION happi._rules_under(view oid) RETURNS TABLE (rule oid, action text, relations oid[])
+LANGUAGE plpgsql STABLE ROWS 2 SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    waiting oid[] := ARRAY[view];
+    place integer := 1;
+BEGIN
+    WHILE place <= cardinality(waiting) LOOP
+        FOR rule, action IN
+            SELECT oid, ev_action FROM pg_rewrite WHERE ev_class = waiting[place] AND rulename = '_RETURN'
+            AND (place = 1 OR (SELECT relkind = 'v' FROM pg_class WHERE oid = ev_class))
+        LOOP
+            relations := ARRAY(SELECT m[1]::oid FROM regexp_matches(action, ':relid ([1-9][0-9]*)', 'g') m
+                               EXCEPT SELECT waiting[place]);
+            waiting := waiting || ARRAY(SELECT unnest(relations) EXCEPT SELECT unnest(waiting));
+            RETURN NEXT;
+        END LOOP;
+        place := place + 1;
+    END LOOP;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._relations_under(view oid) RETURNS oid[] STABLE
+RETURN ARRAY(SELECT DISTINCT unnest(relations) FROM happi._rules_under(view) ORDER BY 1);
+
+CREATE OR REPLACE FUNCTION happi._functions_under(view oid) RETURNS oid[] STABLE
+RETURN ARRAY(SELECT DISTINCT m[1]::oid
+             FROM happi._rules_under(view), regexp_matches(action, ':(?:funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') m);
+
+-- Whether reading a relation reads an uncertain row: its own, a partition's, or one under a view.
+CREATE OR REPLACE FUNCTION happi._is_uncertain(relation oid) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    members oid[] := happi._with_descendants(
+        CASE WHEN (SELECT relkind = 'v' FROM pg_class WHERE oid = relation) THEN happi._relations_under(relation)
+             ELSE ARRAY[relation] END);
+BEGIN
+    RETURN EXISTS (SELECT FROM happi._uncertain WHERE tbl = ANY (members));
+END
+$$;
+
+-- Those of some functions that are not built in, and the ones that their bodies seem to call. A body
+-- that is a string can only be searched for names, so this errs both ways.
+CREATE OR REPLACE FUNCTION happi._with_callees(functions oid[]) RETURNS SETOF pg_proc
+LANGUAGE plpgsql STABLE ROWS 2 SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    first_user_oid CONSTANT oid := 16384;
+    waiting oid[] := ARRAY(SELECT f FROM unnest(functions) f WHERE f >= first_user_oid);
+    place integer := 1;
+    found_one pg_proc;
+BEGIN
+    WHILE place <= cardinality(waiting) LOOP
+        SELECT * INTO found_one FROM pg_proc WHERE oid = waiting[place];
+        RETURN NEXT found_one;
+        waiting := waiting || ARRAY(
+            SELECT refobjid FROM pg_depend
+            WHERE (classid, objid, refclassid) = ('pg_proc'::regclass, found_one.oid, 'pg_proc'::regclass)
+            UNION SELECT oid FROM pg_proc WHERE oid >= first_user_oid AND proname = ANY (ARRAY(
+                SELECT unnest(ARRAY[m[1], lower(m[1])])::name
+                FROM regexp_matches(found_one.prosrc, $re$(\w+)"?\s*[(]$re$, 'g') m))
+            EXCEPT SELECT unnest(waiting));
+        place := place + 1;
+    END LOOP;
+END
+$$;
+
+-- The relations that a function's body names after FROM, JOIN or TABLE.
+CREATE OR REPLACE FUNCTION happi._relations_named(function pg_proc) RETURNS SETOF oid
+LANGUAGE plpgsql STABLE ROWS 2 SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    item CONSTANT text := $re$(?:[\w.]|"[^"]*")+$re$;
+    names name[] := ARRAY(
+        SELECT coalesce(name[1], lower(name[2]))
+        FROM regexp_matches(function.prosrc, format($re$\m(?:from|join|table)\s+(?:only\s+)?((?:%1$s(?:\s+\w+){0,2}\s*,\s*)*%1$s)$re$,
+                                                    item), 'gi') list,
+             regexp_matches(list[1], $re$(?:^|,)\s*(?:(?:\w+|"[^"]*")[.])*(?:"([^"]*)"|(\w+))$re$, 'g') name);
+BEGIN
+    RETURN QUERY
+    SELECT oid FROM pg_class WHERE relname = ANY (names) AND relkind IN ('r', 'p', 'f', 'v', 'm')
+    UNION SELECT refobjid FROM pg_depend
+    WHERE (classid, objid, refclassid) = ('pg_proc'::regclass, function.oid, 'pg_class'::regclass);
+END
+$$;
+
+-- What could give a view other rows with no write to its tables, if anything could. Settings do not
+-- count, since a live view keeps those of its creation.
+CREATE OR REPLACE FUNCTION happi._unsteady_part(view oid) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    functions oid[] := happi._functions_under(view);
+    of_session CONSTANT text := '^(pg_(?!typeof)|has_|txid_|current_|inet_(client|server)|to_reg|enum_|get|acl|reg)'
+        '|_to_xml|^(now|(transaction|statement)_timestamp|version|(session|system)_user|mxid_age|row_security_active'
+        '|\w+_description|format_type|ts_(stat|rewrite|debug))$';
+BEGIN
+    RETURN coalesce(
+        (SELECT CASE WHEN action ~ '[{]SQLVALUEFUNCTION ' THEN 'a value such as current_date or current_user changes by itself'
+                     WHEN action ~ '[{]TABLESAMPLECLAUSE ' THEN 'TABLESAMPLE changes by itself'
+                     WHEN action ~ ':varattno -' THEN 'a system column changes by itself' END
+         FROM happi._rules_under(view) ORDER BY 1 LIMIT 1),
+        (SELECT format(CASE WHEN oid < 16384 THEN '%s() changes by itself' ELSE '%s() is not declared IMMUTABLE' END, proname)
+         FROM pg_proc WHERE oid = ANY (functions) AND (provolatile = 'v' OR provolatile = 's' AND (
+             oid >= 16384 OR proname ~ of_session OR proname = 'age' AND pronargs = 1)) LIMIT 1),
+        (SELECT format('%s() reads %s', proname, relation::regclass)
+         FROM happi._with_callees(functions) f, happi._relations_named(f) relation LIMIT 1),
+        (SELECT format('%s() changes by itself', proname) FROM happi._with_callees(functions)
+         WHERE prosrc || coalesce(pg_get_function_sqlbody(oid), '')
+               ~* $re$\m((now|random|clock_timestamp|nextval|current_setting)\s*[(]|current_(date|time|timestamp|user)\M)$re$
+         LIMIT 1));
+END
+$$;

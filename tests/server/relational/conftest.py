@@ -1,0 +1,11 @@
+import pytest
+
+from tests.support import sql_worlds
+
+
+@pytest.fixture
+def worlds(db, request):
+    sql_worlds.create(db, has_keys=getattr(request, "param", True))
+    yield db
+    db.connection.rollback()
+    db.run("DROP SCHEMA worlds CASCADE")

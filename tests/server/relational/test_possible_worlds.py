@@ -1,0 +1,57 @@
+import json
+import os
+import random
+
+import psycopg
+import pytest
+
+from tests.support import sql_worlds
+from tests.support.database import SHARED, needs_shared
+from tests.support.sql_queries import SqlMaker
+from tests.support.sql_worlds import answers, assert_same, expected, key, typed_answers
+
+# For a longer search than the usual one.
+FIRST_SEED = int(os.environ.get("HAPPI_SEED", 0))
+CASES = json.loads((SHARED / "sql" / "cases.json").read_text()) if SHARED.is_dir() else []
+
+
+def check(db, sql, way):
+    wanted = expected(db, sql)
+    try:
+        assert_same(answers(db, sql), wanted, sql)
+    except psycopg.errors.StatementTooComplex:
+        return None
+    except psycopg.Error as error:
+        pytest.fail(f"{sql}\n{error}")
+    if way == 0:
+        assert_same(typed_answers(db, db.value("SELECT happi_sql_compile(%s)", sql)), wanted, sql)
+    elif way == 1:
+        traced = db.rows("SELECT answer, happi_prob(provenance) FROM happi_sql_trace(%s)", sql)
+        assert_same({key(answer): prob for answer, prob in traced}, wanted, sql)
+    elif way == 2:
+        assert_same(answers(db, sql, "worlds"), wanted, sql)
+    return any(prob < 1 - 1e-9 for prob in wanted.values())
+
+
+@pytest.mark.parametrize(("seed", "worlds"), [(0, True), (1, True), (2, False)], indirect=["worlds"])
+@pytest.mark.parametrize("kind", ["query", "join"])
+def test_random_queries(worlds, seed, kind):
+    maker, rng = SqlMaker(f"{FIRST_SEED} {seed}"), random.Random(f"{FIRST_SEED} {seed}")
+    outcomes = []
+    for number in range(60):
+        if number % 5 == 0:
+            sql_worlds.fill(worlds, rng)
+        outcomes.append(check(worlds, getattr(maker, kind)(), number % 4))
+    assert outcomes.count(True) >= 25 and outcomes.count(None) <= 2
+
+
+@needs_shared
+@pytest.mark.parametrize("case", [case for case in CASES if not case["needs"]], ids=lambda case: case["name"])
+def test_published_cases(db, case):
+    for name, table in case["tables"].items():
+        db.run(f"CREATE TABLE {name} ({', '.join(map(' '.join, table['columns']))}, prob float8)")
+        db.run("SELECT happi_track(%s)", name)
+        for row in table["rows"]:
+            sql_worlds.insert(db, name, row)
+    wanted = {key(row["answer"]): row["prob"] for row in case["expected"]}
+    assert answers(db, case["sql"]) == pytest.approx(wanted, abs=1e-9)
