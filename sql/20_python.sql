@@ -22,9 +22,11 @@ LANGUAGE plpython3u STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_tem
 $$;
 
 -- The functions in PL/Python return NULL on failure; see happi_pg/server/failures.py.
+-- Most of their statements look up a few rows, and would take longer to plan than to run.
 CREATE OR REPLACE FUNCTION happi._python_read(entry text, arguments jsonb, payload bytea) RETURNS text
 LANGUAGE plpython3u STABLE
-SET search_path = pg_catalog, pg_temp SET array_nulls = on SET extra_float_digits = 1 AS $$
+SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET extra_float_digits = 1
+SET plan_cache_mode = force_generic_plan AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].call(entry, arguments, payload)
 $$;
@@ -33,7 +35,7 @@ $$;
 CREATE OR REPLACE FUNCTION happi._python_write(entry text, arguments jsonb) RETURNS text
 LANGUAGE plpython3u VOLATILE
 SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET extra_float_digits = 1
-SET row_security = off SET happi._is_maintaining = on AS $$
+SET plan_cache_mode = force_generic_plan SET row_security = off SET happi._is_maintaining = on AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].call(entry, arguments, None)
 $$;

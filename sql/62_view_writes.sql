@@ -2,7 +2,7 @@
 
 -- One lock for all the tables that immediate views tie together, so that there is no order to get wrong.
 CREATE OR REPLACE FUNCTION happi._lock_key(tbl oid) RETURNS integer
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     tied oid[] := ARRAY[coalesce(pg_partition_root(tbl)::oid, tbl, 0)];
     more oid[];
@@ -57,7 +57,7 @@ ELSE format($both_sides$
 
 -- A table's columns by their latest names, ready for SQL. NULL if one is virtual, and so NULL in a trigger.
 CREATE OR REPLACE FUNCTION happi._written_columns(tbl oid, attnums smallint[]) RETURNS text[]
-LANGUAGE plpgsql STABLE AS $$
+LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     IF EXISTS (SELECT FROM pg_attribute WHERE attrelid = tbl AND attnum = ANY (attnums) AND attgenerated = 'v') THEN
         RETURN NULL;

@@ -104,22 +104,25 @@ BEGIN
     IF current_setting('happi._is_reviewing', true) IS DISTINCT FROM 'on' THEN
         PERFORM happi._review_views(
             TG_TAG, ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass),
-            (SELECT min(objid) FROM pg_event_trigger_ddl_commands() WHERE command_tag = 'CREATE TRIGGER'));
+            (SELECT min(objid) FROM pg_event_trigger_ddl_commands() WHERE command_tag = 'CREATE TRIGGER'),
+            EXISTS (SELECT FROM pg_event_trigger_ddl_commands() WHERE object_type = 'view' OR classid <> ALL (
+                '{pg_class, pg_trigger, pg_constraint, pg_attrdef, pg_namespace}'::regclass[])));
     END IF;
 END
 $$;
 
-CREATE OR REPLACE FUNCTION happi._review_views(command text, touched oid[], new_trigger oid) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+-- A type, a function or a view is `far_reaching`: any live view might depend on it.
+CREATE OR REPLACE FUNCTION happi._review_views(command text, touched oid[], new_trigger oid, far_reaching boolean)
+RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on
+SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
+    family oid[] := happi._with_descendants(touched) || happi._with_ancestors(touched);
     made record;
     view happi._views;
     part record;
 BEGIN
     -- Temporary tables are the only DDL that comes thick and fast.
-    IF touched <> '{}' AND NOT EXISTS (
-        SELECT FROM pg_class WHERE oid = ANY (happi._with_ancestors(touched)) AND relpersistence <> 't')
-    THEN
+    IF touched <> '{}' AND NOT EXISTS (SELECT FROM pg_class WHERE oid = ANY (family) AND relpersistence <> 't') THEN
         RETURN;
     END IF;
     -- A restore makes each trigger, and only then sets it to ALWAYS.
@@ -138,8 +141,8 @@ BEGIN
     -- One snapshot picks the views, or another session's DDL could look like drift.
     FOR view IN
         SELECT * FROM happi._views v
-        WHERE command LIKE '% SUBSCRIPTION' OR relation = ANY (touched) OR touched && (watched || happi._own_tables(v))
-           OR (watched, shape) <> (happi._with_descendants(tables), happi._view_shape(v)) ORDER BY id
+        WHERE command LIKE '% SUBSCRIPTION' OR family && (watched || happi._own_tables(v))
+           OR watched <> happi._with_descendants(tables) OR far_reaching AND shape <> happi._view_shape(v) ORDER BY id
     LOOP
         IF (view.watched, view.shape) <> (happi._with_descendants(view.tables), happi._view_shape(view)) THEN
             SELECT * INTO view FROM happi._views WHERE id = view.id FOR UPDATE;

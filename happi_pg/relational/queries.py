@@ -14,7 +14,7 @@ from happi_pg.planning import safe_plans, statements, view_plans
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.compiled import Options, ViewPlan
-from happi_pg.planning.plans import Output, Plan
+from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.writing import nodes, references
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.relational import identities, outermost, reading, verbatim
@@ -23,6 +23,7 @@ from happi_pg.relational.database import Database, Table
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Query
 from happi_pg.relational.parsing.tokens import OPERATOR, Token, Tokens, depth, split, tokenize, walk
+from happi_pg.relational.predicates import Arm
 from happi_pg.relational.scopes import Field, Scope
 
 MAX_QUERY_LENGTH = 100_000
@@ -81,6 +82,7 @@ class Compiler:
         brancher = Brancher(self.database, naming, has_standard_strings=self._has_standard_strings)
         found = outermost.translate(self.query, brancher)
         self.fact_aliases = brancher.fact_aliases
+        found = found._replace(arms=[_with_records_as_json(arm, found.order) for arm in found.arms])
         outputs = [self._output([arm.fields[n].settled for arm in found.arms]) for n in range(found.width)]
 
         def values(fields: Sequence[Field]) -> Iterator[Node]:
@@ -202,6 +204,18 @@ def _answer(outputs: Sequence[Output], values: Sequence[Node]) -> Node:
     return nodes.concatenate(
         [nodes.call("jsonb_build_object", *(n for pair in chunk for n in pair)) for chunk in chunks]
     )
+
+
+def _with_records_as_json(arm: Arm, order: Sequence[SortKey]) -> Arm:
+    """A record without a type may hold what has no equality, and only a row of it would tell."""
+    sorted_by = {key.position for key in order}
+    fields = [
+        Field(Column(field.name, "jsonb"), nodes.call("to_jsonb", field.value))
+        if field.column.type in ("record", "record[]") and position not in sorted_by
+        else field
+        for position, field in enumerate(arm.fields)
+    ]
+    return Arm(arm.branch, fields)
 
 
 def _check_names(outputs: Sequence[Output]) -> None:

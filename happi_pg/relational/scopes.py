@@ -102,9 +102,10 @@ class Range:
     @property
     def nulled(self) -> Range:
         """Its whole row is then NULL, and not a row of NULLs."""
-        row = self.row
-        absent = row.nulled if self.whole else replace(row, value=nodes.case((exp.false(), row.value)))
-        return replace(self.mapped(lambda field: field.nulled), whole=absent)
+        nulled = self.mapped(lambda field: field.nulled)
+        if nulled.whole:
+            return nulled
+        return replace(nulled, whole=replace(nulled.row, value=nodes.case((exp.false(), nulled.row.value))))
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,8 @@ def run(sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
 def run_once(sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
     """The same, planned afresh for these very arguments."""
     statement = plpy.prepare(sql, [type_name for type_name, _ in arguments])
-    rows: Sequence[Row] = plpy.execute(statement, [value for _, value in arguments])
+    with locally_set({"plan_cache_mode": "auto"} if arguments else {}):
+        rows: Sequence[Row] = plpy.execute(statement, [value for _, value in arguments])
     return rows
 
 
@@ -80,7 +81,7 @@ def run_waiting_task() -> None:
 @contextmanager
 def locally_set(values: Mapping[str, str]) -> Iterator[None]:
     """An error ends the enclosing statement, and PostgreSQL then undoes the settings itself."""
-    before = {name: value("SELECT current_setting($1, true)", ("text", name)) for name in values}
+    before = {name: value("SELECT pg_catalog.current_setting($1, true)", ("pg_catalog.text", name)) for name in values}
     set_local(values)
     yield
     set_local(before)

@@ -105,7 +105,7 @@ def test_an_owner_cannot_borrow_a_superusers_rights(roles):
         "SELECT happi._follow('ID', 'deferred', NULL)",
         "SELECT happi._make_trigger_function('ID', 'bob')",
         "SELECT happi._drop_view_parts('ID')",
-        "SELECT happi._review_views('ALTER TABLE', '{}', NULL)",
+        "SELECT happi._review_views('ALTER TABLE', '{}', NULL, true)",
         "DELETE FROM happi._own_views",
         "SELECT happi._register_view('0123456789ab', 'triples', 'triples', 'immediate')",
         "CREATE TABLE x (CONSTRAINT happi_new_view CHECK (true)); "

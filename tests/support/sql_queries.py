@@ -27,7 +27,8 @@ class SqlMaker:
         items = [self.table(self.rng.choice("rrssttkn")) for _ in range(self.rng.randint(1, 4))]
         groups = [columns for _, columns in items]
         tests = [
-            f"{self.rng.choice(groups[n])} = {self.rng.choice(self.rng.choice(groups[:n]))}" for n in range(1, len(groups))
+            f"{self.rng.choice(groups[n])} = {self.rng.choice(self.rng.choice(groups[:n]))}"
+            for n in range(1, len(groups))
         ]
         columns = list(itertools.chain(*groups))
         tests += [self.test(columns, self.rng.choice([0, 0, 1])) for _ in range(self.rng.choice([0, 0, 1]))]
@@ -75,7 +76,8 @@ class SqlMaker:
                 f"(VALUES (1, 2), (NULL, 1), (2, 2)) {alias} (a, b)",
                 f"generate_series({start}, 3) WITH ORDINALITY {alias} (a, b)",
                 f"(SELECT a, count(*) AS b FROM n GROUP BY 1) {alias}",
-                f"LATERAL (SELECT a, rank() OVER (ORDER BY id) AS b FROM k WHERE c >= {start} ORDER BY id LIMIT 2) {alias}",
+                f"LATERAL (SELECT a, rank() OVER (ORDER BY id) AS b"
+                f" FROM k WHERE c >= {start} ORDER BY id LIMIT 2) {alias}",
             ]
             return self.rng.choice(certain), columns
         return self.table(self.rng.choice([*"rrssttkn", *self.named]))
@@ -106,7 +108,12 @@ class SqlMaker:
         first, second = self.rng.choice(columns), self.rng.choice(columns)
         if depth == 2 and self.chance(0.12):
             return f"({self.subquery_test(columns, 1)})::int"
-        computed = [f"coalesce({first}, 0)", f"{first} + {second}", f"{first} % 2", f"(SELECT max(a) FROM n WHERE b = {first})"]
+        computed = [
+            f"coalesce({first}, 0)",
+            f"{first} + {second}",
+            f"{first} % 2",
+            f"(SELECT max(a) FROM n WHERE b = {first})",
+        ]
         return first if self.chance(0.75) else self.rng.choice([*computed, "NULL::int"])
 
     def test(self, columns, depth):
@@ -117,7 +124,13 @@ class SqlMaker:
             left, right = self.test(columns, depth), self.test(columns, depth - 1)
             return self.rng.choice([f"({left} OR {right})", f"NOT ({left} AND {right})", f"({left}) IS NOT TRUE"])
         return self.rng.choice(
-            [f"{first} IS NULL", f"{first} <> {second}", f"{first} = 1", f"{first} BETWEEN 1 AND {second}", f"{first} < 3"]
+            [
+                f"{first} IS NULL",
+                f"{first} <> {second}",
+                f"{first} = 1",
+                f"{first} BETWEEN 1 AND {second}",
+                f"{first} < 3",
+            ]
         )
 
     def subquery_test(self, columns, depth):

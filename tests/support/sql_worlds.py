@@ -2,22 +2,29 @@
 
 import json
 import math
+import os
 from collections import defaultdict
 
 # For each table: its definition, its column of probabilities, and its other columns but for the key.
 TABLES = {
     "r": ("(id int PRIMARY KEY, a int, b int, prob float8)", "prob", "ab"),
     "s": ("(name text PRIMARY KEY, a int NOT NULL, c bigint, p numeric)", "p", "ac"),
-    "t": ("(id int, part int, b int, c int, chance float8, PRIMARY KEY (id, part)) PARTITION BY LIST (part)", "chance", "bc"),
+    "t": (
+        "(id int, part int, b int, c int, chance float8, PRIMARY KEY (id, part)) PARTITION BY LIST (part)",
+        "chance",
+        "bc",
+    ),
     "k": ("(id bigint PRIMARY KEY, a int, c int)", None, "ac"),
     "n": ("(a int, b int)", None, "ab"),
 }
-MOST_ROWS = 3
+# Set it for another search than the usual one.
+FIRST_SEED = int(os.environ.get("HAPPI_SEED", 0))
 _ORACLE = """
     CREATE FUNCTION answers_by_world(query text, facts int) RETURNS TABLE (world int, answer jsonb)
     LANGUAGE plpgsql SET search_path = worlds, scratch SET jit = off AS $$ BEGIN
         EXECUTE format('CREATE OR REPLACE FUNCTION worlds.answers() RETURNS SETOF jsonb LANGUAGE plpgsql AS %L',
-                       format('BEGIN RETURN QUERY SELECT DISTINCT to_jsonb(answer_row) FROM (%s) answer_row; END', query));
+                       format('BEGIN RETURN QUERY SELECT DISTINCT to_jsonb(answer_row) FROM (%s) answer_row; END',
+                              query));
         FOR number IN 0..(1 << facts) - 1 LOOP
             PERFORM set_config('worlds.number', number::text, true);
             RETURN QUERY SELECT number, * FROM worlds.answers();

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 from happi_pg.errors import Unsupported
@@ -75,10 +76,6 @@ _NO_COLUMNS = frozenset(
         "user",
     ]
 )
-# Words that end an expression, and so are no label.
-_LAST_WORDS = frozenset(
-    ["end", "isnull", "notnull", "day", "hour", "minute", "month", "second", "year", "precision", "varying"]
-)
 # The first argument of these is a keyword or a name.
 _KEYWORD_FIRST = ("extract", "xmlelement", "xmlpi", "xmlparse", "xmlserialize")
 _TYPE_STARTS = {"double": "precision", "time": "with", "timestamp": "with", "character": "varying", "bit": "varying"}
@@ -124,7 +121,7 @@ def may_end_in_label(target: Tokens) -> bool:
     """A label needs no AS. Only PostgreSQL can tell it from the last word of a type or a test."""
     last, before = target[-1], at(target, len(target) - 2)
     is_linked = before is NOTHING or (before.kind in (OPERATOR, MARK) and at(target, len(target) - 3).key != ".")
-    return last.is_name and not is_linked and last.key not in _LAST_WORDS - {"end"}
+    return last.is_name and not is_linked
 
 
 def outermost(items: Tokens) -> Iterator[int]:
@@ -143,7 +140,7 @@ def outermost(items: Tokens) -> Iterator[int]:
 
 def split_at(items: Tokens, *keys: str) -> list[Tokens]:
     places = [-1, *(place for place in outermost(items) if items[place].key in keys), len(items)]
-    return [items[start + 1 : end] for start, end in zip(places, places[1:], strict=False)]
+    return [items[start + 1 : end] for start, end in pairwise(places)]
 
 
 def sides_of_equality(items: Tokens) -> list[Tokens] | None:

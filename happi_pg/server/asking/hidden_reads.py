@@ -10,6 +10,7 @@ from happi_pg.errors import Unsupported
 from happi_pg.server import database
 from happi_pg.server.asking.probing import Prober
 
+_RUNS_A_QUERY = re.compile(r"^((query|table|cursor|schema|database)_to_xml(_and_xmlschema)?|ts_stat|crosstab[0-9]?)$")
 # Our own functions return answers, which are certain.
 _IN_FUNCTIONS = """
     SELECT f.proname, relation::regclass::text AS name
@@ -34,12 +35,15 @@ _COPIES = """
 
 
 def check(prober: Prober, statement: str, fact_aliases: Collection[str], called: Sequence[str]) -> None:
+    for name in filter(_RUNS_A_QUERY.search, called):
+        raise _refusal(f"the function {name}(), which could read an uncertain table,")
     oids = ("oid[]", list(prober.tables))
     for row in database.run(_IN_FUNCTIONS, ("name[]", called), oids):
         raise _refusal(f"the function {row['proname']}(), which reads the uncertain {row['name']},")
     for row in database.run(_COPIES, oids):
         database.warning(
-            f'"{row["relname"]}" is a materialized view over the uncertain {row["name"]}, and its rows count as certain',
+            f'"{row["relname"]}" is a materialized view over the uncertain {row["name"]},'
+            " and its rows count as certain",
             "Query the tables themselves, or an ordinary view.",
         )
 

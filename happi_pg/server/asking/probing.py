@@ -31,7 +31,8 @@ _OUT_OF_REACH = """
     FROM pg_class v, pg_class c
     WHERE v.oid = $1 AND c.oid = ANY ((SELECT relations FROM happi._rules_under($1) LIMIT 1)::oid[])
       AND pg_get_userbyid(v.relowner) <> current_user AND NOT coalesce((
-          SELECT option_value::boolean FROM pg_options_to_table(v.reloptions) WHERE option_name = 'security_invoker'), false)
+          SELECT option_value::boolean FROM pg_options_to_table(v.reloptions)
+          WHERE option_name = 'security_invoker'), false)
       AND (NOT has_table_privilege(c.oid, 'SELECT') OR NOT has_schema_privilege(c.relnamespace, 'USAGE')
            OR c.relrowsecurity AND (row_security_active(c.oid) OR happi._is_restricted(v.relowner, c.oid)))
 """
@@ -63,8 +64,10 @@ class Prober:
         oid = self._oids[tuple(name)]
         if oid not in self.tables:
             self.tables[oid] = describing.describe(oid)
-            for under in database.value("SELECT happi._relations_under($1)", ("oid", oid)) * self.tables[oid].is_view:
-                catalog.check(under)
+            if self.tables[oid].is_view:
+                for under in database.value("SELECT happi._relations_under($1)", ("oid", oid)):
+                    catalog.check(under)
+                    catalog.check_is_still_certain(under)
         return self.tables[oid]
 
     def seen(self) -> list[Table]:

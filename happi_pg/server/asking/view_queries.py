@@ -158,7 +158,8 @@ class SqlQuery:
         names = self.compile().names or "SELECT 0::int8, NULL::jsonb WHERE false"
         return f"""
             WITH shown AS ({rows})
-            SELECT terms, happi._traced_rows(derivations, {literal(sql_queries.sources(self.tables))}, coalesce(names, '{{}}'))
+            SELECT terms,
+                   happi._traced_rows(derivations, {literal(sql_queries.sources(self.tables))}, coalesce(names, '{{}}'))
                           AS provenance
             FROM shown LEFT JOIN (
                 SELECT terms, jsonb_object_agg(id, name::text) AS names

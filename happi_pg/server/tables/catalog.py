@@ -27,6 +27,10 @@ _IS_OUTDATED = """
         OR EXISTS (SELECT FROM pg_partition_tree($1) JOIN pg_class c ON c.oid = relid WHERE c.oid <> ALL (tree))
     FROM happi._with_descendants(ARRAY[$1]) tree
 """
+_MAY_BE_UNCERTAIN = """
+    SELECT relname FROM pg_class c WHERE oid = ANY (happi._with_descendants(ARRAY[$1])) AND relkind IN ('r', 'p', 'f')
+    AND xmax <> 0 AND happi._is_superseded(xmax) AND NOT EXISTS (SELECT FROM happi._uncertain WHERE tbl = c.oid)
+"""
 
 
 class Outdated(SnapshotTooOld):
@@ -60,6 +64,12 @@ def check(oid: int, first_name: list[str] | None = None) -> list[str]:
     if not name or database.value(_IS_OUTDATED, ("oid", oid)):
         raise Outdated(first[-1] if first else str(oid), is_same_table=bool(name) and name == first)
     return name
+
+
+def check_is_still_certain(oid: int) -> None:
+    """The snapshot cannot show whether a table that has changed since was made uncertain, or given such an heir."""
+    for row in database.run(_MAY_BE_UNCERTAIN, ("oid", oid)):
+        raise Outdated(row["relname"], is_same_table=True)
 
 
 def check_name(oid: int, name: list[str]) -> None:

@@ -80,9 +80,7 @@ def describe(oid: int, key_numbers: Sequence[int] | None = None) -> Table:
     """The table must be locked. `key_numbers` are columns that stand in for its own key."""
     namespace, name = catalog.check(oid)
     (row,) = database.run(_TABLE, ("oid", oid))
-    # It may have become uncertain, or gained heirs, since the snapshot.
-    if row["has_changed"] and row["prob"] is None and row["relkind"] in "rpf":
-        raise catalog.Outdated(name, is_same_table=True)
+    catalog.check_is_still_certain(oid)
     attributes = database.run(_ATTRIBUTES, ("oid", oid))
     # A foreign table's constraints are only claims.
     typed = [

@@ -15,7 +15,7 @@ def apply_changes(
 ) -> None:
     """None stands for a change that calls for a rebuild."""
     view = _locked(view_id)
-    if _needs_rebuild(view) or replaced is None or reweighted is None:
+    if _needs_rebuild(view, view.registered["is_stale"]) or replaced is None or reweighted is None:
         rebuilding.rebuild(view, may_postpone=True)
     else:
         maintenance.apply(view, changes.read(view, replaced, reweighted, keys or ()))
@@ -23,7 +23,7 @@ def apply_changes(
 
 def apply_log(view_id: str) -> None:
     view = _locked(view_id)
-    if _needs_rebuild(view):
+    if _needs_rebuild(view, view.registered["is_stale"]):
         rebuilding.rebuild(view, may_postpone=True)
     else:
         _apply_log(view)
@@ -40,7 +40,7 @@ def refresh(view_id: str, rebuild: bool) -> None:
         staleness.check_snapshot_is_fresh()
         rebuild = True
     view = _locked(view_id)
-    if _needs_rebuild(view) or rebuild:
+    if _needs_rebuild(view, staleness.has_lapsed(view)) or rebuild:
         rebuilding.rebuild(view, may_postpone=False)
         return
     if pending(view):
@@ -73,9 +73,9 @@ def _locked(view_id: str) -> View:
     return migration.migrated(views.load(view_id, lock=True))
 
 
-def _needs_rebuild(view: View) -> bool:
+def _needs_rebuild(view: View, has_lapsed: bool) -> bool:
     """Clears the mark that the rebuild will make untrue. With a faulty trigger it would not last, so it stays."""
-    if staleness.has_lapsed(view) and not staleness.faults(view):
+    if has_lapsed and not staleness.faults(view):
         staleness.watch(view)
         return True
     return view.registered["is_unchecked"] or not view.is_built

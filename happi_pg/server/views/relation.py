@@ -93,7 +93,7 @@ def _merge(view: View, source: str) -> str:
 def _usual_settings(view: View) -> AbstractContextManager[None]:
     """Users' triggers on the view expect them. The statements here match pg_catalog's operators exactly."""
     path = f"pg_catalog, {view.control['search_path'] or 'pg_catalog'}, pg_temp"
-    return database.locally_set({"search_path": path, "row_security": "on"})
+    return database.locally_set({"search_path": path, "row_security": "on", "plan_cache_mode": "auto"})
 
 
 def write(view: View, rows: Sequence[Shown]) -> None:

@@ -31,7 +31,8 @@ DEFINITION = {
 _MOST_ROWS_FOR_KEPT_PLAN = 500
 
 _REGISTERED = """
-    SELECT v.relation::oid, v.graph::oid, v.tables::oid[], v.inputs, v.format, v.is_stale, v.is_unchecked, happi._latest_name(c.oid) AS name,
+    SELECT v.relation::oid, v.graph::oid, v.tables::oid[], v.inputs, v.format, v.is_stale, v.is_unchecked,
+           happi._latest_name(c.oid) AS name,
            pg_get_userbyid(c.relowner) = current_user AS is_own,
            ARRAY(SELECT (happi._latest_name(c.oid, n))[3] FROM generate_series(1, v.width) n) AS columns,
            (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key
@@ -40,7 +41,8 @@ _REGISTERED = """
 _TYPES = """
     SELECT format_type(atttypid, atttypmod) AS label, typtype = 'e' OR EXISTS (
                SELECT FROM pg_opclass c JOIN pg_am a ON a.oid = opcmethod WHERE amname = 'hash' AND opcdefault
-               AND opcintype IN (atttypid, typelem, CASE WHEN typname IN ('varchar', '_varchar') THEN 'text'::regtype END)
+               AND opcintype IN (atttypid, CASE typcategory WHEN 'A' THEN typelem END,
+                                 CASE WHEN typname IN ('varchar', '_varchar') THEN 'text'::regtype END)
                AND opcintype < 16384) AS is_hashable
     FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = $1 AND attnum BETWEEN 1 AND $2 ORDER BY attnum
 """

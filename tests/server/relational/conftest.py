@@ -6,6 +6,8 @@ from tests.support import sql_worlds
 @pytest.fixture
 def worlds(db, request):
     sql_worlds.create(db, has_keys=getattr(request, "param", True))
+    # For compiled text.
+    db.run("SET jit = off")
     yield db
     db.connection.rollback()
     db.run("DROP SCHEMA worlds CASCADE")

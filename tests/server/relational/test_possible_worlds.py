@@ -1,5 +1,4 @@
 import json
-import os
 import random
 
 import psycopg
@@ -8,10 +7,8 @@ import pytest
 from tests.support import sql_worlds
 from tests.support.database import SHARED, needs_shared
 from tests.support.sql_queries import SqlMaker
-from tests.support.sql_worlds import answers, assert_same, expected, key, typed_answers
+from tests.support.sql_worlds import FIRST_SEED, answers, assert_same, expected, key, typed_answers
 
-# For a longer search than the usual one.
-FIRST_SEED = int(os.environ.get("HAPPI_SEED", 0))
 CASES = json.loads((SHARED / "sql" / "cases.json").read_text()) if SHARED.is_dir() else []
 
 

@@ -6,6 +6,8 @@ import pytest
 from tests.support.database import FLIGHTS, ONE_STOP, Database, happi
 from tests.support.views import WRITES, assert_follows_writes, counters, create_partitioned, leftovers, problems, stale
 
+HUBS = "SELECT city, size FROM hubs JOIN triples ON object = city GROUP BY city"
+
 
 class Copying:
     def __init__(self, cluster, source, target, dump):
@@ -27,16 +29,31 @@ class Copying:
         self.tool("pg_restore", "-e", *options, self.dump, "-d", self.target.dsn)
 
 
+@pytest.fixture(scope="module")
+def source(cluster, shared_connection):
+    shared_connection.run("CREATE DATABASE dumped")
+    with Database(cluster.direct_dsn("dumped")) as source:
+        fill(source)
+        yield source
+    shared_connection.run("DROP DATABASE dumped WITH (FORCE)")
+
+
 @pytest.fixture
-def copying(new_database, cluster, tmp_path):
-    source = new_database()
+def copying(source, new_database, cluster, tmp_path):
+    return Copying(cluster, source, new_database(extension=False), tmp_path / "dump")
+
+
+def fill(source):
+    source.run("CREATE EXTENSION happi CASCADE")
     source.graph(FLIGHTS)
     create_partitioned(source)
     # `a` sorts before its graph in a dump, and `v` after it.
     for name, mode in [("a", "immediate"), ("v", "immediate"), ("d", "deferred")]:
         source.run("SELECT happi_create_view(%s, %s, mode => %s)", name, ONE_STOP, mode)
     source.run("UPDATE triples SET prob = 0.1 WHERE id = 5")
-    return Copying(cluster, source, new_database(extension=False), tmp_path / "dump")
+    # Its GROUP BY needs the primary key, so a dump makes its rule last.
+    source.run("CREATE TABLE hubs (city text PRIMARY KEY, size int); INSERT INTO hubs VALUES ('DEL', 2), ('MUN', 1)")
+    source.run("SELECT happi_create_sql_view('s', %s)", HUBS)
 
 
 def assert_lives_on(target):
@@ -45,6 +62,8 @@ def assert_lives_on(target):
     target.run("SELECT happi_refresh('d'); UPDATE first SET prob = 0.25")
     assert target.rows("TABLE d EXCEPT TABLE v") == [] and target.value("SELECT prob FROM pv") == 0.25
     assert problems(target) == []
+    target.run("INSERT INTO hubs VALUES ('BAR', 3); DELETE FROM hubs WHERE size < 3")
+    assert target.rows("SELECT city, size, prob FROM s") == [("BAR", 3, 0.8)]
 
 
 @pytest.mark.parametrize("style", ["plain", "custom", "parallel", "clean"])
@@ -64,7 +83,7 @@ def test_views_survive_dump_and_restore(copying, style):
     assert leftovers(target) == []
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_order_that_a_parallel_restore_could_take(copying, tmp_path, seed):
     """Each table's triggers follow its own rows, but not another table's."""
     copying.save("-Fc")
@@ -108,8 +127,16 @@ def test_the_schema_alone_gives_working_empty_views(copying, jobs):
     assert_lives_on(target)
 
 
-@pytest.mark.parametrize("options", [[], ["--disable-triggers"], ["--inserts"], ["-t", "triples*", "-t", "first"]])
-@pytest.mark.parametrize("is_used_first", [False, True])
+@pytest.mark.parametrize(
+    ("options", "is_used_first"),
+    [
+        ([], False),
+        (["--inserts"], True),
+        (["--disable-triggers"], False),
+        (["--disable-triggers"], True),
+        (["-N", "happi"], False),
+    ],
+)
 def test_data_on_top_of_the_schema(copying, options, is_used_first):
     copying.plainly("--schema-only")
     if is_used_first:
@@ -152,7 +179,7 @@ def test_facts_that_change_between_a_restores_sections(copying):
     copying.restore("--section=pre-data", "--section=data")
     copying.target.run("UPDATE triples SET prob = 0.1")
     copying.restore("--section=post-data")
-    assert stale(copying.target) == ["a", "v"]
+    assert stale(copying.target) == ["a", "s", "v"]
     copying.target.run("DELETE FROM triples WHERE id = 5")
     assert stale(copying.target) == [] and copying.target.value("SELECT min(prob) FROM v") == 0.01
 

@@ -1,0 +1,100 @@
+"""An uncertain table is never taken as certain, and is read with the rights that PostgreSQL gives."""
+
+import pytest
+
+from tests.support.sql_worlds import answers, key
+
+HALF = {key({"a": 1}): 0.5}
+
+
+@pytest.fixture
+def tables(db):
+    db.run("""CREATE TABLE u (id int PRIMARY KEY, a int, prob float8); INSERT INTO u VALUES (1, 1, 0.5);
+              CREATE TABLE c (a int); INSERT INTO c VALUES (1); SELECT happi_track('u');
+              CREATE ROLE reader; CREATE ROLE keeper; GRANT ALL ON SCHEMA scratch TO reader, keeper""")
+    yield db
+    db.connection.rollback()
+    db.run("RESET ROLE; DROP OWNED BY reader, keeper CASCADE; DROP ROLE reader, keeper")
+
+
+def test_views_are_expanded(tables):
+    tables.run("""CREATE VIEW everything AS TABLE u; CREATE VIEW counted AS SELECT count(*) AS a FROM c;
+                  CREATE VIEW outer_view (x) AS SELECT a FROM everything NATURAL JOIN counted;
+                  CREATE VIEW summed AS SELECT sum(a) FROM u""")
+    assert answers(tables, "SELECT x AS a FROM outer_view, u") == HALF
+    assert answers(tables, "TABLE everything") == {key({"id": 1, "a": 1}): 0.5}
+    assert answers(tables, "SELECT a FROM u EXCEPT TABLE outer_view") == {}
+    assert "the aggregate sum()" in tables.error("SELECT happi_sql('TABLE summed')")
+
+
+@pytest.mark.parametrize(
+    ("setup", "sql"),
+    [
+        ("CREATE FUNCTION f() RETURNS SETOF int STABLE LANGUAGE sql AS 'SELECT a FROM u'", "SELECT * FROM f()"),
+        ("CREATE FUNCTION f() RETURNS int RETURN (SELECT a FROM u)", "SELECT f()"),
+        (
+            """CREATE FUNCTION g(int) RETURNS bool LANGUAGE plpgsql
+               AS 'BEGIN RETURN EXISTS (SELECT FROM c, scratch.U); END';
+               CREATE FUNCTION f(int) RETURNS bool LANGUAGE plpgsql AS 'BEGIN RETURN g($1); END';
+               CREATE VIEW v AS SELECT a FROM c WHERE f(a)""",
+            "TABLE v",
+        ),
+        (
+            "CREATE FUNCTION f(int) RETURNS int RETURN (SELECT a FROM u);"
+            " CREATE OPERATOR ! (RIGHTARG = int, FUNCTION = f)",
+            "SELECT !a FROM c",
+        ),
+        ("CREATE TABLE p (a int); ALTER TABLE u INHERIT p", "TABLE p"),
+        (
+            "CREATE TABLE p (LIKE u) PARTITION BY LIST (id); ALTER TABLE p ATTACH PARTITION u DEFAULT",
+            "SELECT count(*) FROM p",
+        ),
+        (
+            """GRANT SELECT ON c, u TO reader; ALTER TABLE c ENABLE ROW LEVEL SECURITY;
+               CREATE POLICY known ON c USING (a IN (SELECT a FROM u)); SET ROLE reader""",
+            "TABLE c",
+        ),
+        ("SELECT", "SELECT query_to_xml('TABLE u', true, true, '')"),
+    ],
+    ids=["inlined", "atomic", "nested", "operator", "parent", "partitioned", "policy", "xml"],
+)
+def test_a_read_that_cannot_be_followed_is_refused(tables, setup, sql):
+    tables.run(setup)
+    assert tables.error("SELECT happi_sql(%s)", sql).startswith("0A000")
+
+
+def test_a_materialized_view_is_a_certain_copy_and_says_so(tables):
+    tables.run("CREATE MATERIALIZED VIEW m AS TABLE u")
+    assert answers(tables, "SELECT u.a FROM m, u") == HALF and "count as certain" in tables.notices[-1]
+
+
+def test_the_callers_rights_and_policies_apply(tables):
+    tables.run("INSERT INTO u VALUES (2, 1, 0.9); CREATE VIEW v AS TABLE u; SET ROLE reader")
+    assert tables.error("SELECT happi_sql('TABLE u')").startswith("42501")
+    tables.run("""RESET ROLE; GRANT SELECT ON u TO reader; ALTER TABLE u ENABLE ROW LEVEL SECURITY;
+                  CREATE POLICY first ON u USING (id = 1); SET ROLE reader""")
+    assert answers(tables, "SELECT a FROM u") == HALF
+    assert tables.error("SELECT happi_sql('TABLE v')").startswith("42501")
+    tables.run("RESET ROLE; GRANT SELECT ON v TO reader; SET ROLE reader")
+    assert "row-level security differs" in tables.error("SELECT happi_sql('TABLE v')")
+    tables.run("RESET ROLE; ALTER VIEW v SET (security_invoker); SET ROLE reader")
+    assert answers(tables, "SELECT a FROM v") == HALF
+
+
+def test_a_view_lends_its_owners_rights_only_on_certain_tables(tables):
+    tables.run("""CREATE VIEW certain AS TABLE c; CREATE VIEW uncertain AS TABLE u;
+                  GRANT SELECT ON certain, uncertain TO reader; SET ROLE reader""")
+    assert answers(tables, "TABLE certain") == {key({"a": 1}): 1}
+    assert "you may not read scratch.u" in tables.error("SELECT happi_sql('TABLE uncertain')")
+    tables.run("RESET ROLE; GRANT SELECT ON u TO reader; SET ROLE reader")
+    assert answers(tables, "SELECT a FROM uncertain JOIN certain USING (a)") == HALF
+
+
+@pytest.mark.parametrize(
+    "change", ["SELECT happi_track('c', 'a')", "TRUNCATE c", "CREATE OR REPLACE VIEW v AS SELECT a FROM u"]
+)
+def test_an_older_snapshot_fails_to_serialize(tables, connect, change):
+    tables.run("CREATE VIEW v AS TABLE c")
+    tables.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    connect().run(change)
+    assert tables.error("SELECT happi_sql('TABLE v')").startswith("40001")
