@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import statistics
 import tempfile
 import time
@@ -44,6 +45,11 @@ def connect(dsn: str) -> Connection:
 
 def row(connection: Connection, sql: str, *arguments: object) -> tuple[Any, ...]:
     return connection.execute(sql, arguments or None).fetchall()[0]
+
+
+def megabytes(connection: Connection, field: str) -> float:
+    status = Path(f"/proc/{connection.info.backend_pid}/status").read_text()
+    return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) / 1024
 
 
 def seconds(task: Callable[[], object]) -> float:

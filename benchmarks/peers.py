@@ -131,6 +131,7 @@ class ProvSql:
     """Runs with Boolean provenance, which lets it use safe plans, and with its general semiring; the better counts."""
 
     name = "ProvSQL"
+    PROBABILITY = "probability_evaluate(provenance()) AS p"
 
     def __init__(self, dsn: str, limit: float) -> None:
         self.limit = limit
@@ -151,6 +152,10 @@ class ProvSql:
 
     def run(self, query: Query) -> Outcome:
         self._ensure_graph(query.graph)
+        return self.run_sql(query.join(self.PROBABILITY))
+
+    def run_sql(self, sql: str) -> Outcome:
+        """For a query that selects PROBABILITY."""
         best = None
         for provenance_class in ("boolean", "semiring"):
             limit = best[0] if best else self.limit
@@ -158,13 +163,13 @@ class ProvSql:
                 with self.connection.transaction(force_rollback=True):
                     self.connection.execute(f"""SET LOCAL provsql.provenance = '{provenance_class}';
                                                 SET LOCAL statement_timeout = {math.ceil(limit * 1000)}""")
-                    best = min(_timed(partial(self._total, query)), best or (math.inf, 0.0))
+                    best = min(_timed(partial(self._total, sql)), best or (math.inf, 0.0))
             except (psycopg.errors.QueryCanceled, psycopg.errors.InternalError_):
                 continue
         return best
 
-    def _total(self, query: Query) -> float:
+    def _total(self, sql: str) -> float:
         # Aggregating in the same statement would make ProvSQL track that aggregate's provenance too.
-        self.connection.execute(f"CREATE TEMP TABLE result AS {query.join('probability_evaluate(provenance()) AS p')}")
+        self.connection.execute(f"CREATE TEMP TABLE result AS {sql}")
         self.connection.execute("SET LOCAL provsql.active = off")
         return float(row(self.connection, "SELECT sum(p) FROM result")[0])

@@ -2,23 +2,16 @@
 
 from __future__ import annotations
 
-import re
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 
 import psycopg
 
 from benchmarks import queries, workload
-from benchmarks.harness import check, connect, duration, interleaved, row, seconds, table, time_sql, times
+from benchmarks.harness import check, connect, duration, interleaved, megabytes, row, seconds, table, time_sql, times
 from happi_pg.client.connection import Connection
-
-
-def _megabytes(connection: Connection, field: str) -> float:
-    status = Path(f"/proc/{connection.info.backend_pid}/status").read_text()
-    return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) / 1024
 
 
 def _memory_rows(dsn: str, options: Namespace) -> Iterator[list[str]]:
@@ -27,7 +20,7 @@ def _memory_rows(dsn: str, options: Namespace) -> Iterator[list[str]]:
         workload.ensure_graph(setup, query.graph)
     with psycopg.connect(dsn, autocommit=True) as connection:
         row(connection, queries.TOTALS, query.sparql, query.graph)
-        yield [f"peak on {query.name}, shared buffers included", f"{_megabytes(connection, 'VmHWM'):.0f} MB"]
+        yield [f"peak on {query.name}, shared buffers included", f"{megabytes(connection, 'VmHWM'):.0f} MB"]
     with psycopg.connect(dsn, autocommit=True) as connection:
         connection.execute("""
             SELECT happi_create_graph('busy');
@@ -43,7 +36,7 @@ def _memory_rows(dsn: str, options: Namespace) -> Iterator[list[str]]:
             with suppress(psycopg.errors.DivisionByZero):
                 connection.execute(statement)
             if done in (2_000, 10_000):
-                yield [f"private, after {done:,} mixed statements", f"{_megabytes(connection, 'RssAnon'):.1f} MB"]
+                yield [f"private, after {done:,} mixed statements", f"{megabytes(connection, 'RssAnon'):.1f} MB"]
         connection.execute("DROP TABLE busy")
 
 

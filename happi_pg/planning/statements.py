@@ -32,7 +32,8 @@ def _listed_estimates(plan: Plan, options: Options, single: bool) -> Node:
     attempts = [nodes.cast(exp.Null(), "float8")]
     if options.uses("lone_derivations"):
         attempts.append(derivations.lone_weight())
-    if options.uses("small_answers") and (width := derivations.common_width(plan.branches)):
+    if options.uses("small_answers"):
+        width = derivations.common_width(plan.branches)
         attempts.append(nodes.call("happi._solve_small", derivations.collected(), nodes.number(width)))
     aggregates = [nodes.named(nodes.call("coalesce", *attempts), _EXACT), nodes.named(derivations.collected(), "_all")]
     arguments = nodes.column(None, "_all"), nodes.text(options.method), exp.Boolean(this=single)

@@ -6,7 +6,7 @@ from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.value import Condition, Provenance
 from happi_pg.inference.solving import factorising, methods, small
 from tests.support import oracle
-from tests.support.strategies import fact_ids, provenances
+from tests.support.strategies import fact_ids, nested_derivations, provenances
 
 needs_kernel = pytest.mark.skipif(not factorising.IS_COMPILED, reason="the kernel is not built")
 factorise = factorising.factorise
@@ -31,7 +31,24 @@ def test_the_compiler_agrees_on_tangled_answers(seed, monkeypatch):
 
 def test_gives_up_rather_than_guess():
     assert factorise(oracle.pack(*oracle.tangled(30, 60)), 100) is None
-    assert factorise(oracle.pack([(1, Condition(True, ((2,),)))], {1: 0.5, 2: 0.5}), 100) is None
+    derivations, probs = oracle.tangled(30, 60)
+    assert factorise(oracle.pack([(Condition(True, tuple(derivations)),)], probs), 100) is None
+
+
+@needs_kernel
+@settings(max_examples=500)
+@given(provenance=provenances(nested_derivations))
+def test_conditions_agree_with_possible_worlds(provenance):
+    found = small.probability(oracle.pack(provenance.derivations, provenance.probs), 0)
+    assert found == pytest.approx(oracle.probability(provenance.derivations, provenance.probs), rel=1e-12, abs=0)
+
+
+@needs_kernel
+@pytest.mark.parametrize("seed", range(5))
+def test_a_tangled_answer_and_its_negation_add_up(seed):
+    derivations, probs = oracle.tangled(24, 36, 0.3, seed)
+    negation = [(Condition(True, tuple(derivations)),)]
+    assert sum(factorise(oracle.pack(each, probs), 10**8) for each in (derivations, negation)) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("compiled", {False, factorising.IS_COMPILED})

@@ -7,7 +7,7 @@ also record its arithmetic as a circuit, for the backward pass of attribution.py
 
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc, realloc
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memmove
 
 cdef double GAVE_UP = -1.0
 cdef double END = -1.0
@@ -285,8 +285,24 @@ cdef class Solver:
         return self.solve(self.rows, clauses, 0) if clauses >= 0 else GAVE_UP
 
 
+include "_nested.pxi"
+
+
+cdef bint has_conditions(bytes packed):
+    cdef const unsigned char* data = packed
+    cdef Py_ssize_t cell
+    for cell in range(len(packed) // CELL):
+        if prob_at(data + cell * CELL) == CLOSE:
+            return True
+    return False
+
+
 def factorise(bytes packed not None, int64_t most_work):
-    cdef double prob = Solver().run(packed, most_work)
+    cdef double prob
+    if has_conditions(packed):
+        prob = NestedSolver().run(packed, most_work)
+    else:
+        prob = Solver().run(packed, most_work)
     return None if prob == GAVE_UP else prob
 
 

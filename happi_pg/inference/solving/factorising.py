@@ -22,7 +22,7 @@ WORK_PER_SECOND = 15_000_000
 
 
 def factorise(packed: bytes, most_work: int) -> float | None:
-    """None if the derivations are not plain, or take more work: a unit for each clause in each step."""
+    """None if the bytes are no derivations, or take more work: a unit for each clause in each step."""
     return _kernel.factorise(packed, most_work) if IS_COMPILED else None
 
 

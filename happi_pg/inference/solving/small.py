@@ -1,4 +1,4 @@
-"""Exact probabilities of easy answers, straight from their packed form, with `width` facts to a derivation."""
+"""Exact probabilities of easy answers, straight from their packed form."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from happi_pg.packing import CELL
 
 # Larger answers gain more from the compiler's merging of facts.
 MOST_TO_FACTORISE = 5_000
+# Keeps a call to a fraction of a second, since nothing interrupts it.
+_MOST_CELLS = 500_000
 _WORK_PER_DERIVATION = 16
 _WORK_FOR_ANY_ANSWER = factorising.WORK_PER_SECOND // 2_000
 _SAMPLE_OF_HUGE = 1_000
@@ -18,7 +20,11 @@ _ALL_BUT_CERTAIN = 1 - 1e-12
 
 
 def probability(packed: bytes, width: int) -> float | None:
-    """None if the answer is not an easy one."""
+    """None if the answer is not an easy one. `width` is how many facts every derivation has, or 0 if that varies."""
+    if not width:
+        cells = len(packed) // CELL.size
+        prob = factorised(packed, cells // 2) if cells <= _MOST_CELLS else None
+        return prob and tidy(prob)
     count = len(packed) // (CELL.size * (width + 1))
     if count <= stored_polynomial.MOST_DERIVATIONS and not factorising.IS_COMPILED:
         masks, bits, probs = stored_polynomial.bits_and_probs(packed)

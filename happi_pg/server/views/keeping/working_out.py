@@ -27,7 +27,7 @@ def options(view: View, *, may_postpone: bool, strict: bool = False) -> str:
 def of_options(text: str) -> Upkeep:
     threshold, method, width, recorded, may_postpone, strict = json.loads(text)
     allowed = settings.parse(json.loads(recorded))
-    tries_small = width and method == "auto" and "small_answers" not in allowed.shortcuts_off
+    tries_small = method == "auto" and "small_answers" not in allowed.shortcuts_off
 
     def solve(derivations: bytes) -> Estimate:
         if tries_small and (prob := small.probability(derivations, width)) is not None:
