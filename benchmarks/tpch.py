@@ -30,6 +30,7 @@ def _sql(number: int) -> str:
 
 
 def _track(connection: Connection, column: str) -> None:
+    connection.execute("SELECT happi_untrack(tbl) FROM happi.tables WHERE name = ANY (%s)", [UNCERTAIN])
     for name in UNCERTAIN:
         connection.execute("SELECT happi_track(%s, %s)", [name, column])
 

@@ -14,6 +14,10 @@ CREATE OR REPLACE FUNCTION happi._steady_json(value anyelement) RETURNS jsonb
 LANGUAGE sql STABLE PARALLEL SAFE SET TimeZone = 'UTC' SET DateStyle = 'ISO' SET IntervalStyle = 'postgres'
 SET extra_float_digits = 1 SET bytea_output = 'hex' AS 'SELECT pg_catalog.to_jsonb(value)';
 
+CREATE OR REPLACE FUNCTION happi._steady_text(value anyelement) RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET DateStyle = 'ISO' SET IntervalStyle = 'postgres' SET extra_float_digits = 1
+AS 'BEGIN RETURN value::pg_catalog.text; END';
+
 CREATE OR REPLACE FUNCTION happi._sized(name jsonb) RETURNS bytea STABLE PARALLEL SAFE
 RETURN int4send(octet_length(name::text)) || convert_to(name::text, getdatabaseencoding());
 

@@ -42,7 +42,7 @@ class Branch:
     facts: tuple[Fact, ...] = ()
     where: tuple[Node, ...] = ()
     conditions: tuple[Condition, ...] = ()
-    # The packed facts along each path of no fixed length.
+    # Parts of a derivation that come packed: the facts along a path, or those behind a row of a view.
     walks: tuple[Node, ...] = ()
     # The answer's columns, then any keys to sort by.
     outputs: tuple[Node, ...] = ()

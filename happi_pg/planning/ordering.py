@@ -16,9 +16,12 @@ from happi_pg.planning.writing.nodes import Node
 _RANK = "_rank"
 
 
+def ready(plan: Plan, branches: Sequence[Branch]) -> Sequence[Branch]:
+    return branches if plan.has_indexes else [join_conditions(branch, plan.aliases) for branch in branches]
+
+
 def listed(plan: Plan, branches: Sequence[Branch]) -> Node:
-    ready = branches if plan.has_indexes else [join_conditions(branch, plan.aliases) for branch in branches]
-    return nodes.union_all([derivations.listed(branch) for branch in ready])
+    return nodes.union_all([derivations.listed(branch) for branch in ready(plan, branches)])
 
 
 def grouped(plan: Plan, aggregates: Sequence[Node]) -> Node:

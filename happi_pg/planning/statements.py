@@ -95,6 +95,12 @@ def probability(plan: Plan, options: Options) -> str:
     return plan.to_sql(ordering.arranged(plan, statement, "a"))
 
 
+def derivation_rows(plan: Plan) -> str:
+    """The outputs of each derivation, then its packed form as a part of another."""
+    selects = [b.select([*b.outputs, derivations.packed_facts(b)]) for b in ordering.ready(plan, plan.branches)]
+    return plan.to_sql(nodes.union_all(selects))
+
+
 def traces(plan: Plan, traced: Callable[[Node], Node], matches: Callable[[Sequence[Node]], Sequence[Node]]) -> str:
     """Rows (answer, provenance). `traced` makes a provenance value of packed derivations.
 

@@ -45,6 +45,7 @@ class Brancher:
         self.fact_aliases: set[str] = set()
         # For each outermost star that leaves out a probability, the columns that it stands for.
         self.spelled_stars: dict[Token, tuple[str, int]] = {}
+        self.reads_lent_view = False
         self._prob_columns: set[tuple[str, str]] = set()
         self._views: dict[int, Query] = {}
 
@@ -222,6 +223,8 @@ class Brancher:
 
     def _view(self, view: Table) -> list[Arm]:
         if view.oid not in self._views:
+            if reason := self.database.out_of_reach(view):
+                return [self._lent(view, reason)]
             tokens = tokenize(self.database.definition(view), has_standard_strings=self._has_standard_strings)
             self._views[view.oid] = skeletons.parse([token for token in tokens if token.key != ";"])
         arms = self.subquery(self._views[view.oid], Scope())
@@ -232,6 +235,22 @@ class Brancher:
             return replace(found.settled.named(column.name), is_prob=is_prob)
 
         return [Arm(arm.branch, list(map(field, arm.fields, view.columns))) for arm in arms]
+
+    def _lent(self, view: Table, reason: str) -> Arm:
+        """Its derivations are listed with its owner's rights."""
+        if self.identities.names_rows:
+            raise Unsupported(
+                f'tracing or following the view "{view.name}" is not supported for you, since {reason}',
+                hint="Both name the rows of its tables. happi_sql can read it.",
+            )
+        self.reads_lent_view = True
+        alias, row_type = self.writer.aliases("_t"), nodes.to_sql(nodes.column(view.namespace, view.name))
+        fields = verbatim.fields_of(view.columns, alias)
+        rows = nodes.verbatim(f"SELECT (shown).*, derivation FROM happi._lent_rows(CAST(NULL AS {row_type}))")
+        source = nodes.subquery(rows, alias, [*(field.value.name for field in fields), "derivation"])
+        marks = self.database.probability_columns(view)
+        fields = [replace(field, is_prob=mark) for field, mark in zip(fields, marks, strict=True)]
+        return Arm(Branch((source,), walks=(nodes.column(alias, "derivation"),)), fields)
 
     def _table(self, table: Table, relation: Relation) -> Arm:
         alias = self.writer.aliases("_t")

@@ -48,8 +48,13 @@ class Database(Protocol):
     def seen(self) -> list[Table]:
         """Every table that has been asked for."""
 
-    def definition(self, view: Table) -> str:
-        """Refuses a view whose tables the caller would not read as the view does."""
+    def out_of_reach(self, view: Table) -> str | None:
+        """Why the caller would not read the view's tables as the view does, if that is so."""
+
+    def probability_columns(self, view: Table) -> list[bool]:
+        """For a view that is out of reach: which of its columns are a table's probability."""
+
+    def definition(self, view: Table) -> str: ...
 
     def columns(self, sql: str) -> list[Column]: ...
 

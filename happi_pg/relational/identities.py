@@ -37,6 +37,11 @@ def keyed_id(slot: int, table: Table, alias: str) -> Node:
     return nodes.call("happi._fact_id", nodes.number(slot), key)
 
 
+def _hashed_place(alias: str) -> Node:
+    key = nodes.array(_key_texts([Column("tableoid", "oid"), Column("ctid", "tid")], alias), "text")
+    return nodes.call("happi._fact_id", nodes.number(MAX_SLOTS), key)
+
+
 def name_of(slot: int, table: Table, alias: str) -> Node:
     """A JSON array of the slot and the key. A row without a key goes by its place."""
 
@@ -53,6 +58,7 @@ class ForQueries:
     """Ids that hold for one statement. Facts of probability 0 are left out."""
 
     follows_certain_tables = False
+    names_rows = False
 
     def __init__(self) -> None:
         self.tables: list[Table] = []
@@ -78,10 +84,9 @@ class ForQueries:
             )
         if table.is_foreign or (table.has_integer_key and table.is_key_enforced):
             return fact
-        place = nodes.column(alias, "ctid")
         if table.is_tree:
-            key = nodes.array(_key_texts([Column("tableoid", "oid"), Column("ctid", "tid")], alias), "text")
-            return replace(fact, id=nodes.call("happi._fact_id", nodes.number(slot), key))
+            return replace(fact, id=_hashed_place(alias))
+        place = nodes.column(alias, "ctid")
         packed = nodes.concatenate([derivations.constant_bytes(bytes([slot, 0])), nodes.call("tidsend", place)])
         return replace(fact, id=nodes.call("happi._as_integer", packed), packed_id=packed)
 
@@ -89,8 +94,18 @@ class ForQueries:
         return [nodes.binary(exp.NEQ, nodes.column(alias, table.prob.name), nodes.number(0))] if table.prob else []
 
 
+class ForSeveralRoles(ForQueries):
+    """Ids that agree with those of a view that is listed with its owner's rights, and give away no key."""
+
+    def fact(self, table: Table, alias: str) -> Fact | None:
+        fact = super().fact(table, alias)
+        return replace(fact, id=_hashed_place(alias), packed_id=None) if fact and not table.is_foreign else fact
+
+
 class ForTraces(ForQueries):
     """Each fact comes with its name. Facts of probability 0 stay in, since one may ask what if they held."""
+
+    names_rows = True
 
     def fact(self, table: Table, alias: str) -> Fact | None:
         fact = super().fact(table, alias)
@@ -108,6 +123,7 @@ class ForViews(ForQueries):
     """Ids that last, and that triggers work out too. A certain row is a fact of probability 1."""
 
     follows_certain_tables = True
+    names_rows = True
 
     def __init__(self, tables: Sequence[Table]) -> None:
         self.tables = list(tables)

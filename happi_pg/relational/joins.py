@@ -59,7 +59,7 @@ class Joiner:
     def _with_left(self, left: Row, rights: Sequence[Row]) -> Iterator[Row]:
         matches = [Row(right.branch.then(self._matching(left, right)), right.names) for right in rights]
         is_outer = self.join.side in ("LEFT", "FULL")
-        if is_outer and len(matches) == 1 and not (matches[0].branch.facts or matches[0].branch.conditions):
+        if is_outer and len(matches) == 1 and matches[0].branch.is_plain and not matches[0].branch.facts:
             yield self._certain_outer_join(left, matches[0])
             return
         for match in matches:

@@ -34,7 +34,7 @@ class Arm(NamedTuple):
 
 def proviso(negated: bool, branches: Sequence[Branch]) -> Branch:
     """Branches without facts are the same in every world, so PostgreSQL's own EXISTS decides them."""
-    if not any(nested.facts for branch in branches for nested in branch.with_nested()):
+    if not any(nested.facts or nested.walks for branch in branches for nested in branch.with_nested()):
         found = [exp.Exists(this=b.select([])) if b.sources else nodes.all_of(b.where) for b in branches]
         return Branch(where=tuple(map(_fails, found)) if negated else (nodes.any_of(found),))
     inner: list[Branch] = []

@@ -121,7 +121,9 @@ class Compiler:
         return replace(output, canonical=_CANONICAL.get(column.type))
 
     def _plan_to_run(self, options: Options) -> Plan:
-        plan, _ = self._plan(identities.ForQueries())
+        plan, brancher = self._plan(identities.ForQueries())
+        if brancher.reads_lent_view:
+            plan, _ = self._plan(identities.ForSeveralRoles())
         if len(plan.branches) == 1 and options.uses("safe_plans") and not plan.is_ranked:
             # Several EXISTS as one join multiply their rows, unless a safe plan sums each out first.
             joined = _with_allowed_values(_all_joined(plan.branches[0]))
@@ -165,6 +167,24 @@ class Compiler:
 
         described = nodes.cast(nodes.text(sources(naming.tables)), "jsonb")
         return statements.traces(plan, lambda packed: nodes.call("happi._traced_rows", packed, described), matches)
+
+    def lent_rows(self) -> tuple[str, list[bool]]:
+        """For all of one view: the statement behind happi._lent_rows, and which columns are probabilities."""
+        naming = identities.ForSeveralRoles()
+        brancher = Brancher(self.database, naming, has_standard_strings=self._has_standard_strings)
+        arms = brancher.subquery(self.query, Scope())
+        self.fact_aliases = brancher.fact_aliases
+
+        def as_text(fields: Sequence[Field]) -> Node:
+            values = [part for field in fields for part in (", ", field.value)][1:]
+            return nodes.call("happi._steady_text", nodes.verbatim("ROW(", *values, ")"))
+
+        branches = [replace(arm.branch, outputs=(as_text(arm.fields),)) for arm in arms]
+        writer = brancher.writer
+        plan = Plan(
+            branches, [Output("row")], nodes.concatenate, writer.aliases, shared=writer.shared, has_indexes=False
+        )
+        return statements.derivation_rows(plan), [field.is_prob for field in arms[0].fields]
 
     def for_storing(self) -> tuple[str, list[Output]]:
         """The text with each outermost star spelled out, and its columns."""

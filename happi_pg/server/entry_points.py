@@ -1,4 +1,4 @@
-"""Everything that SQL can call. Any role may call any of it, so none of it assumes rights of its own."""
+"""Everything that SQL can call. Any role may call any of it, so each checks the rights that it needs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from happi_pg.errors import Malformed
 from happi_pg.inference.solving import small
 from happi_pg.server import database, explanations, failures, health, semiring, solving
-from happi_pg.server.asking import compiling, sparql_queries, sql_queries
+from happi_pg.server.asking import compiling, owners_rights, sparql_queries, sql_queries
 from happi_pg.server.tables import attaching, catalog, graphs, tracking
 from happi_pg.server.views import actions, creation, refreshing
 from happi_pg.server.views.keeping import working_out
@@ -34,6 +34,8 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "sql_answers": catalog.afresh_if_outdated(sql_queries.answers_sql),
     "sql_compiled": sql_queries.compiled_sql,
     "sql_traces": catalog.afresh_if_outdated(sql_queries.traces_sql),
+    "lent_columns": owners_rights.probability_columns,
+    "lent_rows": owners_rights.derivations,
     "trace_rows": explanations.of_named,
     "facts": explanations.facts,
     "finish_prob": semiring.finish_prob,

@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from happi_pg.errors import Unsupported
 from happi_pg.planning.columns import Column
 from happi_pg.relational.database import Table
 from happi_pg.server import database
@@ -61,7 +60,9 @@ class Prober:
             with self.as_caller():
                 sql = "SELECT $1::pg_catalog.regclass::pg_catalog.oid"
                 self._oids[tuple(name)] = database.value(sql, ("pg_catalog.text", identifier(*name)))
-        oid = self._oids[tuple(name)]
+        return self.described(self._oids[tuple(name)])
+
+    def described(self, oid: int) -> Table:
         if oid not in self.tables:
             self.tables[oid] = describing.describe(oid)
             if self.tables[oid].is_view:
@@ -73,13 +74,17 @@ class Prober:
     def seen(self) -> list[Table]:
         return list(self.tables.values())
 
-    def definition(self, view: Table) -> str:
+    def out_of_reach(self, view: Table) -> str | None:
         for row in database.run(_OUT_OF_REACH, ("oid", view.oid)):
             reason = "row-level security differs for its owner on" if row["is_readable"] else "you may not read"
-            raise Unsupported(
-                f'the view "{view.name}" over uncertain rows is not supported for you, since {reason} {row["name"]}',
-                hint="Have its owner make a live view of it, or a SECURITY DEFINER function that calls happi_sql.",
-            )
+            return f"{reason} {row['name']}"
+        return None
+
+    def probability_columns(self, view: Table) -> list[bool]:
+        sql = "SELECT happi._read('lent_columns', jsonb_build_array($1))"
+        return list(json.loads(database.value(sql, ("int8", view.oid))))
+
+    def definition(self, view: Table) -> str:
         with self.as_caller():
             return str(database.value("SELECT pg_catalog.pg_get_viewdef($1)", ("pg_catalog.oid", view.oid)))
 

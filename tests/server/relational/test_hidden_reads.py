@@ -76,18 +76,11 @@ def test_the_callers_rights_and_policies_apply(tables):
     assert answers(tables, "SELECT a FROM u") == HALF
     assert tables.error("SELECT happi_sql('TABLE v')").startswith("42501")
     tables.run("RESET ROLE; GRANT SELECT ON v TO reader; SET ROLE reader")
-    assert "row-level security differs" in tables.error("SELECT happi_sql('TABLE v')")
+    assert answers(tables, "SELECT a FROM v") == {key({"a": 1}): 0.95}
+    assert answers(tables, "SELECT a FROM v EXCEPT SELECT a FROM u") == {key({"a": 1}): 0.45}
+    assert "row-level security differs" in tables.error("SELECT happi_sql_trace('TABLE v')")
     tables.run("RESET ROLE; ALTER VIEW v SET (security_invoker); SET ROLE reader")
     assert answers(tables, "SELECT a FROM v") == HALF
-
-
-def test_a_view_lends_its_owners_rights_only_on_certain_tables(tables):
-    tables.run("""CREATE VIEW certain AS TABLE c; CREATE VIEW uncertain AS TABLE u;
-                  GRANT SELECT ON certain, uncertain TO reader; SET ROLE reader""")
-    assert answers(tables, "TABLE certain") == {key({"a": 1}): 1}
-    assert "you may not read scratch.u" in tables.error("SELECT happi_sql('TABLE uncertain')")
-    tables.run("RESET ROLE; GRANT SELECT ON u TO reader; SET ROLE reader")
-    assert answers(tables, "SELECT a FROM uncertain JOIN certain USING (a)") == HALF
 
 
 @pytest.mark.parametrize(

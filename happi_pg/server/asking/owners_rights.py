@@ -1,0 +1,67 @@
+"""Lists the derivations of a user's view for a role that may read the view but not its tables.
+
+PostgreSQL reads those tables as the view's owner and runs all else as the caller. Here all of it runs
+as the owner, so it is done only where that makes no difference and no code of another role could run.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from happi_pg.errors import Unsupported, WrongObject
+from happi_pg.server import database
+from happi_pg.server.asking import hidden_reads, sql_queries
+from happi_pg.server.asking.probing import OWN_PATH, Prober
+
+# SECURITY_LOCAL_USERID_CHANGE and SECURITY_RESTRICTED_OPERATION, under which PostgreSQL refreshes a materialized view.
+_RESTRICTED = 0x1 | 0x2
+
+
+@contextmanager
+def _as_role(role: int) -> Iterator[None]:
+    """SQL can change role only through a function that the role owns, and a query cannot create one."""
+    server, user, context = ctypes.CDLL(None), ctypes.c_uint(), ctypes.c_int()
+    server.GetUserIdAndSecContext(ctypes.byref(user), ctypes.byref(context))
+    try:
+        server.SetUserIdAndSecContext(ctypes.c_uint(role), ctypes.c_int(context.value | _RESTRICTED))
+        yield
+    finally:
+        server.SetUserIdAndSecContext(user, context)
+
+
+@contextmanager
+def _as_owner(view: int) -> Iterator[str]:
+    """Gives a query for all of the view."""
+    name = database.value("SELECT oid::regclass::text FROM pg_class WHERE oid = $1 AND relkind = 'v'", ("oid", view))
+    if name is None:
+        raise WrongObject("that is not a view")
+    # PostgreSQL checks the caller's rights, and locks all that is read.
+    database.run_once(f"SELECT * FROM {name} LIMIT 0")
+    # An older snapshot would show the checks another view than the one that is read.
+    Prober(OWN_PATH).described(view)
+    if obstacle := database.value("SELECT happi._lending_obstacle($1)", ("oid", view)):
+        raise Unsupported(
+            f"the view {name} over uncertain rows is not supported with its owner's rights, since {obstacle}",
+            hint="Have its owner make a live view of it, or a SECURITY DEFINER function that calls happi_sql.",
+        )
+    with _as_role(database.value("SELECT relowner FROM pg_class WHERE oid = $1", ("oid", view))):
+        yield f"SELECT * FROM {name}"
+
+
+def probability_columns(view: int) -> list[bool]:
+    with _as_owner(view) as sql:
+        return sql_queries.compiled(sql, Prober(OWN_PATH), lambda compiler: compiler.lent_rows()[1])
+
+
+def derivations(view: int) -> str:
+    """A JSON array of pairs: the text of a row, and one of its derivations without the END."""
+    prober = Prober(OWN_PATH)
+    with _as_owner(view) as sql:
+        compiler, rows = sql_queries.compiled(sql, prober, lambda compiler: (compiler, compiler.lent_rows()[0]))
+        hidden_reads.check(prober, rows, compiler.fact_aliases, [])
+        listed = (
+            f"SELECT json_agg(ARRAY[shown, encode(derivation, 'hex')]) AS pairs FROM ({rows}) r (shown, derivation)"
+        )
+        return database.run_once(listed)[0]["pairs"] or "[]"

@@ -1,0 +1,51 @@
+-- Users' views that are read with their owners' rights. See happi_pg/server/asking/owners_rights.py.
+
+-- Why running all of a view as its owner could give other rows, or run the code of a lesser role.
+CREATE OR REPLACE FUNCTION happi._lending_obstacle(view oid) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    lender oid := (SELECT relowner FROM pg_class WHERE oid = view);
+    members oid[] := happi._with_descendants(happi._relations_under(view)) || view;
+    by_role CONSTANT text := '^(pg_(?!typeof)|has_|current_(user|schema)|getpgusername|row_security|to_reg|reg|ts_)|_to_xml';
+BEGIN
+    RETURN coalesce(
+        (SELECT format('%s has changed since the snapshot', oid::regclass) FROM pg_class
+         WHERE oid = ANY (members) AND happi._is_superseded(xmax) LIMIT 1),
+        (SELECT format('%s belongs to another role', oid::regclass) FROM pg_class
+         WHERE oid = ANY (members) AND NOT pg_has_role(relowner, lender, 'USAGE') LIMIT 1),
+        (SELECT format('the type %s belongs to another role', oid::regtype) FROM pg_type
+         WHERE NOT pg_has_role(typowner, lender, 'USAGE') AND oid IN (
+             SELECT atttypid FROM pg_attribute WHERE attrelid = ANY (members)
+             UNION SELECT refobjid FROM happi._rules_under(view) JOIN pg_depend ON objid = rule
+                   WHERE (classid, refclassid) = ('pg_rewrite'::regclass, 'pg_type'::regclass)) LIMIT 1),
+        (SELECT format('%s is a foreign table', oid::regclass) FROM pg_class
+         WHERE oid = ANY (members) AND relkind = 'f' LIMIT 1),
+        (SELECT format('%s is read with the caller''s rights', oid::regclass) FROM pg_class, pg_options_to_table(reloptions)
+         WHERE oid = ANY (members) AND CASE WHEN option_name = 'security_invoker' THEN option_value::boolean END LIMIT 1),
+        (SELECT format('row-level security on %s applies to the owner', member::regclass) FROM unnest(members) member
+         WHERE happi._is_restricted(lender, member) LIMIT 1),
+        -- The lower numbers are those of the date and the time.
+        (SELECT 'it asks who the user is' FROM happi._rules_under(view)
+         WHERE action ~ '[{]SQLVALUEFUNCTION :op (9|[1-9][0-9])' LIMIT 1),
+        (SELECT format('it calls %s(), which must run as the caller', proname)
+         FROM pg_proc p JOIN pg_language l ON l.oid = prolang
+         WHERE p.oid = ANY (happi._functions_under(view)) AND CASE
+             WHEN p.oid < 16384 THEN provolatile = 'v' OR proname ~ by_role
+             ELSE provolatile <> 'i' OR lanname NOT IN ('c', 'internal') OR prokind <> 'f' END LIMIT 1));
+END
+$$;
+
+-- Each derivation of the view whose row type `shape` has. The text of happi_sql_compile may call this.
+CREATE OR REPLACE FUNCTION happi._lent_rows(shape anyelement) RETURNS TABLE (shown anyelement, derivation bytea)
+LANGUAGE plpgsql STABLE ROWS 10000 SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    view bigint := (SELECT typrelid FROM pg_type WHERE oid = pg_typeof(shape));
+    pair json;
+BEGIN
+    FOR pair IN SELECT json_array_elements(happi._read('lent_rows', jsonb_build_array(view))::json) LOOP
+        shown := pair ->> 0;
+        derivation := decode(pair ->> 1, 'hex');
+        RETURN NEXT;
+    END LOOP;
+END
+$$;

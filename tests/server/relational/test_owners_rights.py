@@ -1,0 +1,72 @@
+"""A view lends its owner's rights on its tables, and nothing more."""
+
+import pytest
+
+from tests.support.sql_worlds import answers
+
+QUERIES = [
+    "TABLE v",
+    "SELECT x.a, y.a AS b FROM v x, v y",
+    "SELECT a FROM v WHERE NOT EXISTS (SELECT FROM lonely WHERE lonely.a = v.a)",
+    "SELECT c.a, lonely.a AS b FROM c LEFT JOIN lonely USING (a)",
+    "SELECT a FROM c WHERE a NOT IN (SELECT a FROM outer_view)",
+    "SELECT b FROM shared EXCEPT TABLE lonely",
+    "SELECT v, at FROM v JOIN outer_view USING (a)",
+]
+
+
+@pytest.fixture
+def views(db):
+    db.run("""
+        CREATE ROLE borrower; CREATE ROLE lender; GRANT ALL ON SCHEMA scratch TO borrower, lender; SET ROLE lender;
+        CREATE TABLE u (secret int PRIMARY KEY, a int, at timestamptz, note text, prob float8);
+        INSERT INTO u VALUES (1, 1, '2020-01-02 03:04Z', 'a,"b', 0.5), (2, 1, NULL, '', 0.3), (3, 2, NULL, NULL, 0.9);
+        CREATE TABLE shared (b int PRIMARY KEY, prob float8); INSERT INTO shared VALUES (1, 0.4), (3, 0.7);
+        CREATE TABLE c (a int); INSERT INTO c VALUES (1), (2), (3); SELECT happi_track('u'), happi_track('shared');
+        CREATE VIEW v WITH (security_barrier) AS SELECT a, at, note, prob FROM u WHERE at IS NULL OR at < now();
+        CREATE VIEW lonely AS SELECT a FROM u WHERE a NOT IN (SELECT b FROM shared);
+        CREATE VIEW outer_view AS SELECT a FROM v INTERSECT TABLE lonely;
+        GRANT SELECT ON v, lonely, outer_view, shared, c TO borrower""")
+    yield db
+    db.connection.rollback()
+    db.run("RESET ALL; RESET ROLE; DROP OWNED BY borrower, lender CASCADE; DROP ROLE borrower, lender")
+
+
+def test_a_borrower_gets_the_owners_answers(views):
+    views.run("SET DateStyle = 'SQL, DMY'; SET TimeZone = 'Asia/Kolkata'")
+    expected = [answers(views, sql) for sql in QUERIES]
+    views.run("SET ROLE borrower")
+    for sql, owners in zip(QUERIES, expected, strict=True):
+        assert owners and answers(views, sql) == pytest.approx(owners), sql
+    assert views.rows(views.value("SELECT happi_sql_compile('SELECT a FROM v ORDER BY a')"))[0][:2] == (1, 0.65)
+    assert views.value("SELECT current_user") == "borrower"
+
+
+def test_nothing_else_is_lent(views):
+    views.run("CREATE VIEW failing AS SELECT 1 / (a - 2) FROM u; GRANT SELECT ON failing TO borrower")
+    views.run("REVOKE SELECT ON lonely FROM borrower; SET ROLE borrower")
+    for sql in ("happi_sql('TABLE u')", "happi_sql('TABLE lonely')", "happi._lent_rows(NULL::lonely)"):
+        assert views.error(f"SELECT {sql}").startswith("42501")
+    assert "not a view" in views.error("SELECT happi._lent_rows(NULL::u)")
+    assert "you may not read scratch.u" in views.error("SELECT happi_sql_trace('TABLE v')")
+    views.run("""DO $$ BEGIN PERFORM happi._python_read('lent_rows', to_jsonb(ARRAY['failing'::regclass::int]), NULL);
+                             ASSERT current_user = 'borrower'; END $$""")
+    assert views.error("SELECT happi_sql('TABLE failing')").startswith("22012")
+
+
+@pytest.mark.parametrize(
+    ("setup", "test", "reason"),
+    [
+        ("SELECT", "note = current_user", "who the user is"),
+        ("SELECT", "pg_has_role('lender', 'USAGE')", "pg_has_role()"),
+        ("CREATE FUNCTION f() RETURNS bool IMMUTABLE RETURN true", "f()", "f()"),
+        ("SET ROLE borrower; CREATE DOMAIN d AS int; SET ROLE lender", "a::d > 0", "belongs to another role"),
+        ("RESET ROLE; ALTER TABLE c OWNER TO borrower; GRANT ALL ON c TO lender", "a IN (TABLE c)", "another role"),
+        ("CREATE VIEW i WITH (security_invoker) AS TABLE c", "a IN (TABLE i)", "the caller's rights"),
+        ("ALTER TABLE u ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY", "true", "row-level security"),
+    ],
+)
+def test_what_could_differ_as_the_owner_is_refused(views, setup, test, reason):
+    views.run(f"{setup}; SET ROLE lender; CREATE VIEW w AS SELECT a FROM u WHERE {test}")
+    views.run("GRANT SELECT ON w TO borrower; SET ROLE borrower")
+    assert reason in views.error("SELECT happi_sql('TABLE w')")
