@@ -30,6 +30,23 @@ CREATE OR REPLACE FUNCTION happi._functions_under(view oid) RETURNS oid[] STABLE
 RETURN ARRAY(SELECT DISTINCT m[1]::oid
              FROM happi._rules_under(view), regexp_matches(action, ':(?:funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') m);
 
+-- Whether two readings of a view, in one snapshot, can differ.
+CREATE OR REPLACE FUNCTION happi._may_vary(view oid) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM pg_proc WHERE oid = ANY (happi._functions_under(view)) AND provolatile = 'v')
+        OR EXISTS (SELECT FROM happi._rules_under(view)
+                   WHERE action ~ 'TABLESAMPLECLAUSE|:limit(Count|Offset) [{]|:has(DistinctOn|WindowFuncs) true');
+END
+$$;
+
+-- The users' operators that a view may use by USING, NULLIF or the like, where its text cannot name their schema.
+CREATE OR REPLACE FUNCTION happi._implied_operators(view oid) RETURNS oid[] STABLE
+RETURN ARRAY(
+    SELECT refobjid FROM pg_rewrite r JOIN pg_depend ON (classid, objid) = (r.tableoid, r.oid)
+    WHERE ev_class = view AND refclassid = 'pg_operator'::regclass
+      AND ev_action::text ~ '[{](DISTINCT|NULLIF|CASETEST|ROWCOMPARE)EXPR |:usingClause [(]');
+
 -- Whether reading a relation reads an uncertain row: its own, a partition's, or one under a view.
 CREATE OR REPLACE FUNCTION happi._is_uncertain(relation oid) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
@@ -67,19 +84,24 @@ BEGIN
 END
 $$;
 
--- The relations that a function's body names after FROM, JOIN or TABLE.
+-- The relations that a function's body seems to read: each name where a table could stand, from a FROM,
+-- a JOIN or a TABLE to the end of that statement. Some are only columns of the same name.
 CREATE OR REPLACE FUNCTION happi._relations_named(function pg_proc) RETURNS SETOF oid
 LANGUAGE plpgsql STABLE ROWS 2 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    item CONSTANT text := $re$(?:[\w.]|"[^"]*")+$re$;
+    -- What looks like a comment may be in a string, so the body is searched both ways.
+    body text := function.prosrc || ';' || regexp_replace(function.prosrc, '--[^\n]*|/[*]([^*]|[*]+[^*/])*[*]+/', ' ', 'g');
     names name[] := ARRAY(
-        SELECT coalesce(name[1], lower(name[2]))
-        FROM regexp_matches(function.prosrc, format($re$\m(?:from|join|table)\s+(?:only\s+)?((?:%1$s(?:\s+\w+){0,2}\s*,\s*)*%1$s)$re$,
-                                                    item), 'gi') list,
-             regexp_matches(list[1], $re$(?:^|,)\s*(?:(?:\w+|"[^"]*")[.])*(?:"([^"]*)"|(\w+))$re$, 'g') name);
+        SELECT coalesce(name[3], lower(name[4]))
+        FROM regexp_matches(body, $re$\m(?:from|join|table)\M[^;]*$re$, 'gi') rest,
+             regexp_matches(rest[1], $re$(?:[,(']|\m(?:from|join|table|only)\M)\s*(?:(?:"([^"]*)"|(\w+))\s*[.]\s*)?$re$
+                            || $re$(?:"([^"]*)"|(?!(?:from|join|table|only)\M)(\w+)\M)(?!\s*[.(])$re$, 'gi') name
+        WHERE coalesce(name[1], name[2]) IS NULL
+           OR coalesce(name[1], lower(name[2])) IN (SELECT nspname::text FROM pg_namespace UNION SELECT 'pg_temp'));
 BEGIN
     RETURN QUERY
     SELECT oid FROM pg_class WHERE relname = ANY (names) AND relkind IN ('r', 'p', 'f', 'v', 'm')
+    AND (relnamespace <> 'information_schema'::regnamespace OR body ~* 'information_schema')
     UNION SELECT refobjid FROM pg_depend
     WHERE (classid, objid, refclassid) = ('pg_proc'::regclass, function.oid, 'pg_class'::regclass);
 END
@@ -98,6 +120,9 @@ BEGIN
     RETURN coalesce(
         (SELECT CASE WHEN action ~ '[{]SQLVALUEFUNCTION ' THEN 'a value such as current_date or current_user changes by itself'
                      WHEN action ~ '[{]TABLESAMPLECLAUSE ' THEN 'TABLESAMPLE changes by itself'
+                     WHEN action ~ '[{]COERCEVIAIO ' AND pg_get_ruledef(rule)
+                          ~* $re$'(now|today|tomorrow|yesterday)\M[^']*'::text[)]::(date|time)$re$
+                         THEN 'a time such as ''now'' changes by itself'
                      WHEN action ~ ':varattno -' THEN 'a system column changes by itself' END
          FROM happi._rules_under(view) ORDER BY 1 LIMIT 1),
         (SELECT format(CASE WHEN oid < 16384 THEN '%s() changes by itself' ELSE '%s() is not declared IMMUTABLE' END, proname)

@@ -144,11 +144,16 @@ LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mod
 DECLARE
     watched oid[] := happi._with_descendants(view.tables);
     follower oid := to_regproc('happi._view_' || view.id || '_trigger');
-    labels text[] := ARRAY(
+    types oid[] := ARRAY(
         WITH RECURSIVE used (type) AS (
-            SELECT atttypid FROM happi._watched_columns(view)
-            UNION SELECT (SELECT greatest(typbasetype, typelem) FROM pg_type WHERE oid = type) FROM used WHERE type <> 0)
-        SELECT oid || ' ' || enumlabel FROM pg_enum WHERE enumtypid = ANY (ARRAY(TABLE used)) ORDER BY oid);
+            SELECT atttypid FROM happi._watched_columns(view) WHERE atttypid >= 16384
+            UNION SELECT unnest(ARRAY(
+                SELECT greatest(typbasetype, typelem) FROM pg_type WHERE oid = type
+                UNION ALL SELECT rngsubtype FROM pg_range WHERE type IN (rngtypid, rngmultitypid)
+                UNION ALL SELECT atttypid FROM pg_attribute
+                          WHERE attrelid = (SELECT typrelid FROM pg_type WHERE oid = type))) FROM used WHERE type >= 16384)
+        TABLE used);
+    labels text[] := ARRAY(SELECT oid || ' ' || enumlabel FROM pg_enum WHERE enumtypid = ANY (types) ORDER BY oid);
     has_disabled boolean := EXISTS (
         SELECT FROM pg_trigger WHERE tgrelid = ANY (watched) AND tgenabled IN ('D', 'R') AND tgfoid = follower);
     -- PostgreSQL makes a constraint anew when it retypes one of its columns, even to the same type.
@@ -163,6 +168,8 @@ BEGIN
             -- The JSON of a whole row has its columns' names.
             UNION SELECT (attrelid, attnum, attname)::text FROM happi._named_columns(view)
                   WHERE EXISTS (SELECT FROM happi._rules_under(happi._query_of(view)) WHERE action ~ ':varattno 0 ')
+            UNION SELECT (attrelid, attnum, attname)::text FROM pg_attribute
+                  WHERE attrelid = ANY (ARRAY(SELECT typrelid FROM pg_type WHERE oid = ANY (types)))
             ORDER BY 1)::text, getdatabaseencoding()));
     END IF;
     RETURN ARRAY[happi._column_shape(view), (has_disabled, marks, encode(definitions, 'hex'))::text,

@@ -105,7 +105,7 @@ BEGIN
         PERFORM happi._review_views(
             TG_TAG, ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass),
             (SELECT min(objid) FROM pg_event_trigger_ddl_commands() WHERE command_tag = 'CREATE TRIGGER'),
-            EXISTS (SELECT FROM pg_event_trigger_ddl_commands() WHERE object_type = 'view' OR classid <> ALL (
+            EXISTS (SELECT FROM pg_event_trigger_ddl_commands() WHERE object_type ~ '^(view|composite type)' OR classid <> ALL (
                 '{pg_class, pg_trigger, pg_constraint, pg_attrdef, pg_namespace}'::regclass[])));
     END IF;
 END

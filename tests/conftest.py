@@ -1,3 +1,4 @@
+import compileall
 import os
 import secrets
 
@@ -5,12 +6,17 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from happi_pg.client.cluster.private import Cluster
-from tests.support.database import FLIGHTS, Database, running_cluster, scratch_folder
+from tests.support.database import FLIGHTS, ROOT, Database, running_cluster, scratch_folder
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    # Hundreds of tests start the command, which would compile itself each time under PYTHONDONTWRITEBYTECODE.
+    compileall.compile_dir(ROOT / "happi_pg", quiet=2)
 
 
 @pytest.fixture(scope="session", autouse=True)

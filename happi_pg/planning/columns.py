@@ -15,6 +15,7 @@ class Column:
     may_be_null: bool = True
     # As SQL writes it, unless it is the default.
     collation: str | None = None
+    domain: str | None = None
 
     @property
     def is_integer(self) -> bool:

@@ -20,6 +20,8 @@ class Output:
     is_text_form: bool = False
     # Gives equal values one text, which a live view knows its answers by. None if nothing can.
     canonical: Callable[[Node], Node] | None = lambda node: node
+    # For a live view's column. Only one under which equal values are identical.
+    collation: str | None = None
 
     def typed(self, node: Node) -> Node:
         return nodes.cast(node, self.type) if self.is_text_form else node

@@ -115,8 +115,14 @@ def _of_answers(branch: Branch, outputs: Sequence[Output]) -> Iterator[Branch]:
     ]
     listed = exp.Alias(this=nodes.call("unnest", nodes.parameter(1, "text[]")), alias=nodes.name("k"))
     keys = nodes.subquery(nodes.fence(nodes.select(columns, [listed])), "k")
+
+    def guarded(value: Node) -> Node:
+        """Or PostgreSQL could work it out for rows that the join drops, and fail on one."""
+        is_harmless = references.plain_column(value) or references.is_null_constant(value) or not branch.where
+        return value if is_harmless else nodes.case((nodes.all_of(branch.where), value))
+
+    pairs = [(guarded(value), derivations.term(n, "k")) for n, value in enumerate(branch.outputs)]
     branch = replace(branch, sources=(keys, *branch.sources))
-    pairs = [(value, derivations.term(n, "k")) for n, value in enumerate(branch.outputs)]
     branch = branch.also(*(nodes.is_absent(wanted) for value, wanted in pairs if references.is_null_constant(value)))
     pairs = [pair for pair in pairs if not references.is_null_constant(pair[0])]
     yield branch.also(*(nodes.equal(*pair) for pair in pairs))

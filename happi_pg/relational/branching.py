@@ -9,7 +9,7 @@ from dataclasses import replace
 from happi_pg.errors import Unsupported
 from happi_pg.planning.branches import Aliases, Branch, check_size
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing import nodes, references
 from happi_pg.relational import reading, verbatim
 from happi_pg.relational.database import Database, Table, refusal
 from happi_pg.relational.identities import ForQueries
@@ -92,7 +92,8 @@ class Brancher:
                 checked = body.order if isinstance(body.body, Select) else ()
                 if any(self.writer.calls(key, "aggregate") for key in checked):
                     raise refusal("an aggregate or a window function in ORDER BY", _AFTERWARDS)
-                return self.arms(body.body, scope, is_outermost=is_outermost, is_exists=is_exists, keys=keys)
+                arms = self.arms(body.body, scope, is_outermost=is_outermost, is_exists=is_exists, keys=keys)
+                return list(map(_fenced, arms)) if body.cut else arms
             case Select():
                 return self._select(body, scope, is_outermost, is_exists, keys)
             case SetOperation():
@@ -133,7 +134,11 @@ class Brancher:
             return Arm(arm.branch, fields)
 
         def kept(left: Arm) -> Arm:
-            matches = [right.branch.also(*same_row(left.fields, right.fields)) for right in map(conformed, rights)]
+            ours = _fenced(left, only_computed=True).fields
+            matches = [
+                right.branch.also(*same_row(ours, _fenced(right, only_computed=True).fields))
+                for right in map(conformed, rights)
+            ]
             return Arm(left.branch.then(proviso(operation.kind == "EXCEPT", matches)), left.fields)
 
         arms = list(map(conformed, lefts + rights) if operation.kind == "UNION" else map(kept, map(conformed, lefts)))
@@ -205,6 +210,9 @@ class Brancher:
                 arms = [self._certain(query, definition.scope, "WITH RECURSIVE")]
             else:
                 arms = self.subquery(query, definition.scope)
+            words = [token.key for token in definition.query.tokens]
+            if "materialized" in words and "not" not in words:
+                arms = list(map(_fenced, arms))
             named = (
                 Arm(arm.branch, renamed(renamed(arm.fields, definition.query.alias), relation.alias)) for arm in arms
             )
@@ -214,6 +222,9 @@ class Brancher:
             return [_row(self._certain(verbatim.selected_from(relation.sampled), scope, "TABLESAMPLE"), name)]
         if table.is_view and (table.is_uncertain or self.identities.follows_certain_tables):
             return [_of_table(arm, table, relation, is_stored=False) for arm in self._view(table)]
+        if table.may_vary:
+            arm = self.as_written(verbatim.selected_from(relation.written), Scope())
+            return [_of_table(arm, table, relation, is_stored=False)]
         if table.is_uncertain and not table.prob and not relation.is_only:
             raise Unsupported(
                 f'reading uncertain rows through "{table.name}", which is not uncertain itself, is not supported',
@@ -234,7 +245,8 @@ class Brancher:
             is_prob = (found.value.text("table"), column.name) in self._prob_columns and found.value.name == column.name
             return replace(found.settled.named(column.name), is_prob=is_prob)
 
-        return [Arm(arm.branch, list(map(field, arm.fields, view.columns))) for arm in arms]
+        arms = [Arm(arm.branch, list(map(field, arm.fields, view.columns))) for arm in arms]
+        return list(map(_fenced, arms)) if view.is_barrier else arms
 
     def _lent(self, view: Table, reason: str) -> Arm:
         """Its derivations are listed with its owner's rights."""
@@ -262,6 +274,15 @@ class Brancher:
         source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=relation.is_only)
         fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
         return Arm(Branch((source,), (fact,) if fact else (), tuple(self.identities.tests(table, alias))), fields)
+
+
+def _fenced(arm: Arm, *, only_computed: bool = False) -> Arm:
+    """Subqueries are merged into one join, where PostgreSQL may work out a value before the tests that protect it."""
+    fields = [
+        field if only_computed and references.plain_column(field.value) else field.guarded(arm.branch.where)
+        for field in arm.fields
+    ]
+    return Arm(arm.branch, fields)
 
 
 def _row(arm: Arm, name: str, whole: Field | None = None) -> Row:

@@ -34,6 +34,9 @@ class Table:
     is_tree: bool = False
     is_foreign: bool = False
     is_view: bool = False
+    is_barrier: bool = False
+    # Whether two readings of a view in one statement can give different rows.
+    may_vary: bool = False
 
     @property
     def has_integer_key(self) -> bool:

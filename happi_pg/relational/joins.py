@@ -12,7 +12,7 @@ from happi_pg.planning.branches import Branch, check_size
 from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes, references
 from happi_pg.planning.writing.nodes import Node
-from happi_pg.relational.database import Database
+from happi_pg.relational.database import Database, refusal
 from happi_pg.relational.parsing.structure import Join
 from happi_pg.relational.predicates import Predicates, proviso
 from happi_pg.relational.scopes import Field, Names, Range, Scope, null_of
@@ -27,10 +27,13 @@ class Row(NamedTuple):
 
 def common_column(fields: Sequence[Field], database: Database) -> Column:
     """The type that UNION and USING give to these."""
-    columns = [field.column for field in fields if not field.is_untyped] or [fields[0].column]
-    if len({column.type for column in columns}) == 1:
-        return replace(columns[0], name=fields[0].name)
-    (found,) = database.columns(nodes.to_sql(nodes.union_all([nodes.select([null_of(column)]) for column in columns])))
+    typed = [field.column for field in fields if not field.is_untyped]
+    if len(typed) == len(fields) and len({(column.type, column.domain, column.collation) for column in typed}) == 1:
+        return replace(typed[0], name=fields[0].name)
+    if len({column.collation for column in typed} - {None}) > 1:
+        raise refusal("a column that has two collations", "Give both sides the same COLLATE.")
+    nulls = [exp.Null() if field.is_untyped else null_of(field.column) for field in fields]
+    (found,) = database.columns(nodes.to_sql(nodes.union_all([nodes.select([null]) for null in nulls])))
     return replace(found, name=fields[0].name)
 
 

@@ -167,17 +167,18 @@ class Predicates:
         """The arm's rows whose comparison decides the predicate, and those whose comparison is NULL."""
         fields = [field.settled for field in arm.fields]
         values = [field.value for field in fields]
-        left = self._scalar(predicate.left, scope)
+        row = unwrapped(predicate.left)
+        if len(values) == 1 and len(row) == 2 and row[0].key == "row":
+            row = row[1].items
+        left = self._scalar(row, scope)
         right = values[0] if len(values) == 1 else exp.Tuple(expressions=values)
         operator = verbatim.as_text(predicate.operator)
         comparison = nodes.verbatim("(", left, f" {operator} ", right, ")")
         unknown = [arm.branch.also(_is(comparison, "NULL"))]
         if predicate.quantifier == "all":
             return arm.branch.also(nodes.negate(comparison)), unknown
-        row = unwrapped(predicate.left)
         sides = [row] if len(values) == 1 else split(row[-1].items)
-        is_row = len(values) == 1 and row[0].key == "row"
-        if operator != "=" or len(sides) != len(values) or is_row:
+        if operator != "=" or len(sides) != len(values):
             return arm.branch.also(comparison), unknown
         # As equalities, which a join can hash.
         lefts = [self._scalar(side, scope) for side in sides]

@@ -72,10 +72,10 @@ class Compiler:
 
     @property
     def called(self) -> list[str]:
-        """The names of functions and operators. A name after a dot can be a function of a row."""
+        """The names of functions, operators and types. A name after a dot can be a function of a row."""
         pairs = list(walk(self.tokens))
         names = {token.name for token, after in pairs if token.is_name and after.is_parenthesised}
-        names |= {after.name for token, after in pairs if token.key == "."}
+        names |= {after.name for token, after in pairs if token.key in (".", "::", "as")}
         return sorted(names | {token.text for token, _ in pairs if token.kind == OPERATOR})
 
     def _plan(self, naming: identities.ForQueries) -> tuple[Plan, Brancher]:
@@ -115,7 +115,7 @@ class Compiler:
         column = fields[0].column
         output = Output(column.name, column.type, any(field.may_be_null for field in fields))
         if all(field.column.family for field in fields):
-            return output
+            return replace(output, collation=column.collation)
         if self.database.fault(f"SELECT CAST(NULL AS {column.type}) GROUP BY 1 ORDER BY 1"):
             return replace(output, is_text_form=True)
         return replace(output, canonical=_CANONICAL.get(column.type))
@@ -156,14 +156,8 @@ class Compiler:
             raise InvalidValue(f'the query has no column "{name}" to match', hint=f"It has: {', '.join(names)}.")
 
         def matches(values: Sequence[Node]) -> list[Node]:
-            null = nodes.cast(nodes.text("null"), "jsonb")
-            as_json = {
-                name: nodes.call("coalesce", nodes.call("to_jsonb", v), null)
-                for name, v in zip(names, values, strict=True)
-            }
-            return [
-                nodes.equal(as_json[name], nodes.cast(nodes.text(text), "jsonb")) for name, text in matching.items()
-            ]
+            shown = dict(zip(names, zip(plan.outputs, values, strict=True), strict=True))
+            return [_has_json(*shown[name], text) for name, text in matching.items()]
 
         described = nodes.cast(nodes.text(sources(naming.tables)), "jsonb")
         return statements.traces(plan, lambda packed: nodes.call("happi._traced_rows", packed, described), matches)
@@ -236,6 +230,18 @@ def _with_records_as_json(arm: Arm, order: Sequence[SortKey]) -> Arm:
         for position, field in enumerate(arm.fields)
     ]
     return Arm(arm.branch, fields)
+
+
+def _has_json(output: Output, value: Node, text: str) -> Node:
+    wanted = nodes.cast(nodes.text(text), "jsonb")
+    if not output.canonical and not output.type.startswith("record"):
+        # Equal values may differ in their JSON, and all of them are the one answer.
+        typed = nodes.verbatim(
+            "(SELECT x FROM jsonb_to_record(jsonb_build_object('x', ", wanted, f")) r (x {output.type}))"
+        )
+        return nodes.equal(nodes.array([value], ""), nodes.array([typed], ""))
+    null = nodes.cast(nodes.text("null"), "jsonb")
+    return nodes.equal(nodes.call("coalesce", nodes.call("to_jsonb", value), null), wanted)
 
 
 def _check_names(outputs: Sequence[Output]) -> None:

@@ -35,10 +35,21 @@ class Field:
 
     def cast(self, wanted: Column) -> Field:
         """Verbatim, so that the planner does not take it for the plain column."""
-        if wanted.type == self.column.type and not self.is_untyped:
+        own = self.column
+        if (wanted.type, wanted.domain, wanted.collation) == (
+            own.type,
+            own.domain,
+            own.collation,
+        ) and not self.is_untyped:
             return self
         value = null_of(wanted) if references.is_null_constant(self.value) else typed(self.value, wanted)
         return Field(replace(wanted, name=self.name), value)
+
+    def guarded(self, tests: Sequence[Node]) -> Field:
+        """NULL in the rows that the tests reject, so that no expression on it can fail on those or give them away."""
+        if not tests or self.is_untyped or self.column.type == "record":
+            return self
+        return replace(self, value=nodes.case((nodes.all_of(tests), self.value), otherwise=null_of(self.column)))
 
     @property
     def settled(self) -> Field:
@@ -51,17 +62,29 @@ class Field:
     @property
     def blank(self) -> Field:
         """A NULL that has its type and its name, for asking PostgreSQL about an expression."""
-        null = null_of(self.column)
-        null = nodes.verbatim(null, f" COLLATE {self.column.collation}") if self.column.collation else null
-        return replace(self, value=nodes.subquery(nodes.select([nodes.named(null, self.name)])))
+        return replace(self, value=nodes.subquery(nodes.select([nodes.named(null_of(self.column), self.name)])))
 
 
 def null_of(column: Column) -> Node:
+    if column.domain or column.collation:
+        # A domain may forbid NULL, but not a subquery without a row.
+        value = _collated(nodes.cast(exp.Null(), column.domain or column.type), column)
+        return nodes.subquery(nodes.select([value], where=[exp.false()]))
     return nodes.cast(exp.Null(), column.type)
 
 
+def _collated(value: Node, column: Column) -> Node:
+    return nodes.verbatim(value, f" COLLATE {column.collation}") if column.collation else value
+
+
+def as_column(value: Node) -> Node:
+    """Its COLLATE then yields to one in the expression around it, as a column's does."""
+    return nodes.subquery(nodes.select([value]))
+
+
 def typed(value: Node, column: Column) -> Node:
-    return nodes.verbatim("CAST(", value, f" AS {column.type})")
+    cast = nodes.verbatim("CAST(", value, f" AS {column.domain or column.type})")
+    return as_column(_collated(cast, column)) if column.collation else cast
 
 
 def as_row(fields: Sequence[Field]) -> Node:

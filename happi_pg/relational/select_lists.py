@@ -9,9 +9,9 @@ from happi_pg.planning.branches import Branch, check_size
 from happi_pg.planning.writing import nodes
 from happi_pg.relational import verbatim
 from happi_pg.relational.parsing import operands
-from happi_pg.relational.parsing.tokens import STRING, Token, Tokens, dotted_name, unwrapped
+from happi_pg.relational.parsing.tokens import STRING, Token, Tokens, dotted_name, unwrapped, walk
 from happi_pg.relational.predicates import Arm, Predicates
-from happi_pg.relational.scopes import Field, Scope, typed
+from happi_pg.relational.scopes import Field, Scope, as_column, typed
 
 
 class SelectList:
@@ -57,6 +57,8 @@ class SelectList:
                 fields = [Field(c, nodes.verbatim("((", record, ").", nodes.name(c.name), ")")) for c in columns]
             else:
                 value = self.writer.expression(rest, self.scope)
+                if any(token.key == "collate" for token, _ in walk(rest)) and not self.writer.calls(rest, "set"):
+                    value = as_column(value)
                 fields = [Field(columns[0], value, is_untyped=is_untyped).named(label or columns[0].name)]
             choices.append(Arm(given, fields))
         return choices

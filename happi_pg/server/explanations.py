@@ -140,9 +140,19 @@ def _exactly(provenance: Provenance) -> float:
     return solving.single_number(provenance, "auto", _exact_budget())
 
 
+def _keyless_tables(provenance: Provenance) -> set[str]:
+    return {row.table for row in (provenance.rows or {}).values() if "ctid" in row.columns}
+
+
 def given(value: Any, evidence_value: Any) -> float:
     evidence = portable.decode(evidence_value)
-    joint = semirings.both(portable.decode(value), evidence)
+    provenance = portable.decode(value)
+    joint = semirings.both(provenance, evidence)
+    for table in sorted(_keyless_tables(provenance) & _keyless_tables(evidence)):
+        database.warning(
+            f"{table} has no key, so the result is right only if it has not changed between the two traces",
+            "Call happi_track with a key.",
+        )
     evidence_prob = _exactly(evidence)
     if evidence_prob == 0:
         raise InvalidValue("the evidence has probability 0, so nothing can be conditioned on it")

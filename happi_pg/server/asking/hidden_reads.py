@@ -12,16 +12,20 @@ from happi_pg.server.asking.probing import Prober
 
 _RUNS_A_QUERY = re.compile(r"^((query|table|cursor|schema|database)_to_xml(_and_xmlschema)?|ts_stat|crosstab[0-9]?)$")
 # Our own functions return answers, which are certain.
-_IN_FUNCTIONS = """
-    SELECT f.proname, relation::regclass::text AS name
+_FUNCTIONS = """
+    SELECT proname, prosrc ~* '[[:<:]]execute[[:>:]]' AS builds_a_query,
+           (SELECT relation::regclass::text FROM happi._relations_named(f) relation
+            WHERE happi._is_uncertain(relation) LIMIT 1) AS name
     FROM happi._with_callees(ARRAY(
-             SELECT oid FROM pg_proc WHERE proname = ANY ($1) AND proname !~ '^happi_'
-             UNION SELECT oprcode FROM pg_operator WHERE oprname = ANY ($1)
-             UNION SELECT unnest(happi._functions_under(view)) FROM unnest($2) view
-             UNION SELECT refobjid FROM pg_policy p JOIN pg_depend ON (classid, objid) = (p.tableoid, p.oid)
-                   WHERE polrelid = ANY ($2) AND refclassid = 'pg_proc'::regclass AND row_security_active(polrelid))) f,
-         happi._relations_named(f) relation
-    WHERE happi._is_uncertain(relation) LIMIT 1
+        SELECT oid FROM pg_proc WHERE proname = ANY ($1) AND NOT (proname ~ '^happi_' AND EXISTS (
+            SELECT FROM pg_depend WHERE (classid, objid, deptype) = (pg_proc.tableoid, pg_proc.oid, 'e')))
+        UNION SELECT oprcode FROM pg_operator WHERE oprname = ANY ($1)
+        UNION SELECT castfunc FROM pg_cast WHERE castfunc >= 16384 AND ARRAY[castsource, casttarget] && ARRAY(
+            SELECT oid FROM pg_type WHERE typname = ANY ($1)
+            UNION SELECT atttypid FROM pg_attribute WHERE attrelid = ANY ($2) AND atttypid >= 16384)
+        UNION SELECT unnest(happi._functions_under(view)) FROM unnest($2) view
+        UNION SELECT refobjid FROM pg_policy p JOIN pg_depend ON (classid, objid) = (p.tableoid, p.oid)
+              WHERE polrelid = ANY ($2) AND refclassid = 'pg_proc'::regclass AND row_security_active(polrelid))) f
 """
 _UNCERTAIN = """
     SELECT regexp_replace(nspname, '^pg_temp.*', 'pg_temp') AS nspname, relname
@@ -38,8 +42,14 @@ def check(prober: Prober, statement: str, fact_aliases: Collection[str], called:
     for name in filter(_RUNS_A_QUERY.search, called):
         raise _refusal(f"the function {name}(), which could read an uncertain table,")
     oids = ("oid[]", list(prober.tables))
-    for row in database.run(_IN_FUNCTIONS, ("name[]", called), oids):
-        raise _refusal(f"the function {row['proname']}(), which reads the uncertain {row['name']},")
+    for row in database.run(_FUNCTIONS, ("name[]", called), oids):
+        if row["name"]:
+            raise _refusal(f"the function {row['proname']}(), which reads the uncertain {row['name']},")
+        if row["builds_a_query"]:
+            database.warning(
+                f"the function {row['proname']}() builds a query as it runs, and what it reads counts as certain",
+                "Join uncertain tables in the query itself.",
+            )
     for row in database.run(_COPIES, oids):
         database.warning(
             f'"{row["relname"]}" is a materialized view over the uncertain {row["name"]},'

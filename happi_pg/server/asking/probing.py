@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from happi_pg.errors import Unsupported
 from happi_pg.planning.columns import Column
 from happi_pg.relational.database import Table
 from happi_pg.server import database
@@ -38,9 +39,9 @@ _OUT_OF_REACH = """
 
 
 class Prober:
-    def __init__(self, search_path: str, tables: Sequence[Table] = ()) -> None:
-        """`tables` are ones that are already described."""
-        self.search_path = search_path
+    def __init__(self, search_path: str, tables: Sequence[Table] = (), runs_under: str | None = None) -> None:
+        """`tables` are already described. `runs_under` is the statement's search path, if that is another."""
+        self.search_path, self._runs_under = search_path, runs_under or search_path
         self.tables = {table.oid: table for table in tables}
         self._oids: dict[tuple[str, ...], int] = {}
         self._columns: dict[str, list[Column]] = {}
@@ -85,6 +86,17 @@ class Prober:
         return list(json.loads(database.value(sql, ("int8", view.oid))))
 
     def definition(self, view: Table) -> str:
+        for operator in database.value("SELECT happi._implied_operators($1)", ("oid", view.oid)):
+            with database.locally_set({"search_path": self._runs_under}):
+                is_visible = database.value(
+                    "SELECT pg_catalog.pg_operator_is_visible($1)", ("pg_catalog.oid", operator)
+                )
+            if not is_visible:
+                name = database.value("SELECT $1::regoperator::text", ("oid", operator))
+                raise Unsupported(
+                    f'the view "{view.name}" is not supported while its operator {name} is not on the search path',
+                    hint="Add the operator's schema to search_path.",
+                )
         with self.as_caller():
             return str(database.value("SELECT pg_catalog.pg_get_viewdef($1)", ("pg_catalog.oid", view.oid)))
 

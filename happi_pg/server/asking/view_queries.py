@@ -108,7 +108,7 @@ class SqlQuery:
 
     def __init__(self, view_name: str, oids: Sequence[int], inputs: str, search_path: str) -> None:
         self.view_name, self.oids, self.inputs = view_name, oids, json.loads(inputs)
-        self.search_path = search_path
+        self._path = f"pg_catalog, {search_path or 'pg_catalog'}, pg_temp"
 
     @cached_property
     def tables(self) -> list[Table]:
@@ -130,12 +130,12 @@ class SqlQuery:
         return hashlib.sha256(repr((self.tables, self._text, under)).encode()).hexdigest()
 
     def compile(self) -> ViewPlan:
-        prober = Prober(OWN_PATH, self.tables)
+        prober = Prober(OWN_PATH, self.tables, self._path)
         return sql_queries.compiled(self._text, prober, lambda c: c.view_plan(self.tables), is_own_text=True)
 
     def listing_settings(self, *, is_rebuild: bool) -> dict[str, str]:
         """The statements name everything in full, but the bodies of the functions that they call may not."""
-        return {"search_path": f"pg_catalog, {self.search_path or 'pg_catalog'}, pg_temp"}
+        return {"search_path": self._path}
 
     def check_facts(self) -> None:
         for table in self.tables:
@@ -151,7 +151,8 @@ class SqlQuery:
 
     def answers_sql(self, method: str) -> str:
         options = Options(method, settings.current().shortcuts_off)
-        return sql_queries.compiled(self._text, Prober(OWN_PATH), lambda c: c.answers(options), is_own_text=True)
+        prober = Prober(OWN_PATH, runs_under=self._path)
+        return sql_queries.compiled(self._text, prober, lambda c: c.answers(options), is_own_text=True)
 
     def traced_sql(self, rows: str) -> str:
         # The stored plan may have the tables' old names.
@@ -185,4 +186,12 @@ class SqlQuery:
             from happi_pg.relational import identities
 
             fact = nodes.to_sql(identities.keyed_id(slot, self.tables[slot], "t"))
-        return int(database.run_once(f"SELECT {fact} AS id FROM {_key_of(self.tables[slot], key)}")[0]["id"])
+        table = self.tables[slot]
+        rows = _key_of(table, key)
+        if not all(column.family for column in table.key):
+            # The id is made of the key as the row spells it. Arrays compare by each type's own equality.
+            names = [identifier(column.name) for column in table.key]
+            same = " AND ".join(f"ARRAY[t.{name}] = ARRAY[g.{name}]" for name in names)
+            stored = f"{describing.qualified_name(table)} t, (SELECT * FROM {rows}) g WHERE {same}"
+            rows = stored if database.run_once(f"SELECT FROM {stored}") else rows
+        return int(database.run_once(f"SELECT {fact} AS id FROM {rows}")[0]["id"])

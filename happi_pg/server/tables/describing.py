@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from happi_pg.errors import DuplicateId, InvalidFact
@@ -22,7 +23,8 @@ _TYPES = """
     SELECT format_type(b.type, b.typmod) AS label, b.typmod, t.typtype = 'e' AS is_enum, t.oid,
            CASE WHEN t.oid < 16384 THEN t.typname END AS built_in, t.typcollation <> 0 AS is_collatable,
            (SELECT collisdeterministic FROM pg_collation WHERE oid = c.collation_id) AS is_deterministic,
-           c.collation_id::regcollation::text AS collation_name
+           c.collation_id::regcollation::text AS collation_name,
+           CASE WHEN c.type <> b.type THEN format_type(c.type, NULL) END AS domain
     FROM unnest($1, $2, $3) WITH ORDINALITY c (type, typmod, collation_id, place), happi._base_type(c.type, c.typmod) b,
          LATERAL (SELECT * FROM pg_type WHERE oid = b.type OFFSET 0) t ORDER BY place
 """
@@ -36,6 +38,9 @@ _TABLE = """
     SELECT c.relkind, happi._is_uncertain($1) AS is_uncertain, u.prob, u.key, u.convalidated,
            coalesce(root.tbl, $1) AS root, c.xmax <> 0 AND happi._is_superseded(c.xmax) AS has_changed,
            c.relkind = 'p' OR c.relhassubclass OR root.tbl <> $1 AS is_tree,
+           (SELECT option_value::boolean FROM pg_options_to_table(c.reloptions)
+            WHERE option_name = 'security_barrier') AS is_barrier,
+           c.relkind = 'v' AND happi._may_vary($1) AS may_vary,
            EXISTS (SELECT FROM pg_class WHERE relkind = 'f'
                    AND oid = ANY (happi._with_descendants(ARRAY[coalesce(root.tbl, $1)]))) AS is_foreign
     FROM pg_class c LEFT JOIN LATERAL (SELECT * FROM happi._uncertain WHERE tbl = $1 LIMIT 1) u ON true
@@ -71,8 +76,12 @@ def columns_of(typed: Sequence[Typed]) -> list[Column]:
             family = f"type {row['oid']} {row['typmod'] if name in _EXACT_IF_SIZED else ''}"
         if family and row["is_collatable"]:
             family = f"{family} {column.collation_oid}" if row["is_deterministic"] else None
+        if family and row["domain"]:
+            # A function can tell it from its base type.
+            family = f"{family} {row['domain']}"
         collation = row["collation_name"] if column.collation_oid not in (0, _DEFAULT_COLLATION) else None
-        columns.append(Column(column.name, row["label"], family, may_be_null=column.may_be_null, collation=collation))
+        described = Column(column.name, row["label"], family, may_be_null=column.may_be_null)
+        columns.append(replace(described, collation=collation, domain=row["domain"]))
     return columns
 
 
@@ -111,6 +120,8 @@ def describe(oid: int, key_numbers: Sequence[int] | None = None) -> Table:
         is_tree=bool(row["is_tree"] or row["has_changed"]),
         is_foreign=row["is_foreign"],
         is_view=row["relkind"] == "v",
+        is_barrier=bool(row["is_barrier"]),
+        may_vary=row["may_vary"],
     )
     if table.prob and (table.is_foreign or not row["convalidated"]):
         _check_probabilities(table, table.prob)

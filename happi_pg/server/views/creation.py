@@ -80,26 +80,39 @@ def _prepare_for_sparql(table: str, sparql: str, graph_oid: int) -> None:
     _check_tables([graph_oid])
     variables = compiling.view_plan(sparql, graph.schema).variables
     sparql_queries.warn_of_missing_prefixes(graph, sparql)
-    _create_relation(table, [(variable, "text") for variable in variables])
+    _create_relation(table, [(variable, "text") for variable in variables], "?{}")
 
 
 def _prepare_for_sql(view_id: str, table: str, sql: str, search_path: str) -> None:
     prober = Prober(search_path)
-    text, outputs = sql_queries.compiled(sql, prober, lambda compiler: compiler.for_storing())
+    # Row-level security gets its own refusal below.
+    with database.locally_set({"row_security": "on"}):
+        text, outputs = sql_queries.compiled(sql, prober, lambda compiler: compiler.for_storing())
     tables = list(prober.tables.values())
     _check_tables([each.oid for each in tables if not each.is_view])
     sql_queries.say_if_certain(tables)
-    _create_relation(table, [(output.name, output.type) for output in outputs])
+    for output in outputs:
+        if not output.canonical:
+            database.notice(
+                f'equal values of the column "{output.name}" can look different, so every write rebuilds the view',
+                "Cast it to text, or make the view deferred.",
+            )
+    types = [output.type + f" COLLATE {output.collation}" * bool(output.collation) for output in outputs]
+    _create_relation(
+        table, [(output.name, type_name) for output, type_name in zip(outputs, types, strict=True)], '"{}"'
+    )
     (namespace, _) = database.value("SELECT happi._latest_name($1::regclass)", ("text", table))
     if not namespace.startswith("pg_temp"):
         with prober.as_caller():
             database.run_once(f"CREATE VIEW {identifier(namespace, f'_view_{view_id}_query')} AS {text}")
 
 
-def _create_relation(table: str, columns: Sequence[tuple[str, str]]) -> None:
+def _create_relation(table: str, columns: Sequence[tuple[str, str]], spelling: str) -> None:
     for name, _ in columns:
         if name in _PROB_COLUMNS + _SYSTEM_COLUMNS or len(name.encode()) > attaching.MAX_NAME_BYTES:
-            raise InvalidValue(f"?{name} cannot be the name of a view's column", hint="Rename it, as with AS.")
+            raise InvalidValue(
+                f"{spelling.format(name)} cannot be the name of a view's column", hint="Rename it, as with AS."
+            )
     typed = [f"{identifier(name)} {type_name}" for name, type_name in columns]
     typed += [f"{name} float8" for name in _PROB_COLUMNS]
     # Room on each page lets a changed probability leave the indexes alone.

@@ -30,7 +30,8 @@ def prob_columns(view: View) -> list[str]:
 
 
 def terms_array(view: View, alias: str) -> str:
-    terms = (f"{alias}.{column}" + "::pg_catalog.text" * bool(view.types) for column in term_columns(view))
+    as_text = '::pg_catalog.text COLLATE pg_catalog."default"'
+    terms = (f"{alias}.{column}" + as_text * bool(view.types) for column in term_columns(view))
     return f"ARRAY[{', '.join(terms)}]::pg_catalog.text[]"
 
 

@@ -63,6 +63,29 @@ def test_a_read_that_cannot_be_followed_is_refused(tables, setup, sql):
     assert tables.error("SELECT happi_sql(%s)", sql).startswith("0A000")
 
 
+def test_a_table_is_found_wherever_a_body_names_it(tables):
+    for body in [
+        "FROM unnest(ARRAY[1]) n, u",
+        "FROM (u JOIN c ON true)",
+        "FROM c JOIN c d ON true, ONLY scratch . u",
+        'FROM (VALUES (1)) v (x), /* ; */ "u"',
+        "FROM c, -- and;\n u",
+    ]:
+        tables.run(f"CREATE OR REPLACE FUNCTION happi_f() RETURNS int8 LANGUAGE sql AS $$SELECT count(*) {body}$$")
+        assert "reads the uncertain" in tables.error("SELECT happi_sql('SELECT happi_f()')"), body
+    tables.run("""CREATE OR REPLACE FUNCTION happi_f() RETURNS int8 LANGUAGE sql AS 'SELECT max(u.a) FROM c u, c v';
+                  CREATE TYPE e AS ENUM (); CREATE FUNCTION g(int) RETURNS e RETURN (SELECT NULL::e FROM u);
+                  CREATE CAST (int AS e) WITH FUNCTION g(int);
+                  CREATE FUNCTION h() RETURNS int LANGUAGE plpgsql AS $$BEGIN EXECUTE 'SELECT'; RETURN 1; END$$""")
+    assert "g(), which reads" in tables.error("SELECT happi_sql('SELECT a::e FROM c')")
+    assert answers(tables, "SELECT happi_f() * h() AS a FROM u") == HALF and "builds a query" in tables.notices[-1]
+
+
+def test_a_live_view_under_row_security_is_refused_as_such(tables):
+    tables.run("GRANT ALL ON u TO reader; ALTER TABLE u ENABLE ROW LEVEL SECURITY; SET ROLE reader")
+    assert "row-level security" in tables.error("SELECT happi_create_sql_view('v', 'SELECT a FROM u')")
+
+
 def test_a_materialized_view_is_a_certain_copy_and_says_so(tables):
     tables.run("CREATE MATERIALIZED VIEW m AS TABLE u")
     assert answers(tables, "SELECT u.a FROM m, u") == HALF and "count as certain" in tables.notices[-1]

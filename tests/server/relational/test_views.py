@@ -142,6 +142,7 @@ def test_columns_keep_their_types_under_any_writers_settings(db, type_name, firs
         ("SELECT a, current_date AS d FROM r", "current_date"),
         ("SELECT a FROM r, (SELECT random()) x", "random() changes by itself"),
         ("SELECT a FROM r WHERE current_setting('work_mem') <> ''", "current_setting()"),
+        ("SELECT a, 'now'::text::date AS d FROM r", "'now' changes"),
         ("SELECT ctid AS place FROM r", "system column"),
         ("SELECT reading(a) FROM r", "reading() reads scratch.n"),
         ("SELECT undeclared(a) FROM r", "not declared IMMUTABLE"),
