@@ -52,7 +52,11 @@ BEGIN
     FOR view IN DELETE FROM happi._views WHERE relation = ANY (dropped) RETURNING * LOOP
         PERFORM happi._drop_view_parts(view.id);
     END LOOP;
-    FOR view IN SELECT * FROM happi._views v WHERE tables::oid[] && dropped OR graph IS NULL AND happi._query_of(v) IS NULL LOOP
+    -- Dropping one view calls this again, which must leave the others to the first call.
+    FOR view IN
+        SELECT * FROM happi._views WHERE tables::oid[] && dropped OR graph IS NULL AND ('_view_' || id || '_query') IN (
+            SELECT object_name FROM pg_event_trigger_dropped_objects() WHERE object_type = 'view')
+    LOOP
         PERFORM happi._drop_orphaned_view(view, (
             SELECT object_identity FROM pg_event_trigger_dropped_objects()
             ORDER BY object_type = 'table' AND objid = ANY (view.tables) DESC, original DESC LIMIT 1));

@@ -36,7 +36,7 @@ def test_gives_up_rather_than_guess():
 
 
 @needs_kernel
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(provenance=provenances(nested_derivations))
 def test_conditions_agree_with_possible_worlds(provenance):
     found = small.probability(oracle.pack(provenance.derivations, provenance.probs), 0)

@@ -20,8 +20,11 @@ VERSION = "SELECT extversion FROM pg_extension WHERE extname = 'happi'"
 USERS_RELATIONS = """
     SELECT oid::regclass::text, relowner::regrole::text FROM pg_class
     WHERE relkind IN ('r', 'p', 'v') AND relnamespace IN ('public'::regnamespace, '"Ann''s"'::regnamespace)"""
-INTERFACE = """
-    SELECT format('%s %s(%s) %s', prokind, proname, pg_get_function_arguments(oid), pg_get_function_result(oid))
+# The default graph may be looked up by a function, as long as its name is the same.
+INTERFACE = r"""
+    SELECT format('%s %s(%s) %s', prokind, proname,
+                  regexp_replace(pg_get_function_arguments(oid), 'happi._graph_named\((.*?)\)', '\1'),
+                  pg_get_function_result(oid))
     FROM pg_proc WHERE starts_with(proname, 'happi_')
     UNION ALL
     SELECT format('happi.views.%s %s', attname, atttypid::regtype) FROM pg_attribute

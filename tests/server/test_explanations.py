@@ -86,7 +86,7 @@ def test_impact(kept):
     ("call", "message"),
     [
         ("happi_count('[1]')", "22P02 malformed provenance value: it has no format version"),
-        ("happi_count(p || '{\"version\": 2}')", "0A000 the provenance value has format version '2'"),
+        ("happi_count(p || '{\"version\": 3}')", "0A000 the provenance value has format version '3'"),
         ("happi_count(p || '{\"derivations\": [[7]]}')", "22P02 malformed provenance value: a derivation uses a fact"),
         ("happi_count((repeat('[', 3000) || repeat(']', 3000))::jsonb)", "22P02"),
         ("happi_what_if(p, '{\"2\": 6}')", "22023 fact 2 would have probability '6'"),

@@ -131,7 +131,7 @@ def test_the_catalog_tells_others_no_facts(roles):
                              AND relnamespace = 'happi'::regnamespace AND has_table_privilege(oid, 'SELECT')""")
     seen = [roles.rows(f"SELECT t::text FROM {name} t") for (name,) in [*readable, ("pg_stats",), ("pg_trigger",)]]
     seen += roles.rows("SELECT prosrc FROM pg_proc WHERE pronamespace = 'happi'::regnamespace")
-    assert len(readable) == 4 and not any(term in str(seen) for term in ("SIN,", ":SIN", "<A1>", "{A1"))
+    assert len(readable) == 6 and not any(term in str(seen) for term in ("SIN,", ":SIN", "<A1>", "{A1"))
 
 
 def test_queries_obey_row_level_security(roles):

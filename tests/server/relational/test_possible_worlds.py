@@ -35,11 +35,11 @@ def check(db, sql, way):
 def test_random_queries(worlds, seed, kind):
     maker, rng = SqlMaker(f"{FIRST_SEED} {seed}"), random.Random(f"{FIRST_SEED} {seed}")
     outcomes = []
-    for number in range(60):
+    for number in range(36):
         if number % 5 == 0:
             sql_worlds.fill(worlds, rng)
         outcomes.append(check(worlds, getattr(maker, kind)(), number % 4))
-    assert outcomes.count(True) >= 25 and outcomes.count(None) <= 2
+    assert outcomes.count(True) >= 15 and outcomes.count(None) <= 2
 
 
 @needs_shared

@@ -79,7 +79,7 @@ def test_views_survive_dump_and_restore(copying, style):
     assert target.value("SELECT pending_changes FROM happi.views WHERE name = 'd'") == 1
     assert_lives_on(target)
     assert "rebuilds" not in counters(target, "v") | counters(target, "d") | counters(target, "pv")
-    target.run("DROP TABLE triples, parts")
+    target.run("DROP TABLE triples, parts CASCADE")
     assert leftovers(target) == []
 
 
@@ -170,7 +170,7 @@ def test_a_dump_without_a_view(copying):
         target.notices.clear()
         target.run(WRITES.format("triples"))
         assert target.notices == [] and ill.returncode == 1 and happi("doctor", "--dsn", target.dsn).returncode == 0
-        target.run("DROP TABLE triples, parts")
+        target.run("DROP TABLE triples, parts CASCADE")
         assert leftovers(target) == []
 
 
