@@ -13,6 +13,11 @@ BEGIN
          WHERE oid = ANY (members) AND happi._is_superseded(xmax) LIMIT 1),
         (SELECT format('%s belongs to another role', oid::regclass) FROM pg_class
          WHERE oid = ANY (members) AND NOT pg_has_role(relowner, lender, 'USAGE') LIMIT 1),
+        -- Its owner could rename it, and put other tables under the names that are read.
+        (SELECT format('the schema %I belongs to another role', nspname) FROM pg_namespace, pg_database
+         WHERE pg_namespace.oid IN (SELECT relnamespace FROM pg_class WHERE oid = ANY (members))
+           AND datname = current_database() AND NOT pg_has_role(
+               CASE WHEN nspowner = 'pg_database_owner'::regrole THEN datdba ELSE nspowner END, lender, 'USAGE') LIMIT 1),
         (SELECT format('the type %s belongs to another role', oid::regtype) FROM pg_type
          WHERE NOT pg_has_role(typowner, lender, 'USAGE') AND oid IN (
              SELECT atttypid FROM pg_attribute WHERE attrelid = ANY (members)

@@ -62,6 +62,12 @@ def test_nothing_else_is_lent(views):
         ("CREATE FUNCTION f() RETURNS bool IMMUTABLE RETURN true", "f()", "f()"),
         ("SET ROLE borrower; CREATE DOMAIN d AS int; SET ROLE lender", "a::d > 0", "belongs to another role"),
         ("RESET ROLE; ALTER TABLE c OWNER TO borrower; GRANT ALL ON c TO lender", "a IN (TABLE c)", "another role"),
+        (
+            "RESET ROLE; CREATE SCHEMA b AUTHORIZATION borrower; ALTER TABLE c SET SCHEMA b;"
+            " GRANT ALL ON SCHEMA b TO lender",
+            "a IN (TABLE b.c)",
+            "the schema b",
+        ),
         ("CREATE VIEW i WITH (security_invoker) AS TABLE c", "a IN (TABLE i)", "the caller's rights"),
         ("ALTER TABLE u ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY", "true", "row-level security"),
     ],
