@@ -19,6 +19,11 @@ def pytest_configure():
     compileall.compile_dir(ROOT / "happi_pg", quiet=2)
 
 
+def pytest_make_parametrize_id(val):
+    # An archive's bytes hold the time, and every worker must give a test the same name.
+    return "bytes" if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session", autouse=True)
 def no_outside_server():
     """No test may reach a server, or a default cluster, that the tests did not make."""
