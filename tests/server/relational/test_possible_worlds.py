@@ -30,16 +30,16 @@ def check(db, sql, way):
     return any(prob < 1 - 1e-9 for prob in wanted.values())
 
 
-@pytest.mark.parametrize(("seed", "worlds"), [(0, True), (1, True), (2, False)], indirect=["worlds"])
+@pytest.mark.parametrize(("seed", "worlds"), [(0, True), (2, False)], indirect=["worlds"])
 @pytest.mark.parametrize("kind", ["query", "join"])
 def test_random_queries(worlds, seed, kind):
     maker, rng = SqlMaker(f"{FIRST_SEED} {seed}"), random.Random(f"{FIRST_SEED} {seed}")
     outcomes = []
-    for number in range(36):
+    for number in range(60):
         if number % 5 == 0:
             sql_worlds.fill(worlds, rng)
         outcomes.append(check(worlds, getattr(maker, kind)(), number % 4))
-    assert outcomes.count(True) >= 15 and outcomes.count(None) <= 2
+    assert outcomes.count(True) >= 25 and outcomes.count(None) <= 2
 
 
 @needs_shared
