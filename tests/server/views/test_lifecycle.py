@@ -68,7 +68,8 @@ def test_dropping_a_graph_names_the_calls_that_make_its_views_again(flights):
         "CREATE SCHEMA s CREATE TABLE c () INHERITS (scratch.triples)",
         "CREATE TABLE c (LIKE triples INCLUDING CONSTRAINTS); ALTER TABLE c INHERIT triples",
         "CREATE TABLE p (subject text); ALTER TABLE triples INHERIT p",
-        "CREATE TABLE p (LIKE triples) PARTITION BY LIST (id); ALTER TABLE p ATTACH PARTITION triples DEFAULT",
+        """ALTER TABLE triples ALTER id DROP IDENTITY; CREATE TABLE p (LIKE triples) PARTITION BY LIST (id);
+           ALTER TABLE p ATTACH PARTITION triples DEFAULT""",
         "ALTER TABLE triples SET UNLOGGED",
         "ALTER TABLE v SET UNLOGGED",
         "CREATE TABLE c () INHERITS (v)",
