@@ -182,10 +182,11 @@ def test_virtual_columns(db, mode, virtual):
         EXTEND,
         f"UPDATE triples SET raw = {value} WHERE id = 3",
         "DELETE FROM triples WHERE id = 4",
-        f"ALTER TABLE triples ALTER {virtual} SET EXPRESSION AS ({value})",
     ]:
         db.run(write)
         assert_caught_up(db, mode)
+    # PostgreSQL itself refuses this on a table with a check constraint, as every graph is.
+    assert db.error(f"ALTER TABLE triples ALTER {virtual} SET EXPRESSION AS ({value})").startswith("0A000")
 
 
 def test_a_rewrite_from_a_snapshot_that_is_older_than_the_view(flights, connect):
