@@ -57,12 +57,9 @@ _PREFIXES = frozenset(
 )
 # Other words that an operand follows, where they come after one.
 _INFIXES = frozenset(["between", "by", "escape", "overlaps", "passing", "uescape", "value", "ref"])
-_NO_COLUMNS = frozenset(
+# Functions that need no brackets.
+VALUE_FUNCTIONS = frozenset(
     [
-        "true",
-        "false",
-        "null",
-        "end",
         "current_catalog",
         "current_date",
         "current_role",
@@ -76,6 +73,7 @@ _NO_COLUMNS = frozenset(
         "user",
     ]
 )
+_NO_COLUMNS = VALUE_FUNCTIONS | {"true", "false", "null", "end"}
 # The first argument of these is a keyword or a name.
 _KEYWORD_FIRST = ("extract", "xmlelement", "xmlpi", "xmlparse", "xmlserialize")
 _TYPE_STARTS = {"double": "precision", "time": "with", "timestamp": "with", "character": "varying", "bit": "varying"}

@@ -14,6 +14,7 @@ import sqlglot
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
+from happi_pg.relational.parsing.operands import VALUE_FUNCTIONS
 from happi_pg.relational.parsing.structure import (
     Alias,
     AliasedJoin,
@@ -33,22 +34,8 @@ from happi_pg.relational.parsing.tokens import Token, Tokens, at, dotted_name, s
 
 _SET_OPERATORS = ("union", "intersect", "except")
 _JOIN_WORDS = ("natural", "cross", "inner", "left", "right", "full", "outer", "join")
-_VALUE_FUNCTIONS = frozenset(
-    [
-        "current_catalog",
-        "current_date",
-        "current_role",
-        "current_schema",
-        "current_time",
-        "current_timestamp",
-        "current_user",
-        "localtime",
-        "localtimestamp",
-        "session_user",
-        "system_user",
-        "user",
-    ]
-)
+# Before PostgreSQL 16 system_user can name a column.
+_VALUE_FUNCTIONS = VALUE_FUNCTIONS | {"system_user"}
 
 
 def query_of(group: Token) -> Query:
