@@ -41,7 +41,7 @@ def compiled(sql: str | None, prober: Prober, use: Callable[[Compiler], T], *, i
         return use(compiler)
 
 
-def _checked(sql: str, search_path: str, write: Callable[[Compiler], str]) -> tuple[str, Prober]:
+def _checked(sql: str, search_path: str, write: Callable[[Compiler], str]) -> str:
     prober = Prober(search_path)
 
     def use(compiler: Compiler) -> str:
@@ -50,7 +50,7 @@ def _checked(sql: str, search_path: str, write: Callable[[Compiler], str]) -> tu
         say_if_certain(compiler.tables)
         return statement
 
-    return compiled(sql, prober, use), prober
+    return compiled(sql, prober, use)
 
 
 def say_if_certain(tables: Sequence[Table]) -> None:
@@ -69,7 +69,7 @@ def _options(threshold: float, method: str) -> Options:
 
 def answers_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
     options = _options(threshold, method)
-    return _checked(sql, search_path, lambda compiler: compiler.answers(options))[0]
+    return _checked(sql, search_path, lambda compiler: compiler.answers(options))
 
 
 def compiled_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
@@ -83,7 +83,7 @@ def compiled_sql(sql: str, search_path: str, threshold: float, method: str) -> s
     def guard(tables: Sequence[Table]) -> str:
         return " AND ".join(filter(None, map(assumption, tables))) or "true"
 
-    return _checked(sql, search_path, lambda compiler: compiler.typed_answers(options, threshold, guard))[0]
+    return _checked(sql, search_path, lambda compiler: compiler.typed_answers(options, threshold, guard))
 
 
 def traces_sql(sql: str, search_path: str, matching: str | None) -> str:
@@ -92,7 +92,7 @@ def traces_sql(sql: str, search_path: str, matching: str | None) -> str:
         raise InvalidValue("matching must be a JSON object of columns and their values")
     pairs = database.run("SELECT key, value::text FROM jsonb_each($1::jsonb)", ("text", matching))
     wanted = {row["key"]: row["value"] for row in pairs}
-    return _checked(sql, search_path, lambda compiler: compiler.traces(wanted, sources))[0]
+    return _checked(sql, search_path, lambda compiler: compiler.traces(wanted, sources))
 
 
 def sources(tables: Sequence[Table]) -> str:
