@@ -36,7 +36,11 @@ BEGIN
          FROM pg_proc p JOIN pg_language l ON l.oid = prolang
          WHERE p.oid = ANY (happi._functions_under(view)) AND CASE
              WHEN p.oid < 16384 THEN provolatile = 'v' OR proname ~ by_role
-             ELSE provolatile <> 'i' OR lanname NOT IN ('c', 'internal') OR prokind <> 'f' END LIMIT 1));
+             ELSE provolatile <> 'i' OR lanname NOT IN ('c', 'internal') OR prokind <> 'f' END LIMIT 1),
+        -- The view's text is resolved anew, and anyone who may create beside such a function could make a closer match.
+        (SELECT format('it calls %s(), which takes arguments of several types', proname) FROM pg_proc
+         WHERE oid = ANY (happi._functions_under(view)) AND oid >= 16384 AND (provariadic <> 0 OR EXISTS (
+             SELECT FROM pg_type WHERE oid = ANY (proargtypes) AND typtype = 'p')) LIMIT 1));
 END
 $$;
 

@@ -60,6 +60,11 @@ def test_nothing_else_is_lent(views):
         ("SELECT", "note = current_user", "who the user is"),
         ("SELECT", "pg_has_role('lender', 'USAGE')", "pg_has_role()"),
         ("CREATE FUNCTION f() RETURNS bool IMMUTABLE RETURN true", "f()", "f()"),
+        (
+            "RESET ROLE; CREATE FUNCTION n(anyarray) RETURNS int IMMUTABLE LANGUAGE internal AS 'array_cardinality'",
+            "n(ARRAY[a]) = 1",
+            "several types",
+        ),
         ("SET ROLE borrower; CREATE DOMAIN d AS int; SET ROLE lender", "a::d > 0", "belongs to another role"),
         ("RESET ROLE; ALTER TABLE c OWNER TO borrower; GRANT ALL ON c TO lender", "a IN (TABLE c)", "another role"),
         (
