@@ -44,7 +44,7 @@ CREATE OR REPLACE FUNCTION happi_create_view(
     mode text DEFAULT 'immediate', method text DEFAULT 'auto'
 ) RETURNS bigint
 RETURN happi._write('create_view', jsonb_build_array(
-    name, sparql, graph::bigint, happi._in_full(threshold), mode, method,
+    graph::bigint, name, sparql, happi._in_full(threshold), mode, method,
     current_schema(), current_setting('search_path')))::bigint;
 COMMENT ON FUNCTION happi_create_view IS
     'Makes a table of a SPARQL query''s answers that follows its graph. Returns its number of rows.';
@@ -52,8 +52,8 @@ COMMENT ON FUNCTION happi_create_view IS
 CREATE OR REPLACE FUNCTION happi_create_sql_view(
     name text, sql text, threshold float8 DEFAULT 0, mode text DEFAULT 'immediate', method text DEFAULT 'auto'
 ) RETURNS bigint
-RETURN happi._write('create_view', jsonb_build_array(
-    name, sql, false, happi._in_full(threshold), mode, method, current_schema(), current_setting('search_path')))::bigint;
+RETURN happi._write('create_sql_view', jsonb_build_array(
+    name, sql, happi._in_full(threshold), mode, method, current_schema(), current_setting('search_path')))::bigint;
 COMMENT ON FUNCTION happi_create_sql_view IS
     'Makes a table of the answers of a SELECT that follows its tables. Returns its number of rows.';
 

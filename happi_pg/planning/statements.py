@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import derivations, ordering, safe_plans
+from happi_pg.planning import derivations, existence, ordering, safe_plans
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options
 from happi_pg.planning.plans import Plan
@@ -44,13 +44,18 @@ def _listed_estimates(plan: Plan, options: Options, single: bool) -> Node:
     return nodes.select([exp.Star(), unless_exact], [nodes.subquery(ordering.grouped(plan, aggregates), "g")])
 
 
+def _joins_at_most_one(plan: Plan) -> bool:
+    return all(len(branch.conditions) <= 1 for branch in plan.branches[0].with_nested())
+
+
 def _estimates(plan: Plan, options: Options, *, single: bool) -> Node:
     """A row for each answer."""
+    lifted = None
     if options.uses("safe_plans") and len(plan.branches) == 1 and not plan.is_ranked:
-        branch, is_safe = safe_plans.lift(plan.branches[0], plan)
+        lifted, is_safe = safe_plans.lift(existence.all_joined(plan.branches[0]), plan)
         if is_safe:
-            return nodes.subquery(nodes.fence(_safe_estimates(branch)), "a")
-        plan = replace(plan, branches=[branch])
+            return nodes.subquery(nodes.fence(_safe_estimates(lifted)), "a")
+    plan = replace(plan, branches=[lifted]) if lifted and lifted.is_plain and _joins_at_most_one(plan) else existence.lone_ones_joined(plan)
     return nodes.subquery(nodes.fence(_listed_estimates(plan, options, single)), "a")
 
 

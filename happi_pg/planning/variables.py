@@ -170,7 +170,5 @@ def _equated(test: Node) -> tuple[ColumnKey, ColumnKey] | None:
 
 
 def _fixed_column(test: Node) -> list[ColumnKey]:
-    column = (
-        isinstance(test, exp.EQ) and isinstance(test.expression, exp.Literal) and references.plain_column(test.this)
-    )
-    return [references.key_of(column)] if column and nodes.description(column).family else []
+    pair = references.equated_literal(test)
+    return [references.key_of(pair[0])] if pair and nodes.description(pair[0]).family else []

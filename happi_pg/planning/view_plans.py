@@ -117,9 +117,8 @@ def _of_answers(branch: Branch, outputs: Sequence[Output]) -> Iterator[Branch]:
     keys = nodes.subquery(nodes.fence(nodes.select(columns, [listed])), "k")
 
     def guarded(value: Node) -> Node:
-        """Or PostgreSQL could work it out for rows that the join drops, and fail on one."""
-        is_harmless = references.plain_column(value) or references.is_null_constant(value) or not branch.where
-        return value if is_harmless else nodes.case((nodes.all_of(branch.where), value))
+        is_harmless = references.plain_column(value) or references.is_null_constant(value)
+        return value if is_harmless else nodes.guarded(value, branch.where)
 
     pairs = [(guarded(value), derivations.term(n, "k")) for n, value in enumerate(branch.outputs)]
     branch = replace(branch, sources=(keys, *branch.sources))

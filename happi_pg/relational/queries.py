@@ -10,12 +10,11 @@ from dataclasses import replace
 from sqlglot import exp
 
 from happi_pg.errors import DuplicateColumn, InvalidValue, TooComplex
-from happi_pg.planning import safe_plans, statements, view_plans
-from happi_pg.planning.branches import Branch
+from happi_pg.planning import existence, statements, view_plans
 from happi_pg.planning.columns import Column
 from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
-from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing import nodes
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.relational import identities, outermost, reading, verbatim
 from happi_pg.relational.branching import Brancher
@@ -30,7 +29,6 @@ MAX_QUERY_LENGTH = 100_000
 MAX_NESTING = 32
 # jsonb_build_object takes 100 arguments.
 _PAIRS_PER_CALL = 50
-_MOST_BRANCHES_FOR_OR = 8
 _CANONICAL: dict[str, Callable[[Node], Node]] = {
     "numeric": lambda node: nodes.call("trim_scale", node),
     # Adding zero makes -0 into 0.
@@ -120,16 +118,11 @@ class Compiler:
             return replace(output, is_text_form=True)
         return replace(output, canonical=_CANONICAL.get(column.type))
 
-    def _plan_to_run(self, options: Options) -> Plan:
+    def _plan_to_run(self) -> Plan:
         plan, brancher = self._plan(identities.ForQueries())
         if brancher.reads_lent_view:
             plan, _ = self._plan(identities.ForSeveralRoles())
-        if len(plan.branches) == 1 and options.uses("safe_plans") and not plan.is_ranked:
-            # Several EXISTS as one join multiply their rows, unless a safe plan sums each out first.
-            joined = _with_allowed_values(_all_joined(plan.branches[0]))
-            if joined.is_plain and (plan.branches[0].is_plain or safe_plans.lift(joined, plan)[1]):
-                return replace(plan, branches=[joined])
-        return _with_existence_joined(plan)
+        return plan
 
     def names(self) -> tuple[list[str], bool]:
         """The columns, and whether the query orders its answers."""
@@ -137,13 +130,13 @@ class Compiler:
         return [output.name for output in plan.outputs], bool(plan.order)
 
     def answers(self, options: Options) -> str:
-        plan = self._plan_to_run(options)
+        plan = self._plan_to_run()
         _check_names(plan.outputs)
         return statements.answers(plan, options)
 
     def typed_answers(self, options: Options, threshold: float, guard: Callable[[Sequence[Table]], str]) -> str:
         """`guard` gives a test on the tables that the plan reads."""
-        plan = self._plan_to_run(options)
+        plan = self._plan_to_run()
         return statements.typed_answers(plan, options, threshold, nodes.verbatim(guard(self.database.seen())))
 
     def traces(self, matching: Mapping[str, str], sources: Callable[[Sequence[Table]], str]) -> str:
@@ -205,7 +198,7 @@ class Compiler:
             if table.prob:
                 names.append(nodes.select([fact.id, identities.name_of(slot, table, "t")], [source]))
         return replace(
-            view_plans.view_plan(_with_existence_joined(plan)),
+            view_plans.view_plan(existence.lone_ones_joined(plan)),
             rebuilt_by=[slot for slot, table in enumerate(tables) if table.oid in brancher.writer.read_verbatim],
             present=nodes.to_sql(nodes.union_all(present)) if present else None,
             names=nodes.to_sql(nodes.union_all(names)) if names else None,
@@ -251,44 +244,3 @@ def _check_names(outputs: Sequence[Output]) -> None:
                 f'{count} columns of the query are named "{name}", and an answer can hold only one',
                 hint="Give them different names with AS.",
             )
-
-
-def _all_joined(branch: Branch) -> Branch:
-    if any(condition.negated or len(condition.branches) != 1 for condition in branch.conditions):
-        return branch
-    inner = (_all_joined(condition.branches[0]) for condition in branch.conditions)
-    return functools.reduce(Branch.then, inner, replace(branch, conditions=()))
-
-
-def _with_existence_joined(plan: Plan) -> Plan:
-    """Where one EXISTS or IN is a branch's only condition, a join has the same answers and plain derivations."""
-
-    def joined(branch: Branch) -> Iterator[Branch]:
-        condition, *others = branch.conditions or [None]
-        if not condition or others or condition.negated or len(condition.branches) > _MOST_BRANCHES_FOR_OR:
-            yield _with_allowed_values(branch)
-        else:
-            for inner in condition.branches:
-                yield from joined(replace(branch, conditions=()).then(inner))
-
-    return replace(plan, branches=[each for branch in plan.branches for each in joined(branch)] or plan.branches)
-
-
-def _with_allowed_values(branch: Branch) -> Branch:
-    """Two uses of a table that want different constants in a column share no row."""
-    allowed: dict[str, dict[str, frozenset[str]]] = {fact.alias: {} for fact in branch.facts}
-    for test in branch.where:
-        column = (
-            isinstance(test, exp.EQ) and isinstance(test.expression, exp.Literal) and references.plain_column(test.this)
-        )
-        if (
-            column
-            and column.text("table") in allowed
-            and _is_spelled_one_way(nodes.description(column), test.expression)
-        ):
-            allowed[column.text("table")][column.name] = frozenset({test.expression.name})
-    return replace(branch, facts=tuple(replace(fact, allowed=allowed[fact.alias]) for fact in branch.facts))
-
-
-def _is_spelled_one_way(column: Column, literal: Node) -> bool:
-    return (column.family or "").startswith("text") if literal.is_string else column.is_integer

@@ -49,7 +49,7 @@ class Field:
         """NULL in the rows that the tests reject, so that no expression on it can fail on those or give them away."""
         if not tests or self.is_untyped or self.column.type == "record":
             return self
-        return replace(self, value=nodes.case((nodes.all_of(tests), self.value), otherwise=null_of(self.column)))
+        return replace(self, value=nodes.guarded(self.value, tests, null_of(self.column)))
 
     @property
     def settled(self) -> Field:

@@ -61,11 +61,12 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "dot": explanations.dot,
     "in_one_snapshot": database.run_waiting_task,
     "create_view": creation.create_view,
+    "create_sql_view": creation.create_sql_view,
     "apply_changes": refreshing.apply_changes,
     "apply_log": refreshing.apply_log,
     "view_action": actions.perform,
 }
-_STARTING_WORK = {"answers_sql", "sql_answers", "create_view", "apply_changes", "apply_log", "view_action"}
+_STARTING_WORK = {"answers_sql", "sql_answers", "create_view", "create_sql_view", "apply_changes", "apply_log", "view_action"}
 
 
 def _without_collector(function: Callable[..., T]) -> Callable[..., T]:

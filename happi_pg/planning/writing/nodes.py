@@ -204,6 +204,11 @@ def case(*pairs: tuple[Node, Node], otherwise: Node | None = None) -> Node:
     return exp.Case(ifs=[exp.If(this=test, true=value) for test, value in pairs], default=otherwise)
 
 
+def guarded(value: Node, tests: Sequence[Node], null: Node | None = None) -> Node:
+    """NULL in the rows that the tests reject. PostgreSQL may work a value out before them, and fail on such a row."""
+    return case((all_of(tests), value), otherwise=null) if tests else value
+
+
 def element(values: Node, position: int) -> Node:
     return exp.Bracket(this=exp.Paren(this=values), expressions=[number(position)], offset=1)
 

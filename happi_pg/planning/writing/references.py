@@ -68,6 +68,13 @@ def same_value(first: Node, second: Node) -> Node:
     return nodes.equal(comparable(first), comparable(second))
 
 
+def equated_literal(test: Node) -> tuple[Node, Node] | None:
+    """The two sides of `column = literal`."""
+    if isinstance(test, exp.EQ) and isinstance(test.expression, exp.Literal) and (column := plain_column(test.this)):
+        return column, test.expression
+    return None
+
+
 def is_null_constant(node: Node) -> bool:
     return isinstance(node, exp.Cast) and isinstance(node.this, exp.Null)
 

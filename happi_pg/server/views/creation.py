@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from happi_pg.errors import InvalidValue, Unsupported, excerpt
 from happi_pg.inference.solving.methods import check_method
@@ -21,17 +23,30 @@ _PROB_COLUMNS = ("prob", "prob_low", "prob_high")
 _SYSTEM_COLUMNS = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid")
 
 
-def create_view(
-    name: str,
-    query: str,
-    graph_oid: int | bool,
-    threshold: float,
-    mode: str,
-    method: str,
-    namespace: str,
-    search_path: str,
-) -> int:
-    """`graph_oid` is False for a query in SQL."""
+class Definition(NamedTuple):
+    name: str
+    query: str
+    threshold: float
+    mode: str
+    method: str
+    # The caller's.
+    namespace: str | None
+    search_path: str
+
+
+def create_view(graph_oid: int, *arguments: Any) -> int:
+    definition = Definition(*arguments)
+    return _create(definition, graph_oid, lambda _, table: _prepare_for_sparql(table, definition.query, graph_oid))
+
+
+def create_sql_view(*arguments: Any) -> int:
+    definition = Definition(*arguments)
+    return _create(definition, None, functools.partial(_prepare_for_sql, definition.query, definition.search_path))
+
+
+def _create(definition: Definition, graph_oid: int | None, prepare: Callable[[str, str], None]) -> int:
+    """`prepare` gets the view's id and name, and makes its table."""
+    threshold, mode, method = definition.threshold, definition.mode, definition.method
     settings.check_threshold(threshold)
     check_method(method)
     if mode not in ("immediate", "deferred"):
@@ -39,18 +54,14 @@ def create_view(
     recorded = settings.current_texts()
     settings.parse(recorded)
     view_id = secrets.token_hex(6)
-    table = attaching.new_relation_name(name, namespace)
-    if graph_oid is False:
-        _prepare_for_sql(view_id, table, query, search_path)
-    else:
-        _prepare_for_sparql(table, query, graph_oid)
+    table = attaching.new_relation_name(definition.name, definition.namespace)
+    prepare(view_id, table)
     database.run(
         "SELECT happi._register_view($1, $2::regclass, $3, $4)",
-        *(("text", view_id), ("text", table), ("oid", graph_oid or None), ("text", mode)),
+        *(("text", view_id), ("text", table), ("oid", graph_oid), ("text", mode)),
     )
     _refuse(database.value("SELECT happi._view_obstacle(v) FROM happi._views v WHERE id = $1", ("text", view_id)))
-    definition = [query, mode, threshold, method, json.dumps(recorded), search_path]
-    views.define(view_id, dict(zip(views.DEFINITION, definition, strict=True)))
+    views.define(view_id, {**definition._asdict(), "settings": json.dumps(recorded)})
     staleness.watch(views.load(view_id))
     staleness.check_snapshot_is_fresh()
     database.run_once(f"INSERT INTO {views.table_name(view_id)} DEFAULT VALUES")
@@ -83,7 +94,7 @@ def _prepare_for_sparql(table: str, sparql: str, graph_oid: int) -> None:
     _create_relation(table, [(variable, "text") for variable in variables], "?{}")
 
 
-def _prepare_for_sql(view_id: str, table: str, sql: str, search_path: str) -> None:
+def _prepare_for_sql(sql: str, search_path: str, view_id: str, table: str) -> None:
     prober = Prober(search_path)
     # Row-level security gets its own refusal below.
     with database.locally_set({"row_security": "on"}):
