@@ -16,7 +16,12 @@ SET extra_float_digits = 1 SET bytea_output = 'hex' AS 'SELECT pg_catalog.to_jso
 
 CREATE OR REPLACE FUNCTION happi._steady_text(value anyelement) RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET DateStyle = 'ISO' SET IntervalStyle = 'postgres' SET extra_float_digits = 1
-AS 'BEGIN RETURN value::pg_catalog.text; END';
+AS $$ BEGIN RETURN CASE pg_catalog.num_nulls(value) WHEN 0 THEN pg_catalog.format('%s', value) END; END $$;
+
+-- The text of a view, and that of a row that it lends, spell an array's NULL as only this setting reads it.
+CREATE OR REPLACE FUNCTION happi._reads_null_elements() RETURNS boolean STABLE
+RETURN current_setting('array_nulls')::boolean OR happi._raise(
+    '0A000', 'a view with arrays is not supported while array_nulls is off', NULL, 'SET array_nulls = on.') IS NULL;
 
 CREATE OR REPLACE FUNCTION happi._sized(name jsonb) RETURNS bytea STABLE PARALLEL SAFE
 RETURN int4send(octet_length(name::text)) || convert_to(name::text, getdatabaseencoding());

@@ -32,6 +32,9 @@ BEGIN
         -- The lower numbers are those of the date and the time.
         (SELECT 'it asks who the user is' FROM happi._rules_under(view)
          WHERE action ~ '[{]SQLVALUEFUNCTION :op (9|[1-9][0-9])' LIMIT 1),
+        -- These are regclass and its like.
+        (SELECT 'it has names that the search path decides' FROM happi._rules_under(view)
+         WHERE action ~ ':(result|const|var|funcresult)type (24|220[2-6]|3734|3769|4089|4096|4191) ' LIMIT 1),
         (SELECT format('it calls %s(), which must run as the caller', proname)
          FROM pg_proc p JOIN pg_language l ON l.oid = prolang
          WHERE p.oid = ANY (happi._functions_under(view)) AND CASE
@@ -44,17 +47,12 @@ BEGIN
 END
 $$;
 
--- Each derivation of the view whose row type `shape` has. The text of happi_sql_compile may call this.
-CREATE OR REPLACE FUNCTION happi._lent_rows(shape anyelement) RETURNS TABLE (shown anyelement, derivation bytea)
+-- Each derivation of a view, with the texts of its row. The text of happi_sql_compile may call this.
+CREATE OR REPLACE FUNCTION happi._lent_rows(view regclass) RETURNS TABLE (cells text[], derivation bytea)
 LANGUAGE plpgsql STABLE ROWS 10000 SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    view bigint := (SELECT typrelid FROM pg_type WHERE oid = pg_typeof(shape));
-    pair json;
 BEGIN
-    FOR pair IN SELECT json_array_elements(happi._read('lent_rows', jsonb_build_array(view))::json) LOOP
-        shown := pair ->> 0;
-        derivation := decode(pair ->> 1, 'hex');
-        RETURN NEXT;
-    END LOOP;
+    RETURN QUERY
+    SELECT ARRAY(SELECT json_array_elements_text(listed)), decode(listed ->> -1, 'hex') FROM json_array_elements(
+        happi._read('lent_rows', jsonb_build_array(view::bigint, current_setting('extra_float_digits')))::json) listed;
 END
 $$;

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -27,13 +28,14 @@ from happi_pg.relational.parsing.structure import (
     SetOperation,
     Source,
 )
-from happi_pg.relational.parsing.tokens import Token, Tokens, split, tokenize, unwrapped, walk
+from happi_pg.relational.parsing.tokens import STRING, Token, Tokens, split, tokenize, unwrapped, walk
 from happi_pg.relational.predicates import Arm, Predicates, proviso, same_row
-from happi_pg.relational.scopes import Field, Names, Range, Scope, renamed
+from happi_pg.relational.scopes import Field, Names, Range, Scope, renamed, typed
 from happi_pg.relational.select_lists import SelectList
 
 _SYSTEM_COLUMNS = {"ctid": "tid", "tableoid": "oid", "xmin": "xid", "xmax": "xid", "cmin": "cid", "cmax": "cid"}
 _AFTERWARDS = "Apply it to the answers, outside the call."
+_READS_NULL_ELEMENTS = nodes.call("happi._reads_null_elements")
 
 
 class Brancher:
@@ -239,6 +241,8 @@ class Brancher:
             tokens = tokenize(self.database.definition(view), has_standard_strings=self._has_standard_strings)
             self._views[view.oid] = skeletons.parse([token for token in tokens if token.key != ";"])
         arms = self.subquery(self._views[view.oid], Scope())
+        if any(token.kind == STRING and re.search("[{,]NULL[,}]", token.text) for token, _ in walk(self._views[view.oid].tokens)):
+            arms = [Arm(arm.branch.also(_READS_NULL_ELEMENTS), arm.fields) for arm in arms]
 
         def field(found: Field, column: Column) -> Field:
             # A view's stars were spelled out when it was made, so a probability under its own name counts as one.
@@ -256,13 +260,18 @@ class Brancher:
                 hint="Both name the rows of its tables. happi_sql can read it.",
             )
         self.reads_lent_view = True
-        alias, row_type = self.writer.aliases("_t"), nodes.to_sql(nodes.column(view.namespace, view.name))
-        fields = verbatim.fields_of(view.columns, alias)
-        rows = nodes.verbatim(f"SELECT (shown).*, derivation FROM happi._lent_rows(CAST(NULL AS {row_type}))")
+        alias, name = self.writer.aliases("_t"), nodes.to_sql(nodes.column(view.namespace, view.name))
+        # A domain's checks need not hold for the rows of an outer join.
+        columns = [replace(column, domain=None) for column in view.columns]
+        fields = verbatim.fields_of(columns, alias)
+        values = [typed(nodes.element(nodes.column(None, "cells"), n), column) for n, column in enumerate(columns, 1)]
+        lent = nodes.call("happi._lent_rows", nodes.cast(nodes.text(name), "regclass"))
+        rows = nodes.select([*values, nodes.column(None, "derivation")], [lent])
         source = nodes.subquery(rows, alias, [*(field.value.name for field in fields), "derivation"])
         marks = self.database.probability_columns(view)
         fields = [replace(field, is_prob=mark) for field, mark in zip(fields, marks, strict=True)]
-        return Arm(Branch((source,), walks=(nodes.column(alias, "derivation"),)), fields)
+        branch = Branch((source,), walks=(nodes.column(alias, "derivation"),))
+        return Arm(branch.also(*[_READS_NULL_ELEMENTS] * any("[" in column.type for column in columns)), fields)
 
     def _table(self, table: Table, relation: Relation) -> Arm:
         alias = self.writer.aliases("_t")

@@ -163,8 +163,7 @@ class Compiler:
         self.fact_aliases = brancher.fact_aliases
 
         def as_text(fields: Sequence[Field]) -> Node:
-            values = [part for field in fields for part in (", ", field.value)][1:]
-            return nodes.call("happi._steady_text", nodes.verbatim("ROW(", *values, ")"))
+            return nodes.array([nodes.plain_text(nodes.call("happi._steady_text", f.settled.value)) for f in fields], "text")
 
         branches = [replace(arm.branch, outputs=(as_text(arm.fields),)) for arm in arms]
         writer = brancher.writer

@@ -15,7 +15,7 @@ from happi_pg.inference.explaining import attribution, drawing, semirings
 from happi_pg.inference.polynomials import flat, flat_text
 from happi_pg.inference.provenance import packed, portable, rows
 from happi_pg.inference.provenance.value import Provenance, Row, from_rows
-from happi_pg.inference.solving import anytime, methods
+from happi_pg.inference.solving import anytime
 from happi_pg.server import aggregate_state, database, settings, solving
 
 # With negation a probability is exact only absolutely, and dividing by a small one would magnify that.
@@ -48,11 +48,7 @@ def of_named(derivations: bytes, sources: list[dict[str, Any]], given_names: dic
 
 def _encoded_if_possible(provenance: Provenance, budget: Budget) -> Any:
     """None for an answer of probability 0."""
-    if provenance.has_conditions:
-        is_possible = methods.solve(provenance, "auto", budget).high > 0
-    else:
-        is_possible = any(all(map(provenance.probs.__getitem__, each)) for each in provenance.derivations)
-    return portable.encode(provenance) if is_possible else None
+    return portable.encode(provenance) if solving.is_possible(provenance, budget) else None
 
 
 def facts(value: Any) -> str:

@@ -16,6 +16,7 @@ from types import ModuleType
 _FOLDER = str(Path(__file__).parents[2])
 _PACKAGES = ("rdflib", "sqlglot", "pyparsing", "isodate")
 _private: dict[str, ModuleType] = {}
+_is_entered: list[bool] = []
 
 
 def _take_loaded() -> dict[str, ModuleType]:
@@ -25,12 +26,18 @@ def _take_loaded() -> dict[str, ModuleType]:
 
 @contextmanager
 def private_libraries() -> Iterator[None]:
+    # Compiling a query can call for compiling a view.
+    if _is_entered:
+        yield
+        return
     others = _take_loaded()
+    _is_entered.append(True)
     sys.modules.update(_private)
     sys.path.insert(0, _FOLDER)
     try:
         yield
     finally:
+        _is_entered.clear()
         sys.path.remove(_FOLDER)
         _private.update(_take_loaded())
         sys.modules.update(others)

@@ -69,6 +69,13 @@ def single_number(provenance: Provenance, method: str, budget: Budget) -> float:
     return estimate.prob
 
 
+def is_possible(provenance: Provenance, budget: Budget) -> bool:
+    """False only if the probability is proven to be 0."""
+    if provenance.has_conditions:
+        return methods.solve(provenance, "auto", budget).high > 0
+    return any(all(map(provenance.probs.__getitem__, each)) for each in provenance.derivations)
+
+
 def solve_packed(derivations: bytes, method: str, single: bool) -> Estimate | tuple[float]:
     """An exact result is one number, which crosses back into SQL faster than three."""
     budget = settings.budget()

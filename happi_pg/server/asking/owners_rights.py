@@ -7,11 +7,14 @@ as the owner, so it is done only where that makes no difference and no code of a
 from __future__ import annotations
 
 import ctypes
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from happi_pg.errors import Unsupported, WrongObject
-from happi_pg.server import database
+from happi_pg.inference.provenance import packed
+from happi_pg.packing import END, mark
+from happi_pg.server import database, settings, solving
 from happi_pg.server.asking import hidden_reads, sql_queries
 from happi_pg.server.asking.probing import OWN_PATH, Prober
 
@@ -55,13 +58,19 @@ def probability_columns(view: int) -> list[bool]:
         return sql_queries.compiled(sql, Prober(OWN_PATH), lambda compiler: compiler.lent_rows()[1])
 
 
-def derivations(view: int) -> str:
-    """A JSON array of pairs: the text of a row, and one of its derivations without the END."""
+def derivations(view: int, extra_float_digits: str) -> str:
+    """A JSON array with the texts of a row's columns and, last, one of its derivations without the END."""
     prober = Prober(OWN_PATH)
     with _as_owner(view) as sql:
         compiler, rows = sql_queries.compiled(sql, prober, lambda compiler: (compiler, compiler.lent_rows()[0]))
         hidden_reads.check(prober, rows, compiler.fact_aliases, [])
-        listed = (
-            f"SELECT json_agg(ARRAY[shown, encode(derivation, 'hex')]) AS pairs FROM ({rows}) r (shown, derivation)"
-        )
-        return database.run_once(listed)[0]["pairs"] or "[]"
+        with database.locally_set({"extra_float_digits": extra_float_digits}):
+            found = database.run_once(f"SELECT * FROM ({rows}) r (cells, derivation)")
+    listed = [[*row["cells"], row["derivation"].hex()] for row in found if _may_hold(row["derivation"])]
+    return json.dumps(listed, ensure_ascii=False)
+
+
+def _may_hold(derivation: bytes) -> bool:
+    """A row that the view has in no world is a secret that it keeps."""
+    budget = settings.budget()
+    return solving.is_possible(packed.unpack(derivation + mark(END), budget), budget)

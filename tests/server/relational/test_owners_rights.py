@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.sql_worlds import answers
+from tests.support.sql_worlds import answers, key
 
 QUERIES = [
     "TABLE v",
@@ -42,14 +42,39 @@ def test_a_borrower_gets_the_owners_answers(views):
     assert views.value("SELECT current_user") == "borrower"
 
 
+def test_a_lent_view_can_be_a_connections_first_query(views, connect):
+    other = connect()
+    other.run("SET ROLE borrower")
+    assert list(answers(other, "SELECT a FROM v WHERE a = 2").values()) == [0.9]
+
+
+def test_a_row_that_no_world_has_is_not_lent(views):
+    views.run("UPDATE shared SET prob = 1 WHERE b = 1; SET ROLE borrower")
+    assert views.rows("SELECT cells[1] FROM happi._lent_rows('lonely')") == [("2",)]
+
+
+def test_lent_rows_are_as_the_caller_would_read_them(views):
+    views.run("""CREATE DOMAIN known AS int NOT NULL; CREATE TABLE d (a int, n known, f float8);
+                 INSERT INTO d VALUES (1, 5, 0.1::float8 + 0.2);
+                 CREATE VIEW w AS SELECT a, n, f::text, '{NULL}'::text[] AS nulls FROM u LEFT JOIN d USING (a);
+                 GRANT SELECT ON w TO borrower; SET extra_float_digits = 0""")
+    rows = [{"a": 1, "n": 5, "f": "0.3", "nulls": [None]}, {"a": 2, "n": None, "f": None, "nulls": [None]}]
+    for role in ("lender", "borrower"):
+        views.run(f"SET ROLE {role}; SET array_nulls = on")
+        assert answers(views, "TABLE w") == dict(zip(map(key, rows), [0.65, 0.9], strict=True))
+        views.run("SET array_nulls = off")
+        assert "array_nulls is off" in views.error("SELECT happi_sql('TABLE w')")
+
+
 def test_nothing_else_is_lent(views):
     views.run("CREATE VIEW failing AS SELECT 1 / (a - 2) FROM u; GRANT SELECT ON failing TO borrower")
     views.run("REVOKE SELECT ON lonely FROM borrower; SET ROLE borrower")
-    for sql in ("happi_sql('TABLE u')", "happi_sql('TABLE lonely')", "happi._lent_rows(NULL::lonely)"):
+    for sql in ("happi_sql('TABLE u')", "happi_sql('TABLE lonely')", "happi._lent_rows('lonely')"):
         assert views.error(f"SELECT {sql}").startswith("42501")
-    assert "not a view" in views.error("SELECT happi._lent_rows(NULL::u)")
+    assert "not a view" in views.error("SELECT happi._lent_rows('u')")
     assert "you may not read scratch.u" in views.error("SELECT happi_sql_trace('TABLE v')")
-    views.run("""DO $$ BEGIN PERFORM happi._python_read('lent_rows', to_jsonb(ARRAY['failing'::regclass::int]), NULL);
+    views.run("""DO $$ BEGIN PERFORM happi._python_read('lent_rows', 
+                                                        jsonb_build_array('failing'::regclass::int, '1'), NULL);
                              ASSERT current_user = 'borrower'; END $$""")
     assert views.error("SELECT happi_sql('TABLE failing')").startswith("22012")
 
@@ -65,6 +90,7 @@ def test_nothing_else_is_lent(views):
             "n(ARRAY[a]) = 1",
             "several types",
         ),
+        ("SELECT", "tableoid::regclass::text = 'u'", "the search path decides"),
         ("SET ROLE borrower; CREATE DOMAIN d AS int; SET ROLE lender", "a::d > 0", "belongs to another role"),
         ("RESET ROLE; ALTER TABLE c OWNER TO borrower; GRANT ALL ON c TO lender", "a IN (TABLE c)", "another role"),
         (
