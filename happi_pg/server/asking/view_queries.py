@@ -46,6 +46,10 @@ class ViewQuery(Protocol):
     def fact_of_row(self, oid: int, key: str) -> int: ...
 
 
+def path_of_view(*search_paths: str) -> str:
+    return ", ".join(["pg_catalog", *filter(None, search_paths), "pg_temp"])
+
+
 def _key_of(table: Table, key: str) -> str:
     """A FROM item with the typed columns of a key that is given as JSON."""
     names, given = [column.name for column in table.key], json.loads(key)
@@ -108,7 +112,18 @@ class SqlQuery:
 
     def __init__(self, view_name: str, oids: Sequence[int], inputs: str, search_path: str) -> None:
         self.view_name, self.oids, self.inputs = view_name, oids, json.loads(inputs)
-        self._path = f"pg_catalog, {search_path or 'pg_catalog'}, pg_temp"
+        self._search_path = search_path
+
+    @cached_property
+    def _path(self) -> str:
+        """Its text cannot name the schema of an operator that USING implies, and that schema may have been renamed."""
+        schemas = database.value(
+            """SELECT ARRAY(SELECT DISTINCT oprnamespace::regnamespace::text
+                            FROM unnest(happi._relations_under($1::regclass) || $1::regclass::oid) view
+                            JOIN pg_operator ON oid = ANY (happi._implied_operators(view)) ORDER BY 1)""",
+            ("text", self.view_name),
+        )
+        return path_of_view(self._search_path, *schemas)
 
     @cached_property
     def tables(self) -> list[Table]:

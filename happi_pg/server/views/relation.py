@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from happi_pg.server import database
+from happi_pg.server.asking.view_queries import path_of_view
 from happi_pg.server.database import identifier
 from happi_pg.server.views.view import View
 
@@ -93,7 +94,7 @@ def _merge(view: View, source: str) -> str:
 
 def _usual_settings(view: View) -> AbstractContextManager[None]:
     """Users' triggers on the view expect them. The statements here match pg_catalog's operators exactly."""
-    path = f"pg_catalog, {view.control['search_path'] or 'pg_catalog'}, pg_temp"
+    path = path_of_view(view.control["search_path"])
     return database.locally_set({"search_path": path, "row_security": "on", "plan_cache_mode": "auto"})
 
 

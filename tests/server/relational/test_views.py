@@ -231,3 +231,17 @@ def test_writers_to_different_tables_take_turns(viewed, connect, level):
         pending.result()
     assert_right(viewed, JOIN)
     assert viewed.value("SELECT count(*) FROM v") == 5
+
+
+def test_an_implied_operator_is_followed_to_its_renamed_schema(db):
+    db.run("""CREATE SCHEMA ext; CREATE EXTENSION citext SCHEMA ext; SET search_path = scratch, public, ext;
+              CREATE TABLE u (id int PRIMARY KEY, s citext, prob float8); SELECT happi_track('u');
+              CREATE TABLE c (s citext); INSERT INTO c VALUES ('A');
+              SELECT happi_create_sql_view('v', 'SELECT id FROM u JOIN c USING (s)');
+              INSERT INTO u VALUES (1, 'a', 0.5); ALTER SCHEMA ext RENAME TO renamed""")
+    try:
+        db.run("INSERT INTO u VALUES (2, 'a', 0.4)")
+        assert db.rows("SELECT id, prob FROM v ORDER BY id") == [(1, 0.5), (2, 0.4)]
+        assert db.rows("SELECT * FROM happi_verify('v')") == []
+    finally:
+        db.run("DROP TABLE v, u, c; DROP SCHEMA renamed CASCADE")
