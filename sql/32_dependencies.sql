@@ -59,6 +59,10 @@ BEGIN
 END
 $$;
 
+-- A regular expression in which \w is any character of an unquoted name, whatever the database's locale.
+CREATE OR REPLACE FUNCTION happi._for_names(regex text) RETURNS text IMMUTABLE
+RETURN replace(regex, $$\w$$, $$[^\x01-#%-/:-@[-^`{-\x7f]$$);
+
 -- Those of some functions that are not built in, and the ones that their bodies seem to call. A body
 -- that is a string can only be searched for names, so this errs both ways.
 CREATE OR REPLACE FUNCTION happi._with_callees(functions oid[]) RETURNS SETOF pg_proc
@@ -76,8 +80,13 @@ BEGIN
             SELECT refobjid FROM pg_depend
             WHERE (classid, objid, refclassid) = ('pg_proc'::regclass, found_one.oid, 'pg_proc'::regclass)
             UNION SELECT oid FROM pg_proc WHERE oid >= first_user_oid AND proname = ANY (ARRAY(
-                SELECT unnest(ARRAY[m[1], lower(m[1])])::name
-                FROM regexp_matches(found_one.prosrc, $re$(\w+)"?\s*[(]$re$, 'g') m))
+                SELECT unnest(ARRAY[m[1], lower(m[2] COLLATE "C")])::name
+                FROM regexp_matches(found_one.prosrc, happi._for_names($re$(?:"([^"]*)"|(\w+))\s*[(]$re$), 'g') m))
+            UNION SELECT oprcode FROM pg_operator WHERE oprcode >= first_user_oid AND oprname = ANY (ARRAY(
+                SELECT m[1]::name FROM regexp_matches(found_one.prosrc, '[-+*/<>=~!@#%^&|`?]+', 'g') m))
+                AND (SELECT lanname NOT IN ('c', 'internal') FROM pg_proc p JOIN pg_language l ON l.oid = prolang WHERE p.oid = oprcode)
+            UNION SELECT callee FROM happi._relations_named(found_one) view, unnest(happi._functions_under(view)) callee
+                  WHERE callee >= first_user_oid
             EXCEPT SELECT unnest(waiting));
         place := place + 1;
     END LOOP;
@@ -92,12 +101,12 @@ DECLARE
     -- What looks like a comment may be in a string, so the body is searched both ways.
     body text := function.prosrc || ';' || regexp_replace(function.prosrc, '--[^\n]*|/[*]([^*]|[*]+[^*/])*[*]+/', ' ', 'g');
     names name[] := ARRAY(
-        SELECT coalesce(name[3], lower(name[4]))
+        SELECT coalesce(name[3], lower(name[4] COLLATE "C"))
         FROM regexp_matches(body, $re$\m(?:from|join|table)\M[^;]*$re$, 'gi') rest,
-             regexp_matches(rest[1], $re$(?:[,(']|\m(?:from|join|table|only)\M)\s*(?:(?:"([^"]*)"|(\w+))\s*[.]\s*)?$re$
-                            || $re$(?:"([^"]*)"|(?!(?:from|join|table|only)\M)(\w+)\M)(?!\s*[.(])$re$, 'gi') name
+             regexp_matches(rest[1], happi._for_names($re$(?:[,(']|\m(?:from|join|table|only)\M)\s*(?:(?:"([^"]*)"|(\w+))\s*[.]\s*)?$re$
+                            || $re$(?:"([^"]*)"|(?!(?:from|join|table|only)\M)(\w+)(?!\w))(?!\s*[.(])$re$), 'gi') name
         WHERE coalesce(name[1], name[2]) IS NULL
-           OR coalesce(name[1], lower(name[2])) IN (SELECT nspname::text FROM pg_namespace UNION SELECT 'pg_temp'));
+           OR coalesce(name[1], lower(name[2] COLLATE "C")) IN (SELECT nspname::text FROM pg_namespace UNION SELECT 'pg_temp'));
 BEGIN
     RETURN QUERY
     SELECT oid FROM pg_class WHERE relname = ANY (names) AND relkind IN ('r', 'p', 'f', 'v', 'm')

@@ -13,7 +13,8 @@ from happi_pg.server.asking.probing import Prober
 _RUNS_A_QUERY = re.compile(r"^((query|table|cursor|schema|database)_to_xml(_and_xmlschema)?|ts_stat|crosstab[0-9]?)$")
 # Our own functions return answers, which are certain.
 _FUNCTIONS = """
-    SELECT proname, prosrc ~* '[[:<:]]execute[[:>:]]' AS builds_a_query,
+    SELECT proname, prosrc ~* '[[:<:]](execute|(query|table|cursor|schema|database)_to_xml[a-z_]*|ts_stat|crosstab[0-9]?)[[:>:]]'
+           AS builds_a_query,
            (SELECT relation::regclass::text FROM happi._relations_named(f) relation
             WHERE happi._is_uncertain(relation) LIMIT 1) AS name
     FROM happi._with_callees(ARRAY(

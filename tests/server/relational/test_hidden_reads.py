@@ -7,6 +7,13 @@ from tests.support.sql_worlds import answers, key
 HALF = {key({"a": 1}): 0.5}
 
 
+def function(name, value):
+    return f"CREATE FUNCTION {name}(int) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN RETURN {value}; END'"
+
+
+READER = function("g", "EXISTS (SELECT FROM u)")
+
+
 @pytest.fixture
 def tables(db):
     db.run("""CREATE TABLE u (id int PRIMARY KEY, a int, prob float8); INSERT INTO u VALUES (1, 1, 0.5);
@@ -55,8 +62,14 @@ def test_views_are_expanded(tables):
             "TABLE c",
         ),
         ("SELECT", "SELECT query_to_xml('TABLE u', true, true, '')"),
+        (f"ALTER TABLE u RENAME TO größe; {function('f', 'EXISTS (SELECT FROM Größe)')}", "SELECT f(1)"),
+        (
+            f"{READER}; CREATE VIEW v AS SELECT FROM c WHERE g(a); {function('f', 'EXISTS (SELECT FROM v)')}",
+            "SELECT f(1)",
+        ),
+        (f"{READER}; CREATE OPERATOR ### (RIGHTARG = int, FUNCTION = g); {function('f', '### $1')}", "SELECT f(1)"),
     ],
-    ids=["inlined", "atomic", "nested", "operator", "parent", "partitioned", "policy", "xml"],
+    ids=["inlined", "atomic", "nested", "operator", "parent", "partitioned", "policy", "xml", "größe", "view", "###"],
 )
 def test_a_read_that_cannot_be_followed_is_refused(tables, setup, sql):
     tables.run(setup)
