@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -226,14 +227,14 @@ def _with_records_as_json(arm: Arm, order: Sequence[SortKey]) -> Arm:
 
 def _has_json(output: Output, value: Node, text: str) -> Node:
     wanted = nodes.cast(nodes.text(text), "jsonb")
-    if not output.canonical and not output.type.startswith("record"):
-        # Equal values may differ in their JSON, and all of them are the one answer.
-        typed = nodes.verbatim(
-            "(SELECT x FROM jsonb_to_record(jsonb_build_object('x', ", wanted, f")) r (x {output.type}))"
-        )
-        return nodes.equal(nodes.array([value], ""), nodes.array([typed], ""))
     null = nodes.cast(nodes.text("null"), "jsonb")
-    return nodes.equal(nodes.call("coalesce", nodes.call("to_jsonb", value), null), wanted)
+    same_json = nodes.equal(nodes.call("coalesce", nodes.call("to_jsonb", value), null), wanted)
+    if output.canonical or output.type.startswith("record"):
+        return same_json
+    # Equal values may differ in their JSON, and all of them are the one answer.
+    unsized = re.sub(r"^character( varying)?\([0-9]+\)", lambda sized: "varchar" if sized[1] else "bpchar", output.type)
+    typed = nodes.verbatim("(SELECT x FROM jsonb_to_record(jsonb_build_object('x', ", wanted, f")) r (x {unsized}))")
+    return nodes.any_of([same_json, nodes.equal(nodes.array([nodes.cast(value, unsized)], ""), nodes.array([typed], ""))])
 
 
 def _check_names(outputs: Sequence[Output]) -> None:

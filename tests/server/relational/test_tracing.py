@@ -109,3 +109,19 @@ def test_the_command_line(case, tmp_path):
         "line 1: SELECT nope FROM alibi",
         " " * 15 + "^",
     ]
+
+
+@pytest.mark.parametrize(
+    ("output", "wanted", "count"),
+    [
+        ("(id * interval '1h')::span", '"02:00:00"', 1),
+        ("CASE id WHEN 1 THEN 'null'::jsonb END", "null", 2),
+        ("id::varchar(1) COLLATE loose", '"too long"', 0),
+    ],
+)
+def test_matching_a_value_that_has_several_spellings(db, output, wanted, count):
+    db.run("""CREATE TABLE r (id int PRIMARY KEY, prob float8); INSERT INTO r VALUES (1, 0.5), (2, 0.3);
+              SELECT happi_track('r'); CREATE DOMAIN span AS interval;
+              CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false)""")
+    traced = db.rows("SELECT * FROM happi_sql_trace(%s, %s)", f"SELECT {output} AS o FROM r", f'{{"o": {wanted}}}')
+    assert len(traced) == count
