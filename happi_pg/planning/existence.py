@@ -20,7 +20,7 @@ def all_joined(branch: Branch) -> Branch:
     if any(condition.negated or len(condition.branches) != 1 for condition in branch.conditions):
         return branch
     inner = (all_joined(condition.branches[0]) for condition in branch.conditions)
-    return _with_allowed_values(functools.reduce(Branch.then, inner, replace(branch, conditions=())))
+    return _with_allowed_values(functools.reduce(_joined, inner, replace(branch, conditions=())))
 
 
 def lone_ones_joined(plan: Plan) -> Plan:
@@ -32,9 +32,13 @@ def lone_ones_joined(plan: Plan) -> Plan:
             yield _with_allowed_values(branch)
         else:
             for inner in condition.branches:
-                yield from joined(replace(branch, conditions=()).then(inner))
+                yield from joined(_joined(replace(branch, conditions=()), inner))
 
     return replace(plan, branches=[each for branch in plan.branches for each in joined(branch)] or plan.branches)
+
+
+def _joined(branch: Branch, inner: Branch) -> Branch:
+    return branch.then(Branch(inner.sources, inner.facts, inner.tests, inner.conditions, inner.walks))
 
 
 def _with_allowed_values(branch: Branch) -> Branch:

@@ -55,7 +55,11 @@ def _estimates(plan: Plan, options: Options, *, single: bool) -> Node:
         lifted, is_safe = safe_plans.lift(existence.all_joined(plan.branches[0]), plan)
         if is_safe:
             return nodes.subquery(nodes.fence(_safe_estimates(lifted)), "a")
-    plan = replace(plan, branches=[lifted]) if lifted and lifted.is_plain and _joins_at_most_one(plan) else existence.lone_ones_joined(plan)
+    plan = (
+        replace(plan, branches=[lifted])
+        if lifted and lifted.is_plain and _joins_at_most_one(plan)
+        else existence.lone_ones_joined(plan)
+    )
     return nodes.subquery(nodes.fence(_listed_estimates(plan, options, single)), "a")
 
 

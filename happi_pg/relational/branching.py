@@ -241,7 +241,10 @@ class Brancher:
             tokens = tokenize(self.database.definition(view), has_standard_strings=self._has_standard_strings)
             self._views[view.oid] = skeletons.parse([token for token in tokens if token.key != ";"])
         arms = self.subquery(self._views[view.oid], Scope())
-        if any(token.kind == STRING and re.search("[{,]NULL[,}]", token.text) for token, _ in walk(self._views[view.oid].tokens)):
+        if any(
+            token.kind == STRING and re.search("[{,]NULL[,}]", token.text)
+            for token, _ in walk(self._views[view.oid].tokens)
+        ):
             arms = [Arm(arm.branch.also(_READS_NULL_ELEMENTS), arm.fields) for arm in arms]
 
         def field(found: Field, column: Column) -> Field:

@@ -164,7 +164,9 @@ class Compiler:
         self.fact_aliases = brancher.fact_aliases
 
         def as_text(fields: Sequence[Field]) -> Node:
-            return nodes.array([nodes.plain_text(nodes.call("happi._steady_text", f.settled.value)) for f in fields], "text")
+            return nodes.array(
+                [nodes.plain_text(nodes.call("happi._steady_text", f.settled.value)) for f in fields], "text"
+            )
 
         branches = [replace(arm.branch, outputs=(as_text(arm.fields),)) for arm in arms]
         writer = brancher.writer
@@ -234,7 +236,9 @@ def _has_json(output: Output, value: Node, text: str) -> Node:
     # Equal values may differ in their JSON, and all of them are the one answer.
     unsized = re.sub(r"^character( varying)?\([0-9]+\)", lambda sized: "varchar" if sized[1] else "bpchar", output.type)
     typed = nodes.verbatim("(SELECT x FROM jsonb_to_record(jsonb_build_object('x', ", wanted, f")) r (x {unsized}))")
-    return nodes.any_of([same_json, nodes.equal(nodes.array([nodes.cast(value, unsized)], ""), nodes.array([typed], ""))])
+    return nodes.any_of(
+        [same_json, nodes.equal(nodes.array([nodes.cast(value, unsized)], ""), nodes.array([typed], ""))]
+    )
 
 
 def _check_names(outputs: Sequence[Output]) -> None:

@@ -66,7 +66,15 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "apply_log": refreshing.apply_log,
     "view_action": actions.perform,
 }
-_STARTING_WORK = {"answers_sql", "sql_answers", "create_view", "create_sql_view", "apply_changes", "apply_log", "view_action"}
+_STARTING_WORK = {
+    "answers_sql",
+    "sql_answers",
+    "create_view",
+    "create_sql_view",
+    "apply_changes",
+    "apply_log",
+    "view_action",
+}
 
 
 def _without_collector(function: Callable[..., T]) -> Callable[..., T]:

@@ -10,11 +10,10 @@ from happi_pg.errors import Unsupported
 from happi_pg.server import database
 from happi_pg.server.asking.probing import Prober
 
-_RUNS_A_QUERY = re.compile(r"^((query|table|cursor|schema|database)_to_xml(_and_xmlschema)?|ts_stat|crosstab[0-9]?)$")
+_RUNS_A_QUERY = "(query|table|cursor|schema|database)_to_xml(_and_xmlschema)?|ts_stat|crosstab[0-9]?"
 # Our own functions return answers, which are certain.
-_FUNCTIONS = """
-    SELECT proname, prosrc ~* '[[:<:]](execute|(query|table|cursor|schema|database)_to_xml[a-z_]*|ts_stat|crosstab[0-9]?)[[:>:]]'
-           AS builds_a_query,
+_FUNCTIONS = f"""
+    SELECT proname, prosrc ~* '[[:<:]](execute|{_RUNS_A_QUERY})[[:>:]]' AS builds_a_query,
            (SELECT relation::regclass::text FROM happi._relations_named(f) relation
             WHERE happi._is_uncertain(relation) LIMIT 1) AS name
     FROM happi._with_callees(ARRAY(
@@ -40,7 +39,7 @@ _COPIES = """
 
 
 def check(prober: Prober, statement: str, fact_aliases: Collection[str], called: Sequence[str]) -> None:
-    for name in filter(_RUNS_A_QUERY.search, called):
+    for name in filter(re.compile(_RUNS_A_QUERY).fullmatch, called):
         raise _refusal(f"the function {name}(), which could read an uncertain table,")
     oids = ("oid[]", list(prober.tables))
     for row in database.run(_FUNCTIONS, ("name[]", called), oids):
