@@ -7,7 +7,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import explanations, hard, loading, paper, queries, resources, soak, tpch, views
+from benchmarks import dependence, explanations, hard, loading, paper, queries, resources, soak, tpch, views
 from benchmarks.harness import connect, private_cluster, row
 from happi_pg.inference.solving import factorising
 
@@ -15,6 +15,7 @@ SECTIONS = {
     "queries": queries.run,
     "peers": queries.run_peers,
     "tpch": tpch.run,
+    "dependence": dependence.run,
     "hard": hard.run,
     "views": views.run,
     "explanations": explanations.run,

@@ -24,6 +24,8 @@ from happi_pg.inference.provenance.value import Provenance
 T = TypeVar("T")
 Outcome = tuple[float, float] | None
 
+_SECONDS_TO_RECOVER = 60
+
 
 class Peer(Protocol):
     name: str
@@ -134,8 +136,19 @@ class ProvSql:
     PROBABILITY = "probability_evaluate(provenance()) AS p"
 
     def __init__(self, dsn: str, limit: float) -> None:
-        self.limit = limit
-        self.connection = connect(dsn)
+        self.dsn, self.limit = dsn, limit
+        self.reconnect()
+
+    def reconnect(self) -> None:
+        """Some of its loops heed no timeout. Under `ulimit -t` their backend is killed, and the server recovers."""
+        for seconds_left in range(_SECONDS_TO_RECOVER, -1, -1):
+            try:
+                self.connection = connect(self.dsn)
+                break
+            except psycopg.OperationalError:
+                if not seconds_left:
+                    raise
+                time.sleep(1)
         self.connection.execute("""
             CREATE EXTENSION IF NOT EXISTS provsql CASCADE; CREATE SCHEMA IF NOT EXISTS happi_benchmark;
             SET search_path = happi_benchmark, provsql, public""")
@@ -159,12 +172,13 @@ class ProvSql:
         best = None
         for provenance_class in ("boolean", "semiring"):
             limit = best[0] if best else self.limit
+            self.reconnect()
             try:
                 with self.connection.transaction(force_rollback=True):
                     self.connection.execute(f"""SET LOCAL provsql.provenance = '{provenance_class}';
                                                 SET LOCAL statement_timeout = {math.ceil(limit * 1000)}""")
                     best = min(_timed(partial(self._total, sql)), best or (math.inf, 0.0))
-            except (psycopg.errors.QueryCanceled, psycopg.errors.InternalError_):
+            except (psycopg.OperationalError, psycopg.errors.InternalError_):
                 continue
         return best
 

@@ -3,7 +3,10 @@
 It is a run of 16-byte cells, each a big-endian (int8 id, float8 probability), so that SQL's own
 `string_agg` can collect it. A negative probability makes a cell a mark instead of a fact:
 
-    derivation := (fact | (NONE_OF | ANY_OF) derivation* CLOSE)* END
+    derivation := (ONE_OF? SAME_AS? fact | (NONE_OF | ANY_OF) derivation* CLOSE)* END
+
+The id of ONE_OF names the block of alternatives that the fact is in, and that of SAME_AS the group of rows
+that are one fact with it. Other marks have the id 0.
 
 On its way to a provenance value, a fact may follow the mark NAME, a four-byte length and that many
 bytes of JSON that say which row it is.
@@ -14,7 +17,9 @@ Live views store this form, so it can be extended but not changed.
 import struct
 
 CELL = struct.Struct(">qd")
-END, NONE_OF, ANY_OF, CLOSE, NAME = -1.0, -2.0, -3.0, -4.0, -5.0
+END, NONE_OF, ANY_OF, CLOSE, NAME, ONE_OF, SAME_AS = -1.0, -2.0, -3.0, -4.0, -5.0, -6.0, -7.0
+# Ids and labels have their table's slot in their first byte.
+SLOT_SHIFT = 56
 
 
 def mark(kind: float) -> bytes:

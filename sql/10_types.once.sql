@@ -91,6 +91,9 @@ CREATE TABLE happi._views (
 GRANT SELECT ON happi._views TO PUBLIC;
 SELECT pg_extension_config_dump('happi._views', '');
 
+-- Always empty; see happi._claim.
+CREATE UNLOGGED TABLE happi._claims (block bigint PRIMARY KEY);
+
 -- A term in an expression. `kind` is iri, blank, string, langString, integer, decimal, float, double,
 -- boolean, dateTime, date, invalid (a number or boolean that is none) or other. `value` orders those
 -- that have one, and `cell` is the stored form of a term that came from one.

@@ -47,10 +47,10 @@ LANGUAGE plpython3u STABLE STRICT AS $$
 $$;
 
 -- Here NULL only means that happi._solve must take over.
-CREATE OR REPLACE FUNCTION happi._solve_small(derivations bytea, width integer) RETURNS float8
+CREATE OR REPLACE FUNCTION happi._solve_small(derivations bytea) RETURNS float8
 LANGUAGE plpython3u STABLE STRICT AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
-        return GD["happi @version@"].solve_small(derivations, width)
+        return GD["happi @version@"].solve_small(derivations)
 $$;
 
 -- RAISE refuses a NULL option, and would show an empty one.

@@ -60,10 +60,3 @@ BEGIN ATOMIC
     SELECT happi._run('untrack', jsonb_build_array(tbl::bigint));
 END;
 COMMENT ON FUNCTION happi_untrack IS 'Makes a table certain again, and leaves its data.';
-
-CREATE OR REPLACE VIEW happi.tables AS
-SELECT tbl::regclass::text AS name, tbl::regclass AS tbl, (happi._column_names(tbl, ARRAY[prob]))[1] AS prob,
-       nullif(happi._column_names(tbl, key), '{}') AS key, is_graph
-FROM happi._uncertain u WHERE (SELECT coninhcount = 0 FROM pg_constraint WHERE oid = mark);
-GRANT SELECT ON happi.tables TO PUBLIC;
-COMMENT ON VIEW happi.tables IS 'The uncertain tables, graphs included.';

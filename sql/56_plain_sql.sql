@@ -44,14 +44,16 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $
 BEGIN
     RETURN ARRAY(
         SELECT 'probability ' || (happi._column_names(tbl, ARRAY[prob]))[1] FROM happi._uncertain WHERE tbl = relation
+        UNION SELECT happi._dependence_text(relation) FROM happi._uncertain WHERE tbl = relation
         UNION SELECT 'certain' WHERE NOT happi._is_uncertain(relation)
         UNION SELECT 'no heirs' FROM pg_class WHERE oid = relation AND NOT relhassubclass AND relkind <> 'p'
-        UNION SELECT 'key ' || array_to_string(columns, ', ') FROM happi._unique_keys(relation) WHERE NOT may_be_null
+        UNION SELECT 'key ' || array_to_string(columns, ', ') FROM happi._unique_keys(relation)
+              WHERE NOT may_be_null OR EXISTS (SELECT FROM happi._dependences WHERE tbl = relation)
         ORDER BY 1);
 END
 $$;
 
--- For the text that happi_sql_compile returns, which users may have stored.
+-- For the text that happi_sql_compile and happi_compile return, which users may have stored.
 CREATE OR REPLACE FUNCTION happi._assume(relation regclass, VARIADIC assumptions text[]) RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -59,7 +61,7 @@ BEGIN
         RAISE object_not_in_prerequisite_state USING
             MESSAGE = format('%s has changed since this query was compiled', relation),
             DETAIL = format('The query assumes: %s.', array_to_string(assumptions, '; ')),
-            HINT = 'Call happi_sql_compile again.';
+            HINT = 'Call happi_sql_compile or happi_compile again.';
     END IF;
     RETURN true;
 END

@@ -23,6 +23,9 @@ BEGIN
              SELECT atttypid FROM pg_attribute WHERE attrelid = ANY (members)
              UNION SELECT refobjid FROM happi._rules_under(view) JOIN pg_depend ON objid = rule
                    WHERE (classid, refclassid) = ('pg_rewrite'::regclass, 'pg_type'::regclass)) LIMIT 1),
+        -- Their labels are hashes of columns that the view may hide.
+        (SELECT format('rows of %s depend on each other', tbl::regclass) FROM happi._dependences
+         WHERE tbl = ANY (members) LIMIT 1),
         (SELECT format('%s is a foreign table', oid::regclass) FROM pg_class
          WHERE oid = ANY (members) AND relkind = 'f' LIMIT 1),
         (SELECT format('%s is read with the caller''s rights', oid::regclass) FROM pg_class, pg_options_to_table(reloptions)

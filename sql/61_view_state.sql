@@ -35,7 +35,8 @@ BEGIN
 END
 $$;
 
--- The columns that a query in SQL names. Any whole row stands for every column of every table.
+-- The columns that a query in SQL names, and those by which rows depend on each other. Any whole row stands
+-- for every column of every table.
 CREATE OR REPLACE FUNCTION happi._named_columns(view happi._views) RETURNS SETOF pg_attribute
 LANGUAGE plpgsql STABLE ROWS 5 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -46,9 +47,15 @@ BEGIN
     FROM happi._rules_under(happi._query_of(view));
     RETURN QUERY SELECT * FROM pg_attribute WHERE attrelid = ANY (view.tables::oid[]) AND attnum > 0 AND NOT attisdropped
     AND (has_whole_row OR (attrelid, attnum) IN (
-        SELECT refobjid, refobjsubid FROM pg_depend WHERE classid = 'pg_rewrite'::regclass AND objid = ANY (rules)));
+        SELECT refobjid, refobjsubid FROM pg_depend WHERE classid = 'pg_rewrite'::regclass AND objid = ANY (rules)
+        UNION ALL SELECT tbl, unnest(attnums) FROM happi._dependences WHERE tbl = ANY (view.tables::oid[])));
 END
 $$;
+
+-- The columns prob, id, subject, predicate and object of a graph, then those by which its rows depend on each other.
+CREATE OR REPLACE FUNCTION happi._graph_columns(relation oid) RETURNS smallint[] STABLE
+RETURN (SELECT attnums FROM happi._graphs WHERE graph = relation LIMIT 1)
+       || ARRAY(SELECT unnest(attnums) FROM happi._dependences WHERE tbl = relation);
 
 -- The columns on which a view's rows depend.
 CREATE OR REPLACE FUNCTION happi._watched_columns(view happi._views) RETURNS SETOF pg_attribute
@@ -56,7 +63,7 @@ LANGUAGE plpgsql STABLE ROWS 5 SET search_path = pg_catalog, pg_temp SET plan_ca
 BEGIN
     IF view.graph IS NOT NULL THEN
         RETURN QUERY SELECT * FROM pg_attribute WHERE attrelid = view.graph
-                     AND attnum = ANY ((SELECT attnums FROM happi._graphs WHERE graph = view.graph LIMIT 1)::smallint[]);
+                     AND attnum = ANY ((SELECT happi._graph_columns(view.graph))::smallint[]);
     ELSE
         RETURN QUERY SELECT a.* FROM (
             SELECT attrelid, attnum FROM happi._named_columns(view)
@@ -157,7 +164,8 @@ DECLARE
     has_disabled boolean := EXISTS (
         SELECT FROM pg_trigger WHERE tgrelid = ANY (watched) AND tgenabled IN ('D', 'R') AND tgfoid = follower);
     -- PostgreSQL makes a constraint anew when it retypes one of its columns, even to the same type.
-    marks oid[] := ARRAY(SELECT mark FROM happi._uncertain WHERE tbl = ANY (view.tables::oid[]) ORDER BY 1);
+    marks oid[] := ARRAY(SELECT mark FROM happi._uncertain WHERE tbl = ANY (view.tables::oid[])
+                         UNION SELECT mark FROM happi._dependences WHERE tbl = ANY (view.tables::oid[]) ORDER BY 1);
     definitions bytea;
 BEGIN
     IF view.graph IS NULL THEN

@@ -72,7 +72,7 @@ RETURN (SELECT format('ARRAY[%s]::text[]', string_agg(name || '::text COLLATE "C
 -- These two return NULL where they cannot tell what changed.
 CREATE OR REPLACE FUNCTION happi._graph_listing_sql(view happi._views, operation text) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
-    names text[] := happi._written_columns(view.graph, (SELECT attnums FROM happi._graphs WHERE graph = view.graph));
+    names text[] := happi._written_columns(view.graph, happi._graph_columns(view.graph));
     predicates text[];
 BEGIN
     IF names[5] IS NULL THEN
@@ -80,7 +80,7 @@ BEGIN
     END IF;
     -- A view that is not yet built has no predicates, and so passes every row on.
     EXECUTE format('SELECT predicates FROM happi.%I', '_view_' || view.id) INTO predicates;
-    RETURN happi._listing_sql(operation, names[2] || '::bigint', NULL, names[1], happi._as_texts(names[3:5]), CASE
+    RETURN happi._listing_sql(operation, names[2] || '::bigint', NULL, names[1], happi._as_texts(names[3:]), CASE
         WHEN predicates IS NULL THEN 'true'
         ELSE format('%s::text COLLATE "C" = ANY (ARRAY[%s]::text[])', names[4],
                     (SELECT string_agg(quote_literal(cell), ', ') FROM unnest(predicates) cell)) END);

@@ -48,6 +48,7 @@ DECLARE
                            WHERE object_type IN ('table', 'foreign table') AND NOT is_temporary);
     view happi._views;
     lost regclass;
+    mark text;
 BEGIN
     FOR view IN DELETE FROM happi._views WHERE relation = ANY (dropped) RETURNING * LOOP
         PERFORM happi._drop_view_parts(view.id);
@@ -76,14 +77,18 @@ BEGIN
             HINT = 'Call happi_drop_view first.';
     END LOOP;
 
-    FOR lost IN
-        SELECT to_regclass(format('%I.%I', VARIADIC address_names[1:2])) FROM pg_event_trigger_dropped_objects()
-        WHERE object_type = 'table constraint' AND address_names[3] IN ('happi_graph', 'happi_table') AND NOT original
+    FOR lost, mark IN
+        SELECT to_regclass(format('%I.%I', VARIADIC address_names[1:2])), address_names[3]
+        FROM pg_event_trigger_dropped_objects() WHERE object_type = 'table constraint' AND NOT original
           AND EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE object_type = 'table column')
     LOOP
-        CONTINUE WHEN lost IS NULL;
-        RAISE WARNING USING MESSAGE = format('%s has lost a column that made it uncertain, and now counts as certain', lost),
-            HINT = 'Call happi_track or happi_attach again.';
+        IF lost IS NOT NULL AND mark IN ('happi_graph', 'happi_table') THEN
+            RAISE WARNING USING MESSAGE = format('%s has lost a column that made it uncertain, and now counts as certain', lost),
+                HINT = 'Call happi_track or happi_attach again.';
+        ELSIF lost IS NOT NULL AND mark IN ('happi_exclusive', 'happi_together') THEN
+            RAISE WARNING USING MESSAGE = format('%s has lost a column by which its rows depended on each other', lost),
+                HINT = 'They now count as independent. Call happi_correlate again.';
+        END IF;
     END LOOP;
 
     IF current_setting('happi._is_reviewing', true) = 'on' THEN
@@ -104,10 +109,13 @@ $$;
 -- After any DDL at all, this looks at the state of each view's tables, whatever the command was.
 CREATE OR REPLACE FUNCTION happi._on_ddl() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    touched oid[] := ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass);
 BEGIN
     IF current_setting('happi._is_reviewing', true) IS DISTINCT FROM 'on' THEN
+        PERFORM happi._guard_dependences(touched);
         PERFORM happi._review_views(
-            TG_TAG, ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass),
+            TG_TAG, touched,
             (SELECT min(objid) FROM pg_event_trigger_ddl_commands() WHERE command_tag = 'CREATE TRIGGER'),
             EXISTS (SELECT FROM pg_event_trigger_ddl_commands() WHERE object_type ~ '^(view|composite type)' OR classid <> ALL (
                 '{pg_class, pg_trigger, pg_constraint, pg_attrdef, pg_namespace}'::regclass[])));

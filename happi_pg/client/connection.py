@@ -87,11 +87,18 @@ def value(connection: Connection, statement: str | sql.Composed, *arguments: obj
 class Layout(NamedTuple):
     table: sql.Identifier
     # By role: id, subject, predicate, object and prob.
-    columns: dict[str, sql.Identifier]
-    id_name: str
+    names: dict[str, str]
+    exclusive_by: list[str] | None
+    together_by: list[str] | None
+
+    @property
+    def columns(self) -> dict[str, sql.Identifier]:
+        return {role: sql.Identifier(name) for role, name in self.names.items()}
 
 
 def layout_of(connection: Connection, graph: str) -> Layout:
     found = value(connection, "SELECT happi._read('layout', jsonb_build_array(%s::regclass::bigint))::json", graph)
     table = sql.Identifier(found.pop("namespace"), found.pop("table"))
-    return Layout(table, {role: sql.Identifier(column["name"]) for role, column in found.items()}, found["id"]["name"])
+    ties = {each["is_exclusive"]: [column["name"] for column in each["columns"]] for each in found.pop("dependences")}
+    names = {role: column["name"] for role, column in found.items()}
+    return Layout(table, names, ties.get(True), ties.get(False))

@@ -30,6 +30,8 @@ class Options:
     sheet: str | None = None
     skip_bad: bool = False
     default_prob: float | None = None
+    symmetric: bool = False
+    functional: tuple[str, ...] = ()
 
     @property
     def prob_without_score(self) -> float:

@@ -1,4 +1,4 @@
-"""What the planner needs to know of a column. A plain value, which needs no sqlglot."""
+"""What the planner needs to know of columns. Plain values, which need no sqlglot."""
 
 from dataclasses import dataclass
 
@@ -20,3 +20,17 @@ class Column:
     @property
     def is_integer(self) -> bool:
         return self.type in ("int2", "int4", "int8", "smallint", "integer", "bigint")
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Rows that agree in some columns are alternatives, or else one fact."""
+
+    is_exclusive: bool
+    columns: tuple[Column, ...]
+    # Sets of other columns. Two rows that agree in such a set, without NULLs, cannot also agree in `columns`.
+    apart_by: tuple[tuple[str, ...], ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]

@@ -22,8 +22,6 @@ class ViewPlan:
 
     variables: list[str]
     may_be_unbound: bool
-    # How many facts every derivation has, or 0 if that varies.
-    width: int
     is_monotone: bool
     everything: str
     # Without conditions: just the derivations that use one of the facts $1, with the keys $3, at most $2 of them.

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 from sqlglot import exp
 
 from happi_pg import packing
 from happi_pg.planning.branches import Branch, Condition
+from happi_pg.planning.facts import Fact
 from happi_pg.planning.writing import arithmetic, nodes
 from happi_pg.planning.writing.nodes import Node
 
@@ -26,20 +27,16 @@ def term_columns(width: int) -> list[Node]:
     return [term(position) for position in range(width)]
 
 
-def constant_bytes(value: bytes) -> Node:
-    return nodes.call("decode", nodes.text(value.hex()), nodes.text("hex"))
-
-
 def _packed_condition(condition: Condition) -> Node:
     lists = list(condition.listed)
     if condition.branches:
         rows = nodes.union_all([b.select([nodes.named(packed(b), DERIVATION)]) for b in condition.branches])
         lists.append(nodes.subquery(nodes.select([collected()], [nodes.subquery(rows, "c")])))
-    inner, empty = lists[0], constant_bytes(b"")
+    inner, empty = lists[0], nodes.constant_bytes(b"")
     if len(lists) > 1:
         inner = nodes.call("nullif", nodes.concatenate([nodes.call("coalesce", each, empty) for each in lists]), empty)
-    opening = constant_bytes(packing.mark(packing.NONE_OF if condition.negated else packing.ANY_OF))
-    closing = constant_bytes(packing.mark(packing.CLOSE))
+    opening = nodes.constant_bytes(packing.mark(packing.NONE_OF if condition.negated else packing.ANY_OF))
+    closing = nodes.constant_bytes(packing.mark(packing.CLOSE))
     if condition.negated:
         # With nothing to contradict it, a derivation needs no condition.
         return nodes.call("coalesce", nodes.concatenate([opening, inner, closing]), empty)
@@ -52,11 +49,11 @@ def _parts(branch: Branch) -> list[Node]:
 
 
 def packed_facts(branch: Branch) -> Node:
-    return nodes.concatenate(_parts(branch) or [constant_bytes(b"")])
+    return nodes.concatenate(_parts(branch) or [nodes.constant_bytes(b"")])
 
 
 def packed(branch: Branch) -> Node:
-    return nodes.concatenate([*_parts(branch), constant_bytes(packing.mark(packing.END))])
+    return nodes.concatenate([*_parts(branch), nodes.constant_bytes(packing.mark(packing.END))])
 
 
 def weight(branch: Branch) -> Node:
@@ -64,14 +61,15 @@ def weight(branch: Branch) -> Node:
     if not branch.is_plain or len(branch.facts) > _MOST_FACTS_TO_COMPARE:
         return nodes.cast(exp.Null(), "float8")
     product = arithmetic.all_hold([fact.prob for fact in branch.facts])
-    differ = [nodes.binary(exp.NEQ, a.id, b.id) for a, b in combinations(branch.facts, 2) if a.may_be(b)]
-    return nodes.case((nodes.all_of(differ), product)) if differ else product
+    return nodes.guarded(product, [test for pair in combinations(branch.facts, 2) for test in _independence(*pair)])
 
 
-def common_width(branches: Sequence[Branch]) -> int:
-    """How many facts every derivation has, or 0 if that varies."""
-    widths = {len(branch.facts) if branch.is_plain else 0 for branch in branches}
-    return widths.pop() if len(widths) == 1 else 0
+def _independence(first: Fact, second: Fact) -> Iterator[Node]:
+    if first.may_be(second):
+        yield nodes.binary(exp.NEQ, first.id, second.id)
+    for dependence in first.ties_to(second):
+        same = (nodes.equal(*(nodes.column(f.alias, name) for f in (first, second))) for name in dependence.names)
+        yield nodes.negate(nodes.call("coalesce", nodes.all_of(same), exp.false()))
 
 
 def terms(branch: Branch) -> list[Node]:

@@ -1,11 +1,11 @@
 """Works out in SQL as much of a join's probability as can be had without listing derivations.
 
 A *variable* is a set of columns that the join makes equal. A use of a table is *private* if no row can
-be both it and another. Some private uses can be joined and grouped if, within one answer, each of their
-rows is in at most one row of that join: the joined rows are then independent. If that removes every
-unselected variable, the query is safe in Dalvi and Suciu's sense. Otherwise the groups stand in for
-facts, and there are fewer derivations. A key lets a row determine further variables, as in Olteanu,
-Huang and Koch's SPROUT, and the rows of a certain table may be shared freely.
+be both it and another, or depend on another's. Some private uses can be joined and grouped if, within
+one answer, each of their rows is in at most one row of that join: the joined rows are then independent.
+If that removes every unselected variable, the query is safe in Dalvi and Suciu's sense. Otherwise the
+groups stand in for facts, and there are fewer derivations. A key lets a row determine further variables,
+as in Olteanu, Huang and Koch's SPROUT, and the rows of a certain table may be shared freely.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
+from happi_pg.planning import dependent_rows
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.facts import Fact
@@ -54,6 +55,12 @@ class _Lifter:
         self.join, self.plan = join, plan
         self.leaves = list(join.parts)
         self.has_grouped = False
+        for place, leaf in enumerate(self.leaves):
+            part = join.parts[place] = dependent_rows.independent(leaf, join, plan.aliases, self._reduced)
+            if part.branch.aliases == part.aliases:
+                self.leaves[place] = part
+            else:
+                self.has_grouped = True
 
     def take_step(self) -> bool:
         join = self.join
@@ -139,7 +146,7 @@ class _Lifter:
         else:
             cells = [next(part.columns[v] for part in parts if v in part.columns) for v in kept]
             keys = [references.comparable(cell) for cell in cells]
-            columns = [_regrouped(nodes.description(cell), f"v{n}") for n, cell in enumerate(cells)]
+            columns = [references.regrouped(cell, f"v{n}") for n, cell in enumerate(cells)]
         outputs = [nodes.named(key, column.name) for key, column in zip(keys, columns, strict=True)]
         facts: tuple[Fact, ...] = ()
         if joined.facts:
@@ -187,10 +194,6 @@ class _Lifter:
             return leaf.branch.also(exp.Exists(this=narrowed(nearest).also(*links).select([])))
 
         return replace(part, branch=narrowed(part))
-
-
-def _regrouped(column: Column, name: str) -> Column:
-    return replace(column, name=name, type="text" if column.is_recast else column.type, is_recast=False)
 
 
 def _prob(step: _Step) -> Node:

@@ -33,8 +33,7 @@ def _listed_estimates(plan: Plan, options: Options, single: bool) -> Node:
     if options.uses("lone_derivations"):
         attempts.append(derivations.lone_weight())
     if options.uses("small_answers"):
-        width = derivations.common_width(plan.branches)
-        attempts.append(nodes.call("happi._solve_small", derivations.collected(), nodes.number(width)))
+        attempts.append(nodes.call("happi._solve_small", derivations.collected()))
     aggregates = [nodes.named(nodes.call("coalesce", *attempts), _EXACT), nodes.named(derivations.collected(), "_all")]
     arguments = nodes.column(None, "_all"), nodes.text(options.method), exp.Boolean(this=single)
     solved = nodes.call(

@@ -66,7 +66,7 @@ class Join:
             aliases = frozenset(alias for alias, _ in columns if alias in local)
             if len(aliases) > 1 and (pair := _equated(test)):
                 self._cells.update(columns)
-                self._leaders[self._variable(pair[1])] = self._variable(pair[0])
+                self._leaders[self.variable(pair[1])] = self.variable(pair[0])
             elif len(aliases) > 1:
                 general.append((test, aliases))
             else:
@@ -79,12 +79,12 @@ class Join:
         self.computed_from = {
             v for node in self.outputs if not references.plain_column(node) for v in self._variables_of(node)
         }
-        self.fixed = set(map(self._variable, constant))
+        self.fixed = set(map(self.variable, constant))
         self.parts = [self._leaf(source, branch, local[nodes.alias_of(source)]) for source in branch.sources]
         # Variables with one value within an answer. One that is computed from must be grouped away at the end.
         self.selected = determined(self.shown | self.fixed, self.parts)
 
-    def _variable(self, column: ColumnKey) -> Variable:
+    def variable(self, column: ColumnKey) -> Variable:
         while self._leaders.get(column, column) != column:
             column = self._leaders[column]
         return column
@@ -92,17 +92,17 @@ class Join:
     def _variables_of(self, node: Node) -> frozenset[Variable]:
         columns = {key: cell for key, cell in references.columns_in(node).items() if key[0] in self._own}
         self._cells.update(columns)
-        return frozenset(map(self._variable, columns))
+        return frozenset(map(self.variable, columns))
 
     def _leaf(self, source: Node, branch: Branch, tests: list[Node]) -> Part:
         alias = nodes.alias_of(source)
         columns: dict[Variable, Node] = {}
         for key, cell in self._cells.items():
-            if key[0] == alias and columns.setdefault(self._variable(key), cell) is not cell:
-                tests.append(references.same_value(columns[self._variable(key)], cell))
+            if key[0] == alias and columns.setdefault(self.variable(key), cell) is not cell:
+                tests.append(references.same_value(columns[self.variable(key)], cell))
         facts = tuple(fact for fact in branch.facts if fact.alias == alias)
-        keys = [frozenset(self._variable((alias, name)) for name in key) for key in nodes.keys_of(source)]
-        is_private = not any(a.may_be(b) for a in facts for b in branch.facts if b is not a)
+        keys = [frozenset(self.variable((alias, name)) for name in key) for key in nodes.keys_of(source)]
+        is_private = not any(a.may_be(b) or a.ties_to(b) for a in facts for b in branch.facts if b is not a)
         return Part(Branch((source,), facts, tuple(tests)), columns, keys, frozenset({alias}), is_private)
 
     def may_be_grouped(self, variable: Variable) -> bool:
@@ -123,7 +123,7 @@ class Join:
         for key, cell in references.columns_in(node).items():
             for part in parts:
                 if key[0] in part.aliases and part.branch.aliases != {key[0]}:
-                    found, wanted = part.columns[self._variable(key)], nodes.description(cell)
+                    found, wanted = part.columns[self.variable(key)], nodes.description(cell)
                     is_same = wanted.is_recast or wanted.type == nodes.description(found).type
                     places[key] = found if is_same else nodes.cast(found, wanted.type)
         return references.substitute(node, places)

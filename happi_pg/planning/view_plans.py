@@ -42,7 +42,6 @@ def view_plan(plan: Plan) -> ViewPlan:
         may_be_unbound=any(
             output.may_be_null or output.is_text_form or not output.canonical for output in plan.outputs
         ),
-        width=derivations.common_width(branches),
         is_monotone=not any(condition.negated for condition in conditions),
         everything=_by_answer(plan, ordering.listed(plan, branches)),
         through_facts=through_facts,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning.columns import Column
+from happi_pg.planning.columns import Column, Dependence
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Table:
     is_barrier: bool = False
     # Whether two readings of a view in one statement can give different rows.
     may_vary: bool = False
+    dependences: tuple[Dependence, ...] = ()
 
     @property
     def has_integer_key(self) -> bool:

@@ -13,7 +13,7 @@ from sqlglot import exp
 
 from happi_pg import packing
 from happi_pg.errors import TooComplex, Unsupported
-from happi_pg.planning import derivations, facts
+from happi_pg.planning import facts
 from happi_pg.planning.columns import Column
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.writing import nodes
@@ -77,6 +77,7 @@ class ForQueries:
             return None
         slot = self.slot(table)
         fact = Fact(alias, keyed_id(slot, table, alias), facts.probability(alias, table.prob), table.root)
+        fact = replace(fact, dependences=facts.labelled(alias, table.dependences, slot))
         if table.is_foreign and not table.key:
             raise Unsupported(
                 f'the foreign table "{table.name}" is not supported without a key, since nothing else names its rows',
@@ -87,7 +88,7 @@ class ForQueries:
         if table.is_tree:
             return replace(fact, id=_hashed_place(alias))
         place = nodes.column(alias, "ctid")
-        packed = nodes.concatenate([derivations.constant_bytes(bytes([slot, 0])), nodes.call("tidsend", place)])
+        packed = nodes.concatenate([nodes.constant_bytes(bytes([slot, 0])), nodes.call("tidsend", place)])
         return replace(fact, id=nodes.call("happi._as_integer", packed), packed_id=packed)
 
     def tests(self, table: Table, alias: str) -> list[Node]:
@@ -111,9 +112,9 @@ class ForTraces(ForQueries):
         fact = super().fact(table, alias)
         if not fact:
             return None
-        mark = derivations.constant_bytes(packing.mark(packing.NAME))
+        mark = nodes.constant_bytes(packing.mark(packing.NAME))
         name = nodes.call("happi._sized", name_of(self.slot(table), table, alias))
-        return replace(fact, packed_id=nodes.concatenate([mark, name, fact.cell[0]]))
+        return replace(fact, packed_id=nodes.concatenate([mark, name, fact.cell[-2]]))
 
     def tests(self, table: Table, alias: str) -> list[Node]:
         return []
@@ -135,7 +136,8 @@ class ForViews(ForQueries):
         slot = self.slot(table)
         table = self.tables[slot]
         prob = facts.probability(alias, table.prob) if table.prob else nodes.cast(nodes.number(1), "float8")
-        return Fact(alias, keyed_id(slot, table, alias), prob, table.root, look_ups=_look_ups(slot, table, alias))
+        fact = Fact(alias, keyed_id(slot, table, alias), prob, table.root, look_ups=_look_ups(slot, table, alias))
+        return replace(fact, dependences=facts.labelled(alias, table.dependences, slot))
 
     def tests(self, table: Table, alias: str) -> list[Node]:
         return []

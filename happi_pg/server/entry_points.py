@@ -11,7 +11,7 @@ from happi_pg.errors import Malformed
 from happi_pg.inference.solving import small
 from happi_pg.server import database, explanations, failures, health, semiring, solving
 from happi_pg.server.asking import compiling, owners_rights, sparql_queries, sql_queries
-from happi_pg.server.tables import attaching, catalog, graphs, tracking
+from happi_pg.server.tables import attaching, catalog, correlating, dependent_writes, graphs, tracking
 from happi_pg.server.views import actions, creation, refreshing
 from happi_pg.server.views.keeping import working_out
 
@@ -30,6 +30,8 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "readable_sql": sparql_queries.readable_sql,
     "track": tracking.track,
     "untrack": tracking.untrack,
+    "correlate": correlating.correlate,
+    "check_dependences": dependent_writes.check_all,
     "sql_shape": sql_queries.shape,
     "sql_answers": catalog.afresh_if_outdated(sql_queries.answers_sql),
     "sql_compiled": sql_queries.compiled_sql,
@@ -107,7 +109,8 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
     return result if isinstance(result, str) else json.dumps(result, ensure_ascii=False)
 
 
-# These run once an answer, so they skip the JSON.
+# These run once an answer or a write, so they skip the JSON.
 solve = failures.as_null(_without_collector(solving.solve_packed))
 solve_small = failures.as_null(small.probability)
 work_out = failures.as_null(_without_collector(working_out.work_out))
+check_written = failures.as_null(dependent_writes.check_written)

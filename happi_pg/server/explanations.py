@@ -13,10 +13,11 @@ from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.explaining import attribution, drawing, semirings
 from happi_pg.inference.polynomials import flat, flat_text
-from happi_pg.inference.provenance import packed, portable, rows
+from happi_pg.inference.provenance import dependence, packed, portable, rows
 from happi_pg.inference.provenance.value import Provenance, Row, from_rows
 from happi_pg.inference.solving import anytime
 from happi_pg.server import aggregate_state, database, settings, solving
+from happi_pg.server.tables import describing
 
 # With negation a probability is exact only absolutely, and dividing by a small one would magnify that.
 _LEAST_EVIDENCE_WITH_NEGATION = 1e-5
@@ -35,7 +36,7 @@ def finish_provenance(state: bytes) -> Any:
 def of_packed(derivations: bytes, graph: str) -> Any:
     budget = settings.budget()
     provenance = packed.unpack(derivations, budget)
-    provenance.graph = graph
+    provenance = rows.with_lasting_labels(replace(provenance, graph=graph), lambda _: (graph, 0))
     return _encoded_if_possible(provenance, budget)
 
 
@@ -48,7 +49,28 @@ def of_named(derivations: bytes, sources: list[dict[str, Any]], given_names: dic
 
 def _encoded_if_possible(provenance: Provenance, budget: Budget) -> Any:
     """None for an answer of probability 0."""
-    return portable.encode(provenance) if solving.is_possible(provenance, budget) else None
+    provenance = dependence.without_impossible(provenance)
+    return portable.encode(_with_whole_groups(provenance)) if solving.is_possible(provenance, budget) else None
+
+
+def _with_whole_groups(provenance: Provenance) -> Provenance:
+    """Where facts go by their ids, one may ask what if a row changed that is one fact with a row of the answer."""
+    known = rows.rows_of(provenance) if provenance.groups else {}
+    if (
+        not known
+        or any(row.key != f"[{fact}]" for fact, row in known.items())
+        or len({r.table for r in known.values()}) > 1
+    ):
+        return provenance
+    sample = next(iter(known.values()))
+    mates = {m: row for row, m in describing.ids_of_same_fact(sample.table, list(provenance.groups)) if m not in known}
+    return replace(
+        provenance,
+        probs=provenance.probs | {mate: provenance.probs[row] for mate, row in mates.items()},
+        blocks=provenance.blocks | {m: provenance.blocks[row] for m, row in mates.items() if row in provenance.blocks},
+        groups=provenance.groups | {mate: provenance.groups[row] for mate, row in mates.items()},
+        rows=provenance.rows and provenance.rows | {mate: sample._replace(key=f"[{mate}]") for mate in mates},
+    )
 
 
 def facts(value: Any) -> str:
@@ -77,7 +99,7 @@ def bounds(value: Any) -> list[float]:
 
 
 def formula(value: Any) -> str:
-    return semirings.expression(portable.decode(value).derivations, settings.budget())
+    return semirings.expression(dependence.simplified(portable.decode(value)).derivations, settings.budget())
 
 
 def how(value: Any) -> str:
@@ -85,8 +107,8 @@ def how(value: Any) -> str:
 
 
 def poly(value: Any) -> str:
-    derivations, budget = portable.decode(value).derivations, settings.budget()
-    return flat_text.write(*flat.of_derivations(derivations, budget), budget)
+    budget = settings.budget()
+    return flat_text.write(*flat.of_provenance(portable.decode(value), budget), budget)
 
 
 def why(value: Any) -> list[dict[str, Any]]:
@@ -161,4 +183,4 @@ def given(value: Any, evidence_value: Any) -> float:
 
 
 def dot(value: Any) -> str:
-    return drawing.to_dot(portable.decode(value), settings.budget())
+    return drawing.to_dot(dependence.simplified(portable.decode(value)), settings.budget())

@@ -11,7 +11,7 @@ _SECONDS_FOR_GANAK = 10
 
 
 def _ganak_works() -> bool:
-    count = ganak.start(of_clauses([frozenset({0}), frozenset({1})]), [0.5, 0.5], 0.5)
+    count = ganak.start(of_clauses([frozenset({0}), frozenset({1})]), [0.5, 0.5], {}, 0.5)
     if not count:
         return False
     try:

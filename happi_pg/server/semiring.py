@@ -19,7 +19,7 @@ def finish_poly(state: bytes) -> str:
     budget = settings.budget()
     derivations = aggregate_state.id_rows(state, budget)
     budget.begin(sum(map(len, derivations)))
-    return flat_text.write(*flat.of_derivations(derivations, budget), budget)
+    return flat_text.write(*flat.of_provenance(value.Provenance(derivations, {}), budget), budget)
 
 
 def plus(left: str, right: str) -> str:
@@ -37,6 +37,8 @@ def times(left: str, right: str) -> str:
 def value_sql(poly: str, graph_oid: int) -> str:
     budget = settings.budget()
     (terms,), facts = flat_text.read([poly], budget)
-    probs = graphs.present_probabilities(graphs.describe(graph_oid), facts)
-    value = flat.evaluate(terms, [probs.get(fact, 0.0) for fact in facts], budget)
+    graph = graphs.describe(graph_oid)
+    value = flat.value_under(
+        terms, facts, graphs.with_dependences(graph, graphs.present_probabilities(graph, facts)), budget
+    )
     return f"SELECT '{tidy(value) if 0 <= value <= 1 else value!r}'::float8"

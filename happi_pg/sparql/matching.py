@@ -58,6 +58,7 @@ class Matcher:
             table=graph.table,
             allowed={cell.column.name: frozenset(values) for cell, values in limited.items()},
             indexed_id=raw_id,
+            dependences=facts.labelled(alias, graph.dependences),
         )
         match = Match(
             (nodes.table(graph.namespace, graph.table, alias),),

@@ -87,15 +87,18 @@ def traces(
     return statements.traces(plan, lambda packed: nodes.call("happi._traced", packed, name), matches)
 
 
-def readable(query: Query, graph: GraphSchema, extension_schema: str) -> str:
-    """The general plan: the self-join feeding the aggregate, where the query is one join."""
+def readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str) -> str:
+    """The general plan: the self-join feeding the aggregate, where the query is one join of independent facts."""
     plan = _plan(query, Brancher(Matcher(graph, possible_only=True)))
-    if len(plan.branches) == 1 and plan.branches[0].is_plain and not (query.order or query.is_cut):
+    first, *others = plan.branches
+    if first.is_plain and not (others or graph.dependences or query.order or query.is_cut):
+        plan = replace(plan, branches=[first.also(nodes.verbatim(guard))])
         return plan.to_sql(_join_and_aggregate(plan, extension_schema), pretty=True)
     prob = nodes.column("a", "prob")
     source = ordering.grouped(plan, [nodes.named(nodes.call("happi._prob", derivations.collected()), "prob")])
     outputs = [nodes.named(derivations.term(n), output.name) for n, output in enumerate(plan.outputs)]
-    statement = nodes.select([*outputs, prob], [nodes.subquery(source, "a")], [statements.is_positive(prob)])
+    tests = [statements.is_positive(prob), nodes.verbatim(guard)]
+    statement = nodes.select([*outputs, prob], [nodes.subquery(source, "a")], tests)
     return plan.to_sql(ordering.arranged(plan, statement, "a"), pretty=True)
 
 

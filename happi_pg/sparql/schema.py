@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from happi_pg.planning.columns import Column
+from happi_pg.planning.columns import Column, Dependence
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,7 @@ class GraphSchema:
     predicate: Column
     object: Column
     prob: Column
+    dependences: tuple[Dependence, ...] = ()
 
     @property
     def terms(self) -> tuple[Column, Column, Column]:

@@ -1,13 +1,14 @@
 CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8);
 CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[], keys text[]);
+CREATE UNLOGGED TABLE happi._claims (block bigint PRIMARY KEY);
 
 -- The updated script makes them again once all their functions are in place.
 DROP EVENT TRIGGER happi_on_alter;
 DROP EVENT TRIGGER happi_on_drop;
 DROP EVENT TRIGGER happi_on_rewrite;
 DROP FUNCTION happi._on_alter, happi._follow_partitions, happi._changed, happi._lock_graph,
-    happi._register_view;
+    happi._register_view, happi._solve_small;
 ALTER TABLE happi._views
     ALTER graph DROP NOT NULL,
     ADD tables regclass[],

@@ -5,6 +5,7 @@ import json
 import math
 import re
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 from hypothesis import given
@@ -18,9 +19,9 @@ from happi_pg.inference.provenance.value import Condition, Provenance
 from happi_pg.inference.solving import factorising
 from happi_pg.inference.solving.methods import solve
 from tests.support import oracle
-from tests.support.strategies import nested_derivations, provenances
+from tests.support.strategies import any_provenances, nested_derivations, provenances
 
-any_provenances = st.one_of(provenances(), provenances(nested_derivations))
+independent_provenances = st.one_of(provenances(), provenances(nested_derivations))
 
 
 def subsets(items):
@@ -28,7 +29,7 @@ def subsets(items):
 
 
 @pytest.mark.parametrize("compiled", {False, factorising.IS_COMPILED})
-@given(provenance=any_provenances)
+@given(provenance=independent_provenances)
 def test_influence(compiled, provenance):
     derivations, probs = provenance.derivations, provenance.probs
     expected = {
@@ -40,6 +41,19 @@ def test_influence(compiled, provenance):
         assert attribution.influence(provenance, Budget()) == pytest.approx(expected, abs=1e-12)
 
 
+@given(any_provenances.filter(lambda provenance: provenance.blocks or provenance.groups))
+def test_influence_compares_the_worlds_with_and_without_a_fact(provenance):
+    worlds = list(oracle.possible_worlds(provenance.probs, provenance.blocks, provenance.groups))
+
+    def given_that(fact, holds):
+        weights = [(w, oracle.holds(provenance.derivations, world)) for world, w in worlds if (fact in world) == holds]
+        return sum(weight for weight, has_answer in weights if has_answer) / sum(weight for weight, _ in weights)
+
+    found = attribution.influence(provenance, Budget())
+    for fact in (fact for fact, prob in provenance.probs.items() if 0 < prob < 1):
+        assert found[fact] == pytest.approx(float(given_that(fact, True) - given_that(fact, False)), abs=1e-12)
+
+
 def test_the_kernel_and_the_compiler_agree_on_a_tangled_answer(monkeypatch):
     provenance = Provenance(*oracle.tangled(25, 40, 0.3))
     first = attribution.influence(provenance, Budget())
@@ -47,7 +61,7 @@ def test_the_kernel_and_the_compiler_agree_on_a_tangled_answer(monkeypatch):
     assert attribution.influence(provenance, Budget()) == pytest.approx(first, abs=1e-12)
 
 
-@given(any_provenances.filter(lambda provenance: len(provenance.probs) <= 6))
+@given(independent_provenances.filter(lambda provenance: len(provenance.probs) <= 6))
 def test_shapley_values_are_the_expectation_of_each_worlds(provenance):
     expected = dict.fromkeys(provenance.probs, 0.0)
     for world, weight in oracle.possible_worlds(provenance.probs):
@@ -66,7 +80,7 @@ def test_shapley_values_with_fewer_points_than_the_degree(derivations):
     assert list(attribution.shapley(provenance, Budget()).values()) == pytest.approx([1 / 600] * 600, abs=1e-12)
 
 
-@given(any_provenances.filter(lambda provenance: not provenance.has_negation))
+@given(independent_provenances.filter(lambda provenance: not provenance.has_negation))
 def test_why_lists_the_minimal_witnesses(provenance):
     witnesses = [facts for facts in subsets(provenance.probs) if oracle.holds(provenance.derivations, facts)]
     minimal = [sorted(facts) for facts in witnesses if not any(other < facts for other in witnesses)]
@@ -94,8 +108,8 @@ def test_the_formula_holds_in_the_same_worlds(provenance):
 @given(any_provenances.filter(lambda provenance: provenance.derivations))
 def test_the_likeliest_derivation(provenance):
     ((derivation, prob),) = semirings.likeliest(provenance, 1, Budget())
-    best = max(oracle.probability([each], provenance.probs) for each in provenance.derivations)
-    assert prob == pytest.approx(best) and prob == pytest.approx(oracle.probability([derivation], provenance.probs))
+    probs = {each: oracle.truth(replace(provenance, derivations=[each])) for each in provenance.derivations}
+    assert prob == pytest.approx(max(probs.values())) and prob == pytest.approx(probs[derivation])
 
 
 @pytest.mark.parametrize("limit", [0, 1000])
@@ -104,8 +118,8 @@ def test_both(limit, provenance, cut):
     parts = provenance.derivations[:cut], provenance.derivations[cut:]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(semirings, "_MOST_TO_MULTIPLY_OUT", limit)
-        joint = semirings.both(*(Provenance(part, provenance.probs, provenance.has_conditions) for part in parts))
-    worlds = oracle.possible_worlds(provenance.probs)
+        joint = semirings.both(*(replace(provenance, derivations=part) for part in parts))
+    worlds = oracle.possible_worlds(provenance.probs, provenance.blocks, provenance.groups)
     expected = float(sum(weight for world, weight in worlds if all(oracle.holds(part, world) for part in parts)))
     assert abs(solve(joint, "auto", Budget()).prob - expected) <= 1e-9 * (1 if joint.has_negation else expected)
 
@@ -121,7 +135,7 @@ def test_values_read_back(provenance):
     value = json.loads(json.dumps(portable.encode(provenance)))
     again = portable.decode(value)
     assert again.probs == provenance.probs and portable.encode(again) == value
-    assert oracle.probability(again.derivations, again.probs) == oracle.probability(provenance.derivations, again.probs)
+    assert oracle.truth(again) == oracle.truth(provenance)
 
 
 json_values = st.recursive(
@@ -141,8 +155,8 @@ def test_a_damaged_value_is_refused_or_still_means_something(provenance, junk, r
     holder[key] = junk
     try:
         damaged = portable.decode(value)
+        prob = solve(damaged, "auto", Budget()).prob
     except HappiError as error:
-        assert error.sqlstate in ("22P02", "0A000")
+        assert error.sqlstate in ("22P02", "0A000", *["23514"] * bool(provenance.blocks or provenance.groups))
     else:
-        expected = oracle.probability(damaged.derivations, damaged.probs)
-        assert solve(damaged, "auto", Budget()).prob == pytest.approx(expected, abs=1e-9)
+        assert prob == pytest.approx(oracle.truth(damaged), abs=1e-9)

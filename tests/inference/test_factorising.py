@@ -6,7 +6,7 @@ from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.value import Condition, Provenance
 from happi_pg.inference.solving import factorising, methods, small
 from tests.support import oracle
-from tests.support.strategies import fact_ids, nested_derivations, provenances
+from tests.support.strategies import any_provenances, fact_ids, provenances
 
 needs_kernel = pytest.mark.skipif(not factorising.IS_COMPILED, reason="the kernel is not built")
 factorise = factorising.factorise
@@ -36,11 +36,15 @@ def test_gives_up_rather_than_guess():
 
 
 @needs_kernel
-@settings(max_examples=200)
-@given(provenance=provenances(nested_derivations))
-def test_conditions_agree_with_possible_worlds(provenance):
-    found = small.probability(oracle.pack(provenance.derivations, provenance.probs), 0)
-    assert found == pytest.approx(oracle.probability(provenance.derivations, provenance.probs), rel=1e-12, abs=0)
+@settings(max_examples=400)
+@given(provenance=any_provenances)
+def test_conditions_and_dependences_agree_with_possible_worlds(provenance):
+    packed = oracle.pack(provenance.derivations, provenance.probs, provenance.blocks, provenance.groups)
+    expected = oracle.truth(provenance)
+    assert factorise(packed, 10**6) == pytest.approx(expected, rel=1e-12, abs=0)
+    if not provenance.has_conditions:
+        low, high = factorising.bounds(packed)
+        assert low * (1 - 1e-12) <= expected <= high * (1 + 1e-12)
 
 
 @needs_kernel
@@ -56,13 +60,16 @@ def test_a_tangled_answer_and_its_negation_add_up(seed):
 def test_small_answers(compiled, provenance):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(factorising, "IS_COMPILED", compiled)
-        found = small.probability(oracle.pack(provenance.derivations, provenance.probs), 3)
+        found = small.probability(oracle.pack(provenance.derivations, provenance.probs))
         if found is None and not compiled and len(provenance.derivations) > 4:
             found = methods.solve(provenance, "auto", Budget()).prob
     assert found == pytest.approx(oracle.probability(provenance.derivations, provenance.probs), rel=1e-12, abs=0)
 
 
+@needs_kernel
 def test_a_huge_answer_is_taken_as_certain_only_if_it_is():
     derivations = [(n, n + 1) for n in range(20_000)]
-    assert small.probability(oracle.pack(derivations, dict.fromkeys(range(20_001), 0.5)), 2) == 1
-    assert small.probability(oracle.pack([(0, n) for n in range(20_000)], dict.fromkeys(range(20_000), 0.9)), 2) is None
+    assert small.probability(oracle.pack(derivations, dict.fromkeys(range(20_001), 0.5))) == 1
+    assert small.probability(oracle.pack([(0, n) for n in range(20_000)], dict.fromkeys(range(20_000), 0.9))) == 0.9
+    derivations, probs = oracle.tangled(300, 20_000, 0.9)
+    assert small.probability(oracle.pack([(0, *each) for each in derivations], probs | {0: 0.9})) in (None, 0.9)

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from happi_pg.errors import LimitExceeded, Malformed
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.polynomials import flat, flat_text
+from happi_pg.inference.provenance.value import Provenance
 from tests.support.strategies import nested_derivations, plain_derivations
 
 BITS = {fact: fact for fact in range(9)}
@@ -44,7 +45,7 @@ def test_text_reads_back(f):
 
 
 def test_monomials_print_by_degree_then_by_ids():
-    terms, facts = flat.of_derivations([(10, 2), (2, 3), (3, 10), (-7,)], Budget())
+    terms, facts = flat.of_provenance(Provenance([(10, 2), (2, 3), (3, 10), (-7,)], {}), Budget())
     text = flat_text.write(terms, facts, Budget())
     assert text.startswith("e-7 + e2*e3 + e2*e10 + e3*e10 - e-7*e2*e3 ")
     assert text.endswith(" - 2*e2*e3*e10 + 2*e-7*e2*e3*e10")
@@ -58,7 +59,7 @@ def test_malformed_text_is_refused(text):
 
 def test_size_limit():
     with pytest.raises(LimitExceeded, match="monomials"):
-        flat.of_derivations([(fact,) for fact in range(20)], Budget())
+        flat.of_provenance(Provenance([(fact,) for fact in range(20)], {}), Budget())
 
 
 def test_cancelling_monomials_keep_their_digits():

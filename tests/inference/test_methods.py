@@ -2,32 +2,29 @@ import math
 import os
 import resource
 import sys
+from dataclasses import replace
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from happi_pg.errors import LimitExceeded
+from happi_pg.errors import InvalidFact, LimitExceeded
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
-from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance
-from happi_pg.inference.solving import anytime, compiler, ganak
+from happi_pg.inference.solving import anytime, compiler, factorising, ganak, small
 from happi_pg.inference.solving.methods import solve, suits_flat_by_paper
 from tests.support import oracle
 from tests.support.database import EXACT_METHODS, children_of, needs_ganak
-from tests.support.strategies import nested_derivations, provenances
+from tests.support.oracle import truth
+from tests.support.strategies import any_provenances
 
 WITHOUT_GANAK = frozenset({"ganak"})
 ONLY_THE_COMPILER = frozenset({"ganak", "small_answers"})
-any_provenances = st.one_of(provenances(), provenances(nested_derivations))
 
 
 def budget(**options):
     return Budget(lambda: Settings(**options))
-
-
-def truth(provenance):
-    return oracle.probability(provenance.derivations, provenance.probs)
 
 
 @settings(max_examples=400)
@@ -52,28 +49,30 @@ class RunsOutAfter(Budget):
             raise OutOfTime
 
 
-@settings(max_examples=300)
-@given(any_provenances, st.integers(0, 25))
-def test_bounds_hold_wherever_time_runs_out(provenance, steps):
+@settings(max_examples=400)
+@given(any_provenances, st.integers(0, 25), st.sampled_from([False, factorising.IS_COMPILED]))
+def test_bounds_hold_wherever_time_runs_out(provenance, steps, compiled):
     expected = truth(provenance)
-    for estimate in (
-        solve(provenance, "compile", RunsOutAfter(steps)),
-        anytime.quick_bounds(provenance, Budget()),
-    ):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(factorising, "IS_COMPILED", compiled)
+        estimates = solve(provenance, "compile", RunsOutAfter(steps)), anytime.quick_bounds(provenance, Budget())
+    for estimate in estimates:
         assert estimate.low <= estimate.prob <= estimate.high
         assert estimate.low - 1e-9 * expected - 1e-15 <= expected <= estimate.high * (1 + 1e-9) + 1e-15
 
 
 @given(any_provenances)
 def test_packing_keeps_the_meaning(provenance):
-    again = packed.unpack(oracle.pack(provenance.derivations, provenance.probs), Budget())
+    again = packed.unpack(
+        oracle.pack(provenance.derivations, provenance.probs, provenance.blocks, provenance.groups), Budget()
+    )
     assert len(again.derivations) == len(provenance.derivations)
     assert truth(again) == truth(provenance)
 
 
 def count_with_ganak(provenance, low):
-    compiled = compiler.Compiler(provenance, Budget(), reusable=True)
-    count = ganak.start(compiled.formula, compiled.circuit.low, low)
+    compiled = compiler.Compiler(dependence.simplified(provenance), Budget(), reusable=True)
+    count = ganak.start(compiled.formula, compiled.circuit.low, compiled.blocks, low)
     try:
         return count.result(wait=60)
     finally:
@@ -176,3 +175,26 @@ def test_the_papers_rule(d, n, s, flat):
 def test_many_tiny_derivations_keep_their_digits():
     provenance = Provenance([(n, n + 1000) for n in range(500)], dict.fromkeys(range(1500), 1e-20))
     assert math.isclose(solve(provenance, "auto", Budget()).prob, 500e-40, rel_tol=1e-12)
+
+
+def tangled_with_alternatives(seed):
+    derivations, probs = oracle.tangled(21, 30, 0.2, seed)
+    return Provenance(derivations, probs, blocks={fact: fact % 5 for fact in probs if fact % 5 < 4 and fact < 16})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_solver_agrees_on_tangled_alternatives(seed):
+    provenance = tangled_with_alternatives(seed)
+    expected = solve(provenance, "compile", budget(shortcuts_off=ONLY_THE_COMPILER)).prob
+    assert expected != pytest.approx(solve(replace(provenance, blocks={}), "auto", Budget()).prob, rel=1e-3)
+    assert solve(provenance, "auto", Budget()) == pytest.approx((expected,) * 3, rel=1e-9)
+    sampled, bounded = solve(provenance, "sample", budget(samples=200_000)), anytime.quick_bounds(provenance, Budget())
+    assert sampled.low < expected < sampled.high < sampled.low + 0.01 and bounded.low < expected < bounded.high
+
+
+@pytest.mark.parametrize("method", [*EXACT_METHODS, "sample"])
+def test_impossible_dependences_are_refused(method):
+    for labels in ({"blocks": {1: 7, 2: 7}}, {"groups": {1: 7, 2: 7}}):
+        with pytest.raises(InvalidFact):
+            solve(Provenance([(1,), (2,)], {1: 0.6, 2: 0.5}, **labels), method, Budget())
+        assert small.probability(oracle.pack([(1,), (2,)], {1: 0.6, 2: 0.5}, **labels)) is None

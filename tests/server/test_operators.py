@@ -2,22 +2,11 @@
 
 import random
 
-import pyoxigraph
 import pytest
 
 from tests.support import oracle, queries, writes
+from tests.support.queries import valid_queries
 from tests.support.views import assert_right, counters
-
-
-def valid_queries(seed):
-    maker = queries.QueryMaker(seed)
-    while True:
-        query = maker.query()
-        try:
-            pyoxigraph.Store().query(query)
-        except SyntaxError:
-            continue  # BIND reused a variable
-        yield query
 
 
 @pytest.mark.parametrize("seed", range(4))

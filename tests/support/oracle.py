@@ -10,14 +10,30 @@ from fractions import Fraction
 import pyoxigraph
 
 
-def possible_worlds(probs):
-    """Each (set of keys, weight) with a weight above 0, for probs = {key: probability}."""
-    choices = [
-        [(keys, weight) for keys, weight in (({key}, Fraction(p)), (set(), 1 - Fraction(p))) if weight]
-        for key, p in probs.items()
-    ]
+def possible_worlds(probs, blocks=None, groups=None):
+    """Each (set of keys, weight) with a weight above 0, for probs = {key: probability}.
+
+    Keys with one label in `groups` hold together, and of those with one label in `blocks` at most one group does.
+    """
+    units = defaultdict(lambda: defaultdict(set))
+    for key in probs:
+        fact = ("group", groups[key]) if (groups or {}).get(key) is not None else ("row", key)
+        units[("block", blocks[key]) if (blocks or {}).get(key) is not None else fact][fact].add(key)
+    choices = []
+    for unit in units.values():
+        # As decimals, so that 0.3 and 0.7 leave nothing.
+        options = [(keys, Fraction(repr(float(probs[min(keys)])))) for keys in unit.values()]
+        options.append((set(), 1 - sum(weight for _, weight in options)))
+        assert options[-1][1] >= 0
+        choices.append([(keys, weight) for keys, weight in options if weight])
     for chosen in itertools.product(*choices):
         yield set().union(*(keys for keys, _ in chosen)), math.prod(weight for _, weight in chosen)
+
+
+def label(table, row, columns):
+    """What the rows that agree in some columns share. None for a row that stands alone."""
+    values = [row[column] for column in columns or ()]
+    return (table, *values) if values and None not in values else None
 
 
 def holds(derivations, world):
@@ -27,16 +43,25 @@ def holds(derivations, world):
     )
 
 
-def probability(derivations, probs):
-    return float(sum(weight for world, weight in possible_worlds(probs) if holds(derivations, world)))
+def probability(derivations, probs, blocks=None, groups=None):
+    return float(sum(weight for world, weight in possible_worlds(probs, blocks, groups) if holds(derivations, world)))
+
+
+def truth(provenance):
+    return probability(provenance.derivations, provenance.probs, provenance.blocks, provenance.groups)
 
 
 def sparql_answers(sparql, facts):
-    """Runs the query with pyoxigraph in every possible world. Terms are in N-Triples form."""
-    document = "".join(f"{s} {p} {o} .\n" for s, p, o, _ in facts)
+    """Runs the query with pyoxigraph in every possible world. Terms are in N-Triples form.
+
+    After its probability, a fact may have the labels of its block and its group.
+    """
+    document = "".join(f"{s} {p} {o} .\n" for s, p, o, *_ in facts)
     quads = list(pyoxigraph.parse(document, pyoxigraph.RdfFormat.N_TRIPLES))
     totals = defaultdict(Fraction)
-    for world, weight in possible_worlds({n: fact[3] for n, fact in enumerate(facts)}):
+    for world, weight in possible_worlds(
+        *(dict(enumerate(each)) for each in list(zip(*facts, strict=True))[3:] or [()])
+    ):
         store = pyoxigraph.Store()
         store.extend(quads[n] for n in world)
         for answer in solutions(store.query(sparql)):
@@ -78,13 +103,16 @@ def tangled_graph(nodes=45):
 TRIANGLE = "ASK { ?a <r> ?b . ?b <r> ?c . ?c <r> ?a }"
 
 
-def pack(derivations, probs):
+def pack(derivations, probs, blocks=(), groups=()):
     """The packed form, from its description in happi_pg/packing.py."""
 
     def cells(item):
         if isinstance(item, int):
-            return struct.pack(">qd", item, probs[item])
-        return mark(-2 if item[0] else -3) + pack(item[1], probs) + mark(-4)
+            labels = [
+                struct.pack(">qd", each[item], kind) for each, kind in ((blocks, -6), (groups, -7)) if item in each
+            ]
+            return b"".join(labels) + struct.pack(">qd", item, probs[item])
+        return mark(-2 if item[0] else -3) + pack(item[1], probs, blocks, groups) + mark(-4)
 
     def mark(kind):
         return struct.pack(">qd", 0, kind)

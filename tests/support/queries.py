@@ -2,6 +2,8 @@
 
 import random
 
+import pyoxigraph
+
 from tests.support.strategies import NODES, PREDICATES, VARIABLES
 
 XSD = "http://www.w3.org/2001/XMLSchema#"
@@ -117,3 +119,14 @@ class QueryMaker:
         self.bound = 0
         head = self.pick("SELECT *", "ASK", lambda: f"SELECT {self.variable()}", "SELECT ?a ?c ?x1", "SELECT ?a ?b")
         return f"{head} {self.group(2)}"
+
+
+def valid_queries(seed):
+    maker = QueryMaker(seed)
+    while True:
+        query = maker.query()
+        try:
+            pyoxigraph.Store().query(query)
+        except SyntaxError:
+            continue  # BIND reused a variable
+        yield query

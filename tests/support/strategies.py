@@ -22,6 +22,31 @@ def provenances(draw, derivations=plain_derivations):
     return Provenance(chosen, probs, has_conditions=any(conditions_in(chosen)))
 
 
+@st.composite
+def dependent_provenances(draw, derivations=plain_derivations):
+    """Labels are small numbers, like the ids, and blocks often sum to 1."""
+    provenance = draw(provenances(derivations))
+    left = dict.fromkeys((1, 2), 100)
+    for fact in provenance.probs:
+        group, block = draw(st.sampled_from([None, None, 1, 2])), draw(st.sampled_from([None, 1, 1, 2]))
+        if mate := next((row for row, label in provenance.groups.items() if label == group), None):
+            provenance.probs[fact], block = provenance.probs[mate], provenance.blocks.get(mate)
+        elif block:
+            share = draw(st.sampled_from([left[block], left[block] // 2, left[block] // 3]))
+            provenance.probs[fact], left[block] = share / 100, left[block] - share
+        provenance.blocks.update({fact: block} if block else {})
+        provenance.groups.update({fact: group} if group else {})
+    return provenance
+
+
+any_provenances = st.one_of(
+    [
+        kind(derivations)
+        for kind in (provenances, dependent_provenances)
+        for derivations in (plain_derivations, nested_derivations)
+    ]
+)
+
 NODES = [f"<x:{name}>" for name in "abc"]
 PREDICATES = [f"<x:{name}>" for name in "pqr"]
 VARIABLES = ["?a", "?b", "?c", "?d"]

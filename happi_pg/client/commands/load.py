@@ -13,126 +13,12 @@ import psycopg
 from psycopg import sql
 
 from happi_pg.client import terminal
-from happi_pg.client.connection import Connection, Layout, layout_of, value
+from happi_pg.client.commands import load_dependence
+from happi_pg.client.commands.load_target import Target
+from happi_pg.client.connection import Connection, layout_of, value
 from happi_pg.errors import NotPermitted, WrongState
 from happi_pg.loading.options import Fact, Options, Report
 from happi_pg.loading.reader import read_facts
-
-_REPEATS_AND_REVERSALS = """
-    SELECT count(*) FILTER (WHERE forward > 1) + count(*) FILTER (WHERE backward > 1),
-           count(*) FILTER (WHERE forward > 0 AND backward > 0), count(*) FILTER (WHERE a <> b)
-    FROM (SELECT least(s, o) AS a, greatest(s, o) AS b,
-                 count(*) FILTER (WHERE s <= o) AS forward, count(*) FILTER (WHERE s > o) AS backward
-          FROM (SELECT {subject}::text COLLATE "C", {predicate}::text COLLATE "C", {object}::text COLLATE "C"
-                FROM {table} WHERE {id} > {last_id}) facts (s, p, o)
-          GROUP BY 1, 2, p) pairs
-"""
-# Rows already in the graph count too. Of several with one triple, the likeliest takes the new score.
-_OUTSCORED = """
-    SELECT id, prob
-    FROM (SELECT DISTINCT ON ({subject}, {predicate}, {object}) g.{id} AS id, g.{prob} AS old_prob, i.happi_prob AS prob
-          FROM {table} g JOIN pg_temp.happi_best i USING ({subject}, {predicate}, {object})
-          ORDER BY {subject}, {predicate}, {object}, g.{prob} DESC) likeliest
-    WHERE prob > old_prob
-"""
-_TERMS = "{subject}, {predicate}, {object}"
-
-
-class _Target:
-    def __init__(self, connection: Connection, layout: Layout) -> None:
-        self.connection, self.layout = connection, layout
-        self.last_id = value(connection, self.sql("SELECT coalesce(max({id}), 0) FROM {table}"))
-        table, id_name = layout.table.as_string(), layout.id_name
-        self.makes_ids, sequence, self.has_row_security = connection.execute(
-            """SELECT atthasdef OR attidentity <> '', pg_get_serial_sequence(%(table)s, attname),
-                      row_security_active(attrelid)
-               FROM pg_attribute WHERE attrelid = %(table)s::regclass AND attname = %(id)s""",
-            {"table": table, "id": id_name},
-        ).fetchall()[0]
-        if sequence and self.last_id > 0:
-            # Rows that were given their ids leave the sequence behind.
-            connection.execute(
-                """SELECT CASE WHEN NOT has_sequence_privilege(%(name)s, 'UPDATE') THEN NULL
-                               WHEN nextval(%(name)s) < %(last)s THEN setval(%(name)s, %(last)s) END""",
-                {"name": sequence, "last": self.last_id},
-            )
-
-    def sql(self, template: str, **more: object) -> sql.Composed:
-        return sql.SQL(template).format(table=self.layout.table, **self.layout.columns, **more)
-
-    def copy(self, facts: Iterator[Fact], destination: str, *, numbered: bool) -> int:
-        cursor = self.connection.cursor()
-        with cursor.copy(self.sql(f"COPY {destination} FROM STDIN")) as copy:
-            for row in ((*fact, n) for n, fact in enumerate(facts, self.last_id + 1)) if numbered else facts:
-                copy.write_row(row)
-        return cursor.rowcount
-
-    def _stage(self, facts: Iterator[Fact]) -> int:
-        self.connection.execute(
-            self.sql(f"""CREATE TEMP TABLE happi_read AS
-                         SELECT {_TERMS}, 0::float8 AS happi_prob, 0::int8 AS happi_id FROM {{table}} WITH NO DATA""")
-        )
-        return self.copy(facts, "pg_temp.happi_read", numbered=True)
-
-    def _insert(self, source: str) -> int:
-        id_column, id_value = ("", "") if self.makes_ids else (", {id}", ", happi_id")
-        return self.connection.execute(
-            self.sql(f"""INSERT INTO {{table}} ({_TERMS}, {{prob}}{id_column})
-                         SELECT {_TERMS}, happi_prob{id_value} FROM {source} ORDER BY happi_id""")
-        ).rowcount
-
-    def add_all(self, facts: Iterator[Fact]) -> int:
-        if not self.has_row_security:
-            id_column = "" if self.makes_ids else ", {id}"
-            return self.copy(facts, f"{{table}} ({_TERMS}, {{prob}}{id_column})", numbered=not self.makes_ids)
-        # PostgreSQL applies policies to INSERT, and refuses COPY.
-        self._stage(facts)
-        added = self._insert("pg_temp.happi_read")
-        self.connection.execute("DROP TABLE pg_temp.happi_read")
-        return added
-
-    def add_likeliest(self, facts: Iterator[Fact], report: Report) -> int:
-        run = self.connection.execute
-        read = self._stage(facts)
-        run(
-            self.sql(f"""CREATE TEMP TABLE happi_best AS SELECT {_TERMS}, max(happi_prob) AS happi_prob,
-                         min(happi_id) AS happi_id FROM pg_temp.happi_read GROUP BY 1, 2, 3;
-                         ANALYZE pg_temp.happi_best""")
-        )
-        # A policy keeps rows from an UPDATE without a word.
-        due = 0
-        if self.has_row_security:
-            due = value(self.connection, self.sql(f"SELECT count(*) FROM ({_OUTSCORED}) best"))
-        raised = run(
-            self.sql(f"UPDATE {{table}} g SET {{prob}} = best.prob FROM ({_OUTSCORED}) best WHERE g.{{id}} = best.id")
-        )
-        if raised.rowcount < due:
-            raise NotPermitted(
-                "row-level security keeps --duplicates max from raising the probabilities of facts in the graph",
-                hint="That needs a policy for UPDATE.",
-            )
-        added = self._insert(
-            f"""pg_temp.happi_best i WHERE NOT EXISTS (
-                SELECT FROM {{table}} WHERE ({_TERMS}) = (i.{{subject}}, i.{{predicate}}, i.{{object}}))"""
-        )
-        run("DROP TABLE pg_temp.happi_read, pg_temp.happi_best")
-        report.detected.append(f"{read - added:,} repeats merged")
-        return added
-
-    def warn_of_dependence(self, report: Report) -> None:
-        repeats, reversed_pairs, pairs = self.connection.execute(
-            self.sql(_REPEATS_AND_REVERSALS, last_id=self.last_id)
-        ).fetchall()[0]
-        if repeats:
-            report.warnings.append(
-                f"{repeats:,} triple{'s repeat and count' if repeats > 1 else ' repeats and counts'} as independent "
-                "evidence; to keep only the likeliest of each, pass --duplicates max"
-            )
-        if reversed_pairs and 2 * reversed_pairs >= pairs:
-            report.warnings.append(
-                f"{reversed_pairs:,} of {pairs:,} pairs are listed in both directions; "
-                "the two will count as independent facts"
-            )
 
 
 def _opened(path: Path | None) -> AbstractContextManager[IO[bytes]]:
@@ -143,6 +29,15 @@ def _opened(path: Path | None) -> AbstractContextManager[IO[bytes]]:
     from rich import progress
 
     return progress.open(path, "rb", description="Loading", console=terminal.messages, transient=True)
+
+
+def _add(target: Target, facts: Iterator[Fact], options: Options, report: Report) -> int:
+    if options.duplicates == "keep" and not options.symmetric:
+        return target.add_all(facts)
+    staged = target.stage(facts)
+    if options.symmetric:
+        staged = load_dependence.add_reverses(target, options, report)
+    return target.add_likeliest(staged, report) if options.duplicates == "max" else target.add_staged()
 
 
 def load(
@@ -169,10 +64,11 @@ def load(
                     hint="Under row-level security, that needs a policy for DELETE.",
                 )
             raise WrongState(f"the graph {graph} already holds facts", hint="Pass --append or --replace.")
-        target = _Target(connection, layout)
+        target = Target(connection, layout)
+        load_dependence.prepare(target, options)
         facts = read_facts(stream, path, options, report)
         try:
-            count = target.add_likeliest(facts, report) if options.duplicates == "max" else target.add_all(facts)
+            count = _add(target, facts, options, report)
         except psycopg.Error as error:
             place = re.search(r"^COPY .*?, line ([0-9]+)", error.diag.context or "", re.MULTILINE)
             if place and error.sqlstate != "57014":
@@ -186,7 +82,8 @@ def load(
                 ) from None
             raise
         connection.execute(sql.SQL("ANALYZE {}").format(layout.table))
-        target.warn_of_dependence(report)
+        load_dependence.declare(target, options)
+        load_dependence.warn(target, options, report)
     for warning in report.warnings:
         terminal.report("warning", warning, None, None)
     terminal.say(f"Loaded {count:,} fact{'s' * (count != 1)} from {report.file} ({'; '.join(report.detected)}).")

@@ -66,6 +66,10 @@ _OPTIONS = [
     click.option("--sheet", metavar="NAME", help="The sheet, in a workbook that has several."),
     click.option("--skip-bad", is_flag=True, help="Skip and count the rows that are no facts."),
     click.option("--default-prob", type=float, callback=_probability, metavar="P", help="For rows without a score."),
+    click.option("--symmetric", is_flag=True, help="Each fact holds in both directions, as one fact."),
+    click.option(
+        "--functional", multiple=True, metavar="PREDICATE", help="A subject's objects under it are alternatives."
+    ),
 ]
 
 
@@ -75,6 +79,10 @@ def describes_file(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_options(*arguments: Any, **options: Any) -> None:
         reading = Options(**{field.name: options.pop(field.name) for field in fields(Options)})
+        if reading.symmetric and reading.functional:
+            raise click.UsageError(
+                "Give --symmetric or --functional, not both: a fact would be in the blocks of both its ends."
+            )
         command(*arguments, reading=reading, **options)
 
     for option in reversed(_OPTIONS):

@@ -6,9 +6,9 @@ import functools
 import math
 from collections.abc import Sequence
 
-from happi_pg.errors import LimitExceeded
+from happi_pg.errors import LimitExceeded, Unsupported
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance
 from happi_pg.inference.solving import factorising
 from happi_pg.inference.solving.compiler import MAX_CLAUSES_HELD, Compiler
@@ -50,18 +50,40 @@ def _by_fact(provenance: Provenance, values: Sequence[float]) -> dict[int, float
 
 
 def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
-    """The probability is linear in each fact's, so P(with it) − P(without it) is a derivative."""
+    """P(answer | fact) − P(answer | not fact), for each row."""
+    simple = dependence.simplified(provenance)
+    slopes = _slopes(simple, budget)
+    influences = dict(slopes)
+    for rivals in dependence.members(simple.blocks):
+        # A slope compares with no alternative holding. Where this one fails, another may hold.
+        gains = [simple.probs[fact] * slopes[fact] for fact in rivals]
+        for place, fact in enumerate(rivals):
+            budget.spend(len(rivals) // 16)
+            if simple.probs[fact] < 1:
+                influences[fact] -= math.fsum(gains[:place] + gains[place + 1 :]) / (1 - simple.probs[fact])
+    return _by_fact(provenance, [influences[fact] for fact in dependence.stand_ins(provenance).values()])
+
+
+def _slopes(provenance: Provenance, budget: Budget) -> dict[int, float]:
+    """The answer's probability is linear in each fact's."""
     if factorising.IS_COMPILED and not provenance.has_conditions and len(provenance.derivations) <= MOST_TO_FACTORISE:
         from happi_pg.inference.solving._kernel import derivatives
 
         work = int(min(_SECONDS_FOR_KERNEL, budget.seconds_left) * factorising.WORK_PER_SECOND)
-        if slopes := derivatives(packed.pack_plain(provenance.derivations, provenance.probs), work):
-            return _by_fact(provenance, [slopes.get(fact, 0.0) for fact in provenance.probs])
-    return _by_fact(provenance, _Compiled(provenance, budget).slopes(list(provenance.probs.values())))
+        if slopes := derivatives(packed.pack(provenance.derivations, provenance.probs, provenance.blocks), work):
+            return {fact: slopes.get(fact, 0.0) for fact in provenance.probs}
+    compiled = _Compiled(provenance, budget).slopes(list(provenance.probs.values()))
+    return dict(zip(provenance.probs, compiled, strict=True))
 
 
 def shapley(provenance: Provenance, budget: Budget) -> dict[int, float]:
     """A fact's probability times the integral over t in 0..1 of its influence, all probabilities scaled by t."""
+    provenance = dependence.simplified(provenance)
+    if provenance.blocks:
+        raise Unsupported(
+            "Shapley values are not supported for an answer that rests on several alternatives of one block",
+            hint="They assume that each fact can join the others. happi_influence does not.",
+        )
     compiled = _Compiled(provenance, budget)
     probs = list(provenance.probs.values())
     totals = [0.0] * len(probs)

@@ -13,8 +13,8 @@ from happi_pg.errors import InvalidValue, Unsupported
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.polynomials import flat_text
-from happi_pg.inference.provenance import rows
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_size, facts_in
+from happi_pg.inference.provenance import dependence, rows
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_size
 from happi_pg.inference.solving import formula, methods
 
 # Up to here, multiplying two answers out is quicker than keeping them apart.
@@ -60,13 +60,19 @@ def _multiplied_out(derivations: Iterable[Derivation], what: str, budget: Budget
     return plain
 
 
+def _possible_products(provenance: Provenance, what: str, budget: Budget) -> list[Derivation]:
+    simple = dependence.simplified(provenance)
+    products = _multiplied_out(simple.derivations, what, budget)
+    return [each for each in products if not (simple.blocks and dependence.has_rivals(each, simple.blocks))]
+
+
 def how(provenance: Provenance, budget: Budget) -> str:
-    derivations = _multiplied_out(provenance.derivations, "how-provenance", budget)
+    derivations = _possible_products(provenance, "how-provenance", budget)
     return flat_text.write_monomials(Counter(tuple(sorted(derivation)) for derivation in derivations).items())
 
 
 def why(provenance: Provenance, budget: Budget) -> list[list[int]]:
-    witnesses = formula.of_clauses(map(frozenset, _multiplied_out(provenance.derivations, "why-provenance", budget)))
+    witnesses = formula.of_clauses(map(frozenset, _possible_products(provenance, "why-provenance", budget)))
     return sorted(map(sorted, formula.without_absorbed(witnesses, budget)), key=lambda facts: (len(facts), facts))
 
 
@@ -74,9 +80,8 @@ def likeliest(provenance: Provenance, count: int, budget: Budget) -> list[tuple[
     """Derivations with the probability that each holds, conditions included."""
     scored = []
     for derivation in budget.paced(dict.fromkeys(provenance.derivations)):
-        if Condition in map(type, derivation):
-            probs = {fact: provenance.probs[fact] for fact in facts_in([derivation])}
-            estimate = methods.solve(Provenance([derivation], probs, has_conditions=True), "auto", budget)
+        if Condition in map(type, derivation) or provenance.blocks or provenance.groups:
+            estimate = methods.solve(dependence.restricted(provenance, [derivation]), "auto", budget)
             if not estimate.is_exact:
                 raise OutOfTime
             scored.append((derivation, estimate.prob))
@@ -90,8 +95,26 @@ def own_facts(derivation: Derivation) -> list[int]:
 
 
 def what_if(provenance: Provenance, changes: dict[int, float]) -> Provenance:
-    """Changes to other facts have no effect."""
-    return replace(provenance, probs={fact: changes.get(fact, prob) for fact, prob in provenance.probs.items()})
+    """Changes to other facts have no effect. A change to one row of a group is one to all."""
+    probs = {fact: changes.get(fact, prob) for fact, prob in provenance.probs.items()}
+    for same in dependence.members(provenance.groups):
+        new = {changes[row] for row in same if row in changes}
+        if len(new) > 1:
+            raise InvalidValue(f"{_listed(same)} are one fact, so they cannot have different probabilities")
+        probs.update((row, prob) for prob in new for row in same)
+    changed = replace(provenance, probs=probs)
+    stand_in = dependence.stand_ins(changed)
+    for rivals in dependence.members(provenance.blocks):
+        if (total := sum(probs[fact] for fact in rivals if stand_in[fact] == fact)) > dependence.MOST_SUM:
+            raise InvalidValue(
+                f"{_listed(rivals)} are alternatives, and their probabilities would sum to {total:.10g}",
+                hint="Lower the others in the same call.",
+            )
+    return changed
+
+
+def _listed(facts: Sequence[int]) -> str:
+    return f"facts {', '.join(map(str, facts[:10]))}{', ...' * (len(facts) > 10)}"
 
 
 def _agree(first: float, second: float) -> bool:
@@ -109,14 +132,21 @@ def both(first: Provenance, second: Provenance) -> Provenance:
         second = rows.in_numbers_of(first, second)
     elif first.graph and second.graph and first.graph != second.graph:
         raise InvalidValue(f"the two values come from different graphs, {first.graph} and {second.graph}")
+    labels = (first.blocks, second.blocks), (first.groups, second.groups)
     for fact in first.probs.keys() & second.probs.keys():
         if not _agree(first.probs[fact], second.probs[fact]):
             raise InvalidValue(
                 f"fact {fact} has two probabilities, {first.probs[fact]} and {second.probs[fact]}",
                 hint="Trace both answers at the same time.",
             )
-    probs = first.probs | second.probs
-    if len(first.derivations) * len(second.derivations) <= _MOST_TO_MULTIPLY_OUT:
-        derivations = [a + b for a in first.derivations for b in second.derivations]
-        return Provenance(derivations, probs, first.has_conditions or second.has_conditions)
-    return Provenance([tuple(Condition(False, tuple(each.derivations)) for each in (first, second))], probs, True)
+        if any(ours.get(fact) != theirs.get(fact) for ours, theirs in labels):
+            raise InvalidValue(
+                f"fact {fact} depends on other facts in one value as it does not in the other",
+                hint="Trace both answers at the same time.",
+            )
+    blocks, groups = (ours | theirs for ours, theirs in labels)
+    joint = Provenance((), first.probs | second.probs, True, blocks=blocks, groups=groups)
+    if len(first.derivations) * len(second.derivations) > _MOST_TO_MULTIPLY_OUT:
+        return replace(joint, derivations=[tuple(Condition(False, tuple(v.derivations)) for v in (first, second))])
+    derivations = [a + b for a in first.derivations for b in second.derivations]
+    return replace(joint, derivations=derivations, has_conditions=first.has_conditions or second.has_conditions)

@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import math
 import sys
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance.value import Condition, Derivation, facts_in
+from happi_pg.inference.provenance import dependence
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
 
 MAX_MONOMIALS = 100_000
 _MAX_ROUNDING_ERROR = 1e-11
@@ -69,7 +71,16 @@ def bits_of(facts: Iterable[int]) -> dict[int, int]:
     return {fact: position for position, fact in enumerate(distinct)}
 
 
-def add_derivations(terms: Terms, derivations: Iterable[Derivation], bits: Mapping[int, int], budget: Budget) -> Terms:
+def without_rivals(terms: Terms, blocks: Sequence[int]) -> Terms:
+    """The product of two alternatives is 0. Each block is a bit mask."""
+    if not blocks:
+        return terms
+    return {monomial: c for monomial, c in terms.items() if all((monomial & block).bit_count() < 2 for block in blocks)}
+
+
+def add_derivations(
+    terms: Terms, derivations: Iterable[Derivation], bits: Mapping[int, int], budget: Budget, blocks: Sequence[int] = ()
+) -> Terms:
     """terms ⊕ each derivation"""
     # Short derivations go first because they absorb the longer ones that contain them.
     for derivation in sorted(dict.fromkeys(derivations), key=len):
@@ -82,16 +93,35 @@ def add_derivations(terms: Terms, derivations: Iterable[Derivation], bits: Mappi
                 monomial |= 1 << bits[item]
         product = {monomial: 1}
         for condition in conditions:
-            inner = add_derivations({}, condition.derivations, bits, budget)
+            inner = add_derivations({}, condition.derivations, bits, budget, blocks)
             product = times(product, negation(inner) if condition.negated else inner, budget)
-        terms = plus(terms, product, budget)
+        terms = without_rivals(plus(terms, product, budget), blocks)
+        budget.spend(len(terms) * len(blocks))
     return terms
 
 
-def of_derivations(derivations: Sequence[Derivation], budget: Budget) -> tuple[Terms, list[int]]:
+def of_provenance(provenance: Provenance, budget: Budget) -> tuple[Terms, list[int]]:
     """The flat polynomial, and the facts that its bits stand for."""
-    bits = bits_of(facts_in(derivations))
-    return add_derivations({}, derivations, bits, budget), list(bits)
+    provenance = dependence.simplified(provenance)
+    bits = bits_of(facts_in(provenance.derivations))
+    return add_derivations({}, provenance.derivations, bits, budget, _masks(provenance.blocks, bits)), list(bits)
+
+
+def _masks(blocks: Mapping[int, int], bits: Mapping[int, int]) -> list[int]:
+    return [sum(1 << bits[fact] for fact in facts if fact in bits) for facts in dependence.members(blocks)]
+
+
+def value_under(terms: Terms, facts: Sequence[int], known: Provenance, budget: Budget) -> float:
+    """Given the facts' probabilities, blocks and groups. A fact that is not known counts as 0."""
+    bits = bits_of(facts)
+    if known.groups:
+        bit_of = {bits[row]: bits[fact] for row, fact in dependence.stand_ins(known).items()}
+        merged: Counter[int] = Counter()
+        for monomial, coefficient in budget.paced(terms.items()):
+            merged[sum({1 << bit_of.get(bit, bit) for bit in positions(monomial)})] += coefficient
+        terms = merged
+    terms = without_rivals(terms, _masks(dependence.simplified(known).blocks, bits))
+    return evaluate(terms, [known.probs.get(fact, 0.0) for fact in facts], budget)
 
 
 def positions(monomial: int) -> list[int]:

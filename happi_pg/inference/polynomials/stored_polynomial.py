@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.polynomials import flat
+from happi_pg.inference.provenance.editing import Derivations
 from happi_pg.packing import CELL
 
 MOST_FACTS = 64
@@ -50,6 +51,10 @@ class Polynomial(NamedTuple):
         factors[bit] = new_prob - probs[bit]
         parts = [c * prod(map(factors.__getitem__, bits)) for c, bits in _terms(self.monomials) if bit in bits]
         return sum(parts), sum(map(abs, parts)) * (len(probs) + len(parts)) * sys.float_info.epsilon
+
+
+def can_hold(derivations: Derivations) -> bool:
+    return derivations.is_plain and derivations.size <= MOST_FACTS
 
 
 def from_bytes(stored: bytes | None) -> Polynomial:

@@ -80,25 +80,31 @@ class Upkeep:
         # A fact's influence is at most 1.
         ceiling = worked.prob_high + sum(max(0.0, probs[fact] - min(old)) for fact, old in before.items())
         if added:
-            ceiling = any_of([min(ceiling, 1.0), self._ceiling(added)])
+            both = [min(ceiling, 1.0), self._ceiling(added)]
+            ceiling = any_of(both) if Derivations(added).is_plain else min(sum(both), 1.0)
             derivations = Derivations(rest + added)
         return derivations, self._settle(derivations, ceiling, worked.polynomial, "solved")
 
     def _ceiling(self, data: bytes) -> float:
-        """The paper's bound, P(f ⊕ g) ≤ P(f) + P(g) − P(f)·P(g), over all derivations."""
+        """The paper's bound, P(f ⊕ g) ≤ P(f) + P(g) − P(f)·P(g), over all derivations.
+
+        Alternatives make f ⊗ g less likely than that, which leaves only P(f) + P(g).
+        """
         if not (self.threshold and self.may_postpone):
             return 1.0
         provenance = packed.unpack(data, Budget())
         if provenance.has_conditions:
             return 1.0
-        return any_of(math.prod(map(provenance.probs.__getitem__, set(d))) for d in provenance.derivations)
+        # One row of a group counts for all.
+        probs, groups = provenance.probs, provenance.groups
+        weights = (
+            math.prod({groups.get(fact, fact): probs[fact] for fact in derivation}.values())
+            for derivation in provenance.derivations
+        )
+        return min(sum(weights), 1.0) if provenance.blocks else any_of(weights)
 
     def _keeps_polynomial(self, derivations: Derivations) -> bool:
-        return (
-            derivations.count <= _POLYNOMIAL_LIMITS.get(self.method, 0)
-            and derivations.size <= stored_polynomial.MOST_FACTS
-            and not derivations.has_conditions
-        )
+        return derivations.count <= _POLYNOMIAL_LIMITS.get(self.method, 0) and stored_polynomial.can_hold(derivations)
 
     def _offset(
         self,

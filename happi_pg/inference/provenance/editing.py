@@ -11,8 +11,8 @@ from happi_pg.packing import CELL, END, NONE_OF
 
 _PROB = struct.Struct(">d")
 _PROB_OFFSET = CELL.size - _PROB.size
-# A probability's first byte tells facts from END and from the marks of conditions.
-_END, _CONDITION = _PROB.pack(END)[0], _PROB.pack(NONE_OF)[0]
+# A probability's first byte tells facts from END and from the other marks.
+_END, _MARK = _PROB.pack(END)[0], _PROB.pack(NONE_OF)[0]
 
 
 class Derivations:
@@ -32,19 +32,16 @@ class Derivations:
 
     @property
     def size(self) -> int:
-        """How many cells are facts, if there are no conditions."""
+        """How many cells are facts, if they are plain."""
         return len(self._kinds) - self.count
 
     @property
-    def has_conditions(self) -> bool:
-        return _CONDITION in self._kinds
+    def is_plain(self) -> bool:
+        """Whether they hold only independent facts."""
+        return _MARK not in self._kinds
 
     def facts(self) -> set[int]:
-        found = set(self._ids)
-        # Marks have the id 0, and so may a fact.
-        if self._ids.count(0) == self.count + self._kinds.count(_CONDITION):
-            found.discard(0)
-        return found
+        return set(compress(self._ids, map(_END.__gt__, self._kinds)))
 
     def _places(self, facts: Container[int]) -> Iterator[int]:
         places = compress(count(), map(facts.__contains__, self._ids))

@@ -6,11 +6,12 @@ import math
 import sys
 from array import array
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from happi_pg.errors import LimitExceeded, Malformed
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
-from happi_pg.packing import ANY_OF, CELL, CLOSE, END, NONE_OF, mark
+from happi_pg.packing import ANY_OF, CELL, CLOSE, END, NONE_OF, ONE_OF, SAME_AS, mark
 
 MAX_BYTES = 80 << 20
 
@@ -61,10 +62,16 @@ def _unpack_cell_by_cell(ids: list[int], probs: list[float], budget: Budget) -> 
     provenance = Provenance(derivations, {})
     items: list[int | Condition] = []
     enclosing = []
+    labels: list[tuple[dict[int, int], int]] = []
     for fact, prob in zip(budget.paced(ids), probs, strict=True):
         if 0 <= prob <= 1:
             items.append(fact)
             provenance.probs[fact] = prob
+            while labels:
+                by_fact, label = labels.pop()
+                by_fact[fact] = label
+        elif prob in (ONE_OF, SAME_AS):
+            labels.append((provenance.blocks if prob == ONE_OF else provenance.groups, fact))
         elif prob == END:
             derivations.append(tuple(items))
             items = []
@@ -80,12 +87,24 @@ def _unpack_cell_by_cell(ids: list[int], probs: list[float], budget: Budget) -> 
                 provenance.has_conditions = True
         else:
             raise Malformed(f"fact {fact} has probability {prob}, which is not between 0 and 1")
-    if items or enclosing:
+    if items or enclosing or labels:
         raise Malformed("the packed derivations are cut short")
     return provenance
 
 
-def pack_plain(derivations: Iterable[Iterable[int]], probs: Mapping[int, float]) -> bytes:
-    """For derivations without conditions. Only SQL packs those with."""
-    cell_of = dict(zip(probs, map(CELL.pack, probs, probs.values()), strict=True)).__getitem__
-    return mark(END).join([*(b"".join(map(cell_of, derivation)) for derivation in derivations), b""])
+class _Cells(dict[Any, bytes]):
+    """The bytes of each item. Any that is no fact is a condition."""
+
+    def __missing__(self, condition: Any) -> bytes:
+        return mark(NONE_OF if condition.negated else ANY_OF) + self.of(condition.derivations) + mark(CLOSE)
+
+    def of(self, derivations: Iterable[Iterable[Any]]) -> bytes:
+        return mark(END).join([*(b"".join(map(self.__getitem__, each)) for each in derivations), b""])
+
+
+def pack(derivations: Iterable[Iterable[Any]], probs: Mapping[int, float], blocks: Mapping[int, int]) -> bytes:
+    """There must be no groups."""
+    by_item = _Cells(zip(probs, map(CELL.pack, probs, probs.values()), strict=True))
+    for fact in filter(blocks.__contains__, probs) if blocks else ():
+        by_item[fact] = CELL.pack(blocks[fact], ONE_OF) + by_item[fact]
+    return by_item.of(derivations)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Mapping
-from itertools import chain, groupby
+from itertools import chain, groupby, product
 from typing import Any
 
 from happi_pg.errors import Malformed, Unsupported, excerpt
@@ -12,6 +12,7 @@ from happi_pg.inference.provenance.value import Condition, Derivation, Provenanc
 
 VERSION = 2
 MAX_NESTING = 64
+_LABELS = ("blocks", "groups")
 
 
 def encode(provenance: Provenance) -> dict[str, Any]:
@@ -19,7 +20,9 @@ def encode(provenance: Provenance) -> dict[str, Any]:
     ids, rows = sorted(provenance.probs), provenance.rows
 
     def source(facts: list[int], **naming: Any) -> dict[str, Any]:
-        return {**naming, "ids": facts, "probs": [provenance.probs[fact] for fact in facts]}
+        labels = {key: list(map(getattr(provenance, key).get, facts)) for key in _LABELS}
+        labels = {key: each for key, each in labels.items() if each.count(None) < len(each)}
+        return {**naming, **labels, "ids": facts, "probs": [provenance.probs[fact] for fact in facts]}
 
     if rows is None:
         sources = [source(ids, graph=provenance.graph)]
@@ -35,7 +38,8 @@ def encode(provenance: Provenance) -> dict[str, Any]:
         derivations = _encode_derivations(provenance.derivations, places)
     else:
         derivations = [list(map(places.__getitem__, derivation)) for derivation in sorted(provenance.derivations)]
-    return {"version": 1 if rows is None else VERSION, "sources": sources, "derivations": derivations}
+    is_simple = rows is None and not (provenance.blocks or provenance.groups)
+    return {"version": 1 if is_simple else VERSION, "sources": sources, "derivations": derivations}
 
 
 def _encode_derivations(derivations: Iterable[Derivation], places: Mapping[int, int]) -> list[list[Any]]:
@@ -66,11 +70,13 @@ def decode(value: Any) -> Provenance:
             f"the provenance value has format version {excerpt(value['version'])}, and this happi reads 1 to {VERSION}"
         )
     _require(value.keys() == {"version", "sources", "derivations"}, "its keys are not version, sources and derivations")
-    sources, is_of_rows = value["sources"], value["version"] > 1
-    _require(_is_list_of(sources, dict) and (is_of_rows or len(sources) == 1), "it must have one source")
+    sources, optional = value["sources"], _LABELS if value["version"] > 1 else ()
+    _require(_is_list_of(sources, dict), "its sources are not objects")
+    is_of_rows = value["version"] > 1 and not any("graph" in source for source in sources)
+    _require(is_of_rows or len(sources) == 1, "it must have one source")
     keys = ["table", "columns", "keys", "ids", "probs"] if is_of_rows else ["graph", "ids", "probs"]
     for source in sources:
-        _require(source.keys() == set(keys), f"its source's keys are not {', '.join(keys[:-1])} and probs")
+        _require(source.keys() - optional == set(keys), f"its source's keys are not {', '.join(keys[:-1])} and probs")
         _require(type(source["ids"]) is list and type(source["probs"]) is list, "its ids and probs are not lists")
         _require(len(source["ids"]) == len(source["probs"]), "it does not have one probability for each id")
     ids, probs = ([item for source in sources for item in source[key]] for key in ("ids", "probs"))
@@ -80,11 +86,20 @@ def decode(value: Any) -> Provenance:
     _require(_is_list_of(probs, int, float) and all(0 <= p <= 1 for p in probs), "a probability is not between 0 and 1")
     _require(len(set(ids)) == len(ids) == len(probs), "it does not have one probability for each id")
     provenance = Provenance((), dict(zip(ids, map(float, probs), strict=True)), graph=graph)
+    for source, key in product(sources, optional):
+        getattr(provenance, key).update(_decode_labels(source, key))
     if is_of_rows:
         provenance.rows = dict(zip(ids, chain.from_iterable(map(_decode_rows, sources)), strict=True))
         _require(len({(row.table, row.key) for row in provenance.rows.values()}) == len(ids), "it lists a row twice")
     provenance.derivations = _decode_derivations(value["derivations"], ids, provenance, 0)
     return provenance
+
+
+def _decode_labels(source: dict[str, Any], key: str) -> dict[int, int]:
+    labels = source.get(key, [None] * len(source["ids"]))
+    is_fitting = _is_list_of(labels, int, type(None)) and len(labels) == len(source["ids"])
+    _require(is_fitting and all(-(2**63) <= (label or 0) < 2**63 for label in labels), f"its {key} do not fit its ids")
+    return {fact: label for fact, label in zip(source["ids"], labels, strict=True) if label is not None}
 
 
 def _decode_rows(source: dict[str, Any]) -> list[Row]:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from happi_pg.errors import DuplicateId, Malformed
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, Row
-from happi_pg.packing import CELL, NAME, mark
+from happi_pg.inference.provenance.value import Provenance, Row, renumbered
+from happi_pg.packing import CELL, NAME, SLOT_SHIFT, mark
 
 _LENGTH = struct.Struct(">I")
 _NAME = mark(NAME)
@@ -34,20 +36,6 @@ def without_names(packed: bytes, budget: Budget) -> tuple[bytes, dict[int, str]]
         if name:
             names[CELL.unpack(cells[-1])[0]] = name
     return b"".join(cells), names
-
-
-def renumbered(derivations: Sequence[Derivation], numbers: Mapping[int, int]) -> tuple[Derivation, ...]:
-    """A fact without a number is certain, and is left out."""
-    return tuple(
-        tuple(
-            Condition(item.negated, renumbered(item.derivations, numbers))
-            if isinstance(item, Condition)
-            else numbers[item]
-            for item in derivation
-            if isinstance(item, Condition) or item in numbers
-        )
-        for derivation in derivations
-    )
 
 
 def _natural_order(row: Row) -> tuple[str, list[tuple[float, str]]]:
@@ -77,16 +65,27 @@ def with_rows(provenance: Provenance, names: Mapping[int, str], sources: Sequenc
     is_by_key = len(uncertain) == 1 and all(key.removeprefix("-").isdigit() and len(key) < 19 for key in keys.values())
     ordered = sorted(rows, key=lambda fact: _natural_order(rows[fact]))
     numbers = {fact: int(keys[fact]) if is_by_key else number for number, fact in enumerate(ordered, 1)}
-    named = Provenance(
-        renumbered(provenance.derivations, numbers),
-        {number: provenance.probs[fact] for fact, number in numbers.items()},
-        provenance.has_conditions,
-    )
+    slots = {fact: int(name[1:].partition(", ")[0]) for fact, name in names.items()}
+    named = renumbered(with_lasting_labels(provenance, lambda fact: (rows[fact].table, slots.get(fact, 0))), numbers)
     if is_by_key and uncertain[0]["is_graph"]:
         named.graph = uncertain[0]["table"]
     else:
         named.rows = {number: rows[fact] for fact, number in numbers.items()}
     return named
+
+
+def with_lasting_labels(provenance: Provenance, source_of: Callable[[int], tuple[str, int]]) -> Provenance:
+    """A statement's labels hold the slot of a fact's table. Those of a value hold its name, so that values agree."""
+
+    def lasting(fact: int, label: int) -> int:
+        table, slot = source_of(fact)
+        digest = hashlib.sha256(f"{label ^ slot << SLOT_SHIFT} {table}".encode(errors="surrogateescape")).digest()
+        return int.from_bytes(digest[:8], "big", signed=True)
+
+    blocks, groups = (
+        {f: lasting(f, label) for f, label in each.items()} for each in (provenance.blocks, provenance.groups)
+    )
+    return replace(provenance, blocks=blocks, groups=groups)
 
 
 def rows_of(provenance: Provenance) -> Mapping[int, Row]:
@@ -113,5 +112,4 @@ def in_numbers_of(first: Provenance, second: Provenance) -> Provenance:
     numbers = {
         fact: known.get((row.table, row.key), fresh + n) for n, (fact, row) in enumerate(rows_of(second).items())
     }
-    probs = {numbers[fact]: prob for fact, prob in second.probs.items()}
-    return Provenance(renumbered(second.derivations, numbers), probs, second.has_conditions)
+    return renumbered(second, numbers)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -38,6 +38,9 @@ class Provenance:
     # The graph whose ids the facts' are, or else the row that each is, if either is known.
     graph: str | None = None
     rows: dict[int, Row] | None = None
+    # Facts with one label in `blocks` are alternatives, and those with one label in `groups` are one fact.
+    blocks: dict[int, int] = field(default_factory=dict)
+    groups: dict[int, int] = field(default_factory=dict)
 
     @property
     def has_negation(self) -> bool:
@@ -57,6 +60,32 @@ def facts_in(derivations: Iterable[Derivation]) -> Iterator[int]:
             yield from facts_in(item.derivations)
         else:
             yield item
+
+
+def renumbered(provenance: Provenance, numbers: Mapping[int, int]) -> Provenance:
+    """A fact without a number is certain, and is left out."""
+
+    def changed(derivations: Sequence[Derivation]) -> tuple[Derivation, ...]:
+        return tuple(
+            tuple(
+                Condition(item.negated, changed(item.derivations)) if isinstance(item, Condition) else numbers[item]
+                for item in derivation
+                if isinstance(item, Condition) or item in numbers
+            )
+            for derivation in derivations
+        )
+
+    def moved(by_fact: Mapping[int, Any]) -> dict[int, Any]:
+        return {number: by_fact[fact] for fact, number in numbers.items() if fact in by_fact}
+
+    return replace(
+        provenance,
+        derivations=changed(provenance.derivations),
+        probs=moved(provenance.probs),
+        rows=provenance.rows and moved(provenance.rows),
+        blocks=moved(provenance.blocks),
+        groups=moved(provenance.groups),
+    )
 
 
 def check_size(derivation_count: int) -> None:

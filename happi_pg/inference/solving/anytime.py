@@ -8,9 +8,10 @@ from time import monotonic
 
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import EXACT_GAP, Estimate, between, exact, within
+from happi_pg.inference.provenance import dependence
 from happi_pg.inference.provenance.value import Provenance
 from happi_pg.inference.solving import ganak
-from happi_pg.inference.solving.bounds import bounds, upper_bound
+from happi_pg.inference.solving.bounds import bounds, sum_of_weights
 from happi_pg.inference.solving.compiler import Compiler
 from happi_pg.inference.solving.formula import is_dnf
 
@@ -36,8 +37,8 @@ def compile_and_count(provenance: Provenance, budget: Budget) -> Estimate:
 
 
 def quick_bounds(provenance: Provenance, budget: Budget) -> Estimate:
-    compiler = Compiler(provenance, budget)
-    return between(*bounds(compiler.formula, compiler.circuit.low, budget))
+    compiler = Compiler(dependence.simplified(provenance), budget)
+    return between(*bounds(compiler.formula, compiler.circuit.low, compiler.blocks, budget))
 
 
 class _Search:
@@ -93,7 +94,7 @@ class _Search:
     def _may_be_settled_by_bounds(self) -> bool:
         if self.budget.settings.epsilon or not is_dnf(self.compiler.formula):
             return True
-        return upper_bound(self.compiler.formula, self.circuit.low, self.budget) > 1 - EXACT_GAP
+        return sum_of_weights(self.compiler.formula, self.circuit.low, self.budget) >= 1
 
     def _estimate(self) -> Estimate:
         return between(self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root])
@@ -109,7 +110,7 @@ class _Search:
         for node, formula in [*((node, formula) for node, (formula, _) in newest), *self.compiler.fresh.items()]:
             if node not in self._bounded:
                 self._bounded.add(node)
-                low[node], high[node] = bounds(formula, low, self.budget)
+                low[node], high[node] = bounds(formula, low, self.compiler.blocks, self.budget)
                 self.budget.allow_interrupt()
 
     def _propagate_bounds(self) -> list[int]:
@@ -141,7 +142,7 @@ class _Search:
             self._tried_ganak = True
             if "ganak" not in self.budget.settings.shortcuts_off:
                 low = self.circuit.low
-                self.count = ganak.start(self.compiler.formula, low, low[self.compiler.root])
+                self.count = ganak.start(self.compiler.formula, low, self.compiler.blocks, low[self.compiler.root])
 
     def _ganaks_result(self, wait: float) -> float | None:
         """One that the proven bounds contradict is not believed."""

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from operator import mul
 
 from happi_pg.inference.estimate import any_of
+from happi_pg.inference.provenance.dependence import rest_of
 
-# LEAF is a fact, or a formula not yet compiled. CHOICE has the operands (variable, if true, if false).
+# LEAF is a fact, or a formula not yet compiled. CHOICE has as operands some variables of which
+# at most one is true, then what holds if each is, and last what holds if none is.
 LEAF, AND, OR, NOT, CHOICE = range(5)
 
 
@@ -18,9 +21,14 @@ def combine(kind: int, values: Sequence[float]) -> float:
         return any_of(values)
     if kind == NOT:
         return 1.0 - values[0]
-    prob, if_true, if_false = values
-    # Equal branches must give exactly their value, or "never" would come out as a rounding error.
-    return if_true if if_true == if_false else prob * if_true + (1.0 - prob) * if_false
+    if len(values) == 3:
+        prob, if_true, if_false = values
+        # Equal branches must give exactly their value, or "never" would come out as a rounding error.
+        return if_true if if_true == if_false else prob * if_true + (1.0 - prob) * if_false
+    probs, branches = values[: len(values) // 2], values[len(values) // 2 :]
+    if branches.count(branches[0]) == len(branches):
+        return branches[0]
+    return min(1.0, sum(map(mul, [*probs, rest_of(probs)], branches)))
 
 
 class Circuit:
@@ -87,10 +95,12 @@ class Circuit:
         for node in reversed(order):
             kind, operands, slope = self.kinds[node], self.operands[node], slopes[node]
             if kind == CHOICE:
-                variable, if_true, if_false = operands
-                slopes[variable] += slope * (values[if_true] - values[if_false])
-                slopes[if_true] += slope * values[variable]
-                slopes[if_false] += slope * (1.0 - values[variable])
+                count, if_none, rest = len(operands) // 2, operands[-1], 1.0
+                for variable, if_true in zip(operands[:count], operands[count:], strict=False):
+                    slopes[variable] += slope * (values[if_true] - values[if_none])
+                    slopes[if_true] += slope * values[variable]
+                    rest -= values[variable]
+                slopes[if_none] += slope * max(rest, 0.0)
             elif kind == NOT:
                 slopes[operands[0]] -= slope
             else:

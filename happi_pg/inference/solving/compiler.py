@@ -1,17 +1,20 @@
 """Knowledge compilation: turns a formula into a circuit, a step at a time.
 
 A step pulls out common factors, splits independent parts or merges interchangeable variables. A
-formula that allows none of these is *tangled*, and needs a branch on one variable. Equal formulas
-share a node. Variables are themselves nodes, so a merged variable is just an inner node.
+formula that allows none of these is *tangled*, and needs a branch on one variable, or on a block of
+alternatives. Equal formulas share a node. Variables are themselves nodes, so a merged variable is just
+an inner node.
 """
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from itertools import chain, filterfalse
+from typing import Any
 
 from happi_pg.inference.budget import Budget
+from happi_pg.inference.provenance.dependence import has_rivals
 from happi_pg.inference.provenance.value import Provenance
 from happi_pg.inference.solving import factorising
 from happi_pg.inference.solving import formula as formulas
@@ -28,7 +31,10 @@ Step = tuple[int, Sequence[int]]
 
 
 class Compiler:
-    """A `reusable` circuit holds for any probabilities of the facts, not just for their present ones."""
+    """A `reusable` circuit holds for any probabilities of the facts, not just for their present ones.
+
+    The provenance must have no groups.
+    """
 
     def __init__(self, provenance: Provenance, budget: Budget, *, reusable: bool = False) -> None:
         self._may_settle = not reusable and "small_answers" not in budget.settings.shortcuts_off
@@ -41,8 +47,14 @@ class Compiler:
         self._merged: dict[tuple[int, Clause], int] = {}
         self._clauses_held = 0
         self.variable_of: dict[int, int | bool] = {
-            fact: self.circuit.add(LEAF, (), prob, prob) if reusable or 0 < prob < 1 else prob > 0
+            fact: self.circuit.add(LEAF, (), prob, prob)
+            if reusable or 0 < prob < 1 or fact in provenance.blocks
+            else prob > 0
             for fact, prob in budget.paced(provenance.probs.items())
+        }
+        # Each block goes by the variable of its first fact.
+        self.blocks: dict[int, int] = {
+            self.variable_of[fact]: self.variable_of[first] for fact, first in provenance.blocks.items()
         }
         if self._general:
             self.formula = formulas.of_derivations(provenance.derivations, self.variable_of, budget)
@@ -72,7 +84,7 @@ class Compiler:
                 continue
             if node == self.root:
                 formula = formulas.without_absorbed(formula, self.budget)
-            general = self._general and not formulas.is_dnf(formula)
+            general = (self._general and not formulas.is_dnf(formula)) or self._has_rivals(chain(*formula))
             step = self._general_step(formula) if general else self._dnf_step(formula)
             if isinstance(step, int):
                 self.tangled[node] = formula, step
@@ -82,9 +94,7 @@ class Compiler:
 
     def settle(self, node: int, formula: Formula, seconds: float) -> bool:
         """Tries to find an open node's probability outright, leaving it a leaf."""
-        if not self._may_settle or (self._general and not formulas.is_dnf(formula)):
-            return False
-        prob = factorising.of_dnf(formula, self.circuit.low, seconds)
+        prob = factorising.of_formula(formula, self.circuit.low, self.blocks, seconds) if self._may_settle else None
         if prob is not None:
             self.circuit.low[node] = self.circuit.high[node] = prob
             self.fresh.pop(node, None)
@@ -92,22 +102,37 @@ class Compiler:
         return prob is not None
 
     def branch(self, node: int) -> None:
-        formula, variable = self.tangled[node]
-        if self._general:
-            if_true, if_false = (formulas.assume(formula, variable, value) for value in (True, False))
+        formula, unit = self.tangled[node]
+        variables = [unit]
+        if unit in self.blocks:
+            variables = [v for v in formulas.variables_of(chain(*formula)) if self.blocks.get(v) == unit]
+        if self._general or self.blocks:
+            known, branches = frozenset(variables), []
+            for chosen in (*variables, None):
+                self.budget.spend(len(formula) * (len(variables) > 1))
+                branches.append(formulas.assume(formula, known, chosen))
         else:
-            single = {variable}
-            holding = [clause for clause in self.budget.paced(formula) if variable in clause]
+            single = {unit}
+            holding = [clause for clause in self.budget.paced(formula) if unit in clause]
             if_false = formula.difference(holding)
-            if_true = formulas.of_clauses(chain(if_false, [clause - single for clause in holding]))
-        if_true = formulas.without_absorbed(if_true, self.budget)
-        self._define(node, (CHOICE, (variable, self._node(if_true), self._node(if_false))))
+            branches = [formulas.of_clauses(chain(if_false, [clause - single for clause in holding])), if_false]
+        branches[:-1] = [formulas.without_absorbed(each, self.budget) for each in branches[:-1]]
+        self._define(node, (CHOICE, (*variables, *map(self._node, branches))))
         del self.tangled[node]
+
+    def _has_rivals(self, items: Iterable[Any]) -> bool:
+        return bool(self.blocks) and has_rivals(items, self.blocks)
+
+    def _units(self, items: Iterable[Any]) -> frozenset[int]:
+        variables = formulas.variables_of(items)
+        return frozenset(map(self.blocks.get, variables, variables)) if self.blocks else variables
 
     def _define(self, node: int, step: Step) -> None:
         self.circuit.kinds[node], self.circuit.operands[node] = step
 
     def _node(self, formula: Formula) -> int:
+        if self.blocks:
+            formula = frozenset(filterfalse(self._has_rivals, self.budget.paced(formula)))
         node = self._nodes.get(formula)
         if node is None:
             if len(formula) == 1 and not (self._general and not formulas.is_dnf(formula)):
@@ -127,7 +152,7 @@ class Compiler:
         return node
 
     def _dnf_step(self, formula: Formula) -> Step | int:
-        """A step, or else the variable to branch on."""
+        """A step, or else the unit to branch on."""
         paced = self.budget.paced
         common = frozenset.intersection(*formula)
         if common:
@@ -139,7 +164,8 @@ class Compiler:
         merged = self._merge_alternatives(formula, holding) or self._merge_companions(formula, holding)
         if merged:
             return AND, (self._node(merged),)
-        return int(max(holding, key=lambda variable: len(holding[variable])))
+        commonest = int(max(holding, key=lambda variable: len(holding[variable])))
+        return self.blocks.get(commonest, commonest)
 
     def _merge_alternatives(self, formula: Formula, holding: Mapping[int, list[Clause]]) -> Formula | None:
         """Variables that stand in for each other everywhere become one: their OR."""
@@ -177,33 +203,33 @@ class Compiler:
         return frozenset([frozenset(map(renamed.get, c, c)) for c in self.budget.paced(formula)])
 
     def _general_step(self, formula: Formula) -> Step | int:
-        """The same for a formula with gates."""
+        """The same for a formula with gates or with alternatives."""
         if len(formula) == 1:
             (clause,) = formula
             if len(clause) == 1:
                 (gate,) = clause
                 return NOT if gate.negated else AND, (self._node(gate.formula),)
-            variables = {item: formulas.variables_of([item]) for item in clause}
+            variables = {item: self._units([item]) for item in clause}
             groups = formulas.independent_groups(clause, variables, self.budget)
             if len(groups) > 1:
                 return AND, [self._node(frozenset({frozenset(group)})) for group in groups]
         else:
-            variables = {clause: formulas.variables_of(clause) for clause in self.budget.paced(formula)}
+            variables = {clause: self._units(clause) for clause in self.budget.paced(formula)}
             self.budget.spend(sum(map(len, variables.values())))
             groups = formulas.independent_groups(formula, variables, self.budget)
             if len(groups) > 1:
                 return OR, [self._node(frozenset(group)) for group in groups]
             common = frozenset.intersection(*formula)
             rest = formulas.of_clauses(clause - common for clause in formula)
-            if common and formulas.variables_of(common).isdisjoint(formulas.variables_of(chain(*rest))):
+            if common and self._units(common).isdisjoint(self._units(chain(*rest))):
                 return AND, (self._node(frozenset({common})), self._node(rest))
-        return _most_shared(variables.values(), formula)
+        return _most_shared(variables.values(), formula, self.blocks)
 
 
-def _most_shared(variable_sets: Iterable[frozenset[int]], formula: Formula) -> int:
+def _most_shared(variable_sets: Iterable[frozenset[int]], formula: Formula, blocks: Mapping[int, int]) -> int:
     counts = Counter(chain.from_iterable(variable_sets))
     # Settling a variable that stands outside every gate removes whole clauses.
-    counts.update(item for item in chain.from_iterable(formula) if not isinstance(item, Gate))
+    counts.update(blocks.get(item, item) for item in chain.from_iterable(formula) if not isinstance(item, Gate))
     return max(counts, key=counts.__getitem__)
 
 

@@ -6,10 +6,10 @@ written in _kernel.pyx. Where that is not built, it always gives up, and the com
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
-from itertools import chain
+from collections.abc import Mapping, Sequence
 
 from happi_pg.inference.provenance import packed as packed_form
+from happi_pg.inference.solving.formula import Formula, variables_of
 
 try:
     from happi_pg.inference.solving import _kernel
@@ -26,9 +26,17 @@ def factorise(packed: bytes, most_work: int) -> float | None:
     return _kernel.factorise(packed, most_work) if IS_COMPILED else None
 
 
-def of_dnf(dnf: Collection[Iterable[int]], probs: Sequence[float], seconds: float) -> float | None:
-    """For clauses of variables, which index `probs`. The time is only a guide."""
-    if not IS_COMPILED:
-        return None
-    prob_of = {variable: probs[variable] for variable in chain.from_iterable(dnf)}
-    return factorise(packed_form.pack_plain(dnf, prob_of), int(seconds * WORK_PER_SECOND))
+def bounds(packed: bytes) -> tuple[float, float] | None:
+    """Proven, and in about linear time. None for derivations with conditions."""
+    return _kernel.bounds(packed) if IS_COMPILED else None
+
+
+def packed_formula(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int]) -> bytes:
+    """Its variables index `probs`."""
+    variables = variables_of(set().union(*formula))
+    return packed_form.pack(formula, {variable: probs[variable] for variable in variables}, blocks)
+
+
+def of_formula(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int], seconds: float) -> float | None:
+    """The time is only a guide."""
+    return factorise(packed_formula(formula, probs, blocks), int(seconds * WORK_PER_SECOND)) if IS_COMPILED else None

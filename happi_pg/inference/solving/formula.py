@@ -1,4 +1,4 @@
-"""Boolean formulas over independent variables: sets of clauses, of which one must hold.
+"""Boolean formulas: sets of clauses, of which one must hold.
 
 A clause is a set of variables, which must all be true, and of gates: sub-formulas that must
 be true or, if negated, false. A formula without gates is a *DNF*.
@@ -28,6 +28,11 @@ class Gate:
         self.negated = negated
         self.formula = formula
         self.variables = variables_of(chain.from_iterable(formula))
+
+    @property
+    def derivations(self) -> Formula:
+        """As a condition has them, so that both are packed alike."""
+        return self.formula
 
     def __hash__(self) -> int:
         return hash((self.negated, self.formula))
@@ -82,18 +87,18 @@ def _gate(negated: bool, formula: Formula) -> list[Any]:
     return [Gate(negated, formula)]
 
 
-def assume(formula: Formula, variable: int, value: bool) -> Formula:
-    """What is left of any formula once a variable's value is known."""
+def assume(formula: Formula, known: frozenset[int], chosen: int | None) -> Formula:
+    """What is left of any formula if, of some variables, only the chosen one is true."""
     clauses = []
     for clause in formula:
         items: list[Any] = []
         for item in clause:
             if not isinstance(item, Gate):
-                items.append(value if item == variable else item)
-            elif variable in item.variables:
-                items += _gate(item.negated, assume(item.formula, variable, value))
-            else:
+                items.append(item == chosen if item in known else item)
+            elif known.isdisjoint(item.variables):
                 items.append(item)
+            else:
+                items += _gate(item.negated, assume(item.formula, known, chosen))
         if not any(item is False for item in items):
             clauses.append(frozenset(item for item in items if item is not True))
     return of_clauses(clauses)

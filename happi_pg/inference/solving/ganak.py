@@ -11,10 +11,11 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 
+from happi_pg.inference.provenance import dependence
 from happi_pg.inference.solving.formula import Formula, Gate, is_dnf, variables_of
 
 MAX_CLAUSES = 20_000
@@ -42,12 +43,23 @@ def _is_readable(descriptor: int, wait: float) -> bool:
 
 
 class _Cnf:
-    def __init__(self, formula: Formula, probs: Sequence[float]) -> None:
+    def __init__(self, formula: Formula, probs: Sequence[float], blocks: Mapping[int, int]) -> None:
         variables = sorted(variables_of(chain.from_iterable(formula)))
         self.numbers: dict[int | Gate, int] = {v: number for number, v in enumerate(variables, 1)}
         self.probs = [probs[variable] for variable in variables]
         self.variable_count = len(variables)
         self.clauses: list[list[int]] = []
+        for rivals in dependence.members({variable: blocks[variable] for variable in variables if variable in blocks}):
+            self._make_exclusive(rivals, dependence.chances_in_turn([probs[variable] for variable in rivals]))
+
+    def _make_exclusive(self, rivals: Sequence[int], chances: Sequence[float]) -> None:
+        """Each gets an independent turn, and holds if it is the first to succeed."""
+        none_yet: list[int] = []
+        for variable, chance in zip(rivals, chances, strict=True):
+            turn = self.numbers[variable]
+            self.probs[turn - 1] = chance
+            self.numbers[variable] = self.all_of([*none_yet, turn])
+            none_yet = [self.all_of([*none_yet, -turn])]
 
     def literal(self, item: int | Gate) -> int:
         if isinstance(item, Gate) and item not in self.numbers:
@@ -69,8 +81,7 @@ class _Cnf:
 class Count:
     """A count under way. `close` must follow."""
 
-    def __init__(self, program: tuple[str, str], formula: Formula, probs: Sequence[float], low: float) -> None:
-        cnf = _Cnf(formula, probs)
+    def __init__(self, program: tuple[str, str], formula: Formula, cnf: _Cnf, low: float) -> None:
         self._complement = low >= _LEAST_PROB_FROM_COMPLEMENT and is_dnf(formula) and all(formula)
         if self._complement:
             cnf.clauses += [[-cnf.literal(item) for item in clause] for clause in formula]
@@ -104,12 +115,12 @@ class Count:
         self._child.communicate()
 
 
-def start(formula: Formula, probs: Sequence[float], low: float) -> Count | None:
+def start(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int], low: float) -> Count | None:
     """Starts a count if it stands a chance. `low` is a lower bound on the probability."""
     program = command()
     if not program or len(formula) > MAX_CLAUSES:
         return None
     try:
-        return Count(program, formula, probs, low)
+        return Count(program, formula, _Cnf(formula, probs, blocks), low)
     except OSError:
         return None

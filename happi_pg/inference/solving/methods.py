@@ -6,7 +6,7 @@ from happi_pg.errors import InvalidValue, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import Estimate, exact
 from happi_pg.inference.polynomials import flat, stored_polynomial
-from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance, check_size
 from happi_pg.inference.solving import small
 from happi_pg.inference.solving.anytime import compile_and_count, quick_bounds
@@ -15,21 +15,18 @@ from happi_pg.inference.solving.worlds import enumerate_worlds, sample_worlds
 
 def _flat(provenance: Provenance, budget: Budget) -> Estimate:
     try:
-        terms, facts = flat.of_derivations(provenance.derivations, budget)
+        terms, facts = flat.of_provenance(provenance, budget)
     except OutOfTime:
         return quick_bounds(provenance, budget)
     return exact(flat.evaluate(terms, [provenance.probs[fact] for fact in facts], budget))
 
 
 def _auto(provenance: Provenance, budget: Budget) -> Estimate:
-    if provenance.has_conditions:
-        return compile_and_count(provenance, budget)
-    if len(provenance.derivations) <= stored_polynomial.MOST_DERIVATIONS:
+    count = len(provenance.derivations)
+    if count <= stored_polynomial.MOST_DERIVATIONS and not (provenance.has_conditions or provenance.blocks):
         return _flat(provenance, budget)
-    if len(provenance.derivations) <= small.MOST_TO_FACTORISE and "small_answers" not in budget.settings.shortcuts_off:
-        prob = small.factorised(
-            packed.pack_plain(provenance.derivations, provenance.probs), len(provenance.derivations)
-        )
+    if count <= small.MOST_TO_FACTORISE and "small_answers" not in budget.settings.shortcuts_off:
+        prob = small.probability(packed.pack(provenance.derivations, provenance.probs, provenance.blocks))
         if prob is not None:
             return exact(prob)
     return compile_and_count(provenance, budget)
@@ -70,5 +67,6 @@ def check_method(method: str) -> None:
 def solve(provenance: Provenance, method: str, budget: Budget) -> Estimate:
     check_method(method)
     check_size(len(provenance.derivations))
+    provenance = dependence.simplified(provenance)
     budget.begin(sum(map(len, provenance.derivations)))
     return METHODS[method](provenance, budget)

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import Estimate
+from happi_pg.inference.provenance import dependence
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 
 MAX_FACTS = 20
@@ -34,6 +35,12 @@ def _worlds_with_answer(
     return found
 
 
+def _units(provenance: Provenance) -> list[list[int]]:
+    return [[fact] for fact in provenance.probs if fact not in provenance.blocks] + dependence.members(
+        provenance.blocks
+    )
+
+
 def enumerate_worlds(provenance: Provenance, budget: Budget) -> float:
     if len(provenance.probs) > MAX_FACTS:
         raise LimitExceeded(
@@ -42,11 +49,12 @@ def enumerate_worlds(provenance: Provenance, budget: Budget) -> float:
         )
     weights = [1.0]
     worlds_with: dict[int, int] = {}
-    for fact, prob in provenance.probs.items():
-        half = len(weights)
-        worlds_with = {earlier: worlds | worlds << half for earlier, worlds in worlds_with.items()}
-        worlds_with[fact] = ((1 << half) - 1) << half
-        weights = [weight * (1 - prob) for weight in weights] + [weight * prob for weight in weights]
+    for unit in _units(provenance):
+        size, probs = len(weights), [provenance.probs[fact] for fact in unit]
+        shifts = [size * choice for choice in range(len(unit) + 1)]
+        worlds_with = {earlier: sum(worlds << shift for shift in shifts) for earlier, worlds in worlds_with.items()}
+        worlds_with.update((fact, (1 << size) - 1 << shift) for fact, shift in zip(unit, shifts, strict=False))
+        weights = [weight * prob for prob in (*probs, dependence.rest_of(probs)) for weight in weights]
     found = _worlds_with_answer(provenance.derivations, worlds_with, (1 << len(weights)) - 1, budget)
     return math.fsum(weight for weight, bit in zip(weights, f"{found:b}"[::-1], strict=False) if bit == "1")
 
@@ -58,10 +66,15 @@ def sample_worlds(provenance: Provenance, budget: Budget) -> Estimate:
     for done in range(0, settings.samples, batch_size):
         count = min(batch_size, settings.samples - done)
         worlds_with = {}
-        for fact, prob in provenance.probs.items():
-            budget.allow_interrupt()
-            # Seeded by fact, so the estimate does not depend on the order of the rows.
-            worlds_with[fact] = _random_worlds(prob, count, random.Random(f"{settings.seed} {fact} {done}"))
+        for unit in _units(provenance):
+            undecided = (1 << count) - 1
+            chances = dependence.chances_in_turn([provenance.probs[fact] for fact in unit])
+            for fact, chance in zip(unit, chances, strict=True):
+                budget.allow_interrupt()
+                # Seeded by fact, so the estimate does not depend on the order of the rows.
+                rng = random.Random(f"{settings.seed} {fact} {done}")
+                worlds_with[fact] = _random_worlds(chance, count, rng) & undecided
+                undecided ^= worlds_with[fact]
         hits += _worlds_with_answer(provenance.derivations, worlds_with, (1 << count) - 1, budget).bit_count()
     share = hits / settings.samples
     allowed = math.log(2 / (1 - settings.confidence)) / settings.samples

@@ -271,6 +271,10 @@ def text_value(value: str) -> Node:
     return cast(text(value), "text")
 
 
+def constant_bytes(value: bytes) -> Node:
+    return call("decode", text(value.hex()), text("hex"))
+
+
 def plain_text(value: Node) -> Node:
     """In the default collation, since a recursive query's columns must keep theirs."""
     return exp.Paren(this=exp.Collate(this=value, expression=name("default")))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from sqlglot import exp
 
+from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes
 from happi_pg.planning.writing.nodes import Node
 
@@ -59,6 +61,12 @@ def as_text(column: Node) -> Node:
 
 def comparable(column: Node) -> Node:
     return as_text(column) if nodes.description(column).is_recast else column
+
+
+def regrouped(column: Node, name: str) -> Column:
+    """What `comparable` gives, as a column of a subquery."""
+    own = nodes.description(column)
+    return replace(own, name=name, type="text" if own.is_recast else own.type, is_recast=False)
 
 
 def same_value(first: Node, second: Node) -> Node:

@@ -6,7 +6,6 @@ as the owner, so it is done only where that makes no difference and no code of a
 
 from __future__ import annotations
 
-import ctypes
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,24 +13,9 @@ from contextlib import contextmanager
 from happi_pg.errors import Unsupported, WrongObject
 from happi_pg.inference.provenance import packed
 from happi_pg.packing import END, mark
-from happi_pg.server import database, settings, solving
+from happi_pg.server import backend, database, settings, solving
 from happi_pg.server.asking import hidden_reads, sql_queries
 from happi_pg.server.asking.probing import OWN_PATH, Prober
-
-# SECURITY_LOCAL_USERID_CHANGE and SECURITY_RESTRICTED_OPERATION, under which PostgreSQL refreshes a materialized view.
-_RESTRICTED = 0x1 | 0x2
-
-
-@contextmanager
-def _as_role(role: int) -> Iterator[None]:
-    """SQL can change role only through a function that the role owns, and a query cannot create one."""
-    server, user, context = ctypes.CDLL(None), ctypes.c_uint(), ctypes.c_int()
-    server.GetUserIdAndSecContext(ctypes.byref(user), ctypes.byref(context))
-    try:
-        server.SetUserIdAndSecContext(ctypes.c_uint(role), ctypes.c_int(context.value | _RESTRICTED))
-        yield
-    finally:
-        server.SetUserIdAndSecContext(user, context)
 
 
 @contextmanager
@@ -49,7 +33,7 @@ def _as_owner(view: int) -> Iterator[str]:
             f"the view {name} over uncertain rows is not supported with its owner's rights, since {obstacle}",
             hint="Have its owner make a live view of it, or a SECURITY DEFINER function that calls happi_sql.",
         )
-    with _as_role(database.value("SELECT relowner FROM pg_class WHERE oid = $1", ("oid", view))):
+    with backend.as_role(database.value("SELECT relowner FROM pg_class WHERE oid = $1", ("oid", view))):
         yield f"SELECT * FROM {name}"
 
 

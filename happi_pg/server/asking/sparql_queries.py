@@ -65,4 +65,7 @@ def readable_sql(sparql: str, graph_oid: int) -> str:
     namespace = database.value(
         "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = 'happi'"
     )
-    return compiling.statement("readable", sparql, checked_graph(graph_oid, sparql).schema, namespace)
+    graph = checked_graph(graph_oid, sparql)
+    assumed = database.value("SELECT happi._dependence_text($1)", ("oid", graph_oid))
+    guard = f"happi._assume({database.literal(graph.name)}, {database.literal(assumed)})"
+    return compiling.statement("readable", sparql, graph.schema, namespace, guard)

@@ -41,9 +41,10 @@ class ViewQuery(Protocol):
     def traced_sql(self, rows: str) -> str:
         """Rows (terms, provenance) for rows (terms, derivations)."""
 
-    def fact_of_id(self, fact: int) -> int: ...
+    def facts_of_id(self, fact: int) -> set[int]:
+        """The ids of the row and of all that are one fact with it."""
 
-    def fact_of_row(self, oid: int, key: str) -> int: ...
+    def facts_of_row(self, oid: int, key: str) -> set[int]: ...
 
 
 def path_of_view(*search_paths: str) -> str:
@@ -97,14 +98,14 @@ class GraphQuery:
     def traced_sql(self, rows: str) -> str:
         return f"SELECT terms, happi._traced(derivations, {literal(self.graph.name)}) AS provenance FROM ({rows}) a"
 
-    def fact_of_id(self, fact: int) -> int:
-        return fact
+    def facts_of_id(self, fact: int) -> set[int]:
+        return {fact, *(mate for _, mate in describing.ids_of_same_fact(self.graph.name, [fact]))}
 
-    def fact_of_row(self, oid: int, key: str) -> int:
+    def facts_of_row(self, oid: int, key: str) -> set[int]:
         if _root(oid) != self.oid:
             raise _not_read(oid)
         given = _key_of(describing.describe(self.graph.oid), key)
-        return int(database.run_once(f"SELECT t.{self.graph.id} AS id FROM {given}")[0]["id"])
+        return self.facts_of_id(database.run_once(f"SELECT t.{self.graph.id} AS id FROM {given}")[0]["id"])
 
 
 class SqlQuery:
@@ -183,16 +184,16 @@ class SqlQuery:
                       FROM (SELECT terms, derivations || '' AS cells FROM shown OFFSET 0) s) c
                 JOIN ({names}) n (id, name) ON int8send(id) = fact GROUP BY terms) named USING (terms)"""
 
-    def fact_of_id(self, fact: int) -> int:
+    def facts_of_id(self, fact: int) -> set[int]:
         uncertain = [table for table in self.tables if table.prob]
         if len(uncertain) != 1 or not uncertain[0].has_integer_key:
             raise InvalidValue(
                 "a number does not say which row of the view's tables is meant",
                 hint="Call happi_impact(view, tbl, key).",
             )
-        return self.fact_of_row(uncertain[0].oid, json.dumps({uncertain[0].key[0].name: fact}))
+        return self.facts_of_row(uncertain[0].oid, json.dumps({uncertain[0].key[0].name: fact}))
 
-    def fact_of_row(self, oid: int, key: str) -> int:
+    def facts_of_row(self, oid: int, key: str) -> set[int]:
         slot = next((n for n, table in enumerate(self.tables) if table.oid == _root(oid) and table.prob), None)
         if slot is None:
             raise _not_read(oid)
@@ -203,10 +204,12 @@ class SqlQuery:
             fact = nodes.to_sql(identities.keyed_id(slot, self.tables[slot], "t"))
         table = self.tables[slot]
         rows = _key_of(table, key)
-        if not all(column.family for column in table.key):
-            # The id is made of the key as the row spells it. Arrays compare by each type's own equality.
-            names = [identifier(column.name) for column in table.key]
-            same = " AND ".join(f"ARRAY[t.{name}] = ARRAY[g.{name}]" for name in names)
-            stored = f"{describing.qualified_name(table)} t, (SELECT * FROM {rows}) g WHERE {same}"
-            rows = stored if database.run_once(f"SELECT FROM {stored}") else rows
-        return int(database.run_once(f"SELECT {fact} AS id FROM {rows}")[0]["id"])
+        # An id is made of the key as the row spells it. Arrays compare by each type's own equality.
+        same = " AND ".join(
+            f"ARRAY[t.{identifier(c.name)}] = ARRAY[CAST(g.{identifier(c.name)} AS {c.domain or c.type})]"
+            for c in table.key
+        )
+        stored = describing.rows_of_same_fact(table, f"EXISTS (SELECT FROM (SELECT * FROM {rows}) g WHERE {same})")
+        is_as_given = all(column.family for column in table.key) and not table.dependences
+        found = [] if is_as_given else database.run_once(f"SELECT {fact} AS id FROM {stored}")
+        return {row["id"] for row in found or database.run_once(f"SELECT {fact} AS id FROM {rows}")}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from happi_pg.errors import InvalidValue, WrongState, excerpt
 from happi_pg.server import database
 from happi_pg.server.database import identifier
-from happi_pg.server.tables import graphs
+from happi_pg.server.tables import correlating, graphs
 
 MAX_NAME_BYTES = 63
 
@@ -90,6 +90,4 @@ def _advise(graph: graphs.Graph) -> None:
 
 
 def detach(oid: int) -> None:
-    table = graphs.attached_table_row(oid)
-    name = identifier(table["nspname"], table["relname"])
-    database.run_once(f"ALTER TABLE {name} DROP CONSTRAINT {identifier(table['conname'])}")
+    correlating.drop_mark(oid, graphs.attached_table_row(oid)["conname"])

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from happi_pg.errors import DuplicateId, InvalidFact
-from happi_pg.planning.columns import Column
+from happi_pg.errors import DuplicateId, InvalidFact, Unsupported, WrongState
+from happi_pg.planning.columns import Column, Dependence
 from happi_pg.relational.database import Table
 from happi_pg.server import database
 from happi_pg.server.database import identifier
-from happi_pg.server.tables import catalog
+from happi_pg.server.tables import catalog, dependent_writes
 
 _DEFAULT_COLLATION = 100
 # Types whose equal values are identical, and those for which that takes a length or a scale.
@@ -41,6 +41,7 @@ _TABLE = """
            (SELECT option_value::boolean FROM pg_options_to_table(c.reloptions)
             WHERE option_name = 'security_barrier') AS is_barrier,
            c.relkind = 'v' AND happi._may_vary($1) AS may_vary,
+           EXISTS (SELECT FROM happi._dependences WHERE tbl = $1) AS has_dependences,
            EXISTS (SELECT FROM pg_class WHERE relkind = 'f'
                    AND oid = ANY (happi._with_descendants(ARRAY[coalesce(root.tbl, $1)]))) AS is_foreign
     FROM pg_class c LEFT JOIN LATERAL (SELECT * FROM happi._uncertain WHERE tbl = $1 LIMIT 1) u ON true
@@ -48,6 +49,13 @@ _TABLE = """
                        AND a.tbl = ANY (happi._with_ancestors(ARRAY[$1]))
                        ORDER BY cardinality(happi._with_ancestors(ARRAY[a.tbl])), a.tbl LIMIT 1) root ON true
     WHERE c.oid = $1
+"""
+_TOGETHER_BY = """
+    SELECT tbl::regclass::text AS name, attname AS key, happi._dependent_columns(tbl, false) AS columns
+    FROM happi._uncertain JOIN pg_attribute ON attrelid = tbl AND ARRAY[attnum] = key
+    WHERE tbl = to_regclass($1) AND happi._dependent_columns(tbl, false) IS NOT NULL
+      AND (happi._base_type(atttypid, -1)).type = ANY ('{int2,int4,int8}'::regtype[])
+      AND has_table_privilege(tbl, 'SELECT')
 """
 
 
@@ -85,8 +93,11 @@ def columns_of(typed: Sequence[Typed]) -> list[Column]:
     return columns
 
 
-def describe(oid: int, key_numbers: Sequence[int] | None = None) -> Table:
-    """The table must be locked. `key_numbers` are columns that stand in for its own key."""
+def describe(oid: int, key_numbers: Sequence[int] | None = None, *, for_reading: bool = True) -> Table:
+    """The table must be locked. `key_numbers` are columns that stand in for its own key.
+
+    Unless it is `for_reading`, its rows are not checked, and its dependences are left out.
+    """
     namespace, name = catalog.check(oid)
     (row,) = database.run(_TABLE, ("oid", oid))
     catalog.check_is_still_certain(oid)
@@ -123,11 +134,46 @@ def describe(oid: int, key_numbers: Sequence[int] | None = None) -> Table:
         is_barrier=bool(row["is_barrier"]),
         may_vary=row["may_vary"],
     )
+    if not for_reading:
+        return table
     if table.prob and (table.is_foreign or not row["convalidated"]):
         _check_probabilities(table, table.prob)
     if table.prob and table.is_foreign:
         check_key(table)
+    if table.prob and row["has_dependences"]:
+        return replace(table, dependences=_dependences(table, columns, [each["columns"] for each in unique]))
     return table
+
+
+def _dependences(table: Table, columns: Mapping[int, Column], keys: Sequence[Sequence[str]]) -> tuple[Dependence, ...]:
+    found = []
+    for row in database.run(
+        "SELECT * FROM happi._dependences WHERE tbl = $1 ORDER BY NOT is_exclusive", ("oid", table.oid)
+    ):
+        tied_by = Dependence(row["is_exclusive"], tuple(map(columns.__getitem__, row["attnums"])))
+        for column in tied_by.columns:
+            check_can_tie(table, column)
+        found.append(replace(tied_by, apart_by=tuple(tuple(n for n in key if n not in tied_by.names) for key in keys)))
+    if len({each.is_exclusive for each in found}) < len(found):
+        raise WrongState(f'"{table.name}" has two declarations of one kind', hint="Call happi_correlate again.")
+    if not is_guarded(table.root):
+        dependent_writes.check_as_read(table.oid)
+    return tuple(found)
+
+
+def is_guarded(oid: int) -> bool:
+    """Whether triggers check every write to a table with dependences."""
+    sql = "SELECT every(enabled IS NOT DISTINCT FROM 'A') FROM happi._dependence_triggers(happi._with_descendants($1))"
+    return bool(database.value(sql, ("oid[]", [oid])))
+
+
+def check_can_tie(table: Table, column: Column) -> None:
+    if not (column.family or column.type in ("numeric", "real", "double precision")):
+        raise Unsupported(
+            f'tying the rows of "{table.name}" by the column "{column.name}" is not supported,'
+            f" since equal values of this {column.type} can look different",
+            hint="Add a generated column that spells them one way, and name that in happi_correlate.",
+        )
 
 
 def qualified_name(table: Table) -> str:
@@ -153,3 +199,24 @@ def check_key(table: Table) -> None:
             GROUP BY {key} HAVING count(*) > 1 LIMIT 1"""
     ):
         raise DuplicateId(f'{row["uses"]} rows of "{table.name}" have the key {row["key"]}')
+
+
+def rows_of_same_fact(table: Table, chosen: str) -> str:
+    """A FROM item `t` with the rows that are one fact with those for which a test on `t` holds, those included."""
+    name = qualified_name(table)
+    rows = f"SELECT * FROM {name} t WHERE {chosen}"
+    for dependence in (each for each in table.dependences if not each.is_exclusive):
+        columns = ", ".join(map(identifier, dependence.names))
+        rows += f" UNION ALL SELECT * FROM {name} WHERE ({columns}) IN (SELECT {columns} FROM {name} t WHERE {chosen})"
+    return f"({rows}) t"
+
+
+def ids_of_same_fact(name: str, ids: Sequence[int]) -> list[tuple[int, int]]:
+    """For a table with an integer key: pairs of one of the ids and that of a row which is one fact with it."""
+    for table in database.run(_TOGETHER_BY, ("text", name)):
+        name = table["name"]
+        key, columns = identifier(table["key"]), list(map(identifier, table["columns"]))
+        pairs = f"""SELECT a.{key} AS own, b.{key} AS mate FROM {name} a JOIN {name} b USING ({", ".join(columns)})
+                    WHERE a.{key} = ANY ($1) ORDER BY 1, 2"""
+        return [(row["own"], row["mate"]) for row in database.run(pairs, ("int8[]", ids))]
+    return []

@@ -8,14 +8,15 @@ itself carries that record through renames, dumps and upgrades.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from happi_pg.errors import DuplicateId, InvalidFact, InvalidValue, UndefinedColumn, WrongObject, WrongType
+from happi_pg.inference.provenance.value import Provenance
 from happi_pg.planning.columns import Column
 from happi_pg.server import database
 from happi_pg.server.database import Row, identifier
-from happi_pg.server.tables import catalog
+from happi_pg.server.tables import catalog, describing
 from happi_pg.sparql.schema import GraphSchema
 
 ROLES = ("prob", "id", "subject", "predicate", "object")
@@ -25,7 +26,8 @@ _NUMBERS = (*_INTEGERS, "float4", "float8", "numeric")
 # A table whose row has changed since the snapshot may have gained heirs.
 _TABLE = """
     SELECT c.relname, c.relkind, c.relhassubclass OR c.xmax <> 0 AND happi._is_superseded(c.xmax) AS may_have_heirs,
-           g.conname, g.attnums, g.convalidated
+           g.conname, g.attnums, g.convalidated,
+           EXISTS (SELECT FROM happi._dependences WHERE tbl = $1) AS has_dependences
     FROM pg_class c LEFT JOIN happi._graphs g ON g.graph = c.oid WHERE c.oid = $1
 """
 _COLUMNS = """
@@ -101,7 +103,10 @@ def attached_table_row(oid: int) -> Row:
 def describe(oid: int) -> Graph:
     table = attached_table_row(oid)
     by_number = {row["attnum"]: row for row in column_rows(oid)}
-    return of_columns(oid, table, [by_number[number] for number in table["attnums"]])
+    graph = of_columns(oid, table, [by_number[number] for number in table["attnums"]])
+    if not table["has_dependences"]:
+        return graph
+    return replace(graph, schema=replace(graph.schema, dependences=describing.describe(oid).dependences))
 
 
 def layout(oid: int) -> dict[str, Any]:
@@ -138,7 +143,7 @@ def of_columns(oid: int, table: Row, rows: Sequence[Row]) -> Graph:
     # An index does not reach a table's heirs, though it does reach its partitions.
     has_heirs = table["relkind"] == "r" and table["may_have_heirs"]
     is_enforced = bool(rows[1]["is_unique"] and table["convalidated"] and not has_heirs)
-    schema = GraphSchema(table["nspname"], table["relname"], **columns)
+    schema = GraphSchema(table["nspname"], table["relname"], dependences=(), **columns)
     return Graph(oid, schema, is_enforced, tuple(row["is_indexed"] for row in rows[2:]))
 
 
@@ -171,3 +176,17 @@ def present_probabilities(
         ("int8[]", list(ids)),
     )
     return {row["id"]: row["prob"] for row in rows}
+
+
+def with_dependences(graph: Graph, probs: dict[int, float]) -> Provenance:
+    """The facts, with a label for each block and each group among them."""
+    known = Provenance((), probs)
+    for dependence in graph.schema.dependences:
+        columns = ", ".join(map(identifier, dependence.names))
+        rows = database.run(
+            f"""SELECT {graph.id} AS id, min({graph.id}) OVER (PARTITION BY {columns}) AS label FROM {graph.name}
+                WHERE {graph.id} = ANY ($1) AND num_nulls({columns}) = 0""",
+            ("int8[]", list(probs)),
+        )
+        (known.blocks if dependence.is_exclusive else known.groups).update((row["id"], row["label"]) for row in rows)
+    return known

@@ -8,7 +8,7 @@ from happi_pg.errors import InvalidValue, UndefinedColumn, WrongObject, WrongSta
 from happi_pg.relational.database import Table
 from happi_pg.server import database
 from happi_pg.server.database import identifier
-from happi_pg.server.tables import describing, graphs
+from happi_pg.server.tables import correlating, describing, graphs
 
 _NUMBERS = ("smallint", "integer", "bigint", "real", "double precision", "numeric")
 
@@ -84,5 +84,4 @@ def untrack(oid: int) -> None:
             f'"{table["relname"]}" is {"a graph" if mark else "not uncertain"}',
             hint="Call happi_detach." if mark else "happi.tables lists the uncertain tables.",
         )
-    name = identifier(table["nspname"], table["relname"])
-    database.run_once(f"ALTER TABLE {name} DROP CONSTRAINT {identifier(mark['conname'])}")
+    correlating.drop_mark(oid, mark["conname"])

@@ -26,12 +26,12 @@ def _describe(view_id: str) -> list[Row]:
 
 def _impact(view_id: str, fact: int) -> list[Row]:
     view = views.load(view_id)
-    return tracing.impact(view, view.query.fact_of_id(fact))
+    return tracing.impact(view, view.query.facts_of_id(fact))
 
 
 def _impact_of_row(view_id: str, oid: int, key: str) -> list[Row]:
     view = views.load(view_id)
-    return tracing.impact(view, view.query.fact_of_row(oid, key))
+    return tracing.impact(view, view.query.facts_of_row(oid, key))
 
 
 def _creating_call(view_id: str, graph: str) -> list[str]:

@@ -20,9 +20,9 @@ def trace_sql(view: View) -> str:
     return f"SELECT jsonb_build_array({_answer(view)}, provenance) FROM ({view.query.traced_sql(shown)}) t"
 
 
-def impact(view: View, fact: int) -> list[Row]:
+def impact(view: View, facts: set[int]) -> list[Row]:
     def read() -> list[Row]:
-        keys = list(fact_index.answers_using(view, [fact]))
+        keys = list(fact_index.answers_using(view, facts))
         return list(
             view.look_up(
                 f"""SELECT {_answer(view)} AS answer, derivations FROM {view.table("answers")}
@@ -35,9 +35,9 @@ def impact(view: View, fact: int) -> list[Row]:
     for row in database.in_one_snapshot(read):
         budget = settings.budget()
         provenance = packed.unpack(row["derivations"], budget)
-        if fact in provenance.probs:
+        if not facts.isdisjoint(provenance.probs):
             prob = solving.single_number(provenance, "auto", budget)
-            without = solving.single_number(semirings.what_if(provenance, {fact: 0.0}), "auto", budget)
+            without = solving.single_number(semirings.what_if(provenance, dict.fromkeys(facts, 0.0)), "auto", budget)
             fall = float(f"{prob - without:.12g}")
             found.append({"answer": Json(row["answer"]), "prob": prob, "prob_without": without, "impact": fall})
     return sorted(found, key=lambda row: -row["impact"])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -113,7 +113,11 @@ class View:
     @property
     def stored_plan(self) -> ViewPlan:
         """Its SQL may be out of date, but reading it writes nothing, so it works on a standby."""
-        return ViewPlan(**json.loads(self.control["plan"])) if self.control["plan"] else self.query.compile()
+        if not self.control["plan"]:
+            return self.query.compile()
+        # A plan from an earlier version may have more keys.
+        stored = json.loads(self.control["plan"])
+        return ViewPlan(**{each.name: stored[each.name] for each in fields(ViewPlan) if each.name in stored})
 
     @cached_property
     def _plan_depends_on(self) -> str:

@@ -30,24 +30,26 @@ def check(db, sql, way):
     return any(prob < 1 - 1e-9 for prob in wanted.values())
 
 
-@pytest.mark.parametrize(("seed", "worlds"), [(0, True), (2, False)], indirect=["worlds"])
+@pytest.mark.parametrize(("seed", "worlds", "dependent"), [(0, True, False), (2, False, True)], indirect=["worlds"])
 @pytest.mark.parametrize("kind", ["query", "join"])
-def test_random_queries(worlds, seed, kind):
+def test_random_queries(worlds, seed, dependent, kind):
     maker, rng = SqlMaker(f"{FIRST_SEED} {seed}"), random.Random(f"{FIRST_SEED} {seed}")
     outcomes = []
     for number in range(60):
         if number % 5 == 0:
-            sql_worlds.fill(worlds, rng)
+            sql_worlds.fill(worlds, rng, dependent=dependent and number > 10)
         outcomes.append(check(worlds, getattr(maker, kind)(), number % 4))
     assert outcomes.count(True) >= 25 and outcomes.count(None) <= 2
 
 
 @needs_shared
-@pytest.mark.parametrize("case", [case for case in CASES if not case["needs"]], ids=lambda case: case["name"])
+@pytest.mark.parametrize(
+    "case", [case for case in CASES if set(case["needs"]) <= {"alternatives"}], ids=lambda case: case["name"]
+)
 def test_published_cases(db, case):
     for name, table in case["tables"].items():
         db.run(f"CREATE TABLE {name} ({', '.join(map(' '.join, table['columns']))}, prob float8)")
-        db.run("SELECT happi_track(%s)", name)
+        db.run("SELECT happi_track(%s), happi_correlate(%s, %s)", name, name, table["exclusive_by"])
         for row in table["rows"]:
             sql_worlds.insert(db, name, row)
     wanted = {key(row["answer"]): row["prob"] for row in case["expected"]}

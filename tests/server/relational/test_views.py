@@ -1,5 +1,6 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import psycopg
 import pytest
@@ -25,10 +26,10 @@ def assert_right(db, sql, name="v", threshold=0):
     assert_same(typed_answers(db, f"TABLE {name}"), wanted, sql)
 
 
-def write(db, rng):
+def write(db, rng, dependent=False):
     name, number = rng.choice(list(TABLES)), rng.randint(1, 3)
     _, prob, columns = TABLES[name]
-    row = sql_worlds.random_row(rng, name, number)
+    row = sql_worlds.random_row(rng, name, number, dependent)
     some = f"WHERE {rng.choice(columns)} IS NOT DISTINCT FROM {rng.choice([1, 2, 'NULL'])}"
     moved = {"r": "id = id + 10", "s": "name = name || 'x'", "t": "id = id + 10, part = 3 - part"}.get(name)
     draw = rng.random()
@@ -49,12 +50,12 @@ def write(db, rng):
         db.run(f"TRUNCATE {name}" if draw > 0.98 else f"DELETE FROM {name} {some}")
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_views_follow_random_writes_to_every_table(worlds, seed):
+@pytest.mark.parametrize(("seed", "dependent"), [(0, False), (1, False), (2, True)])
+def test_views_follow_random_writes_to_every_table(worlds, seed, dependent):
     maker, rng = SqlMaker(f"{FIRST_SEED} view {seed}"), random.Random(f"{FIRST_SEED} {seed}")
     incremental = 0
     for _ in range(3):
-        sql_worlds.fill(worlds, rng)
+        sql_worlds.fill(worlds, rng, dependent=dependent)
         views = []
         while len(views) < 3:
             sql = maker.join() if len(views) == seed else maker.query()
@@ -62,7 +63,10 @@ def test_views_follow_random_writes_to_every_table(worlds, seed):
                 views.append((f"v{len(views)}", sql, *OPTIONS[len(views)]))
                 create(worlds, sql, views[-1][0], *views[-1][2:])
         for step in range(14):
-            write(worlds, rng)
+            with suppress(*[psycopg.errors.CheckViolation] * dependent):
+                write(worlds, rng, dependent)
+                if dependent and step % 5 == 4:
+                    sql_worlds.declare(worlds, rng, rng.choice("rst"))
             for name, sql, threshold, mode in views if step % 2 else ():
                 if mode == "deferred":
                     worlds.run("SELECT happi_refresh(%s)", name)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import json
 
-from happi_pg.errors import LimitExceeded
+from happi_pg.errors import InvalidFact, LimitExceeded
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import Estimate
 from happi_pg.inference.polynomials.upkeep import Upkeep, Worked
@@ -21,21 +21,24 @@ def options(view: View, *, may_postpone: bool, strict: bool = False) -> str:
     method = view.control["method"]
     # A sample's interval proves nothing, so it cannot put an answer off.
     may_postpone = may_postpone and view.plan.is_monotone and method != "sample"
-    return json.dumps([view.threshold, method, view.plan.width, view.control["settings"], may_postpone, strict])
+    return json.dumps([view.threshold, method, view.control["settings"], may_postpone, strict])
 
 
 def of_options(text: str) -> Upkeep:
-    threshold, method, width, recorded, may_postpone, strict = json.loads(text)
+    threshold, method, recorded, may_postpone, strict = json.loads(text)
     allowed = settings.parse(json.loads(recorded))
     tries_small = method == "auto" and "small_answers" not in allowed.shortcuts_off
 
     def solve(derivations: bytes) -> Estimate:
-        if tries_small and (prob := small.probability(derivations, width)) is not None:
+        if tries_small and (prob := small.probability(derivations)) is not None:
             return Estimate(prob, prob, prob)
         budget = Budget(lambda: allowed, database.poll)
         provenance = packed.unpack(derivations, budget)
         try:
             return solving.with_bounds(provenance, method, budget)
+        except InvalidFact:
+            # Between two triggers of one statement, some facts have their new probabilities and some their old.
+            return Estimate(0.5, 0.0, 1.0)
         except LimitExceeded:
             if strict:
                 raise

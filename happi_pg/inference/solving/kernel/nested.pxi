@@ -1,4 +1,4 @@
-# The part of _kernel.pyx for derivations with conditions.
+# Derivations with conditions.
 #
 # A formula is an array of terms in prefix order. Only facts are negated, so that no result is
 # subtracted from 1 and tiny probabilities keep their digits.
@@ -12,10 +12,6 @@ cdef enum:
     TRUE = -1
     FALSE = -2
 
-cdef double NONE_OF = -2.0
-cdef double ANY_OF = -3.0
-cdef double CLOSE = -4.0
-
 
 cdef struct Term:
     int kind
@@ -27,17 +23,17 @@ cdef inline int span(const Term* term) noexcept:
     return term.value if term.kind <= ANY else 1
 
 
-cdef int restricted(const Term* term, Term* out, int fact, bint holds) noexcept:
-    """Writes the formula as it is once the fact is known, without needless gates. Returns its length."""
+cdef int restricted(const Term* term, Term* out, const int* unit_of, int unit, int chosen) noexcept:
+    """Writes the formula as it is if of a unit's facts only `chosen` holds. Returns its length."""
     cdef int decisive = FALSE if term.kind == ALL else TRUE
     cdef int length = 1, children = 0, at = 1, written
     if term.kind > ANY:
-        if term.value == fact:
-            return TRUE if (term.kind == HOLDS) == holds else FALSE
+        if unit_of[term.value] == unit:
+            return TRUE if (term.kind == HOLDS) == (term.value == chosen) else FALSE
         out[0] = term[0]
         return 1
     while at < term.value:
-        written = restricted(term + at, out + length, fact, holds)
+        written = restricted(term + at, out + length, unit_of, unit, chosen)
         at += span(term + at)
         if written == decisive:
             return decisive
@@ -59,7 +55,7 @@ cdef int restricted(const Term* term, Term* out, int fact, bint holds) noexcept:
 
 cdef struct Child:
     int start
-    # Children that share facts form a part. It is led by its first, and `following` chains the rest.
+    # Children that share units form a part. It is led by its first, and `following` chains the rest.
     int leader
     int following
 
@@ -71,24 +67,15 @@ cdef inline int leader_of(Child* children, int child) noexcept:
     return child
 
 
-cdef class NestedSolver:
+@cython.final
+cdef class NestedSolver(Facts):
     cdef int64_t work_left
     cdef dict known
-    cdef dict numbers
-    cdef const unsigned char* cell
-    cdef const unsigned char* end
     cdef Term* terms
     cdef int length
-    cdef double* probs
-    # Scratch space by fact: how many children have it, which is 0 between steps, and the last that did.
-    cdef int* uses
-    cdef int* last_child
 
     def __dealloc__(self):
         free(self.terms)
-        free(self.probs)
-        free(self.uses)
-        free(self.last_child)
 
     cdef int read(self, bint negated, int depth) except -1:
         """Reads derivations up to a CLOSE, or at depth 0 to the end. Returns whether they are well formed."""
@@ -97,7 +84,8 @@ cdef class NestedSolver:
         self.length += 1
         while self.cell < self.end and depth < MOST_DEPTH:
             prob = prob_at(self.cell)
-            self.cell += CELL
+            if END >= prob >= CLOSE:
+                self.cell += CELL
             if prob == CLOSE:
                 self.terms[outer] = Term(ALL if negated else ANY, self.length - outer)
                 return depth > 0 and inner == 0
@@ -110,21 +98,20 @@ cdef class NestedSolver:
             elif prob == NONE_OF or prob == ANY_OF:
                 if not self.read(negated != (prob == NONE_OF), depth + 1):
                     return False
-            elif 0 <= prob <= 1:
-                fact = self.numbers.setdefault(<int64_t> big_endian(self.cell - CELL), len(self.numbers) + 1)
-                self.probs[fact] = prob
+            else:
+                fact = self.read_fact()
+                if not fact:
+                    return False
                 self.terms[self.length] = Term(FAILS if negated else HOLDS, fact)
                 self.length += 1
-            else:
-                return False
         self.terms[outer] = Term(ANY, self.length - outer)
         return depth == 0 and inner == 0
 
-    cdef double given(self, const Term* formula, int fact, bint holds, int depth) except -2:
+    cdef double given(self, const Term* formula, int unit, int chosen, int depth) except -2:
         cdef Term* rest = <Term*> malloc(formula.value * sizeof(Term))
         if not rest:
             raise MemoryError
-        cdef int length = restricted(formula, rest, fact, holds)
+        cdef int length = restricted(formula, rest, self.unit, unit, chosen)
         try:
             return self.solve(rest, depth + 1) if length > 0 else 1.0 if length == TRUE else 0.0
         finally:
@@ -145,27 +132,28 @@ cdef class NestedSolver:
             free(children)
 
     cdef double solve_gate(self, const Term* gate, Child* children, int depth) except -2:
-        cdef int count = 0, parts = 0, start = 1, commonest = 0, most_uses = 0, at, fact, mine, other
+        cdef int count = 0, parts = 0, start = 1, commonest = 0, most_uses = 0, at, unit, mine, other
+        cdef int* last_child = self.spare
         while start < gate.value:
             children[count] = Child(start, count, 0)
             parts += 1
             for at in range(start, start + span(gate + start)):
-                fact = gate[at].value
-                if gate[at].kind <= ANY or (self.uses[fact] and self.last_child[fact] == count):
+                unit = self.unit[gate[at].value] if gate[at].kind > ANY else 0
+                if not unit or (self.uses[unit] and last_child[unit] == count):
                     continue
-                if self.uses[fact]:
-                    mine, other = leader_of(children, count), leader_of(children, self.last_child[fact])
+                if self.uses[unit]:
+                    mine, other = leader_of(children, count), leader_of(children, last_child[unit])
                     children[max(mine, other)].leader = min(mine, other)
                     parts -= mine != other
-                self.last_child[fact] = count
-                self.uses[fact] += 1
-                if self.uses[fact] > most_uses:
-                    commonest, most_uses = fact, self.uses[fact]
+                last_child[unit] = count
+                self.uses[unit] += 1
+                if self.uses[unit] > most_uses:
+                    commonest, most_uses = unit, self.uses[unit]
             start += span(gate + start)
             count += 1
         for at in range(gate.value):
             if gate[at].kind > ANY:
-                self.uses[gate[at].value] = 0
+                self.uses[self.unit[gate[at].value]] = 0
         return self.solve_parts(gate, children, count, depth) if parts > 1 else self.branch(gate, commonest, depth)
 
     cdef double solve_parts(self, const Term* gate, Child* children, int count, int depth) except -2:
@@ -204,31 +192,52 @@ cdef class NestedSolver:
         finally:
             free(part)
 
-    cdef double branch(self, const Term* gate, int fact, int depth) except -2:
+    cdef double branch(self, const Term* gate, int unit, int depth) except -2:
+        """On which of a unit's facts holds, if any does."""
+        cdef int alternatives = 0, fact
+        cdef double total = 0.0, taken = 0.0, prob
+        if self.known is None:
+            self.known = {}
         key = (<const char*> gate)[: gate.value * sizeof(Term)]
         known = self.known.get(key)
         if known is not None:
             return known
-        cdef double if_true = self.given(gate, fact, True, depth)
-        cdef double if_false = GAVE_UP if if_true == GAVE_UP else self.given(gate, fact, False, depth)
-        if if_false == GAVE_UP:
-            return GAVE_UP
-        known = self.known[key] = self.probs[fact] * if_true + (1.0 - self.probs[fact]) * if_false
-        return known
+        fact = self.fact_after(gate, unit, 0)
+        while True:
+            prob = self.given(gate, unit, fact, depth)
+            if prob == GAVE_UP or self.work_left < 0:
+                return GAVE_UP
+            if not fact:
+                break
+            total += self.probs[fact] * prob
+            taken += self.probs[fact]
+            alternatives += 1
+            fact = self.fact_after(gate, unit, fact)
+        total += rest_of(taken, alternatives) * prob
+        self.known[key] = total
+        return total
 
-    cdef double run(self, bytes packed, int64_t most_work) except -2:
-        cdef Py_ssize_t cells = len(packed) // CELL
-        if len(packed) % CELL or cells > 2 * MOST_SLOTS:
+    cdef int fact_after(self, const Term* gate, int unit, int last) noexcept:
+        """The unit's next fact in the formula, or 0."""
+        cdef int found = 0, at
+        if self.kinds[unit] != BLOCK:
+            return 0 if last else unit
+        self.work_left -= gate.value // 4
+        for at in range(gate.value):
+            if gate[at].kind > ANY and self.unit[gate[at].value] == unit and gate[at].value > last:
+                found = min(found or gate[at].value, gate[at].value)
+        return found
+
+    cdef double run(self, const unsigned char* data, Py_ssize_t size, int64_t most_work) except -2:
+        cdef Py_ssize_t cells = size // CELL
+        if size % CELL or cells > 2 * MOST_SLOTS:
             return GAVE_UP
-        self.work_left, self.known, self.numbers = most_work, {}, {}
-        self.cell = packed
-        self.end = self.cell + len(packed)
+        self.work_left = most_work
+        self.begin(data, cells)
         # A cell may open a derivation as well as be a term.
-        self.terms = <Term*> malloc((2 * cells + 1) * sizeof(Term))
-        self.probs = <double*> malloc((cells + 1) * sizeof(double))
-        self.uses = <int*> calloc(cells + 1, sizeof(int))
-        self.last_child = <int*> malloc((cells + 1) * sizeof(int))
-        if not (self.terms and self.probs and self.uses and self.last_child):
-            raise MemoryError
-        # No fact has the number 0, so this only takes out needless gates.
-        return self.given(self.terms, 0, True, 0) if self.read(False, 0) else GAVE_UP
+        self.terms = <Term*> zeroed(2 * cells, sizeof(Term))
+        if not self.read(False, 0):
+            return GAVE_UP
+        self.finish_reading()
+        # No unit has the number 0, so this only takes out needless gates.
+        return self.given(self.terms, 0, 0, 0)

@@ -1,0 +1,43 @@
+"""What PostgreSQL's own foreign keys do and SQL cannot, by calling the server's C functions."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from happi_pg.errors import WrongState
+
+# SECURITY_LOCAL_USERID_CHANGE and SECURITY_RESTRICTED_OPERATION, under which PostgreSQL refreshes a materialized view.
+_RESTRICTED = 0x1 | 0x2
+_NO_FORCED_ROW_SECURITY = 0x4
+
+_server = ctypes.CDLL(None)
+_server.GetLatestSnapshot.restype = ctypes.c_void_p
+_server.IsInParallelMode.restype = ctypes.c_bool
+
+
+@contextmanager
+def as_role(role: int, *, sees_own_rows: bool = False) -> Iterator[None]:
+    """SQL can change role only through a function that the role owns, and a query cannot create one."""
+    user, context = ctypes.c_uint(), ctypes.c_int()
+    _server.GetUserIdAndSecContext(ctypes.byref(user), ctypes.byref(context))
+    flags = context.value | _RESTRICTED | _NO_FORCED_ROW_SECURITY * sees_own_rows
+    try:
+        _server.SetUserIdAndSecContext(ctypes.c_uint(role), ctypes.c_int(flags))
+        yield
+    finally:
+        _server.SetUserIdAndSecContext(user, context)
+
+
+@contextmanager
+def latest_snapshot() -> Iterator[None]:
+    """The queries of a STABLE function then see all that is committed, whatever the isolation level."""
+    # The server would raise an error, which cannot pass through Python.
+    if _server.IsInParallelMode():
+        raise WrongState("this cannot be done in a parallel query")
+    _server.PushActiveSnapshot(ctypes.c_void_p(_server.GetLatestSnapshot()))
+    try:
+        yield
+    finally:
+        _server.PopActiveSnapshot()
