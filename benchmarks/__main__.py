@@ -7,12 +7,13 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import dependence, explanations, hard, loading, paper, queries, resources, soak, tpch, views
+from benchmarks import dependence, explanations, hard, loading, operators, paper, queries, resources, soak, tpch, views
 from benchmarks.harness import connect, private_cluster, row
 from happi_pg.inference.solving import factorising
 
 SECTIONS = {
     "queries": queries.run,
+    "operators": operators.run,
     "peers": queries.run_peers,
     "tpch": tpch.run,
     "dependence": dependence.run,

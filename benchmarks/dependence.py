@@ -15,6 +15,7 @@ from happi_pg.loading.options import Options
 
 _HEADER = ["What", "Independent", "Declared", "Ratio"]
 _TOTALS = "SELECT count(*), count(*) FILTER (WHERE prob_low = prob_high) FROM {}"
+_FACT = "subject, predicate, object, prob"
 _BLOCKS = 100_000
 # Ten labels for each item, whose probabilities sum to about a half.
 _ROWS = "SELECT n / 10, n % 10, 0.1 * random() FROM generate_series({} * 10, {} * 10 - 1) n"
@@ -29,9 +30,10 @@ _QUERIES = {
 
 
 def _compared(what: str, connection: Connection, calls: list[list[str]], rounds: int) -> list[str]:
-    for sql, *arguments in calls:
-        count, exact = row(connection, sql, *arguments)
-        check(count == exact > 0, what)
+    (count, exact), (declared_count, declared_exact) = (row(connection, *call) for call in calls)
+    check(count == exact > 0, what)
+    if declared_exact < declared_count:
+        what, rounds = f"{what} ({declared_count - declared_exact} of {declared_count} not exact)", 1
     plain, declared = interleaved([partial(time_sql, connection, *call) for call in calls], rounds)
     return [what, duration(plain), duration(declared), times(declared / plain)]
 
@@ -40,11 +42,13 @@ def _symmetric_rows(connection: Connection) -> Iterator[list[str]]:
     queries = [query for query in workload.shared_queries("core") if query.graph == "ppi"]
     if not queries:
         return
-    workload.ensure_graph(connection, "ppi")
-    load(connection, workload.SHARED / "graphs" / "ppi.tsv.gz", "ppi_symmetric", Options(symmetric=True))
-    connection.execute("VACUUM ANALYZE ppi_symmetric")
+    names = "ppi_both_ways", "ppi_symmetric"
+    load(connection, workload.SHARED / "graphs" / "ppi.tsv.gz", names[1], Options(symmetric=True, duplicates="max"))
+    connection.execute("SELECT happi_create_graph(%s)", names[:1])
+    workload.copy_facts(connection, names[0], connection.execute(f"SELECT {_FACT} FROM {names[1]}").fetchall())
+    connection.execute(f"VACUUM ANALYZE {names[1]}")
     for query in queries:
-        calls = [[_TOTALS.format("happi_query(%s, %s)"), query.sparql, graph] for graph in ("ppi", "ppi_symmetric")]
+        calls = [[_TOTALS.format("happi_query(%s, %s)"), query.sparql, graph] for graph in names]
         yield _compared(query.name, connection, calls, 7)
     both_ways = """INSERT INTO {0} (subject, predicate, object, prob{1}) SELECT s, 'new', o, 0.5{2}
                    FROM (SELECT n, gen_random_uuid() AS pair FROM generate_series({3} + 1, {3} + {4}) n OFFSET 0) e,
@@ -55,10 +59,10 @@ def _symmetric_rows(connection: Connection) -> Iterator[list[str]]:
         def insert(*parts: str, count: int = count, starts: Iterator[int] = starts) -> float:
             return time_sql(connection, both_ways.format(*parts, next(starts), count))
 
-        measures = [partial(insert, "ppi", "", ""), partial(insert, "ppi_symmetric", ", same_fact", ", pair")]
+        measures = [partial(insert, names[0], "", ""), partial(insert, names[1], ", same_fact", ", pair")]
         plain, declared = interleaved(measures, rounds)
         yield [f"insert {2 * count:,} rows", duration(plain), duration(declared), times(declared / plain)]
-    connection.execute("DROP TABLE ppi, ppi_symmetric")
+    connection.execute(f"DROP TABLE {', '.join(names)}")
 
 
 def _block_rows(connection: Connection) -> Iterator[list[str]]:
@@ -95,5 +99,5 @@ def _block_rows(connection: Connection) -> Iterator[list[str]]:
 
 
 def run(connection: Connection, _options: Namespace) -> None:
-    table("`ppi`, and the same loaded with --symmetric", _HEADER, _symmetric_rows(connection))
+    table("`ppi`, loaded with --symmetric", _HEADER, _symmetric_rows(connection))
     table(f"{10 * _BLOCKS:,} rows, and the same in blocks of ten", _HEADER, _block_rows(connection))

@@ -45,17 +45,30 @@ def run(connection: Connection, options: Namespace) -> None:
         (f"Generated graph of {options.facts:,} facts", workload.generated_queries(options.facts)),
     ):
         if queries:
-            table(title, ["Query", "Answers", "Floor", "happi", "Ratio"], _floor_rows(connection, queries))
+            table(title, ["Query", "Answers", "Floor", "`happi_query`", "`happi_sql`", "The aggregate"], _floor_rows(connection, queries))
+
+
+def _other_ways(query: Query) -> list[list[str]]:
+    aggregate = f"happi_prob({query.array_of('id')}, {query.array_of('prob')}) AS p"
+    return [
+        ["SELECT count(*), sum(prob) FROM happi_sql(%s)", query.join()],
+        [f"SELECT count(*), sum(p) FROM ({query.join(aggregate)}) answers"],
+    ]
 
 
 def _floor_rows(connection: Connection, queries: list[Query]) -> Iterator[list[str]]:
     ratios = []
     for query in queries:
-        count, _ = checked_totals(connection, query)
-        floor, ours = against_floor(connection, query, 7 if query.prob_sum else 3)
-        ratios.append(ours / floor)
-        yield [query.name, f"{count:,}", duration(floor), duration(ours), times(ours / floor)]
-    yield ["geometric mean", "", "", "", times(statistics.geometric_mean(ratios))]
+        count, total = checked_totals(connection, query)
+        for call in _other_ways(query):
+            found = row(connection, *call)
+            check(found[0] == count and math.isclose(found[1], total, rel_tol=1e-9), query.name)
+        calls = [[query.floor], [_TIMED, query.sparql, query.graph], *_other_ways(query)]
+        rounds = 7 if query.prob_sum and count < 100_000 else 3
+        floor, *ours = interleaved([partial(time_sql, connection, *call) for call in calls], rounds)
+        ratios.append([each / floor for each in ours])
+        yield [query.name, f"{count:,}", duration(floor), *map(times, ratios[-1])]
+    yield ["geometric mean", "", "", *(times(statistics.geometric_mean(way)) for way in zip(*ratios, strict=True))]
 
 
 def run_peers(connection: Connection, options: Namespace) -> None:
