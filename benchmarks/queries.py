@@ -45,7 +45,11 @@ def run(connection: Connection, options: Namespace) -> None:
         (f"Generated graph of {options.facts:,} facts", workload.generated_queries(options.facts)),
     ):
         if queries:
-            table(title, ["Query", "Answers", "Floor", "`happi_query`", "`happi_sql`", "The aggregate"], _floor_rows(connection, queries))
+            table(
+                title,
+                ["Query", "Answers", "Floor", "`happi_query`", "`happi_sql`", "The aggregate"],
+                _floor_rows(connection, queries),
+            )
 
 
 def _other_ways(query: Query) -> list[list[str]]:

@@ -60,7 +60,8 @@ CREATE CAST (numeric[] AS happi._numbers) WITH FUNCTION happi._to_numbers(numeri
 CREATE DOMAIN happi._ids AS bigint[];
 CREATE DOMAIN happi._ids_and_probs AS happi._numbers[];
 
-CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8);
+-- An exact answer may lack its bounds, and a hard one may have only its packed derivations.
+CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8, unsolved bytea);
 CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 -- The ids of the facts that came, went or got other terms, and of those that only got another probability.
 -- NULL lists call for a rebuild. Where an id does not find its row, `keys` has the slots and keys of those rows.

@@ -40,18 +40,34 @@ SET plan_cache_mode = force_generic_plan SET row_security = off SET happi._is_ma
         return GD["happi @version@"].call(entry, arguments, None)
 $$;
 
-CREATE OR REPLACE FUNCTION happi._solve(derivations bytea, method text, single boolean) RETURNS float8[]
+-- Work stops once the answer is proven to be under the threshold.
+CREATE OR REPLACE FUNCTION happi._solve(derivations bytea, method text, single boolean, threshold float8) RETURNS float8[]
 LANGUAGE plpython3u STABLE STRICT AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
-        return GD["happi @version@"].solve(derivations, method, single)
+        return GD["happi @version@"].solve(derivations, method, single, threshold)
 $$;
 
--- Here NULL only means that happi._solve must take over.
-CREATE OR REPLACE FUNCTION happi._solve_small(derivations bytea) RETURNS float8
+CREATE OR REPLACE FUNCTION happi._bound(derivations bytea) RETURNS float8[]
 LANGUAGE plpython3u STABLE STRICT AS $$
+    if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
+        return GD["happi @version@"].bound(derivations)
+$$;
+
+-- These two give the bits of a float8, which leave Python far quicker than its digits. NULL only means that the
+-- general way must take over. Once Python is loaded they run no query, so the leader of a parallel plan can call them.
+CREATE OR REPLACE FUNCTION happi._solve_small(derivations bytea) RETURNS bigint
+LANGUAGE plpython3u STABLE STRICT PARALLEL RESTRICTED AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].solve_small(derivations)
 $$;
+
+CREATE OR REPLACE FUNCTION happi._solve_rows(state bytea) RETURNS bigint LANGUAGE plpython3u STABLE STRICT AS $$
+    if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
+        return GD["happi @version@"].solve_rows(state)
+$$;
+
+CREATE OR REPLACE FUNCTION happi._as_float(bits bigint) RETURNS float8
+LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'int8up';
 
 -- RAISE refuses a NULL option, and would show an empty one.
 CREATE OR REPLACE FUNCTION happi._raise(code text, message text, detail text, hint text) RETURNS text

@@ -77,3 +77,25 @@ BEGIN
     END LOOP;
 END
 $$;
+
+-- Not in fact immutable: it is worked out when a statement is planned, and so tells whether it has been again.
+CREATE OR REPLACE FUNCTION happi._planned_at() RETURNS text LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    RETURN pg_catalog.gen_random_uuid();
+END
+$$;
+
+-- The versions of all that the snapshot shows of some relations and their descendants.
+CREATE OR REPLACE FUNCTION happi._catalog_stamp(relations oid[]) RETURNS tid[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    members oid[] := happi._with_descendants(relations);
+BEGIN
+    RETURN ARRAY(SELECT ctid FROM pg_class WHERE oid = ANY (members)
+                 UNION ALL SELECT ctid FROM pg_attribute WHERE attrelid = ANY (members)
+                 UNION ALL SELECT ctid FROM pg_constraint WHERE conrelid = ANY (members)
+                 UNION ALL SELECT ctid FROM pg_index WHERE indrelid = ANY (members)
+                 UNION ALL SELECT ctid FROM pg_trigger WHERE tgrelid = ANY (members)
+                 UNION ALL SELECT ctid FROM pg_rewrite WHERE ev_class = ANY (members));
+END
+$$;

@@ -10,7 +10,17 @@ CREATE OR REPLACE FUNCTION happi._append(happi._ids_and_probs[], happi._numbers[
 LANGUAGE internal IMMUTABLE PARALLEL SAFE AS 'array_append';
 
 CREATE OR REPLACE FUNCTION happi._finish_prob(state happi._ids_and_probs[]) RETURNS float8
-STABLE RETURN happi._read('finish_prob', '[]', array_send(state))::float8;
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    sent pg_catalog.bytea := pg_catalog.array_send(state);
+    bits pg_catalog.int8 := happi._solve_rows(sent);
+BEGIN
+    IF bits IS NOT NULL THEN
+        RETURN happi._as_float(bits);
+    END IF;
+    RETURN happi._read('finish_prob', '[]', sent)::pg_catalog.float8;
+END
+$$;
 
 CREATE OR REPLACE FUNCTION happi._finish_poly(state happi._ids[]) RETURNS happi.poly
 STABLE RETURN happi._read('finish_poly', '[]', array_send(state));

@@ -21,6 +21,7 @@ _CHUNK = 10_000
 @dataclass(frozen=True)
 class Settings:
     timeout: float = math.inf
+    total_timeout: float = math.inf
     epsilon: float = 0.0
     samples: int = 10_000
     seed: int = 0
@@ -45,7 +46,9 @@ class Budget:
         "_poll",
         "_read_settings",
         "_settings",
+        "most_seconds",
         "started",
+        "threshold",
         "work",
     )
 
@@ -58,6 +61,8 @@ class Budget:
         self._next_check = _WORK_BETWEEN_CHECKS
         self.started = self._last_poll = monotonic()
         self.work = self._assured_work = 0
+        # What is left of the statement's time, and the probability under which the answer is of no interest.
+        self.most_seconds, self.threshold = math.inf, 0.0
 
     @property
     def settings(self) -> Settings:
@@ -67,7 +72,7 @@ class Budget:
 
     @property
     def seconds_left(self) -> float:
-        return self.started + self.settings.timeout - monotonic()
+        return self.started + min(self.settings.timeout, self.most_seconds) - monotonic()
 
     def begin(self, size: int) -> None:
         """Starts the clock. A few passes over the input are allowed however long they take."""

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 class Options:
     method: str
     shortcuts_off: frozenset[str]
+    # Whether the statement may leave its hard answers to its caller, and so run in parallel.
+    leaves_hard_answers: bool = False
 
     def uses(self, shortcut: str) -> bool:
         """Every other method promises to be all that runs."""

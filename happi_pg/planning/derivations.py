@@ -58,10 +58,16 @@ def packed(branch: Branch) -> Node:
 
 def weight(branch: Branch) -> Node:
     """The derivation's own probability, or NULL where that may not be the product of its facts'."""
-    if not branch.is_plain or len(branch.facts) > _MOST_FACTS_TO_COMPARE:
+    is_listed = all(condition.negated and not condition.branches for condition in branch.conditions)
+    # Joining conditions may have moved the columns by which rows depend on each other.
+    is_known = branch.is_plain or (is_listed and not branch.walks and not any(f.dependences for f in branch.facts))
+    if not is_known or len(branch.facts) > _MOST_FACTS_TO_COMPARE:
         return nodes.cast(exp.Null(), "float8")
     product = arithmetic.all_hold([fact.prob for fact in branch.facts])
-    return nodes.guarded(product, [test for pair in combinations(branch.facts, 2) for test in _independence(*pair)])
+    tests = [nodes.is_null(column) for condition in branch.conditions for column in condition.listed]
+    return nodes.guarded(
+        product, tests + [test for pair in combinations(branch.facts, 2) for test in _independence(*pair)]
+    )
 
 
 def _independence(first: Fact, second: Fact) -> Iterator[Node]:

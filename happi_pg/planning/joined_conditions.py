@@ -1,7 +1,8 @@
 """Lists the derivations of conditions by joins, which PostgreSQL can hash.
 
-A subquery that runs once for each row is quadratic where no index serves it. So the rows are numbered,
-joined to the condition's rows, and folded back to one row for each number.
+A subquery that runs once for each row is slow, and quadratic where no index serves it. A condition that
+is tied to the rows by equalities alone is grouped by those and then joined. For any other the rows are
+numbered, joined to the condition's rows, and folded back to one row for each number.
 """
 
 from __future__ import annotations
@@ -13,9 +14,14 @@ from sqlglot import exp
 
 from happi_pg.planning import derivations
 from happi_pg.planning.branches import Aliases, Branch, Condition
+from happi_pg.planning.plans import Plan
+from happi_pg.planning.variables import equated
 from happi_pg.planning.writing import nodes, references
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.planning.writing.references import ColumnKey
+
+# Past this, most of the groups would match no row.
+_MOST_ROWS_GROUPED_FOR_EACH = 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,55 @@ class _Rows:
         return self.source.select(outputs), {key: nodes.column(alias, name) for key, name in names.items()}
 
 
-def join_conditions(branch: Branch, aliases: Aliases) -> Branch:
+def join_conditions(branch: Branch, plan: Plan) -> Branch:
+    branch = _with_groups(branch, plan)
+    return branch if plan.has_indexes else _with_numbered_rows(branch, plan.aliases)
+
+
+def _with_groups(branch: Branch, plan: Plan) -> Branch:
+    if not (branch.conditions and plan.groups_conditions and branch.sources):
+        return branch
+    joins, conditions = [], []
+    for condition in branch.conditions:
+        kept, listed = [], list(condition.listed)
+        for inner in condition.branches:
+            if join := _grouped(inner, branch, plan):
+                joins.append(join)
+                listed.append(nodes.column(nodes.alias_of(join), "listed"))
+            else:
+                kept.append(inner)
+        conditions.append(Condition(condition.negated, tuple(kept), tuple(listed)))
+    return replace(branch, sources=(*branch.sources, *joins), conditions=tuple(conditions))
+
+
+def _grouped(inner: Branch, outer: Branch, plan: Plan) -> Node | None:
+    """An outer join to the inner branch's derivations for each key, if that is possible and worth it."""
+    own_tests, links, outer_tests = [], [], []
+    for test in inner.tests:
+        aliases = {alias for alias, _ in references.columns_in(test)}
+        if aliases.isdisjoint(outer.aliases):
+            own_tests.append(test)
+        elif aliases <= outer.aliases:
+            outer_tests.append(test)
+        elif pair := equated(test):
+            links.append((test.this, test.expression) if pair[0][0] in inner.aliases else (test.expression, test.this))
+        else:
+            return None
+    alone = Branch(inner.sources, inner.facts, tuple(own_tests), inner.conditions, inner.walks)
+    if not inner.sources or any(alias in outer.aliases for alias, _ in _columns(alone)):
+        return None
+    sizes = [plan.expected_rows(Branch(each.sources, where=each.tests)) for each in (alone, outer)]
+    if links and sizes[0] > _MOST_ROWS_GROUPED_FOR_EACH * sizes[1]:
+        return None
+    alias = plan.aliases("_c")
+    alone = join_conditions(replace(alone, outputs=tuple(own for own, _ in links)), plan)
+    listed = nodes.named(derivations.collected(derivations.packed(alone)), "listed")
+    query = alone.select([*derivations.terms(alone), listed], group_by=[nodes.number(n + 1) for n in range(len(links))])
+    same = [nodes.equal(derivations.term(n, alias), theirs) for n, (_, theirs) in enumerate(links)]
+    return nodes.left_join(nodes.subquery(query, alias), nodes.all_of([*same, *outer_tests]))
+
+
+def _with_numbered_rows(branch: Branch, aliases: Aliases) -> Branch:
     if not any(_gains(inner) for condition in branch.conditions for inner in condition.branches):
         return branch
     rows = _Rows(Branch(branch.sources, where=branch.tests), {})
@@ -54,16 +108,20 @@ def _gains(inner: Branch) -> bool:
     return any(_gains(nested) for condition in inner.conditions for nested in condition.branches)
 
 
-def _needed(branch: Branch) -> list[ColumnKey]:
-    """Its own columns that anything but its own join refers to."""
+def _columns(branch: Branch) -> dict[ColumnKey, Node]:
     found: dict[ColumnKey, Node] = {}
 
     def note(node: Node) -> Node:
         found.update(references.columns_in(node))
         return node
 
-    replace(branch, sources=(), where=()).mapped(note)
-    return [key for key in found if key[0] in branch.aliases]
+    branch.mapped(note)
+    return found
+
+
+def _needed(branch: Branch) -> list[ColumnKey]:
+    """Its own columns that anything but its own join refers to."""
+    return [key for key in _columns(replace(branch, sources=(), where=())) if key[0] in branch.aliases]
 
 
 def _list_conditions(
@@ -71,7 +129,7 @@ def _list_conditions(
 ) -> tuple[_Rows, tuple[Condition, ...]]:
     rewritten = []
     for condition in conditions:
-        kept, listed = [], []
+        kept, listed = [], list(condition.listed)
         for inner in condition.branches:
             if _gains(inner):
                 rows, column = _list(rows, inner.also(guard) if guard else inner, carried, aliases)

@@ -17,7 +17,7 @@ _RANK = "_rank"
 
 
 def ready(plan: Plan, branches: Sequence[Branch]) -> Sequence[Branch]:
-    return branches if plan.has_indexes else [join_conditions(branch, plan.aliases) for branch in branches]
+    return [join_conditions(branch, plan) for branch in branches]
 
 
 def listed(plan: Plan, branches: Sequence[Branch]) -> Node:
@@ -36,12 +36,29 @@ def grouped(plan: Plan, aggregates: Sequence[Node]) -> Node:
     return derivations.by_answer(ranked, width, [*aggregates, first_rank])
 
 
-def arranged(plan: Plan, statement: Node, alias: str) -> Node:
-    """Orders and cuts a SELECT from the rows of `grouped`. Ties go by the terms, so that pages do not overlap."""
+def is_cut_lazily(plan: Plan) -> bool:
+    """Whether the answers are sorted before they are solved, so that LIMIT spares the rest."""
+    return bool(plan.cut) and not plan.keeps_ties
+
+
+def _keys(plan: Plan, alias: str) -> list[tuple[Node, str]]:
+    """Ties go by the terms, so that pages do not overlap."""
     keys = [(derivations.term(key.position, alias), key.direction) for key in plan.order]
     keys = [(nodes.column(alias, _RANK), "")] if plan.is_ranked else keys
     if (plan.order or plan.cut) and not plan.keeps_ties:
         keys += [(derivations.term(position, alias), "") for position in range(len(plan.outputs))]
-    if keys:
+    return keys
+
+
+def ahead_of_the_cut(plan: Plan, rows: Node) -> Node:
+    """Sorts a fenced SELECT of the answers, if they are cut lazily. The fences around it keep that order."""
+    if is_cut_lazily(plan) and (keys := _keys(plan, "")):
+        rows.set("order", nodes.order(keys))
+    return rows
+
+
+def arranged(plan: Plan, statement: Node, alias: str, *, is_sorted: bool = False) -> Node:
+    """Orders and cuts a SELECT from the rows of `grouped`."""
+    if not is_sorted and (keys := _keys(plan, alias)):
         statement.set("order", nodes.order(keys))
     return nodes.followed_by(statement, plan.cut) if plan.cut else statement

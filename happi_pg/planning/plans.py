@@ -49,7 +49,9 @@ class Plan:
     shared: Sequence[tuple[str, Node]] = ()
     # Whether an index can be relied on for a subquery that runs once for each row.
     has_indexes: bool = True
-    # Roughly how many rows a branch with one source has.
+    # False where only a few answers are wanted, and the sizes of the tables say nothing.
+    groups_conditions: bool = True
+    # Roughly how many rows a branch without conditions has.
     expected_rows: Callable[[Branch], float] = lambda branch: 1
 
     @property

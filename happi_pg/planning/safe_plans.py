@@ -10,6 +10,7 @@ as in Olteanu, Huang and Koch's SPROUT, and the rows of a certain table may be s
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
@@ -24,13 +25,14 @@ from happi_pg.planning.variables import Join, Part, Pending, Variable, determine
 from happi_pg.planning.writing import arithmetic, nodes, references
 from happi_pg.planning.writing.nodes import Node
 
-# A table this many times the size of the smallest is first cut down to the rows that can join.
-_LARGER_BY = 16
+# A table is first cut down to the rows that can join if it is this many times the size of the smallest, by how
+# many joins lie between them. Each of those is then done twice, and may well drop nothing.
+_LARGER_BY = (math.inf, 4, 100, 1_000)
 
 
 def lift(branch: Branch, plan: Plan) -> tuple[Branch, bool]:
     """The branch, and whether it is safe: one row an answer, with the product of its facts as the probability."""
-    if not (branch.is_plain and branch.facts) or any(isinstance(s, exp.Lateral | exp.Join) for s in branch.sources):
+    if not (branch.is_plain and branch.facts and Join.can_hold(branch)):
         return branch, False
     lifter = _Lifter(Join(branch), plan)
     while lifter.take_step():
@@ -174,16 +176,17 @@ class _Lifter:
             return part
         sizes = {leaf: self.plan.expected_rows(leaf.branch) for leaf in self.leaves}
         smallest = min(sizes, key=sizes.__getitem__)
-        if sizes[part] < _LARGER_BY * sizes[smallest]:
-            return part
         # Each leaf is mapped to the next on its way to the smallest.
         onward: dict[Part, Part | None] = {smallest: None}
-        reached = [smallest]
+        reached, joins = [smallest], {smallest: 0}
         for leaf in reached:
             for other in self.leaves:
                 if other not in onward and leaf.columns.keys() & other.columns.keys():
                     onward[other] = leaf
                     reached.append(other)
+                    joins[other] = min(joins[leaf] + 1, len(_LARGER_BY) - 1)
+        if sizes[part] < _LARGER_BY[joins.get(part, 0)] * max(1, sizes[smallest]):
+            return part
 
         def narrowed(leaf: Part) -> Branch:
             if not (nearest := onward.get(leaf)):

@@ -7,59 +7,71 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import derivations, existence, ordering, safe_plans
+from happi_pg.planning import derivations, existence, minimising, ordering, safe_plans
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.writing import arithmetic, nodes
 from happi_pg.planning.writing.nodes import Node
 
-# The probability where it is exact at once, and otherwise what happi._solve makes of the answer.
-_EXACT, _SOLVED = "_exact", "_solved"
+# The probability where it is exact at once, and otherwise the packed derivations and what happi._solve makes of them.
+_EXACT, _PACKED, _SOLVED = "_exact", "_packed", "_solved"
 
 
-def _safe_estimates(branch: Branch) -> Node:
+def _safe_estimates(plan: Plan, branch: Branch) -> Node:
     prob = nodes.named(arithmetic.all_hold([fact.prob for fact in branch.facts]), "prob")
     rows = nodes.fence(branch.select([*derivations.terms(branch), prob]))
     outputs = [
         nodes.named(nodes.call("happi._tidy", nodes.column(None, "prob")), _EXACT),
-        nodes.named(nodes.cast(exp.Null(), "float8[]"), _SOLVED),
+        nodes.named(nodes.cast(exp.Null(), "bytea"), _PACKED),
     ]
-    return nodes.select([*derivations.term_columns(len(branch.outputs)), *outputs], [nodes.subquery(rows, "s")])
+    source = nodes.subquery(ordering.ahead_of_the_cut(plan, rows), "s")
+    return nodes.select([*derivations.term_columns(len(branch.outputs)), *outputs], [source])
 
 
-def _listed_estimates(plan: Plan, options: Options, single: bool) -> Node:
-    attempts = [nodes.cast(exp.Null(), "float8")]
-    if options.uses("lone_derivations"):
-        attempts.append(derivations.lone_weight())
-    if options.uses("small_answers"):
-        attempts.append(nodes.call("happi._solve_small", derivations.collected()))
-    aggregates = [nodes.named(nodes.call("coalesce", *attempts), _EXACT), nodes.named(derivations.collected(), "_all")]
-    arguments = nodes.column(None, "_all"), nodes.text(options.method), exp.Boolean(this=single)
-    solved = nodes.call(
-        "coalesce", nodes.call("happi._solve", *arguments), nodes.cast(nodes.call("happi._fail"), "float8[]")
-    )
-    unless_exact = nodes.named(nodes.case((nodes.is_null(nodes.column(None, _EXACT)), solved)), _SOLVED)
-    return nodes.select([exp.Star(), unless_exact], [nodes.subquery(ordering.grouped(plan, aggregates), "g")])
+def _listed_estimates(plan: Plan, options: Options) -> Node:
+    def exact(lone: Node, packed: Node) -> Node:
+        small = nodes.call("happi._as_float", nodes.call("happi._solve_small", packed))
+        attempts = [lone] * options.uses("lone_derivations") + [small] * options.uses("small_answers")
+        return nodes.named(nodes.call("coalesce", nodes.cast(exp.Null(), "float8"), *attempts), _EXACT)
+
+    lone, packed = derivations.lone_weight(), derivations.collected()
+    if not ordering.is_cut_lazily(plan):
+        return ordering.grouped(plan, [exact(lone, packed), nodes.named(packed, _PACKED)])
+    rows = ordering.grouped(plan, [nodes.named(lone, "_lone"), nodes.named(packed, _PACKED)])
+    outputs = [exp.Star(), exact(nodes.column(None, "_lone"), nodes.column(None, _PACKED))]
+    return nodes.fence(nodes.select(outputs, [nodes.subquery(ordering.ahead_of_the_cut(plan, rows), "o")]))
 
 
 def _joins_at_most_one(plan: Plan) -> bool:
     return all(len(branch.conditions) <= 1 for branch in plan.branches[0].with_nested())
 
 
-def _estimates(plan: Plan, options: Options, *, single: bool) -> Node:
-    """A row for each answer."""
+def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
+    """A row for each answer, and whether all are exact."""
     lifted = None
+    minimise = minimising.minimise if options.uses("minimising") else lambda branch: branch
     if options.uses("safe_plans") and len(plan.branches) == 1 and not plan.is_ranked:
-        lifted, is_safe = safe_plans.lift(existence.all_joined(plan.branches[0]), plan)
+        lifted, is_safe = safe_plans.lift(minimise(existence.all_joined(plan.branches[0])), plan)
         if is_safe:
-            return nodes.subquery(nodes.fence(_safe_estimates(lifted)), "a")
-    plan = (
-        replace(plan, branches=[lifted])
-        if lifted and lifted.is_plain and _joins_at_most_one(plan)
-        else existence.lone_ones_joined(plan)
+            return _safe_estimates(plan, lifted), True
+    if lifted and lifted.is_plain and _joins_at_most_one(plan):
+        return _listed_estimates(replace(plan, branches=[lifted]), options), False
+    branches = list(map(minimise, existence.lone_ones_joined(plan).branches))
+    return _listed_estimates(replace(plan, branches=branches), options), False
+
+
+def _estimates(plan: Plan, options: Options, threshold: Node, *, single: bool = False) -> Node:
+    easy, is_safe = _easy_estimates(plan, options)
+    arguments = nodes.column(None, _PACKED), nodes.text(options.method), exp.Boolean(this=single), threshold
+    solved = nodes.call(
+        "coalesce", nodes.call("happi._solve", *arguments), nodes.cast(nodes.call("happi._fail"), "float8[]")
     )
-    return nodes.subquery(nodes.fence(_listed_estimates(plan, options, single)), "a")
+    solved = nodes.case((nodes.is_null(nodes.column(None, _EXACT)), solved))
+    solved = nodes.cast(exp.Null(), "float8[]") if is_safe else solved
+    return nodes.subquery(
+        nodes.fence(nodes.select([exp.Star(), nodes.named(solved, _SOLVED)], [nodes.subquery(easy, "g")])), "a"
+    )
 
 
 def _result(position: int) -> Node:
@@ -77,17 +89,28 @@ def _columns(plan: Plan) -> list[Node]:
     return [output.typed(derivations.term(position)) for position, output in enumerate(plan.outputs)]
 
 
-def _with_probabilities(plan: Plan, options: Options, shown: Sequence[Node], threshold: Node, *tests: Node) -> Node:
+def _with_probabilities(
+    plan: Plan, options: Options, shown: Sequence[Node], threshold: Node, *tests: Node, last: Sequence[Node] = ()
+) -> Node:
     prob, low, high = map(_result, (1, 2, 3))
     keep = [is_positive(high), nodes.binary(exp.GTE, prob, threshold), *tests]
     probs = [nodes.named(prob, "prob"), nodes.named(low, "prob_low"), nodes.named(high, "prob_high")]
-    statement = nodes.select([*shown, *probs], [_estimates(plan, options, single=False)], keep)
-    return ordering.arranged(plan, statement, "a")
+    statement = nodes.select([*shown, *probs, *last], [_estimates(plan, options, threshold)], keep)
+    return ordering.arranged(plan, statement, "a", is_sorted=ordering.is_cut_lazily(plan))
 
 
 def answers(plan: Plan, options: Options) -> str:
-    """Rows (answer, prob, prob_low, prob_high). $1 is the threshold."""
-    return plan.to_sql(_with_probabilities(plan, options, [plan.answer(_columns(plan))], nodes.parameter(1, "float8")))
+    """Rows of the type happi._answer. $1 is the threshold."""
+    answer, threshold = plan.answer(_columns(plan)), nodes.parameter(1, "float8")
+    if plan.cut or not options.leaves_hard_answers:
+        nothing = nodes.cast(exp.Null(), "bytea")
+        return plan.to_sql(_with_probabilities(plan, options, [answer], threshold, last=[nothing]))
+    prob, unbounded = nodes.column(None, _EXACT), nodes.cast(exp.Null(), "float8")
+    passes = nodes.all_of([is_positive(prob), nodes.binary(exp.GTE, prob, threshold)])
+    outputs = [answer, prob, unbounded, unbounded, nodes.case((nodes.is_null(prob), nodes.column(None, _PACKED)))]
+    source = nodes.subquery(nodes.fence(_easy_estimates(plan, options)[0]), "a")
+    statement = nodes.select(outputs, [source], [nodes.call("coalesce", passes, exp.true())])
+    return plan.to_sql(ordering.arranged(plan, statement, "a"))
 
 
 def typed_answers(plan: Plan, options: Options, threshold: float, *tests: Node) -> str:
@@ -99,7 +122,7 @@ def typed_answers(plan: Plan, options: Options, threshold: float, *tests: Node) 
 
 def probability(plan: Plan, options: Options) -> str:
     """For a plan without outputs: its probability in one row, or no row if that is 0."""
-    statement = nodes.select([_result(1)], [_estimates(plan, options, single=True)])
+    statement = nodes.select([_result(1)], [_estimates(plan, options, nodes.number(0), single=True)])
     return plan.to_sql(ordering.arranged(plan, statement, "a"))
 
 
@@ -121,7 +144,7 @@ def traces(plan: Plan, traced: Callable[[Node], Node], matches: Callable[[Sequen
             )
             for branch in plan.branches
         ]
-        plan = replace(plan, branches=branches)
+        plan = replace(plan, branches=branches, groups_conditions=not matches(_columns(plan)))
     provenance = nodes.column(None, "provenance")
     every = nodes.select(
         [*derivations.term_columns(len(plan.outputs)), provenance],

@@ -64,7 +64,7 @@ class Join:
         for test in branch.tests:
             columns = references.columns_in(test)
             aliases = frozenset(alias for alias, _ in columns if alias in local)
-            if len(aliases) > 1 and (pair := _equated(test)):
+            if len(aliases) > 1 and (pair := equated(test)):
                 self._cells.update(columns)
                 self._leaders[self.variable(pair[1])] = self.variable(pair[0])
             elif len(aliases) > 1:
@@ -83,6 +83,15 @@ class Join:
         self.parts = [self._leaf(source, branch, local[nodes.alias_of(source)]) for source in branch.sources]
         # Variables with one value within an answer. One that is computed from must be grouped away at the end.
         self.selected = determined(self.shown | self.fixed, self.parts)
+
+    @staticmethod
+    def can_hold(branch: Branch) -> bool:
+        return not any(isinstance(source, exp.Lateral | exp.Join) for source in branch.sources)
+
+    @property
+    def columns(self) -> list[ColumnKey]:
+        """Those that anything but a test on their own table uses."""
+        return list(self._cells)
 
     def variable(self, column: ColumnKey) -> Variable:
         while self._leaders.get(column, column) != column:
@@ -159,7 +168,7 @@ class Join:
         return Branch(outputs=outputs).then(self.joined(self.parts, self.tests))
 
 
-def _equated(test: Node) -> tuple[ColumnKey, ColumnKey] | None:
+def equated(test: Node) -> tuple[ColumnKey, ColumnKey] | None:
     if not isinstance(test, exp.EQ):
         return None
     left, right = references.plain_column(test.this), references.plain_column(test.expression)

@@ -33,7 +33,7 @@ def view_plan(plan: Plan) -> ViewPlan:
         if conditions:
             answers_through_facts = _answers_through_facts(plan)
             wanted = [narrowed for branch in branches for narrowed in _of_answers(branch, plan.outputs)]
-            of_answers = _by_answer(plan, ordering.listed(plan, wanted))
+            of_answers = _by_answer(plan, ordering.listed(replace(plan, groups_conditions=False), wanted))
         else:
             deltas = [derivations.listed(delta) for branch in branches for delta in _deltas(branch)]
             through_facts = _by_answer(plan, _limited(deltas))

@@ -30,11 +30,15 @@ def as_role(role: int, *, sees_own_rows: bool = False) -> Iterator[None]:
         _server.SetUserIdAndSecContext(user, context)
 
 
+def is_parallel() -> bool:
+    return bool(_server.IsInParallelMode())
+
+
 @contextmanager
 def latest_snapshot() -> Iterator[None]:
     """The queries of a STABLE function then see all that is committed, whatever the isolation level."""
     # The server would raise an error, which cannot pass through Python.
-    if _server.IsInParallelMode():
+    if is_parallel():
         raise WrongState("this cannot be done in a parallel query")
     _server.PushActiveSnapshot(ctypes.c_void_p(_server.GetLatestSnapshot()))
     try:

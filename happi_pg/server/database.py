@@ -55,11 +55,30 @@ def rejection(sql: str) -> str | None:
     try:
         plpy.prepare(sql)
     except SpiError as error:
-        # A cancel, a deadlock or a lock's timeout says nothing of the text.
-        if sqlstate_of(error)[:2] in ("40", "53", "55", "57"):
+        if not _is_about_the_text(error):
             raise
         return sqlstate_of(error)
     return None
+
+
+def _is_about_the_text(error: Any) -> bool:
+    """A cancel, a deadlock or a lock's timeout is not."""
+    return sqlstate_of(error)[:2] not in ("40", "53", "55", "57")
+
+
+def first_row_unless_rejected(sql: str) -> Callable[[], Row | None]:
+    """Gives a function that runs the statement by one kept plan."""
+    statement = plpy.prepare(sql)
+
+    def first_row() -> Row | None:
+        try:
+            return dict(plpy.execute(statement)[0])
+        except SpiError as error:
+            if not _is_about_the_text(error):
+                raise
+        return None
+
+    return first_row
 
 
 def in_one_snapshot(task: Callable[[], T]) -> T:

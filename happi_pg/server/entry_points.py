@@ -111,6 +111,7 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
 
 # These run once an answer or a write, so they skip the JSON.
 solve = failures.as_null(_without_collector(solving.solve_packed))
-solve_small = failures.as_null(small.probability)
+bound = failures.as_null(_without_collector(solving.bound_packed))
+solve_small, solve_rows = small.bits, small.bits_of_rows
 work_out = failures.as_null(_without_collector(working_out.work_out))
 check_written = failures.as_null(dependent_writes.check_written)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -13,10 +14,13 @@ from happi_pg.server import database
 
 T = TypeVar("T")
 
-SHORTCUTS = frozenset({"probing", "minimising", "safe_plans", "lone_derivations", "small_answers", "ganak"})
+SHORTCUTS = frozenset(
+    {"probing", "minimising", "native_filters", "safe_plans", "lone_derivations", "small_answers", "ganak"}
+)
 _SECONDS_PER = {"us": 1e-6, "ms": 1e-3, "": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _DEFAULTS = {
     "answer_timeout": "1s",
+    "total_timeout": "0",
     "epsilon": "0",
     "samples": "10000",
     "seed": "0",
@@ -52,12 +56,18 @@ def current_texts() -> dict[str, str]:
 
 
 def current() -> Settings:
-    return parse(current_texts())
+    return _parsed(tuple(current_texts().items()))
+
+
+@functools.lru_cache(maxsize=16)
+def _parsed(texts: tuple[tuple[str, str], ...]) -> Settings:
+    return parse(dict(texts))
 
 
 def parse(row: dict[str, str]) -> Settings:
     return Settings(
         timeout=_checked(row, "answer_timeout", _seconds, lambda s: s > 0, "a time such as 500ms, or 0 for none"),
+        total_timeout=_checked(row, "total_timeout", _seconds, lambda s: s > 0, "a time such as 5s, or 0 for none"),
         epsilon=_checked(row, "epsilon", float, lambda e: 0 <= e <= 1, "between 0 and 1"),
         samples=_checked(row, "samples", int, lambda n: 1 <= n <= 10**9, "between 1 and 1000000000"),
         seed=_checked(row, "seed", int, lambda _: True, "an integer"),

@@ -1,60 +1,132 @@
-"""Solves answers, and sees to it that no estimate passes for an exact value."""
+"""Solves answers within a statement's time, and sees to it that no estimate passes for an exact value."""
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass, field
+from time import monotonic
+
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget, Settings
-from happi_pg.inference.estimate import Estimate
+from happi_pg.inference.estimate import Estimate, between, exact, within
 from happi_pg.inference.provenance import packed
 from happi_pg.inference.provenance.value import Provenance
-from happi_pg.inference.solving import methods
+from happi_pg.inference.solving import anytime, factorising, methods
+from happi_pg.packing import CELL
 from happi_pg.server import database, settings
 
-MORE_TIME = "Raise happi.answer_timeout, or accept an error with happi.epsilon."
+# What the kernel may try before the answer is unpacked and compiled, which would take about as long.
+_WORK_PER_CELL = 150
+_MOST_WORK = factorising.WORK_PER_SECOND // 12
 
-_last_said: dict[str, bytes] = {}
+# Derivations, packed or not.
+Answer = bytes | Provenance
+
+
+@dataclass
+class _Statement:
+    started: bytes = b""
+    seconds_spent: float = 0.0
+    said: set[str] = field(default_factory=set)
+
+
+_statements = [_Statement()]
 
 
 def begin_call() -> None:
     """A statement can make many calls, as a DO block does, and each must say that it estimates."""
-    _last_said.clear()
+    _statements[0].said.clear()
+
+
+def _statement() -> _Statement:
+    started = database.value("SELECT pg_catalog.timestamptz_send(pg_catalog.statement_timestamp())")
+    if started != _statements[0].started:
+        _statements[0] = _Statement(started)
+    return _statements[0]
 
 
 def _first_in_call(topic: str) -> bool:
-    statement: bytes = database.value("SELECT pg_catalog.timestamptz_send(pg_catalog.statement_timestamp())")
-    is_first = _last_said.get(topic) != statement
-    _last_said[topic] = statement
+    said = _statement().said
+    is_first = topic not in said
+    said.add(topic)
     return is_first
+
+
+def _unpacked(answer: Answer, budget: Budget) -> Provenance:
+    return packed.unpack(answer, budget) if isinstance(answer, bytes) else answer
+
+
+def cheap_bounds(answer: Answer, budget: Budget) -> Estimate:
+    found = factorising.bounds(answer) if isinstance(answer, bytes) else None
+    return between(*found) if found else anytime.quick_bounds(_unpacked(answer, budget), budget)
+
+
+def _by_kernel(derivations: bytes, budget: Budget) -> Estimate | None:
+    epsilon = budget.settings.epsilon
+    if (epsilon or budget.threshold) and (found := factorising.bounds(derivations)):
+        estimate = between(*found)
+        if within(*found, epsilon) or estimate.high < budget.threshold:
+            return estimate
+    work = min(
+        _MOST_WORK, _WORK_PER_CELL * len(derivations) // CELL.size, budget.seconds_left * factorising.WORK_PER_SECOND
+    )
+    prob = factorising.factorise(derivations, int(work))
+    return None if prob is None else exact(prob)
+
+
+def _estimate(answer: Answer, method: str, budget: Budget) -> Estimate:
+    def solve() -> Estimate:
+        is_direct = method == "auto" and "small_answers" not in allowed.shortcuts_off
+        found = _by_kernel(answer, budget) if is_direct and isinstance(answer, bytes) else None
+        return found or methods.solve(_unpacked(answer, budget), method, budget)
+
+    methods.check_method(method)
+    allowed = budget.settings
+    if math.isinf(allowed.total_timeout):
+        return solve()
+    statement, started = _statement(), monotonic()
+    budget.most_seconds = allowed.total_timeout - statement.seconds_spent
+    estimate = solve() if budget.most_seconds > 0 else cheap_bounds(answer, budget)
+    statement.seconds_spent += monotonic() - started
+    return estimate
 
 
 def _misses_epsilon(estimate: Estimate, allowed: Settings) -> bool:
     return max(estimate.high - estimate.prob, estimate.prob - estimate.low) > allowed.epsilon
 
 
-def with_bounds(provenance: Provenance, method: str, budget: Budget) -> Estimate:
+def _limit_met(budget: Budget) -> str:
+    return "happi.total_timeout" if budget.most_seconds < budget.settings.timeout else "happi.answer_timeout"
+
+
+def _more_time(budget: Budget) -> str:
+    return f"Raise {_limit_met(budget)}, or accept an error with happi.epsilon."
+
+
+def with_bounds(answer: Answer, method: str, budget: Budget) -> Estimate:
     """For callers that pass the bounds on."""
-    estimate = methods.solve(provenance, method, budget)
+    estimate = _estimate(answer, method, budget)
     if estimate.is_exact:
         return estimate
     allowed = budget.settings
-    if method == "sample":
+    if method == "sample" and budget.most_seconds > 0:
         if _first_in_call("sample"):
             database.notice(
                 f"probabilities are estimates from {allowed.samples} samples with seed {allowed.seed}; each "
                 f"interval prob_low..prob_high holds the true value with confidence {allowed.confidence}"
             )
-    elif _misses_epsilon(estimate, allowed) and _first_in_call("timeout"):
+    elif _misses_epsilon(estimate, allowed) and estimate.high >= budget.threshold and _first_in_call(_limit_met(budget)):
         database.warning(
-            "some answers were not exact within happi.answer_timeout; prob_low and prob_high bound them",
-            MORE_TIME,
+            f"some answers were not exact within {_limit_met(budget)}; prob_low and prob_high bound them",
+            _more_time(budget),
         )
     return estimate
 
 
-def single_number(provenance: Provenance, method: str, budget: Budget) -> float:
+def single_number(answer: Answer, method: str, budget: Budget) -> float:
     """For callers that have nowhere to put bounds."""
-    estimate = methods.solve(provenance, method, budget)
-    if method == "sample":
+    estimate = _estimate(answer, method, budget)
+    if method == "sample" and budget.most_seconds > 0:
         allowed = budget.settings
         database.notice(
             f"{estimate.prob} is an estimate from {allowed.samples} samples with seed {allowed.seed}; the true "
@@ -62,9 +134,9 @@ def single_number(provenance: Provenance, method: str, budget: Budget) -> float:
         )
     elif not estimate.is_exact and _misses_epsilon(estimate, budget.settings):
         raise LimitExceeded(
-            "the probability was not found within happi.answer_timeout, nor to within happi.epsilon",
+            f"the probability was not found within {_limit_met(budget)}, nor to within happi.epsilon",
             detail=f"It is between {estimate.low} and {estimate.high}.",
-            hint=f"{MORE_TIME} happi_query returns bounds instead.",
+            hint=f"{_more_time(budget)} happi_query returns bounds instead.",
         )
     return estimate.prob
 
@@ -76,11 +148,15 @@ def is_possible(provenance: Provenance, budget: Budget) -> bool:
     return any(all(map(provenance.probs.__getitem__, each)) for each in provenance.derivations)
 
 
-def solve_packed(derivations: bytes, method: str, single: bool) -> Estimate | tuple[float]:
+def solve_packed(derivations: bytes, method: str, single: bool, threshold: float) -> Estimate | tuple[float]:
     """An exact result is one number, which crosses back into SQL faster than three."""
     budget = settings.budget()
-    provenance = packed.unpack(derivations, budget)
+    budget.threshold = threshold
     if single:
-        return (single_number(provenance, method, budget),)
-    estimate = with_bounds(provenance, method, budget)
+        return (single_number(derivations, method, budget),)
+    estimate = with_bounds(derivations, method, budget)
     return (estimate.prob,) if estimate.is_exact else estimate
+
+
+def bound_packed(derivations: bytes) -> tuple[float, float]:
+    return cheap_bounds(derivations, settings.budget())[1:]

@@ -34,8 +34,8 @@ def each(branches: Sequence[Match], expand: Callable[[Match], Iterator[Match] | 
 
 
 class Brancher:
-    def __init__(self, matcher: Matcher) -> None:
-        self.matcher = matcher
+    def __init__(self, matcher: Matcher, *, has_native_tests: bool = True) -> None:
+        self.matcher, self._has_native_tests = matcher, has_native_tests
         self.paths = PathPlanner(matcher)
 
     def branches(self, pattern: Pattern) -> list[Match]:
@@ -110,7 +110,8 @@ class Brancher:
     def _filter(self, branches: list[Match], filters: Sequence[Expression]) -> list[Match]:
         def passing(branch: Match, test: Expression) -> Iterator[Match]:
             for case, decided in self._cases(branch, test, must_hold=True):
-                yield case if decided == expressions.TRUE else case.also(expressions.test(decided, case.bindings))
+                sql = expressions.test(decided, case.bindings, is_native=self._has_native_tests, must_hold=True)
+                yield case if decided == expressions.TRUE else case.also(sql)
 
         for test in filters:
             branches = each(branches, lambda branch, test=test: passing(branch, test))  # type: ignore[misc]

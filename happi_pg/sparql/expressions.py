@@ -16,10 +16,12 @@ from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql.algebra import Call, Exists, Expression
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.matches import Bindings
+from happi_pg.sparql.native_tests import Natives, is_simple_string
 from happi_pg.sparql.terms import XSD, Iri, Literal, Variable, spellings
 
 TRUE, FALSE = Literal("true", XSD + "boolean"), Literal("false", XSD + "boolean")
 
+_MOST_NATIVE_OPTIONS = 8
 _ORDERINGS = {"<": (-1,), "<=": (-1, 0), ">": (1,), ">=": (0, 1)}
 # SQL functions that take terms. A name that shares its function with others is passed to it first.
 _TESTS = {
@@ -80,22 +82,39 @@ def _regex(pattern: Node, flags: Sequence[Node]) -> Node:
     return nodes.call("happi._regex", pattern, flags[0] if flags else term(Literal(""), {}))
 
 
-def test(expression: Expression, bindings: Bindings) -> Node:
-    """The effective boolean value."""
+def test(expression: Expression, bindings: Bindings, *, is_native: bool = False, must_hold: bool = False) -> Node:
+    """The effective boolean value. With `must_hold`, an error may come out as false."""
     if not isinstance(expression, Call) or expression.name not in _BOOLEANS:
         return nodes.call("happi._is_true", term(expression, bindings))
     name, (first, *rest) = expression.name, expression.arguments
     binding = bindings.get(first) if isinstance(first, Variable) else None
     if name in ("&&", "||"):
-        return (nodes.all_of if name == "&&" else nodes.any_of)(test(each, bindings) for each in (first, *rest))
+        tests = (test(each, bindings, is_native=is_native, must_hold=must_hold) for each in (first, *rest))
+        return (nodes.all_of if name == "&&" else nodes.any_of)(tests)
     if name == "!":
-        return nodes.negate(test(first, bindings))
+        return nodes.negate(test(first, bindings, is_native=is_native))
     if name == "BOUND":
         return nodes.is_not_null(binding.text) if binding else exp.false()
-    iris = [each for each in rest if isinstance(each, Iri)]
-    if name in ("=", "IN") and isinstance(binding, Cell) and iris == rest:
+    if name == "=" and not isinstance(first, Variable) and isinstance(rest[0], Variable):
+        return test(Call(name, (rest[0], first)), bindings, is_native=is_native, must_hold=must_hold)
+    known = [each for each in rest if isinstance(each, Iri | Literal)]
+    is_by_spelling = all(isinstance(each, Iri) or (must_hold and is_simple_string(each)) for each in rest)
+    if name in ("=", "IN") and isinstance(binding, Cell) and is_by_spelling:
         # Plain equality, which an index can serve.
-        return binding.is_one_of([cell for iri in iris for cell in spellings(iri)])
+        return binding.is_one_of([cell for constant in known for cell in spellings(constant)])
+    if not is_native:
+        return _of_terms(expression, bindings)
+    if name == "IN" and 0 < len(rest) <= _MOST_NATIVE_OPTIONS:
+        return nodes.any_of(test(Call("=", (first, each)), bindings, is_native=True) for each in rest)
+
+    def regex() -> Node:
+        return _regex(term(rest[0], bindings), [term(flags, bindings) for flags in rest[1:]])
+
+    return Natives(bindings).first(expression, _of_terms(expression, bindings), regex)
+
+
+def _of_terms(expression: Call, bindings: Bindings) -> Node:
+    name = expression.name
     left, *others = (term(argument, bindings) for argument in expression.arguments)
     if name == "IN":
         return nodes.call("happi._is_in", left, nodes.array(others, "happi._term"))

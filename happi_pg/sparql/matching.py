@@ -8,7 +8,8 @@ from sqlglot import exp
 
 from happi_pg.planning import facts
 from happi_pg.planning.branches import Aliases, Branch
-from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql.algebra import Triple
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.contents import Contents
@@ -33,7 +34,10 @@ class Matcher:
         return Variable(self.alias("node "))
 
     def expected_rows(self, branch: Branch) -> float:
-        return min(self.contents.expected_rows(self._triples[a]) if a in self._triples else 1 for a in branch.aliases)
+        if any(_picks_nodes(test, self.graph) for test in branch.where):
+            return 1
+        sizes = (self.contents.expected_rows(self._triples[a]) if a in self._triples else 1 for a in branch.aliases)
+        return min(sizes, default=1)
 
     def triple(
         self, triple: Triple, predicates: Sequence[str] | None = None, *, even_if_impossible: bool = False
@@ -71,3 +75,10 @@ class Matcher:
                 match = match.bind(term, cell)
         is_possible = nodes.binary(exp.NEQ, nodes.column(alias, graph.prob.name), nodes.number(0))
         return match.also(is_possible) if self.possible_only and not even_if_impossible else match
+
+
+def _picks_nodes(test: Node, graph: GraphSchema) -> bool:
+    """Whether it allows only some constants as a subject or an object."""
+    is_list = isinstance(test, exp.In) or references.equated_literal(test)
+    column = references.plain_column(test.this) if is_list else None
+    return column is not None and column.name in (graph.subject.name, graph.object.name)

@@ -13,12 +13,11 @@ from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.writing import nodes
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql import expressions
-from happi_pg.sparql.algebra import Bgp, Query
+from happi_pg.sparql.algebra import Query
 from happi_pg.sparql.branching import Brancher
 from happi_pg.sparql.contents import Contents
 from happi_pg.sparql.matches import Made, Match
 from happi_pg.sparql.matching import Matcher
-from happi_pg.sparql.minimising import minimise
 from happi_pg.sparql.schema import GraphSchema
 from happi_pg.sparql.terms import Variable
 
@@ -54,9 +53,8 @@ def _plan(query: Query, brancher: Brancher) -> Plan:
 
 
 def _plan_to_run(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Plan:
-    if isinstance(query.pattern, Bgp) and not query.order and options.uses("minimising"):
-        query = replace(query, pattern=Bgp(tuple(minimise(query.pattern.triples, query.variables))))
-    return _plan(query, Brancher(Matcher(graph, contents, possible_only=True)))
+    matcher = Matcher(graph, contents, possible_only=True)
+    return _plan(query, Brancher(matcher, has_native_tests="native_filters" not in options.shortcuts_off))
 
 
 def answers(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:

@@ -1,4 +1,4 @@
-CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8);
+CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8, unsolved bytea);
 CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[], keys text[]);
 CREATE UNLOGGED TABLE happi._claims (block bigint PRIMARY KEY);
@@ -7,7 +7,9 @@ CREATE UNLOGGED TABLE happi._claims (block bigint PRIMARY KEY);
 DROP EVENT TRIGGER happi_on_alter;
 DROP EVENT TRIGGER happi_on_drop;
 DROP EVENT TRIGGER happi_on_rewrite;
-DROP FUNCTION happi._on_alter, happi._follow_partitions, happi._changed, happi._lock_graph,
+-- Stored text may call this one, so it cannot go with the function that it calls.
+CREATE OR REPLACE FUNCTION happi._prob(derivations bytea) RETURNS float8 RETURN NULL::float8;
+DROP FUNCTION happi._solve, happi._on_alter, happi._follow_partitions, happi._changed, happi._lock_graph,
     happi._register_view, happi._solve_small;
 ALTER TABLE happi._views
     ALTER graph DROP NOT NULL,

@@ -67,10 +67,10 @@ def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
 def _slopes(provenance: Provenance, budget: Budget) -> dict[int, float]:
     """The answer's probability is linear in each fact's."""
     if factorising.IS_COMPILED and not provenance.has_conditions and len(provenance.derivations) <= MOST_TO_FACTORISE:
-        from happi_pg.inference.solving._kernel import derivatives
-
         work = int(min(_SECONDS_FOR_KERNEL, budget.seconds_left) * factorising.WORK_PER_SECOND)
-        if slopes := derivatives(packed.pack(provenance.derivations, provenance.probs, provenance.blocks), work):
+        if slopes := factorising.kernel.derivatives(
+            packed.pack(provenance.derivations, provenance.probs, provenance.blocks), work
+        ):
             return {fact: slopes.get(fact, 0.0) for fact in provenance.probs}
     compiled = _Compiled(provenance, budget).slopes(list(provenance.probs.values()))
     return dict(zip(provenance.probs, compiled, strict=True))

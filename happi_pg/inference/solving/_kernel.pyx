@@ -2,6 +2,7 @@
 """The loops behind factorising.py. Each function returns None where it gives up."""
 
 cimport cython
+from libc.math cimport fabs, rint
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc, qsort, realloc
 from libc.string cimport memcpy, memmove, memset
@@ -12,11 +13,17 @@ cdef int MOST_DEPTH = 500
 cdef int MOST_SLOTS = 1 << 20
 cdef int MOST_SLOTS_TO_BOUND = 1 << 23
 cdef int FEWER_THAN_WORTH_KEEPING = 4
+# What an easy answer may take: a third of a millisecond, and about as long as SQL took to list it.
+cdef int WORK_FOR_ANY_ANSWER = 7500
+cdef int WORK_PER_CELL = 5
+# From this size on, an answer is often all but certain, and bounds show that sooner.
+cdef int CELLS_OF_LARGE = 1500
 
 include "kernel/facts.pxi"
 include "kernel/clauses.pxi"
 include "kernel/nested.pxi"
 include "kernel/bounds.pxi"
+include "kernel/aggregate.pxi"
 
 
 cdef bint has_conditions(const unsigned char* data, Py_ssize_t size) noexcept:
@@ -36,6 +43,46 @@ cdef double solved(const unsigned char* data, Py_ssize_t size, int64_t most_work
 def factorise(bytes packed not None, int64_t most_work):
     cdef double prob = solved(packed, len(packed), most_work)
     return None if prob == GAVE_UP else prob
+
+
+cdef double where_bounds_meet(const unsigned char* data, Py_ssize_t size, double least) except -2:
+    cdef Bounder bounder = Bounder.__new__(Bounder)
+    cdef int clauses = bounder.load(data, size, MOST_SLOTS_TO_BOUND)
+    cdef double high = bounder.upper(clauses) if clauses >= 0 else GAVE_UP
+    if high < least:
+        return GAVE_UP
+    cdef double low = bounder.lower(clauses, high)
+    return (low + high) / 2 if high - low <= 1e-9 * low else GAVE_UP
+
+
+cdef object bits_if_easy(const unsigned char* data, Py_ssize_t size):
+    """The limits here are those of estimate.py."""
+    cdef bint is_large = size > CELLS_OF_LARGE * CELL
+    cdef double prob = where_bounds_meet(data, size, 1 - 1e-9) if is_large else GAVE_UP
+    cdef int64_t bits
+    if prob == GAVE_UP:
+        prob = solved(data, size, WORK_FOR_ANY_ANSWER + WORK_PER_CELL * (size // CELL))
+    if prob == GAVE_UP:
+        prob = where_bounds_meet(data, size, 0)
+    if prob == GAVE_UP:
+        return None
+    cdef double decimal = rint(prob * 1e10) / 1e10
+    prob = decimal if fabs(decimal - prob) <= 2e-15 * prob else min(prob, 1.0)
+    memcpy(&bits, &prob, 8)
+    return bits
+
+
+def easy(bytes packed not None):
+    return bits_if_easy(packed, len(packed))
+
+
+def easy_rows(bytes state not None):
+    cdef unsigned char* packed = <unsigned char*> zeroed(len(state), 1)
+    cdef Py_ssize_t size = pack_rows(state, len(state), packed)
+    try:
+        return bits_if_easy(packed, size) if size >= 0 else None
+    finally:
+        free(packed)
 
 
 def bounds(bytes packed not None):

@@ -64,7 +64,7 @@ class _Search:
         if compiler.tangled and not self._is_close_enough():
             self._start_ganak()
             # With an error allowed, narrowing the bounds is the surer way.
-            if not self.budget.settings.epsilon:
+            if not (self.budget.settings.epsilon or self.circuit.low[compiler.root] < self.budget.threshold):
                 self._settle_tangled(_SECONDS_TO_SETTLE)
         while True:
             order = self._propagate_bounds()
@@ -92,7 +92,7 @@ class _Search:
                 return
 
     def _may_be_settled_by_bounds(self) -> bool:
-        if self.budget.settings.epsilon or not is_dnf(self.compiler.formula):
+        if self.budget.settings.epsilon or self.budget.threshold or not is_dnf(self.compiler.formula):
             return True
         return sum_of_weights(self.compiler.formula, self.circuit.low, self.budget) >= 1
 
@@ -101,7 +101,7 @@ class _Search:
 
     def _is_close_enough(self) -> bool:
         low, high = self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root]
-        return within(low, high, 0.0) or within(low, high, self.budget.settings.epsilon)
+        return within(low, high, self.budget.settings.epsilon) or between(low, high).high < self.budget.threshold
 
     def _bound_open_nodes(self) -> None:
         low, high = self.circuit.low, self.circuit.high

@@ -14,6 +14,7 @@ from happi_pg.inference.solving.formula import Formula, variables_of
 try:
     from happi_pg.inference.solving import _kernel
 
+    kernel = _kernel
     IS_COMPILED = True
 except ImportError:
     IS_COMPILED = False
@@ -23,12 +24,12 @@ WORK_PER_SECOND = 15_000_000
 
 def factorise(packed: bytes, most_work: int) -> float | None:
     """None if the bytes are no derivations, or take more work: a unit for each clause in each step."""
-    return _kernel.factorise(packed, most_work) if IS_COMPILED else None
+    return kernel.factorise(packed, most_work) if IS_COMPILED else None
 
 
 def bounds(packed: bytes) -> tuple[float, float] | None:
     """Proven, and in about linear time. None for derivations with conditions."""
-    return _kernel.bounds(packed) if IS_COMPILED else None
+    return kernel.bounds(packed) if IS_COMPILED else None
 
 
 def packed_formula(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int]) -> bytes:

@@ -1,29 +1,29 @@
-"""Exact probabilities of easy answers, straight from their packed form."""
+"""Exact probabilities of easy answers, straight from their packed form.
+
+Nothing interrupts these functions, so each takes a fraction of a second at most. They give None for
+an answer that is not an easy one.
+"""
 
 from __future__ import annotations
 
-from happi_pg.inference.estimate import bounds_meet, tidy
+import struct
+from collections.abc import Callable
+
+from happi_pg.inference.estimate import tidy
 from happi_pg.inference.polynomials import stored_polynomial
 from happi_pg.inference.provenance.editing import Derivations
 from happi_pg.inference.solving import factorising
-from happi_pg.packing import CELL
 
 # Larger answers gain more from the compiler's merging of facts.
 MOST_TO_FACTORISE = 5_000
-_WORK_PER_CELL = 5
-_WORK_FOR_ANY_ANSWER = factorising.WORK_PER_SECOND // 2_000
+_FLOAT, _BITS = struct.Struct("d"), struct.Struct("q")
 
 
 def probability(packed: bytes) -> float | None:
-    """None if the answer is not an easy one. Nothing interrupts this, so it takes a fraction of a second at most."""
     if not factorising.IS_COMPILED:
         return _by_polynomial(Derivations(packed))
-    prob = factorising.factorise(packed, _WORK_FOR_ANY_ANSWER + _WORK_PER_CELL * (len(packed) // CELL.size))
-    if prob is not None:
-        return tidy(prob)
-    # A huge answer is often all but certain.
-    found = factorising.bounds(packed)
-    return tidy(sum(found) / 2) if found and bounds_meet(*found) else None
+    bits = factorising.kernel.easy(packed)
+    return None if bits is None else _FLOAT.unpack(_BITS.pack(bits))[0]
 
 
 def _by_polynomial(derivations: Derivations) -> float | None:
@@ -31,3 +31,15 @@ def _by_polynomial(derivations: Derivations) -> float | None:
         return None
     masks, _, probs = stored_polynomial.bits_and_probs(derivations.data)
     return tidy(stored_polynomial.Polynomial().plus(masks).value(probs))
+
+
+def _bits(packed: bytes) -> int | None:
+    prob = probability(packed)
+    return None if prob is None else _BITS.unpack(_FLOAT.pack(prob))[0]
+
+
+# For SQL, which calls them once an answer: the float's bits, from packed derivations or from the aggregate's rows.
+bits: Callable[[bytes], int | None] = factorising.kernel.easy if factorising.IS_COMPILED else _bits
+bits_of_rows: Callable[[bytes], int | None] = (
+    factorising.kernel.easy_rows if factorising.IS_COMPILED else lambda _: None
+)

@@ -83,6 +83,13 @@ def equated_literal(test: Node) -> tuple[Node, Node] | None:
     return None
 
 
+def tested_for_a_value(test: Node) -> Node | None:
+    """The column of `column IS NOT NULL`, or of a comparison with literals, which implies that."""
+    if isinstance(test, exp.Not) and isinstance(test.this, exp.Is):
+        return plain_column(test.this.this)
+    return plain_column(test.this) if isinstance(test, exp.In) or equated_literal(test) else None
+
+
 def is_null_constant(node: Node) -> bool:
     return isinstance(node, exp.Cast) and isinstance(node.this, exp.Null)
 

@@ -38,11 +38,13 @@ _COPIES = """
 """
 
 
-def check(prober: Prober, statement: str, fact_aliases: Collection[str], called: Sequence[str]) -> None:
+def check(prober: Prober, statement: str, fact_aliases: Collection[str], called: Sequence[str]) -> bool:
+    """Returns whether it found nothing to look into."""
     for name in filter(re.compile(_RUNS_A_QUERY).fullmatch, called):
         raise _refusal(f"the function {name}(), which could read an uncertain table,")
     oids = ("oid[]", list(prober.tables))
-    for row in database.run(_FUNCTIONS, ("name[]", called), oids):
+    functions, copies = database.run(_FUNCTIONS, ("name[]", called), oids), database.run(_COPIES, oids)
+    for row in functions:
         if row["name"]:
             raise _refusal(f"the function {row['proname']}(), which reads the uncertain {row['name']},")
         if row["builds_a_query"]:
@@ -50,7 +52,7 @@ def check(prober: Prober, statement: str, fact_aliases: Collection[str], called:
                 f"the function {row['proname']}() builds a query as it runs, and what it reads counts as certain",
                 "Join uncertain tables in the query itself.",
             )
-    for row in database.run(_COPIES, oids):
+    for row in copies:
         database.warning(
             f'"{row["relname"]}" is a materialized view over the uncertain {row["name"]},'
             " and its rows count as certain",
@@ -68,6 +70,7 @@ def check(prober: Prober, statement: str, fact_aliases: Collection[str], called:
         for scan in unseen(is_verbose=True):
             if (re.sub("^pg_temp.*", "pg_temp", scan["Schema"]), scan["Relation Name"]) in suspects:
                 raise _refusal(f'a policy or a function that reads the uncertain table "{scan["Relation Name"]}"')
+    return not (functions or copies)
 
 
 def _scans(plan: dict[str, Any]) -> Iterator[dict[str, Any]]:

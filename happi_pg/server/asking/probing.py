@@ -36,6 +36,11 @@ _OUT_OF_REACH = """
       AND (NOT has_table_privilege(c.oid, 'SELECT') OR NOT has_schema_privilege(c.relnamespace, 'USAGE')
            OR c.relrowsecurity AND (row_security_active(c.oid) OR happi._is_restricted(v.relowner, c.oid)))
 """
+_MAY_CHANGE_UNSEEN = """
+    SELECT EXISTS (SELECT FROM pg_class c WHERE oid = ANY (happi._with_descendants($1)) AND (
+        relrowsecurity OR relkind = 'f' OR relkind = 'v' AND pg_get_userbyid(relowner) <> current_user
+        OR EXISTS (SELECT FROM happi._uncertain WHERE tbl = c.oid AND NOT convalidated)))
+"""
 
 
 class Prober:
@@ -74,6 +79,19 @@ class Prober:
 
     def seen(self) -> list[Table]:
         return list(self.tables.values())
+
+    def names(self) -> list[str]:
+        return [identifier(*name) for name in self._oids]
+
+    def oids(self) -> list[int]:
+        """Of every table that has been asked for, and of those under its views."""
+        under = "SELECT ARRAY(SELECT unnest(happi._relations_under(relation) || relation) FROM unnest($1) relation)"
+        return list(database.value(under, ("oid[]", list(self.tables))))
+
+    def is_lasting(self) -> bool:
+        """Whether what it found holds until DDL on those tables, whatever their rows and whatever becomes of roles."""
+        is_guarded = all(describing.is_guarded(table.root) for table in self.seen() if table.dependences)
+        return is_guarded and not database.value(_MAY_CHANGE_UNSEEN, ("oid[]", self.oids()))
 
     def out_of_reach(self, view: Table) -> str | None:
         for row in database.run(_OUT_OF_REACH, ("oid", view.oid)):

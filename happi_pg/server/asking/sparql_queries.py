@@ -9,7 +9,12 @@ from happi_pg.inference.solving.methods import check_method
 from happi_pg.planning.compiled import Options
 from happi_pg.server import database, settings
 from happi_pg.server.asking import compiling
-from happi_pg.server.tables import catalog, contents, graphs
+from happi_pg.server.asking.reuse import Basis, Shelf
+from happi_pg.server.tables import catalog, contents, describing, graphs
+from happi_pg.sparql.algebra import Bgp
+from happi_pg.sparql.contents import Contents
+
+_graphs = Shelf[graphs.Graph]()
 
 
 def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:
@@ -26,7 +31,11 @@ def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:
 
 def answers_sql(sparql: str, graph_oid: int, threshold: float, method: str) -> str:
     settings.check_threshold(threshold)
-    return _prepare_to_run("answers", sparql, graph_oid, method)
+    return _prepare_to_run("answers", sparql, graph_oid, method, leaves_hard_answers=True)
+
+
+def solved_answers_sql(sparql: str, graph_oid: int, method: str) -> str:
+    return _prepare_to_run("answers", sparql, graph_oid, method, is_read_only=False)
 
 
 def probability_sql(sparql: str, graph_oid: int, method: str) -> str:
@@ -39,23 +48,42 @@ def trace_sql(sparql: str, graph_oid: int, matching: object) -> str:
     return _prepare_to_run("traces", sparql, graph_oid, "auto", tuple(matching.items()))
 
 
-def checked_graph(graph_oid: int, sparql: str) -> graphs.Graph:
-    graph = graphs.describe(graph_oid)
+def _described(graph_oid: int) -> graphs.Graph:
+    def describe() -> tuple[graphs.Graph, Basis | None]:
+        graph = graphs.describe(graph_oid)
+        is_lasting = not graph.schema.dependences or describing.is_guarded(graph_oid)
+        return graph, Basis(f"SELECT FROM {graph.name}", [graph_oid]) if is_lasting else None
+
+    return _graphs.get(graph_oid, describe)
+
+
+def checked_graph(graph: graphs.Graph, sparql: str) -> graphs.Graph:
     compiling.parse(sparql)
     graphs.check_facts(graph)
     warn_of_missing_prefixes(graph, sparql)
     return graph
 
 
-def _prepare_to_run(kind: str, sparql: str, graph_oid: int, method: str, *more: Hashable) -> str:
+def _prepare_to_run(
+    kind: str,
+    sparql: str,
+    graph_oid: int,
+    method: str,
+    *more: Hashable,
+    leaves_hard_answers: bool = False,
+    is_read_only: bool = True,
+) -> str:
     """The statement holds only under the caller's snapshot."""
     check_method(method)
     shortcuts_off = settings.current().shortcuts_off
-    graph = checked_graph(graph_oid, sparql)
-    cells = () if "probing" in shortcuts_off else compiling.parse(sparql).constant_cells
-    options, found = Options(method, shortcuts_off), contents.look(graph, cells)
-    # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
-    database.set_local(contents.planner_settings(graph))
+    graph = checked_graph(_described(graph_oid) if is_read_only else graphs.describe(graph_oid), sparql)
+    query, found = compiling.parse(sparql), Contents()
+    # One pattern has no join to plan.
+    if not (isinstance(query.pattern, Bgp) and len(query.pattern.triples) == 1):
+        found = contents.look(graph, () if "probing" in shortcuts_off else query.constant_cells)
+        # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
+        database.set_local(contents.planner_settings(graph))
+    options = Options(method, shortcuts_off, leaves_hard_answers)
     statement = compiling.statement(kind, sparql, graph.schema, options, found, *more)
     catalog.check_name(graph_oid, [graph.schema.namespace, graph.schema.table])
     return statement
@@ -65,7 +93,7 @@ def readable_sql(sparql: str, graph_oid: int) -> str:
     namespace = database.value(
         "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = 'happi'"
     )
-    graph = checked_graph(graph_oid, sparql)
+    graph = checked_graph(_described(graph_oid), sparql)
     assumed = database.value("SELECT happi._dependence_text($1)", ("oid", graph_oid))
     guard = f"happi._assume({database.literal(graph.name)}, {database.literal(assumed)})"
     return compiling.statement("readable", sparql, graph.schema, namespace, guard)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from typing import TYPE_CHECKING, TypeVar
 
@@ -14,6 +15,7 @@ from happi_pg.relational.database import Table
 from happi_pg.server import database, settings
 from happi_pg.server.asking import compiling, hidden_reads
 from happi_pg.server.asking.probing import Prober
+from happi_pg.server.asking.reuse import Basis, Shelf
 from happi_pg.server.database import literal
 from happi_pg.server.tables import catalog, describing
 
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     from happi_pg.relational.queries import Compiler
 
 T = TypeVar("T")
+
+_statements = Shelf[str]()
 
 
 def compiled(sql: str | None, prober: Prober, use: Callable[[Compiler], T], *, is_own_text: bool = False) -> T:
@@ -41,16 +45,20 @@ def compiled(sql: str | None, prober: Prober, use: Callable[[Compiler], T], *, i
         return use(compiler)
 
 
-def _checked(sql: str, search_path: str, write: Callable[[Compiler], str]) -> str:
+def _checked(sql: str, search_path: str, purpose: Hashable, write: Callable[[Compiler], str]) -> str:
+    """`purpose` tells one `write` from another."""
     prober = Prober(search_path)
 
-    def use(compiler: Compiler) -> str:
+    def use(compiler: Compiler) -> tuple[str, Basis | None]:
         statement = write(compiler)
-        hidden_reads.check(prober, statement, compiler.fact_aliases, compiler.called)
+        is_built_in = hidden_reads.check(prober, statement, compiler.fact_aliases, compiler.called)
         say_if_certain(compiler.tables)
-        return statement
+        if not (is_built_in and any(table.is_uncertain for table in compiler.tables) and prober.is_lasting()):
+            return statement, None
+        return statement, Basis(compiler.text, prober.oids(), prober.names())
 
-    return compiled(sql, prober, use)
+    key = sql, search_path, purpose, database.value("SELECT current_setting('standard_conforming_strings')")
+    return _statements.get(key, lambda: compiled(sql, prober, use), prober.as_caller)
 
 
 def say_if_certain(tables: Sequence[Table]) -> None:
@@ -68,8 +76,8 @@ def _options(threshold: float, method: str) -> Options:
 
 
 def answers_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
-    options = _options(threshold, method)
-    return _checked(sql, search_path, lambda compiler: compiler.answers(options))
+    options = replace(_options(threshold, method), leaves_hard_answers=True)
+    return _checked(sql, search_path, options, lambda compiler: compiler.answers(options))
 
 
 def compiled_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
@@ -83,7 +91,9 @@ def compiled_sql(sql: str, search_path: str, threshold: float, method: str) -> s
     def guard(tables: Sequence[Table]) -> str:
         return " AND ".join(filter(None, map(assumption, tables))) or "true"
 
-    return _checked(sql, search_path, lambda compiler: compiler.typed_answers(options, threshold, guard))
+    return _checked(
+        sql, search_path, (options, threshold), lambda compiler: compiler.typed_answers(options, threshold, guard)
+    )
 
 
 def traces_sql(sql: str, search_path: str, matching: str | None) -> str:
@@ -92,7 +102,7 @@ def traces_sql(sql: str, search_path: str, matching: str | None) -> str:
         raise InvalidValue("matching must be a JSON object of columns and their values")
     pairs = database.run("SELECT key, value::text FROM jsonb_each($1::jsonb)", ("text", matching))
     wanted = {row["key"]: row["value"] for row in pairs}
-    return _checked(sql, search_path, lambda compiler: compiler.traces(wanted, sources))
+    return _checked(sql, search_path, matching, lambda compiler: compiler.traces(wanted, sources))
 
 
 def sources(tables: Sequence[Table]) -> str:

@@ -93,7 +93,7 @@ class GraphQuery:
         return graphs.present_probabilities(self.graph, ids, run)
 
     def answers_sql(self, method: str) -> str:
-        return sparql_queries.answers_sql(self.sparql, self.oid, 0, method)
+        return sparql_queries.solved_answers_sql(self.sparql, self.oid, method)
 
     def traced_sql(self, rows: str) -> str:
         return f"SELECT terms, happi._traced(derivations, {literal(self.graph.name)}) AS provenance FROM ({rows}) a"

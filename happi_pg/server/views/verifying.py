@@ -58,7 +58,7 @@ def _differences(view: View) -> list[Row]:
                             ELSE 'the probability differs' END AS problem,
                        answer, s.prob AS stored, f.prob AS expected
                 FROM (SELECT {answer}, {prob}, {low}, {high} FROM {view.name} v) s (answer, prob, low, high)
-                FULL JOIN ({fresh}) f (answer, prob, low, high)
+                FULL JOIN ({fresh}) f (answer, prob, low, high, unsolved)
                 USING (answer)
                 WHERE CASE WHEN s.answer IS NULL THEN f.low > $2 * (1 + $3) OR f.low = f.high AND f.low = $2
                            ELSE (s.prob BETWEEN s.low AND s.high AND s.prob >= $2

@@ -9,7 +9,6 @@ from happi_pg.errors import InvalidFact, LimitExceeded
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import Estimate
 from happi_pg.inference.polynomials.upkeep import Upkeep, Worked
-from happi_pg.inference.provenance import packed
 from happi_pg.inference.provenance.editing import Derivations
 from happi_pg.inference.solving import small
 from happi_pg.server import database, settings, solving
@@ -33,16 +32,15 @@ def of_options(text: str) -> Upkeep:
         if tries_small and (prob := small.probability(derivations)) is not None:
             return Estimate(prob, prob, prob)
         budget = Budget(lambda: allowed, database.poll)
-        provenance = packed.unpack(derivations, budget)
         try:
-            return solving.with_bounds(provenance, method, budget)
+            return solving.with_bounds(derivations, method, budget)
         except InvalidFact:
             # Between two triggers of one statement, some facts have their new probabilities and some their old.
             return Estimate(0.5, 0.0, 1.0)
         except LimitExceeded:
             if strict:
                 raise
-        return solving.with_bounds(provenance, "auto", budget)
+        return solving.with_bounds(derivations, "auto", budget)
 
     return Upkeep(threshold, method, solve, may_postpone)
 
