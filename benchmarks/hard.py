@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks import peers, workload
-from benchmarks.harness import check, duration, row, table
+from benchmarks.harness import check, duration, interleaved, row, table, time_sql, times
 from benchmarks.workload import Query
 from happi_pg.client.connection import Connection
 
@@ -22,6 +22,23 @@ _SUMMARY = """
 def run(connection: Connection, _options: Namespace) -> None:
     header = ["Query", "How", "Time", "Answers", "Exact", "Within 0.01", "Widest bounds"]
     table("Hard answers", header, (r for query in workload.shared_queries("hard") for r in _rows(connection, query)))
+
+
+def _in_little_time(connection: Connection, query: Query) -> Iterator[list[object]]:
+    least, most = query.prob_sum or (0, 0)
+    with connection.transaction():
+        connection.execute("SET LOCAL happi.total_timeout = '5s'")
+        start = time.perf_counter()
+        count, exact, close, widest, low, high = row(connection, _SUMMARY, query.sparql, query.graph)
+    elapsed = time.perf_counter() - start
+    check(count == query.answers and low <= most and high >= least, query.name)
+    yield [query.name, "`happi.total_timeout = '5s'`", duration(elapsed), count, exact, close, f"{widest:.2g}"]
+    top = _SUMMARY.replace("happi_query(%s,", "happi_top(%s, 10,")
+    calls = [query.floor], [top, query.sparql, query.graph]
+    floor, elapsed = interleaved([partial(time_sql, connection, *call) for call in calls], 3)
+    count, exact, close, widest, _, _ = row(connection, *calls[1])
+    how = f"the ten likeliest, in {times(elapsed / floor)} the floor"
+    yield [query.name, how, duration(elapsed), count, exact, close, f"{widest:.2g}"]
 
 
 def _rows(connection: Connection, query: Query) -> Iterator[list[object]]:
@@ -38,6 +55,7 @@ def _rows(connection: Connection, query: Query) -> Iterator[list[object]]:
         yield [query.name, how, duration(elapsed), count, exact, close, f"{widest:.2g}"]
         if exact == count:
             return
+    yield from _in_little_time(connection, query)
     answers = workload.provenances(connection, query)
     outcomes = [peers.in_child(partial(peers.count_with_ganak, answer), limit=1.0) for answer in answers]
     finished = [outcome[0] for outcome in outcomes if outcome]

@@ -11,12 +11,19 @@ from dataclasses import replace
 from functools import partial
 
 from benchmarks import workload
-from benchmarks.harness import check, duration, interleaved, row, share, table, time_sql, times
+from benchmarks.harness import check, duration, interleaved, row, seconds, share, table, time_sql, times
 from benchmarks.workload import Query
 from happi_pg.client.connection import Connection
 
 _KINDS = ("update", "delete", "insert")
 _ONE_FACT_CHANGES = 100
+_JOB_HEADER = [
+    "View",
+    "A row, of the first 1,000",
+    "Of the last 1,000",
+    "The commit",
+    "The whole, over that with no view",
+]
 
 
 class Bench:
@@ -123,6 +130,35 @@ def _deferred_row(connection: Connection, query: Query) -> list[str]:
     ]
 
 
+def _job_rows(connection: Connection) -> Iterator[list[str]]:
+    rng = random.Random(1)
+    facts = [(f"n{rng.randrange(2000)}", rng.choice("pq"), f"n{rng.randrange(2000)}", 0.5) for _ in range(4000)]
+    insert = "INSERT INTO job (subject, predicate, object, prob) VALUES (%s, %s, %s, %s)"
+
+    def job(mode: str | None) -> list[float]:
+        """The seconds of each quarter, and of the commit."""
+        connection.execute("SELECT happi_create_graph('job')")
+        if mode:
+            sparql = "SELECT ?a ?c { ?a <p> ?b . ?b <q> ?c }"
+            connection.execute("SELECT happi_create_view('v', %s, 'job', mode => %s)", [sparql, mode])
+        connection.execute("BEGIN")
+        write = partial(connection.cursor().executemany, insert)
+        times_taken = [seconds(partial(write, facts[start : start + 1000])) for start in range(0, 4000, 1000)]
+        times_taken.append(time_sql(connection, "COMMIT"))
+        check(not (mode and connection.execute("SELECT happi_verify('v')").fetchall()), f"the job in {mode}")
+        connection.execute("DROP TABLE IF EXISTS v, job")
+        return times_taken
+
+    plain, at_commit = (_medians(runs) for runs in zip(*((job(None), job("commit")) for _ in range(5)), strict=True))
+    for label, (first, *rest, last, commit) in (
+        ("none", plain),
+        ("`commit`", at_commit),
+        ("`immediate`", job("immediate")),
+    ):
+        total = sum([first, *rest, last, commit])
+        yield [label, duration(first / 1000), duration(last / 1000), duration(commit), times(total / sum(plain))]
+
+
 def run(connection: Connection, options: Namespace) -> None:
     queries = [*workload.named("nell-outfits", "ppi-pairs"), workload.generated_queries(options.facts // 10)[2]]
     benches = [Bench(connection, query) for query in queries]
@@ -138,3 +174,4 @@ def run(connection: Connection, options: Namespace) -> None:
     table(title, ["View", *_KINDS], [_scaling_row(connection, options.facts)])
     title = "Writing 1,000 rows, without and with a deferred view"
     table(title, ["View", *_KINDS], (_deferred_row(connection, query) for query in queries[-2:]))
+    table("A job of 4,000 inserts in one transaction, into an empty graph", _JOB_HEADER, _job_rows(connection))

@@ -87,7 +87,9 @@ CREATE TABLE happi._views (
     watched oid[],
     shape text[],
     -- For a query in SQL, what happi._view_inputs gave then.
-    inputs jsonb
+    inputs jsonb,
+    -- For one in SPARQL, the only predicates that can matter, or NULL for all.
+    predicates text[]
 );
 GRANT SELECT ON happi._views TO PUBLIC;
 SELECT pg_extension_config_dump('happi._views', '');

@@ -99,3 +99,9 @@ BEGIN
                  UNION ALL SELECT ctid FROM pg_rewrite WHERE ev_class = ANY (members));
 END
 $$;
+
+-- The names of the users' own types and collations in some relations, and the state of all enums.
+CREATE OR REPLACE FUNCTION happi._own_type_names(relations oid[]) RETURNS text STABLE
+RETURN ARRAY(SELECT atttypid::regtype || ' ' || attcollation::regcollation FROM pg_attribute
+             WHERE attrelid = ANY (relations) AND greatest(atttypid, attcollation) >= 16384)::text
+       || (SELECT coalesce(sum(hashtid(ctid)), 0) FROM pg_enum);

@@ -24,28 +24,6 @@ RETURN 'SET extra_float_digits = 1 SET array_nulls = on ' || coalesce((
                 'default_text_search_config,lc_monetary,lc_numeric,lc_time}'::text[]) name
     WHERE to_regclass('happi._view_' || id || '_query') IS NOT NULL), '');
 
--- Only the trigger function itself can read the transition tables.
-CREATE OR REPLACE FUNCTION happi._make_trigger_function(id text, owner regrole) RETURNS void
-LANGUAGE plpgsql STRICT SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    EXECUTE format($create$
-    CREATE OR REPLACE FUNCTION happi._view_%1$s_trigger() RETURNS trigger
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp %3$s AS $body$
-    DECLARE
-        statement text := happi._change_sql('%1$s', TG_WHEN, TG_LEVEL, TG_OP, TG_RELID, TG_ARGV[0]);
-        change happi._change;
-    BEGIN
-        IF statement IS NOT NULL THEN
-            EXECUTE statement INTO change USING OLD, NEW;
-            PERFORM happi._follow('%1$s', TG_ARGV[0], change);
-        END IF;
-        RETURN NULL;
-    END $body$;
-    REVOKE ALL ON FUNCTION happi._view_%1$s_trigger FROM PUBLIC;
-    ALTER FUNCTION happi._view_%1$s_trigger OWNER TO %2$s $create$, id, owner, happi._kept_settings(id));
-END
-$$;
-
 -- Users may not create in the schema happi, so this does it for them and hands everything over.
 -- Without a graph, the query is the view _view_ID_query that the owner has made beside the table.
 CREATE OR REPLACE FUNCTION happi._register_view(id text, relation regclass, graph regclass, mode text) RETURNS void
@@ -77,10 +55,11 @@ BEGIN
     EXECUTE format('ALTER TABLE %s DROP CONSTRAINT happi_new_view', relation);
     EXECUTE format($create$
         -- The defaults of the first columns are the view's definition, which a dump of the schema must have.
+        -- It has one row. With a constant key, each change would be checked against all of its transaction's.
         CREATE TABLE happi._view_%1$s (
-            only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+            step bigint PRIMARY KEY DEFAULT 0,
             query text NOT NULL, mode text NOT NULL, threshold float8 NOT NULL, method text NOT NULL,
-            settings jsonb NOT NULL, search_path text NOT NULL, predicates text[],
+            settings jsonb NOT NULL, search_path text NOT NULL,
             plan json, plan_made_for text, spellings boolean[],
             answers bigint NOT NULL DEFAULT 0, facts bigint NOT NULL DEFAULT 0, index_slack bigint NOT NULL DEFAULT 0,
             counters jsonb NOT NULL DEFAULT '{}');
@@ -102,7 +81,6 @@ BEGIN
         LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp %2$s
         AS $body$ SELECT happi._perform('%1$s'::pg_catalog.text, action, arguments) $body$
     $create$, id, happi._kept_settings(id));
-    PERFORM happi._make_trigger_function(id, owner);
 
     FOR part IN SELECT * FROM happi._view_parts(id) LOOP
         -- Default privileges may have granted something to others.

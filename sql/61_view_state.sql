@@ -189,10 +189,16 @@ $$;
 CREATE OR REPLACE FUNCTION happi._is_replicating() RETURNS boolean
 RETURN current_setting('session_replication_role') = 'replica' AND current_query() IS NULL;
 
--- Whether a row comes from a copy of a view elsewhere, by a restore or a subscription.
-CREATE OR REPLACE FUNCTION happi._is_copying() RETURNS boolean
-RETURN current_setting('happi._is_maintaining', true) IS DISTINCT FROM 'on'
-       AND (happi._is_restoring() OR happi._is_replicating());
+-- Whether a row comes from a copy of a view elsewhere, by a restore or a subscription. Not in SQL, which
+-- PostgreSQL would inline anew for each statement.
+CREATE OR REPLACE FUNCTION happi._is_copying() RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+    IF pg_catalog.current_setting('happi._is_maintaining', true) OPERATOR(pg_catalog.=) 'on' THEN
+        RETURN false;
+    END IF;
+    RETURN happi._is_restoring() OR happi._is_replicating();
+END
+$$;
 
 -- The triggers that a view should have. Without a guard, it still sees every write.
 CREATE OR REPLACE FUNCTION happi._wanted_triggers(view happi._views)
@@ -224,7 +230,7 @@ BEGIN
          'TRIGGER %I AFTER INSERT OR UPDATE OR DELETE ON %s FOR EACH ROW WHEN (happi._is_replicating()) '
          || format('EXECUTE FUNCTION happi._view_%s_trigger(''deferred'')', view.id)),
         ('commit', ARRAY[to_regclass('happi._view_' || view.id || '_changes')::oid],
-         watched && subscribed AND view.mode = 'immediate',
+         view.mode = 'commit' OR watched && subscribed AND view.mode = 'immediate',
          'CONSTRAINT TRIGGER %I AFTER INSERT ON %s INITIALLY DEFERRED FOR EACH ROW ' || follow),
         ('guard', own, true, 'TRIGGER %I BEFORE INSERT ON %s ' || ignore),
         ('truncate_guard', own, true, 'TRIGGER %I AFTER TRUNCATE ON %s ' || follow),

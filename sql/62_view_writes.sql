@@ -1,4 +1,4 @@
--- What a write to a view's table sets off. A deferred view, or a change that cannot matter, never reaches Python.
+-- What a write to a view's table sets off. Logging a change, or one that cannot matter, never reaches Python.
 
 -- One lock for all the tables that immediate views tie together, so that there is no order to get wrong.
 CREATE OR REPLACE FUNCTION happi._lock_key(tbl oid) RETURNS integer
@@ -19,6 +19,10 @@ $$;
 
 CREATE OR REPLACE FUNCTION happi._lock_table(tbl oid) RETURNS void
 RETURN pg_advisory_xact_lock(1213223017, happi._lock_key(tbl));
+
+-- A view in the mode `commit` has a lock of its own.
+CREATE OR REPLACE FUNCTION happi._lock_view(id text) RETURNS void
+RETURN pg_advisory_xact_lock(1213223018, ('x' || left(id, 8))::bit(32)::integer);
 
 -- For DDL, which holds a table that the writer ahead of it may yet need. Unlike a wait, this cannot deadlock.
 CREATE OR REPLACE FUNCTION happi._try_to_lock(tbl oid) RETURNS boolean LANGUAGE plpgsql AS $$
@@ -73,17 +77,15 @@ RETURN (SELECT format('ARRAY[%s]::text[]', string_agg(name || '::text COLLATE "C
 CREATE OR REPLACE FUNCTION happi._graph_listing_sql(view happi._views, operation text) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     names text[] := happi._written_columns(view.graph, happi._graph_columns(view.graph));
-    predicates text[];
 BEGIN
     IF names[5] IS NULL THEN
         RETURN NULL;
     END IF;
     -- A view that is not yet built has no predicates, and so passes every row on.
-    EXECUTE format('SELECT predicates FROM happi.%I', '_view_' || view.id) INTO predicates;
     RETURN happi._listing_sql(operation, names[2] || '::bigint', NULL, names[1], happi._as_texts(names[3:]), CASE
-        WHEN predicates IS NULL THEN 'true'
+        WHEN view.predicates IS NULL THEN 'true'
         ELSE format('%s::text COLLATE "C" = ANY (ARRAY[%s]::text[])', names[4],
-                    (SELECT string_agg(quote_literal(cell), ', ') FROM unnest(predicates) cell)) END);
+                    (SELECT string_agg(quote_literal(cell), ', ') FROM unnest(view.predicates) cell)) END);
 END
 $$;
 
@@ -110,8 +112,12 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION happi._listing_sql(view happi._views, operation text, tbl regclass) RETURNS text
+RETURN CASE WHEN (view).graph IS NULL THEN happi._table_listing_sql(view, operation, tbl)
+            ELSE happi._graph_listing_sql(view, operation) END;
+
 -- Returns the statement that gives a trigger its happi._change, or NULL if there is none.
-CREATE OR REPLACE FUNCTION happi._change_sql(id text, moment text, level text, operation text, written oid, mode text)
+CREATE OR REPLACE FUNCTION happi._change_sql(id text, moment text, level text, operation text, written oid)
 RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     everything CONSTANT text := 'SELECT NULL::bigint[], NULL::bigint[], NULL::text[]';
@@ -133,10 +139,6 @@ BEGIN
             MESSAGE = format('%s has the triggers of a live view that was not restored with it', written::regclass),
             HINT = format('Call DROP FUNCTION happi._view_%s_trigger CASCADE, and create the view again.', id);
         RETURN NULL;
-    ELSIF level = 'ROW' AND mode = 'immediate' THEN
-        -- At a subscriber's commit, the first entry of the log applies them all.
-        RETURN format($apply$SELECT '{}'::bigint[], '{}'::bigint[], NULL::text[] FROM happi.%2$I WHERE number = ($2).number
-                             HAVING count(happi._write('apply_log', jsonb_build_array(%1$L))) >= 0 $apply$, id, '_view_' || id || '_changes');
     ELSIF operation = 'TRUNCATE' AND written = ANY (happi._own_tables(view)) THEN
         RETURN everything;
     END IF;
@@ -149,8 +151,7 @@ BEGIN
     END IF;
     RETURN coalesce(
         CASE level WHEN 'ROW' THEN 'WITH happi_old AS (SELECT ($1).*), happi_new AS (SELECT ($2).*) ' ELSE '' END
-        || CASE WHEN view.graph IS NULL THEN happi._table_listing_sql(view, operation, root)
-                ELSE happi._graph_listing_sql(view, operation) END, everything);
+        || happi._listing_sql(view, operation, root), everything);
 END
 $$;
 
@@ -164,7 +165,7 @@ BEGIN
     ELSIF size > happi._most_listed() THEN
         change := NULL;
     END IF;
-    IF mode <> 'deferred' THEN
+    IF mode = 'immediate' THEN
         PERFORM happi._write('apply_changes', jsonb_build_array(id, change.replaced, change.reweighted, change.keys));
     ELSE
         -- A log of format 1 has no keys.
@@ -175,8 +176,38 @@ BEGIN
 END
 $$;
 
+-- Notes that this transaction will need a view's lock. Only the order of locking depends on the note.
+CREATE OR REPLACE FUNCTION happi._note_for_commit(id text) RETURNS text LANGUAGE plpgsql AS $$
+DECLARE
+    noted text := coalesce(current_setting('happi._views_to_lock', true), '');
+BEGIN
+    RETURN CASE WHEN strpos(noted, id) = 0 THEN set_config('happi._views_to_lock', noted || ' ' || id, true) END;
+END
+$$;
+
+-- Takes the locks of all the transaction's views in one order, and a view's tables before them.
+CREATE OR REPLACE FUNCTION happi._apply_at_commit(id text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    view happi._views := (SELECT v FROM happi._views v WHERE v.id = _apply_at_commit.id);
+    tbl regclass;
+BEGIN
+    IF view.mode = 'commit' THEN
+        FOREACH tbl IN ARRAY view.tables LOOP
+            EXECUTE format('SELECT FROM %s LIMIT 0', tbl);
+        END LOOP;
+        PERFORM happi._lock_view(noted) FROM (
+            SELECT v.id AS noted FROM happi._views v WHERE strpos(current_setting('happi._views_to_lock', true), v.id) > 0
+            ORDER BY 1 OFFSET 0) v;
+    END IF;
+    -- A view that the snapshot cannot see fails the transaction. One that it has dropped needs nothing.
+    IF view.id IS NOT NULL OR current_setting('happi._is_reviewing', true) IS DISTINCT FROM 'on' THEN
+        PERFORM happi._write('apply_log', jsonb_build_array(id));
+    END IF;
+END
+$$;
+
 -- What the trigger function of a view of format 1 calls, until the view is migrated.
 CREATE OR REPLACE FUNCTION happi._on_write(id text, moment text, operation text, written oid, arguments text[])
 RETURNS text
 RETURN format('SELECT happi._follow(%L, %L, c::happi._change) FROM (', id, arguments[0])
-       || happi._change_sql(id, moment, 'STATEMENT', operation, written, arguments[0]) || ') c';
+       || happi._change_sql(id, moment, 'STATEMENT', operation, written) || ') c';

@@ -74,9 +74,22 @@ END;
 COMMENT ON FUNCTION happi_verify IS
     'A row for each difference between a live view and a fresh evaluation, and for each faulty trigger.';
 
+-- A table cannot be dropped while its triggers wait for the commit.
+CREATE OR REPLACE FUNCTION happi._empty_queue(id text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    name name := 'happi_' || id || '_commit';
+BEGIN
+    IF EXISTS (SELECT FROM pg_constraint WHERE conname = name AND connamespace = 'happi'::regnamespace) THEN
+        EXECUTE format('SET CONSTRAINTS happi.%I IMMEDIATE', name);
+    END IF;
+END
+$$;
+
 CREATE OR REPLACE FUNCTION happi_drop_view(name regclass) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
 BEGIN
+    PERFORM happi._empty_queue(happi._own_view_id(name));
     -- The triggers go first: a writer holds the graph before the view, so the other order could deadlock.
     EXECUTE format('DROP FUNCTION IF EXISTS happi.%I CASCADE', '_view_' || happi._own_view_id(name) || '_trigger');
     EXECUTE format('DROP TABLE %s', name);

@@ -32,6 +32,15 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION happi._update_trigger_function(view happi._views) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF view.format = 2 AND to_regproc('happi._view_' || view.id || '_trigger') IS NOT NULL AND NOT happi._is_restoring() THEN
+        PERFORM happi._make_trigger_function(view);
+    END IF;
+END
+$$;
+
 -- A row of happi._views from a dump or a publisher holds another database's oids, or lacks newer columns.
 -- And an owner who declares a view no longer stale, through happi._own_views, is about to rebuild it.
 CREATE OR REPLACE FUNCTION happi._on_view_entry() RETURNS trigger
@@ -57,7 +66,7 @@ BEGIN
             EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', part);
         END LOOP;
     ELSIF OLD.format = 1 AND NEW.format = 2 THEN
-        PERFORM happi._make_trigger_function(NEW.id, owner);
+        PERFORM happi._make_trigger_function(NEW);
         PERFORM happi._install_triggers(NEW, happi._own_tables(NEW));
         RETURN NEW;
     ELSIF OLD.is_stale AND NOT NEW.is_stale THEN
@@ -68,10 +77,13 @@ BEGIN
                 HINT = 'A live view needs the privileges SELECT and TRIGGER on its tables.';
         END IF;
         IF to_regproc('happi._view_' || NEW.id || '_trigger') IS NULL THEN
-            PERFORM happi._make_trigger_function(NEW.id, owner);
+            PERFORM happi._make_trigger_function(NEW);
         END IF;
         PERFORM happi._install_triggers(NEW, happi._with_descendants(NEW.tables) || happi._own_tables(NEW));
     ELSE
+        IF (NEW.predicates, NEW.is_unchecked) IS DISTINCT FROM (OLD.predicates, OLD.is_unchecked) THEN
+            PERFORM happi._update_trigger_function(NEW);
+        END IF;
         RETURN NEW;
     END IF;
     NEW.watched := happi._with_descendants(NEW.tables);
@@ -86,6 +98,9 @@ BEGIN
         WHERE refclassid = classid AND refobjid = ANY (NEW.tables::oid[])
         EXCEPT SELECT * FROM pg_depend WHERE (classid, objid) = ('pg_class'::regclass, happi._query_of(NEW));
     END IF;
+    IF TG_OP = 'UPDATE' THEN
+        PERFORM happi._update_trigger_function(NEW);
+    END IF;
     RETURN NEW;
 END
 $$;
@@ -95,9 +110,9 @@ FOR EACH ROW EXECUTE FUNCTION happi._on_view_entry();
 ALTER TABLE happi._views ENABLE ALWAYS TRIGGER on_entry;
 
 CREATE OR REPLACE VIEW happi._own_views AS
-SELECT id, format, mode, is_stale, is_unchecked FROM happi._views
+SELECT id, format, mode, is_stale, is_unchecked, predicates FROM happi._views
 WHERE pg_has_role((SELECT relowner FROM pg_class WHERE oid = relation), 'USAGE');
-GRANT SELECT, UPDATE (format, mode, is_stale, is_unchecked) ON happi._own_views TO PUBLIC;
+GRANT SELECT, UPDATE (format, mode, is_stale, is_unchecked, predicates) ON happi._own_views TO PUBLIC;
 
 -- A dump of the schema alone has no rows for happi._views, but the triggers tell what they were.
 CREATE OR REPLACE FUNCTION happi._adopt_view(id text) RETURNS void
@@ -171,6 +186,8 @@ BEGIN
         END LOOP;
     END IF;
     IF NOT has_lapsed AND added = '{}' AND shape_now = view.shape THEN
+        -- A column may have been renamed.
+        PERFORM happi._update_trigger_function(view) WHERE touched && view.tables::oid[];
         RETURN;
     ELSIF shape_now[3] = 'blocked' AND view.shape[3] = 'free' AND NOT happi._is_restoring()
           AND (touched && happi._with_ancestors(present || happi._with_descendants(own)) OR shape_now[2] <> view.shape[2]

@@ -7,6 +7,7 @@ SET client_min_messages = warning AS $$
 DECLARE
     part record;
 BEGIN
+    PERFORM happi._empty_queue(id);
     FOR part IN SELECT * FROM happi._view_parts(id) LOOP
         EXECUTE format('DROP %s IF EXISTS %s CASCADE', part.kind, part.name);
     END LOOP;
@@ -214,5 +215,6 @@ END
 $$;
 
 -- These act as a superuser on whatever they are given.
-REVOKE ALL ON FUNCTION happi._install_triggers, happi._make_trigger_function, happi._adopt_view, happi._adopt_views, happi._try,
+REVOKE ALL ON FUNCTION happi._install_triggers, happi._make_trigger_function, happi._update_trigger_function,
+    happi._adopt_view, happi._adopt_views, happi._try,
     happi._review, happi._review_views, happi._drop_view_parts, happi._drop_orphaned_view, happi._on_view_entry FROM PUBLIC;

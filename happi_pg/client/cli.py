@@ -162,14 +162,26 @@ def _asks(command: Command) -> Command:
 @_asks
 @click.option("--threshold", type=click.FloatRange(0, 1), default=0.0, help="Keep answers at least this likely.")
 @click.option("--method", type=click.Choice(list(METHODS)), default="auto", show_default=True)
+@click.option("--top", type=click.IntRange(0), metavar="K", help="Only the K likeliest answers.")
+@click.option("--epsilon", type=click.FloatRange(0, 1), help="An absolute error that you accept.")
+@click.option("--timeout", metavar="TIME", help="For all inference: seconds, or such as 500ms. The rest get bounds.")
 @click.option("--output", "style", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
 @click.option("--raw", is_flag=True, help="In CSV, do not guard terms that a spreadsheet would run as formulas.")
 def query_command(
-    connection: Connection, question: Question, threshold: float, method: str, style: str, raw: bool
+    connection: Connection,
+    question: Question,
+    threshold: float,
+    method: str,
+    top: int | None,
+    epsilon: float | None,
+    timeout: str | None,
+    style: str,
+    raw: bool,
 ) -> None:
     """Print a query's answers, likeliest first."""
+    querying.set_limits(connection, epsilon, timeout)
     variables = querying.shape(connection, question).variables
-    answers = querying.answers(connection, question, threshold, method)
+    answers = querying.answers(connection, question, threshold, method, top)
     if style == "json":
         output.write_json(answers)
     elif style == "csv":

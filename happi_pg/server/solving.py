@@ -115,7 +115,9 @@ def with_bounds(answer: Answer, method: str, budget: Budget) -> Estimate:
                 f"probabilities are estimates from {allowed.samples} samples with seed {allowed.seed}; each "
                 f"interval prob_low..prob_high holds the true value with confidence {allowed.confidence}"
             )
-    elif _misses_epsilon(estimate, allowed) and estimate.high >= budget.threshold and _first_in_call(_limit_met(budget)):
+    elif (
+        _misses_epsilon(estimate, allowed) and estimate.high >= budget.threshold and _first_in_call(_limit_met(budget))
+    ):
         database.warning(
             f"some answers were not exact within {_limit_met(budget)}; prob_low and prob_high bound them",
             _more_time(budget),

@@ -19,6 +19,7 @@ ALTER TABLE happi._views
     ADD is_unchecked boolean NOT NULL DEFAULT false,
     ADD watched oid[],
     ADD shape text[],
-    ADD inputs jsonb;
+    ADD inputs jsonb,
+    ADD predicates text[];
 -- 0.1.0 could miss writes, and read a real and SQL_ASCII text otherwise.
 UPDATE happi._views SET tables = ARRAY[graph], is_unchecked = true;

@@ -49,18 +49,31 @@ def shape(connection: Connection, question: Question) -> Shape:
     return Shape(*value(connection, f"SELECT happi._read({arguments})::json", question.text))
 
 
-def answers(connection: Connection, question: Question, threshold: float, method: str) -> Iterator[Answer]:
+def set_limits(connection: Connection, epsilon: float | None, timeout: str | None) -> None:
+    # The setting takes a bare number as milliseconds.
+    timeout = f"{timeout}s" if timeout and timeout[-1].isdigit() else timeout
+    for name, given in (("epsilon", epsilon), ("total_timeout", timeout)):
+        if given is not None:
+            connection.execute("SELECT set_config(%s, %s::text, true)", [f"happi.{name}", given])
+
+
+def answers(
+    connection: Connection, question: Question, threshold: float, method: str, top: int | None
+) -> Iterator[Answer]:
     """Likeliest first, unless the query has its own order.
 
     Needs a transaction. Any error comes at once, before anything is printed.
     """
     order = "" if shape(connection, question).is_ordered else "ORDER BY prob DESC, answer::text"
+    rows_of, arguments = f"{question.answers_call}, %s, %s) {order}", [*question.arguments, threshold, method]
+    if top is not None:
+        call = "happi_sql_top(%s, %s" if question.graph is None else "happi_top(%s, %s, %s"
+        rows_of = f"{call}, %s) WHERE prob >= %s"
+        arguments = [question.text, top, *question.arguments[1:], method, threshold]
     terms = TERMS if question.graph is None else "answer"
     cursor = connection.cursor("answers")
     cursor.execute(
-        f"""SELECT {terms} AS terms, prob, prob_low, prob_high, answer::text AS text
-            FROM {question.answers_call}, %s, %s) {order}""",
-        [*question.arguments, threshold, method],
+        f"SELECT {terms} AS terms, prob, prob_low, prob_high, answer::text AS text FROM {rows_of}", arguments
     )
     first = cursor.fetchmany(_ROWS_PER_FETCH)
 

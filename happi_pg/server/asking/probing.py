@@ -36,10 +36,9 @@ _OUT_OF_REACH = """
       AND (NOT has_table_privilege(c.oid, 'SELECT') OR NOT has_schema_privilege(c.relnamespace, 'USAGE')
            OR c.relrowsecurity AND (row_security_active(c.oid) OR happi._is_restricted(v.relowner, c.oid)))
 """
-_MAY_CHANGE_UNSEEN = """
-    SELECT EXISTS (SELECT FROM pg_class c WHERE oid = ANY (happi._with_descendants($1)) AND (
-        relrowsecurity OR relkind = 'f' OR relkind = 'v' AND pg_get_userbyid(relowner) <> current_user
-        OR EXISTS (SELECT FROM happi._uncertain WHERE tbl = c.oid AND NOT convalidated)))
+_DEPENDS_ON_ROLES = """
+    SELECT EXISTS (SELECT FROM pg_class WHERE oid = ANY ($1)
+                   AND (relrowsecurity OR relkind = 'v' AND pg_get_userbyid(relowner) <> current_user))
 """
 
 
@@ -90,8 +89,8 @@ class Prober:
 
     def is_lasting(self) -> bool:
         """Whether what it found holds until DDL on those tables, whatever their rows and whatever becomes of roles."""
-        is_guarded = all(describing.is_guarded(table.root) for table in self.seen() if table.dependences)
-        return is_guarded and not database.value(_MAY_CHANGE_UNSEEN, ("oid[]", self.oids()))
+        oids = self.oids()
+        return describing.is_lasting(oids) and not database.value(_DEPENDS_ON_ROLES, ("oid[]", oids))
 
     def out_of_reach(self, view: Table) -> str | None:
         for row in database.run(_OUT_OF_REACH, ("oid", view.oid)):

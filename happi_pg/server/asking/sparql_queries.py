@@ -9,12 +9,9 @@ from happi_pg.inference.solving.methods import check_method
 from happi_pg.planning.compiled import Options
 from happi_pg.server import database, settings
 from happi_pg.server.asking import compiling
-from happi_pg.server.asking.reuse import Basis, Shelf
-from happi_pg.server.tables import catalog, contents, describing, graphs
+from happi_pg.server.tables import catalog, contents, graphs
 from happi_pg.sparql.algebra import Bgp
 from happi_pg.sparql.contents import Contents
-
-_graphs = Shelf[graphs.Graph]()
 
 
 def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:
@@ -35,7 +32,7 @@ def answers_sql(sparql: str, graph_oid: int, threshold: float, method: str) -> s
 
 
 def solved_answers_sql(sparql: str, graph_oid: int, method: str) -> str:
-    return _prepare_to_run("answers", sparql, graph_oid, method, is_read_only=False)
+    return _prepare_to_run("answers", sparql, graph_oid, method)
 
 
 def probability_sql(sparql: str, graph_oid: int, method: str) -> str:
@@ -46,15 +43,6 @@ def trace_sql(sparql: str, graph_oid: int, matching: object) -> str:
     if not isinstance(matching, dict) or not all(isinstance(term, str) for term in matching.values()):
         raise InvalidValue("matching must be a JSON object of variables and their terms")
     return _prepare_to_run("traces", sparql, graph_oid, "auto", tuple(matching.items()))
-
-
-def _described(graph_oid: int) -> graphs.Graph:
-    def describe() -> tuple[graphs.Graph, Basis | None]:
-        graph = graphs.describe(graph_oid)
-        is_lasting = not graph.schema.dependences or describing.is_guarded(graph_oid)
-        return graph, Basis(f"SELECT FROM {graph.name}", [graph_oid]) if is_lasting else None
-
-    return _graphs.get(graph_oid, describe)
 
 
 def checked_graph(graph: graphs.Graph, sparql: str) -> graphs.Graph:
@@ -71,12 +59,11 @@ def _prepare_to_run(
     method: str,
     *more: Hashable,
     leaves_hard_answers: bool = False,
-    is_read_only: bool = True,
 ) -> str:
     """The statement holds only under the caller's snapshot."""
     check_method(method)
     shortcuts_off = settings.current().shortcuts_off
-    graph = checked_graph(_described(graph_oid) if is_read_only else graphs.describe(graph_oid), sparql)
+    graph = checked_graph(graphs.kept(graph_oid), sparql)
     query, found = compiling.parse(sparql), Contents()
     # One pattern has no join to plan.
     if not (isinstance(query.pattern, Bgp) and len(query.pattern.triples) == 1):
@@ -93,7 +80,7 @@ def readable_sql(sparql: str, graph_oid: int) -> str:
     namespace = database.value(
         "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = 'happi'"
     )
-    graph = checked_graph(_described(graph_oid), sparql)
+    graph = checked_graph(graphs.kept(graph_oid), sparql)
     assumed = database.value("SELECT happi._dependence_text($1)", ("oid", graph_oid))
     guard = f"happi._assume({database.literal(graph.name)}, {database.literal(assumed)})"
     return compiling.statement("readable", sparql, graph.schema, namespace, guard)

@@ -15,8 +15,8 @@ from happi_pg.relational.database import Table
 from happi_pg.server import database, settings
 from happi_pg.server.asking import compiling, hidden_reads
 from happi_pg.server.asking.probing import Prober
-from happi_pg.server.asking.reuse import Basis, Shelf
 from happi_pg.server.database import literal
+from happi_pg.server.reuse import Basis, Shelf
 from happi_pg.server.tables import catalog, describing
 
 if TYPE_CHECKING:

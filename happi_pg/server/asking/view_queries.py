@@ -16,9 +16,12 @@ from happi_pg.server import database, settings
 from happi_pg.server.asking import compiling, sparql_queries, sql_queries
 from happi_pg.server.asking.probing import OWN_PATH, Prober
 from happi_pg.server.database import Row, identifier, literal
+from happi_pg.server.reuse import Basis, Shelf
 from happi_pg.server.tables import catalog, contents, describing, graphs
 
 Run = Callable[..., Sequence[Row]]
+
+_tables = Shelf[list[Table]]()
 
 
 class ViewQuery(Protocol):
@@ -75,7 +78,7 @@ class GraphQuery:
 
     @cached_property
     def graph(self) -> graphs.Graph:
-        return graphs.describe(self.oid)
+        return graphs.kept(self.oid)
 
     def fingerprint(self) -> str:
         return str(self.graph.schema)
@@ -128,9 +131,14 @@ class SqlQuery:
 
     @cached_property
     def tables(self) -> list[Table]:
-        for oid in self.oids:
-            catalog.lock(oid)
-        return [describing.describe(oid, each["key"]) for oid, each in zip(self.oids, self.inputs, strict=True)]
+        def build() -> tuple[list[Table], Basis | None]:
+            for oid in self.oids:
+                catalog.lock(oid)
+            tables = [describing.describe(oid, each["key"]) for oid, each in zip(self.oids, self.inputs, strict=True)]
+            query = " UNION ALL ".join(f"SELECT FROM {describing.qualified_name(table)}" for table in tables)
+            return tables, Basis(query, self.oids) if tables and describing.is_lasting(self.oids) else None
+
+        return _tables.get((tuple(self.oids), str(self.inputs)), build)
 
     @cached_property
     def _text(self) -> str:

@@ -50,6 +50,11 @@ _TABLE = """
                        ORDER BY cardinality(happi._with_ancestors(ARRAY[a.tbl])), a.tbl LIMIT 1) root ON true
     WHERE c.oid = $1
 """
+_NEEDING_A_LOOK = """
+    SELECT false AS has_dependences, 0::oid AS root FROM happi._uncertain
+    WHERE tbl = ANY (happi._with_descendants($1)) AND (NOT convalidated OR tbl IN (SELECT ftrelid FROM pg_foreign_table))
+    UNION SELECT true, tbl FROM happi._dependences WHERE tbl = ANY (happi._with_ancestors($1)) AND NOT is_inherited
+"""
 _TOGETHER_BY = """
     SELECT tbl::regclass::text AS name, attname AS key, happi._dependent_columns(tbl, false) AS columns
     FROM happi._uncertain JOIN pg_attribute ON attrelid = tbl AND ARRAY[attnum] = key
@@ -165,6 +170,12 @@ def is_guarded(oid: int) -> bool:
     """Whether triggers check every write to a table with dependences."""
     sql = "SELECT every(enabled IS NOT DISTINCT FROM 'A') FROM happi._dependence_triggers(happi._with_descendants($1))"
     return bool(database.value(sql, ("oid[]", [oid])))
+
+
+def is_lasting(oids: Sequence[int]) -> bool:
+    """Whether `describe` need not look at the rows of these tables."""
+    rows = database.run(_NEEDING_A_LOOK, ("oid[]", list(oids)))
+    return all(row["has_dependences"] and is_guarded(row["root"]) for row in rows)
 
 
 def check_can_tie(table: Table, column: Column) -> None:

@@ -16,6 +16,7 @@ from happi_pg.inference.provenance.value import Provenance
 from happi_pg.planning.columns import Column
 from happi_pg.server import database
 from happi_pg.server.database import Row, identifier
+from happi_pg.server.reuse import Basis, Shelf
 from happi_pg.server.tables import catalog, describing
 from happi_pg.sparql.schema import GraphSchema
 
@@ -107,6 +108,20 @@ def describe(oid: int) -> Graph:
     if not table["has_dependences"]:
         return graph
     return replace(graph, schema=replace(graph.schema, dependences=describing.describe(oid).dependences))
+
+
+_graphs = Shelf[Graph]()
+
+
+def kept(oid: int) -> Graph:
+    """The same as `describe`, and quicker when asked again."""
+
+    def build() -> tuple[Graph, Basis | None]:
+        graph = describe(oid)
+        is_lasting = not graph.schema.dependences or describing.is_lasting([oid])
+        return graph, Basis(f"SELECT FROM {graph.name}", [oid]) if is_lasting else None
+
+    return _graphs.get(oid, build)
 
 
 def layout(oid: int) -> dict[str, Any]:

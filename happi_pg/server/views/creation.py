@@ -49,8 +49,8 @@ def _create(definition: Definition, graph_oid: int | None, prepare: Callable[[st
     threshold, mode, method = definition.threshold, definition.mode, definition.method
     settings.check_threshold(threshold)
     check_method(method)
-    if mode not in ("immediate", "deferred"):
-        raise InvalidValue(f"there is no mode {excerpt(mode)}", hint="Use 'immediate' or 'deferred'.")
+    if mode not in ("immediate", "commit", "deferred"):
+        raise InvalidValue(f"there is no mode {excerpt(mode)}", hint="Use 'immediate', 'commit' or 'deferred'.")
     recorded = settings.current_texts()
     settings.parse(recorded)
     view_id = secrets.token_hex(6)

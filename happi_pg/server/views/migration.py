@@ -14,7 +14,8 @@ def migrated(view: View) -> View:
     with database.locally_set({"happi._is_reviewing": "on"}):
         database.run_once(f"""
             ALTER TABLE {view.table()} RENAME sparql TO query;
-            ALTER TABLE {view.table()} DROP tables;
+            ALTER TABLE {view.table()} DROP tables, DROP predicates, DROP only_row,
+                ADD step bigint PRIMARY KEY DEFAULT 0;
             ALTER TABLE {view.table("changes")} ALTER number DROP IDENTITY, ADD keys text[];
             ALTER TABLE {view.table("changes")}
                 ALTER number TYPE uuid USING gen_random_uuid(), ALTER number SET DEFAULT gen_random_uuid()""")

@@ -54,7 +54,7 @@ def catch_up(view_id: str) -> None:
     """After DDL that changed the facts, or that ended a time without triggers."""
     staleness.check_snapshot_is_fresh()
     view = views.load(view_id)
-    if view.is_deferred:
+    if not view.is_immediate:
         staleness.watch(view)
     elif not database.value("SELECT happi._try_to_lock($1)", view.lock_key):
         raise WrongState("a writer is under way, so the next write will catch up instead")

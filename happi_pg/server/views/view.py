@@ -30,9 +30,11 @@ DEFINITION = {
 # Past this many rows to look up, a plan made for the occasion repays its making.
 _MOST_ROWS_FOR_KEPT_PLAN = 500
 
+_control_places: dict[str, str] = {}
+
 _REGISTERED = """
     SELECT v.relation::oid, v.graph::oid, v.tables::oid[], v.inputs, v.format, v.is_stale, v.is_unchecked,
-           happi._latest_name(c.oid) AS name,
+           v.mode, v.predicates, happi._latest_name(c.oid) AS name,
            pg_get_userbyid(c.relowner) = current_user AS is_own,
            ARRAY(SELECT (happi._latest_name(c.oid, n))[3] FROM generate_series(1, v.width) n) AS columns,
            (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key
@@ -69,8 +71,8 @@ class View:
         return identifier(*self.registered["name"])
 
     @property
-    def is_deferred(self) -> bool:
-        return bool(self.control["mode"] == "deferred")
+    def is_immediate(self) -> bool:
+        return bool(self.control["mode"] == "immediate")
 
     @property
     def threshold(self) -> float:
@@ -125,15 +127,15 @@ class View:
 
     def keep_plan(self, plan: ViewPlan) -> None:
         self.control.update(plan=json.dumps(asdict(plan)), plan_made_for=self._plan_depends_on)
-        self.change(
-            plan=("json", self.control["plan"]),
-            plan_made_for=("text", self._plan_depends_on),
-            predicates=("text[]", plan.predicates),
-        )
+        self.change(plan=("json", self.control["plan"]), plan_made_for=("text", self._plan_depends_on))
+        if plan.predicates != self.registered["predicates"]:
+            self.register("predicates", "text[]", plan.predicates)
 
     def change(self, **columns: tuple[str, Any]) -> None:
         assignments = ", ".join(f"{name} = ${position}" for position, name in enumerate(columns, 1))
-        database.run(f"UPDATE {self.table()} SET {assignments}", *columns.values())
+        _on_control_row(
+            self.id, f"UPDATE {self.table()} SET step = step + 1, {assignments}", "RETURNING ctid", *columns.values()
+        )
 
     def register(self, column: str, type_name: str, value: object) -> None:
         """happi._on_view_entry acts on what is set."""
@@ -158,13 +160,27 @@ class View:
     def look_up(self, sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
         """Runs a statement whose first argument lists the rows that it concerns."""
         if len(arguments[0][1]) > _MOST_ROWS_FOR_KEPT_PLAN:
-            return database.run_once(sql, *arguments)
+            with database.locally_set({"enable_seqscan": "on"}):
+                return database.run_once(sql, *arguments)
         # A plan kept from when the tables were tiny would scan them. The comment retires it as they grow.
         return database.run(f"{sql} -- {self._size_class}", *arguments)
 
 
 def table_name(view_id: str, part: str = "") -> str:
     return identifier("happi", f"_view_{view_id}" + (f"_{part}" if part else ""))
+
+
+def _on_control_row(view_id: str, start: str, end: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
+    """Each change leaves a version of the row that lasts as long as its transaction, so a scan gets ever slower."""
+    rows: Sequence[Row] = []
+    if place := _control_places.get(view_id):
+        # As in View.look_up, the comment retires the plan as the table grows.
+        sql = f"{start} WHERE ctid = ${len(arguments) + 1} {end} -- {int(place[1:].partition(',')[0]).bit_length()}"
+        rows = database.run(sql, *arguments, ("tid", place))
+    rows = rows or database.run(f"{start} {end}", *arguments)
+    if rows:
+        _control_places[view_id] = rows[0]["ctid"]
+    return rows
 
 
 def define(view_id: str, definition: Row) -> None:
@@ -199,10 +215,12 @@ def _registered(view_id: str) -> Row:
 
 def load(view_id: str, *, lock: bool = False) -> View:
     registered, table = _registered(view_id), table_name(view_id)
-    if lock:
+    if lock and registered["mode"] == "commit":
+        database.run("SELECT happi._lock_view($1)", ("text", view_id))
+    elif lock:
         database.run("SELECT happi._lock_table($1)", _lock_key(registered))
     # Under REPEATABLE READ, the lock alone would let a writer go on from an old snapshot.
-    for row in database.run(f"SELECT * FROM {table}" + (" FOR UPDATE" if lock else "")):
+    for row in _on_control_row(view_id, f"SELECT ctid, * FROM {table}", "FOR UPDATE" * lock):
         control = dict(row)
         if registered["format"] == 1:
             control["query"] = control["sparql"]

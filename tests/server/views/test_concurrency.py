@@ -32,6 +32,9 @@ def race(db, connect):
     db.graph(FACTS)
     other, watcher = connect(), connect()
 
+    def has_commit_view():
+        return watcher.value("SELECT bool_or(mode = 'commit') FROM happi._views")
+
     def attempt(statement, level):
         try:
             other.run(statement)
@@ -54,7 +57,8 @@ def race(db, connect):
                     db.run(then)
                 db.run("COMMIT")
             except psycopg.errors.SerializationFailure:
-                assert level == "SERIALIZABLE"
+                # A writer of a view in the mode `commit` finds out only now.
+                assert level == "SERIALIZABLE" or (level == "REPEATABLE READ" and not waited and has_commit_view())
                 db.run("ROLLBACK")
                 db.run(first)
             finally:
@@ -143,3 +147,11 @@ def test_several_views_and_crossed_rows_do_not_deadlock(db, race):
 def test_readers_never_wait(db, race, level, first):
     db.run(create("immediate"))
     assert not race(level, first, "TABLE v; TABLE happi.views; SELECT happi_verify('v')")
+
+
+@levels
+@pytest.mark.parametrize(("first", "second"), [*WRITER_PAIRS, (EXTEND, REBUILD), (REBUILD, EXTEND)])
+def test_writers_of_a_commit_view_overlap(db, race, level, first, second):
+    db.run(create("commit"))
+    assert race(level, first, second) == (first in (REBUILD, "TRUNCATE triples"))
+    assert_right(db, "v", QUERY)

@@ -7,6 +7,7 @@ PATH = "SELECT ?a ?c { ?a ?p ?b . ?b ?q ?c }"
 VIEWS = [
     (PATH, 0, "immediate", "auto"),
     (PATH, 0.41, "immediate", "auto"),
+    ("SELECT ?a ?c { ?a ?p ?b . ?b <x:q> ?c }", 0, "commit", "auto"),
     (PATH, 0.41, "deferred", "paper"),
     ("SELECT ?a { ?a <x:p> ?b . ?b <x:q> ?c }", 0, "immediate", "worlds"),
     ("SELECT ?a { ?a <x:p> ?b . ?c <x:p> ?b . ?c ?q ?d }", 0.23, "immediate", "flat"),

@@ -43,6 +43,12 @@ def spellings(view: View) -> list[bool] | None:
 
 def read(view: View, replaced: Collection[int], reweighted: Collection[int], keys: Collection[str]) -> Change | None:
     """None if the view must be rebuilt, or if that is cheaper."""
+    # Without statistics, as in the transaction that fills a table, the planner would scan it for a few rows.
+    with database.locally_set({"enable_seqscan": "off"}):
+        return _read(view, replaced, reweighted, keys)
+
+
+def _read(view: View, replaced: Collection[int], reweighted: Collection[int], keys: Collection[str]) -> Change | None:
     ids, keys, plan = {*replaced, *reweighted}, {*keys}, view.plan
     if len(ids) > max(_ALWAYS_INCREMENTAL, _SHARE_OF_FACTS * view.control["facts"]):
         return None

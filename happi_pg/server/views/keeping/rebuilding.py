@@ -14,24 +14,28 @@ from happi_pg.server.views.view import View
 def compute(view: View, options: str) -> None:
     """Fills the empty tables. One statement reads the tables and empties the log, so both at one moment."""
     view.query.check_facts()
+    view.plan  # noqa: B018 - must be compiled under our own search path
     with database.locally_set(view.query.listing_settings(is_rebuild=True)):
         answers = _fill_answers(view, options)
     view.record(Counter(), answers=answers, **fact_index.build(view))
 
 
 def _fill_answers(view: View, options: str) -> int:
-    lone_prob = "NULL::float8" if view.control["method"] == "sample" else "lone_prob"
+    exact = "NULL::float8" if view.control["method"] == "sample" else "lone_prob"
+    if working_out.tries_small(view.control["method"], view.control["settings"]):
+        # An answer's polynomial is then made when a change first needs it.
+        exact = "coalesce(lone_prob, happi._as_float(happi._solve_small(derivations)))"
     answers: Any = database.run_once(
         f"""WITH applied AS (DELETE FROM {view.table("changes")}),
                  noted AS (UPDATE {view.table()} SET spellings = ({view.plan.spellings or "SELECT NULL::bool[]"}))
             INSERT INTO {view.table("answers")}
-            SELECT happi._key(terms), terms, derivations, coalesce(lone, (worked).prob),
-                   coalesce(lone, (worked).prob_low), coalesce(lone, (worked).prob_high), (worked).polynomial
-            FROM (SELECT terms, derivations, {lone_prob} AS lone,
-                         CASE WHEN {lone_prob} IS NULL
-                              THEN coalesce(happi._work_out(derivations, $1), happi._fail()::happi._worked)
-                         END AS worked
-                  FROM ({view.plan.everything}) a OFFSET 0) w""",
+            SELECT happi._key(terms), terms, derivations, coalesce(exact, (worked).prob),
+                   coalesce(exact, (worked).prob_low), coalesce(exact, (worked).prob_high), (worked).polynomial
+            FROM (SELECT *, CASE WHEN exact IS NULL
+                                 THEN coalesce(happi._work_out(derivations, $1), happi._fail()::happi._worked)
+                            END AS worked
+                  FROM (SELECT terms, derivations, {exact} AS exact FROM ({view.plan.everything}) a OFFSET 0) e
+                  OFFSET 0) w""",
         ("text", options),
     )
     return int(answers.nrows())

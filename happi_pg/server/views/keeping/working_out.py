@@ -23,13 +23,17 @@ def options(view: View, *, may_postpone: bool, strict: bool = False) -> str:
     return json.dumps([view.threshold, method, view.control["settings"], may_postpone, strict])
 
 
+def tries_small(method: str, recorded: str) -> bool:
+    return method == "auto" and "small_answers" not in settings.parse(json.loads(recorded)).shortcuts_off
+
+
 def of_options(text: str) -> Upkeep:
     threshold, method, recorded, may_postpone, strict = json.loads(text)
     allowed = settings.parse(json.loads(recorded))
-    tries_small = method == "auto" and "small_answers" not in allowed.shortcuts_off
+    is_small_tried = tries_small(method, recorded)
 
     def solve(derivations: bytes) -> Estimate:
-        if tries_small and (prob := small.probability(derivations)) is not None:
+        if is_small_tried and (prob := small.probability(derivations)) is not None:
             return Estimate(prob, prob, prob)
         budget = Budget(lambda: allowed, database.poll)
         try:

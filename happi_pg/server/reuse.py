@@ -1,7 +1,7 @@
 """Keeps what was worked out from the catalog for as long as PostgreSQL keeps a plan on the same tables.
 
 That plan is a *canary*. Running it takes the tables' locks, checks the caller's rights, and tells
-whether any DDL has made PostgreSQL plan it again. This is for STABLE functions, whose snapshot can be changed.
+whether any DDL has made PostgreSQL plan it again.
 """
 
 from __future__ import annotations
@@ -16,10 +16,10 @@ from happi_pg.server import backend, database
 T = TypeVar("T")
 
 _MOST_KEPT = 128
-# A name can come to mean something newer without any plan noticing.
+# No plan notices when a name comes to mean something newer, or when a type or a label is renamed.
 _CANARY = """
     SELECT happi._planned_at() AS planned, pg_catalog.pg_current_snapshot() AS snapshot, current_user AS role,
-           ARRAY[{names}]::pg_catalog.oid[] AS relations, {newest} AS newest
+           ARRAY[{names}]::pg_catalog.oid[] AS relations, {newest} AS newest, happi._own_type_names({oids}) AS types
     FROM (SELECT) o LEFT JOIN (SELECT FROM ({query}) q LIMIT 0) z ON true
 """
 _NEWEST = "ARRAY[{}]".format(
@@ -70,9 +70,10 @@ class Shelf(Generic[T]):
         if basis and _sees_latest_catalog(basis.oids):
             names = ", ".join(f"pg_catalog.to_regclass({database.literal(name)})" for name in basis.names or ())
             newest = "0" if basis.names is None else _NEWEST
+            oids = f"ARRAY[{', '.join(map(str, basis.oids))}]::pg_catalog.oid[]"
             with as_caller():
                 canary = database.first_row_unless_rejected(
-                    _CANARY.format(names=names, newest=newest, query=basis.query)
+                    _CANARY.format(names=names, newest=newest, oids=oids, query=basis.query)
                 )
                 row = canary()
             if row:
@@ -94,8 +95,9 @@ def _sees_latest_catalog(oids: Sequence[int]) -> bool:
     def stamp() -> object:
         return database.value("SELECT happi._catalog_stamp($1)::text", ("oid[]", list(oids)))
 
-    if backend.is_parallel():
-        return False
-    own = stamp()
-    with backend.latest_snapshot():
-        return stamp() == own
+    def is_same() -> bool:
+        own = stamp()
+        with backend.latest_snapshot():
+            return stamp() == own
+
+    return not backend.is_parallel() and database.in_one_snapshot(is_same)
