@@ -3,10 +3,13 @@
 It is a run of 16-byte cells, each a big-endian (int8 id, float8 probability), so that SQL's own
 `string_agg` can collect it. A negative probability makes a cell a mark instead of a fact:
 
-    derivation := (ONE_OF? SAME_AS? fact | (NONE_OF | ANY_OF) derivation* CLOSE)* END
+    derivation := (ONE_OF? SAME_AS? fact | (NONE_OF | ANY_OF | TALLY DATA*) derivation* CLOSE)* END
 
 The id of ONE_OF names the block of alternatives that the fact is in, and that of SAME_AS the group of rows
-that are one fact with it. Other marks have the id 0.
+that are one fact with it. A TALLY holds if aggregates over its derivations, each of which is a row, have
+one outcome; the ids of its DATA are the bytes of JSON that say which. Other marks have the id 0.
+
+In place of derivations, SAMPLED alone gives the number of sampled worlds that have an answer.
 
 On its way to a provenance value, a fact may follow the mark NAME, a four-byte length and that many
 bytes of JSON that say which row it is.
@@ -17,7 +20,7 @@ Live views store this form, so it can be extended but not changed.
 import struct
 
 CELL = struct.Struct(">qd")
-END, NONE_OF, ANY_OF, CLOSE, NAME, ONE_OF, SAME_AS = -1.0, -2.0, -3.0, -4.0, -5.0, -6.0, -7.0
+END, NONE_OF, ANY_OF, CLOSE, NAME, ONE_OF, SAME_AS, TALLY, DATA, SAMPLED = map(float, range(-1, -11, -1))
 # Ids and labels have their table's slot in their first byte.
 SLOT_SHIFT = 56
 

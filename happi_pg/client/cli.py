@@ -163,6 +163,7 @@ def _asks(command: Command) -> Command:
 @click.option("--threshold", type=click.FloatRange(0, 1), default=0.0, help="Keep answers at least this likely.")
 @click.option("--method", type=click.Choice(list(METHODS)), default="auto", show_default=True)
 @click.option("--top", type=click.IntRange(0), metavar="K", help="Only the K likeliest answers.")
+@click.option("--expected", is_flag=True, help="Each group with its aggregates' expected values.")
 @click.option("--epsilon", type=click.FloatRange(0, 1), help="An absolute error that you accept.")
 @click.option("--timeout", metavar="TIME", help="For all inference: seconds, or such as 500ms. The rest get bounds.")
 @click.option("--output", "style", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
@@ -173,15 +174,18 @@ def query_command(
     threshold: float,
     method: str,
     top: int | None,
+    expected: bool,
     epsilon: float | None,
     timeout: str | None,
     style: str,
     raw: bool,
 ) -> None:
     """Print a query's answers, likeliest first."""
+    if expected and (top is not None or method != "auto"):
+        raise click.UsageError("--expected takes neither --top nor --method.")
     querying.set_limits(connection, epsilon, timeout)
     variables = querying.shape(connection, question).variables
-    answers = querying.answers(connection, question, threshold, method, top)
+    answers = querying.answers(connection, question, threshold, method, top, expected=expected)
     if style == "json":
         output.write_json(answers)
     elif style == "csv":

@@ -11,8 +11,9 @@ from sqlglot import exp
 
 from happi_pg.errors import TooComplex
 from happi_pg.planning.facts import Fact
-from happi_pg.planning.writing import interrupts, nodes
+from happi_pg.planning.writing import interrupts, nodes, references
 from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.writing.references import ColumnKey
 
 MAX_BRANCHES = 256
 MAX_TABLES = 4_000
@@ -58,6 +59,18 @@ class Branch:
     @property
     def aliases(self) -> set[str]:
         return set(map(nodes.alias_of, self.sources))
+
+    @property
+    def columns(self) -> dict[ColumnKey, Node]:
+        """All that it refers to."""
+        found: dict[ColumnKey, Node] = {}
+
+        def note(node: Node) -> Node:
+            found.update(references.columns_in(node))
+            return node
+
+        self.mapped(note)
+        return found
 
     def with_nested(self) -> Iterator[Branch]:
         yield self

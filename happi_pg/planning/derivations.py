@@ -70,6 +70,21 @@ def weight(branch: Branch) -> Node:
     )
 
 
+def has_weight(branch: Branch) -> bool:
+    """Whether `weight` is never NULL."""
+    is_small = branch.is_plain and len(branch.facts) <= _MOST_FACTS_TO_COMPARE
+    return is_small and not any(a.may_be(b) or a.ties_to(b) for a, b in combinations(branch.facts, 2))
+
+
+def solved(packed: Node) -> Node:
+    """The probability as one number, or an error."""
+    return nodes.call("coalesce", solved_if_easy(packed), nodes.call("happi._prob", packed))
+
+
+def solved_if_easy(packed: Node) -> Node:
+    return nodes.call("happi._as_float", nodes.call("happi._solve_small", packed))
+
+
 def _independence(first: Fact, second: Fact) -> Iterator[Node]:
     if first.may_be(second):
         yield nodes.binary(exp.NEQ, first.id, second.id)

@@ -76,7 +76,7 @@ def _grouped(inner: Branch, outer: Branch, plan: Plan) -> Node | None:
         else:
             return None
     alone = Branch(inner.sources, inner.facts, tuple(own_tests), inner.conditions, inner.walks)
-    if not inner.sources or any(alias in outer.aliases for alias, _ in _columns(alone)):
+    if not inner.sources or any(alias in outer.aliases for alias, _ in alone.columns):
         return None
     sizes = [plan.expected_rows(Branch(each.sources, where=each.tests)) for each in (alone, outer)]
     if links and sizes[0] > _MOST_ROWS_GROUPED_FOR_EACH * sizes[1]:
@@ -108,20 +108,9 @@ def _gains(inner: Branch) -> bool:
     return any(_gains(nested) for condition in inner.conditions for nested in condition.branches)
 
 
-def _columns(branch: Branch) -> dict[ColumnKey, Node]:
-    found: dict[ColumnKey, Node] = {}
-
-    def note(node: Node) -> Node:
-        found.update(references.columns_in(node))
-        return node
-
-    branch.mapped(note)
-    return found
-
-
 def _needed(branch: Branch) -> list[ColumnKey]:
     """Its own columns that anything but its own join refers to."""
-    return [key for key in _columns(replace(branch, sources=(), where=())) if key[0] in branch.aliases]
+    return [key for key in replace(branch, sources=(), where=()).columns if key[0] in branch.aliases]
 
 
 def _list_conditions(

@@ -41,10 +41,10 @@ def is_cut_lazily(plan: Plan) -> bool:
     return bool(plan.cut) and not plan.keeps_ties
 
 
-def _keys(plan: Plan, alias: str) -> list[tuple[Node, str]]:
+def _keys(plan: Plan, alias: str, has_rank: bool = True) -> list[tuple[Node, str]]:
     """Ties go by the terms, so that pages do not overlap."""
     keys = [(derivations.term(key.position, alias), key.direction) for key in plan.order]
-    keys = [(nodes.column(alias, _RANK), "")] if plan.is_ranked else keys
+    keys = [(nodes.column(alias, _RANK), "")] if plan.is_ranked and has_rank else keys
     if (plan.order or plan.cut) and not plan.keeps_ties:
         keys += [(derivations.term(position, alias), "") for position in range(len(plan.outputs))]
     return keys
@@ -57,8 +57,8 @@ def ahead_of_the_cut(plan: Plan, rows: Node) -> Node:
     return rows
 
 
-def arranged(plan: Plan, statement: Node, alias: str, *, is_sorted: bool = False) -> Node:
-    """Orders and cuts a SELECT from the rows of `grouped`."""
-    if not is_sorted and (keys := _keys(plan, alias)):
+def arranged(plan: Plan, statement: Node, alias: str, *, is_sorted: bool = False, has_rank: bool = True) -> Node:
+    """Orders and cuts a SELECT from the rows of `grouped` or, without `has_rank`, from rows with all the terms."""
+    if not is_sorted and (keys := _keys(plan, alias, has_rank)):
         statement.set("order", nodes.order(keys))
     return nodes.followed_by(statement, plan.cut) if plan.cut else statement

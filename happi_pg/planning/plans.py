@@ -54,6 +54,11 @@ class Plan:
     # Roughly how many rows a branch without conditions has.
     expected_rows: Callable[[Branch], float] = lambda branch: 1
 
+    @classmethod
+    def of_rows(cls, branches: Sequence[Branch], aliases: Aliases, *, has_indexes: bool) -> Plan:
+        """For branches that are only to be listed."""
+        return cls(branches, [], nodes.concatenate, aliases, has_indexes=has_indexes)
+
     @property
     def is_ranked(self) -> bool:
         """Whether it sorts by something that is not in the answers."""

@@ -7,7 +7,9 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import derivations, existence, minimising, ordering, safe_plans
+from happi_pg.errors import Unsupported
+from happi_pg.packing import SAMPLED, mark
+from happi_pg.planning import derivations, existence, grouping, minimising, ordering, safe_plans
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options
 from happi_pg.planning.plans import Plan
@@ -31,7 +33,7 @@ def _safe_estimates(plan: Plan, branch: Branch) -> Node:
 
 def _listed_estimates(plan: Plan, options: Options) -> Node:
     def exact(lone: Node, packed: Node) -> Node:
-        small = nodes.call("happi._as_float", nodes.call("happi._solve_small", packed))
+        small = derivations.solved_if_easy(packed)
         attempts = [lone] * options.uses("lone_derivations") + [small] * options.uses("small_answers")
         return nodes.named(nodes.call("coalesce", nodes.cast(exp.Null(), "float8"), *attempts), _EXACT)
 
@@ -43,12 +45,39 @@ def _listed_estimates(plan: Plan, options: Options) -> Node:
     return nodes.fence(nodes.select(outputs, [nodes.subquery(ordering.ahead_of_the_cut(plan, rows), "o")]))
 
 
+def _added_outcomes(plan: Plan, options: Options) -> Node | None:
+    """Where each answer is about one group, whose outcomes exclude each other."""
+    found = grouping.alone_in(plan)
+    is_sampled = options.method == "sample"
+    if not found or plan.is_ranked or grouping.key_places(plan, found) is None:
+        return None
+    if not (is_sampled or options.uses("safe_plans")):
+        return None
+    wanted = "sampled" if is_sampled else "quickly" if options.uses("small_answers") else "exactly"
+    branch, total = grouping.in_place_of(plan, found.branch(wanted)), nodes.call("sum", nodes.column(None, "prob"))
+    exact, packed = (
+        nodes.call("happi._tidy", nodes.call("least", total, nodes.number(1))),
+        nodes.cast(exp.Null(), "bytea"),
+    )
+    if is_sampled:
+        hits = nodes.call("int8send", nodes.cast(total, "int8"))
+        exact, packed = (
+            nodes.cast(exp.Null(), "float8"),
+            nodes.concatenate([hits, nodes.constant_bytes(mark(SAMPLED)[8:])]),
+        )
+    rows = branch.select([*derivations.terms(branch), nodes.column(found.alias, "prob")])
+    outputs = [nodes.named(exact, _EXACT), nodes.named(packed, _PACKED)]
+    return ordering.ahead_of_the_cut(plan, derivations.by_answer(rows, len(plan.outputs), outputs))
+
+
 def _joins_at_most_one(plan: Plan) -> bool:
     return all(len(branch.conditions) <= 1 for branch in plan.branches[0].with_nested())
 
 
 def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
     """A row for each answer, and whether all are exact."""
+    if added := _added_outcomes(plan, options):
+        return added, False
     lifted = None
     minimise = minimising.minimise if options.uses("minimising") else lambda branch: branch
     if options.uses("safe_plans") and len(plan.branches) == 1 and not plan.is_ranked:
@@ -124,6 +153,30 @@ def probability(plan: Plan, options: Options) -> str:
     """For a plan without outputs: its probability in one row, or no row if that is 0."""
     statement = nodes.select([_result(1)], [_estimates(plan, options, nodes.number(0), single=True)])
     return plan.to_sql(ordering.arranged(plan, statement, "a"))
+
+
+def expected(plan: Plan, options: Options) -> str:
+    """Rows (answer, prob), one for each group. A grouping must have been made for expected values."""
+    found, answer = grouping.alone_in(plan), plan.answer(_columns(plan))
+    if found and found.averages is not None:
+        branch = grouping.in_place_of(plan, found.branch("expected"))
+        rows = nodes.subquery(
+            nodes.fence(branch.select([*derivations.terms(branch), nodes.column(found.alias, "prob")])), "a"
+        )
+        statement = nodes.select(
+            [answer, nodes.column(None, "prob")], [rows], [is_positive(nodes.column(None, "prob"))]
+        )
+        return plan.to_sql(ordering.arranged(plan, statement, "a", has_rank=False))
+    sources = (source for branch in plan.branches for inner in branch.with_nested() for source in inner.sources)
+    if any("grouping" in source.meta and source.meta["grouping"].aggregates for source in sources):
+        raise Unsupported(
+            "an expected value is not supported for an aggregate that is not the outermost query's own",
+            hint="Aggregate in the outermost SELECT, or ask for the distribution.",
+        )
+    statement = nodes.select(
+        [answer, _result(1)], [_estimates(plan, options, nodes.number(0), single=True)], [is_positive(_result(1))]
+    )
+    return plan.to_sql(ordering.arranged(plan, statement, "a", is_sorted=ordering.is_cut_lazily(plan)))
 
 
 def derivation_rows(plan: Plan) -> str:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning import derivations, ordering
+from happi_pg.planning import derivations, grouping, ordering
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import ViewPlan
 from happi_pg.planning.facts import Fact
@@ -29,10 +29,14 @@ def view_plan(plan: Plan) -> ViewPlan:
     nested = [inner for branch in branches for inner in branch.with_nested()]
     conditions = [condition for branch in nested for condition in branch.conditions]
     through_facts = answers_through_facts = of_answers = None
-    if not any(branch.walks for branch in nested) and all(output.canonical for output in plan.outputs):
+    walks = [walk for branch in nested for walk in branch.walks]
+    has_lasting_terms = all(output.canonical for output in plan.outputs)
+    if has_lasting_terms and (by_group := _by_group(plan)):
+        answers_through_facts, of_answers = by_group
+    elif has_lasting_terms and not walks:
         if conditions:
             answers_through_facts = _answers_through_facts(plan)
-            wanted = [narrowed for branch in branches for narrowed in _of_answers(branch, plan.outputs)]
+            wanted = [narrowed for branch in branches for narrowed in _with_terms(branch, _wanted(plan.outputs))]
             of_answers = _by_answer(plan, ordering.listed(replace(plan, groups_conditions=False), wanted))
         else:
             deltas = [derivations.listed(delta) for branch in branches for delta in _deltas(branch)]
@@ -42,7 +46,7 @@ def view_plan(plan: Plan) -> ViewPlan:
         may_be_unbound=any(
             output.may_be_null or output.is_text_form or not output.canonical for output in plan.outputs
         ),
-        is_monotone=not any(condition.negated for condition in conditions),
+        is_monotone=not any(c.negated for c in conditions) and all(walk.meta.get("is_monotone") for walk in walks),
         everything=_by_answer(plan, ordering.listed(plan, branches)),
         through_facts=through_facts,
         answers_through_facts=answers_through_facts,
@@ -103,23 +107,53 @@ def _answers_through_facts(plan: Plan) -> str:
     return plan.to_sql(derivations.by_answer(_limited(joins), len(plan.outputs), outputs))
 
 
-def _of_answers(branch: Branch, outputs: Sequence[Output]) -> Iterator[Branch]:
-    """The branch, for just the answers $1: the text forms of their arrays of terms."""
+def _by_group(plan: Plan) -> tuple[str, str] | None:
+    """For a query whose answers are each about one group: the answers of the groups that changes touch, and of $1's.
+
+    A group's outcomes are all that any probabilities could give, so a fact that goes brings no new answer.
+    """
+    found = grouping.alone_in(plan)
+    places = grouping.key_places(plan, found) if found else None
+    if not found or places is None or any(b.walks for each in found.plan.branches for b in each.with_nested()):
+        return None
+
+    def of_groups(keys: Node) -> str:
+        once = nodes.select(
+            derivations.term_columns(len(places)), [keys], group_by=derivations.term_columns(len(places))
+        )
+        inputs = [b for each in found.plan.branches for b in _with_terms(each, nodes.subquery(once, "k"), len(places))]
+        narrowed = replace(found, plan=replace(found.plan, branches=inputs, groups_conditions=False))
+        source = (found if found.is_total else narrowed).branch()
+        return _by_answer(plan, derivations.listed(grouping.in_place_of(plan, source)))
+
+    touched = [
+        join.select(derivations.terms(b)[: len(places)]) for b in found.plan.branches for join in _touching(Branch(), b)
+    ]
+    return of_groups(nodes.subquery(nodes.union_all(touched), "k")), of_groups(_wanted(plan.outputs, places))
+
+
+def _wanted(outputs: Sequence[Output], places: Sequence[int] | None = None) -> Node:
+    """A source with some terms of the answers $1, which are the text forms of their arrays of terms."""
     terms = nodes.cast(nodes.column(None, "k"), "text[]")
     columns = [
         nodes.named(
-            nodes.cast(nodes.element(terms, n + 1), "text" if output.is_text_form else output.type), f"v{n + 1}"
+            nodes.cast(nodes.element(terms, place + 1), "text" if outputs[place].is_text_form else outputs[place].type),
+            f"v{n}",
         )
-        for n, output in enumerate(outputs)
+        for n, place in enumerate(range(len(outputs)) if places is None else places, 1)
     ]
     listed = exp.Alias(this=nodes.call("unnest", nodes.parameter(1, "text[]")), alias=nodes.name("k"))
-    keys = nodes.subquery(nodes.fence(nodes.select(columns, [listed])), "k")
+    return nodes.subquery(nodes.fence(nodes.select(columns, [listed])), "k")
+
+
+def _with_terms(branch: Branch, keys: Node, width: int | None = None) -> Iterator[Branch]:
+    """The branch, for just the rows whose first outputs are those of a row of `keys`."""
 
     def guarded(value: Node) -> Node:
         is_harmless = references.plain_column(value) or references.is_null_constant(value)
         return value if is_harmless else nodes.guarded(value, branch.where)
 
-    pairs = [(guarded(value), derivations.term(n, "k")) for n, value in enumerate(branch.outputs)]
+    pairs = [(guarded(value), derivations.term(n, "k")) for n, value in enumerate(branch.outputs[:width])]
     branch = replace(branch, sources=(keys, *branch.sources))
     branch = branch.also(*(nodes.is_absent(wanted) for value, wanted in pairs if references.is_null_constant(value)))
     pairs = [pair for pair in pairs if not references.is_null_constant(pair[0])]

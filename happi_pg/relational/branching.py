@@ -1,17 +1,19 @@
-"""Queries to branches. Answers are sets, so DISTINCT, GROUP BY and ALL change nothing."""
+"""Queries to branches. Answers are sets, so DISTINCT, GROUP BY and ALL change nothing but under an aggregate."""
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 from happi_pg.errors import Unsupported
 from happi_pg.planning.branches import Aliases, Branch, check_size
 from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes, references
-from happi_pg.relational import reading, verbatim
+from happi_pg.relational import aggregation, reading, verbatim
 from happi_pg.relational.database import Database, Table, refusal
 from happi_pg.relational.identities import ForQueries
 from happi_pg.relational.joins import Joiner, Row, common_column
@@ -28,7 +30,7 @@ from happi_pg.relational.parsing.structure import (
     SetOperation,
     Source,
 )
-from happi_pg.relational.parsing.tokens import STRING, Token, Tokens, split, tokenize, unwrapped, walk
+from happi_pg.relational.parsing.tokens import STRING, Token, Tokens, at, split, tokenize, unwrapped, walk
 from happi_pg.relational.predicates import Arm, Predicates, proviso, same_row
 from happi_pg.relational.scopes import Field, Names, Range, Scope, renamed, typed
 from happi_pg.relational.select_lists import SelectList
@@ -42,7 +44,9 @@ class Brancher:
     def __init__(self, database: Database, identities: ForQueries, *, has_standard_strings: bool) -> None:
         self.database, self.identities, self._has_standard_strings = database, identities, has_standard_strings
         self.writer = verbatim.Writer(database, Aliases())
-        self.predicates = Predicates(self.writer, self._for_predicate, identities.follows_certain_tables)
+        self.predicates = Predicates(
+            self.writer, self._for_predicate, self._for_value, identities.follows_certain_tables
+        )
         # The alias of each use of a table whose rows are facts.
         self.fact_aliases: set[str] = set()
         # For each outermost star that leaves out a probability, the columns that it stands for.
@@ -50,6 +54,23 @@ class Brancher:
         self.reads_lent_view = False
         self._prob_columns: set[tuple[str, str]] = set()
         self._views: dict[int, Query] = {}
+        # Whether the outermost aggregates stand for their expected values.
+        self.wants_expected = False
+        # Whether each row of a branch must be one row of SQL's bag.
+        self._keeps_bags = False
+
+    @contextmanager
+    def _with_bags(self, keeps_bags: bool) -> Iterator[None]:
+        before, self._keeps_bags = self._keeps_bags, keeps_bags
+        try:
+            yield
+        finally:
+            self._keeps_bags = before
+
+    def _without_repeats(self, make: Callable[[], list[Arm]], scope: Scope) -> list[Arm]:
+        with self._with_bags(False):
+            arms = make()
+        return aggregation.distinct(arms, self.predicates, scope) if self._keeps_bags else arms
 
     def subquery(self, query: Query, scope: Scope) -> list[Arm]:
         """What is certain is left to PostgreSQL, unless a live view could follow it row by row."""
@@ -73,7 +94,23 @@ class Brancher:
         limit = [token.key or token.text for token in query.cut]
         if is_exists and len(limit) == 2 and limit[0] == "limit" and limit[1].isdigit() and int(limit[1]):
             query = replace(query, cut=())
-        return self.arms(query, scope, is_exists=is_exists)
+        with self._with_bags(False):
+            return self.arms(query, scope, is_exists=is_exists)
+
+    def _for_value(self, query: Query, scope: Scope, limit: str | None) -> list[Arm]:
+        """Only aggregates over all rows are sure to give one row in every world."""
+        select = query.body
+        is_total = isinstance(select, Select) and select.clauses.keys() <= {"where"} and not query.cut
+        if not (is_total and isinstance(select, Select) and aggregation.has_aggregates(select.targets[0])):
+            raise refusal(
+                "a subquery that gives a value, other than an aggregate without GROUP BY or HAVING,",
+                "Join its tables, or use EXISTS, IN, ANY or ALL.",
+            )
+        if self.writer.calls(select.targets[0], "set"):
+            raise refusal("a function that returns a set as a subquery's value", "Move it to FROM.")
+        return self._aggregated(
+            select, scope.defining(query.with_queries, is_recursive=query.is_recursive), (), limit=limit
+        )
 
     def arms(
         self,
@@ -92,14 +129,18 @@ class Brancher:
                 scope = scope.defining(body.with_queries, is_recursive=body.is_recursive)
                 # An aggregate there would make one group of all rows.
                 checked = body.order if isinstance(body.body, Select) else ()
-                if any(self.writer.calls(key, "aggregate") for key in checked):
+                if any(self.writer.calls(key, "aggregate") for key in checked) and not _is_grouped(body.body):
                     raise refusal("an aggregate or a window function in ORDER BY", _AFTERWARDS)
                 arms = self.arms(body.body, scope, is_outermost=is_outermost, is_exists=is_exists, keys=keys)
                 return list(map(_fenced, arms)) if body.cut else arms
             case Select():
-                return self._select(body, scope, is_outermost, is_exists, keys)
+                make = functools.partial(self._select, body, scope, is_outermost, is_exists, keys)
+                return self._without_repeats(make, scope) if at(body.tokens, 1).key == "distinct" else make()
             case SetOperation():
-                return self._set_operation(body, scope, is_outermost)
+                make = functools.partial(self._set_operation, body, scope, is_outermost)
+                if self._keeps_bags and body.keeps_duplicates and body.kind == "INTERSECT":
+                    raise refusal("INTERSECT ALL under an aggregate", "Use INTERSECT, or a join.")
+                return make() if body.keeps_duplicates else self._without_repeats(make, scope)
         return [self._certain(verbatim.as_query(body.tokens), scope, "a subquery in VALUES")]
 
     def _certain(self, query: Query, scope: Scope, feature: str) -> Arm:
@@ -151,6 +192,44 @@ class Brancher:
         self, select: Select, scope: Scope, is_outermost: bool, is_exists: bool, keys: Sequence[Tokens]
     ) -> list[Arm]:
         _check_clauses(select)
+        if _is_aggregated(select, keys) or (self._keeps_bags and "group" in select.clauses):
+            return self._aggregated(select, scope, keys, is_outermost=is_outermost)
+        arms = []
+        for branch, names in self._filtered(select, scope, keys):
+            inner = scope.inside(names)
+            branch = branch.then(self.predicates.holds(select.clauses.get("having", ()), inner))
+            targets = SelectList(self.predicates, inner, is_outermost=is_outermost)
+            if is_exists and not targets.may_drop_rows(select.targets):
+                arms.append(Arm(branch, []))
+            else:
+                arms += [Arm(branch.then(arm.branch), arm.fields) for arm in targets.arms(select.targets, keys)]
+            self.spelled_stars |= targets.spelled_stars
+            check_size([arm.branch for arm in arms])
+        return arms
+
+    def _aggregated(
+        self,
+        select: Select,
+        scope: Scope,
+        keys: Sequence[Tokens],
+        *,
+        is_outermost: bool = False,
+        limit: str | None = None,
+    ) -> list[Arm]:
+        if not reading.is_uncertain(select, scope, self.database) and not (
+            self._keeps_bags and not _is_aggregated(select, keys)
+        ):
+            raise Unsupported("PostgreSQL aggregates certain rows itself")
+        with self._with_bags(_is_aggregated(select, keys)):
+            rows = self._filtered(select, scope, keys)
+        is_expected = is_outermost and self.wants_expected
+        aggregator = aggregation.Aggregator(select, rows, scope, self.predicates, is_expected=is_expected)
+        arms, targets = aggregator.arms(keys, is_outermost=is_outermost, limit=limit)
+        self.spelled_stars |= targets.spelled_stars
+        return arms
+
+    def _filtered(self, select: Select, scope: Scope, keys: Sequence[Tokens]) -> list[Row]:
+        """The rows of FROM that pass WHERE."""
         words = Counter(
             token.name or token.key for token, _ in walk([*select.tokens, *(t for key in keys for t in key)])
         )
@@ -162,19 +241,8 @@ class Brancher:
                 for more in self._rows(source, scope, row.names, words)
             ]
             check_size([row.branch for row in rows])
-        arms = []
-        for branch, names in rows:
-            inner = scope.inside(names)
-            for clause in ("where", "having"):
-                branch = branch.then(self.predicates.holds(select.clauses.get(clause, ()), inner))
-            targets = SelectList(self.predicates, inner, is_outermost=is_outermost)
-            if is_exists and not targets.may_drop_rows(select.targets):
-                arms.append(Arm(branch, []))
-            else:
-                arms += [Arm(branch.then(arm.branch), arm.fields) for arm in targets.arms(select.targets, keys)]
-            self.spelled_stars |= targets.spelled_stars
-            check_size([arm.branch for arm in arms])
-        return arms
+        where = select.clauses.get("where", ())
+        return [Row(branch.then(self.predicates.holds(where, scope.inside(names))), names) for branch, names in rows]
 
     def _rows(self, source: Source, scope: Scope, earlier: Names, words: Counter[str]) -> list[Row]:
         """`earlier` is what LATERAL can see, and `words` are those of the whole SELECT."""
@@ -186,7 +254,7 @@ class Brancher:
                 def rights_of(left: Row) -> list[Row]:
                     return first if left is lefts[0] else self._rows(source.right, scope, earlier + left.names, words)
 
-                is_used = _may_be_used(source, first[0].names, words)
+                is_used = self._keeps_bags or _may_be_used(source, first[0].names, words)
                 return Joiner(source, scope, self.predicates).rows(lefts, rights_of, is_right_used=is_used)
             case AliasedJoin():
                 rows = self._rows(source.join, scope, earlier, words + Counter("*"))
@@ -262,6 +330,8 @@ class Brancher:
                 f'tracing or following the view "{view.name}" is not supported for you, since {reason}',
                 hint="Both name the rows of its tables. happi_sql can read it.",
             )
+        if self._keeps_bags:
+            raise refusal(f'an aggregate of the view "{view.name}", while {reason},', "Aggregate in the view itself.")
         self.reads_lent_view = True
         alias, name = self.writer.aliases("_t"), nodes.to_sql(nodes.column(view.namespace, view.name))
         # A domain's checks need not hold for the rows of an outer join.
@@ -325,12 +395,21 @@ def _of_table(arm: Arm, table: Table, relation: Relation, *, is_stored: bool) ->
     return Row(arm.branch, Names((named,), fields))
 
 
+def _is_aggregated(select: Select, keys: Sequence[Tokens] = ()) -> bool:
+    having = select.clauses.get("having", ())
+    return any(map(aggregation.has_aggregates, (*select.targets, having, *keys))) or bool(
+        having and "group" not in select.clauses
+    )
+
+
+def _is_grouped(body: Body) -> bool:
+    return isinstance(body, Select) and ("group" in body.clauses or _is_aggregated(body))
+
+
 def _check_clauses(select: Select) -> None:
     clauses = select.clauses
     if "distinct" in clauses:
         raise refusal("DISTINCT ON", "Write it with NOT EXISTS: keep the rows that no other row comes before.")
-    if "having" in clauses and "group" not in clauses:
-        raise refusal("HAVING without GROUP BY", _AFTERWARDS)
     grouping = clauses.get("group", ())
     for key in split(grouping[1:] if grouping and grouping[0].key in ("all", "distinct") else grouping):
         first, *rest = unwrapped(key)

@@ -21,7 +21,7 @@ from happi_pg.relational.database import refusal
 from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.operands import Predicate
 from happi_pg.relational.parsing.structure import Query
-from happi_pg.relational.parsing.tokens import NUMBER, STRING, Token, Tokens, split, tokenize, unwrapped
+from happi_pg.relational.parsing.tokens import NUMBER, STRING, Token, Tokens, at, split, tokenize, unwrapped
 from happi_pg.relational.scopes import Field, Scope
 
 
@@ -65,10 +65,17 @@ def same_row(first: Sequence[Field], second: Sequence[Field]) -> Iterator[Node]:
 
 class Predicates:
     def __init__(
-        self, writer: verbatim.Writer, arms: Callable[[Query, Scope, bool], list[Arm]], opens_all: bool
+        self,
+        writer: verbatim.Writer,
+        arms: Callable[[Query, Scope, bool], list[Arm]],
+        value: Callable[[Query, Scope, str | None], list[Arm]],
+        opens_all: bool,
     ) -> None:
-        """`arms` is told whether only existence matters. With `opens_all`, even certain subqueries are branches."""
-        self.writer, self._arms, self._opens_all = writer, arms, opens_all
+        """`arms` is told whether only existence matters, and `value` which number it is compared with, if only that.
+
+        With `opens_all`, even certain subqueries are branches.
+        """
+        self.writer, self._arms, self._value, self._opens_all = writer, arms, value, opens_all
 
     def _first_uncertain(
         self, items: Tokens, scope: Scope
@@ -79,8 +86,9 @@ class Predicates:
         if not (found := operands.first_subquery(items, is_uncertain)):
             return None
         holder, place, rebuild = found
-        if not (predicate := operands.predicate_at(holder, place)):
-            raise refusal("a subquery that gives a value", "Join its tables, or use EXISTS, IN, ANY or ALL.")
+        if at(holder, place - 1).key == "array":
+            raise refusal("a subquery that gives an array", "Join its tables, or use EXISTS, IN, ANY or ALL.")
+        predicate = operands.predicate_at(holder, place) or Predicate(place, place + 1, holder[place], "value")
         if inner := self._first_uncertain(predicate.left, scope):
             # The operand goes first.
             before, after = holder[: predicate.start], holder[predicate.start + len(predicate.left) :]
@@ -92,14 +100,22 @@ class Predicates:
         if not (found := self._first_uncertain(items, scope)):
             return [(Branch(), items)]
         predicate, holder, rebuild = found
-        outcomes = [("true", True), ("false", False), ("NULL::boolean", None)]
         cases = []
-        for text, outcome in outcomes[: 2 if predicate.quantifier == "exists" else 3]:
-            decided = rebuild([*holder[: predicate.start], *tokenize(f" ({text})"), *holder[predicate.end :]])
-            given = self._of_predicate(predicate, scope, outcome)
+        for given, outcome in self._outcomes(predicate, holder, scope):
+            decided = rebuild([*holder[: predicate.start], *outcome, *holder[predicate.end :]])
             cases += [(given.then(more), rest) for more, rest in self.cases(decided, scope)]
             check_size([branch for branch, _ in cases])
         return cases
+
+    def _outcomes(self, predicate: Predicate, holder: Tokens, scope: Scope) -> Iterator[tuple[Branch, Tokens]]:
+        if predicate.quantifier == "value":
+            limit = operands.compared_number(holder, predicate.start, predicate.end)
+            for branch, (field,) in self._value(skeletons.query_of(predicate.subquery), scope, limit):
+                yield branch, [verbatim.token_of(field.settled)]
+            return
+        outcomes = [("true", True), ("false", False), ("NULL::boolean", None)]
+        for text, outcome in outcomes[: 2 if predicate.quantifier == "exists" else 3]:
+            yield self._of_predicate(predicate, scope, outcome), tokenize(f" ({text})")
 
     def holds(self, items: Tokens, scope: Scope, wanted: bool = True) -> Branch:
         items = unwrapped(items)
@@ -116,7 +132,11 @@ class Predicates:
             return self.holds(items[1:], scope, not wanted)
         if found := self._first_uncertain(items, scope):
             predicate, holder, _ = found
-            if holder is items and (predicate.start, predicate.end) == (0, len(items)):
+            if (
+                holder is items
+                and (predicate.start, predicate.end) == (0, len(items))
+                and predicate.quantifier != "value"
+            ):
                 return self._of_predicate(predicate, scope, wanted)
             return proviso(
                 False, [given.then(self._test(rest, scope, wanted)) for given, rest in self.cases(items, scope)]

@@ -77,8 +77,9 @@ class Compiler:
         names |= {after.name for token, after in pairs if token.key in (".", "::", "as")}
         return sorted(names | {token.text for token, _ in pairs if token.kind == OPERATOR})
 
-    def _plan(self, naming: identities.ForQueries) -> tuple[Plan, Brancher]:
+    def _plan(self, naming: identities.ForQueries, *, wants_expected: bool = False) -> tuple[Plan, Brancher]:
         brancher = Brancher(self.database, naming, has_standard_strings=self._has_standard_strings)
+        brancher.wants_expected = wants_expected
         found = outermost.translate(self.query, brancher)
         self.fact_aliases = brancher.fact_aliases
         found = found._replace(arms=[_with_records_as_json(arm, found.order) for arm in found.arms])
@@ -119,10 +120,10 @@ class Compiler:
             return replace(output, is_text_form=True)
         return replace(output, canonical=_CANONICAL.get(column.type))
 
-    def _plan_to_run(self) -> Plan:
-        plan, brancher = self._plan(identities.ForQueries())
+    def _plan_to_run(self, *, wants_expected: bool = False) -> Plan:
+        plan, brancher = self._plan(identities.ForQueries(), wants_expected=wants_expected)
         if brancher.reads_lent_view:
-            plan, _ = self._plan(identities.ForSeveralRoles())
+            plan, _ = self._plan(identities.ForSeveralRoles(), wants_expected=wants_expected)
         return plan
 
     def names(self) -> tuple[list[str], bool]:
@@ -134,6 +135,11 @@ class Compiler:
         plan = self._plan_to_run()
         _check_names(plan.outputs)
         return statements.answers(plan, options)
+
+    def expected(self, options: Options) -> str:
+        plan = self._plan_to_run(wants_expected=True)
+        _check_names(plan.outputs)
+        return statements.expected(plan, options)
 
     def typed_answers(self, options: Options, threshold: float, guard: Callable[[Sequence[Table]], str]) -> str:
         """`guard` gives a test on the tables that the plan reads."""

@@ -9,7 +9,7 @@ from happi_pg.planning.branches import Branch, check_size
 from happi_pg.planning.writing import nodes
 from happi_pg.relational import verbatim
 from happi_pg.relational.parsing import operands
-from happi_pg.relational.parsing.tokens import STRING, Token, Tokens, dotted_name, unwrapped, walk
+from happi_pg.relational.parsing.tokens import STRING, VALUE, Token, Tokens, dotted_name, unwrapped, walk
 from happi_pg.relational.predicates import Arm, Predicates
 from happi_pg.relational.scopes import Field, Scope, as_column, typed
 
@@ -36,13 +36,11 @@ class SelectList:
         return list(map(self._worked_out_together, arms)) if returns_sets else arms
 
     def _choices(self, target: Tokens) -> list[Arm]:
-        items, label = operands.without_label(target)
+        items, label = self.labelled(target)
         if (fields := self._starred(items)) is not None:
             return [Arm(Branch(), [f for f in fields if not (self.is_outermost and f.is_prob)])]
-        if field := self._plain_column(items):
+        if field := self.plain_column(items):
             return [Arm(Branch(), [replace(field.named(label or field.name), is_prob=False)])]
-        if not label and operands.may_end_in_label(items) and self._ends_in_label(items):
-            return self._choices([*items[:-1], *operands.AS, items[-1]])
         self.writer.check_is_scalar(items[:-2] if items[-1].key == "*" else items, self.scope)
         self.writer.check_is_steady([token for token in items if not token.is_subquery])
         columns = self.writer.described(items, self.scope)
@@ -62,6 +60,13 @@ class SelectList:
                 fields = [Field(columns[0], value, is_untyped=is_untyped).named(label or columns[0].name)]
             choices.append(Arm(given, fields))
         return choices
+
+    def labelled(self, target: Tokens) -> tuple[Tokens, str | None]:
+        """An item without its label, which needs no AS, and the label."""
+        items, label = operands.without_label(target)
+        if not label and operands.may_end_in_label(items) and self._ends_in_label(items):
+            return items[:-1], items[-1].name
+        return items, label
 
     def _ends_in_label(self, items: Tokens) -> bool:
         """If so, the brackets that the writer adds make it a syntax error."""
@@ -83,7 +88,10 @@ class SelectList:
             self.spelled_stars[items[0]] = ", ".join(map(nodes.to_sql, spelled)), len(items)
         return fields
 
-    def _plain_column(self, items: Tokens) -> Field | None:
+    def plain_column(self, items: Tokens) -> Field | None:
+        if len(items) == 1 and items[0].kind == VALUE:
+            field: Field = items[0].parsed
+            return field
         *qualifier, last = dotted_name(items, 0)
         if last is not items[-1] or 0 not in operands.operand_places(items):
             return None

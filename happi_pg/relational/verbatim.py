@@ -14,7 +14,18 @@ from happi_pg.relational import reading
 from happi_pg.relational.database import Database, refusal
 from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.structure import Query
-from happi_pg.relational.parsing.tokens import GROUP, NOTHING, Token, Tokens, at, dotted_name, split, unwrapped, walk
+from happi_pg.relational.parsing.tokens import (
+    GROUP,
+    NOTHING,
+    VALUE,
+    Token,
+    Tokens,
+    at,
+    dotted_name,
+    split,
+    unwrapped,
+    walk,
+)
 from happi_pg.relational.scopes import Definition, Field, Scope, as_row, null_of, renamed
 
 Parts = list[str | Node]
@@ -65,6 +76,9 @@ class Writer:
         places: dict[int, set[int]] = {}
 
         def rewrite(items: Tokens, place: int, caller: Token) -> tuple[Parts, int] | None:
+            if items[place].kind == VALUE:
+                field: Field = items[place].parsed
+                return ["(", field.blank.value if blank else field.value, ")"], 1
             if items[place].is_subquery:
                 return ["(", self.query(skeletons.query_of(items[place]), scope, blank=blank)[0], ")"], 1
             if id(items) not in places:
@@ -187,7 +201,14 @@ class Writer:
         if fault == "42P20" or (any(token.key == "over" for token, _ in walk(items, into_subqueries=False)) and fault):
             raise refusal(f"the window function {names[0]}()", "Apply it to the answers, outside the call.")
         if fault in _AGGREGATE_OUT_OF_PLACE:
-            raise refusal(f"the aggregate {names[0]}()", "Apply it to the answers, outside the call.")
+            raise refusal(
+                f"the aggregate {names[0]}()",
+                "Only count, sum, min, max and avg are, each in the query of its own rows.",
+            )
+
+
+def token_of(field: Field) -> Token:
+    return Token(VALUE, "NULL", parsed=field)
 
 
 def defined(definition: Definition) -> Query:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from happi_pg.errors import Malformed
 from happi_pg.inference.solving import small
-from happi_pg.server import database, explanations, failures, health, semiring, solving
+from happi_pg.server import database, explanations, failures, grouping, health, semiring, solving
 from happi_pg.server.asking import compiling, owners_rights, sparql_queries, sql_queries
 from happi_pg.server.tables import attaching, catalog, correlating, dependent_writes, graphs, tracking
 from happi_pg.server.views import actions, creation, refreshing
@@ -34,6 +34,8 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "check_dependences": dependent_writes.check_all,
     "sql_shape": sql_queries.shape,
     "sql_answers": catalog.afresh_if_outdated(sql_queries.answers_sql),
+    "expected_sql": catalog.afresh_if_outdated(sparql_queries.expected_sql),
+    "sql_expected": catalog.afresh_if_outdated(sql_queries.expected_sql),
     "sql_compiled": sql_queries.compiled_sql,
     "sql_traces": catalog.afresh_if_outdated(sql_queries.traces_sql),
     "lent_columns": owners_rights.probability_columns,
@@ -111,6 +113,7 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
 
 # These run once an answer or a write, so they skip the JSON.
 solve = failures.as_null(_without_collector(solving.solve_packed))
+outcomes = failures.as_null(_without_collector(grouping.outcomes))
 bound = failures.as_null(_without_collector(solving.bound_packed))
 solve_small, solve_rows = small.bits, small.bits_of_rows
 work_out = failures.as_null(_without_collector(working_out.work_out))

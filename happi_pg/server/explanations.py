@@ -15,7 +15,7 @@ from happi_pg.inference.explaining import attribution, drawing, semirings
 from happi_pg.inference.polynomials import flat, flat_text
 from happi_pg.inference.provenance import dependence, packed, portable, rows
 from happi_pg.inference.provenance.value import Provenance, Row, from_rows
-from happi_pg.inference.solving import anytime
+from happi_pg.inference.solving import methods
 from happi_pg.server import aggregate_state, database, settings, solving
 from happi_pg.server.tables import describing
 
@@ -95,7 +95,7 @@ def prob(value: Any, method: str) -> float:
 
 
 def bounds(value: Any) -> list[float]:
-    return list(anytime.quick_bounds(portable.decode(value), settings.budget())[1:])
+    return list(methods.cheap_bounds(portable.decode(value), settings.budget())[1:])
 
 
 def formula(value: Any) -> str:

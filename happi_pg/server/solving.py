@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import monotonic
 
@@ -11,7 +13,7 @@ from happi_pg.inference.budget import Budget, Settings
 from happi_pg.inference.estimate import Estimate, between, exact, within
 from happi_pg.inference.provenance import packed
 from happi_pg.inference.provenance.value import Provenance
-from happi_pg.inference.solving import anytime, factorising, methods
+from happi_pg.inference.solving import factorising, methods, worlds
 from happi_pg.packing import CELL
 from happi_pg.server import database, settings
 
@@ -56,9 +58,16 @@ def _unpacked(answer: Answer, budget: Budget) -> Provenance:
     return packed.unpack(answer, budget) if isinstance(answer, bytes) else answer
 
 
+def _sampled(answer: Answer, budget: Budget) -> Estimate | None:
+    hits = packed.sampled_hits(answer) if isinstance(answer, bytes) else None
+    return None if hits is None else worlds.of_hits(hits, budget.settings)
+
+
 def cheap_bounds(answer: Answer, budget: Budget) -> Estimate:
+    if sampled := _sampled(answer, budget):
+        return sampled
     found = factorising.bounds(answer) if isinstance(answer, bytes) else None
-    return between(*found) if found else anytime.quick_bounds(_unpacked(answer, budget), budget)
+    return between(*found) if found else methods.cheap_bounds(_unpacked(answer, budget), budget)
 
 
 def _by_kernel(derivations: bytes, budget: Budget) -> Estimate | None:
@@ -74,21 +83,27 @@ def _by_kernel(derivations: bytes, budget: Budget) -> Estimate | None:
     return None if prob is None else exact(prob)
 
 
+@contextmanager
+def within_the_statements_time(budget: Budget) -> Iterator[None]:
+    if math.isinf(budget.settings.total_timeout):
+        yield
+        return
+    statement, started = _statement(), monotonic()
+    budget.most_seconds = budget.settings.total_timeout - statement.seconds_spent
+    yield
+    statement.seconds_spent += monotonic() - started
+
+
 def _estimate(answer: Answer, method: str, budget: Budget) -> Estimate:
-    def solve() -> Estimate:
-        is_direct = method == "auto" and "small_answers" not in allowed.shortcuts_off
+    methods.check_method(method)
+    if sampled := _sampled(answer, budget):
+        return sampled
+    with within_the_statements_time(budget):
+        if budget.most_seconds <= 0:
+            return cheap_bounds(answer, budget)
+        is_direct = method == "auto" and "small_answers" not in budget.settings.shortcuts_off
         found = _by_kernel(answer, budget) if is_direct and isinstance(answer, bytes) else None
         return found or methods.solve(_unpacked(answer, budget), method, budget)
-
-    methods.check_method(method)
-    allowed = budget.settings
-    if math.isinf(allowed.total_timeout):
-        return solve()
-    statement, started = _statement(), monotonic()
-    budget.most_seconds = allowed.total_timeout - statement.seconds_spent
-    estimate = solve() if budget.most_seconds > 0 else cheap_bounds(answer, budget)
-    statement.seconds_spent += monotonic() - started
-    return estimate
 
 
 def _misses_epsilon(estimate: Estimate, allowed: Settings) -> bool:

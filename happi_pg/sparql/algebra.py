@@ -125,9 +125,28 @@ class Extend:
 class Project:
     pattern: Pattern
     variables: tuple[Variable, ...]
+    is_distinct: bool = False
 
 
-Pattern = Bgp | PathPattern | Values | Join | Union | LeftJoin | Minus | Filter | Extend | Project
+class Aggregation(NamedTuple):
+    # COUNT, SUM, MIN, MAX or AVG.
+    name: str
+    # None for a star.
+    argument: Expression | None
+    is_distinct: bool
+    # The highest number that it is compared with, if nothing else is done with it.
+    limit: str | None = None
+
+
+@dataclass(frozen=True)
+class Group:
+    pattern: Pattern
+    # None without GROUP BY.
+    keys: tuple[Variable, ...] | None
+    aggregations: tuple[tuple[Variable, Aggregation], ...]
+
+
+Pattern = Bgp | PathPattern | Values | Join | Union | LeftJoin | Minus | Filter | Extend | Project | Group
 
 
 class SortKey(NamedTuple):
@@ -161,6 +180,8 @@ def in_scope(pattern: Pattern) -> Iterator[Term]:
             yield from (subject, object_)
         case Values(variables, _) | Project(_, variables):
             yield from variables
+        case Group(_, keys, _):
+            yield from keys or ()
         case Join(patterns) | Union(patterns):
             for part in patterns:
                 yield from in_scope(part)
@@ -172,3 +193,16 @@ def in_scope(pattern: Pattern) -> Iterator[Term]:
         case Extend(inner, variable, _):
             yield from in_scope(inner)
             yield variable
+
+
+def variables_in(expression: Expression) -> Iterator[Variable]:
+    """Those outside any EXISTS."""
+    if isinstance(expression, Call):
+        for argument in expression.arguments:
+            yield from variables_in(argument)
+    elif isinstance(expression, Variable):
+        yield expression
+
+
+def visible_variables(pattern: Pattern) -> tuple[Variable, ...]:
+    return tuple(t for t in dict.fromkeys(in_scope(pattern)) if isinstance(t, Variable) and not t.is_hidden)

@@ -14,7 +14,7 @@ from sqlglot import exp
 
 from happi_pg.planning.branches import Condition, check_size
 from happi_pg.planning.writing import nodes
-from happi_pg.sparql import algebra, expressions
+from happi_pg.sparql import aggregation, algebra, expressions
 from happi_pg.sparql.algebra import Expression, Pattern
 from happi_pg.sparql.matches import Bindings, Made, Match, join, made_of, spellings_array
 from happi_pg.sparql.matching import Matcher
@@ -37,6 +37,8 @@ class Brancher:
     def __init__(self, matcher: Matcher, *, has_native_tests: bool = True) -> None:
         self.matcher, self._has_native_tests = matcher, has_native_tests
         self.paths = PathPlanner(matcher)
+        # The group whose aggregates stand for their expected values, if any.
+        self.expected: algebra.Group | None = None
 
     def branches(self, pattern: Pattern) -> list[Match]:
         return self._plan(pattern, {}) or [Match(where=(exp.false(),))]
@@ -67,11 +69,19 @@ class Brancher:
                 return self._filter(self._plan(inner, scope), filters)
             case algebra.Extend(inner, variable, expression):
                 return each(self._plan(inner, scope), lambda branch: self._extend(branch, variable, expression))
-            case algebra.Project(inner, variables):
-                return [
-                    replace(branch, bindings=_only(branch.bindings, variables)).linked_to(scope)
-                    for branch in self._plan(inner, _only(scope, variables))
-                ]
+            case algebra.Project(inner, variables, is_distinct):
+                found = self._plan(inner, _only(scope, variables))
+                if is_distinct and self.paths.keeps_bags:
+                    found = aggregation.distinct(found, variables, _only(scope, variables), self.matcher.alias)
+                return [replace(each, bindings=_only(each.bindings, variables)).linked_to(scope) for each in found]
+            case algebra.Group(inner, keys, _):
+                visible = _only(scope, keys or ())
+                before, self.paths.keeps_bags = self.paths.keeps_bags, True
+                found, self.paths.keeps_bags = self._plan(inner, visible), before
+                aggregator = aggregation.Aggregator(
+                    pattern, found, self.matcher.alias, is_expected=pattern is self.expected
+                )
+                return [aggregator.match(is_lateral=bool(visible)).linked_to(scope)]
 
     def _matches(self, pattern: Pattern, scope: Bindings) -> Callable[[Match], list[Match]]:
         """Gives the pattern's branches as they continue another branch."""
@@ -126,7 +136,9 @@ class Brancher:
             else:
                 alias = self.matcher.alias("b")
                 computed = nodes.fence(nodes.select([nodes.named(expressions.cell(decided, case.bindings), "v1")]))
-                case = replace(case, sources=(*case.sources, nodes.lateral(computed, alias)))
+                source = nodes.lateral(computed, alias)
+                source.meta["has_one_row"] = True
+                case = replace(case, sources=(*case.sources, source))
                 yield case.bind(variable, Made(nodes.column(alias, "v1"), may_be_null=True))
 
     def _cases(self, branch: Match, expression: Expression, *, must_hold: bool) -> Iterator[tuple[Match, Expression]]:
@@ -155,7 +167,8 @@ class Brancher:
                 variable: Made(nodes.column(alias, f"v{number}"), known_spellings=nodes.column(alias, f"s{number}"))
                 for number, variable in enumerate(variables)
             }
-            yield Match((nodes.values([row or [exp.true()] for row in cells], alias, names),), bindings=bindings)
+            source = nodes.values([[*row, nodes.text(str(n))] for n, row in enumerate(cells)], alias, [*names, "n"])
+            yield Match((source,), bindings=bindings, identity=(nodes.column(alias, "n"),))
 
 
 def _only(bindings: Bindings, variables: Sequence[Variable]) -> Bindings:

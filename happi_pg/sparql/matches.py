@@ -47,6 +47,8 @@ class Match(Branch):
     # Cells that must hold a term, and those that a comparison already shows to hold one.
     required: tuple[Cell, ...] = ()
     compared: frozenset[Cell] = frozenset()
+    # Texts in which two derivations agree if they are of one solution, as those from two rows with one triple are.
+    identity: tuple[Node, ...] = ()
 
     @property
     def tests(self) -> tuple[Node, ...]:
@@ -64,7 +66,8 @@ class Match(Branch):
     def then(self, other: Match) -> Match:
         """Adds a match that was made with this one's bindings in view."""
         required, compared = self.required + other.required, self.compared | other.compared
-        return replace(super().then(other), bindings=other.bindings, required=required, compared=compared)
+        joined = replace(super().then(other), bindings=other.bindings, identity=self.identity + other.identity)
+        return replace(joined, required=required, compared=compared)
 
     def bind(self, variable: Variable, binding: Binding) -> Match:
         """Binds a variable or, if it is bound, requires the two terms to be compatible."""

@@ -69,6 +69,7 @@ class Matcher:
             (fact,),
             tuple(cell.is_one_of(values) for cell, values in limited.items()),
             required=tuple(cell for cell in cells if cell not in limited),
+            identity=tuple(cell.text for cell in cells if cell not in limited),
         )
         for term, cell in zip(triple, cells, strict=True):
             if isinstance(term, Variable):

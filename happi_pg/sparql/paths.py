@@ -17,6 +17,7 @@ from happi_pg.planning.branches import check_size
 from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes
 from happi_pg.planning.writing.nodes import Node
+from happi_pg.sparql import aggregation
 from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, SequencePath, Step, Triple, ZeroOrOne
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.matches import Binding, Bindings, Made, Match, compatible, made_of
@@ -60,8 +61,18 @@ class PathPlanner:
         self.matcher = matcher
         # Tests on the graph that decide how a constant is spelled in answers.
         self.spelling_tests: list[Node] = []
+        # Whether each derivation must tell which solution it is of, as under an aggregate.
+        self.keeps_bags = False
 
     def between(self, subject: Term, path: Path, object_: Term, outer: Bindings) -> list[Match]:
+        if not (self.keeps_bags and isinstance(path, ZeroOrOne | OneOrMore)):
+            return self._between(subject, path, object_, outer)
+        self.keeps_bags = False
+        found, self.keeps_bags = self._between(subject, path, object_, outer), True
+        ends = [end for end in dict.fromkeys((subject, object_)) if isinstance(end, Variable)]
+        return aggregation.distinct(found, ends, outer, self.matcher.alias)
+
+    def _between(self, subject: Term, path: Path, object_: Term, outer: Bindings) -> list[Match]:
         match path:
             case Step():
                 return [self._step(subject, path, object_).linked_to(outer)]
@@ -88,6 +99,8 @@ class PathPlanner:
     def _step(self, subject: Term, step: Step, object_: Term) -> Match:
         predicate = self.matcher.fresh_variable()
         branch = self.matcher.triple(Triple(subject, predicate, object_), None if step.negated else _cells(step))
+        if len(step.predicates) > 1 and not step.negated:
+            branch = replace(branch, identity=(*branch.identity, branch.value(predicate)))
         return branch.also(nodes.negate(branch.cell(predicate).is_one_of(_cells(step)))) if step.negated else branch
 
     def _zero_length(self, subject: Term, path: Path, object_: Term, outer: Bindings) -> list[Match]:
@@ -171,9 +184,9 @@ class PathPlanner:
             [nodes.subquery(listed, "s", ["v1", "v2", "v3", "v4"])],
             [nodes.call("happi._within_path_limit", nodes.column("s", "v4"))],
         )
-        branch = Match(
-            (nodes.lateral(nodes.fence(checked), alias),), bindings=outer, walks=(nodes.column(alias, "v3"),)
-        )
+        walk = nodes.column(alias, "v3")
+        walk.meta["is_monotone"] = True
+        branch = Match((nodes.lateral(nodes.fence(checked), alias),), bindings=outer, walks=(walk,))
         if isinstance(subject, Variable):
             # An anchored walk already starts there, but gives the term as it is stored.
             found = _node(alias, "v1")

@@ -13,7 +13,7 @@ from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.writing import nodes
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql import expressions
-from happi_pg.sparql.algebra import Query
+from happi_pg.sparql.algebra import Extend, Filter, Group, Query, variables_in
 from happi_pg.sparql.branching import Brancher
 from happi_pg.sparql.contents import Contents
 from happi_pg.sparql.matches import Made, Match
@@ -52,13 +52,41 @@ def _plan(query: Query, brancher: Brancher) -> Plan:
     )
 
 
-def _plan_to_run(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Plan:
+def _brancher(graph: GraphSchema, options: Options, contents: Contents) -> Brancher:
     matcher = Matcher(graph, contents, possible_only=True)
-    return _plan(query, Brancher(matcher, has_native_tests="native_filters" not in options.shortcuts_off))
+    return Brancher(matcher, has_native_tests="native_filters" not in options.shortcuts_off)
 
 
 def answers(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
-    return statements.answers(_plan_to_run(query, graph, options, contents), options)
+    return statements.answers(_plan(query, _brancher(graph, options, contents)), options)
+
+
+def expected(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
+    brancher, pattern, numbers = _brancher(graph, options, contents), query.pattern, set()
+    tested: list[Variable] = []
+    while isinstance(pattern, Extend | Filter):
+        numbers |= {pattern.variable} if isinstance(pattern, Extend) else set()
+        tested += [v for test in getattr(pattern, "filters", ()) for v in variables_in(test)]
+        pattern = pattern.pattern
+    if not (isinstance(pattern, Group) and pattern.aggregations):
+        return statements.expected(_plan(query, brancher), options)
+    if dict(pattern.aggregations).keys() & set(tested):
+        raise Unsupported(
+            "HAVING with an aggregate is not supported for expected values",
+            hint="Filter the rows of the call instead, or ask happi_query how likely each group is to pass.",
+        )
+    brancher.expected = pattern
+
+    def answer(terms: Sequence[Node]) -> Node:
+        shown = (
+            nodes.call("happi._as_json", t) if v in numbers else t for v, t in zip(query.variables, terms, strict=True)
+        )
+        pairs = (
+            nodes.call("jsonb_build_object", nodes.text(v.name), t) for v, t in zip(query.variables, shown, strict=True)
+        )
+        return nodes.call("jsonb_strip_nulls", nodes.concatenate([nodes.cast(nodes.text("{}"), "jsonb"), *pairs]))
+
+    return statements.expected(replace(_plan(query, brancher), answer=answer), options)
 
 
 def probability(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
@@ -68,7 +96,7 @@ def probability(query: Query, graph: GraphSchema, options: Options, contents: Co
             "OFFSET is not supported in happi_prob, which asks for any answer at all", hint="Use happi_query."
         )
     asked = replace(query, variables=(), order=())
-    return statements.probability(_plan_to_run(asked, graph, options, contents), options)
+    return statements.probability(_plan(asked, _brancher(graph, options, contents)), options)
 
 
 def traces(

@@ -78,7 +78,8 @@ def test_a_parallel_plan_gives_the_same(db):
     query = "SELECT ?a { ?a :p ?b . ?b :p ?c . ?c :p ?d }"
     expected = db.terms(query)
     db.run(
-        "ANALYZE triples; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0"
+        """ANALYZE triples; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0;
+           SET min_parallel_table_scan_size = 0"""
     )
     sql = db.value(
         "SELECT happi._read('answers_sql', jsonb_build_array(%s::text, 'triples'::regclass::int8, 0, 'auto'))", query
@@ -106,7 +107,8 @@ def test_a_parallel_plan_gives_the_same(db):
 def test_a_kept_statement_follows_ddl(db, connect, change, prob, is_unseen_at_first):
     db.run("""CREATE SCHEMA early; SET search_path = early, scratch, public""")
     other = connect()
-    other.run("""CREATE TYPE kind AS ENUM ('x'); CREATE TABLE t (id int PRIMARY KEY, a int, k kind, prob float8, other float8);
+    other.run("""CREATE TYPE kind AS ENUM ('x');
+                 CREATE TABLE t (id int PRIMARY KEY, a int, k kind, prob float8, other float8);
                  INSERT INTO t VALUES (1, 1, 'x', 0.5, 0.1), (2, 1, 'x', 0.3, 0.1); SELECT happi_track('t');
                  CREATE VIEW v AS SELECT a FROM t WHERE k = 'x'""")
     try:

@@ -29,6 +29,7 @@ _RESULT_SET = "http://www.w3.org/2001/sw/DataAccess/tests/result-set#"
 REFUSED = {
     **dict.fromkeys(
         [
+            "aggregation/agg-empty-group-count-graph",
             "algebra/join-combo-2",
             "bindings/graph",
             "exists/exists03",
@@ -40,7 +41,11 @@ REFUSED = {
         ],
         "GRAPH",
     ),
-    "subquery/subquery08": "aggregate MAX",
+    **dict.fromkeys(
+        [f"aggregation/agg-groupconcat-{name}" for name in ("01", "02", "03", "04", "05", "06", "distinct")],
+        "GROUP_CONCAT",
+    ),
+    **dict.fromkeys(["aggregation/agg-sample-01", "aggregation/agg-sample-distinct"], "SAMPLE"),
     "subquery/subquery11": "LIMIT",
     "subquery/subquery12": "CONSTRUCT",
     "subquery/subquery14": "CONSTRUCT",
@@ -56,7 +61,9 @@ def triples_of(path):
 
 
 def cases():
-    for manifest in sorted(SHARED.resolve().glob("w3c/sparql1*/*/manifest.ttl")):
+    for manifest in sorted(
+        path for folder in ("sparql1*/*", "aggregation") for path in SHARED.resolve().glob(f"w3c/{folder}/manifest.ttl")
+    ):
         store = pyoxigraph.Store()
         store.extend(triples_of(manifest))
         for test, query, data, result in store.query(_MANIFEST):

@@ -134,7 +134,8 @@ def _describe(derivation: Derivation, explanation: Explanation) -> list[str]:
 
     lines = list(map(fact_line, semirings.own_facts(derivation))) or ["(needs no fact)"]
     for condition in (item for item in derivation if isinstance(item, Condition)):
-        lines.append("and none of these holds:" if condition.negated else "and one of these holds:")
+        how = "none of these holds" if condition.negated else "one of these holds"
+        lines.append(f"and {'those of these rows that hold give the aggregate its value' if condition.tally else how}:")
         for inner in condition.derivations[:_PER_CONDITION]:
             first, *rest = _describe(inner, explanation)
             lines += [f"  - {first}", *(f"    {line}" for line in rest)]

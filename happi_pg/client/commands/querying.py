@@ -58,7 +58,7 @@ def set_limits(connection: Connection, epsilon: float | None, timeout: str | Non
 
 
 def answers(
-    connection: Connection, question: Question, threshold: float, method: str, top: int | None
+    connection: Connection, question: Question, threshold: float, method: str, top: int | None, *, expected: bool
 ) -> Iterator[Answer]:
     """Likeliest first, unless the query has its own order.
 
@@ -70,7 +70,11 @@ def answers(
         call = "happi_sql_top(%s, %s" if question.graph is None else "happi_top(%s, %s, %s"
         rows_of = f"{call}, %s) WHERE prob >= %s"
         arguments = [question.text, top, *question.arguments[1:], method, threshold]
-    terms = TERMS if question.graph is None else "answer"
+    if expected:
+        call = "happi_sql_expected(%s)" if question.graph is None else "happi_expected(%s, %s)"
+        rows_of = f"(SELECT *, prob AS prob_low, prob AS prob_high FROM {call} WHERE prob >= %s) e {order}"
+        arguments = [*question.arguments, threshold]
+    terms = TERMS if question.graph is None or expected else "answer"
     cursor = connection.cursor("answers")
     cursor.execute(
         f"SELECT {terms} AS terms, prob, prob_low, prob_high, answer::text AS text FROM {rows_of}", arguments

@@ -5,13 +5,15 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from happi_pg.errors import LimitExceeded, Unsupported
-from happi_pg.inference.budget import Budget
+from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.provenance import dependence, packed
-from happi_pg.inference.provenance.value import Provenance
-from happi_pg.inference.solving import factorising
+from happi_pg.inference.provenance.value import Provenance, check_has_no_tallies
+from happi_pg.inference.solving import factorising, methods
 from happi_pg.inference.solving.compiler import MAX_CLAUSES_HELD, Compiler
+from happi_pg.inference.solving.counting import tallies
 from happi_pg.inference.solving.small import MOST_TO_FACTORISE
 
 # Also bounds the memory of the circuit that the kernel records.
@@ -66,6 +68,8 @@ def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
 
 def _slopes(provenance: Provenance, budget: Budget) -> dict[int, float]:
     """The answer's probability is linear in each fact's."""
+    if provenance.has_tallies:
+        return {fact: _slope_by_two_solutions(provenance, fact, budget) for fact in provenance.probs}
     if factorising.IS_COMPILED and not provenance.has_conditions and len(provenance.derivations) <= MOST_TO_FACTORISE:
         work = int(min(_SECONDS_FOR_KERNEL, budget.seconds_left) * factorising.WORK_PER_SECOND)
         if slopes := factorising.kernel.derivatives(
@@ -76,8 +80,19 @@ def _slopes(provenance: Provenance, budget: Budget) -> dict[int, float]:
     return dict(zip(provenance.probs, compiled, strict=True))
 
 
+def _slope_by_two_solutions(provenance: Provenance, fact: int, budget: Budget) -> float:
+    block = provenance.blocks.get(fact)
+    none = provenance.probs | {rival: 0.0 for rival, other in provenance.blocks.items() if other == block}
+    cases = (replace(provenance, probs=none | {fact: prob}) for prob in (1.0, 0.0))
+    with_it, without = (tallies.estimate(case, methods.METHODS["auto"], budget) for case in cases)
+    if not (with_it.is_exact and without.is_exact):
+        raise OutOfTime
+    return with_it.prob - without.prob
+
+
 def shapley(provenance: Provenance, budget: Budget) -> dict[int, float]:
     """A fact's probability times the integral over t in 0..1 of its influence, all probabilities scaled by t."""
+    check_has_no_tallies(provenance, "a Shapley value")
     provenance = dependence.simplified(provenance)
     if provenance.blocks:
         raise Unsupported(

@@ -1,10 +1,11 @@
-"""A provenance value as a Graphviz drawing. Its only text is ids and probabilities."""
+"""A provenance value as a Graphviz drawing. Its only text is numbers and our own words."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 from happi_pg.inference.budget import Budget
+from happi_pg.inference.provenance.tally import shown
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 
 
@@ -20,6 +21,9 @@ def to_dot(provenance: Provenance, budget: Budget) -> str:
     def factor(item: int | Condition) -> str:
         if not isinstance(item, Condition):
             return f'"e{item}"'
+        if item.tally:
+            label = f"{'/'.join(item.tally.operations)} = {shown(item.tally.outcome)}"
+            return gate(label, [gate("⊗", list(map(factor, row))) for row in budget.paced(item.derivations)])
         inner = total(item.derivations)
         return gate("¬", [inner]) if item.negated else inner
 

@@ -14,7 +14,8 @@ from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.polynomials import flat_text
 from happi_pg.inference.provenance import dependence, rows
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_size
+from happi_pg.inference.provenance.tally import shown
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_has_no_tallies, check_size
 from happi_pg.inference.solving import formula, methods
 
 # Up to here, multiplying two answers out is quicker than keeping them apart.
@@ -30,15 +31,18 @@ def expression(derivations: Sequence[Derivation], budget: Budget) -> str:
     products = []
     ordered = [sorted(derivation, key=_order) for derivation in budget.paced(derivations)]
     for items in budget.paced(sorted(ordered, key=lambda items: list(map(_order, items)))):
-        factors = [
-            f"{'¬' * item.negated}({expression(item.derivations, budget)})"
-            if isinstance(item, Condition)
-            else f"e{item}"
-            for item in items
-        ]
+        factors = [_of_condition(item, budget) if isinstance(item, Condition) else f"e{item}" for item in items]
         text = " ⊗ ".join(factors) or "1"
         products.append(f"({text})" if len(factors) > 1 and len(derivations) > 1 else text)
     return " ⊕ ".join(products) or "0"
+
+
+def _of_condition(condition: Condition, budget: Budget) -> str:
+    if not condition.tally:
+        return f"{'¬' * condition.negated}({expression(condition.derivations, budget)})"
+    rows = zip(condition.derivations, condition.tally.rows, strict=True)
+    listed = ", ".join(sorted(f"{expression([row], budget)}: {shown(values)}" for row, values in rows))
+    return f"[{'/'.join(condition.tally.operations)}({listed}) = {shown(condition.tally.outcome)}]"
 
 
 def _multiplied_out(derivations: Iterable[Derivation], what: str, budget: Budget) -> list[Derivation]:
@@ -61,6 +65,7 @@ def _multiplied_out(derivations: Iterable[Derivation], what: str, budget: Budget
 
 
 def _possible_products(provenance: Provenance, what: str, budget: Budget) -> list[Derivation]:
+    check_has_no_tallies(provenance, what)
     simple = dependence.simplified(provenance)
     products = _multiplied_out(simple.derivations, what, budget)
     return [each for each in products if not (simple.blocks and dependence.has_rivals(each, simple.blocks))]

@@ -14,7 +14,7 @@ from fractions import Fraction
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance import dependence
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_has_no_tallies, facts_in
 
 MAX_MONOMIALS = 100_000
 _MAX_ROUNDING_ERROR = 1e-11
@@ -102,6 +102,7 @@ def add_derivations(
 
 def of_provenance(provenance: Provenance, budget: Budget) -> tuple[Terms, list[int]]:
     """The flat polynomial, and the facts that its bits stand for."""
+    check_has_no_tallies(provenance, "a flat polynomial")
     provenance = dependence.simplified(provenance)
     bits = bits_of(facts_in(provenance.derivations))
     return add_derivations({}, provenance.derivations, bits, budget, _masks(provenance.blocks, bits)), list(bits)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import json
 import math
+import struct
 import sys
 from array import array
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from happi_pg.errors import LimitExceeded, Malformed
 from happi_pg.inference.budget import Budget
+from happi_pg.inference.provenance import tally
+from happi_pg.inference.provenance.tally import Tally
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
-from happi_pg.packing import ANY_OF, CELL, CLOSE, END, NONE_OF, ONE_OF, SAME_AS, mark
+from happi_pg.packing import ANY_OF, CELL, CLOSE, DATA, END, NONE_OF, ONE_OF, SAME_AS, SAMPLED, TALLY, mark
 
 MAX_BYTES = 80 << 20
 
@@ -61,7 +65,7 @@ def _unpack_cell_by_cell(ids: list[int], probs: list[float], budget: Budget) -> 
     derivations: list[Derivation] = []
     provenance = Provenance(derivations, {})
     items: list[int | Condition] = []
-    enclosing = []
+    enclosing: list[tuple[list[Derivation], list[int | Condition], float, list[int]]] = []
     labels: list[tuple[dict[int, int], int]] = []
     for fact, prob in zip(budget.paced(ids), probs, strict=True):
         if 0 <= prob <= 1:
@@ -75,21 +79,40 @@ def _unpack_cell_by_cell(ids: list[int], probs: list[float], budget: Budget) -> 
         elif prob == END:
             derivations.append(tuple(items))
             items = []
-        elif prob in (NONE_OF, ANY_OF):
-            enclosing.append((derivations, items, prob == NONE_OF))
+        elif prob in (NONE_OF, ANY_OF, TALLY):
+            enclosing.append((derivations, items, prob, []))
             derivations, items = [], []
+        elif prob == DATA and enclosing:
+            enclosing[-1][-1].append(fact)
         elif prob == CLOSE and enclosing and not items:
             inner = tuple(derivations)
-            derivations, items, negated = enclosing.pop()
+            derivations, items, kind, data = enclosing.pop()
             # Where nothing could contradict a derivation, it is a plain one.
-            if inner or not negated:
-                items.append(Condition(negated, inner))
+            if inner or kind != NONE_OF:
+                items.append(Condition(kind == NONE_OF, inner, _tally(data, len(inner)) if kind == TALLY else None))
                 provenance.has_conditions = True
         else:
             raise Malformed(f"fact {fact} has probability {prob}, which is not between 0 and 1")
     if items or enclosing or labels:
         raise Malformed("the packed derivations are cut short")
     return provenance
+
+
+def _tally(data: Sequence[int], row_count: int) -> Tally:
+    try:
+        return tally.of_json(json.loads(struct.pack(f">{len(data)}q", *data)), row_count)
+    except ValueError:
+        raise Malformed("a packed tally is no JSON") from None
+
+
+def as_data(text: str) -> bytes:
+    padded = text.encode() + b" " * 7
+    return mark(DATA)[8:].join([*(padded[at : at + 8] for at in range(0, len(text), 8)), b""])
+
+
+def sampled_hits(packed: bytes) -> int | None:
+    is_sampled = len(packed) == CELL.size and packed.endswith(mark(SAMPLED)[8:])
+    return int(CELL.unpack(packed)[0]) if is_sampled else None
 
 
 class _Cells(dict[Any, bytes]):
@@ -103,7 +126,7 @@ class _Cells(dict[Any, bytes]):
 
 
 def pack(derivations: Iterable[Iterable[Any]], probs: Mapping[int, float], blocks: Mapping[int, int]) -> bytes:
-    """There must be no groups."""
+    """There must be no groups and no tallies."""
     by_item = _Cells(zip(probs, map(CELL.pack, probs, probs.values()), strict=True))
     for fact in filter(blocks.__contains__, probs) if blocks else ():
         by_item[fact] = CELL.pack(blocks[fact], ONE_OF) + by_item[fact]

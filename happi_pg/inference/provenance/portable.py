@@ -8,6 +8,7 @@ from itertools import chain, groupby, product
 from typing import Any
 
 from happi_pg.errors import Malformed, Unsupported, excerpt
+from happi_pg.inference.provenance import tally
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, Row, check_size
 
 VERSION = 2
@@ -38,12 +39,16 @@ def encode(provenance: Provenance) -> dict[str, Any]:
         derivations = _encode_derivations(provenance.derivations, places)
     else:
         derivations = [list(map(places.__getitem__, derivation)) for derivation in sorted(provenance.derivations)]
-    is_simple = rows is None and not (provenance.blocks or provenance.groups)
+    is_simple = rows is None and not (provenance.blocks or provenance.groups or provenance.has_tallies)
     return {"version": 1 if is_simple else VERSION, "sources": sources, "derivations": derivations}
 
 
 def _encode_derivations(derivations: Iterable[Derivation], places: Mapping[int, int]) -> list[list[Any]]:
     def item(it: int | Condition) -> Any:
+        if isinstance(it, Condition) and it.tally:
+            rows = sorted(zip(it.tally.rows, ([*map(item, row)] for row in it.derivations), strict=True), key=repr)
+            tallied = it.tally._replace(rows=tuple(values for values, _ in rows))
+            return {"tally": json.loads(json.dumps(tallied)), "rows": [row for _, row in rows]}
         if isinstance(it, Condition):
             return {"none" if it.negated else "any": _encode_derivations(it.derivations, places)}
         return places[it]
@@ -130,7 +135,10 @@ def _decode_derivations(value: Any, ids: list[int], provenance: Provenance, dept
     def item_of(item: Any) -> int | Condition:
         if type(item) is int:
             return ids[item]
-        _require(list(item) in (["none"], ["any"]), "a condition is neither none nor any")
+        if item.keys() == {"tally", "rows"}:
+            rows = _decode_derivations(item["rows"], ids, provenance, depth + 1)
+            return Condition(False, rows, tally.of_json(item["tally"], len(rows)))
+        _require(list(item) in (["none"], ["any"]), "a condition is not none, any or a tally")
         ((kind, inner),) = item.items()
         return Condition(kind == "none", _decode_derivations(inner, ids, provenance, depth + 1))
 

@@ -20,6 +20,8 @@ _NAME = mark(NAME)
 
 def without_names(packed: bytes, budget: Budget) -> tuple[bytes, dict[int, str]]:
     """The plain packed form, and the name that came before each fact."""
+    if _NAME not in packed:
+        return packed, {}
     cells, names = [], {}
     place = 0
     while place < len(packed):

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
-from happi_pg.errors import InvalidValue, LimitExceeded, NullValue
+from happi_pg.errors import InvalidValue, LimitExceeded, NullValue, Unsupported
+from happi_pg.inference.provenance.tally import Tally
 
 MAX_DERIVATIONS = 1_000_000
 
@@ -16,10 +17,14 @@ Derivation = tuple[Any, ...]
 
 
 class Condition(NamedTuple):
-    """Holds if one of its derivations does or, when negated, if none does."""
+    """Holds if one of its derivations does or, when negated, if none does.
+
+    With a tally, each derivation is a row, and it holds if those that do have the tally's outcome.
+    """
 
     negated: bool
     derivations: tuple[Derivation, ...]
+    tally: Tally | None = None
 
 
 class Row(NamedTuple):
@@ -44,7 +49,11 @@ class Provenance:
 
     @property
     def has_negation(self) -> bool:
-        return self.has_conditions and any(c.negated for c in conditions_in(self.derivations))
+        return self.has_conditions and any(c.negated or c.tally for c in conditions_in(self.derivations))
+
+    @property
+    def has_tallies(self) -> bool:
+        return self.has_conditions and any(c.tally for c in conditions_in(self.derivations))
 
 
 def conditions_in(derivations: Iterable[Derivation]) -> Iterator[Condition]:
@@ -68,7 +77,7 @@ def renumbered(provenance: Provenance, numbers: Mapping[int, int]) -> Provenance
     def changed(derivations: Sequence[Derivation]) -> tuple[Derivation, ...]:
         return tuple(
             tuple(
-                Condition(item.negated, changed(item.derivations)) if isinstance(item, Condition) else numbers[item]
+                item._replace(derivations=changed(item.derivations)) if isinstance(item, Condition) else numbers[item]
                 for item in derivation
                 if isinstance(item, Condition) or item in numbers
             )
@@ -86,6 +95,14 @@ def renumbered(provenance: Provenance, numbers: Mapping[int, int]) -> Provenance
         blocks=moved(provenance.blocks),
         groups=moved(provenance.groups),
     )
+
+
+def check_has_no_tallies(provenance: Provenance, what: str) -> None:
+    if provenance.has_tallies:
+        raise Unsupported(
+            f"{what} is not supported for an answer that rests on an aggregate",
+            hint="happi_formula, happi_influence, happi_what_if and happi_given are.",
+        )
 
 
 def check_size(derivation_count: int) -> None:

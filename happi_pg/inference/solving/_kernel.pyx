@@ -24,6 +24,7 @@ include "kernel/clauses.pxi"
 include "kernel/nested.pxi"
 include "kernel/bounds.pxi"
 include "kernel/aggregate.pxi"
+include "kernel/sums.pxi"
 
 
 cdef bint has_conditions(const unsigned char* data, Py_ssize_t size) noexcept:
@@ -100,3 +101,33 @@ def derivatives(bytes packed not None, int64_t most_work):
     solver.nodes[1].value = 1.0
     solver.node_count = 2
     return None if solver.run(packed, len(packed), most_work) == GAVE_UP else solver.slopes()
+
+
+def add_up(list parts not None, Py_ssize_t largest):
+    """Each part is a list of pairs of a value, which is not negative, and its probability."""
+    cdef Totals totals = Totals(largest)
+    for part in parts:
+        for step, prob in part:
+            totals.allow(min(step, largest), prob)
+        totals.advance()
+    return totals.listed()
+
+
+def count_rows(bytes packed not None, Py_ssize_t largest):
+    """How many of the derivations hold, if they are plain and independent."""
+    cdef Clauses clauses = Clauses()
+    cdef int count = clauses.load(packed, len(packed), MOST_SLOTS_TO_BOUND), clause, at, fact
+    cdef Totals totals = Totals(largest)
+    cdef double prob
+    for clause in range(count):
+        prob = 1.0
+        for at in range(clause * clauses.width, (clause + 1) * clauses.width):
+            fact = clauses.rows[at]
+            if fact and clauses.uses[clauses.unit[fact]]:
+                return None
+            clauses.uses[clauses.unit[fact]] = 1
+            prob *= clauses.probs[fact]
+        totals.allow(0, 1.0 - prob)
+        totals.allow(min(1, largest), prob)
+        totals.advance()
+    return totals.listed() if count >= 0 else None

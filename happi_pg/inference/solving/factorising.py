@@ -21,6 +21,8 @@ except ImportError:
 
 WORK_PER_SECOND = 15_000_000
 
+Probs = Sequence[float] | Mapping[int, float]
+
 
 def factorise(packed: bytes, most_work: int) -> float | None:
     """None if the bytes are no derivations, or take more work: a unit for each clause in each step."""
@@ -32,12 +34,12 @@ def bounds(packed: bytes) -> tuple[float, float] | None:
     return kernel.bounds(packed) if IS_COMPILED else None
 
 
-def packed_formula(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int]) -> bytes:
+def packed_formula(formula: Formula, probs: Probs, blocks: Mapping[int, int]) -> bytes:
     """Its variables index `probs`."""
     variables = variables_of(set().union(*formula))
     return packed_form.pack(formula, {variable: probs[variable] for variable in variables}, blocks)
 
 
-def of_formula(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int], seconds: float) -> float | None:
+def of_formula(formula: Formula, probs: Probs, blocks: Mapping[int, int], seconds: float) -> float | None:
     """The time is only a guide."""
     return factorise(packed_formula(formula, probs, blocks), int(seconds * WORK_PER_SECOND)) if IS_COMPILED else None

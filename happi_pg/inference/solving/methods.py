@@ -10,6 +10,7 @@ from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance, check_size
 from happi_pg.inference.solving import small
 from happi_pg.inference.solving.anytime import compile_and_count, quick_bounds
+from happi_pg.inference.solving.counting import tallies
 from happi_pg.inference.solving.worlds import enumerate_worlds, sample_worlds
 
 
@@ -69,4 +70,11 @@ def solve(provenance: Provenance, method: str, budget: Budget) -> Estimate:
     check_size(len(provenance.derivations))
     provenance = dependence.simplified(provenance)
     budget.begin(sum(map(len, provenance.derivations)))
+    if provenance.has_tallies and method not in ("worlds", "sample"):
+        return tallies.estimate(provenance, METHODS[method], budget)
     return METHODS[method](provenance, budget)
+
+
+def cheap_bounds(provenance: Provenance, budget: Budget) -> Estimate:
+    """A tally has none that are cheap."""
+    return Estimate(0.5, 0.0, 1.0) if provenance.has_tallies else quick_bounds(provenance, budget)

@@ -5,12 +5,14 @@ A set of worlds is an integer with one bit for each, so a derivation is checked 
 
 import math
 import random
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 
 from happi_pg.errors import LimitExceeded
-from happi_pg.inference.budget import Budget
+from happi_pg.inference.budget import Budget, Settings
 from happi_pg.inference.estimate import Estimate
 from happi_pg.inference.provenance import dependence
+from happi_pg.inference.provenance.tally import Outcome, Tally
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 
 MAX_FACTS = 20
@@ -26,12 +28,31 @@ def _worlds_with_answer(
         budget.allow_interrupt()
         worlds = everywhere
         for item in derivation:
-            if isinstance(item, Condition):
+            if isinstance(item, Condition) and item.tally:
+                outcomes = _worlds_by_outcome(item.derivations, item.tally, worlds_with, everywhere, budget)
+                worlds &= outcomes.get(item.tally.outcome, 0)
+            elif isinstance(item, Condition):
                 inner = _worlds_with_answer(item.derivations, worlds_with, everywhere, budget)
                 worlds &= ~inner if item.negated else inner
             else:
                 worlds &= worlds_with[item]
         found |= worlds
+    return found
+
+
+def _worlds_by_outcome(
+    rows: Iterable[Derivation], tally: Tally, worlds_with: Mapping[int, int], everywhere: int, budget: Budget
+) -> dict[Outcome, int]:
+    found: dict[Outcome, int] = {None: everywhere}
+    for row, values in zip(rows, tally.rows, strict=True):
+        present, combine = _worlds_with_answer([row], worlds_with, everywhere, budget), tally.combine
+        earlier, found = found, {}
+        for outcome, worlds in earlier.items():
+            if with_row := worlds & present:
+                changed = combine(outcome, values)
+                found[changed] = found.get(changed, 0) | with_row
+            if with_row != worlds:
+                found[outcome] = found.get(outcome, 0) | worlds ^ with_row
     return found
 
 
@@ -59,10 +80,10 @@ def enumerate_worlds(provenance: Provenance, budget: Budget) -> float:
     return math.fsum(weight for weight, bit in zip(weights, f"{found:b}"[::-1], strict=False) if bit == "1")
 
 
-def sample_worlds(provenance: Provenance, budget: Budget) -> Estimate:
+def _batches(provenance: Provenance, budget: Budget) -> Iterator[tuple[dict[int, int], int]]:
+    """The sampled worlds that have each fact, and all of them."""
     settings = budget.settings
     batch_size = max(64, _SAMPLED_BITS // max(1, len(provenance.probs)))
-    hits = 0
     for done in range(0, settings.samples, batch_size):
         count = min(batch_size, settings.samples - done)
         worlds_with = {}
@@ -75,7 +96,24 @@ def sample_worlds(provenance: Provenance, budget: Budget) -> Estimate:
                 rng = random.Random(f"{settings.seed} {fact} {done}")
                 worlds_with[fact] = _random_worlds(chance, count, rng) & undecided
                 undecided ^= worlds_with[fact]
-        hits += _worlds_with_answer(provenance.derivations, worlds_with, (1 << count) - 1, budget).bit_count()
+        yield worlds_with, (1 << count) - 1
+
+
+def sample_worlds(provenance: Provenance, budget: Budget) -> Estimate:
+    batches = _batches(provenance, budget)
+    hits = sum(_worlds_with_answer(provenance.derivations, *batch, budget).bit_count() for batch in batches)
+    return of_hits(hits, budget.settings)
+
+
+def sample_outcomes(rows: Provenance, tally: Tally, budget: Budget) -> Counter[Outcome]:
+    hits: Counter[Outcome] = Counter()
+    for batch in _batches(rows, budget):
+        for outcome, worlds in _worlds_by_outcome(rows.derivations, tally, *batch, budget).items():
+            hits[outcome] += worlds.bit_count()
+    return hits
+
+
+def of_hits(hits: int, settings: Settings) -> Estimate:
     share = hits / settings.samples
     allowed = math.log(2 / (1 - settings.confidence)) / settings.samples
     return Estimate(share, _chernoff_limit(share, 0.0, allowed), _chernoff_limit(share, 1.0, allowed))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -22,7 +23,7 @@ from happi_pg.relational.parsing.tokens import (
 )
 
 COMPARISONS = ("=", "<>", "!=", "<", ">", "<=", ">=")
-AS = tokenize(" AS")
+_AROUND_TESTS = ("and", "or", "not", "when", "then", "else", "end", ",")
 
 # Reserved words that an operand follows.
 _PREFIXES = frozenset(
@@ -157,6 +158,21 @@ class Predicate(NamedTuple):
     left: Tokens = ()
     operator: Tokens = ()
     is_negated: bool = False
+
+
+def compared_number(items: Tokens, start: int, end: int) -> str | None:
+    """The number that some tokens are compared with, if that is all that is done with them."""
+    for operator, number, before, after in ((end, end + 1, start - 1, end + 2), (start - 1, start - 2, start - 3, end)):
+        is_apart = all(
+            at(items, place) is NOTHING or at(items, place).key in _AROUND_TESTS for place in (before, after)
+        )
+        if (
+            is_apart
+            and at(items, operator).key in COMPARISONS
+            and re.fullmatch(r"[0-9]{1,18}(\.[0-9]*)?", at(items, number).text)
+        ):
+            return at(items, number).text
+    return None
 
 
 def predicate_at(items: Tokens, place: int) -> Predicate | None:

@@ -14,7 +14,8 @@ from happi_pg.planning.writing import interrupts
 
 _MAX_NAME_BYTES = 63
 
-WORD, QUOTED, STRING, NUMBER, OPERATOR, MARK, GROUP = range(7)
+# A VALUE is not in the text. It stands for what the compiler has put in the place of a part of it.
+WORD, QUOTED, STRING, NUMBER, OPERATOR, MARK, GROUP, VALUE = range(8)
 
 _LETTER = r"A-Za-z_\x80-\U0010ffff"
 _BLANK = r"[ \t\n\r\f\v]"
@@ -53,7 +54,7 @@ class Token:
     # A word in lower case, unless its place makes it a mere name; or the text of an operator or a mark.
     key: str = ""
     items: list[Token] = field(default_factory=list)
-    # The structure of a subquery, once it is known.
+    # The structure of a subquery, once it is known, or the field of a VALUE.
     parsed: Any = None
 
     @property

@@ -39,6 +39,10 @@ def probability_sql(sparql: str, graph_oid: int, method: str) -> str:
     return _prepare_to_run("probability", sparql, graph_oid, method)
 
 
+def expected_sql(sparql: str, graph_oid: int) -> str:
+    return _prepare_to_run("expected", sparql, graph_oid, "auto")
+
+
 def trace_sql(sparql: str, graph_oid: int, matching: object) -> str:
     if not isinstance(matching, dict) or not all(isinstance(term, str) for term in matching.values()):
         raise InvalidValue("matching must be a JSON object of variables and their terms")

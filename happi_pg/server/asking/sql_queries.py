@@ -80,6 +80,11 @@ def answers_sql(sql: str, search_path: str, threshold: float, method: str) -> st
     return _checked(sql, search_path, options, lambda compiler: compiler.answers(options))
 
 
+def expected_sql(sql: str, search_path: str) -> str:
+    options = _options(0, "auto")
+    return _checked(sql, search_path, ("expected", options), lambda compiler: compiler.expected(options))
+
+
 def compiled_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
     """It may be kept, so it checks that its tables are still what it takes them for."""
     options = _options(threshold, method)

@@ -52,7 +52,8 @@ _TABLE = """
 """
 _NEEDING_A_LOOK = """
     SELECT false AS has_dependences, 0::oid AS root FROM happi._uncertain
-    WHERE tbl = ANY (happi._with_descendants($1)) AND (NOT convalidated OR tbl IN (SELECT ftrelid FROM pg_foreign_table))
+    WHERE tbl = ANY (happi._with_descendants($1))
+      AND (NOT convalidated OR tbl IN (SELECT ftrelid FROM pg_foreign_table))
     UNION SELECT true, tbl FROM happi._dependences WHERE tbl = ANY (happi._with_ancestors($1)) AND NOT is_inherited
 """
 _TOGETHER_BY = """

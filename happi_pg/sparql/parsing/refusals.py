@@ -12,7 +12,7 @@ _HINTS = {
     "FROM": "Leave it out, and name the graph's table in the argument graph, or with --graph.",
     "GRAPH": "A query reads one graph. Name its table in the argument graph, or with --graph.",
     "SERVICE": "Load the other source's facts into the graph with happi load --append.",
-    "aggregate": "Aggregate " + _IN_SQL + " There, sum(prob) is the expected number of answers.",
+    "aggregate": "COUNT, SUM, MIN, MAX and AVG are. Work others out " + _IN_SQL,
     "inner LIMIT": "Put them on the outermost query, or narrow the sub-SELECT with FILTER or VALUES.",
     "DISTINCT": "Leave it out: answers are distinct already.",
     "NOW": 'Write the time as a constant, such as "2030-01-31T12:00:00Z"^^xsd:dateTime.',
@@ -24,7 +24,6 @@ _HINTS = {
     "function": "The only functions named by IRI are casts, such as xsd:integer. Compute others " + _IN_SQL,
 }
 _KINDS = {
-    **dict.fromkeys(("GROUP BY", "HAVING"), "aggregate"),
     **dict.fromkeys(("UUID", "STRUUID", "BNODE"), "new term"),
     **dict.fromkeys(("MD5", "SHA1", "SHA256", "SHA384", "SHA512"), "hash"),
     **dict.fromkeys(("TIMEZONE", "TZ"), "zone"),

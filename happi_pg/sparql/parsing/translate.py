@@ -21,8 +21,6 @@ _REFUSED = {
     "ConstructQuery": "CONSTRUCT",
     "DescribeQuery": "DESCRIBE",
     "datasetClause": "FROM",
-    "groupby": "GROUP BY",
-    "having": "HAVING",
     "GraphGraphPattern": "GRAPH",
     "ServiceGraphPattern": "SERVICE",
 }
@@ -32,9 +30,7 @@ _LARGEST_BIGINT = 2**63 - 1
 def translate(text: str) -> Query:
     prologue, tree = grammar.parse(text)
     translator = _Translator(TermReader(prologue))
-    pattern, variables = translator.selection(tree)
-    conditions = tree.orderby.condition if tree.orderby else ()
-    order = tuple(SortKey(translator.expression(key.expr), key.order == "DESC") for key in conditions)
+    pattern, variables, order = translator.selection(tree)
     counts = {name: min(int(n.lexical[:30]), _LARGEST_BIGINT) for name, n in (tree.limitoffset or {}).items()}
     undeclared, cells = tuple(translator.reader.undeclared), tuple(translator.constant_cells)
     return Query(pattern, variables, order, counts.get("limit"), counts.get("offset", 0), undeclared, cells)
@@ -56,31 +52,72 @@ def _join(patterns: Sequence[Pattern]) -> Pattern:
     return algebra.Join((Bgp(triples), *others)) if triples or len(others) > 1 else others[0]
 
 
-def visible_variables(pattern: Pattern) -> tuple[Variable, ...]:
-    return tuple(t for t in dict.fromkeys(algebra.in_scope(pattern)) if isinstance(t, Variable) and not t.is_hidden)
+def _extended(pattern: Pattern, variable: Variable, expression: Expression) -> Pattern:
+    if variable in algebra.in_scope(pattern):
+        raise QuerySyntaxError(f"AS ?{variable.name} binds a variable that is already in use")
+    return algebra.Extend(pattern, variable, expression)
+
+
+def _check_grouped(
+    selected: Sequence[Variable], columns: Sequence[tuple[Variable, Expression]], known: set[Term]
+) -> None:
+    if not selected:
+        raise QuerySyntaxError("SELECT * cannot stand with GROUP BY or an aggregate")
+    used = [variable for _, expression in columns for variable in algebra.variables_in(expression)]
+    for variable in (*selected, *used):
+        if variable not in known and variable not in dict(columns):
+            raise QuerySyntaxError(
+                f"?{variable.name} is selected, but is neither in GROUP BY nor in an aggregate",
+                hint="Add it to GROUP BY, or take its MIN or MAX.",
+            )
 
 
 class _Translator:
     def __init__(self, reader: TermReader) -> None:
         self.reader = reader
-        self.expression = ExpressionTranslator(reader, self.group).expression
+        self._expressions = ExpressionTranslator(reader, self.group)
+        self.expression = self._expressions.expression
         self.constant_cells: dict[tuple[int, str], None] = {}
         self._patterns = 0
 
-    def selection(self, tree: Any) -> tuple[Pattern, tuple[Variable, ...]]:
+    def selection(self, tree: Any) -> tuple[Pattern, tuple[Variable, ...], tuple[SortKey, ...]]:
         _refuse_unsupported(tree)
-        pattern = self.group(tree.where)
+        pattern, keys = self._keyed(self.group(tree.where), tree.groupby)
+        aggregations = self._expressions.aggregations = {}
+        columns = [
+            (self.reader.variable(c.evar), self.expression(c.expr)) for c in tree.projection or () if "expr" in c
+        ]
+        having = tuple(map(self.expression, tree.having.condition if tree.having else ()))
+        conditions = tree.orderby.condition if tree.orderby else ()
+        order = tuple(SortKey(self.expression(key.expr), key.order == "DESC") for key in conditions)
+        self._expressions.aggregations = None
+        names = (column.evar if "expr" in column else column.var for column in tree.projection or ())
+        variables = tuple(dict.fromkeys(Variable(str(name)) for name in names))
+        if is_grouped := bool(aggregations or tree.groupby):
+            pattern = algebra.Group(pattern, keys, tuple(aggregations.items()))
+        pattern = algebra.Filter(pattern, having) if having else pattern
         if "valuesClause" in tree:
             pattern = _join([pattern, self._values(tree.valuesClause)])
-        if tree.name == "AskQuery":
-            return pattern, ()
-        if not tree.projection:
-            return pattern, tuple(sorted(visible_variables(pattern), key=self.reader.first_seen))
-        for column in tree.projection:
-            if "expr" in column:
-                pattern = self._extend(pattern, column.evar, column.expr)
-        names = (column.evar if "expr" in column else column.var for column in tree.projection)
-        return pattern, tuple(dict.fromkeys(Variable(str(name)) for name in names))
+        if is_grouped and tree.name != "AskQuery":
+            _check_grouped(variables, columns, {*algebra.in_scope(pattern), *aggregations})
+        for variable, expression in columns:
+            pattern = _extended(pattern, variable, expression)
+        if tree.name != "AskQuery" and not tree.projection:
+            variables = tuple(sorted(algebra.visible_variables(pattern), key=self.reader.first_seen))
+        return pattern, variables, order
+
+    def _keyed(self, pattern: Pattern, groupby: Any) -> tuple[Pattern, tuple[Variable, ...] | None]:
+        """With a variable for each expression of GROUP BY."""
+        keys = []
+        for key in groupby.condition if groupby else ():
+            is_bracketed = rule_of(key) == "GroupAs"
+            expression = self.expression(key.expr if is_bracketed else key)
+            if is_bracketed and key.var:
+                keys.append(self.reader.variable(key.var))
+            else:
+                keys.append(expression if isinstance(expression, Variable) else self.reader.fresh_variable())
+            pattern = pattern if keys[-1] == expression else _extended(pattern, keys[-1], expression)
+        return pattern, tuple(dict.fromkeys(keys)) if groupby else None
 
     def group(self, node: Any) -> Pattern:
         pattern, filters = self._unfiltered_group(node)
@@ -90,7 +127,7 @@ class _Translator:
         if node.name == "SubSelect":
             if "limitoffset" in node:
                 raise refusal("inner LIMIT", "LIMIT and OFFSET are not supported in a sub-SELECT")
-            return algebra.Project(*self.selection(node)), ()
+            return algebra.Project(*self.selection(node)[:2], is_distinct=bool(node.modifier)), ()
         pattern: Pattern = Bgp(())
         filters = []
         for part in node.part or ():
@@ -103,7 +140,7 @@ class _Translator:
                 case "MinusGraphPattern":
                     pattern = algebra.Minus(pattern, self.group(part.graph))
                 case "Bind":
-                    pattern = self._extend(pattern, part.var, part.expr)
+                    pattern = _extended(pattern, self.reader.variable(part.var), self.expression(part.expr))
                 case "InlineData":
                     pattern = _join([pattern, self._values(part)])
                 case "TriplesBlock":
@@ -112,12 +149,6 @@ class _Translator:
                     choices = tuple(map(self.group, part.graph))
                     pattern = _join([pattern, algebra.Union(choices) if len(choices) > 1 else choices[0]])
         return pattern, tuple(filters)
-
-    def _extend(self, pattern: Pattern, name: Any, expression: Any) -> Pattern:
-        variable = self.reader.variable(name)
-        if variable in algebra.in_scope(pattern):
-            raise QuerySyntaxError(f"AS ?{variable.name} binds a variable that is already in use")
-        return algebra.Extend(pattern, variable, self.expression(expression))
 
     def _values(self, node: Any) -> Pattern:
         variables = tuple(map(self.reader.variable, node.var or ()))

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
 
-from happi_pg.sparql.algebra import Call, Exists, Expression, Pattern
+from happi_pg.errors import QuerySyntaxError
+from happi_pg.sparql.algebra import Aggregation, Call, Exists, Expression, Pattern
 from happi_pg.sparql.parsing import grammar
 from happi_pg.sparql.parsing.reading import TermReader, rule_of
 from happi_pg.sparql.parsing.refusals import refusal
-from happi_pg.sparql.terms import XSD, Iri, Literal
+from happi_pg.sparql.terms import XSD, Iri, Literal, Variable
 
 _UNARY = {"UnaryNot": "!", "UnaryPlus": "POSITIVE", "UnaryMinus": "NEGATIVE"}
 _LOGICAL = {"ConditionalOrExpression": "||", "ConditionalAndExpression": "&&"}
@@ -22,6 +24,8 @@ class ExpressionTranslator:
     def __init__(self, reader: TermReader, group: Callable[[Any], Pattern]) -> None:
         self.reader = reader
         self.group = group
+        # Those of the SELECT that is being read, each by the variable that stands for it. None where none may stand.
+        self.aggregations: dict[Variable, Aggregation] | None = None
 
     def expression(self, node: Any) -> Expression:
         rule = rule_of(node)
@@ -38,12 +42,35 @@ class ExpressionTranslator:
         if rule in _UNARY:
             return Call(_UNARY[rule], (self.expression(node.expr),))
         if rule.startswith("Aggregate_"):
-            raise refusal("aggregate", f"the aggregate {rule.removeprefix('Aggregate_').upper()} is not supported")
+            return self._aggregate(rule.removeprefix("Aggregate_").upper().replace("GROUPC", "GROUP_C"), node)
         if rule.startswith("Builtin_"):
             return self._built_in(rule.removeprefix("Builtin_").upper(), node)
         if rule == "Function":
             return self._cast(node)
         return self.reader.term(node)
+
+    def _aggregate(self, name: str, node: Any) -> Variable:
+        found, self.aggregations = self.aggregations, None
+        if found is None:
+            raise QuerySyntaxError(f"{name} can stand only in SELECT, HAVING and ORDER BY, and in no other aggregate")
+        if name not in ("COUNT", "SUM", "MIN", "MAX", "AVG"):
+            raise refusal("aggregate", f"the aggregate {name} is not supported")
+        argument = None if type(node.vars) is str else self.expression(node.vars)
+        variable = self.reader.fresh_variable()
+        found[variable], self.aggregations = Aggregation(name, argument, bool(node.distinct)), found
+        return variable
+
+    def _note_limit(self, value: Expression, number: Expression) -> None:
+        found = self.aggregations or {}
+        is_number = isinstance(number, Literal) and number.datatype in (XSD + "integer", XSD + "decimal")
+        if (
+            isinstance(value, Variable)
+            and value in found
+            and is_number
+            and isinstance(number, Literal)
+            and re.fullmatch(r"[0-9]{1,15}(\.[0-9]+)?", number.lexical)
+        ):
+            found[value] = found[value]._replace(limit=number.lexical)
 
     def _list(self, node: Any) -> tuple[Expression, ...]:
         return tuple(map(self.expression, node)) if grammar.is_list(node) else ()
@@ -56,13 +83,16 @@ class ExpressionTranslator:
             test = Call("IN", (left, *self._list(node.other)))
         else:
             test = Call("=" if node.op == "!=" else node.op, (left, self.expression(node.other)))
+            self._note_limit(*test.arguments)
+            self._note_limit(*reversed(test.arguments))
         return Call("!", (test,)) if node.op in ("NOT IN", "!=") else test
 
     def _built_in(self, name: str, node: Any) -> Expression:
         if name in _REFUSED:
             raise refusal(name, f"the function {name} is not supported")
         if name in ("EXISTS", "NOTEXISTS"):
-            exists = Exists(self.group(node.graph))
+            found, self.aggregations = self.aggregations, None
+            exists, self.aggregations = Exists(self.group(node.graph)), found
             return exists if name == "EXISTS" else Call("!", (exists,))
         if name in ("CONCAT", "COALESCE"):
             return Call(name, self._list(node.arg))

@@ -44,7 +44,9 @@ def test_random_queries(worlds, seed, dependent, kind):
 
 @needs_shared
 @pytest.mark.parametrize(
-    "case", [case for case in CASES if set(case["needs"]) <= {"alternatives"}], ids=lambda case: case["name"]
+    "case",
+    [case for case in CASES if set(case["needs"]) <= {"alternatives", "aggregates"}],
+    ids=lambda case: case["name"],
 )
 def test_published_cases(db, case):
     for name, table in case["tables"].items():

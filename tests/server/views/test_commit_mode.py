@@ -53,8 +53,9 @@ def test_a_view_can_be_dropped_after_a_write(tables, drop):
 
 
 def test_columns_can_swap_their_names_between_writes(tables):
-    tables.run("""BEGIN; INSERT INTO a VALUES (1, 0.5); INSERT INTO b VALUES (1, 0.5), (2, 0.5); ALTER TABLE a RENAME k TO x;
-                  ALTER TABLE a RENAME prob TO k; ALTER TABLE a RENAME x TO prob; INSERT INTO a VALUES (2, 0.2); COMMIT""")
+    tables.run("""BEGIN; INSERT INTO a VALUES (1, 0.5); INSERT INTO b VALUES (1, 0.5), (2, 0.5);
+                  ALTER TABLE a RENAME k TO x; ALTER TABLE a RENAME prob TO k; ALTER TABLE a RENAME x TO prob;
+                  INSERT INTO a VALUES (2, 0.2); COMMIT""")
     assert shown(tables) == [(1, 0.25), (2, 0.1)]
 
 

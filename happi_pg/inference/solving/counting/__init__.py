@@ -1,0 +1,1 @@
+"""Distributions and expected values of aggregates over uncertain rows."""

@@ -1,0 +1,267 @@
+"""A SELECT with aggregates or GROUP BY, as one branch over a grouping of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sqlglot import exp
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning import derivations, grouping
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.columns import Column
+from happi_pg.planning.grouping import Aggregate, Grouping
+from happi_pg.planning.plans import Plan
+from happi_pg.planning.writing import nodes
+from happi_pg.relational import verbatim
+from happi_pg.relational.database import refusal
+from happi_pg.relational.joins import Row
+from happi_pg.relational.parsing import operands
+from happi_pg.relational.parsing.structure import Select
+from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens, at, split, tokenize, unwrapped, walk
+from happi_pg.relational.predicates import Arm, Predicates
+from happi_pg.relational.scopes import Field, Names, Range, Scope, typed
+from happi_pg.relational.select_lists import SelectList
+
+_AGGREGATES = ("count", "sum", "min", "max", "avg")
+_EXACT_NUMBERS, _FLOATS = ("smallint", "integer", "bigint", "numeric"), ("real", "double precision")
+
+
+def _call_at(items: Tokens, place: int) -> int | None:
+    """Where the call of one of our aggregates ends, if one starts here."""
+    if at(items, place - 1).key == ".":
+        return None
+    place += 2 * (items[place].name == "pg_catalog" and at(items, place + 1).key == ".")
+    arguments = at(items, place + 1)
+    if at(items, place).name not in _AGGREGATES or not arguments.is_parenthesised or len(split(arguments.items)) != 1:
+        return None
+    end = place + 2 + 2 * (at(items, place + 2).key == "filter" and at(items, place + 3).is_parenthesised)
+    return None if at(items, end).key in ("over", "within") else end
+
+
+def has_aggregates(items: Tokens) -> bool:
+    inner = (token.items for token in items if token.kind == GROUP and not token.is_subquery)
+    return any(_call_at(items, place) for place in range(len(items))) or any(map(has_aggregates, inner))
+
+
+def distinct(arms: Sequence[Arm], predicates: Predicates, scope: Scope) -> list[Arm]:
+    """One row for each distinct row of the arms."""
+    alias, fields = predicates.writer.aliases("_g"), arms[0].fields
+    inputs = [replace(arm.branch, outputs=tuple(field.settled.value for field in arm.fields)) for arm in arms]
+    plan = Plan.of_rows(inputs, predicates.writer.aliases, has_indexes=False)
+    branch = Grouping(alias, plan, len(fields), is_lateral=bool(scope.levels)).branch()
+    return [
+        Arm(branch, [replace(_moved(field.column, alias, n), is_prob=field.is_prob) for n, field in enumerate(fields)])
+    ]
+
+
+def _moved(column: Column, alias: str, place: int) -> Field:
+    column = replace(column, may_be_null=True)
+    return Field(column, nodes.described(alias, replace(column, name=derivations.term(place).name)))
+
+
+def _quoted(*names: str) -> Tokens:
+    return tokenize(".".join(nodes.to_sql(exp.Identifier(this=name, quoted=True)) for name in names if name))
+
+
+def _text(items: Tokens) -> list[object]:
+    """What two spellings of one expression share."""
+    return [_text(t.items) if t.kind == GROUP else (t.kind, t.name or t.text) for t in items]
+
+
+class Aggregator:
+    """`rows` are those of FROM and WHERE. With `is_expected`, each aggregate stands for its expected value."""
+
+    def __init__(
+        self, select: Select, rows: Sequence[Row], scope: Scope, predicates: Predicates, *, is_expected: bool
+    ) -> None:
+        self.select, self.rows, self.outer, self.is_expected = select, rows, scope, is_expected
+        self.predicates, self.writer = predicates, predicates.writer
+        self.scope, self.alias = scope.inside(rows[0].names), predicates.writer.aliases("_g")
+        self._targets = [SelectList(predicates, self.scope, is_outermost=False).labelled(t) for t in select.targets]
+        # What each row gives the grouping: the keys first.
+        self._inputs = self._keys()
+        self._key_count = len(self._inputs)
+        self._aggregates: list[Aggregate] = []
+        self._averages: list[tuple[int, int]] = []
+        # Columns that are no keys, by their names in the grouping. Only those that are used are carried along.
+        self._carried: dict[str, tuple[Tokens, Column]] = {}
+
+    def _keys(self) -> list[Tokens]:
+        listed = self.select.clauses.get("group", ())
+        listed = listed[1:] if listed and listed[0].key in ("all", "distinct") else listed
+        return [self._meant_by(key) for item in (split(listed) if listed else ()) for key in split(unwrapped(item))]
+
+    def _meant_by(self, key: Tokens) -> Tokens:
+        first, *rest = key = unwrapped(key)
+        if not rest and first.kind == NUMBER:
+            before = self._targets[: int(first.text)]
+            if any(items[-1].key == "*" for items, _ in before):
+                raise refusal("GROUP BY a position after a *", "Name the column.")
+            return before[-1][0]
+        if not rest and first.is_name and not any(field.name == first.name for field in self.rows[0].names.fields):
+            for items, label in self._targets:
+                if (label or self._column(items).name) == first.name:
+                    return items
+        return key
+
+    def _column(self, items: Tokens) -> Column:
+        return self.writer.described(items, self.scope)[0]
+
+    def arms(
+        self, keys: Sequence[Tokens], *, is_outermost: bool, limit: str | None = None
+    ) -> tuple[list[Arm], SelectList]:
+        """`keys` are more expressions to work out. `limit` is the number that its one column is compared with."""
+        having = self.select.clauses.get("having", ())
+        if self.is_expected and has_aggregates(having):
+            raise Unsupported(
+                "HAVING with an aggregate is not supported for expected values",
+                hint="Filter the rows of the call instead, or ask happi_sql how likely each group is to pass.",
+            )
+        inner = self.outer.inside(self._names())
+        targets = [
+            [*self._rewritten(items, limit), *(tokenize(" AS ") + list(_quoted(label)) if label else ())]
+            for items, label in self._targets
+        ]
+        select_list = SelectList(self.predicates, inner, is_outermost=is_outermost)
+        chosen = select_list.arms(targets, [self._rewritten(key) for key in keys])
+        passing = self.predicates.holds(self._rewritten(having), inner)
+        rest = [replace(passing.then(arm.branch), outputs=tuple(field.value for field in arm.fields)) for arm in chosen]
+        grouped = self._grouping({name for branch in rest for own, name in branch.columns if own == self.alias})
+        return [Arm(grouped.then(passing).then(arm.branch), arm.fields) for arm in chosen], select_list
+
+    def _names(self) -> Names:
+        """The columns of a group. PostgreSQL has checked that those which are used have one value in it."""
+        own = self.rows[0].names
+        keys = {id(field): n for n, key in enumerate(self._inputs) if (field := self._field_of(key))}
+        made: dict[int, tuple[Field, Field]] = {}
+
+        def grouped(field: Field, *qualifier: str) -> Field:
+            if id(field) not in made:
+                if id(field) in keys:
+                    moved = _moved(field.column, self.alias, keys[id(field)])
+                else:
+                    column = replace(field.column, name=f"c{len(self._carried)}", may_be_null=True)
+                    self._carried[column.name] = _quoted(*qualifier, field.name), field.column
+                    moved = Field(field.column, nodes.described(self.alias, column))
+                # The field is kept so that no other can get its id.
+                made[id(field)] = replace(moved, is_prob=field.is_prob), field
+            return made[id(field)][0]
+
+        def of_range(each: Range) -> Range:
+            mapped = replace(each, whole=None).mapped(lambda field: grouped(field, each.name))
+            return replace(mapped, whole=each.whole and grouped(each.row))
+
+        return Names(tuple(map(of_range, own.ranges)), tuple(map(grouped, own.fields)))
+
+    def _field_of(self, items: Tokens) -> Field | None:
+        return SelectList(self.predicates, self.scope, is_outermost=False).plain_column(unwrapped(items))
+
+    def _rewritten(self, items: Tokens, limit: str | None = None) -> Tokens:
+        """With the group's own value for each aggregate, and for a key that it is as a whole."""
+        for place, key in enumerate(self._inputs[: self._key_count] if items and not self._field_of(items) else ()):
+            if _text(unwrapped(key)) == _text(unwrapped(items)):
+                return [verbatim.token_of(_moved(self._column(key), self.alias, place))]
+        found, place = [], 0
+        while place < len(items):
+            token, end = items[place], _call_at(items, place)
+            if end and self._is_aggregate(items[place:end]):
+                compared = limit if end - place == len(items) else operands.compared_number(items, place, end)
+                token = verbatim.token_of(self._aggregate(items[place:end], compared))
+            elif token.kind == GROUP and not token.is_subquery and has_aggregates(token.items):
+                token = replace(token, items=list(self._rewritten(token.items)))
+            found.append(token)
+            place = end if end and token is not items[place] else place + 1
+        return found
+
+    def _is_aggregate(self, call: Tokens) -> bool:
+        """An ordinary function may have the name too."""
+        test = nodes.is_null(self.writer.expression(call, self.scope, blank=True))
+        return bool(self.writer.database.fault(nodes.to_sql(nodes.select([], where=[test]))))
+
+    def _input(self, items: Tokens) -> int:
+        texts = list(map(verbatim.as_text, self._inputs))
+        if (text := verbatim.as_text(items)) not in texts[self._key_count :]:
+            self._inputs.append(items)
+            return len(texts)
+        return texts.index(text, self._key_count)
+
+    def _added(self, aggregate: Aggregate) -> int:
+        if aggregate not in self._aggregates:
+            self._aggregates.append(aggregate)
+        return self._aggregates.index(aggregate)
+
+    def _aggregate(self, call: Tokens, limit: str | None) -> Field:
+        self._check_is_own(call)
+        name, arguments, *filtering = call[2:] if call[1].key == "." else call
+        items, kind = arguments.items, name.name
+        is_distinct = items[0].key == "distinct"
+        items = items[items[0].key in ("all", "distinct") :]
+        items = items[: next((n for n, token in enumerate(items) if token.key == "order"), None)]
+        is_star = len(items) == 1 and items[0].key == "*"
+        column, wanted = (
+            Column("", "integer") if is_star else self._column([Token(GROUP, "(", items=list(items))]),
+            self._column(call),
+        )
+        self._check_type(kind, column.type.partition("(")[0])
+        value: Tokens = tokenize("1") if is_star else [Token(GROUP, "(", items=list(items))]
+        if filtering:
+            value = [*tokenize("CASE WHEN "), *filtering[1].items[1:], *tokenize(" THEN "), *value, *tokenize(" END")]
+        place = None if is_star and not filtering else self._input(value)
+        distinct_by = place if is_distinct and kind not in ("min", "max") else None
+        if column.type in _FLOATS and (kind in ("sum", "avg") or (self.is_expected and kind != "count")):
+            place = self._input([*tokenize(" happi._digits"), Token(GROUP, "(", False, items=list(value))])
+        if self.is_expected:
+            wanted = Column(wanted.name, "numeric")
+        if kind != "avg":
+            number = self._added(Aggregate(kind, place, distinct_by, limit=limit if kind in ("count", "sum") else None))
+            return Field(wanted, typed(grouping.aggregate(self.alias, number), wanted))
+        pair = self._added(Aggregate("sum", place, distinct_by)), self._added(Aggregate("count", place, distinct_by))
+        if self.is_expected:
+            self._averages.append(pair)
+            return Field(wanted, grouping.average(self.alias, len(self._averages) - 1))
+        total, count = (typed(grouping.aggregate(self.alias, number), wanted) for number in pair)
+        return Field(wanted, nodes.verbatim("(", nodes.binary(exp.Div, total, count), ")"))
+
+    def _check_is_own(self, call: Tokens) -> None:
+        """One that names only columns of an outer query is that query's."""
+        names = {token.name for token, after in walk(call) if token.is_name and not after.is_parenthesised}
+        qualified = {after.name for token, after in walk(call) if token.key == "."}
+        own = Scope((self.rows[0].names,))
+
+        def is_used(scope: Scope) -> bool:
+            qualifiers = {token.name for token, after in walk(call) if after.key == "."}
+            return any(map(scope.range, qualifiers | names - qualified)) or any(map(scope.field, names - qualified))
+
+        if not is_used(own) and is_used(self.outer):
+            raise refusal("an aggregate of an outer query's columns", "Work it out in that query.")
+
+    def _check_type(self, kind: str, type_name: str) -> None:
+        needs_number = kind in ("sum", "avg") or (self.is_expected and kind != "count")
+        if (needs_number and type_name not in _EXACT_NUMBERS + _FLOATS) or (kind != "count" and "[" in type_name):
+            what = f"the expected {kind}" if self.is_expected else f"{kind}()"
+            raise refusal(f"{what} of values of the type {type_name}", "Turn them into numbers first.")
+
+    def _grouping(self, used: set[str]) -> Branch:
+        carried = {}
+        for name, (items, column) in self._carried.items():
+            if name in used:
+                if "[" in column.type:
+                    raise refusal(f'the array "{column.name}" beside GROUP BY', "Add it to GROUP BY.")
+                carried[name] = len(self._inputs)
+                self._inputs.append(items)
+        inputs = []
+        for branch, names in self.rows:
+            for arm in SelectList(self.predicates, self.outer.inside(names), is_outermost=False).arms((), self._inputs):
+                inputs.append(replace(branch.then(arm.branch), outputs=tuple(f.settled.value for f in arm.fields)))
+        return Grouping(
+            self.alias,
+            Plan.of_rows(inputs, self.writer.aliases, has_indexes=False),
+            self._key_count,
+            is_total="group" not in self.select.clauses,
+            aggregates=self._aggregates,
+            carried=carried,
+            is_lateral=bool(self.outer.levels),
+            averages=self._averages if self.is_expected else None,
+        ).branch()

@@ -1,0 +1,148 @@
+"""GROUP BY, aggregates and DISTINCT, each as a match over a grouping of other matches."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from sqlglot import exp
+
+from happi_pg.planning import derivations, grouping
+from happi_pg.planning.branches import Aliases
+from happi_pg.planning.columns import Column
+from happi_pg.planning.grouping import Aggregate, Grouping
+from happi_pg.planning.plans import Plan
+from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.sparql import algebra, expressions
+from happi_pg.sparql.algebra import Aggregation, Expression
+from happi_pg.sparql.cells import Cell
+from happi_pg.sparql.matches import Binding, Bindings, Made, Match
+from happi_pg.sparql.terms import XSD, Variable
+
+
+def _keys(matches: Sequence[Match], variables: Sequence[Variable], alias: str) -> dict[Variable, Binding]:
+    def binding(variable: Variable, name: str) -> Binding:
+        found = [match.bindings.get(variable) for match in matches]
+        if all(isinstance(each, Cell) for each in found):
+            return Cell(alias, Column(name, "text"), all(isinstance(each, Cell) and each.is_node for each in found))
+        return Made(
+            nodes.column(alias, name), any(not each or (isinstance(each, Made) and each.may_be_null) for each in found)
+        )
+
+    return {variable: binding(variable, derivations.term(n).name) for n, variable in enumerate(variables)}
+
+
+def _key_values(match: Match, variables: Sequence[Variable]) -> list[Node]:
+    return [nodes.plain_text(match.value(variable)) for variable in variables]
+
+
+def distinct(matches: Sequence[Match], variables: Sequence[Variable], outer: Bindings, aliases: Aliases) -> list[Match]:
+    """One solution for each distinct set of values. The matches may refer to `outer`, and the result keeps it."""
+    if not matches:
+        return []
+    alias = aliases("g")
+    plan = Plan.of_rows([match.giving(_key_values(match, variables)) for match in matches], aliases, has_indexes=True)
+    branch = Grouping(alias, plan, len(variables), is_lateral=bool(outer)).branch()
+    keys = _keys(matches, variables, alias)
+    identity = tuple(binding.text for binding in keys.values())
+    return [Match(branch.sources, walks=branch.walks, bindings={**outer, **keys}, identity=identity)]
+
+
+def _label(number: int, match: Match) -> Node:
+    label = nodes.cast(nodes.number(number), "int8")
+    for text in match.identity:
+        shown = nodes.call("quote_nullable", text) if references.may_be_null(text) else text
+        label = nodes.call("hashtextextended", nodes.plain_text(shown), label)
+    return label
+
+
+class Aggregator:
+    """With `is_expected`, each aggregate stands for its expected value."""
+
+    def __init__(self, group: algebra.Group, matches: Sequence[Match], aliases: Aliases, *, is_expected: bool) -> None:
+        self.group, self.aliases, self.is_expected = group, aliases, is_expected
+        self.matches = matches or [Match(where=(exp.false(),))]
+        self.alias, self.keys = aliases("g"), group.keys or ()
+        self._outputs = [_key_values(match, self.keys) for match in self.matches]
+        self._aggregates: list[Aggregate] = []
+        self._averages: list[tuple[int, int]] = []
+
+    def match(self, *, is_lateral: bool) -> Match:
+        bindings = _keys(self.matches, self.keys, self.alias)
+        identity = tuple(binding.text for binding in bindings.values())
+        for variable, aggregation in self.group.aggregations:
+            bindings[variable] = Made(self._cell(aggregation), may_be_null=True)
+        label = self._input([_label(number, match) for number, match in enumerate(self.matches, 1)])
+        inputs = [match.giving(outputs) for match, outputs in zip(self.matches, self._outputs, strict=True)]
+        branch = Grouping(
+            self.alias,
+            Plan.of_rows(inputs, self.aliases, has_indexes=True),
+            len(self.keys),
+            is_total=self.group.keys is None,
+            aggregates=self._aggregates,
+            label=label,
+            is_lateral=is_lateral,
+            averages=self._averages if self.is_expected else None,
+        ).branch()
+        outcome = tuple(binding.text for binding in bindings.values())[len(identity) :]
+        return Match(branch.sources, walks=branch.walks, bindings=bindings, identity=identity + outcome)
+
+    def _input(self, values: Sequence[Node]) -> int:
+        for outputs, value in zip(self._outputs, values, strict=True):
+            outputs.append(value)
+        return len(self._outputs[0]) - 1
+
+    def _of_terms(self, function: str, argument: Expression) -> list[Node]:
+        return [nodes.call(function, expressions.term(argument, match.bindings)) for match in self.matches]
+
+    def _cells(self, argument: Expression) -> int:
+        if isinstance(argument, Variable):
+            cells = [match.value(argument) for match in self.matches]
+        else:
+            cells = self._of_terms("happi._cell", argument)
+        return self._input([nodes.verbatim("(", cell, ' COLLATE "C")') for cell in cells])
+
+    def _added(self, aggregate: Aggregate) -> Node:
+        self._aggregates.append(aggregate)
+        return grouping.aggregate(self.alias, len(self._aggregates) - 1)
+
+    def _cell(self, aggregation: Aggregation) -> Node:
+        name, argument, is_distinct, limit = aggregation
+        if argument is None:
+            shown = algebra.visible_variables(self.group.pattern)
+            solutions = [nodes.array(_key_values(match, shown), "text") for match in self.matches]
+            count = self._added(Aggregate("count", None, self._input(solutions) if is_distinct else None, limit=limit))
+            return self._of_count(count)
+        cells = self._cells(argument)
+        distinct_by = cells if is_distinct and name not in ("MIN", "MAX") else None
+        if name == "COUNT":
+            return self._of_count(self._added(Aggregate("count", cells, distinct_by, limit=limit)))
+        if self.is_expected:
+            return self._expected(name, self._input(self._of_terms("happi._expected_number", argument)), distinct_by)
+        if name in ("MIN", "MAX"):
+            return self._extreme(name, argument, cells)
+        numbers = self._input(self._of_terms("happi._number_of", argument))
+        rank = self._added(Aggregate("max", self._input(self._of_terms("happi._number_rank", argument))))
+        total = self._added(Aggregate("sum", numbers, distinct_by, limit=limit if name == "SUM" else None))
+        term = nodes.call("happi._sum_as_term", total, rank)
+        if name == "AVG":
+            term = nodes.call("happi._average", term, self._added(Aggregate("count", numbers, distinct_by)))
+        return nodes.call("happi._cell", term)
+
+    def _extreme(self, name: str, argument: Expression, cells: int) -> Node:
+        keys = self._input(self._of_terms("happi._sort_key", argument))
+        extreme = self._added(Aggregate(name.lower(), cells, sorted_by=keys))
+        return nodes.plain_text(extreme)
+
+    def _expected(self, name: str, numbers: int, distinct_by: int | None) -> Node:
+        value = self._added(Aggregate("sum" if name == "AVG" else name.lower(), numbers, distinct_by))
+        if name == "AVG":
+            self._added(Aggregate("count", numbers, distinct_by))
+            self._averages.append((len(self._aggregates) - 2, len(self._aggregates) - 1))
+            value = grouping.average(self.alias, len(self._averages) - 1)
+        return self._of_count(value)
+
+    def _of_count(self, number: Node) -> Node:
+        kind = "decimal" if self.is_expected else "integer"
+        parts = nodes.text('"'), nodes.cast(number, "text"), nodes.text(f'"^^<{XSD}{kind}>')
+        return exp.Paren(this=nodes.concatenate(parts))
