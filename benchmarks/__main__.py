@@ -7,7 +7,20 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import dependence, explanations, hard, loading, operators, paper, queries, resources, soak, tpch, views
+from benchmarks import (
+    dependence,
+    distributions,
+    explanations,
+    hard,
+    loading,
+    operators,
+    paper,
+    queries,
+    resources,
+    soak,
+    tpch,
+    views,
+)
 from benchmarks.harness import connect, private_cluster, row
 from happi_pg.inference.solving import factorising
 
@@ -17,6 +30,7 @@ SECTIONS = {
     "peers": queries.run_peers,
     "tpch": tpch.run,
     "dependence": dependence.run,
+    "distributions": distributions.run,
     "hard": hard.run,
     "views": views.run,
     "explanations": explanations.run,

@@ -1,9 +1,10 @@
-"""TPC-H's queries without their aggregates against the same with DISTINCT, and a live view over three of its tables."""
+"""TPC-H: its queries without their aggregates, the expected values of those, and a live view over three tables."""
 
 from __future__ import annotations
 
 import math
 import random
+import re
 import statistics
 from argparse import Namespace
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ import psycopg
 
 from benchmarks import peers, tpch_data
 from benchmarks.harness import check, connect, duration, interleaved, megabytes, row, share, table, time_sql, times
-from benchmarks.tpch_data import QUERIES, UNCERTAIN
+from benchmarks.tpch_data import QUERIES, SUMS, UNCERTAIN
 from happi_pg.client.connection import Connection
 
 _TOTALS = "SELECT count(*), sum(prob), count(*) FILTER (WHERE prob_low = prob_high) FROM happi_sql(%s)"
@@ -67,6 +68,22 @@ def _query_rows(connection: Connection, scale: float, peer: peers.ProvSql | None
         yield cells
     of_peer = f"{times(statistics.geometric_mean(theirs))} on {len(theirs)}" if theirs else ""
     yield ["geometric mean", "", "", "", times(statistics.geometric_mean(ratios)), *[of_peer] * bool(peer)]
+
+
+def expectation_rows(connection: Connection) -> Iterator[list[str]]:
+    ratios = []
+    for number, sql in SUMS.items():
+        ours = ["SELECT count(*), sum((answer -> 'total')::float8) FROM happi_sql_expected(%s)", sql]
+        joined = re.findall(r"\w+", sql.partition("FROM")[2].partition("WHERE")[0])
+        weight = " * ".join(f"{name}.prob" for name in joined if name in UNCERTAIN)
+        by_hand = f"SELECT count(*), sum(total) FROM ({sql.replace('sum(', f'sum({weight} * ', 1)}) q"
+        (count, total), wanted = row(connection, *ours), row(connection, by_hand)
+        check(count == wanted[0] and math.isclose(total, wanted[1], rel_tol=1e-9), f"the sums of query {number}")
+        calls = [f"SELECT count(q) FROM ({sql}) q"], ours
+        floor, elapsed = interleaved([partial(time_sql, connection, *call) for call in calls], 3)
+        ratios.append(elapsed / floor)
+        yield [f"Q{number}", f"{count:,}", duration(floor), duration(elapsed), times(ratios[-1])]
+    yield ["geometric mean", "", "", "", times(statistics.geometric_mean(ratios))]
 
 
 def _by_provsql(peer: peers.ProvSql, number: int, expected: float) -> tuple[float | None, str]:
@@ -135,6 +152,8 @@ def run(setup: Connection, options: Namespace) -> None:
                 peer = _provsql(options, scale) if options.provsql and column == "prob" else None
                 rows = _query_rows(connection, scale, peer)
                 table(f"TPC-H at scale {scale:g}, probabilities {title}", header + ["ProvSQL"] * bool(peer), rows)
+            header = ["Query", "Groups", "Plain", "happi", "Ratio"]
+            table(f"Expected counts and sums at scale {scale:g}", header, expectation_rows(connection))
             print(f"\nPeak memory, shared buffers included: {megabytes(connection, 'VmHWM'):.0f} MB")
             title = f"One-row changes to a view at scale {scale:g}, and their share of a rebuild"
             table(title, ["Table", "Rebuild", "update", "delete", "insert"], _view_rows(loader))

@@ -136,6 +136,36 @@ QUERIES = {
     ),
 }
 
+_REVENUE = "l_extendedprice * (1 - l_discount)"
+_URGENT = "o_orderpriority IN ('1-URGENT', '2-HIGH')"
+
+
+def _grouped(number: int, aggregates: str) -> str:
+    columns, rest = QUERIES[number]
+    return f"SELECT {columns}, {aggregates} {rest} GROUP BY {columns}"
+
+
+# With the counts and sums that the specification gives them. The first is always called `total`.
+SUMS = {
+    1: _grouped(
+        1,
+        f"""sum(l_quantity) AS total, sum(l_extendedprice) AS price, sum({_REVENUE}) AS revenue,
+            sum({_REVENUE} * (1 + l_tax)) AS charge, count(*)""",
+    ),
+    3: _grouped(3, f"sum({_REVENUE}) AS total"),
+    5: _grouped(5, f"sum({_REVENUE}) AS total"),
+    6: """SELECT sum(l_extendedprice * l_discount) AS total FROM lineitem
+          WHERE l_shipdate >= date '1994-01-01' AND l_shipdate < date '1995-01-01'
+            AND l_discount BETWEEN 0.05 AND 0.07 AND l_quantity < 24""",
+    10: _grouped(10, f"sum({_REVENUE}) AS total"),
+    12: _grouped(
+        12, f"sum(CASE WHEN {_URGENT} THEN 1 ELSE 0 END) AS total, sum(CASE WHEN {_URGENT} THEN 0 ELSE 1 END) AS low"
+    ),
+    14: f"""SELECT sum({_REVENUE}) AS total, sum(CASE WHEN p_type LIKE 'PROMO%' THEN {_REVENUE} ELSE 0 END) AS promoted
+            FROM lineitem, part
+            WHERE l_partkey = p_partkey AND l_shipdate >= date '1995-09-01' AND l_shipdate < date '1995-10-01'""",
+}
+
 
 def load(connection: Connection, scale: float) -> None:
     """Into the current schema. `prob` is uniform in (0, 1], and `small_prob` is a hundredth of it."""

@@ -21,6 +21,7 @@ import struct
 
 CELL = struct.Struct(">qd")
 END, NONE_OF, ANY_OF, CLOSE, NAME, ONE_OF, SAME_AS, TALLY, DATA, SAMPLED = map(float, range(-1, -11, -1))
+OPENINGS = (NONE_OF, ANY_OF, TALLY)
 # Ids and labels have their table's slot in their first byte.
 SLOT_SHIFT = 56
 

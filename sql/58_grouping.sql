@@ -1,6 +1,6 @@
 -- Aggregates over uncertain rows; see happi_pg/planning/grouping.py.
 
-CREATE OR REPLACE FUNCTION happi._outcomes(derivations bytea[], labels bigint[], inputs text[], request text)
+CREATE OR REPLACE FUNCTION happi._outcomes(derivations bytea, labels bytea, inputs text[], request text)
 RETURNS happi._outcome[] LANGUAGE plpython3u STABLE AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].outcomes(derivations, labels, inputs, request)
@@ -22,6 +22,11 @@ RETURN CASE WHEN happi._is_number(term) THEN (term).value END;
 
 CREATE OR REPLACE FUNCTION happi._average(total happi._term, count numeric) RETURNS happi._term IMMUTABLE STRICT
 RETURN CASE count WHEN 0 THEN total ELSE happi._arithmetic('/', total, happi._of_value('integer', count)) END;
+
+CREATE OR REPLACE FUNCTION happi._group_concat(cells text[], separator text) RETURNS text IMMUTABLE
+RETURN (SELECT CASE WHEN count(*) = count(lexical)
+                    THEN happi._cell(happi._string(coalesce(string_agg(lexical, separator ORDER BY lexical COLLATE "C"), ''))) END
+        FROM unnest(cells) cell, happi._access('STR', happi._parse(cell)));
 
 CREATE OR REPLACE FUNCTION happi._expected_number(term happi._term) RETURNS numeric LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN

@@ -32,7 +32,7 @@ class Aggregate(NamedTuple):
     distinct_by: int | None = None
     # What min and max go by before the value itself.
     sorted_by: int | None = None
-    # The highest number that it is compared with, if nothing else is done with it.
+    # The number that it is compared with, if nothing else is done with it.
     limit: str | None = None
 
 
@@ -47,8 +47,8 @@ class Grouping:
     # Without GROUP BY there is a group even where there are no rows.
     is_total: bool = False
     aggregates: Sequence[Aggregate] = ()
-    # Further columns, and the outputs that give them. The value in any one row will do.
-    carried: Mapping[str, int] = field(default_factory=dict)
+    # Further columns that are the same in every world, each as an aggregate of PostgreSQL's over the inputs.
+    carried: Mapping[str, Node] = field(default_factory=dict)
     # The output in which the derivations of one row agree, if a row may have several.
     label: int | None = None
     is_lateral: bool = False
@@ -64,10 +64,7 @@ class Grouping:
 
     def _groups(self, rows: Node, outputs: Sequence[Node], alias: str = "d") -> Node:
         keys = derivations.term_columns(self.key_count)
-        carried = [
-            nodes.named(nodes.element(nodes.call("array_agg", derivations.term(place)), 1), name)
-            for name, place in self.carried.items()
-        ]
+        carried = [nodes.named(node, name) for name, node in self.carried.items()]
         grouped_by = None if self.is_total else keys
         return nodes.select([*keys, *carried, *outputs], [nodes.subquery(rows, alias)], group_by=grouped_by)
 
@@ -95,11 +92,10 @@ class Grouping:
 
         Values of any type stand as their rank in the group.
         """
-        inputs: list[Node] = []
+        inputs: dict[str, tuple[int, Node]] = {}
 
         def added(node: Node) -> int:
-            inputs.append(nodes.cast(node, "text"))
-            return len(inputs) - 1
+            return inputs.setdefault(nodes.to_sql(node), (len(inputs), nodes.cast(node, "text")))[0]
 
         def described(each: Aggregate) -> list[object]:
             value = distinct = None
@@ -114,7 +110,8 @@ class Grouping:
                 distinct = added(self._rank(each.distinct_by, nodes.order([(derivations.term(each.distinct_by), "")])))
             return [each.kind, value, distinct, None if is_expected else each.limit]
 
-        return inputs, list(map(described, self.aggregates))
+        found = list(map(described, self.aggregates))
+        return [node for _, node in inputs.values()], found
 
     def _outcomes(self, wanted: str) -> Node:
         is_expected = wanted == "expected"
@@ -127,33 +124,37 @@ class Grouping:
                 [exp.Star(), nodes.named(nodes.array(inputs, "text"), "_inputs")], [nodes.subquery(rows, "r")]
             )
         lists = {
-            "derivations": nodes.call("array_agg", nodes.column(None, derivations.DERIVATION)),
-            "labels": nodes.cast(exp.Null(), "int8[]")
-            if self.label is None
-            else nodes.call("array_agg", derivations.term(self.label)),
+            "derivations": derivations.collected(),
+            "labels": nodes.cast(exp.Null(), "bytea"),
             "inputs": nodes.call("array_agg", nodes.column(None, "_inputs"))
             if inputs
             else nodes.cast(exp.Null(), "text[]"),
         }
+        if self.label is not None:
+            lists["labels"] = derivations.collected(nodes.call("int8send", derivations.term(self.label)))
         request = json.dumps([wanted, self.is_total, described, self.averages or []])
         found = nodes.call("happi._outcomes", *(nodes.column("g", name) for name in lists), nodes.text(request))
-        found = nodes.call(
-            "unnest", nodes.call("coalesce", found, nodes.cast(nodes.call("happi._fail"), "happi._outcome[]"))
-        )
-        outputs = [*self._kept(), nodes.column("o", "condition")]
-        for n in range(len(self.aggregates) + len(self.averages or ())):
-            value = nodes.cast(nodes.element(nodes.column("o", "aggregates"), n + 1), "numeric")
-            if not is_expected and (each := self.aggregates[n]).kind in ("min", "max") and each.value is not None:
+        found = nodes.call("coalesce", found, nodes.cast(nodes.call("happi._fail"), "happi._outcome[]"))
+        columns = [aggregate("o", n) for n in range(len(self.aggregates))]
+        columns += [average("o", n) for n in range(len(self.averages or ()))]
+        values = [
+            nodes.cast(nodes.element(nodes.column("o", "aggregates"), n + 1), "numeric") for n in range(len(columns))
+        ]
+        for n, each in enumerate(() if is_expected else self.aggregates):
+            if each.kind in ("min", "max") and each.value is not None:
                 lists[f"sorted{n}"] = nodes.verbatim("array_agg(", derivations.term(each.value), self._order(each), ")")
-                value = nodes.verbatim("(", nodes.column("g", f"sorted{n}"), ")[", nodes.cast(value, "int4"), "]")
-            outputs.append(
-                nodes.named(value, f"a{n + 1}" if n < len(self.aggregates) else f"q{n - len(self.aggregates) + 1}")
-            )
+                values[n] = nodes.verbatim(
+                    "(", nodes.column("g", f"sorted{n}"), ")[", nodes.cast(values[n], "int4"), "]"
+                )
         if is_expected:
             lists["prob"] = self._existence_prob()
-        outputs.append(nodes.column("g" if is_expected else "o", "prob"))
+        outputs = [
+            *self._kept(),
+            *(nodes.named(value, column.name) for value, column in zip(values, columns, strict=True)),
+        ]
+        outputs += [nodes.column("o", "condition"), nodes.column("g" if is_expected else "o", "prob")]
         groups = nodes.fence(self._groups(rows, [nodes.named(node, name) for name, node in lists.items()]))
-        return nodes.select(outputs, [nodes.subquery(groups, "g"), exp.Alias(this=found, alias=nodes.name("o"))])
+        return nodes.select(outputs, [nodes.subquery(groups, "g"), nodes.named(nodes.call("unnest", found), "o")])
 
     @property
     def _is_linear(self) -> bool:
@@ -164,12 +165,8 @@ class Grouping:
         if self.is_total:
             return nodes.cast(nodes.number(1), "float8")
         (first, *others), weight = self.plan.branches, nodes.column(None, derivations.WEIGHT)
-        if (
-            not others
-            and first.is_plain
-            and len(first.sources) == len(first.facts) == 1
-            and not first.facts[0].dependences
-        ):
+        is_one_table = not others and first.is_plain and len(first.sources) == len(first.facts) == 1
+        if is_one_table and not first.facts[0].dependences:
             return nodes.call("happi._tidy", arithmetic.any_holds(weight))
         return nodes.call("coalesce", derivations.lone_weight(), derivations.solved(derivations.collected()))
 
@@ -197,6 +194,10 @@ class Grouping:
                 rows if is_weighed else nodes.fence(rows), [*outputs, nodes.named(self._existence_prob(), "prob")]
             )
         )
+
+
+def in_any_row(place: int) -> Node:
+    return nodes.element(nodes.call("array_agg", derivations.term(place)), 1)
 
 
 def aggregate(alias: str, place: int) -> Node:

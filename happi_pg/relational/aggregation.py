@@ -188,6 +188,8 @@ class Aggregator:
         return texts.index(text, self._key_count)
 
     def _added(self, aggregate: Aggregate) -> int:
+        if (whole := aggregate._replace(limit=None)) in self._aggregates:
+            aggregate = whole
         if aggregate not in self._aggregates:
             self._aggregates.append(aggregate)
         return self._aggregates.index(aggregate)
@@ -200,14 +202,12 @@ class Aggregator:
         items = items[items[0].key in ("all", "distinct") :]
         items = items[: next((n for n, token in enumerate(items) if token.key == "order"), None)]
         is_star = len(items) == 1 and items[0].key == "*"
-        column, wanted = (
-            Column("", "integer") if is_star else self._column([Token(GROUP, "(", items=list(items))]),
-            self._column(call),
-        )
+        value: Tokens = [Token(GROUP, "(", items=list(tokenize("1") if is_star else items))]
+        column, wanted = self._column(value), self._column(call)
         self._check_type(kind, column.type.partition("(")[0])
-        value: Tokens = tokenize("1") if is_star else [Token(GROUP, "(", items=list(items))]
         if filtering:
-            value = [*tokenize("CASE WHEN "), *filtering[1].items[1:], *tokenize(" THEN "), *value, *tokenize(" END")]
+            test = Token(GROUP, "(", items=list(filtering[1].items[1:]))
+            value = [*tokenize("CASE WHEN "), test, *tokenize(" THEN "), *value, *tokenize(" END")]
         place = None if is_star and not filtering else self._input(value)
         distinct_by = place if is_distinct and kind not in ("min", "max") else None
         if column.type in _FLOATS and (kind in ("sum", "avg") or (self.is_expected and kind != "count")):
@@ -215,7 +215,9 @@ class Aggregator:
         if self.is_expected:
             wanted = Column(wanted.name, "numeric")
         if kind != "avg":
-            number = self._added(Aggregate(kind, place, distinct_by, limit=limit if kind in ("count", "sum") else None))
+            # A sum of reals is rounded before it is compared.
+            is_exact_sum = kind in ("count", "sum") and wanted.type != "real"
+            number = self._added(Aggregate(kind, place, distinct_by, limit=limit if is_exact_sum else None))
             return Field(wanted, typed(grouping.aggregate(self.alias, number), wanted))
         pair = self._added(Aggregate("sum", place, distinct_by)), self._added(Aggregate("count", place, distinct_by))
         if self.is_expected:
@@ -249,7 +251,7 @@ class Aggregator:
             if name in used:
                 if "[" in column.type:
                     raise refusal(f'the array "{column.name}" beside GROUP BY', "Add it to GROUP BY.")
-                carried[name] = len(self._inputs)
+                carried[name] = grouping.in_any_row(len(self._inputs))
                 self._inputs.append(items)
         inputs = []
         for branch, names in self.rows:

@@ -216,13 +216,12 @@ class Brancher:
         is_outermost: bool = False,
         limit: str | None = None,
     ) -> list[Arm]:
-        if not reading.is_uncertain(select, scope, self.database) and not (
-            self._keeps_bags and not _is_aggregated(select, keys)
-        ):
+        is_expected, has_aggregates = is_outermost and self.wants_expected, _is_aggregated(select, keys)
+        is_needed = is_expected or (self._keeps_bags and not has_aggregates)
+        if not (is_needed or reading.is_uncertain(select, scope, self.database)):
             raise Unsupported("PostgreSQL aggregates certain rows itself")
-        with self._with_bags(_is_aggregated(select, keys)):
+        with self._with_bags(has_aggregates):
             rows = self._filtered(select, scope, keys)
-        is_expected = is_outermost and self.wants_expected
         aggregator = aggregation.Aggregator(select, rows, scope, self.predicates, is_expected=is_expected)
         arms, targets = aggregator.arms(keys, is_outermost=is_outermost, limit=limit)
         self.spelled_stars |= targets.spelled_stars

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from happi_pg.errors import Unsupported
 from happi_pg.planning.plans import SortKey
 from happi_pg.planning.writing import nodes
 from happi_pg.planning.writing.nodes import Node
@@ -37,6 +39,10 @@ def translate(query: Query, brancher: Brancher) -> Outermost:
     keeps_ties = any(token.key == "ties" for token in query.cut)
     if reading.is_uncertain(query, scope, brancher.database):
         return Outermost(*_uncertain(query, scope, brancher), cut, keeps_ties)
+    if brancher.wants_expected:
+        # An expected sum of no rows is 0, where PostgreSQL's own is NULL.
+        with suppress(Unsupported):
+            return Outermost(*_uncertain(query, scope, brancher), cut, keeps_ties)
     if not (query.order or query.cut):
         arms = brancher.subquery(query, scope)
         return Outermost(arms, len(arms[0].fields), [], None, False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
-from collections.abc import Sequence
+from array import array
 from dataclasses import replace
 
 from happi_pg.errors import LimitExceeded
@@ -27,11 +27,11 @@ def _exactly(allowed: Settings) -> Settings:
 
 
 def outcomes(
-    derivations: Sequence[bytes] | None, labels: list[int] | None, inputs: list[list[str | None]] | None, request: str
+    derivations: bytes | None, labels: bytes | None, inputs: list[list[str | None]] | None, request: str
 ) -> list[_Outcome]:
     wanted, is_total, aggregates, averages = _request(request)
     budget = Budget(lambda: _exactly(settings.current()), database.poll)
-    group = Group(derivations or (), labels, inputs, aggregates, budget)
+    group = Group(derivations or b"", array("q", labels) if labels else None, inputs, aggregates, budget)
     try:
         if wanted == "quickly" and (counted := group.independent_count()):
             return [(group.shown(each), prob, None) for each, prob in counted.items() if is_total or each is not None]
@@ -47,13 +47,7 @@ def outcomes(
 
 
 def _of_distribution(group: Group, wanted: str, is_total: bool) -> list[_Outcome]:
-    found = (
-        group.sampled()
-        if wanted == "sampled"
-        else group.possibilities()
-        if wanted == "conditions"
-        else group.distribution()
-    )
+    found = {"sampled": group.sampled, "conditions": group.possibilities}.get(wanted, group.distribution)()
     kept = [outcome for outcome in found if is_total or outcome is not None]
     if wanted == "conditions":
         return [(group.shown(each), None, walk) for each, walk in zip(kept, group.conditions(kept), strict=True)]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 from sqlglot import exp
 
+from happi_pg.errors import Unsupported
 from happi_pg.planning import derivations, grouping
 from happi_pg.planning.branches import Aliases
 from happi_pg.planning.columns import Column
@@ -66,12 +68,15 @@ class Aggregator:
         self._outputs = [_key_values(match, self.keys) for match in self.matches]
         self._aggregates: list[Aggregate] = []
         self._averages: list[tuple[int, int]] = []
+        self._carried: dict[str, Node] = {}
 
     def match(self, *, is_lateral: bool) -> Match:
         bindings = _keys(self.matches, self.keys, self.alias)
         identity = tuple(binding.text for binding in bindings.values())
+        wanted, cell = [aggregation for _, aggregation in self.group.aggregations], functools.cache(self._cell)
         for variable, aggregation in self.group.aggregations:
-            bindings[variable] = Made(self._cell(aggregation), may_be_null=True)
+            whole = aggregation._replace(limit=None)
+            bindings[variable] = Made(cell(whole if whole in wanted else aggregation), may_be_null=True)
         label = self._input([_label(number, match) for number, match in enumerate(self.matches, 1)])
         inputs = [match.giving(outputs) for match, outputs in zip(self.matches, self._outputs, strict=True)]
         branch = Grouping(
@@ -80,6 +85,7 @@ class Aggregator:
             len(self.keys),
             is_total=self.group.keys is None,
             aggregates=self._aggregates,
+            carried=self._carried,
             label=label,
             is_lateral=is_lateral,
             averages=self._averages if self.is_expected else None,
@@ -107,13 +113,15 @@ class Aggregator:
         return grouping.aggregate(self.alias, len(self._aggregates) - 1)
 
     def _cell(self, aggregation: Aggregation) -> Node:
-        name, argument, is_distinct, limit = aggregation
+        name, argument, is_distinct, limit, _ = aggregation
         if argument is None:
             shown = algebra.visible_variables(self.group.pattern)
             solutions = [nodes.array(_key_values(match, shown), "text") for match in self.matches]
             count = self._added(Aggregate("count", None, self._input(solutions) if is_distinct else None, limit=limit))
             return self._of_count(count)
         cells = self._cells(argument)
+        if name in ("SAMPLE", "GROUP_CONCAT"):
+            return self._of_certain_rows(aggregation, derivations.term(cells))
         distinct_by = cells if is_distinct and name not in ("MIN", "MAX") else None
         if name == "COUNT":
             return self._of_count(self._added(Aggregate("count", cells, distinct_by, limit=limit)))
@@ -128,6 +136,19 @@ class Aggregator:
         if name == "AVG":
             term = nodes.call("happi._average", term, self._added(Aggregate("count", numbers, distinct_by)))
         return nodes.call("happi._cell", term)
+
+    def _of_certain_rows(self, aggregation: Aggregation, cell: Node) -> Node:
+        if any(match.facts or not match.is_plain for match in self.matches):
+            raise Unsupported(
+                f"the aggregate {aggregation.name} is not supported over uncertain solutions",
+                hint="COUNT, SUM, MIN, MAX and AVG are. Work others out in SQL, over the rows of happi_query.",
+            )
+        column = f"c{len(self._carried)}"
+        self._carried[column] = nodes.call("min", cell)
+        if aggregation.name == "GROUP_CONCAT":
+            cells = nodes.verbatim("array_agg(", "DISTINCT " * aggregation.is_distinct, cell, ")")
+            self._carried[column] = nodes.call("happi._group_concat", cells, nodes.text(aggregation.separator))
+        return nodes.plain_text(nodes.column(self.alias, column))
 
     def _extreme(self, name: str, argument: Expression, cells: int) -> Node:
         keys = self._input(self._of_terms("happi._sort_key", argument))

@@ -129,13 +129,14 @@ class Project:
 
 
 class Aggregation(NamedTuple):
-    # COUNT, SUM, MIN, MAX or AVG.
+    # In capitals.
     name: str
     # None for a star.
     argument: Expression | None
     is_distinct: bool
-    # The highest number that it is compared with, if nothing else is done with it.
+    # The number that it is compared with, if nothing else is done with it.
     limit: str | None = None
+    separator: str = " "
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,17 @@ import pytest
 
 from tests.support import oracle, queries, writes
 from tests.support.queries import valid_queries
+from tests.support.sql_worlds import FIRST_SEED
 from tests.support.views import assert_right, counters
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_ad_hoc(db, seed):
+@pytest.mark.parametrize(("seed", "kind"), [(0, "query"), (1, "query"), (2, "query"), (FIRST_SEED, "aggregated")])
+def test_ad_hoc(db, seed, kind):
     db.graph([])
     db.run("SET jit = off")  # for the text from happi_compile, which can be very long
     rng = random.Random(seed)
     uncertain = 0
-    for number, query in zip(range(120), valid_queries(seed), strict=False):
+    for number, query in zip(range(120), valid_queries(seed, kind), strict=False):
         # Most random graphs give a random query no answer, which would test little.
         for facts in (queries.graph(rng) for _ in range(1 if number % 5 == 0 else 4)):
             if expected := oracle.sparql_answers(query, facts):
@@ -23,13 +24,13 @@ def test_ad_hoc(db, seed):
         db.refill(facts)
         print(query, facts)
         uncertain += any(0 < prob < 1 for prob in expected.values())
-        relative = not any(word in query for word in ("OPTIONAL", "MINUS", "EXISTS"))
+        relative = not any(word in query for word in ("OPTIONAL", "MINUS", "EXISTS", "xsd:"))
         oracle.assert_same(db.answers(query), expected, relative)
         if number % 4 == 0:
             found = db.answers(query, method=rng.choice(["flat", "compile", "paper", "worlds"]))
         elif number % 4 == 1:
             found = db.table_answers(db.value("SELECT happi_compile(%s)", query))
-        elif number % 4 == 2:
+        elif number % 4 == 2 or kind == "aggregated":
             traced = db.rows("SELECT answer, happi_prob(provenance) FROM happi_trace(%s)", query)
             found = {tuple(sorted(answer.items())): prob for answer, prob in traced}
         else:
@@ -39,12 +40,32 @@ def test_ad_hoc(db, seed):
     assert uncertain > 50
 
 
-@pytest.mark.parametrize("seed", range(10, 14))
-def test_live_views(db, seed):
+def test_expected_values(db):
+    db.graph([])
+    maker, rng = queries.QueryMaker(FIRST_SEED), random.Random(FIRST_SEED)
+    for _ in range(60):
+        keys, value, facts = maker.keys(), maker.aggregate(may_fail=False), queries.graph(rng)
+        pattern = maker.group(rng.randint(0, 1), in_exists=True)
+        query = f"SELECT {keys} ({value} AS ?n) {pattern} {f'GROUP BY {keys}' * bool(keys)}"
+        # The average of nothing is 0 in SPARQL, and undefined for an expected value.
+        defined = query.replace(value, f"IF(COUNT(*) > 0, {value}, 1 / 0)") if value.startswith("AVG") else query
+        weighted = [
+            ({name: float(term.split('"')[1]) if name == "n" else term for name, term in answer}, weight)
+            for answer, weight in oracle.sparql_answers_and_weights(defined, facts)
+        ]
+        db.refill(facts)
+        found = db.rows("SELECT * FROM happi_expected(%s)", query)
+        oracle.assert_expectations(found, weighted, {"n": value.partition("(")[0].lower()}, (query, facts))
+
+
+@pytest.mark.parametrize(("seed", "kind"), [(10, "query"), (11, "query"), (12, "query"), (FIRST_SEED, "aggregated")])
+def test_live_views(db, seed, kind):
     writes.create_graph(db, partitioned=False)
     writer = writes.Writer(db, seed, objects=queries.OBJECTS)
     writer.write_copy()
-    views = [(f"v{n}", query, 0.31 * (n % 3 == 0)) for n, query in zip(range(10), valid_queries(seed), strict=False)]
+    views = [
+        (f"v{n}", query, 0.31 * (n % 3 == 0)) for n, query in zip(range(10), valid_queries(seed, kind), strict=False)
+    ]
     for number, view in enumerate(views):
         db.run("SELECT happi_create_view(%s, %s, 'triples', %s, %s)", *view, "deferred" if number < 2 else "immediate")
     for _ in range(30):

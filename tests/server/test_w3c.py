@@ -42,7 +42,7 @@ REFUSED = {
         "GRAPH",
     ),
     **dict.fromkeys(
-        [f"aggregation/agg-groupconcat-{name}" for name in ("01", "02", "03", "04", "05", "06", "distinct")],
+        [f"aggregation/agg-groupconcat-{name}" for name in ("01", "02", "03")],
         "GROUP_CONCAT",
     ),
     **dict.fromkeys(["aggregation/agg-sample-01", "aggregation/agg-sample-distinct"], "SAMPLE"),

@@ -8,6 +8,7 @@ from collections import defaultdict
 from fractions import Fraction
 
 import pyoxigraph
+import pytest
 
 
 def possible_worlds(probs, blocks=None, groups=None):
@@ -51,21 +52,25 @@ def truth(provenance):
     return probability(provenance.derivations, provenance.probs, provenance.blocks, provenance.groups)
 
 
-def sparql_answers(sparql, facts):
+def sparql_answers_and_weights(sparql, facts):
     """Runs the query with pyoxigraph in every possible world. Terms are in N-Triples form.
 
     After its probability, a fact may have the labels of its block and its group.
     """
     document = "".join(f"{s} {p} {o} .\n" for s, p, o, *_ in facts)
     quads = list(pyoxigraph.parse(document, pyoxigraph.RdfFormat.N_TRIPLES))
-    totals = defaultdict(Fraction)
     for world, weight in possible_worlds(
         *(dict(enumerate(each)) for each in list(zip(*facts, strict=True))[3:] or [()])
     ):
         store = pyoxigraph.Store()
         store.extend(quads[n] for n in world)
-        for answer in solutions(store.query(sparql)):
-            totals[answer] += weight
+        yield from ((answer, weight) for answer in solutions(store.query(sparql)))
+
+
+def sparql_answers(sparql, facts):
+    totals = defaultdict(Fraction)
+    for answer, weight in sparql_answers_and_weights(sparql, facts):
+        totals[answer] += weight
     return {answer: float(total) for answer, total in totals.items()}
 
 
@@ -84,6 +89,26 @@ def assert_same(found, expected, relative=True):
         assert found.keys() <= expected.keys()
     for key, prob in expected.items():
         assert abs(found.get(key, 0.0) - prob) <= 1e-9 * (prob if relative else 1), key
+
+
+def assert_expectations(found, weighted, kinds, context):
+    """For rows (answer, prob), against pairs of a world's answer and its weight. `kinds` names the aggregates."""
+
+    def group_of(answer):
+        return repr(sorted((name, value) for name, value in answer.items() if name not in kinds))
+
+    groups = defaultdict(list)
+    for answer, weight in weighted:
+        groups[group_of(answer)].append((answer, float(weight)))
+    assert sorted(group_of(answer) for answer, _ in found) == sorted(groups), context
+    for answer, prob in found:
+        worlds = groups[group_of(answer)]
+        assert prob == pytest.approx(sum(weight for _, weight in worlds), abs=1e-9), context
+        for name, kind in kinds.items():
+            defined = [(each[name], weight) for each, weight in worlds if each.get(name) is not None]
+            total, share = sum(value * weight for value, weight in defined), sum(weight for _, weight in defined)
+            wanted = total if kind in ("count", "sum") else total / share if defined else None
+            assert answer.get(name) == pytest.approx(wanted, abs=1e-9), (context, name)
 
 
 def tangled(facts, derivations, prob=0.1, seed=1):

@@ -22,7 +22,7 @@ def graph(rng):
 class QueryMaker:
     def __init__(self, seed):
         self.rng = random.Random(seed)
-        self.bound = 0
+        self.bound, self.counts_solutions = 0, False
 
     def pick(self, *options):
         """Options that are functions are called, so that only the chosen one recurses."""
@@ -59,6 +59,8 @@ class QueryMaker:
         if subject == object_ and self.rng.random() < 0.8:
             return self.triple()  # loops seldom match
         verb = self.pick(*[self.predicate] * 4, "?p", lambda: self.path(2, may_be_empty))
+        # pyoxigraph gives a solution once where two sides of a | match, unlike the specification.
+        verb = f"({verb})+" if self.counts_solutions and "|" in verb else verb
         return f"{subject} {verb} {object_} ."
 
     def value(self, depth):
@@ -120,11 +122,42 @@ class QueryMaker:
         head = self.pick("SELECT *", "ASK", lambda: f"SELECT {self.variable()}", "SELECT ?a ?c ?x1", "SELECT ?a ?b")
         return f"{head} {self.group(2)}"
 
+    def number(self):
+        """Never an error."""
+        variable = self.variable()
+        return self.pick(f"COALESCE({variable} - 2, 3)", f"IF(BOUND({variable}), STRLEN(STR({variable})), 0)")
 
-def valid_queries(seed):
+    def aggregate(self, may_fail=True):
+        name, distinct = self.pick("COUNT", "COUNT", "SUM", "SUM", "MIN", "MAX", "AVG"), self.pick("", "", "DISTINCT ")
+        if name == "COUNT":
+            return f"COUNT({self.pick('*', lambda: distinct + self.variable())})"
+        return f"{name}({distinct}{self.pick(self.number, self.number, *[self.variable] * may_fail)})"
+
+    def keys(self):
+        self.counts_solutions = True
+        return " ".join(self.rng.sample(VARIABLES[:3], self.pick(0, 1, 1, 2)))
+
+    def aggregated(self):
+        self.bound, keys = 0, self.keys()
+        value = self.aggregate()
+        # Engines differ in how many digits a quotient has.
+        shown = f"(xsd:integer(10 * {value}) AS ?n)" if value.startswith("AVG") else f"({value} AS ?n)"
+        having = f"HAVING({self.aggregate()} {self.pick('=', '!=', '<', '>=', '>=')} {self.rng.randint(0, 3)})"
+        shown, having = self.pick((shown, ""), (shown, ""), (shown, having), ("" if keys else shown, having))
+        grouping = f"GROUP BY {keys}" * bool(keys)
+        inner = f"SELECT {keys} {shown} {self.group(self.pick(0, 1, 1))} {grouping} {having}"
+        return f"PREFIX xsd: <{XSD}> " + self.pick(
+            inner,
+            inner,
+            lambda: f"SELECT ?a ?n {{ {self.triple()} {self.pick('', 'OPTIONAL', 'MINUS')} {{ {inner} }} }}",
+            lambda: f"SELECT (COUNT(*) AS ?m) {{ {{ {inner} }} }}",
+        )
+
+
+def valid_queries(seed, kind="query"):
     maker = QueryMaker(seed)
     while True:
-        query = maker.query()
+        query = getattr(maker, kind)()
         try:
             pyoxigraph.Store().query(query)
         except SyntaxError:

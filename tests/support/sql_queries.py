@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 
 from tests.support.sql_worlds import TABLES
 
@@ -9,6 +10,8 @@ from tests.support.sql_worlds import TABLES
 class SqlMaker:
     def __init__(self, seed):
         self.rng = random.Random(seed)
+        # How many more SELECTs of this query may have aggregates.
+        self.aggregating = 0
         self.numbers = itertools.count(1)
         self.named = []
 
@@ -21,6 +24,57 @@ class SqlMaker:
             prefix = f"WITH w (a, b) AS ({self.body([], 1, 2)}) "
             self.named = ["w", "w"]
         return prefix + self.body([], 2, self.rng.randint(1, 2))
+
+    def aggregated(self):
+        """Aggregates anywhere: outermost, in FROM, under EXISTS or a set operation, and as a subquery's value."""
+        if self.chance(0.35):
+            return self.by_group()
+        self.named, self.aggregating = [], self.rng.choice([1, 1, 2])
+        sql = self.body([], self.rng.choice([1, 1, 2]), self.rng.randint(1, 2))
+        self.aggregating = 0
+        return sql if re.search(r"(count|sum|min|max|avg)\((DISTINCT )?[x*].*FROM [rst] ", sql) else self.aggregated()
+
+    def grouped(self):
+        """The keys k1… and the aggregates of one SELECT, and the rest of it."""
+        self.named = []
+        text, columns = self.source([], 1)
+        text += f" WHERE {self.test(columns, 1)}" * self.chance(0.4)
+        keys = self.rng.sample(columns, self.rng.choice([0, 1, 1, 2]))
+        text += f" GROUP BY {', '.join(keys)}" * bool(keys)
+        return keys, [self.aggregate(columns) for _ in range(self.rng.randint(1, 2))], f"FROM {text}"
+
+    def by_group(self):
+        """Each answer is about one group."""
+        keys, (shown, *tested), rest = self.grouped()
+        outputs = "".join(f"{key} AS k{n}, " for n, key in enumerate(keys))
+        return f"SELECT {outputs}(2 * {shown})::int AS a {rest}" + "".join(
+            f" HAVING {self.compared(x)}" for x in tested
+        )
+
+    def aggregate(self, columns):
+        name = self.rng.choice(["count", "count", "sum", "sum", "min", "max", "avg"])
+        value = self.rng.choice(columns) + self.rng.choice(["", "", "", " - 2"])
+        argument = "*" if name == "count" and self.chance(0.5) else "DISTINCT " * self.chance(0.25) + value
+        return f"{name}({argument})" + f" FILTER (WHERE {self.test(columns, 0)})" * self.chance(0.2)
+
+    def compared(self, value):
+        number, operator = self.rng.randint(0, 4), self.rng.choice(["=", "<>", "<", ">=", ">="])
+        return self.rng.choice(
+            [*[f"{value} {operator} {number}"] * 3, f"{number} {operator} {value}", f"{value} IS NULL"]
+        )
+
+    def _with_aggregates(self, rest, columns, width):
+        keys = self.rng.sample(columns, self.rng.choice([0, 1, 1, 2]))
+        is_filtered = self.chance(0.5)
+        values = [
+            self.rng.choice(keys) if keys and self.chance(0.4) else f"(2 * {self.aggregate(columns)})::int"
+            for _ in range(width)
+        ]
+        return (
+            f"SELECT {', '.join(f'{value} AS {name}' for value, name in zip(values, 'ab', strict=False))} {rest}"
+            + f" GROUP BY {', '.join(keys)}" * bool(keys)
+            + f" HAVING {self.compared(self.aggregate(columns))}" * is_filtered
+        )
 
     def join(self):
         """Plain joins along keys and values, which safe plans take apart."""
@@ -44,19 +98,22 @@ class SqlMaker:
         return self.select(outer, depth, width)
 
     def select(self, outer, depth, width):
+        has_aggregates = self.aggregating and self.chance(0.5)
+        self.aggregating -= has_aggregates
         text, columns = self.source(outer, depth)
         if depth and self.chance(0.15):
             more, others = self.item(outer, columns, depth - 1)
             text, columns = f"{text}, {more}", columns + others
         tests = [f"{self.rng.choice(columns)} = {self.rng.choice(outer)}"] if outer and self.chance(0.7) else []
         tests += [self.test(columns + outer, depth)] if self.chance(0.6) else []
+        rest = f"FROM {text}" + f" WHERE {' AND '.join(tests)}" * bool(tests)
+        if has_aggregates:
+            return self._with_aggregates(rest, columns, width)
         values = [self.value(columns, depth) for _ in range(width)]
         outputs = ", ".join(f"{value} AS {name}" for value, name in zip(values, "ab", strict=False))
         is_grouped = self.chance(0.15) and all(value in columns for value in values)
         return (
-            f"SELECT {'DISTINCT ' * self.chance(0.15)}{outputs} FROM {text}"
-            + (f" WHERE {' AND '.join(tests)}" if tests else "")
-            + (f" GROUP BY {', '.join(values)}" if is_grouped else "")
+            f"SELECT {'DISTINCT ' * self.chance(0.15)}{outputs} {rest}" + f" GROUP BY {', '.join(values)}" * is_grouped
         )
 
     def table(self, name):
@@ -134,6 +191,11 @@ class SqlMaker:
         )
 
     def subquery_test(self, columns, depth):
+        if self.aggregating and self.chance(0.5):
+            self.aggregating -= 1
+            text, own = self.source([], 0)
+            link = f" WHERE {self.rng.choice(own)} = {self.rng.choice(columns)}" * self.chance(0.7)
+            return self.compared(f"(SELECT {self.aggregate(own)} FROM {text}{link})")
         first, second, negation = self.rng.choice(columns), self.rng.choice(columns), "NOT " * self.chance(0.5)
         seen = columns * self.chance(0.6)
         kind = self.rng.choice(["exists", "exists", "in", "row", "quantified"])

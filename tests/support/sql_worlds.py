@@ -99,7 +99,8 @@ def key(answer):
     return json.dumps(answer, sort_keys=True)
 
 
-def expected(db, sql):
+def answers_and_weights(db, sql):
+    """Each answer of each world, with the weight of that world."""
     db.run("DELETE FROM bits")
     declared = {source: ties for source, *ties in db.rows("TABLE declared")}
     probs, blocks, groups = {}, {}, {}
@@ -110,9 +111,14 @@ def expected(db, sql):
             probs[bit] = p
             blocks[bit], groups[bit] = (oracle.label(name, row, columns) for columns in declared.get(name, [None] * 2))
     worlds = {sum(1 << bit for bit in world): weight for world, weight in oracle.possible_worlds(probs, blocks, groups)}
+    rows = db.rows("SELECT * FROM answers_by_world(%s, %s)", sql, list(worlds))
+    return [(answer, worlds[world]) for world, answer in rows]
+
+
+def expected(db, sql):
     totals = defaultdict(int)
-    for world, answer in db.rows("SELECT * FROM answers_by_world(%s, %s)", sql, list(worlds)):
-        totals[key(answer)] += worlds[world]
+    for answer, weight in answers_and_weights(db, sql):
+        totals[key(answer)] += weight
     return {answer: float(total) for answer, total in totals.items()}
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance.tally import shown
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 
 
@@ -22,7 +21,7 @@ def to_dot(provenance: Provenance, budget: Budget) -> str:
         if not isinstance(item, Condition):
             return f'"e{item}"'
         if item.tally:
-            label = f"{'/'.join(item.tally.operations)} = {shown(item.tally.outcome)}"
+            label = f"{'/'.join(item.tally.operations)} {item.tally.shown_outcome}"
             return gate(label, [gate("⊗", list(map(factor, row))) for row in budget.paced(item.derivations)])
         inner = total(item.derivations)
         return gate("¬", [inner]) if item.negated else inner

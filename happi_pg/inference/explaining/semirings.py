@@ -42,7 +42,7 @@ def _of_condition(condition: Condition, budget: Budget) -> str:
         return f"{'¬' * condition.negated}({expression(condition.derivations, budget)})"
     rows = zip(condition.derivations, condition.tally.rows, strict=True)
     listed = ", ".join(sorted(f"{expression([row], budget)}: {shown(values)}" for row, values in rows))
-    return f"[{'/'.join(condition.tally.operations)}({listed}) = {shown(condition.tally.outcome)}]"
+    return f"[{'/'.join(condition.tally.operations)}({listed}) {condition.tally.shown_outcome}]"
 
 
 def _multiplied_out(derivations: Iterable[Derivation], what: str, budget: Budget) -> list[Derivation]:

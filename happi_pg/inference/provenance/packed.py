@@ -15,7 +15,7 @@ from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance import tally
 from happi_pg.inference.provenance.tally import Tally
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
-from happi_pg.packing import ANY_OF, CELL, CLOSE, DATA, END, NONE_OF, ONE_OF, SAME_AS, SAMPLED, TALLY, mark
+from happi_pg.packing import ANY_OF, CELL, CLOSE, DATA, END, NONE_OF, ONE_OF, OPENINGS, SAME_AS, SAMPLED, TALLY, mark
 
 MAX_BYTES = 80 << 20
 
@@ -79,7 +79,7 @@ def _unpack_cell_by_cell(ids: list[int], probs: list[float], budget: Budget) -> 
         elif prob == END:
             derivations.append(tuple(items))
             items = []
-        elif prob in (NONE_OF, ANY_OF, TALLY):
+        elif prob in OPENINGS:
             enclosing.append((derivations, items, prob, []))
             derivations, items = [], []
         elif prob == DATA and enclosing:

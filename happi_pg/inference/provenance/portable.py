@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from itertools import chain, groupby, product
 from typing import Any
 
@@ -47,8 +48,8 @@ def _encode_derivations(derivations: Iterable[Derivation], places: Mapping[int, 
     def item(it: int | Condition) -> Any:
         if isinstance(it, Condition) and it.tally:
             rows = sorted(zip(it.tally.rows, ([*map(item, row)] for row in it.derivations), strict=True), key=repr)
-            tallied = it.tally._replace(rows=tuple(values for values, _ in rows))
-            return {"tally": json.loads(json.dumps(tallied)), "rows": [row for _, row in rows]}
+            tallied = replace(it.tally, rows=tuple(values for values, _ in rows))
+            return {"tally": json.loads(json.dumps(tallied.as_json())), "rows": [row for _, row in rows]}
         if isinstance(it, Condition):
             return {"none" if it.negated else "any": _encode_derivations(it.derivations, places)}
         return places[it]

@@ -12,7 +12,7 @@ from typing import Any
 from happi_pg.errors import DuplicateId, Malformed
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.value import Provenance, Row, renumbered
-from happi_pg.packing import CELL, NAME, SLOT_SHIFT, mark
+from happi_pg.packing import CELL, CLOSE, END, NAME, OPENINGS, SLOT_SHIFT, mark
 
 _LENGTH = struct.Struct(">I")
 _NAME = mark(NAME)
@@ -38,6 +38,22 @@ def without_names(packed: bytes, budget: Budget) -> tuple[bytes, dict[int, str]]
         if name:
             names[CELL.unpack(cells[-1])[0]] = name
     return b"".join(cells), names
+
+
+def one_by_one(packed: bytes) -> list[bytes]:
+    """The packed form of each derivation, names and all."""
+    found, start, place, depth = [], 0, 0, 0
+    while place < len(packed):
+        kind = CELL.unpack_from(packed, place)[1]
+        place += CELL.size
+        if kind == NAME:
+            place += _LENGTH.size + _LENGTH.unpack_from(packed, place)[0]
+        elif kind == END and not depth:
+            found.append(packed[start:place])
+            start = place
+        elif kind < 0:
+            depth += (kind in OPENINGS) - (kind == CLOSE)
+    return found
 
 
 def _natural_order(row: Row) -> tuple[str, list[tuple[float, str]]]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any
 
 from happi_pg.errors import Malformed
 
@@ -13,52 +15,88 @@ from happi_pg.errors import Malformed
 Values = tuple[int | None, ...]
 # None if there is no row at all.
 Outcome = Values | None
-Combine = Callable[[Outcome, Outcome], Outcome]
+# Only outcomes that can happen are keys.
+Distribution = dict[Outcome, float]
 
 _OPERATIONS: dict[str, Callable[[int, int], int]] = {"add": add, "min": min, "max": max}
 
 
-class Tally(NamedTuple):
+@dataclass(frozen=True)
+class Tally:
     operations: tuple[str, ...]
-    # For a sum that cannot fall: the number from which on the query treats all alike.
-    caps: Values
+    # For a sum that is only compared with a number: the nearest totals on either side, which stand for all beyond.
+    ranges: tuple[tuple[int, int] | None, ...]
     rows: tuple[Values, ...]
     outcome: Outcome = None
 
+    @classmethod
+    def of_one(cls, operation: str, values: list[int | None]) -> Tally:
+        return cls((operation,), (None,), tuple((value,) for value in values))
+
+    @cached_property
+    def caps(self) -> Values:
+        """A sum that cannot fall need not be followed past its range."""
+        return tuple(
+            ends[1] if ends and all((row[place] or 0) >= 0 for row in self.rows) else None
+            for place, ends in enumerate(self.ranges)
+        )
+
+    @cached_property
+    def combine(self) -> Callable[[Outcome, Outcome], Outcome]:
+        def capped(cap: int) -> Callable[[int, int], int]:
+            return lambda a, b: min(a + b, cap)
+
+        pairs = zip(self.operations, self.caps, strict=True)
+        steps = [_OPERATIONS[name] if cap is None else capped(cap) for name, cap in pairs]
+
+        def combine(first: Outcome, second: Outcome) -> Outcome:
+            if first is None or second is None:
+                return second if first is None else first
+            triples = zip(steps, first, second, strict=True)
+            return tuple([b if a is None else a if b is None else step(a, b) for step, a, b in triples])
+
+        return combine
+
+    def in_range(self, outcome: Outcome) -> Outcome:
+        pairs = zip(outcome or (), self.ranges, strict=False)
+        return outcome and tuple(min(max(v, ends[0]), ends[1]) if ends and v is not None else v for v, ends in pairs)
+
+    def merged(self, distribution: Distribution) -> Distribution:
+        if not any(self.ranges):
+            return distribution
+        found: Distribution = defaultdict(float)
+        for outcome, prob in distribution.items():
+            found[self.in_range(outcome)] += prob
+        return found
+
+    def as_json(self) -> list[Any]:
+        return [self.operations, self.ranges, self.rows, self.outcome]
+
     @property
-    def combine(self) -> Combine:
-        return _combiner(self.operations, self.caps)
+    def shown_outcome(self) -> str:
+        def relation(value: int | None, ends: tuple[int, int] | None) -> str:
+            return "=" if not ends or value not in ends else "≤" if value == ends[0] else "≥"
 
-
-@functools.lru_cache(maxsize=64)
-def _combiner(operations: Sequence[str], caps: Values) -> Combine:
-    def capped(cap: int) -> Callable[[int, int], int]:
-        return lambda a, b: min(a + b, cap)
-
-    steps = [_OPERATIONS[name] if cap is None else capped(cap) for name, cap in zip(operations, caps, strict=True)]
-
-    def combine(first: Outcome, second: Outcome) -> Outcome:
-        if first is None or second is None:
-            return second if first is None else first
-        triples = zip(steps, first, second, strict=True)
-        return tuple([b if a is None else a if b is None else step(a, b) for step, a, b in triples])
-
-    return combine
+        pairs = zip(self.outcome or (), self.ranges, strict=False)
+        return ", ".join(f"{relation(value, ends)} {shown((value,))}" for value, ends in pairs) or "= ∅"
 
 
 def of_json(value: Any, row_count: int) -> Tally:
-    """From the list that json makes of one."""
     try:
-        operations, caps, rows, outcome = value
-        numbers = [caps, *rows, *[outcome] * (outcome is not None)]
+        operations, ranges, rows, outcome = value
+        numbers = [*rows, *[outcome] * (outcome is not None)]
         is_fitting = all(len(each) == len(operations) and {*map(type, each)} <= {int, type(None)} for each in numbers)
-        if is_fitting and len(rows) == row_count and _OPERATIONS.keys() >= set(operations):
+        has_ranges = all(
+            ends is None or (name == "add" and [*map(type, ends)] == [int, int] and ends[0] < ends[1] > 0)
+            for name, ends in zip(operations, ranges, strict=True)
+        )
+        if is_fitting and has_ranges and len(rows) == row_count and _OPERATIONS.keys() >= set(operations):
             wanted = None if outcome is None else tuple(outcome)
-            return Tally(tuple(operations), tuple(caps), tuple(map(tuple, rows)), wanted)
+            return Tally(tuple(operations), tuple(e and tuple(e) for e in ranges), tuple(map(tuple, rows)), wanted)
     except (TypeError, ValueError):
         pass
     raise Malformed("malformed provenance value: a tally does not fit its rows")
 
 
-def shown(outcome: Outcome) -> str:
-    return "∅" if outcome is None else "/".join("NULL" if value is None else str(value) for value in outcome)
+def shown(values: Values) -> str:
+    return "/".join("NULL" if value is None else str(value) for value in values)

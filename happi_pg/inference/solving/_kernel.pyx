@@ -104,13 +104,23 @@ def derivatives(bytes packed not None, int64_t most_work):
 
 
 def add_up(list parts not None, Py_ssize_t largest):
-    """Each part is a list of pairs of a value, which is not negative, and its probability."""
+    """The least total, and the probability of each from there on, in the worlds where some part has a value.
+
+    A part is the probability that it has no value, and a list of pairs of a value and its probability.
+    """
     cdef Totals totals = Totals(largest)
-    for part in parts:
-        for step, prob in part:
-            totals.allow(min(step, largest), prob)
+    cdef Py_ssize_t least = 0, shift
+    cdef double all_lack = 1.0
+    totals.probs[0] = 0.0
+    for lack, values in parts:
+        shift = -min([0] + [value for value, _ in values])
+        totals.allow(min(shift, largest), lack)
+        for value, prob in values:
+            totals.allow(min(value + shift, largest), prob)
+            totals.admit(min(value + shift - least, largest), all_lack * prob)
         totals.advance()
-    return totals.listed()
+        least, all_lack = least - shift, all_lack * lack
+    return least, totals.listed()
 
 
 def count_rows(bytes packed not None, Py_ssize_t largest):

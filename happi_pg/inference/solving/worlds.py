@@ -5,15 +5,18 @@ A set of worlds is an integer with one bit for each, so a derivation is checked 
 
 import math
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from functools import reduce
+from operator import or_
 
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget, Settings
 from happi_pg.inference.estimate import Estimate
 from happi_pg.inference.provenance import dependence
-from happi_pg.inference.provenance.tally import Outcome, Tally
+from happi_pg.inference.provenance.tally import Outcome, Tally, Values
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
+from happi_pg.inference.solving import bit_planes
 
 MAX_FACTS = 20
 _SAMPLED_BITS = 2**30
@@ -43,17 +46,27 @@ def _worlds_with_answer(
 def _worlds_by_outcome(
     rows: Iterable[Derivation], tally: Tally, worlds_with: Mapping[int, int], everywhere: int, budget: Budget
 ) -> dict[Outcome, int]:
-    found: dict[Outcome, int] = {None: everywhere}
-    for row, values in zip(rows, tally.rows, strict=True):
-        present, combine = _worlds_with_answer([row], worlds_with, everywhere, budget), tally.combine
-        earlier, found = found, {}
-        for outcome, worlds in earlier.items():
-            if with_row := worlds & present:
-                changed = combine(outcome, values)
-                found[changed] = found.get(changed, 0) | with_row
-            if with_row != worlds:
-                found[outcome] = found.get(outcome, 0) | worlds ^ with_row
-    return found
+    present = [_worlds_with_answer([row], worlds_with, everywhere, budget) for row in rows]
+    with_rows = reduce(or_, present, 0)
+    found: dict[Values, int] = {(): with_rows} if with_rows else {}
+    for place, operation in enumerate(tally.operations):
+        valued = [
+            (value, worlds)
+            for row, worlds in zip(tally.rows, present, strict=True)
+            if (value := row[place]) is not None
+        ]
+        planes, value_of = bit_planes.in_binary(operation, valued, everywhere)
+        defined, earlier, found = reduce(or_, (worlds for _, worlds in valued), 0), found, {}
+        for values, worlds in earlier.items():
+            budget.allow_interrupt()
+            found.update({(*values, None): worlds & ~defined} if worlds & ~defined else {})
+            found.update(
+                ((*values, value_of(n)), some) for n, some in bit_planes.by_number(worlds & defined, planes).items()
+            )
+    outcomes: dict[Outcome, int] = defaultdict(int, {None: everywhere ^ with_rows} if with_rows != everywhere else {})
+    for values, worlds in found.items():
+        outcomes[tally.in_range(values)] |= worlds
+    return outcomes
 
 
 def _units(provenance: Provenance) -> list[list[int]]:

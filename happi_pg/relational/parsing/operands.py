@@ -54,6 +54,7 @@ _PREFIXES = frozenset(
         "trailing",
         "variadic",
         "when",
+        "where",
     ]
 )
 # Other words that an operand follows, where they come after one.

@@ -17,6 +17,7 @@ _UNARY = {"UnaryNot": "!", "UnaryPlus": "POSITIVE", "UnaryMinus": "NEGATIVE"}
 _LOGICAL = {"ConditionalOrExpression": "||", "ConditionalAndExpression": "&&"}
 _SYNONYMS = {"URI": "IRI", "ISURI": "ISIRI"}
 _CASTS = {XSD + name for name in ("string", "boolean", "integer", "decimal", "float", "double", "dateTime")}
+_EXACT_NUMBERS = (XSD + "integer", XSD + "decimal")
 _REFUSED = {"RAND", "NOW", "UUID", "STRUUID", "BNODE", "MD5", "SHA1", "SHA256", "SHA384", "SHA512", "TIMEZONE", "TZ"}
 
 
@@ -53,24 +54,18 @@ class ExpressionTranslator:
         found, self.aggregations = self.aggregations, None
         if found is None:
             raise QuerySyntaxError(f"{name} can stand only in SELECT, HAVING and ORDER BY, and in no other aggregate")
-        if name not in ("COUNT", "SUM", "MIN", "MAX", "AVG"):
-            raise refusal("aggregate", f"the aggregate {name} is not supported")
         argument = None if type(node.vars) is str else self.expression(node.vars)
         variable = self.reader.fresh_variable()
-        found[variable], self.aggregations = Aggregation(name, argument, bool(node.distinct)), found
+        separator = " " if node.separator is None else str(node.separator)
+        found[variable] = Aggregation(name, argument, bool(node.distinct), separator=separator)
+        self.aggregations = found
         return variable
 
     def _note_limit(self, value: Expression, number: Expression) -> None:
         found = self.aggregations or {}
-        is_number = isinstance(number, Literal) and number.datatype in (XSD + "integer", XSD + "decimal")
-        if (
-            isinstance(value, Variable)
-            and value in found
-            and is_number
-            and isinstance(number, Literal)
-            and re.fullmatch(r"[0-9]{1,15}(\.[0-9]+)?", number.lexical)
-        ):
-            found[value] = found[value]._replace(limit=number.lexical)
+        digits = number.lexical if isinstance(number, Literal) and number.datatype in _EXACT_NUMBERS else ""
+        if isinstance(value, Variable) and value in found and re.fullmatch(r"[0-9]{1,15}(\.[0-9]+)?", digits):
+            found[value] = found[value]._replace(limit=digits)
 
     def _list(self, node: Any) -> tuple[Expression, ...]:
         return tuple(map(self.expression, node)) if grammar.is_list(node) else ()

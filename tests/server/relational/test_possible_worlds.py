@@ -4,7 +4,7 @@ import random
 import psycopg
 import pytest
 
-from tests.support import sql_worlds
+from tests.support import oracle, sql_worlds
 from tests.support.database import SHARED, needs_shared
 from tests.support.sql_queries import SqlMaker
 from tests.support.sql_worlds import FIRST_SEED, answers, assert_same, expected, key, typed_answers
@@ -31,7 +31,7 @@ def check(db, sql, way):
 
 
 @pytest.mark.parametrize(("seed", "worlds", "dependent"), [(0, True, False), (2, False, True)], indirect=["worlds"])
-@pytest.mark.parametrize("kind", ["query", "join"])
+@pytest.mark.parametrize("kind", ["query", "join", "aggregated"])
 def test_random_queries(worlds, seed, dependent, kind):
     maker, rng = SqlMaker(f"{FIRST_SEED} {seed}"), random.Random(f"{FIRST_SEED} {seed}")
     outcomes = []
@@ -40,6 +40,19 @@ def test_random_queries(worlds, seed, dependent, kind):
             sql_worlds.fill(worlds, rng, dependent=dependent and number > 10)
         outcomes.append(check(worlds, getattr(maker, kind)(), number % 4))
     assert outcomes.count(True) >= 25 and outcomes.count(None) <= 2
+
+
+def test_expected_values(worlds):
+    maker, rng = SqlMaker(f"{FIRST_SEED} expected"), random.Random(FIRST_SEED)
+    for number in range(50):
+        if number % 5 == 0:
+            sql_worlds.fill(worlds, rng, dependent=number >= 25)
+        keys, aggregates, rest = maker.grouped()
+        named = {f"k{n}": key for n, key in enumerate(keys)} | {f"a{n}": each for n, each in enumerate(aggregates)}
+        sql = f"SELECT {', '.join(f'{value} AS {name}' for name, value in named.items())} {rest}"
+        kinds = {f"a{n}": each.partition("(")[0] for n, each in enumerate(aggregates)}
+        found = worlds.rows("SELECT * FROM happi_sql_expected(%s)", sql)
+        oracle.assert_expectations(found, sql_worlds.answers_and_weights(worlds, sql), kinds, sql)
 
 
 @needs_shared

@@ -50,15 +50,17 @@ def write(db, rng, dependent=False):
         db.run(f"TRUNCATE {name}" if draw > 0.98 else f"DELETE FROM {name} {some}")
 
 
-@pytest.mark.parametrize(("seed", "dependent"), [(0, False), (1, False), (2, True)])
-def test_views_follow_random_writes_to_every_table(worlds, seed, dependent):
+@pytest.mark.parametrize(
+    ("seed", "dependent", "kind"), [(0, False, "query"), (1, False, "aggregated"), (2, True, "query")]
+)
+def test_views_follow_random_writes_to_every_table(worlds, seed, dependent, kind):
     maker, rng = SqlMaker(f"{FIRST_SEED} view {seed}"), random.Random(f"{FIRST_SEED} {seed}")
     incremental = 0
     for _ in range(3):
         sql_worlds.fill(worlds, rng, dependent=dependent)
         views = []
         while len(views) < 3:
-            sql = maker.join() if len(views) == seed else maker.query()
+            sql = maker.join() if len(views) == seed else getattr(maker, kind)()
             if len(sql) < 330:
                 views.append((f"v{len(views)}", sql, *OPTIONS[len(views)]))
                 create(worlds, sql, views[-1][0], *views[-1][2:])

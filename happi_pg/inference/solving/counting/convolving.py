@@ -8,15 +8,11 @@ from itertools import accumulate
 
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance.tally import Outcome, Tally
-from happi_pg.inference.solving import factorising
+from happi_pg.inference.provenance.tally import Distribution, Outcome, Tally
+from happi_pg.inference.solving.counting import dense
 
 MAX_OUTCOMES = 100_000
-# Nothing interrupts the kernel.
-_MOST_DENSE_STEPS = 1_000_000_000
-
-# Only outcomes that can happen are keys.
-Distribution = dict[Outcome, float]
+_FEW_PARTS = 4
 
 
 def check_size(outcome_count: int) -> None:
@@ -36,15 +32,13 @@ def of_parts(
     parts: Sequence[Distribution], tally: Tally, budget: Budget, *, is_possibility: bool = False
 ) -> Distribution:
     """With `is_possibility`, only the keys count."""
-    if len(parts) > 2 and len(tally.operations) == 1:
-        if tally.operations != ("add",):
-            half = len(parts) // 2
-            halves = (
-                of_parts(each, tally, budget, is_possibility=is_possibility) for each in (parts[:half], parts[half:])
-            )
-            return _kept(_extreme(*halves, is_max=tally.operations == ("max",)), is_possibility)
-        if not is_possibility and (dense := _dense_sum(parts, tally.caps[0])):
-            return dense
+    if len(parts) > 2 and tally.operations in (("min",), ("max",)):
+        half = len(parts) // 2
+        halves = (of_parts(each, tally, budget, is_possibility=is_possibility) for each in (parts[:half], parts[half:]))
+        return _kept(_extreme(*halves, is_max=tally.operations == ("max",)), is_possibility)
+    if len(parts) > _FEW_PARTS and not is_possibility and (added := dense.of_parts(parts, tally)):
+        check_size(0 if all(tally.ranges) else len(added))
+        return added
     combine = tally.combine
     found: Distribution = parts[0] if parts else {None: 1.0}
     for part in parts[1:]:
@@ -75,17 +69,6 @@ def _extreme(first: Distribution, second: Distribution, *, is_max: bool) -> Dist
     ours, theirs = ([side.get(outcome, 0.0) for outcome in outcomes] for side in (first, second))
     columns = zip(outcomes, ours, theirs, accumulate(ours, initial=0.0), accumulate(theirs), strict=False)
     return {outcome: a * b_so_far + b * a_before for outcome, a, b, a_before, b_so_far in columns}
-
-
-def _dense_sum(parts: Sequence[Distribution], cap: int | None) -> Distribution | None:
-    """For one sum of small positive numbers, in which 0 can stand for no row."""
-    steps = [[(0 if outcome is None else outcome[0] or -1, prob) for outcome, prob in part.items()] for part in parts]
-    if not factorising.IS_COMPILED or any(step < 0 or type(prob) is not float for each in steps for step, prob in each):
-        return None
-    largest = min(sum(max(each)[0] for each in steps), MAX_OUTCOMES * 10 if cap is None else cap)
-    if largest >= MAX_OUTCOMES * 10 or largest * sum(map(len, steps)) > _MOST_DENSE_STEPS:
-        return None
-    return of_totals(factorising.kernel.add_up(steps, largest))
 
 
 def of_totals(probs: Sequence[float]) -> Distribution:

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 
 from happi_pg.errors import TooComplex
 from happi_pg.inference.budget import Budget, OutOfTime
+from happi_pg.inference.estimate import any_of
 from happi_pg.inference.provenance import dependence
-from happi_pg.inference.provenance.tally import Tally, Values
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
+from happi_pg.inference.provenance.tally import Distribution, Tally, Values
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
 from happi_pg.inference.solving import anytime, factorising
 from happi_pg.inference.solving import formula as formulas
 from happi_pg.inference.solving.counting import convolving
-from happi_pg.inference.solving.counting.convolving import Distribution
 from happi_pg.inference.solving.formula import Formula, Gate
 
 _SECONDS_FOR_KERNEL = 0.01
@@ -38,15 +38,30 @@ def distribution(
     more. `factors` multiply the weight of each world in which their row is there.
     """
     probs = provenance.probs
+    counter = _Counter(provenance, tally, budget, is_possibility, factors)
+    used = list(facts_in(provenance.derivations))
+    if not (is_possibility or provenance.blocks) and len(set(used)) == len(used):
+        parts = [counter.of_row(_read_once([row], probs), n) for n, row in enumerate(provenance.derivations)]
+        return tally.merged(convolving.of_parts(parts, tally, budget))
     settled = {} if is_possibility else {fact: prob > 0 for fact, prob in probs.items() if prob in (0, 1)}
     variable_of = {fact: fact if fact in provenance.blocks else settled.get(fact, fact) for fact in probs}
     rows = [formulas.of_derivations([row], variable_of, budget) for row in budget.paced(provenance.derivations)]
     try:
-        return _Counter(provenance, tally, budget, is_possibility, factors).of(
-            [*zip(rows, range(len(rows)), strict=True)]
-        )
+        return tally.merged(counter.of([*zip(rows, range(len(rows)), strict=True)]))
     except RecursionError:
         raise TooComplex("the rows of an aggregate share facts in too long a chain") from None
+
+
+def _read_once(derivations: Sequence[Derivation], probs: Mapping[int, float]) -> float:
+    """For derivations in which no fact comes twice."""
+
+    def of_item(item: int | Condition) -> float:
+        if not isinstance(item, Condition):
+            return probs[item]
+        prob = _read_once(item.derivations, probs)
+        return 1.0 - prob if item.negated else prob
+
+    return any_of(math.prod(map(of_item, derivation)) for derivation in derivations)
 
 
 class _Counter:
@@ -70,6 +85,9 @@ class _Counter:
 
     def _of_one(self, formula: Formula, place: int) -> Distribution:
         prob = 0.5 if self.is_possibility and formula != formulas.TRUE else self._probability(formula)
+        return self.of_row(prob, place)
+
+    def of_row(self, prob: float, place: int) -> Distribution:
         values: Values = self.tally.rows[place]
         found = {None: 1.0 - prob, values: prob * self.factors[place] if self.factors else prob}
         return {outcome: weight for outcome, weight in found.items() if weight}  # type: ignore[misc]

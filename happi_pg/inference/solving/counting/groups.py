@@ -5,24 +5,25 @@ from __future__ import annotations
 import json
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from fractions import Fraction
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 from happi_pg.errors import InvalidValue
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance import dependence, packed, rows
-from happi_pg.inference.provenance.tally import Outcome, Tally, Values
+from happi_pg.inference.provenance.tally import Distribution, Outcome, Tally, Values
 from happi_pg.inference.provenance.value import Condition, Provenance
 from happi_pg.inference.solving import factorising, worlds
 from happi_pg.inference.solving.counting import convolving, distributions, tallies
-from happi_pg.inference.solving.counting.convolving import Distribution
-from happi_pg.packing import ANY_OF, CLOSE, END, TALLY, mark
+from happi_pg.packing import ANY_OF, CELL, CLOSE, END, TALLY, mark
 
 _MOST_BYTES_OF_CONDITIONS = 200 << 20
-_MOST_ROWS_FOR_KERNEL = 50_000
+_MOST_CELLS_FOR_KERNEL = 100_000
 # So small that the imaginary part of a product of weights is its derivative.
 _STEP = 1e-100
 
@@ -33,18 +34,22 @@ class Aggregate(NamedTuple):
     # Places among a row's inputs: of its value, unless it counts all rows, and of what DISTINCT goes by.
     value: int | None
     distinct: int | None
-    # The highest number that the query compares it with, if it does nothing else with it.
+    # The number that the query compares it with, if it does nothing else with it.
     limit: str | None
 
 
 @dataclass
 class Group:
-    derivations: Sequence[bytes]
+    packed: bytes
     # Derivations with one label are one row.
     labels: Sequence[int] | None
     inputs: Sequence[Sequence[str | None]] | None
     aggregates: Sequence[Aggregate]
     budget: Budget
+
+    @cached_property
+    def derivations(self) -> list[bytes]:
+        return rows.one_by_one(self.packed)
 
     @cached_property
     def _columns(self) -> list[tuple[list[int | None], int]]:
@@ -56,27 +61,22 @@ class Group:
 
     @cached_property
     def _rows(self) -> tuple[list[list[int]], Tally]:
-        """The derivations of each row. Under DISTINCT each value is a row, for that aggregate alone."""
+        """The derivations of each row. Under DISTINCT each value is a row, for its own aggregates alone."""
         members: dict[object, list[int]] = defaultdict(list)
         values: dict[object, Values] = {}
         columns = [numbers for numbers, _ in self._columns]
-        caps = tuple(_cap(each, *column) for each, column in zip(self.aggregates, self._columns, strict=True))
-        keys = [self._texts(each.distinct) if each.distinct is not None else None for each in self.aggregates]
+        ranges = tuple(_range(each, places) for each, (_, places) in zip(self.aggregates, self._columns, strict=True))
+        units = [each.distinct for each in self.aggregates]
+        keys = {unit: self._texts(unit) for unit in units if unit is not None}
         for n, label in enumerate(self.budget.paced(self.labels or range(len(self.derivations)))):
-            own = [
-                c[n] if cap is None or c[n] is None else min(c[n] or 0, cap)
-                for c, cap in zip(columns, caps, strict=True)
-            ]
-            apart = [(place, each[n]) for place, each in enumerate(keys) if each and own[place] is not None]
-            for place, key in apart:
-                members[place, key].append(n)
-                values[place, key] = tuple(value if other == place else None for other, value in enumerate(own))
-            shared = tuple(None if each else value for each, value in zip(keys, own, strict=True))
-            if not apart or shared.count(None) < len(shared):
-                members[label].append(n)
-                values[label] = shared
+            apart = [(unit, texts[n]) for unit, texts in keys.items() if texts[n] is not None]
+            for unit, key in [*apart, *[(None, label)] * (not apart or None in units)]:
+                members[unit, key].append(n)
+                values[unit, key] = tuple(
+                    [c[n] if own == unit else None for c, own in zip(columns, units, strict=True)]
+                )
         operations = tuple("add" if each.kind in ("count", "sum") else each.kind for each in self.aggregates)
-        return list(members.values()), Tally(operations, caps, tuple(values.values()))
+        return list(members.values()), Tally(operations, ranges, tuple(values.values()))
 
     @cached_property
     def _body(self) -> bytes:
@@ -104,24 +104,40 @@ class Group:
 
     def independent_count(self) -> Distribution | None:
         """The same by the kernel, if all that is asked is how many there are of some independent rows."""
-        count, (aggregate, *others) = len(self.derivations), self.aggregates
-        largest = min(count, _cap(aggregate, [], 0) or count)
-        is_simple = not others and aggregate[:3] == ("count", None, None) and largest <= _MOST_ROWS_FOR_KERNEL
-        if not (is_simple and factorising.IS_COMPILED) or (self.labels and len(set(self.labels)) < count):
+        most, (aggregate, *others) = len(self.packed) // CELL.size, self.aggregates
+        low, high = _range(aggregate, 0) or (0, most)
+        largest = min(most, high)
+        is_simple = not others and aggregate[:3] == ("count", None, None) and largest <= _MOST_CELLS_FOR_KERNEL
+        if not (is_simple and factorising.IS_COMPILED) or (self.labels and len(set(self.labels)) < len(self.labels)):
             return None
-        probs = factorising.kernel.count_rows(b"".join(self.derivations), largest)
+        probs = factorising.kernel.count_rows(self.packed, largest)
+        if probs and low > 1:
+            probs[1 : low + 1] = *[0.0] * (min(low, len(probs)) - 1), sum(probs[1 : low + 1])
         return convolving.of_totals(probs) if probs else None
 
     def possibilities(self) -> Distribution:
         """At least the outcomes that any probabilities of the facts could give."""
         tally, provenance = self._rows[1], self._provenance
-        # Rows that share facts in long chains are slow to branch on, and a few more outcomes do no harm.
-        if provenance.has_tallies or all(each.kind != "sum" or each.limit for each in self.aggregates):
-            parts: list[Distribution] = [{None: 1.0, values: 1.0} for values in tally.rows]
-            if tally.operations == ("add",) and set(tally.rows) == {(1,)}:
-                return convolving.of_totals([1.0] * (1 + min(len(parts), tally.caps[0] or len(parts))))
-            return convolving.of_parts(parts, tally, self.budget, is_possibility=True)
-        return distributions.distribution(provenance, tally, self.budget, is_possibility=True)
+        free = [place for place, ends in enumerate(tally.ranges) if not ends]
+        values = tuple(tuple(row[place] for place in free) for row in tally.rows)
+        rest = Tally(tuple(tally.operations[place] for place in free), (None,) * len(free), values)
+        if rest.operations == ("add",) and set(values) == {(1,)}:
+            found = convolving.of_totals([1.0] * (1 + len(values)))
+        elif provenance.has_tallies or all(self.aggregates[place].kind != "sum" for place in free):
+            # Rows that share facts in long chains are slow to branch on, and a few more outcomes do no harm.
+            found = convolving.of_parts(
+                [{None: 1.0, row: 1.0} for row in values], rest, self.budget, is_possibility=True
+            )
+        else:
+            found = distributions.distribution(provenance, rest, self.budget, is_possibility=True)
+
+        def choices(outcome: Values) -> Iterator[Iterable[int | None]]:
+            for place, ends in enumerate(tally.ranges):
+                may_lack = any(row[place] is None for row in tally.rows) if ends else False
+                yield [*range(ends[0], ends[1] + 1), *[None] * may_lack] if ends else [outcome[free.index(place)]]
+
+        combined = (each for outcome in found if outcome is not None for each in product(*choices(outcome)))
+        return dict.fromkeys([*[None] * (None in found), *combined], 1.0)
 
     def sampled(self) -> Distribution:
         """The number of sampled worlds with each outcome."""
@@ -129,7 +145,7 @@ class Group:
 
     def conditions(self, outcomes: Sequence[Outcome]) -> list[bytes]:
         """For each outcome, the packed condition that it is the one."""
-        start = mark(TALLY) + packed.as_data(json.dumps(self._rows[1][:3], separators=(",", ":"))[:-1] + ",")
+        start = mark(TALLY) + packed.as_data(json.dumps(self._rows[1].as_json()[:3], separators=(",", ":"))[:-1] + ",")
         if len(outcomes) * (len(start) + len(self._body)) > _MOST_BYTES_OF_CONDITIONS:
             raise convolving.too_large(
                 f"each of an aggregate's {len(outcomes)} possible values would need all its"
@@ -139,18 +155,13 @@ class Group:
 
     def shown(self, outcome: Outcome) -> list[str | None]:
         values = outcome or [None] * len(self.aggregates)
-        if all(each.kind == "count" for each in self.aggregates):
+        if self._are_counts:
             return [str(value or 0) for value in values]
-        return [
-            "0"
-            if value is None and each.kind == "count"
-            else None
-            if value is None
-            else f"{value}e-{places}"
-            if places
-            else str(value)
-            for each, value, (_, places) in zip(self.aggregates, values, self._columns, strict=True)
-        ]
+        return list(map(_shown, self.aggregates, values, (places for _, places in self._columns)))
+
+    @cached_property
+    def _are_counts(self) -> bool:
+        return all(each.kind == "count" for each in self.aggregates)
 
     def expected(self, averages: Sequence[tuple[int, int]]) -> list[float | None]:
         """For each aggregate, and then for each pair of a sum and a count that is an average."""
@@ -165,15 +176,11 @@ class Group:
                     math.fsum(prob * (value / unit) for prob, value in zip(probs, values, strict=True) if value)
                 )
             else:
-                extremes = _defined(
-                    self._distribution(Tally((operation,), (None,), tuple((value,) for value in values)))
-                )
+                extremes = _defined(self._distribution(Tally.of_one(operation, values)))
                 found.append(_ratio(math.fsum(value / unit * prob for value, prob in extremes), extremes))
         for summed, counted in averages:
             factors = [complex(1, _STEP * ((row[summed] or 0) / 10 ** self._columns[summed][1])) for row in tally.rows]
-            counts = _defined(
-                self._distribution(Tally(("add",), (None,), tuple((row[counted],) for row in tally.rows)), factors)
-            )
+            counts = _defined(self._distribution(Tally.of_one("add", [row[counted] for row in tally.rows]), factors))
             found.append(_ratio(math.fsum(complex(weight).imag / _STEP / count for count, weight in counts), counts))
         return found
 
@@ -210,7 +217,18 @@ def _whole_numbers(texts: Sequence[str | None], kind: str) -> tuple[list[int | N
     return [None if text is None else whole[text] for text in texts], places
 
 
-def _cap(aggregate: Aggregate, numbers: Sequence[int | None], places: int) -> int | None:
-    if aggregate.limit is None or any(number < 0 for number in numbers if number):
+def _range(aggregate: Aggregate, places: int) -> tuple[int, int] | None:
+    if aggregate.limit is None:
         return None
-    return int(max(math.floor(Decimal(aggregate.limit)), 0) + 1) * int(10**places)
+    number = Fraction(aggregate.limit) * 10**places
+    return math.ceil(number) - 1, math.floor(number) + 1
+
+
+def _shown(aggregate: Aggregate, value: int | None, places: int) -> str | None:
+    if value is None:
+        return "0" if aggregate.kind == "count" else None
+    ends = _range(aggregate, places)
+    # Far enough from the number to differ from it as a float too.
+    if ends and value in ends:
+        return "-1" if value == ends[0] else str(2 * math.ceil(Fraction(value, 10**places)))
+    return f"{value}e-{places}"

@@ -26,7 +26,7 @@ _Body = tuple[tuple[Derivation, ...], Tally]
 
 
 def _body(condition: Condition, tally: Tally) -> _Body:
-    return condition.derivations, tally._replace(outcome=None)
+    return condition.derivations, replace(tally, outcome=None)
 
 
 def _replaced(derivations: Iterable[Derivation], change: Callable[[Condition], object]) -> tuple[Derivation, ...]:

@@ -31,6 +31,12 @@ cdef class Totals:
             self.coming[self.largest] += prob * probs[total]
         self.coming_last = max(self.coming_last, min(self.last + step, self.largest))
 
+    cdef void admit(self, Py_ssize_t total, double prob) noexcept:
+        """Worlds that had no total so far."""
+        if prob >= NEGLIGIBLE:
+            self.coming[total] += prob
+            self.first, self.coming_last = min(self.first, total), max(self.coming_last, total)
+
     cdef void advance(self) noexcept:
         memset(self.probs + self.first, 0, (self.last - self.first + 1) * sizeof(double))
         self.probs, self.coming = self.coming, self.probs
