@@ -22,6 +22,7 @@ EXCEPTION WHEN data_exception OR syntax_error OR feature_not_supported THEN
 END
 $body$;
 
+-- A base direction stays with the language, as in en--ltr.
 CREATE OR REPLACE FUNCTION happi._literal(lexical text, datatype text, language text DEFAULT '') RETURNS happi._term
 LANGUAGE plpgsql IMMUTABLE STRICT AS $$
 DECLARE
@@ -29,8 +30,8 @@ DECLARE
     value numeric;
 BEGIN
     IF language <> '' THEN
-        RETURN ROW('langString', lexical, lower(language), 'http://www.w3.org/1999/02/22-rdf-syntax-ns#langString',
-                   NULL, NULL)::happi._term;
+        RETURN ROW('langString', lexical, lower(language), 'http://www.w3.org/1999/02/22-rdf-syntax-ns#'
+                   || CASE WHEN strpos(language, '--') > 0 THEN 'dirLangString' ELSE 'langString' END, NULL, NULL)::happi._term;
     ELSIF kind = 'string' THEN
         RETURN ROW(kind, lexical, '', datatype, NULL, NULL)::happi._term;
     ELSIF kind ~ '^((non)?([pP]osi|[nN]ega)tiveInteger|long|int|short|byte|unsigned(Long|Int|Short|Byte))$' THEN
@@ -59,7 +60,7 @@ DECLARE
     lexical text;
     term happi._term;
 BEGIN
-    IF first = '"' AND cell ~ $re$^".*"(@[a-zA-Z]+(-[a-zA-Z0-9]+)*|\^\^<[^<>" ]*>)?$$re$ THEN
+    IF first = '"' AND cell ~ $re$^".*"(@[a-zA-Z]+(-[a-zA-Z0-9]+)*(--ltr|--rtl)?|\^\^<[^<>" ]*>)?$$re$ THEN
         suffix := right(cell, strpos(reverse(cell), '"') - 1);
     ELSIF starts_with(cell, '_:') AND cell <> '_:' THEN
         RETURN ROW('blank', substr(cell, 3), '', NULL, NULL, cell)::happi._term;
@@ -116,9 +117,16 @@ LANGUAGE plpgsql IMMUTABLE STRICT AS $$
 DECLARE
     term happi._term := happi._parse(cell);
     cells text[] := ARRAY[cell];
+    unescaped text;
 BEGIN
     IF term.lexical <> cell AND happi._has_bare_form(term) AND (happi._parse(term.lexical)).lexical = term.lexical THEN
         cells := cells || term.lexical;
+    END IF;
+    IF term.kind = 'iri' AND strpos(term.lexical, '%') > 0 AND NOT happi._has_scheme(term.lexical) THEN
+        unescaped := happi._percent_decoded(term.lexical);
+        IF unescaped <> term.lexical AND (happi._parse(unescaped)).lexical = unescaped THEN
+            cells := cells || unescaped;
+        END IF;
     END IF;
     IF term.kind = 'string' AND right(cell, 1) = '"' AND term.lexical <> cell THEN
         cells := cells || (cell || '^^<' || term.datatype || '>');
@@ -147,13 +155,8 @@ BEGIN
         RETURN term;
     ELSIF term.kind <> 'string' OR iri ~ $$[\x01-\x20<>"{}|^`\\]$$ THEN
         RETURN NULL;
-    ELSIF base.lexical <> '' AND iri !~ '^[a-zA-Z][a-zA-Z0-9+.-]*:' THEN
-        iri := regexp_replace(base.lexical, CASE
-            WHEN iri ~ '^(#|$)' THEN '#.*' WHEN iri ~ '^[?]' THEN '[?#].*' WHEN iri ~ '^//' THEN '//.*'
-            WHEN iri ~ '^/' THEN '(?<![:/])/.*' ELSE '[^/]*([?#].*)?$' END, '') || iri;
-        WHILE iri ~ '[^/]/([^/?#]+/[.])?[.]/' LOOP
-            iri := regexp_replace(iri, '(?<=[^/])/([^/?#]+/[.])?[.]/', '/');
-        END LOOP;
+    ELSIF base.lexical <> '' AND NOT happi._has_scheme(iri) THEN
+        iri := happi._resolved(iri, base.lexical);
     END IF;
     RETURN ROW('iri', iri, '', NULL, NULL, NULL)::happi._term;
 END
@@ -163,7 +166,8 @@ CREATE OR REPLACE FUNCTION happi._access(part text, term happi._term) RETURNS ha
 LANGUAGE plpgsql IMMUTABLE STRICT AS $$
 BEGIN
     RETURN CASE WHEN term.kind = 'blank' THEN NULL WHEN part = 'STR' THEN happi._string(term.lexical)
-                WHEN term.kind = 'iri' THEN NULL WHEN part = 'LANG' THEN happi._string(term.language)
+                WHEN term.kind = 'iri' THEN NULL
+                WHEN part = 'LANG' THEN happi._string(split_part(term.language, '--', 1))
                 ELSE ROW('iri', term.datatype, '', NULL, NULL, NULL)::happi._term END;
 END
 $$;

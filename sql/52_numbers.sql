@@ -120,13 +120,37 @@ RETURN CASE WHEN (term).kind IN ('dateTime', 'date') THEN happi._of_value(
     CASE field WHEN 'SECONDS' THEN 'decimal' ELSE 'integer' END,
     (happi._time_parts((term).lexical))[array_position('{YEAR,MONTH,DAY,HOURS,MINUTES,SECONDS}', field)]::numeric) END;
 
+-- XPath casts the value to a string, not its spelling. A bare value has no type to be spelled by, so 007 stays.
+CREATE OR REPLACE FUNCTION happi._cast_to_string(term happi._term) RETURNS happi._term
+LANGUAGE plpgsql IMMUTABLE STRICT AS $body$
+DECLARE
+    plain text := trim_scale(abs(term.value));
+    minus text := CASE WHEN starts_with(term.lexical, '-') THEN '-' ELSE '' END;
+    digits text := btrim(replace(plain, '.', ''), '0');
+BEGIN
+    IF term.value IS NULL OR term.cell = term.lexical THEN
+        RETURN happi._access('STR', term);
+    END IF;
+    RETURN happi._string(CASE
+        WHEN term.kind = 'boolean' THEN (term.value = 1)::text
+        WHEN term.kind IN ('dateTime', 'date') THEN regexp_replace(regexp_replace(
+            term.lexical, '[+-]00:00$', 'Z'), '(?:[.]0+|([.][0-9]*[1-9])0+)(?![0-9])', $$\1$$)
+        WHEN term.kind IN ('integer', 'decimal') OR term.value = 'NaN' THEN trim_scale(term.value)::text
+        WHEN plain = 'Infinity' THEN minus || 'INF'
+        WHEN term.value = 0 OR abs(term.value) >= 1e-6 AND abs(term.value) < 1e6 THEN minus || plain
+        ELSE minus || left(digits, 1) || '.' || coalesce(nullif(substr(digits, 2), ''), '0') || 'E'
+             || CASE WHEN abs(term.value) >= 1 THEN length(split_part(plain, '.', 1)) - 1
+                     ELSE length(digits) + 1 - length(plain) END END);
+END
+$body$;
+
 CREATE OR REPLACE FUNCTION happi._cast(term happi._term, datatype happi._term) RETURNS happi._term
 LANGUAGE plpgsql IMMUTABLE STRICT AS $$
 DECLARE
     kind text := split_part(datatype.lexical, '#', 2);
 BEGIN
     IF kind = 'string' THEN
-        RETURN happi._access('STR', term);
+        RETURN happi._cast_to_string(term);
     ELSIF term.kind = 'string' THEN
         term := happi._literal(btrim(term.lexical), datatype.lexical);
         IF term.kind <> kind THEN

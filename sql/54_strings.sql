@@ -85,7 +85,8 @@ BEGIN
         IF replace(token, $$\\$$, '') ~ $re$\\[pPiIcC]|^\[.*[^\\]-\[$re$ THEN
             RAISE feature_not_supported USING
                 MESSAGE = format($$the regular expression %L is not supported$$, pattern.lexical),
-                DETAIL = $$\p, \i, \c and the subtraction of classes are not.$$;
+                DETAIL = $$\p, \i, \c and the subtraction of classes are not.$$,
+                HINT = 'List the characters in a class, such as [A-Za-z].';
         END IF;
         regex := regex || CASE WHEN token = '.' AND modes !~ 's' THEN $$[^\n\r]$$
                                WHEN token ~ $re$^[ \t\n\r]$$re$ AND modes ~ 'x' THEN ''

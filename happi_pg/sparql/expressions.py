@@ -128,7 +128,10 @@ def _of_terms(expression: Call, bindings: Bindings) -> Node:
 def term(expression: Expression, bindings: Bindings) -> Node:
     error = nodes.cast(exp.Null(), "happi._term")
     if isinstance(expression, Exists):
-        raise Unsupported("EXISTS is not supported in ORDER BY")
+        raise Unsupported(
+            "EXISTS is not supported in ORDER BY or in an aggregate",
+            hint="Give it a name in the pattern with BIND(EXISTS { ... } AS ?found), and use ?found.",
+        )
     if isinstance(expression, Variable):
         return nodes.call("happi._parse", bindings[expression].text) if expression in bindings else error
     if not isinstance(expression, Call):

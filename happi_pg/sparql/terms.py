@@ -10,8 +10,10 @@ from urllib.parse import unquote
 XSD = "http://www.w3.org/2001/XMLSchema#"
 RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
 
+# With any base direction, as in RDF 1.2.
+LANGUAGE_TAG = "@[a-zA-Z]+(?:-[a-zA-Z0-9]+)*(?:--ltr|--rtl)?"
 # happi._parse draws the same line between RDF terms and bare values.
-_RDF_CELL = re.compile(r'<[^<>" ]*>|_:.+|".*"(@[a-zA-Z]+(-[a-zA-Z0-9]+)*|\^\^<[^<>" ]*>)?', re.DOTALL)
+_RDF_CELL = re.compile(rf'<[^<>" ]*>|_:.+|".*"({LANGUAGE_TAG}|\^\^<[^<>" ]*>)?', re.DOTALL)
 _TYPES_OF_BARE_VALUES = {XSD + name for name in ("string", "boolean", "integer", "decimal", "double")}
 _REQUIRED_ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r"}
 _CANONICAL_ESCAPES = {
@@ -100,8 +102,10 @@ def spellings(term: Constant) -> list[str]:
 
 def _suffixes(literal: Literal) -> list[str]:
     if literal.language:
-        language, *subtags = literal.language.lower().split("-")
+        tags, dashes, direction = literal.language.lower().partition("--")
+        language, *subtags = tags.split("-")
         usual = "-".join([language, *(tag.upper() if len(tag) == 2 else tag.title() for tag in subtags)])
+        usual += dashes + direction
         return [f"@{tag}" for tag in (literal.language.lower(), literal.language, usual)]
     typed = f"^^<{literal.datatype}>"
     return ["", typed] if literal.datatype == XSD + "string" else [typed]

@@ -151,3 +151,40 @@ def test_no_cell_can_fail_the_query(db):
 def test_a_regular_expression_that_cannot_be_translated_is_refused(flights):
     error = flights.error("SELECT happi_query(%s)", "ASK { ?s ?p ?o FILTER REGEX(?s, '\\\\p{Lu}') }")
     assert error.startswith("0A000 the regular expression")
+    assert "List the characters" in error
+
+
+def test_a_cast_to_a_string_spells_the_value(db):
+    strings = {
+        "decimal": {"1.0": "1", "-0.50": "-0.5", "-0.0": "0", "100": "100"},
+        "integer": {"+007": "7", "x": "x"},
+        "boolean": {"1": "true", "false": "false"},
+        "double": {"1.0e0": "1", "1e6": "1.0E6", "-12.5e-8": "-1.25E-7", "1e-6": "0.000001", "-0e0": "-0"},
+        "float": {"0.10": "0.1", "-INF": "-INF", "NaN": "NaN", "12345678": "1.2345678E7"},
+        "dateTime": {"2020-01-10T10:00:00.500+00:00": "2020-01-10T10:00:00.5Z", "2020-01-10T10:00:10.0": "2020-01-10T10:00:10"},
+    }
+    cells = {f'"{lexical}"^^<{XSD}{name}>': text for name, pairs in strings.items() for lexical, text in pairs.items()}
+    cells["007"] = "007"
+    db.graph(("s", "p", cell, 1) for cell in cells)
+    found = db.terms(f"SELECT ?o (<{XSD}string>(?o) AS ?text) {{ ?s ?p ?o FILTER(<{XSD}string>(1.0) = '1') }}")
+    assert dict(found.keys()) == {cell: f'"{text}"' for cell, text in cells.items()}
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        "LANG(?o) = 'en-gb' && LANGMATCHES(LANG(?o), 'en') && STR(?o) = 'hi' && STRLEN(?o) = 2",
+        "sameTerm(UCASE(?o), 'HI'@en-GB--ltr) && !sameTerm(?o, 'hi'@en-gb) && !sameTerm(?o, 'hi'@en-gb--rtl)",
+        "STRENDS(STR(DATATYPE(?o)), '#dirLangString') && EXISTS { ?s ?p 'hi'@EN-gb--ltr }",
+    ],
+)
+def test_a_base_direction_is_no_part_of_the_language(db, test):
+    db.graph([("s", "p", '"hi"@en-GB--ltr', 1)])
+    assert db.answers(f"ASK {{ ?s ?p ?o FILTER({test}) }}") == {(): 1}
+
+
+def test_the_hint_for_exists_in_order_by_can_be_followed(flights):
+    error = flights.error("SELECT happi_query(%s)", "SELECT ?o { :DEL ?p ?o } ORDER BY EXISTS { ?o :A4 ?x }")
+    assert error.startswith("0A000 EXISTS is not supported in ORDER BY") and "BIND(EXISTS" in error
+    query = "SELECT ?o { :DEL ?p ?o BIND(EXISTS { ?o :A4 ?x } AS ?found) } ORDER BY ?found"
+    assert flights.terms(query) == {("MUN",): pytest.approx(0.6)}

@@ -1,3 +1,5 @@
+from itertools import product
+
 import pyoxigraph
 import pytest
 from hypothesis import given
@@ -63,6 +65,8 @@ def test_percent_escapes_reach_only_bare_values(term, cells):
         "SELECT ?o { VALUES ?p { <flies%20to> } ?s ?p ?o }",
         "BASE <s3://bucket/d/> SELECT ?o { ?s <flies%20to> ?o }",
         "BASE <s3://bucket/d/> SELECT ?o { <../a> <p> ?o }",
+        "BASE <s3://bucket/d/> SELECT ?o { BIND(IRI('../../a') AS ?s) ?s ?p ?o }",
+        "SELECT ?o { BIND(IRI(CONCAT('flies', '%20to')) AS ?p) ?s ?p ?o }",
     ],
 )
 def test_answers(db, query):
@@ -75,3 +79,21 @@ def test_answers(db, query):
 def test_a_path_of_no_steps_ends_at_the_stored_spelling(db, stored):
     db.graph([(stored, "p", "DEL", 0.5), ("DEL", "p", stored, 0.5)])
     assert db.terms("SELECT ?x { <New%20York> :p* ?x }") == {(stored,): 1, ("DEL",): 0.5}
+
+
+def test_an_expression_resolves_as_a_constant_does(db):
+    paths = ["/".join(segments) for size in range(4) for segments in product(["a", "..", ".", ""], repeat=size)]
+    references = [path + end for path in paths for end in ("", "?", "?q/../r", "#f/./g")]
+    bases = ["s3://b", "s3://b/c/d?q#f", "file:///c//d/", "urn:a:b", "tag:a/b"]
+    pairs = list(product(references, bases))
+    resolved = db.rows(
+        "SELECT (happi._iri(happi._string(r), happi._string(b))).lexical FROM unnest(%s::text[], %s::text[]) t (r, b)",
+        *map(list, zip(*pairs, strict=True)),
+    )
+    assert [iri for (iri,) in resolved] == [resolve(*pair) for pair in pairs]
+
+
+def test_an_expression_reads_percent_escapes_as_a_constant_does(db):
+    for iri in ["caf%C3%a9%20x", "é%20", "x:a%20b", "%FF", "a%00", "%3Cx%3E", "%22x%22", "100%", "%2%41%", "%2520"]:
+        ascii_only = f"<{iri}>".replace("é", "\\u00E9")
+        assert {*db.value("SELECT happi._spellings(%s)", f"<{iri}>"), ascii_only} == set(spellings(Iri(iri)))

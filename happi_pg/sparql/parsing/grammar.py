@@ -21,7 +21,7 @@ from rdflib.plugins.sparql.parserutils import Comp, Param
 from happi_pg.errors import TooComplex
 from happi_pg.planning.writing import interrupts
 from happi_pg.sparql.parsing import syntax_errors
-from happi_pg.sparql.terms import XSD, Literal
+from happi_pg.sparql.terms import LANGUAGE_TAG, XSD, Literal
 
 MAX_QUERY_LENGTH = 100_000
 MAX_NESTING = 32
@@ -66,7 +66,7 @@ def _correct_tokens() -> None:
         pyparsing.Regex(pattern).set_parse_action(lambda tokens: rdflib.Literal(decodeUnicodeEscape(tokens["body"])))
         for pattern in _STRINGS
     ]
-    language = pyparsing.Regex("@[a-zA-Z]+(?:-[a-zA-Z0-9]+)*").set_parse_action(lambda tokens: tokens[0][1:])
+    language = pyparsing.Regex(LANGUAGE_TAG).set_parse_action(lambda tokens: tokens[0][1:])
     suffix = Param("lang", language) | "^^" + Param("datatype", parser.iri)
     parser.RDFLiteral.expr = Param("string", parser.String) + pyparsing.Opt(suffix)
     modifier = Param("mod", pyparsing.Regex(_PATH_MODIFIER))
