@@ -165,6 +165,10 @@ class Query:
     undeclared: tuple[Bare, ...]
     # Pairs (position in a triple, cell) for each cell that a pattern's constant could match.
     constant_cells: tuple[tuple[int, str], ...]
+    # Those of its triples and of its paths.
+    predicates: tuple[Constant, ...]
+    # The variables that it uses where nothing binds them.
+    unbound: tuple[Variable, ...]
 
     @property
     def is_cut(self) -> bool:

@@ -8,22 +8,15 @@ from happi_pg.errors import InvalidValue
 from happi_pg.inference.solving.methods import check_method
 from happi_pg.planning.compiled import Options
 from happi_pg.server import database, settings
-from happi_pg.server.asking import compiling
+from happi_pg.server.asking import compiling, sparql_warnings
 from happi_pg.server.tables import catalog, contents, graphs
 from happi_pg.sparql.algebra import Bgp
 from happi_pg.sparql.contents import Contents
 
 
 def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:
-    is_held = "SELECT " + " OR ".join(
-        f"EXISTS (SELECT FROM {graph.name} WHERE {column}::text = $1)" for column in graph.terms
-    )
-    for name in compiling.parse(sparql).undeclared:
-        if not database.value(is_held, ("text", name.value)):
-            database.warning(
-                f'no row of "{graph.schema.table}" holds the bare value {name.value}',
-                f"If it is meant as an IRI, the query lacks PREFIX {name.prefix}: <...>.",
-            )
+    """And of the query's other likely slips."""
+    sparql_warnings.warn(graph, compiling.parse(sparql))
 
 
 def answers_sql(sparql: str, graph_oid: int, threshold: float, method: str) -> str:

@@ -18,6 +18,17 @@ _SIZES = """
     FROM pg_stats, pg_class c, unnest($5) cell
     WHERE (schemaname, tablename, attname) = ($2, $3, $4) AND c.oid = $1
 """
+# Whether an index gives the predicates in their order. It would not reach a table's heirs.
+_HAS_SORTED_PREDICATES = """
+    SELECT FROM pg_index JOIN pg_class c ON c.oid = indrelid JOIN pg_opclass o ON o.oid = indclass[0]
+    JOIN pg_am m ON m.oid = opcmethod JOIN pg_attribute a ON (attrelid, attnum) = (indrelid, indkey[0])
+    WHERE indrelid = $1 AND attname = $2 AND indisvalid AND indpred IS NULL AND amname = 'btree' AND opcdefault
+      AND indcollation[0] = attcollation AND (relkind = 'p' OR NOT relhassubclass)
+"""
+# A scan that hopes to find a common predicate early may read half the table first.
+_BY_INDEX = {"enable_seqscan": "off", "enable_bitmapscan": "off"}
+_PREDICATES_EACH_WAY = 1_000
+_ROWS_SAMPLED = 20_000
 _LACKS_STATISTICS = """
     SELECT relkind = 'r' AND NOT row_security_active(oid) AND (
         pg_relation_size(oid) > 8 * relpages::int8 * current_setting('block_size')::int8
@@ -36,22 +47,64 @@ def planner_settings(graph: Graph) -> dict[str, str]:
     return {"enable_nestloop": "off"} if database.value(_LACKS_STATISTICS, *_predicate_column(graph)) else {}
 
 
+def _can_probe(graph: Graph, position: int) -> bool:
+    return graph.is_indexed[position] and not graph.schema.terms[position].is_integer
+
+
+def _absent(graph: Graph, position: int, cells: Sequence[str]) -> set[str]:
+    rows = database.run(
+        f"""SELECT cell FROM unnest($1) cell WHERE (
+                SELECT true FROM {graph.name} g WHERE g.{graph.terms[position]}::text = cell.cell LIMIT 1) IS NULL""",
+        ("text[]", cells),
+    )
+    return {row["cell"] for row in rows}
+
+
+def has_predicate(graph: Graph, spellings: Sequence[str]) -> bool:
+    if _can_probe(graph, _PREDICATE) and not graph.schema.predicate.is_recast:
+        with database.locally_set(_BY_INDEX):
+            return not _absent(graph, _PREDICATE, spellings).issuperset(spellings)
+    # One scan for all the spellings, which ends at the first row that has any.
+    scan = f"SELECT FROM {graph.name} WHERE {graph.terms[_PREDICATE]}::text = ANY ($1) LIMIT 1"
+    return bool(database.run(scan, ("text[]", spellings)))
+
+
+def some_predicates(graph: Graph, around: str) -> list[str]:
+    """At a cost that does not grow with the graph: those that sort nearest to a cell, or those of the first rows."""
+    name, column = graph.terms[_PREDICATE], graph.schema.predicate
+    # As bytes, since a SQL_ASCII database may hold text that Python cannot read.
+    cells = "SELECT DISTINCT convert_to(cell, getdatabaseencoding()) AS cell FROM found WHERE octet_length(cell) < 500"
+    is_plain_text = not (column.is_recast or column.is_integer)
+    if is_plain_text and database.run(_HAS_SORTED_PREDICATES, ("oid", graph.oid), ("name", column.name)):
+        rows: list[database.Row] = []
+        with database.locally_set(_BY_INDEX):
+            for beyond, direction in ((">", "ASC"), ("<", "DESC")):
+                step = f"""SELECT g.{name}::text COLLATE "default" FROM {graph.name} g"""
+                rows += database.run(
+                    f"""WITH RECURSIVE walk (cell, steps) AS (
+                            SELECT $1, 0 UNION ALL
+                            SELECT ({step} WHERE g.{name} {beyond} walk.cell ORDER BY g.{name} {direction} LIMIT 1),
+                                   steps + 1
+                            FROM walk WHERE cell IS NOT NULL AND steps < {_PREDICATES_EACH_WAY}),
+                        found AS (SELECT cell FROM walk WHERE steps > 0) {cells}""",
+                    ("text", around),
+                )
+    else:
+        sample = f"""SELECT {name}::text COLLATE "C" FROM {graph.name} LIMIT {_ROWS_SAMPLED}"""
+        rows = list(database.run(f"WITH found (cell) AS ({sample}) {cells} LIMIT {2 * _PREDICATES_EACH_WAY}"))
+    return sorted(row["cell"].decode(errors="replace") for row in rows)
+
+
 def look(graph: Graph, cells: Sequence[tuple[int, str]]) -> Contents:
     """True for the calling statement's snapshot alone. `cells` are pairs (position in the triple, cell)."""
     if not cells:
         return Contents()
     absent = set()
-    # A scan that hopes to find a common predicate early may read half the table first.
-    with database.locally_set({"enable_seqscan": "off", "enable_bitmapscan": "off"}):
-        for position, column in enumerate(graph.terms):
+    with database.locally_set(_BY_INDEX):
+        for position in range(len(graph.terms)):
             wanted = [cell for at, cell in cells if at == position]
-            if wanted and graph.is_indexed[position] and not graph.schema.terms[position].is_integer:
-                rows = database.run(
-                    f"""SELECT cell FROM unnest($1) cell
-                        WHERE (SELECT true FROM {graph.name} g WHERE g.{column}::text = cell.cell LIMIT 1) IS NULL""",
-                    ("text[]", wanted),
-                )
-                absent |= {(position, row["cell"]) for row in rows}
+            if wanted and _can_probe(graph, position):
+                absent |= {(position, cell) for cell in _absent(graph, position, wanted)}
     predicates = [cell for position, cell in cells if position == _PREDICATE]
     rows = database.run(_SIZES, *_predicate_column(graph), ("text[]", predicates))
     # Rounded, so that the compiled statement stays cached as the graph changes.

@@ -28,6 +28,7 @@ class TermReader:
     def __init__(self, prologue: Any) -> None:
         self.base = ""
         self.undeclared: dict[Bare, None] = {}
+        self.predicates: dict[Constant, None] = {}
         self._prefixes: dict[str, str] = {}
         self._numbers = count(1)
         self._seen: dict[Variable, int] = {}
@@ -71,6 +72,11 @@ class TermReader:
         if "datatype" not in node:
             return Literal(str(node.string), language=node.lang)
         return Literal(str(node.string), self.iri(node.datatype, "datatype"))
+
+    def predicate(self, node: Any) -> Constant:
+        predicate = self.constant(node)
+        self.predicates[predicate] = None
+        return predicate
 
     def iri(self, node: Any, role: str) -> str:
         """An IRI in a place where a bare value would make no sense."""

@@ -13,6 +13,7 @@ from happi_pg.sparql.parsing.reading import TermReader, rule_of
 from happi_pg.sparql.parsing.refusals import refusal
 from happi_pg.sparql.parsing.translate_expressions import ExpressionTranslator
 from happi_pg.sparql.parsing.translate_paths import path_of
+from happi_pg.sparql.parsing.unbound import unbound_variables
 from happi_pg.sparql.terms import Constant, Term, Variable, spellings
 
 MAX_PATTERNS = 100
@@ -32,8 +33,17 @@ def translate(text: str) -> Query:
     translator = _Translator(TermReader(prologue))
     pattern, variables, order = translator.selection(tree)
     counts = {name: min(int(n.lexical[:30]), _LARGEST_BIGINT) for name, n in (tree.limitoffset or {}).items()}
-    undeclared, cells = tuple(translator.reader.undeclared), tuple(translator.constant_cells)
-    return Query(pattern, variables, order, counts.get("limit"), counts.get("offset", 0), undeclared, cells)
+    return Query(
+        pattern,
+        variables,
+        order,
+        counts.get("limit"),
+        counts.get("offset", 0),
+        undeclared=tuple(translator.reader.undeclared),
+        constant_cells=tuple(translator.constant_cells),
+        predicates=tuple(translator.reader.predicates),
+        unbound=unbound_variables(pattern, [*variables, *(key.expression for key in order)]),
+    )
 
 
 def _refuse_unsupported(node: Any) -> None:

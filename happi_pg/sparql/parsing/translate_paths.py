@@ -25,7 +25,7 @@ def path_of(node: Any, reader: TermReader) -> Path:
             return _negated_set(node.part or (), reader)
         case "DistinctPath":
             raise refusal("DISTINCT", "DISTINCT in a property path is not supported")
-    return Step((reader.constant(node),))
+    return Step((reader.predicate(node),))
 
 
 def _alternative(paths: list[Path]) -> Path:
@@ -38,8 +38,8 @@ def _alternative(paths: list[Path]) -> Path:
 
 
 def _negated_set(parts: Any, reader: TermReader) -> Path:
-    forward = tuple(reader.constant(part) for part in parts if rule_of(part) != "InversePath")
-    backward = tuple(reader.constant(part.part) for part in parts if rule_of(part) == "InversePath")
+    forward = tuple(reader.predicate(part) for part in parts if rule_of(part) != "InversePath")
+    backward = tuple(reader.predicate(part.part) for part in parts if rule_of(part) == "InversePath")
     if not backward:
         return Step(forward, negated=True)
     inverse = Inverse(Step(backward, negated=True))
