@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import io
 import os
+import re
 import shutil
 import signal
 import sys
@@ -23,7 +24,7 @@ from happi_pg.client.commands import demo, doctor, explain, load, output, pictur
 from happi_pg.client.commands.load_options import describes_file
 from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, Target, show_diagnostic
-from happi_pg.errors import HappiError
+from happi_pg.errors import HappiError, excerpt
 from happi_pg.inference.solving.methods import METHODS
 from happi_pg.loading.options import Options
 
@@ -37,6 +38,10 @@ _data_dir = click.option(
 
 def _path(name: str) -> Path | None:
     return None if name == "-" else Path(name)
+
+
+def _names_a_file(query: str) -> bool:
+    return query == "-" or os.path.isfile(query) or bool(re.fullmatch(r"[^\s{(*']+\.\w+", query))
 
 
 def _connects(command: Command) -> Command:
@@ -138,6 +143,11 @@ def _asks(command: Command) -> Command:
     ) -> None:
         if (query is None) == (file is None):
             raise click.UsageError("Give the query either as an argument or with -f FILE.")
+        if query and _names_a_file(query):
+            raise click.UsageError(
+                f"{excerpt(query)} looks like a file's name. To read the query from a file, pass -f FILE. "
+                "To query a file's facts, pass --data FILE."
+            )
         if graph and data:
             raise click.UsageError("Give --graph or --data, not both.")
         if not data and reading != Options():
@@ -153,6 +163,10 @@ def _asks(command: Command) -> Command:
                 connection.execute("SELECT happi_create_graph(%s)", [graph])
                 querying.shape(connection, question)
                 load.load(connection, _path(data), graph, reading)
+            elif not is_sql:
+                # A fault in the query comes before one in the graph's name.
+                querying.shape(connection, question)
+                querying.check_graph(connection, graph)
             command(connection, question, **options)
 
     return with_query
@@ -180,18 +194,27 @@ def query_command(
     style: str,
     raw: bool,
 ) -> None:
-    """Print a query's answers, likeliest first."""
+    """Print a query's answers with their probabilities.
+
+    They are sorted by probability, unless the query has ORDER BY. A LIMIT cuts them before that: for the likeliest,
+    pass --top.
+    """
     if expected and (top is not None or method != "auto"):
         raise click.UsageError("--expected takes neither --top nor --method.")
     querying.set_limits(connection, epsilon, timeout)
-    variables = querying.shape(connection, question).variables
+    shape = querying.shape(connection, question)
+    variables = shape.variables
     answers = querying.answers(connection, question, threshold, method, top, expected=expected)
+    querying.warn_of_a_cut(question, shape, top)
     if style == "json":
         output.write_json(answers)
     elif style == "csv":
         output.write_csv(variables, answers, raw=raw)
-    else:
+    elif variables or threshold or top == 0 or question.is_cut:
         output.write_table(variables, answers)
+    else:
+        # An ASK that nothing has filtered has no row only if it is false.
+        output.write_table(variables, list(answers) or [output.Answer({}, 0, 0, 0, "{}")])
 
 
 @happi.command("explain")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -48,7 +50,7 @@ class Target:
 
     def connect(self, *, needs_extension: bool = True) -> Connection:
         connection = psycopg.connect(self.conninfo(), autocommit=True, client_encoding="UTF8")
-        connection.add_notice_handler(show_diagnostic)
+        connection.add_notice_handler(_shown_once())
         connection.execute("SET extra_float_digits = 1")
         # A SQL_ASCII database refuses JSON's escapes beyond ASCII.
         set_json_dumps(_unescaped_json, connection)
@@ -59,6 +61,12 @@ class Target:
                     hint='Run "happi install" on the server, then CREATE EXTENSION happi CASCADE as a superuser.',
                 )
         return connection
+
+
+def _shown_once() -> Callable[[psycopg.errors.Diagnostic], None]:
+    """A command may run its query several times, and the server warns each time."""
+    report = functools.lru_cache(maxsize=100)(terminal.report)
+    return lambda d: report(d.severity_nonlocalized or "notice", d.message_primary, d.message_detail, d.message_hint)
 
 
 def show_diagnostic(diagnostic: psycopg.errors.Diagnostic, severity: str | None = None) -> None:

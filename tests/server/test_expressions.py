@@ -161,7 +161,10 @@ def test_a_cast_to_a_string_spells_the_value(db):
         "boolean": {"1": "true", "false": "false"},
         "double": {"1.0e0": "1", "1e6": "1.0E6", "-12.5e-8": "-1.25E-7", "1e-6": "0.000001", "-0e0": "-0"},
         "float": {"0.10": "0.1", "-INF": "-INF", "NaN": "NaN", "12345678": "1.2345678E7"},
-        "dateTime": {"2020-01-10T10:00:00.500+00:00": "2020-01-10T10:00:00.5Z", "2020-01-10T10:00:10.0": "2020-01-10T10:00:10"},
+        "dateTime": {
+            "2020-01-10T10:00:00.500+00:00": "2020-01-10T10:00:00.5Z",
+            "2020-01-10T10:00:10.0": "2020-01-10T10:00:10",
+        },
     }
     cells = {f'"{lexical}"^^<{XSD}{name}>': text for name, pairs in strings.items() for lexical, text in pairs.items()}
     cells["007"] = "007"

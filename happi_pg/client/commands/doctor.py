@@ -28,6 +28,14 @@ def _describe(error: psycopg.Error) -> str:
     return " ".join(filter(None, [f"{error.diag.message_primary or error}.", error.diag.message_detail]))
 
 
+def _plpython_remedy(connection: Connection) -> str:
+    major = connection.info.server_version // 10_000
+    return (
+        f"On the server, install postgresql-plpython3-{major} (Debian, Ubuntu) "
+        f"or postgresql{major}-plpython3 (Red Hat, from postgresql.org)."
+    )
+
+
 def _extension(connection: Connection) -> Iterator[Finding]:
     major = connection.info.server_version // 10_000
     if major < OLDEST_MAJOR:
@@ -39,9 +47,7 @@ def _extension(connection: Connection) -> Iterator[Finding]:
     )
     created = value(connection, "SELECT extversion FROM pg_extension WHERE extname = 'happi'")
     if "plpython3u" not in available:
-        yield Finding(
-            FAULT, "the server has no PL/Python", f"On Debian or Ubuntu, install postgresql-plpython3-{major}."
-        )
+        yield Finding(FAULT, "the server has no PL/Python", _plpython_remedy(connection))
     if "happi" not in available:
         yield Finding(FAULT, "the server does not have happi's files", _INSTALL)
     elif available["happi"] != happi_pg.__version__:
@@ -61,8 +67,10 @@ def _python(connection: Connection) -> Iterator[Finding]:
     try:
         health = value(connection, "SELECT happi._read('health', '[]')::json")
     except psycopg.Error as error:
-        is_setting = isinstance(error, psycopg.errors.InvalidParameterValue)
-        yield Finding(FAULT, _describe(error), "Correct the setting." if is_setting else _INSTALL)
+        remedy = "Correct the setting." if isinstance(error, psycopg.errors.InvalidParameterValue) else _INSTALL
+        # The database still lists the language when its library is gone.
+        lacks_plpython = "/plpython3" in (error.diag.message_primary or "")
+        yield Finding(FAULT, _describe(error), _plpython_remedy(connection) if lacks_plpython else remedy)
         return
     yield Finding(OK, "the server's Python loads happi and its libraries")
     if not health["kernel"]:

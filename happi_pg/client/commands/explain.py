@@ -13,7 +13,7 @@ from psycopg import sql
 from psycopg.types.json import Jsonb
 
 from happi_pg.client import terminal
-from happi_pg.client.commands import output, querying
+from happi_pg.client.commands import certainty, output, querying
 from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, layout_of, show_diagnostic, value
 from happi_pg.errors import InvalidValue, excerpt
@@ -38,6 +38,16 @@ class Explanation:
     likeliest: list[tuple[Derivation, float]]
     # Most influential first; empty where the answer is too hard.
     influence: dict[int, float]
+
+    def __post_init__(self) -> None:
+        # Sixty derivations of 0.5 are 1 even in floating point, so only the provenance can tell.
+        margin = self.probability[1:]
+        if self.probability.split()[0] == "1" and certainty.can_fail(self.provenance):
+            self.probability = f"0.9999999999{margin or ' or more, but not 1'}"
+        elif self.probability == "between 1 and 1" and certainty.can_fail(self.provenance):
+            self.probability = "between 0.9999999999 and 1"
+        elif self.probability == "0" and certainty.can_hold(self.provenance):
+            self.probability = "above 0, but too small to compute"
 
     @property
     def title(self) -> str:
@@ -155,7 +165,7 @@ def show(explanation: Explanation) -> None:
     _heading("Likeliest derivations", len(explanation.likeliest), len(set(provenance.derivations)))
     for derivation, prob in explanation.likeliest:
         lines = "\n".join(map(terminal.visible, _describe(derivation, explanation)))
-        print(f"  {prob:<10.6g}  {textwrap.indent(lines, ' ' * 14).lstrip(' ')}")
+        print(f"  {output.rounded(prob):<10}  {textwrap.indent(lines, ' ' * 14).lstrip(' ')}")
     if explanation.influence:
         facts = list(explanation.influence)[:_FACTS_SHOWN]
         _heading("Facts by influence", len(facts), len(explanation.influence))
@@ -163,7 +173,7 @@ def show(explanation: Explanation) -> None:
         output.print_table(
             ["influence", "fact", "prob", *naming],
             (
-                [f"{explanation.influence[f]:.6g}", f"e{f}", f"{provenance.probs[f]:g}", *explanation.facts[f]]
+                [f"{explanation.influence[f]:.6g}", f"e{f}", output.rounded(provenance.probs[f]), *explanation.facts[f]]
                 for f in facts
             ),
         )

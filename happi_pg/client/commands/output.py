@@ -38,8 +38,14 @@ class Answer(NamedTuple):
         return self.prob, self.prob_low, self.prob_high
 
 
+def rounded(prob: float, digits: int = 6) -> str:
+    """With all its digits where fewer would make it certain."""
+    text = f"{prob:.{digits}g}"
+    return repr(prob) if text == "1" and prob < 1 else text
+
+
 def format_probability(prob: float, low: float, high: float) -> str:
-    return f"{prob:.10g}" if low == high else f"{prob:.6g} (between {low:.10g} and {high:.10g})"
+    return rounded(prob, 10) if low == high else f"{rounded(prob)} (between {rounded(low, 10)} and {rounded(high, 10)})"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

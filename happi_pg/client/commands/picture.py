@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from happi_pg.client.commands.explain import Explanation, facts_that_matter
+from happi_pg.client.commands.output import rounded
 from happi_pg.client.diagrams import svg
 from happi_pg.inference.provenance.value import facts_in
 
@@ -29,7 +30,7 @@ def draw(explanation: Explanation, path: Path) -> None:
 def _edge(explanation: Explanation, fact: int, source: int, target: int, label: str) -> svg.Edge:
     strongest = max(map(abs, explanation.influence.values()), default=0) or 1
     weight = explanation.influence.get(fact, 0) / strongest
-    return svg.Edge(source, target, label, f"{explanation.provenance.probs[fact]:.6g}", weight)
+    return svg.Edge(source, target, label, rounded(explanation.provenance.probs[fact]), weight)
 
 
 def _subgraph(explanation: Explanation, facts: Sequence[int]) -> Drawing:
@@ -45,7 +46,7 @@ def _rows(explanation: Explanation, facts: Sequence[int]) -> Drawing:
     edges, unplaced = [], dict.fromkeys(facts)
     for number, (derivation, prob) in enumerate(explanation.likeliest, 1):
         nodes.append(svg.Node(f"derivation {number}"))
-        edges.append(svg.Edge(len(nodes) - 1, len(facts), "", f"{prob:.6g}"))
+        edges.append(svg.Edge(len(nodes) - 1, len(facts), "", rounded(prob)))
         for fact in filter(facts.__contains__, dict.fromkeys(facts_in([derivation]))):
             edges.append(_edge(explanation, fact, facts.index(fact), len(nodes) - 1, ""))
             unplaced.pop(fact, None)

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import difflib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from happi_pg.client import terminal
 from happi_pg.client.commands.output import Answer
 from happi_pg.client.connection import Connection, value
+from happi_pg.errors import WrongObject
 
 _ROWS_PER_FETCH = 5_000
+_GRAPHS_LISTED = 20
+# Each language's strings, names and comments, in which a keyword is none.
+_NO_KEYWORDS_IN_SPARQL = re.compile(r"""("{3}|'{3}|"|')(\\.|[^\\])*?\1|<[^<>"\s]*>|#[^\r\n]*|[?$:][\w.-]+""", re.DOTALL)
+_NO_KEYWORDS_IN_SQL = re.compile(r"""'[^']*'|"[^"]*"|(\$\w*\$).*?\1|--[^\r\n]*|/\*.*?\*/|\b[a-zA-Z]+[0-9]""", re.DOTALL)
+_CUT = re.compile(r"\b((limit|offset)\s*[0-9(]|fetch\s+(first|next)\b)|[()]", re.IGNORECASE)
 # An answer with each value as text, which keeps the digits of numbers. A NULL has no key.
 TERMS = "(SELECT coalesce(jsonb_object_agg(key, value), '{}') FROM jsonb_each_text(answer) WHERE value IS NOT NULL)"
 
@@ -33,6 +42,17 @@ class Question:
     def trace_call(self) -> str:
         return "happi_sql_trace(%s" if self.graph is None else "happi_trace(%s, %s"
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether LIMIT or its like stands outside all brackets."""
+        depth = 0
+        words = (_NO_KEYWORDS_IN_SQL if self.graph is None else _NO_KEYWORDS_IN_SPARQL).sub(" ", self.text)
+        for match in _CUT.finditer(words):
+            if match[1] and not depth:
+                return True
+            depth += match[0].count("(") - match[0].count(")")
+        return False
+
     def label(self, name: str) -> str:
         return name if self.graph is None else f"?{name}"
 
@@ -49,6 +69,35 @@ def shape(connection: Connection, question: Question) -> Shape:
     return Shape(*value(connection, f"SELECT happi._read({arguments})::json", question.text))
 
 
+def check_graph(connection: Connection, graph: str) -> None:
+    if value(connection, "SELECT to_regclass(%s)", graph) is not None:
+        return
+    names = value(
+        connection,
+        """SELECT ARRAY(SELECT graph::regclass::text FROM happi._graphs JOIN pg_class c ON c.oid = graph
+                        WHERE relpersistence <> 't' AND NOT relispartition AND has_schema_privilege(relnamespace, 'USAGE')
+                          AND has_any_column_privilege(graph, 'SELECT') ORDER BY 1)""",
+    )
+    hint = 'There is no graph yet. Make one with "happi load FILE", or query a file with --data FILE.'
+    if names:
+        listed = difflib.get_close_matches(graph, names, _GRAPHS_LISTED, cutoff=0)
+        more = f" and {len(names) - len(listed):,} more" * (len(names) > len(listed))
+        hint = (
+            f'Pass --graph with one of: {", ".join(listed)}{more}. To make another, run "happi load FILE --graph NAME".'
+        )
+    raise WrongObject(f'the graph "{graph}" does not exist', hint=hint)
+
+
+def warn_of_a_cut(question: Question, found: Shape, top: int | None) -> None:
+    if question.is_cut and (top is not None or not found.is_ordered):
+        terminal.report(
+            "warning",
+            "LIMIT and OFFSET take no heed of probabilities, so likelier answers may be left out",
+            None,
+            "For the K likeliest answers, leave them out of the query and pass --top K.",
+        )
+
+
 def set_limits(connection: Connection, epsilon: float | None, timeout: str | None) -> None:
     # The setting takes a bare number as milliseconds.
     timeout = f"{timeout}s" if timeout and timeout[-1].isdigit() else timeout
@@ -60,7 +109,7 @@ def set_limits(connection: Connection, epsilon: float | None, timeout: str | Non
 def answers(
     connection: Connection, question: Question, threshold: float, method: str, top: int | None, *, expected: bool
 ) -> Iterator[Answer]:
-    """Likeliest first, unless the query has its own order.
+    """Likeliest first among those that any LIMIT leaves, unless the query has its own order.
 
     Needs a transaction. Any error comes at once, before anything is printed.
     """
