@@ -38,6 +38,7 @@ _BY_CONTENT = {
     "rdfxml": r"\s*<(\?xml|rdf:RDF|!DOCTYPE)",
     "turtle": r"\s*((@prefix|PREFIX)\s+\S*:\s*<|(@base|BASE)\s+<|(<|_:)\S+\s+<\S+>\s*\S.*[.;]\s*$)",
 }
+_JSON_OBJECT = re.compile(r'\{\s*"[^"]*"\s*:[^\t]*\}\s*$')
 _PRESETS = {
     "tsv": Options(separator="\t"),
     "nell": Options(separator="\t", quotes=False, columns=("Entity", "Relation", "Value", "Probability")),
@@ -77,8 +78,11 @@ def _format_of(path: Path | None, sample: Sequence[str]) -> str | None:
     ]
     if suffixes and suffixes[-1] in _BY_SUFFIX:
         return _BY_SUFFIX[suffixes[-1]]
-    first = next((line for line in sample if line.strip() and not is_comment(line)), "")[:2000]
-    found = next((name for name, pattern in _BY_CONTENT.items() if re.match(pattern, first)), None)
+    lines = [line[:2000] for line in sample if line.strip() and not is_comment(line)] or [""]
+    found = next((name for name, pattern in _BY_CONTENT.items() if re.match(pattern, lines[0])), None)
+    # The first line may be the broken one, or a language model's preamble.
+    if not found and 2 * sum(bool(_JSON_OBJECT.match(line)) for line in lines) >= len(lines):
+        return "jsonl"
     return found or ("problog" if problog.is_program(sample) else None)
 
 

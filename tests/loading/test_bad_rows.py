@@ -30,6 +30,9 @@ def among_records(record):
         among_records('{"subject": "x", "predicate": "p", "object": null, "prob": 1}'),
         among_records('{"subject": "x", "predicate": "p", "object": "y", "prob": [1]}'),
         '{"subject": "x", "predicate": "p", "prob": 1}\n' + "\n".join(RECORDS),
+        among_records('{"subject": "x", "evidence": ['),
+        "\n".join(["Here are the facts:", *RECORDS]),
+        "\n".join(['ject": "x", "prob": 1}', *RECORDS, "{"]),
         f'[{RECORDS[0]}, {{"subject": "x"}}, {RECORDS[1]}]',
         '[["a", "p", "b", 0.5], ["x", "p", true, 1], ["c", "p", "d", 0.75]]',
         "0.5::p(a,b).\nq(X,Y) :-\n  p(X,Y),\n  p(y,z).\n0.75::p(c,d).\n",
@@ -37,6 +40,22 @@ def among_records(record):
 )
 def test_skipping_leaves_the_good_rows(content):
     assert follow(content, "--skip-bad") == GOOD
+
+
+@pytest.mark.parametrize("broken", ["<x:a> <x:p> .", '<x:a> <x:p> "open .', "<x:a> <x:p> <x:b> <x:c> .", "<x:a> <x:p>"])
+def test_skipping_a_line_of_n_triples(broken):
+    content = "_:n <x:p> <x:b> .\n" * 70 + f"{broken}\n_:n <x:q> <x:c> .\n"
+    assert "pass --skip-bad" in refusal(content, name="a.nt")
+    report = Report("facts")
+    facts = read(content, "a.nt", report, skip_bad=True, default_prob=1)
+    assert [fact[1] for fact in facts] == ["<x:p>"] * 70 + ["<x:q>"] and facts[0][0] == facts[-1][0]
+    assert len(report.warnings) == 1 and report.warnings[0].startswith("skipped facts, line 71: ")
+    assert len(follow(content, "--format ntriples --skip-bad")) == 71
+
+
+def test_a_broken_line_that_may_hold_a_confidence_is_not_skipped():
+    content = '<x:a> <x:p> <x:b> .\n_:r <x:conf> "0.1 .\n'
+    assert "may hold a confidence" in refusal(content, name="a.nt", skip_bad=True, prob_predicate="x:conf")
 
 
 def test_an_extra_key_does_not_stand_in_for_a_missing_one():
@@ -62,6 +81,7 @@ def test_the_first_skipped_rows_are_placed_and_all_are_counted():
     [
         ("a,p,b,87\nb,p,c,1\nc,p,d,40\n", "--scale"),
         ("s,p,o,prob\na,p,b,high\n", "No row is a fact"),
+        (among_records(f'{{"evidence": [\n  {RECORDS[0]}\n]}}'), "jq"),
         ('{\n"facts": [\n' + ",\n".join(RECORDS) + "\n]}", "jq"),
     ],
 )

@@ -82,6 +82,11 @@ def test_a_file_is_read_as_meant_or_after_its_hints(content, hints):
     [
         "A B 1\nC D 0\n",
         "A B 900\nB C 700\n",
+        "A B 900\n",
+        "A B 900\nC D 700\n",
+        "TP53 MDM2 900\nBRCA1 ATM 700\n",
+        "Ann,Bob,5\nCy,Dee,3\n",
+        "9606.ENSP01 9606.ENSP09 900\n9606.ENSP02 9606.ENSP09 700\n",
         "A B -0.3\nC D 0.5\nE F NA\n",
         "1 2 1\n2 3 1\n",
         "".join(f"a{n} b{n} {n + 2}\n" for n in range(30)),
@@ -110,12 +115,37 @@ def test_pairs_never_load_as_triples(content):
         "user1 knows user2\nuser2 knows user3\n",
         "game has score\ngame lasts 90\n",
         "PAR1 binds F2\n",
+        "Q64 P1082 3600000\nQ90 P2046 105\n",
+        "ANN AGE 41\nBOB AGE 7\n",
+        "Ann age 41\nBob height 180\n",
+        "e1 r1 5\ne2 r2 7\n",
+        "ann relation bob\nbob knows cy\n",
         "knows inverse known\nann knows bob\n",
     ],
 )
 def test_triples_that_resemble_pairs_or_headers_still_load(content):
     rows = [line.split() for line in content.splitlines()]
     assert read(content) == [(*row[:3], float(row[3]) if row[3:] else 1) for row in rows]
+
+
+def test_whole_scores_of_pairs_load_after_the_hints():
+    assert "--scale N" in refusal("A B 900\nC D 700\n", predicate="p")
+    assert read("A B 900\nC D 700\n", predicate="p", scale=1000) == [("A", "p", "B", 0.9), ("C", "p", "D", 0.7)]
+    assert follow("A B 900\n", "--columns 1,2,3,-") == [("A", "B", "900", 1)]
+
+
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("person,relation,company", "ann,founded,acme\nbob,left,initech\n"),
+        ("Wer,Beziehung,Wen", "ann,kennt,bob\nbob,mag,cy\n"),
+        ("item,claim,thing", "Q1,P31,Q5\nQ2,P31,Q1\n"),
+        ("who,does,what", "<x:a>,<x:p>,<x:b>\n<x:b>,<x:p>,<x:c>\n"),
+    ],
+)
+def test_a_header_of_unknown_words_is_no_fact(header, rows):
+    assert follow(f"{header}\n{rows}", "--header") == read(rows)
+    assert follow(f"{header}\n{rows}", "--no-header") == [(*header.split(","), 1), *read(rows)]
 
 
 def test_pairs_under_a_header_without_a_score():
@@ -173,7 +203,8 @@ def test_the_names_seen_are_listed(header, score):
     [
         ("Source,Target,Type,Weight\na,b,Undirected,1\n", {"predicate": "p"}, "undirected edges"),
         ("gene,does,partner,score\n" + TRIPLES, {}, "'does' was taken for the predicates"),
-        ("A B 900\nC D 700\n", {}, "--predicate NAME"),
+        ("ann bob 900\ncy dee 700\n", {}, "--predicate NAME"),
+        ("who,does,what\nann,likes,tea\nbob,likes,rum\ncy,likes,gin\n", {}, "if it is a header, pass --header"),
         ("New\xa0York,p,b,1\n", {}, "no-break spaces"),
     ],
 )

@@ -50,6 +50,7 @@ SAME_FACTS = {
     "an array in Markdown": f"```json\n// facts\n{json.dumps(RECORDS, indent=1)}\n```",
     "lines in Markdown": "\n".join(["```jsonl", *map(json.dumps, RECORDS), "```"]),
     "a table in Markdown": "\n".join(["```", *("\t".join(map(str, fact)) for fact in FACTS), "```"]),
+    "an array with a comma too many": json.dumps(RECORDS)[:-1] + ",\n]",
     "an array of arrays": json.dumps(FACTS),
     "with a header": json.dumps([HEADER, *FACTS], indent=1),
     "parquet": parquet(pa.Table.from_pylist(RECORDS)),

@@ -48,6 +48,9 @@ _SUFFIXED_PREDICATE = re.compile(r"(rel|relation|relationship|predicate|edge|lin
 # Gephi's `Type`, a classifier's `label` and a statistician's `p` or `r` are no predicates.
 _VAGUE = ("edge", "label", "type", "p", "r", "interaction", "attribute")
 _LIKE_A_PREDICATE = re.compile(r"relat|predic|action|link|edge|assoc|propert|role|verb")
+_WORD_FOR_PREDICATE = re.compile(
+    r"relation(ship)?|relaci[oó]n|relazione|beziehung|predica(te?|to|do)|prädikat|prédicat"
+)
 _LIKE_A_SCORE = re.compile(r".*(score|prob|probability|confidence|conf|weight|similarity)|sim|strength|belief")
 _P_VALUE = re.compile(r"(adj)?[pq]val(ue)?|padj|fdr")
 _ROW_ID = re.compile(
@@ -123,6 +126,12 @@ def is_like_a_score(name: str) -> bool:
 
 def is_like_a_predicate(name: str) -> bool:
     return bool(_LIKE_A_PREDICATE.search(_simplified(name)))
+
+
+def is_word_for_predicate(name: str) -> bool:
+    """Such as `relation`, which is seldom a predicate itself."""
+    simple = _simplified(name)
+    return bool(_WORD_FOR_PREDICATE.fullmatch(_stem(simple) or simple))
 
 
 def is_p_value(name: str) -> bool:

@@ -264,6 +264,25 @@ def _check_other_columns(header: Sequence[str], roles: Roles, top: Top) -> None:
             top.report.warnings.append("the file has undirected edges, and each is read from source to target only")
 
 
+def _check_first_row(roles: Roles, top: Top) -> None:
+    """Without a score to trip over, a header of unknown names would pass for a fact."""
+    places = [place for place in roles if place is not None]
+    rows = [[row[place] for place in places] for row in top.rows if len(row) > max(places)]
+    if len(top.rows[0]) <= max(places) or not values.is_apart(rows[0], rows[1:]):
+        return
+    first, *below = rows
+    columns = [values.column(below, place) for place in range(len(first))]
+    if any(map(names.is_word_for_predicate, first)) or sum(map(values.are_codes, columns)) > 1:
+        raise top.fault(
+            f"the first row, {_listed(top.rows[0])}, could be a header or a fact",
+            "If it is a header, pass --header. If it is a fact, pass --no-header.",
+        )
+    if any(map(values.all_repeat, columns)):
+        top.report.warnings.append(
+            f"the first row, {_listed(top.rows[0])}, was taken for a fact; if it is a header, pass --header"
+        )
+
+
 def roles_of(top: Top) -> Roles:
     options, header = top.options, top.header
     if options.columns:
@@ -285,6 +304,8 @@ def roles_of(top: Top) -> Roles:
         )
     if roles.score is None and (options.scale or options.score):
         raise top.fault("--scale and --score need a column of scores")
+    if roles.score is None and not header and options.header is None:
+        _check_first_row(roles, top)
     name = header[roles.score] if header and roles.score is not None and roles.score < len(header) else ""
     if "%" in name and not options.scale and any(is_number(c) and "%" not in c for c in top.column(roles.score or 0)):
         raise top.fault(f"the column {excerpt(name)} holds percentages", "Pass --scale 100.")

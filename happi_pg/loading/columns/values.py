@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -12,6 +13,10 @@ Rows = Sequence[Sequence[str]]
 Column = Sequence[str]
 
 _FRACTION = re.compile(r"\s*[+-]?(0?[.,][0-9]+|1[.,]0+|[0-9.,]+\s*%|[0-9.,]+[eE]-[0-9]+)\s*")
+# As in `worksFor`, `/people/age` and Wikidata's `P31`.
+_USUAL_PREDICATE = re.compile(r"[a-z][^0-9]*|.*[/#].*|(\w+:)?P[0-9]{1,4}")
+_WORDS = re.compile(r"[^\W\d]+([ .-]+[^\W\d]+)*\.?")
+_CODE = re.compile(r"[0-9:/<]")
 # From this many rows on, it is no accident if a column does not repeat.
 MANY_ROWS = 20
 
@@ -82,16 +87,34 @@ def are_predicates(cells: Column, subjects: Column, objects: Column) -> bool:
     )
 
 
+def _are_ids_of_one_kind(one: Column, other: Column) -> bool:
+    """Such as `9606.ENSP0233` and `9606.ENSP0272`, which differ only in their digits."""
+    stems = {re.sub("[0-9]+", "0", cell) for cell in (*one, *other)}
+    return len(stems) == 1 and all("0" in stem and not is_number(stem) for stem in stems)
+
+
+def _are_names_of_one_kind(one: Column, other: Column) -> bool:
+    """Such as `TP53` and `ATM`, or `Ann` and `Bob`. Words in lower case could as well be predicates."""
+    if any(map(_USUAL_PREDICATE.fullmatch, other)):
+        return False
+    return any(all(map(has_case, (*one, *other))) for has_case in (str.isupper, str.istitle))
+
+
 def are_scored_pairs(first: Column, second: Column, third: Column) -> bool:
     """Whether three columns are more like pairs with a score than like triples whose objects are numbers."""
     if are_probabilities(third):
         return True
     if _share_nodes(first, second) and any(map(is_number, third)) and not cannot_be_scores(third):
         return True
-    if not are_numbers(third) or are_predicates(second, first, third) or len(set(second)) == 1:
+    if not are_numbers(third):
+        return False
+    if _are_ids_of_one_kind(first, second):
+        return True
+    if are_predicates(second, first, third) or len(set(second)) == 1 < len(second):
         return False
     is_varied = len(second) >= MANY_ROWS and 2 * len(set(second)) > len(second)
-    return is_varied or has_fractions(third) or _are_flags(third)
+    is_scored = len(second) > 1 and (has_fractions(third) or _are_flags(third))
+    return is_varied or is_scored or _are_names_of_one_kind(first, second)
 
 
 def are_described_pairs(first: Column, second: Column, third: Column) -> bool:
@@ -118,6 +141,19 @@ def recurs(row: Sequence[str], below: Rows) -> bool:
 def have_row_names(header: Sequence[str], rows: Rows) -> bool:
     """R numbers its rows in a column that the header leaves out."""
     return {*map(len, rows)} == {len(header) + 1} and count_rows(column(rows, 0))
+
+
+def is_apart(row: Sequence[str], below: Rows) -> bool:
+    """Whether a row has only words, and none that the rows below have."""
+    return bool(below) and all(map(_WORDS.fullmatch, row)) and not any({*row} & {*cells} for cells in below)
+
+
+def are_codes(cells: Column) -> bool:
+    return len(cells) > 1 and all(map(_CODE.search, cells))
+
+
+def all_repeat(cells: Column) -> bool:
+    return len(cells) > 2 and min(Counter(cells).values()) > 1
 
 
 def may_be_header(rows: Rows) -> bool:

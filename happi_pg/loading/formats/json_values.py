@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from happi_pg.errors import Malformed, excerpt
@@ -46,19 +47,29 @@ def parse(text: str, line: int, report: Report) -> Any:
     try:
         return _DECODER.decode(text)
     except (ValueError, RecursionError) as error:
-        if text.rstrip().endswith(("{", "[")):
-            # Of a value that spans lines, the odd line would pass for a record.
-            raise report.fault(line, _complaint(text, error), SHAPES) from None
         raise report.bad_row(line, _complaint(text, error), "Each line must be one record.") from None
 
 
+def _record_after(numbered: Iterator[tuple[int, str]], opening: BadRow, report: Report) -> list[Record]:
+    """Shows that a line was cut short. Of a value that spans lines instead, the odd line would pass for a record."""
+    line, text = next(numbered, (0, ""))
+    if not text:
+        return []
+    if text.startswith(("{", "[")):
+        with suppress(BadRow):
+            return [(line, parse(text, line, report))]
+    raise Malformed(str(opening), hint=SHAPES) from None
+
+
 def of_lines(lines: Iterable[str], bad: BadRows) -> Iterator[Record]:
-    for line, text in enumerate(lines, 1):
-        if text.strip() and not text.startswith(_REMARKS):
-            try:
-                yield line, parse(text, line, bad.report)
-            except BadRow as error:
-                bad.skip(error)
+    numbered = ((line, text) for line, text in enumerate(lines, 1) if text.strip() and not text.startswith(_REMARKS))
+    for line, text in numbered:
+        try:
+            yield line, parse(text, line, bad.report)
+        except BadRow as error:
+            following = _record_after(numbered, error, bad.report) if text.rstrip().endswith(("{", "[")) else []
+            bad.skip(error)
+            yield from following
 
 
 class _Window:
@@ -123,8 +134,9 @@ def of_array(pieces: Iterator[str], report: Report) -> Iterator[Record]:
         while is_open:
             value = window.value()
             yield window.count, value
-            is_open = window.takes(",")
-            if not is_open and not window.takes("]"):
+            # A comma after the last record leaves no doubt.
+            has_comma, is_open = window.takes(","), not window.takes("]")
+            if is_open and not has_comma:
                 raise window.fault("a comma or ]")
         window.skip_remarks()
     if window.peek():

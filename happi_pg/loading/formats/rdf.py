@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 import sqlite3
+from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import chain, islice
@@ -16,9 +17,11 @@ from happi_pg.errors import Malformed, excerpt
 from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.decoding import Blocks
 from happi_pg.loading.options import BadRow, Fact, Options, Report
+from happi_pg.loading.rows import is_comment
 from happi_pg.loading.scores import ScoreReader
 
 _FORMATS = {"ntriples": RdfFormat.N_TRIPLES, "turtle": RdfFormat.TURTLE, "rdfxml": RdfFormat.RDF_XML}
+_LINES_AT_ONCE = 64
 _RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
 _REIFIES, _SUBJECT, _PREDICATE, _OBJECT = (f"<{_RDF}{name}>" for name in ("reifies", "subject", "predicate", "object"))
 
@@ -42,17 +45,51 @@ _CERTAIN = """
 """
 
 
-def _parsed(lines: Iterator[str], rdf_format: str, base: str | None, report: Report) -> Iterator[pyoxigraph.Quad]:
+def _syntax_error(text: str) -> SyntaxError | None:
+    try:
+        deque(pyoxigraph.parse(text, RdfFormat.N_TRIPLES), maxlen=0)
+    except SyntaxError as error:
+        return error
+    return None
+
+
+def _sound_lines(lines: Iterator[str], bad: BadRows) -> Iterator[str]:
+    """Of N-Triples. They are parsed again as one text, in which a blank node keeps its name from line to line."""
+    start = 1
+    while batch := list(islice(lines, _LINES_AT_ONCE)):
+        if _syntax_error("".join(batch)):
+            for place, text in enumerate(batch):
+                if error := _syntax_error(text):
+                    reason = re.sub(r"^Parser error [^:]*: ", "", str(error.msg))
+                    bad.skip(bad.report.bad_row(start + place, f"{excerpt(text.strip())} is no triple: {reason}"))
+                    batch[place] = "\n"
+        start += len(batch)
+        yield from batch
+
+
+def _syntax_hint(first: str, rdf_format: str, options: Options) -> str | None:
+    if options.prob_predicate:
+        return "No line can be skipped, since it may hold a confidence." if options.skip_bad else None
+    if rdf_format == "ntriples":
+        return "To leave out the lines that are no triples, pass --skip-bad."
+    if rdf_format == "turtle" and first.strip() and not is_comment(first) and not _syntax_error(first):
+        return "If this is N-Triples, pass --format ntriples --skip-bad to leave out the lines that are no triples."
+    return None
+
+
+def _parsed(
+    lines: Iterator[str], rdf_format: str, base: str | None, options: Options, report: Report
+) -> Iterator[pyoxigraph.Quad]:
     # The text is UTF-8 by now, whatever XML declared.
     first = re.sub(r"""^(\s*<\?xml[^>]*?)\s+encoding=["'][^"']*["']""", r"\1", next(lines, ""))
-    blocks = chain([first.encode()], iter(lambda: "".join(islice(lines, 64)).encode(), b""))
+    blocks = chain([first.encode()], iter(lambda: "".join(islice(lines, _LINES_AT_ONCE)).encode(), b""))
     try:
         # Random names keep the blank nodes of different loads apart.
         yield from pyoxigraph.parse(
             io.BufferedReader(Blocks(blocks)), _FORMATS[rdf_format], base_iri=base, rename_blank_nodes=True
         )
     except SyntaxError as error:
-        raise report.fault(error.lineno, str(error.msg)) from None
+        raise report.fault(error.lineno, str(error.msg), _syntax_hint(first, rdf_format, options)) from None
 
 
 def _terms(triple: pyoxigraph.Quad | pyoxigraph.Triple, report: Report) -> tuple[str, str, str]:
@@ -67,7 +104,10 @@ def _terms(triple: pyoxigraph.Quad | pyoxigraph.Triple, report: Report) -> tuple
 
 def read(lines: Iterator[str], rdf_format: str, base: str | None, options: Options, bad: BadRows) -> Iterator[Fact]:
     report = bad.report
-    quads = _parsed(lines, rdf_format, base, report)
+    # A fact whose confidence was on a skipped line would become certain.
+    if options.skip_bad and rdf_format == "ntriples" and not options.prob_predicate:
+        lines = _sound_lines(lines, bad)
+    quads = _parsed(lines, rdf_format, base, options, report)
     if options.prob_predicate:
         with closing(sqlite3.connect("")) as store:
             yield from _with_confidences(quads, f"<{options.prob_predicate.strip('<>')}>", store, options, bad)
