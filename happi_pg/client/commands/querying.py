@@ -75,8 +75,9 @@ def check_graph(connection: Connection, graph: str) -> None:
     names = value(
         connection,
         """SELECT ARRAY(SELECT graph::regclass::text FROM happi._graphs JOIN pg_class c ON c.oid = graph
-                        WHERE relpersistence <> 't' AND NOT relispartition AND has_schema_privilege(relnamespace, 'USAGE')
-                          AND has_any_column_privilege(graph, 'SELECT') ORDER BY 1)""",
+                        WHERE relpersistence <> 't' AND NOT relispartition
+                          AND has_schema_privilege(relnamespace, 'USAGE')
+                          AND has_any_column_privilege(graph, 'SELECT'))""",
     )
     hint = 'There is no graph yet. Make one with "happi load FILE", or query a file with --data FILE.'
     if names:
