@@ -65,6 +65,8 @@ CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_h
 CREATE TYPE happi._expected AS (answer jsonb, prob float8);
 -- One set of values that a group's aggregates can have, with its probability or its packed condition.
 CREATE TYPE happi._outcome AS (aggregates text[], prob float8, condition bytea);
+-- A node, and the packed part of a derivation that reaches it.
+CREATE TYPE happi._reached AS (node bytea, walk bytea);
 CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 -- The ids of the facts that came, went or got other terms, and of those that only got another probability.
 -- NULL lists call for a rebuild. Where an id does not find its row, `keys` has the slots and keys of those rows.

@@ -114,6 +114,7 @@ RETURN (SELECT CASE WHEN count(exponent) = count(*) AND sum(exponent) > -744 THE
 CREATE OR REPLACE FUNCTION happi._prob(derivations bytea) RETURNS float8
 STABLE STRICT RETURN (coalesce(happi._solve(derivations, 'auto', true, 0), happi._fail()::float8[]))[1];
 
+-- For text that version 0.1.0 compiled.
 CREATE OR REPLACE FUNCTION happi._within_path_limit(bytes bigint) RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
@@ -121,7 +122,7 @@ BEGIN
         RAISE program_limit_exceeded USING
             MESSAGE = 'the paths that a + or * can take fill more than 64 MB, which is the limit',
             DETAIL = 'An exact probability needs every path without a repeated node, and those can be exponentially many.',
-            HINT = 'Fix one end of the path, or bound its length, as in p/p?/p?.';
+            HINT = 'Call happi_compile again: its text no longer lists the paths.';
     END IF;
     RETURN true;
 END

@@ -74,6 +74,12 @@ class Budget:
     def seconds_left(self) -> float:
         return self.started + min(self.settings.timeout, self.most_seconds) - monotonic()
 
+    def until(self, deadline: float) -> Budget:
+        """For a part of the answer."""
+        part = Budget(self._read_settings, self._poll)
+        part._settings, part._last_poll, part.most_seconds = self._settings, self._last_poll, deadline - part.started
+        return part
+
     def begin(self, size: int) -> None:
         """Starts the clock. A few passes over the input are allowed however long they take."""
         self.started = monotonic()

@@ -38,7 +38,10 @@ def lone_ones_joined(plan: Plan) -> Plan:
 
 
 def _joined(branch: Branch, inner: Branch) -> Branch:
-    return branch.then(Branch(inner.sources, inner.facts, inner.tests, inner.conditions, inner.walks))
+    def plain(each: Branch) -> Branch:
+        return Branch(each.sources, each.facts, each.tests, each.conditions, each.walks, each.outputs)
+
+    return plain(branch).then(plain(inner))
 
 
 def _with_allowed_values(branch: Branch) -> Branch:

@@ -84,8 +84,12 @@ def _hashed(value: Node, column: Column, seed: Node) -> Node:
     if column.type == "uuid":
         return nodes.call("happi._hash", nodes.call("uuid_send", value), seed)
     if column.type in ("real", "double precision"):
-        # Adding zero makes -0 into 0.
-        number = nodes.binary(exp.Add, nodes.cast(value, "float8"), nodes.number(0))
+        # Adding zero makes -0 into 0. NaN has a sign too.
+        number, nan = (
+            nodes.binary(exp.Add, nodes.cast(value, "float8"), nodes.number(0)),
+            nodes.cast(nodes.text("NaN"), "float8"),
+        )
+        number = nodes.case((nodes.equal(number, nan), nan), otherwise=number)
         return nodes.call("happi._hash", nodes.call("float8send", number), seed)
     if re.fullmatch(r"date|bytea|time(stamp)?(\([0-9]\))? with(out)? time zone", column.type):
         return nodes.call(

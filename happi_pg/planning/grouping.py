@@ -34,6 +34,8 @@ class Aggregate(NamedTuple):
     sorted_by: int | None = None
     # The number that it is compared with, if nothing else is done with it.
     limit: str | None = None
+    # For a sum that may be rounded to a float before that: the bits of the float's significand.
+    bits: int | None = None
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class Grouping:
                 value = added(self._rank(each.value, self._order(each)) if is_ranked else derivations.term(each.value))
             if each.distinct_by is not None:
                 distinct = added(self._rank(each.distinct_by, nodes.order([(derivations.term(each.distinct_by), "")])))
-            return [each.kind, value, distinct, None if is_expected else each.limit]
+            return [each.kind, value, distinct, None if is_expected else each.limit, each.bits]
 
         found = list(map(described, self.aggregates))
         return [node for _, node in inputs.values()], found
@@ -132,8 +134,9 @@ class Grouping:
         }
         if self.label is not None:
             lists["labels"] = derivations.collected(nodes.call("int8send", derivations.term(self.label)))
-        request = json.dumps([wanted, self.is_total, described, self.averages or []])
-        found = nodes.call("happi._outcomes", *(nodes.column("g", name) for name in lists), nodes.text(request))
+        request = nodes.text(json.dumps([wanted, self.is_total, described, self.averages or []]))
+        request.meta["is_request"] = True
+        found = nodes.call("happi._outcomes", *(nodes.column("g", name) for name in lists), request)
         found = nodes.call("coalesce", found, nodes.cast(nodes.call("happi._fail"), "happi._outcome[]"))
         columns = [aggregate("o", n) for n in range(len(self.aggregates))]
         columns += [average("o", n) for n in range(len(self.averages or ()))]
@@ -202,11 +205,20 @@ def in_any_row(place: int) -> Node:
 
 def aggregate(alias: str, place: int) -> Node:
     """A numeric, or for the min or max of a distribution one of the values."""
-    return nodes.column(alias, f"a{place + 1}")
+    node = nodes.column(alias, f"a{place + 1}")
+    node.meta["is_aggregate"] = True
+    return node
 
 
 def average(alias: str, place: int) -> Node:
     return nodes.column(alias, f"q{place + 1}")
+
+
+def limit_to_sampled_outcomes(plan: Plan) -> None:
+    """For the method `sample`. Changes the plan's SQL in place."""
+    sources = (source for branch in plan.branches for inner in branch.with_nested() for source in inner.sources)
+    for node in (node for source in sources for node in source.find_all(exp.Literal) if node.meta.get("is_request")):
+        node.set("this", node.name.replace('["conditions"', '["sampled conditions"'))
 
 
 def alone_in(plan: Plan) -> Grouping | None:

@@ -76,6 +76,8 @@ def _joins_at_most_one(plan: Plan) -> bool:
 
 def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
     """A row for each answer, and whether all are exact."""
+    if options.method == "sample":
+        grouping.limit_to_sampled_outcomes(plan)
     if added := _added_outcomes(plan, options):
         return added, False
     lifted = None

@@ -14,7 +14,7 @@ from happi_pg.planning.columns import Column
 from happi_pg.planning.grouping import Aggregate, Grouping
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.writing import nodes
-from happi_pg.relational import verbatim
+from happi_pg.relational import reading, verbatim
 from happi_pg.relational.database import refusal
 from happi_pg.relational.joins import Row
 from happi_pg.relational.parsing import operands
@@ -25,7 +25,9 @@ from happi_pg.relational.scopes import Field, Names, Range, Scope, typed
 from happi_pg.relational.select_lists import SelectList
 
 _AGGREGATES = ("count", "sum", "min", "max", "avg")
-_EXACT_NUMBERS, _FLOATS = ("smallint", "integer", "bigint", "numeric"), ("real", "double precision")
+_EXACT_NUMBERS = ("smallint", "integer", "bigint", "numeric")
+# With the bits of their significands.
+_FLOATS = {"real": 24, "double precision": 53}
 
 
 def _call_at(items: Tokens, place: int) -> int | None:
@@ -127,9 +129,24 @@ class Aggregator:
         select_list = SelectList(self.predicates, inner, is_outermost=is_outermost)
         chosen = select_list.arms(targets, [self._rewritten(key) for key in keys])
         passing = self.predicates.holds(self._rewritten(having), inner)
+        outputs = [*targets, *map(self._rewritten, keys)]
         rest = [replace(passing.then(arm.branch), outputs=tuple(field.value for field in arm.fields)) for arm in chosen]
-        grouped = self._grouping({name for branch in rest for own, name in branch.columns if own == self.alias})
+        used = {name for branch in rest for own, name in branch.columns if own == self.alias}
+        self._check_keys_are_matched(outputs, used)
+        grouped = self._grouping(used)
         return [Arm(grouped.then(passing).then(arm.branch), arm.fields) for arm in chosen], select_list
+
+    def _check_keys_are_matched(self, outputs: Sequence[Tokens], used: set[str]) -> None:
+        """A key that is not recognised is worked out again from any row, which needs it to have one sure value."""
+        for key in self._inputs[: self._key_count]:
+            returns_set = bool(self.writer.calls(key, "set"))
+            is_repeated = returns_set and any(self.writer.calls(output, "set") for output in outputs)
+            is_unsure = returns_set or reading.is_uncertain(key, self.scope, self.writer.database)
+            if is_repeated or (is_unsure and used & self._carried.keys()):
+                raise refusal(
+                    "an expression around a GROUP BY key that has a subquery or returns a set",
+                    "Work the key out in a subquery in FROM, and group by its name.",
+                )
 
     def _names(self) -> Names:
         """The columns of a group. PostgreSQL has checked that those which are used have one value in it."""
@@ -169,7 +186,7 @@ class Aggregator:
             if end and self._is_aggregate(items[place:end]):
                 compared = limit if end - place == len(items) else operands.compared_number(items, place, end)
                 token = verbatim.token_of(self._aggregate(items[place:end], compared))
-            elif token.kind == GROUP and not token.is_subquery and has_aggregates(token.items):
+            elif token.kind == GROUP and not token.is_subquery:
                 token = replace(token, items=list(self._rewritten(token.items)))
             found.append(token)
             place = end if end and token is not items[place] else place + 1
@@ -203,6 +220,7 @@ class Aggregator:
         items = items[: next((n for n, token in enumerate(items) if token.key == "order"), None)]
         is_star = len(items) == 1 and items[0].key == "*"
         value: Tokens = [Token(GROUP, "(", items=list(tokenize("1") if is_star else items))]
+        value = items if len(items) == 1 and items[0].is_parenthesised else value
         column, wanted = self._column(value), self._column(call)
         self._check_type(kind, column.type.partition("(")[0])
         if filtering:
@@ -215,9 +233,8 @@ class Aggregator:
         if self.is_expected:
             wanted = Column(wanted.name, "numeric")
         if kind != "avg":
-            # A sum of reals is rounded before it is compared.
-            is_exact_sum = kind in ("count", "sum") and wanted.type != "real"
-            number = self._added(Aggregate(kind, place, distinct_by, limit=limit if is_exact_sum else None))
+            compared, bits = limit if kind in ("count", "sum") else None, _FLOATS.get(wanted.type)
+            number = self._added(Aggregate(kind, place, distinct_by, limit=compared, bits=bits))
             return Field(wanted, typed(grouping.aggregate(self.alias, number), wanted))
         pair = self._added(Aggregate("sum", place, distinct_by)), self._added(Aggregate("count", place, distinct_by))
         if self.is_expected:
@@ -241,7 +258,7 @@ class Aggregator:
 
     def _check_type(self, kind: str, type_name: str) -> None:
         needs_number = kind in ("sum", "avg") or (self.is_expected and kind != "count")
-        if (needs_number and type_name not in _EXACT_NUMBERS + _FLOATS) or (kind != "count" and "[" in type_name):
+        if (needs_number and type_name not in (*_EXACT_NUMBERS, *_FLOATS)) or (kind != "count" and "[" in type_name):
             what = f"the expected {kind}" if self.is_expected else f"{kind}()"
             raise refusal(f"{what} of values of the type {type_name}", "Turn them into numbers first.")
 

@@ -32,7 +32,8 @@ from happi_pg.relational.parsing.structure import (
 )
 from happi_pg.relational.parsing.tokens import STRING, Token, Tokens, at, split, tokenize, unwrapped, walk
 from happi_pg.relational.predicates import Arm, Predicates, proviso, same_row
-from happi_pg.relational.scopes import Field, Names, Range, Scope, renamed, typed
+from happi_pg.relational.recursion import Recursion
+from happi_pg.relational.scopes import Definition, Field, Names, Range, Scope, renamed, typed
 from happi_pg.relational.select_lists import SelectList
 
 _SYSTEM_COLUMNS = {"ctid": "tid", "tableoid": "oid", "xmin": "xid", "xmax": "xid", "cmin": "cid", "cmax": "cid"}
@@ -54,6 +55,7 @@ class Brancher:
         self.reads_lent_view = False
         self._prob_columns: set[tuple[str, str]] = set()
         self._views: dict[int, Query] = {}
+        self._recursions: dict[Token, Recursion] = {}
         # Whether the outermost aggregates stand for their expected values.
         self.wants_expected = False
         # Whether each row of a branch must be one row of SQL's bag.
@@ -99,6 +101,8 @@ class Brancher:
 
     def _for_value(self, query: Query, scope: Scope, limit: str | None) -> list[Arm]:
         """Only aggregates over all rows are sure to give one row in every world."""
+        while isinstance(query.body, Query) and not (query.with_queries or query.cut):
+            query = query.body
         select = query.body
         is_total = isinstance(select, Select) and select.clauses.keys() <= {"where"} and not query.cut
         if not (is_total and isinstance(select, Select) and aggregation.has_aggregates(select.targets[0])):
@@ -219,7 +223,7 @@ class Brancher:
         is_expected, has_aggregates = is_outermost and self.wants_expected, _is_aggregated(select, keys)
         is_needed = is_expected or (self._keeps_bags and not has_aggregates)
         if not (is_needed or reading.is_uncertain(select, scope, self.database)):
-            raise Unsupported("PostgreSQL aggregates certain rows itself")
+            raise refusal("this aggregate of certain rows beside a query", "Move it into a subquery of its own.")
         with self._with_bags(has_aggregates):
             rows = self._filtered(select, scope, keys)
         aggregator = aggregation.Aggregator(select, rows, scope, self.predicates, is_expected=is_expected)
@@ -274,11 +278,10 @@ class Brancher:
     def _relation(self, relation: Relation, scope: Scope) -> list[Row]:
         name = relation.alias.name if relation.alias else relation.name[-1]
         if definition := reading.definition_of(relation, scope):
-            query = verbatim.defined(definition)
             if reading.is_recursive(definition):
-                arms = [self._certain(query, definition.scope, "WITH RECURSIVE")]
+                arms = self._recursive(definition)
             else:
-                arms = self.subquery(query, definition.scope)
+                arms = self.subquery(verbatim.defined(definition), definition.scope)
             words = [token.key for token in definition.query.tokens]
             if "materialized" in words and "not" not in words:
                 arms = list(map(_fenced, arms))
@@ -300,6 +303,21 @@ class Brancher:
                 hint=f'Call happi_track on "{table.name}", or name its partitions or heirs.',
             )
         return [_of_table(self._table(table, relation), table, relation, is_stored=True)]
+
+    def _recursive(self, definition: Definition) -> list[Arm]:
+        if under_way := self._recursions.get(definition.query.body):
+            if self._keeps_bags:
+                raise refusal("an aggregate of earlier rows in a recursive step", "Aggregate outside WITH RECURSIVE.")
+            return [under_way.earlier_row]
+        query = verbatim.defined(definition)
+        if not reading.is_uncertain(query, definition.scope, self.database):
+            return [self.as_written(query, definition.scope)]
+        recursion = self._recursions[definition.query.body] = Recursion(definition, self.writer)
+        operand = functools.partial(self._operand, is_outermost=False)
+        make = functools.partial(recursion.arm, operand, keeps_bags=self._keeps_bags)
+        arms = self._without_repeats(lambda: [make()], definition.scope)
+        del self._recursions[definition.query.body]
+        return arms
 
     def _view(self, view: Table) -> list[Arm]:
         if view.oid not in self._views:

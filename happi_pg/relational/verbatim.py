@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from sqlglot import exp
+
 from happi_pg.planning.branches import Aliases
 from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes
@@ -76,6 +78,8 @@ class Writer:
         places: dict[int, set[int]] = {}
 
         def rewrite(items: Tokens, place: int, caller: Token) -> tuple[Parts, int] | None:
+            if items[place].key in ("/", "%") and (divisor := self._divisor(items, place + 1, scope, blank)):
+                return [items[place].text, " NULLIF(", divisor[0], ", 0)"], 1 + divisor[1]
             if items[place].kind == VALUE:
                 field: Field = items[place].parsed
                 return ["(", field.blank.value if blank else field.value, ")"], 1
@@ -90,6 +94,20 @@ class Writer:
         if len(parts) == 1 and not isinstance(parts[0], str):
             return parts[0]
         return nodes.verbatim("(", *parts, ")")
+
+    def _divisor(self, items: Tokens, place: int, scope: Scope, blank: bool) -> tuple[Node, int] | None:
+        """One that holds an aggregate of uncertain rows, and its number of tokens.
+
+        The query is worked out for more outcomes than its worlds have, so dividing by 0 must not fail.
+        """
+        if blank or place >= len(items) or (items[place].kind not in (GROUP, VALUE) and not items[place].is_name):
+            return None
+        count = 2 * len(dotted_name(items, place)) - 1 if items[place].is_name else 1
+        count += items[place].is_name and at(items, place + count).is_parenthesised
+        if items[place].key in ("case", "not") or at(items, place + count).text in ("[", "."):
+            return None
+        divisor = self.expression(items[place : place + count], scope)
+        return (divisor, count) if any(c.meta.get("is_aggregate") for c in divisor.find_all(exp.Column)) else None
 
     def _column(self, items: Tokens, place: int, caller: Token, scope: Scope, blank: bool) -> tuple[Parts, int] | None:
         def value(field: Field) -> Node:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from happi_pg.errors import Malformed
 from happi_pg.inference.solving import small
-from happi_pg.server import database, explanations, failures, grouping, health, semiring, solving
+from happi_pg.server import database, explanations, failures, grouping, health, reaching, semiring, solving
 from happi_pg.server.asking import compiling, owners_rights, sparql_queries, sql_queries
 from happi_pg.server.tables import attaching, catalog, correlating, dependent_writes, graphs, tracking
 from happi_pg.server.views import actions, creation, refreshing
@@ -114,6 +114,9 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
 # These run once an answer or a write, so they skip the JSON.
 solve = failures.as_null(_without_collector(solving.solve_packed))
 outcomes = failures.as_null(_without_collector(grouping.outcomes))
+keep_network = failures.as_null(_without_collector(reaching.keep))
+reached = failures.as_null(_without_collector(reaching.reached))
+listed_paths = failures.as_null(reaching.listed)
 bound = failures.as_null(_without_collector(solving.bound_packed))
 solve_small, solve_rows = small.bits, small.bits_of_rows
 work_out = failures.as_null(_without_collector(working_out.work_out))

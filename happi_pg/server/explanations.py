@@ -16,6 +16,8 @@ from happi_pg.inference.polynomials import flat, flat_text
 from happi_pg.inference.provenance import dependence, packed, portable, rows
 from happi_pg.inference.provenance.value import Provenance, Row, from_rows
 from happi_pg.inference.solving import methods
+from happi_pg.inference.solving.reaching import rewriting, store
+from happi_pg.inference.solving.reaching.network import routes_in
 from happi_pg.server import aggregate_state, database, settings, solving
 from happi_pg.server.tables import describing
 
@@ -35,7 +37,7 @@ def finish_provenance(state: bytes) -> Any:
 
 def of_packed(derivations: bytes, graph: str) -> Any:
     budget = settings.budget()
-    provenance = packed.unpack(derivations, budget)
+    provenance = rewriting.self_contained(packed.unpack(derivations, budget), budget)
     provenance = rows.with_lasting_labels(replace(provenance, graph=graph), lambda _: (graph, 0))
     return _encoded_if_possible(provenance, budget)
 
@@ -44,7 +46,11 @@ def of_named(derivations: bytes, sources: list[dict[str, Any]], given_names: dic
     budget = settings.budget()
     plain, names = rows.without_names(derivations, budget)
     names |= {int(fact): name for fact, name in (given_names or {}).items()}
-    return _encoded_if_possible(rows.with_rows(packed.unpack(plain, budget), names, sources), budget)
+    shared = store.with_networks(packed.unpack(plain, budget), budget)
+    for route in routes_in(shared.derivations):
+        for network in route.network.networks:
+            names = network.names | names if network.names.keys() - names.keys() else names
+    return _encoded_if_possible(rows.with_rows(rewriting.self_contained(shared, budget), names, sources), budget)
 
 
 def _encoded_if_possible(provenance: Provenance, budget: Budget) -> Any:
@@ -98,29 +104,35 @@ def bounds(value: Any) -> list[float]:
     return list(methods.cheap_bounds(portable.decode(value), settings.budget())[1:])
 
 
+def _with_paths(value: Any, what: str) -> Provenance:
+    return rewriting.listed(portable.decode(value), what, settings.budget())
+
+
 def formula(value: Any) -> str:
-    return semirings.expression(dependence.simplified(portable.decode(value)).derivations, settings.budget())
+    return semirings.expression(dependence.simplified(_with_paths(value, "a formula")).derivations, settings.budget())
 
 
 def how(value: Any) -> str:
-    return semirings.how(portable.decode(value), settings.budget())
+    return semirings.how(_with_paths(value, "how-provenance"), settings.budget())
 
 
 def poly(value: Any) -> str:
     budget = settings.budget()
-    return flat_text.write(*flat.of_provenance(portable.decode(value), budget), budget)
+    return flat_text.write(*flat.of_provenance(_with_paths(value, "a flat polynomial"), budget), budget)
 
 
 def why(value: Any) -> list[dict[str, Any]]:
-    return [{"facts": facts} for facts in semirings.why(portable.decode(value), settings.budget())]
+    return [{"facts": facts} for facts in semirings.why(_with_paths(value, "why-provenance"), settings.budget())]
 
 
 def count(value: Any) -> int:
-    return len(portable.decode(value).derivations)
+    return len(_with_paths(value, "the number of derivations").derivations)
 
 
 def best(value: Any) -> dict[str, Any]:
-    for derivation, probability in semirings.likeliest(portable.decode(value), 1, _exact_budget()):
+    for derivation, probability in semirings.likeliest(
+        _with_paths(value, "the likeliest derivation"), 1, _exact_budget()
+    ):
         return {"facts": sorted(semirings.own_facts(derivation)), "prob": probability}
     return {"facts": None, "prob": 0}
 
@@ -134,7 +146,7 @@ def influence(value: Any) -> list[tuple[int, float]]:
 
 
 def shapley(value: Any) -> list[tuple[int, float]]:
-    return _ranked(attribution.shapley(portable.decode(value), settings.budget()))
+    return _ranked(attribution.shapley(_with_paths(value, "a Shapley value"), settings.budget()))
 
 
 def what_if(value: Any, changes: Any) -> float:
@@ -183,4 +195,4 @@ def given(value: Any, evidence_value: Any) -> float:
 
 
 def dot(value: Any) -> str:
-    return drawing.to_dot(dependence.simplified(portable.decode(value)), settings.budget())
+    return drawing.to_dot(dependence.simplified(_with_paths(value, "a drawing")), settings.budget())

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
-from happi_pg.inference.solving.counting.groups import Aggregate, Group
+from happi_pg.inference.solving.aggregating import Aggregate, Group
 from happi_pg.server import database, settings, solving
 
 _Outcome = tuple[list[str | None], float | None, bytes | None]
@@ -47,8 +47,9 @@ def outcomes(
 
 
 def _of_distribution(group: Group, wanted: str, is_total: bool) -> list[_Outcome]:
-    found = {"sampled": group.sampled, "conditions": group.possibilities}.get(wanted, group.distribution)()
+    conditional = {"conditions": group.possibilities, "sampled conditions": group.possibilities_of_sample}
+    found = {"sampled": group.sampled, **conditional}.get(wanted, group.distribution)()
     kept = [outcome for outcome in found if is_total or outcome is not None]
-    if wanted == "conditions":
+    if wanted in conditional:
         return [(group.shown(each), None, walk) for each, walk in zip(kept, group.conditions(kept), strict=True)]
     return [(group.shown(each), found[each], None) for each in kept]

@@ -15,7 +15,16 @@ from happi_pg.server import database
 T = TypeVar("T")
 
 SHORTCUTS = frozenset(
-    {"probing", "minimising", "native_filters", "safe_plans", "lone_derivations", "small_answers", "ganak"}
+    {
+        "probing",
+        "minimising",
+        "path_lists",
+        "native_filters",
+        "safe_plans",
+        "lone_derivations",
+        "small_answers",
+        "ganak",
+    }
 )
 _SECONDS_PER = {"us": 1e-6, "ms": 1e-3, "": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _DEFAULTS = {

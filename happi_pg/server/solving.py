@@ -160,6 +160,8 @@ def single_number(answer: Answer, method: str, budget: Budget) -> float:
 
 def is_possible(provenance: Provenance, budget: Budget) -> bool:
     """False only if the probability is proven to be 0."""
+    if provenance.has_routes:
+        return methods.cheap_bounds(provenance, budget).high > 0
     if provenance.has_conditions:
         return methods.solve(provenance, "auto", budget).high > 0
     return any(all(map(provenance.probs.__getitem__, each)) for each in provenance.derivations)

@@ -131,7 +131,7 @@ class Aggregator:
             return self._extreme(name, argument, cells)
         numbers = self._input(self._of_terms("happi._number_of", argument))
         rank = self._added(Aggregate("max", self._input(self._of_terms("happi._number_rank", argument))))
-        total = self._added(Aggregate("sum", numbers, distinct_by, limit=limit if name == "SUM" else None))
+        total = self._added(Aggregate("sum", numbers, distinct_by, limit=limit if name == "SUM" else None, bits=24))
         term = nodes.call("happi._sum_as_term", total, rank)
         if name == "AVG":
             term = nodes.call("happi._average", term, self._added(Aggregate("count", numbers, distinct_by)))
@@ -153,6 +153,13 @@ class Aggregator:
     def _extreme(self, name: str, argument: Expression, cells: int) -> Node:
         keys = self._input(self._of_terms("happi._sort_key", argument))
         extreme = self._added(Aggregate(name.lower(), cells, sorted_by=keys))
+        found = [match.bindings.get(argument) if isinstance(argument, Variable) else None for match in self.matches]
+        if not all(isinstance(each, Cell) for each in found):
+            # One solution without a value makes the aggregate an error.
+            lacking = [nodes.call("num_nulls", outputs[cells]) for outputs in self._outputs]
+            extreme = nodes.guarded(
+                extreme, [nodes.equal(self._added(Aggregate("max", self._input(lacking))), nodes.number(0))]
+            )
         return nodes.plain_text(extreme)
 
     def _expected(self, name: str, numbers: int, distinct_by: int | None) -> Node:

@@ -129,7 +129,7 @@ def term(expression: Expression, bindings: Bindings) -> Node:
     error = nodes.cast(exp.Null(), "happi._term")
     if isinstance(expression, Exists):
         raise Unsupported(
-            "EXISTS is not supported in ORDER BY or in an aggregate",
+            "EXISTS is not supported in ORDER BY or in an aggregate or in an aggregate",
             hint="Give it a name in the pattern with BIND(EXISTS { ... } AS ?found), and use ?found.",
         )
     if isinstance(expression, Variable):

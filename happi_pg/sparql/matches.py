@@ -25,8 +25,12 @@ class Made:
     may_be_null: bool = False
     known_spellings: Node | None = None
 
+    @property
+    def spellings(self) -> Node:
+        return self.known_spellings or nodes.call("happi._spellings", self.text)
+
     def matches(self, cell: Node) -> Node:
-        return nodes.equal(cell, nodes.call("ANY", self.known_spellings or nodes.call("happi._spellings", self.text)))
+        return nodes.equal(cell, nodes.call("ANY", self.spellings))
 
 
 def spellings_array(term: Constant) -> Node:

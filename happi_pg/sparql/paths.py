@@ -1,9 +1,4 @@
-"""Property paths to branches.
-
-A node is reachable in a world if some path without repeated nodes holds there, so `+` lists those
-paths as derivations. That is exact on cyclic graphs, but their number can explode: see
-happi._within_path_limit.
-"""
+"""Property paths to branches. `+` becomes a network whose arcs are the matches of one step."""
 
 from __future__ import annotations
 
@@ -12,7 +7,7 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import derivations
+from happi_pg.planning import derivations, reaching
 from happi_pg.planning.branches import check_size
 from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes
@@ -88,7 +83,8 @@ class PathPlanner:
         if _is_anchor(object_, outer) and not _is_anchor(subject, outer):
             return self.between(object_, _reversed(path), subject, outer)
         if isinstance(path, OneOrMore):
-            return [self._walk(subject, path.path, object_, outer)]
+            empty = self._zero_length(subject, path, object_, outer) if _may_be_empty(path) else []
+            return [*empty, self._walk(subject, _as_step(path), object_, outer)]
         ends = [subject, *(self.matcher.fresh_variable() for _ in path.paths[1:]), object_]
         branches = [Match(bindings=outer)]
         for start, inner, end in zip(ends, path.paths, ends[1:], strict=False):
@@ -139,65 +135,117 @@ class PathPlanner:
         choices = zip(tests, map(nodes.text, others), strict=True)
         return replace(made, text=nodes.case(*choices, otherwise=nodes.text(usual)))
 
-    def _walk(self, subject: Term, step: Path, object_: Term, outer: Bindings) -> Match:
-        walks, alias = self.matcher.alias("walks"), self.matcher.alias("p")
-        start, here, visited, cells = (nodes.column(walks, name) for name in ("v1", "v2", "v3", "v4"))
-        is_anchored = _is_anchor(subject, outer)
-        origin, end = subject if is_anchored else self.matcher.fresh_variable(), self.matcher.fresh_variable()
-
-        def row(branch: Match, start: Node) -> Node:
-            return branch.select([start, branch.value(end), derivations.packed_facts(branch)])
-
-        first_steps = nodes.union_all(
+    def _arcs(self, step: Path, tail: Cell | None = None) -> Node:
+        """Rows of two terms and a derivation: all, or those from one node."""
+        first, last = self.matcher.fresh_variable(), self.matcher.fresh_variable()
+        matches = self.between(first, step, last, {first: tail} if tail else {})
+        return nodes.union_all(
             [
-                row(branch, branch.value(origin) if isinstance(origin, Variable) else made_of(origin).text)
-                for branch in self.between(origin, step, end, outer)
+                m.select([*(nodes.plain_text(m.value(end)) for end in (first, last)), derivations.packed(m)])
+                for m in matches
             ]
         )
-        last = self.matcher.fresh_variable()
-        next_steps = nodes.union_all([row(b, start) for b in self.between(last, step, end, {last: _node(walks, "v2")})])
-        step_start, step_end, step_cells = (nodes.column("s", name) for name in ("v1", "v2", "v3"))
-        is_back = made_of(origin).matches(here) if isinstance(origin, Constant) else nodes.equal(here, start)
-        base = nodes.select(
-            [
-                nodes.plain_text(step_start),
-                nodes.plain_text(step_end),
-                nodes.array([nodes.plain_text(step_end)], "text"),
-                step_cells,
-            ],
-            [nodes.subquery(first_steps, "s", ["v1", "v2", "v3"])],
-        )
-        onward = nodes.select(
-            [
-                start,
-                nodes.plain_text(step_end),
-                nodes.concatenate([visited, nodes.plain_text(step_end)]),
-                nodes.concatenate([cells, step_cells]),
-            ],
-            [nodes.table(None, walks, walks), nodes.lateral(next_steps, "s", ["v1", "v2", "v3"])],
-            [nodes.negate(is_back), nodes.negate(nodes.equal(step_end, nodes.call("ANY", visited)))],
-        )
-        listed = nodes.select([start, here, cells, _running_size(cells, visited)], [nodes.table(None, walks, walks)])
-        listed = nodes.with_recursive(listed, walks, ["v1", "v2", "v3", "v4"], nodes.union_all([base, onward]))
-        checked = nodes.select(
-            [exp.Star()],
-            [nodes.subquery(listed, "s", ["v1", "v2", "v3", "v4"])],
-            [nodes.call("happi._within_path_limit", nodes.column("s", "v4"))],
+
+    def _arcs_from(self, step: Path, start: Node) -> Node:
+        """Those that the start reaches. PostgreSQL finds them by an index, and only as far as they are read."""
+        name = self.matcher.alias("walks")
+        nothing = [nodes.cast(exp.Null(), kind) for kind in ("text", "bytea")]
+        base = nodes.select([nodes.plain_text(nothing[0]), nodes.plain_text(start), nothing[1]])
+        sources = [nodes.table(None, name, name), nodes.lateral(self._arcs(step, _node(name, "v2")), "s")]
+        onward = nodes.distinct_union(base, nodes.select([nodes.verbatim("s.*")], sources))
+        found = nodes.select([exp.Star()], [nodes.table(None, name, name)], [nodes.is_not_null(derivations.term(0))])
+        return nodes.with_recursive(found, name, reaching.ARC, onward)
+
+    def _all_arcs_from(self, step: Path, start: Node) -> Node:
+        name, nearby = self.matcher.alias("nodes"), self.matcher.alias("n")
+        arcs = nodes.lateral(self._arcs(step, _node(nearby, "v1")), "s", reaching.ARC)
+        sources = [nodes.table(None, name, nearby), arcs]
+        onward = nodes.select([nodes.column("s", "v2")], sources)
+        closure = nodes.distinct_union(nodes.select([nodes.plain_text(start)]), onward)
+        return nodes.with_recursive(nodes.select([nodes.verbatim("s.*")], sources), name, ["v1"], closure)
+
+    def _walk(self, subject: Term, step: Path, object_: Term, outer: Bindings) -> Match:
+        alias, starts = self.matcher.alias("p"), self.matcher.alias("s")
+        start, is_anchored = nodes.column(starts, "v1"), _is_anchor(subject, outer)
+        ends = nodes.call("happi._as_nodes", _spellings_of(object_, outer)) if _is_anchor(object_, outer) else None
+        arcs = self._all_arcs_from(step, start) if isinstance(subject, Constant) else self._arcs(step)
+        found = reaching.reached(reaching.network(_between_nodes(arcs)), _as_node(start), ends)
+        if is_anchored:
+            listed = nodes.select([nodes.call("unnest", _spellings_of(subject, outer))])
+        else:
+            listed = nodes.select(
+                [derivations.term(0)], [nodes.subquery(arcs, "a", reaching.ARC)], group_by=[nodes.number(1)]
+            )
+        if is_anchored and isinstance(subject, Variable):
+            # One network serves all starts, but a few small searches need not read it.
+            nearby = reaching.listed_if_few(_between_nodes(self._arcs_from(step, start)), _as_node(start), ends)
+            found = nodes.call("coalesce", nearby, found)
+        end = nodes.call("convert_from", nodes.column("r", "node"), nodes.call("getdatabaseencoding"))
+        rows = nodes.select(
+            [nodes.plain_text(start), nodes.plain_text(end), nodes.column("r", "walk")],
+            [nodes.subquery(listed, starts, ["v1"]), reaching.rows_of(found, "r")],
         )
         walk = nodes.column(alias, "v3")
         walk.meta["is_monotone"] = True
-        branch = Match((nodes.lateral(nodes.fence(checked), alias),), bindings=outer, walks=(walk,))
+        branch = Match((nodes.lateral(nodes.fence(rows), alias, reaching.ARC),), bindings=outer, walks=(walk,))
         if isinstance(subject, Variable):
             # An anchored walk already starts there, but gives the term as it is stored.
-            found = _node(alias, "v1")
-            branch = replace(branch, bindings={**outer, subject: found}) if is_anchored else branch.bind(subject, found)
+            stored = _node(alias, "v1")
+            branch = (
+                replace(branch, bindings={**outer, subject: stored}) if is_anchored else branch.bind(subject, stored)
+            )
         return _ending_at(branch, object_, _node(alias, "v2"))
 
 
-def _running_size(cells: Node, visited: Node) -> Node:
-    size = nodes.binary(exp.Add, nodes.call("length", cells), nodes.call("pg_column_size", visited))
-    frame = exp.WindowSpec(kind="ROWS", start="UNBOUNDED", start_side="PRECEDING")
-    return exp.Window(this=nodes.call("sum", size), spec=frame, over="OVER")
+def _as_node(term: Node) -> Node:
+    return nodes.call("happi._as_node", term)
+
+
+def _between_nodes(arcs: Node) -> Node:
+    tail, head, label = derivations.term_columns(3)
+    return nodes.select([_as_node(tail), _as_node(head), label], [nodes.subquery(arcs, "a", reaching.ARC)])
+
+
+def _spellings_of(anchor: Term, outer: Bindings) -> Node:
+    binding = _binding_of(anchor, outer)
+    assert binding
+    return binding.spellings if isinstance(binding, Made) else nodes.array([binding.text], "text")
+
+
+def _may_be_empty(path: Path) -> bool:
+    if isinstance(path, SequencePath | AlternativePath):
+        return (all if isinstance(path, SequencePath) else any)(map(_may_be_empty, path.paths))
+    return isinstance(path, ZeroOrOne) or (not isinstance(path, Step) and _may_be_empty(path.path))
+
+
+def _without_empty(path: Path) -> Path:
+    match path:
+        case ZeroOrOne(inner):
+            return _without_empty(inner)
+        case Inverse(inner):
+            return Inverse(_without_empty(inner))
+        case OneOrMore(inner):
+            return OneOrMore(_without_empty(inner))
+        case AlternativePath(paths):
+            return AlternativePath(tuple(map(_without_empty, paths)))
+        case SequencePath((first, *rest)) if _may_be_empty(first):
+            tail = SequencePath(tuple(rest)) if len(rest) > 1 else rest[0]
+            return AlternativePath((SequencePath((_without_empty(first), *rest)), _without_empty(tail)))
+    return path
+
+
+def _as_step(path: Path) -> Path:
+    """What a + of the path repeats: never nothing, and no + of its own."""
+    match path:
+        case ZeroOrOne(inner) | OneOrMore(inner):
+            return _as_step(inner)
+        case Inverse(inner):
+            return Inverse(_as_step(inner))
+        case AlternativePath(paths):
+            return AlternativePath(tuple(map(_as_step, paths)))
+        case SequencePath(paths) if _may_be_empty(path):
+            return AlternativePath(tuple(map(_as_step, paths)))
+    return _without_empty(path)
 
 
 def _reversed(path: SequencePath | OneOrMore) -> Path:

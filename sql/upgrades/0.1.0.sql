@@ -1,6 +1,7 @@
 CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8, unsolved bytea);
 CREATE TYPE happi._expected AS (answer jsonb, prob float8);
 CREATE TYPE happi._outcome AS (aggregates text[], prob float8, condition bytea);
+CREATE TYPE happi._reached AS (node bytea, walk bytea);
 CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[], keys text[]);
 CREATE UNLOGGED TABLE happi._claims (block bigint PRIMARY KEY);

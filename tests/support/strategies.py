@@ -8,7 +8,7 @@ plain_derivations = st.lists(st.lists(fact_ids, min_size=1, max_size=4).map(tupl
 
 
 def _with_conditions(inner):
-    conditions = st.builds(Condition, st.booleans(), inner.map(tuple))
+    conditions = st.tuples(st.booleans(), inner.map(tuple)).map(lambda pair: Condition(*pair))
     return st.lists(st.lists(st.one_of(fact_ids, fact_ids, conditions), max_size=3).map(tuple), max_size=4)
 
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from time import monotonic
 
 from happi_pg.errors import LimitExceeded, Unsupported
 from happi_pg.inference.budget import Budget, OutOfTime
@@ -13,11 +15,13 @@ from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance, check_has_no_tallies
 from happi_pg.inference.solving import factorising, methods
 from happi_pg.inference.solving.compiler import MAX_CLAUSES_HELD, Compiler
-from happi_pg.inference.solving.counting import tallies
+from happi_pg.inference.solving.reaching import rewriting
 from happi_pg.inference.solving.small import MOST_TO_FACTORISE
 
 # Also bounds the memory of the circuit that the kernel records.
 _SECONDS_FOR_KERNEL = 0.15
+# More paths would not compile in time.
+_MOST_STEPS_LISTED = 100_000
 _QUADRATURE_ERROR = 1e-13
 # Exact up to degree 63, so that tiny values keep their digits too.
 _FEWEST_POINTS = 32
@@ -53,6 +57,8 @@ def _by_fact(provenance: Provenance, values: Sequence[float]) -> dict[int, float
 
 def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
     """P(answer | fact) − P(answer | not fact), for each row."""
+    with suppress(LimitExceeded):
+        provenance = rewriting.listed(provenance, "influence", budget, _MOST_STEPS_LISTED)
     simple = dependence.simplified(provenance)
     slopes = _slopes(simple, budget)
     influences = dict(slopes)
@@ -68,7 +74,7 @@ def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
 
 def _slopes(provenance: Provenance, budget: Budget) -> dict[int, float]:
     """The answer's probability is linear in each fact's."""
-    if provenance.has_tallies:
+    if provenance.has_tallies or provenance.has_routes:
         return {fact: _slope_by_two_solutions(provenance, fact, budget) for fact in provenance.probs}
     if factorising.IS_COMPILED and not provenance.has_conditions and len(provenance.derivations) <= MOST_TO_FACTORISE:
         work = int(min(_SECONDS_FOR_KERNEL, budget.seconds_left) * factorising.WORK_PER_SECOND)
@@ -84,7 +90,8 @@ def _slope_by_two_solutions(provenance: Provenance, fact: int, budget: Budget) -
     block = provenance.blocks.get(fact)
     none = provenance.probs | {rival: 0.0 for rival, other in provenance.blocks.items() if other == block}
     cases = (replace(provenance, probs=none | {fact: prob}) for prob in (1.0, 0.0))
-    with_it, without = (tallies.estimate(case, methods.METHODS["auto"], budget) for case in cases)
+    budget.check()
+    with_it, without = (methods.solve(case, "auto", budget.until(monotonic() + budget.seconds_left)) for case in cases)
     if not (with_it.is_exact and without.is_exact):
         raise OutOfTime
     return with_it.prob - without.prob

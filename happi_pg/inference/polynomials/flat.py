@@ -93,6 +93,7 @@ def add_derivations(
                 monomial |= 1 << bits[item]
         product = {monomial: 1}
         for condition in conditions:
+            assert not condition.route
             inner = add_derivations({}, condition.derivations, bits, budget, blocks)
             product = times(product, negation(inner) if condition.negated else inner, budget)
         terms = without_rivals(plus(terms, product, budget), blocks)

@@ -6,7 +6,7 @@ A fact's *unit* is its block, or else itself. Units are independent of each othe
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -79,6 +79,15 @@ def rest_of(probs: Collection[float]) -> float:
     """The probability that none of some alternatives holds."""
     rest = 1.0 - sum(probs)
     return rest if len(probs) == 1 or rest > _LEAST_REST else 0.0
+
+
+def settlings(provenance: Provenance, rivals: Sequence[Collection[int]]) -> Iterator[tuple[float, Provenance]]:
+    """Each way in which a unit can turn out, with its probability. Each of its facts comes as a set of rows."""
+    probs = [provenance.probs[min(rows)] for rows in rivals]
+    for chosen, prob in zip([*rivals, ()], [*probs, rest_of(probs)], strict=True):
+        if prob:
+            settled = {row: float(rows is chosen) for rows in rivals for row in rows}
+            yield prob, replace(provenance, probs=provenance.probs | settled)
 
 
 def chances_in_turn(probs: Sequence[float]) -> list[float]:

@@ -14,8 +14,23 @@ from happi_pg.errors import LimitExceeded, Malformed
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance import tally
 from happi_pg.inference.provenance.tally import Tally
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
-from happi_pg.packing import ANY_OF, CELL, CLOSE, DATA, END, NONE_OF, ONE_OF, OPENINGS, SAME_AS, SAMPLED, TALLY, mark
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, Route
+from happi_pg.packing import (
+    ANY_OF,
+    CELL,
+    CLOSE,
+    DATA,
+    END,
+    ENDS,
+    NETWORK,
+    NONE_OF,
+    ONE_OF,
+    OPENINGS,
+    SAME_AS,
+    SAMPLED,
+    TALLY,
+    mark,
+)
 
 MAX_BYTES = 80 << 20
 
@@ -44,8 +59,8 @@ def common_width(probs: list[float]) -> int | None:
     return width if is_even and min(probs) == END and max(probs) <= 1 and not math.isnan(sum(probs)) else None
 
 
-def unpack(packed: bytes, budget: Budget) -> Provenance:
-    if len(packed) > MAX_BYTES:
+def unpack(packed: bytes, budget: Budget, *, has_limit: bool = True) -> Provenance:
+    if has_limit and len(packed) > MAX_BYTES:
         raise LimitExceeded(
             f"an answer's derivations take {len(packed) >> 20} MB, and the limit is {MAX_BYTES >> 20} MB",
             hint="Select more variables, or narrow the query.",
@@ -67,6 +82,7 @@ def _unpack_cell_by_cell(ids: list[int], probs: list[float], budget: Budget) -> 
     items: list[int | Condition] = []
     enclosing: list[tuple[list[Derivation], list[int | Condition], float, list[int]]] = []
     labels: list[tuple[dict[int, int], int]] = []
+    network = 0
     for fact, prob in zip(budget.paced(ids), probs, strict=True):
         if 0 <= prob <= 1:
             items.append(fact)
@@ -82,6 +98,11 @@ def _unpack_cell_by_cell(ids: list[int], probs: list[float], budget: Budget) -> 
         elif prob in OPENINGS:
             enclosing.append((derivations, items, prob, []))
             derivations, items = [], []
+        elif prob == NETWORK:
+            network = fact
+        elif prob == ENDS:
+            items.append(Condition(False, (), route=Route(*ends_of(fact), network=network)))
+            provenance.has_conditions = True
         elif prob == DATA and enclosing:
             enclosing[-1][-1].append(fact)
         elif prob == CLOSE and enclosing and not items:
@@ -110,6 +131,14 @@ def as_data(text: str) -> bytes:
     return mark(DATA)[8:].join([*(padded[at : at + 8] for at in range(0, len(text), 8)), b""])
 
 
+def ends_cell(first: int, second: int) -> bytes:
+    return CELL.pack(first << 32 | second, ENDS)
+
+
+def ends_of(both: int) -> tuple[int, int]:
+    return divmod(both, 1 << 32)
+
+
 def sampled_hits(packed: bytes) -> int | None:
     is_sampled = len(packed) == CELL.size and packed.endswith(mark(SAMPLED)[8:])
     return int(CELL.unpack(packed)[0]) if is_sampled else None
@@ -126,7 +155,7 @@ class _Cells(dict[Any, bytes]):
 
 
 def pack(derivations: Iterable[Iterable[Any]], probs: Mapping[int, float], blocks: Mapping[int, int]) -> bytes:
-    """There must be no groups and no tallies."""
+    """There must be no groups, tallies or routes."""
     by_item = _Cells(zip(probs, map(CELL.pack, probs, probs.values()), strict=True))
     for fact in filter(blocks.__contains__, probs) if blocks else ():
         by_item[fact] = CELL.pack(blocks[fact], ONE_OF) + by_item[fact]

@@ -10,7 +10,7 @@ from typing import Any
 
 from happi_pg.errors import Malformed, Unsupported, excerpt
 from happi_pg.inference.provenance import tally
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, Row, check_size
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, Route, Row, check_size
 
 VERSION = 2
 MAX_NESTING = 64
@@ -40,7 +40,9 @@ def encode(provenance: Provenance) -> dict[str, Any]:
         derivations = _encode_derivations(provenance.derivations, places)
     else:
         derivations = [list(map(places.__getitem__, derivation)) for derivation in sorted(provenance.derivations)]
-    is_simple = rows is None and not (provenance.blocks or provenance.groups or provenance.has_tallies)
+    is_simple = rows is None and not (
+        provenance.blocks or provenance.groups or provenance.has_tallies or provenance.has_routes
+    )
     return {"version": 1 if is_simple else VERSION, "sources": sources, "derivations": derivations}
 
 
@@ -50,6 +52,9 @@ def _encode_derivations(derivations: Iterable[Derivation], places: Mapping[int, 
             rows = sorted(zip(it.tally.rows, ([*map(item, row)] for row in it.derivations), strict=True), key=repr)
             tallied = replace(it.tally, rows=tuple(values for values, _ in rows))
             return {"tally": json.loads(json.dumps(tallied.as_json())), "rows": [row for _, row in rows]}
+        if isinstance(it, Condition) and it.route:
+            arcs = zip(it.route.arcs, it.derivations, strict=True)
+            return {"route": [*it.route[:2]], "arcs": [[*ends, [*map(item, arc)]] for ends, arc in arcs]}
         if isinstance(it, Condition):
             return {"none" if it.negated else "any": _encode_derivations(it.derivations, places)}
         return places[it]
@@ -73,7 +78,8 @@ def decode(value: Any) -> Provenance:
     _require(type(value) is dict and type(value.get("version")) is int, "it has no format version")
     if not 1 <= value["version"] <= VERSION:
         raise Unsupported(
-            f"the provenance value has format version {excerpt(value['version'])}, and this happi reads 1 to {VERSION}"
+            f"the provenance value has format version {excerpt(value['version'])}, and this happi reads 1 to {VERSION}",
+            hint="Update the extension.",
         )
     _require(value.keys() == {"version", "sources", "derivations"}, "its keys are not version, sources and derivations")
     sources, optional = value["sources"], _LABELS if value["version"] > 1 else ()
@@ -139,7 +145,17 @@ def _decode_derivations(value: Any, ids: list[int], provenance: Provenance, dept
         if item.keys() == {"tally", "rows"}:
             rows = _decode_derivations(item["rows"], ids, provenance, depth + 1)
             return Condition(False, rows, tally.of_json(item["tally"], len(rows)))
-        _require(list(item) in (["none"], ["any"]), "a condition is not none, any or a tally")
+        if item.keys() == {"route", "arcs"}:
+            ends, arcs = item["route"], item["arcs"]
+            is_fitting = _is_list_of(arcs, list) and all(len(arc) == 3 and _is_list_of(arc[:2], int) for arc in arcs)
+            _require(
+                is_fitting and _is_list_of(ends, int) and len(ends) == 2, "a route's nodes are not pairs of numbers"
+            )
+            route = Route(ends[0], ends[1], tuple((tail, head) for tail, head, _ in arcs))
+            return Condition(
+                False, _decode_derivations([arc[2] for arc in arcs], ids, provenance, depth + 1), None, route
+            )
+        _require(list(item) in (["none"], ["any"]), "a condition is not none, any, a tally or a route")
         ((kind, inner),) = item.items()
         return Condition(kind == "none", _decode_derivations(inner, ids, provenance, depth + 1))
 

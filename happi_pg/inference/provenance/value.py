@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
@@ -16,15 +16,28 @@ MAX_DERIVATIONS = 1_000_000
 Derivation = tuple[Any, ...]
 
 
+class Route(NamedTuple):
+    start: int
+    end: int
+    # The tail and the head of each arc. Or else the network is one that many answers share, or its id.
+    arcs: tuple[tuple[int, int], ...] = ()
+    network: Any = None
+
+
 class Condition(NamedTuple):
     """Holds if one of its derivations does or, when negated, if none does.
 
     With a tally, each derivation is a row, and it holds if those that do have the tally's outcome.
+    With a route, each is an arc, and it holds if those that do lead from the route's start to its end.
     """
 
     negated: bool
     derivations: tuple[Derivation, ...]
     tally: Tally | None = None
+    route: Route | None = None
+
+
+ALWAYS, NEVER = Condition(True, ()), Condition(False, ())
 
 
 class Row(NamedTuple):
@@ -55,6 +68,10 @@ class Provenance:
     def has_tallies(self) -> bool:
         return self.has_conditions and any(c.tally for c in conditions_in(self.derivations))
 
+    @property
+    def has_routes(self) -> bool:
+        return self.has_conditions and any(c.route for c in conditions_in(self.derivations))
+
 
 def conditions_in(derivations: Iterable[Derivation]) -> Iterator[Condition]:
     for item in chain.from_iterable(derivations):
@@ -69,6 +86,30 @@ def facts_in(derivations: Iterable[Derivation]) -> Iterator[int]:
             yield from facts_in(item.derivations)
         else:
             yield item
+
+
+def replaced(derivations: Iterable[Derivation], change: Callable[[Condition], object]) -> tuple[Derivation, ...]:
+    """`change` gives None for a condition that it leaves."""
+
+    def changed(item: object) -> object:
+        if not isinstance(item, Condition):
+            return item
+        new = change(item)
+        return item._replace(derivations=replaced(item.derivations, change)) if new is None else new
+
+    return tuple(tuple(map(changed, derivation)) for derivation in derivations)
+
+
+def joined(derivations: Sequence[Derivation], *sources: Provenance) -> Provenance:
+    """A provenance of some derivations, each of whose facts one of the sources has."""
+    found = Provenance(derivations, {}, Condition in map(type, chain.from_iterable(derivations)))
+    facts = set(facts_in(derivations))
+    for source in sources:
+        own = list(filter(source.probs.__contains__, facts))
+        found.probs.update(zip(own, map(source.probs.__getitem__, own), strict=True))
+        for ours, theirs in ((found.blocks, source.blocks), (found.groups, source.groups)):
+            ours.update((fact, theirs[fact]) for fact in (own if theirs else ()) if fact in theirs)
+    return found
 
 
 def renumbered(provenance: Provenance, numbers: Mapping[int, int]) -> Provenance:

@@ -25,6 +25,7 @@ include "kernel/nested.pxi"
 include "kernel/bounds.pxi"
 include "kernel/aggregate.pxi"
 include "kernel/sums.pxi"
+include "kernel/reaching.pxi"
 
 
 cdef bint has_conditions(const unsigned char* data, Py_ssize_t size) noexcept:
@@ -141,3 +142,37 @@ def count_rows(bytes packed not None, Py_ssize_t largest):
         totals.allow(min(1, largest), prob)
         totals.advance()
     return totals.listed() if count >= 0 else None
+
+
+def toss(uint64_t seed, int64_t name, double prob, Py_ssize_t count):
+    """At least `count` bits, each set with the probability."""
+    cdef Py_ssize_t words = (count + 63) // 64, word
+    cdef uint64_t* found = <uint64_t*> zeroed(words, 8)
+    cdef uint64_t stream = stream_of(seed, name), digits = digits_of(prob)
+    try:
+        for word in range(words):
+            found[word] = tossed(stream, word, digits, ~(<uint64_t> 0))
+        return (<char*> found)[: 8 * words]
+    finally:
+        free(found)
+
+
+def reach_all(list units not None):
+    """The probability of reaching each of a few nodes from node 0, in 3^n steps.
+
+    For each node, a list of independent sets of its arcs: the probability of none, and pairs of a head and its
+    probability, of which at most one holds. No head is 0.
+    """
+    cdef int count = len(units) - 1, some, states = 1
+    for some in range(count):
+        states *= 3
+    cdef double* masses = <double*> zeroed(states + (3 << count) + count + 1, sizeof(double))
+    cdef double* reached = masses + states + (3 << count)
+    cdef int* thirds = <int*> (masses + states + (2 << count))
+    try:
+        for some in range(1, 1 << count):
+            thirds[some] = 3 * thirds[some >> 1] + (some & 1)
+        explore(units, masses, masses + states, masses + states + (1 << count), thirds, reached)
+        return [reached[some] for some in range(count + 1)]
+    finally:
+        free(masses)

@@ -69,6 +69,7 @@ def of_derivations(
         items: list[Any] = []
         for item in derivation:
             if isinstance(item, Condition):
+                assert not (item.tally or item.route)
                 inner = of_derivations(item.derivations, variable_of, budget)
                 items += _gate(item.negated, inner)
             else:

@@ -11,6 +11,8 @@ from happi_pg.inference.provenance.value import Provenance, check_size
 from happi_pg.inference.solving import small
 from happi_pg.inference.solving.anytime import compile_and_count, quick_bounds
 from happi_pg.inference.solving.counting import tallies
+from happi_pg.inference.solving.reaching import answers as reaching
+from happi_pg.inference.solving.reaching import rewriting
 from happi_pg.inference.solving.worlds import enumerate_worlds, sample_worlds
 
 
@@ -68,13 +70,29 @@ def check_method(method: str) -> None:
 def solve(provenance: Provenance, method: str, budget: Budget) -> Estimate:
     check_method(method)
     check_size(len(provenance.derivations))
-    provenance = dependence.simplified(provenance)
+    if provenance.has_routes:
+        return _with_routes(provenance, method, budget)
+    simple = dependence.simplified(provenance)
+    if method == "sample":
+        # Rows that are one fact must be tossed by their label, as in every other answer.
+        return sample_worlds(provenance, budget)
+    provenance = simple
     budget.begin(sum(map(len, provenance.derivations)))
-    if provenance.has_tallies and method not in ("worlds", "sample"):
+    if provenance.has_tallies and method != "worlds":
         return tallies.estimate(provenance, METHODS[method], budget)
     return METHODS[method](provenance, budget)
 
 
+def _with_routes(provenance: Provenance, method: str, budget: Budget) -> Estimate:
+    if method == "sample":
+        return reaching.sampled(provenance, budget)
+    if method in ("flat", "worlds"):
+        return solve(rewriting.listed(provenance, f"the method '{method}'", budget), method, budget)
+    return reaching.estimate(provenance, lambda part, allowed: solve(part, method, allowed), budget)
+
+
 def cheap_bounds(provenance: Provenance, budget: Budget) -> Estimate:
     """A tally has none that are cheap."""
+    if provenance.has_routes:
+        return reaching.estimate(provenance, lambda part, allowed: solve(part, "auto", allowed), budget, is_quick=True)
     return Estimate(0.5, 0.0, 1.0) if provenance.has_tallies else quick_bounds(provenance, budget)

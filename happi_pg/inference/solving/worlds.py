@@ -4,11 +4,11 @@ A set of worlds is an integer with one bit for each, so a derivation is checked 
 """
 
 import math
-import random
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from functools import reduce
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache, reduce
 from operator import or_
+from typing import Any
 
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget, Settings
@@ -17,25 +17,27 @@ from happi_pg.inference.provenance import dependence
 from happi_pg.inference.provenance.tally import Outcome, Tally, Values
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 from happi_pg.inference.solving import bit_planes
+from happi_pg.inference.solving.coins import Coins, WorldsWith
 
 MAX_FACTS = 20
 _SAMPLED_BITS = 2**30
-_BINARY_DIGITS = 40
+LEAST_BATCH = 10_000
 
 
-def _worlds_with_answer(
-    derivations: Iterable[Derivation], worlds_with: Mapping[int, int], everywhere: int, budget: Budget
-) -> int:
-    found = 0
+def holding(derivations: Iterable[Derivation], worlds_with: Mapping[Any, int], everywhere: int, budget: Budget) -> int:
+    """The worlds with the answer. `worlds_with` has those of each fact and each route."""
+    found, tallied = 0, {}
     for derivation in derivations:
         budget.allow_interrupt()
         worlds = everywhere
         for item in derivation:
             if isinstance(item, Condition) and item.tally:
-                outcomes = _worlds_by_outcome(item.derivations, item.tally, worlds_with, everywhere, budget)
-                worlds &= outcomes.get(item.tally.outcome, 0)
-            elif isinstance(item, Condition):
-                inner = _worlds_with_answer(item.derivations, worlds_with, everywhere, budget)
+                body = item.derivations, item.tally.operations, item.tally.ranges, item.tally.rows
+                if body not in tallied:
+                    tallied[body] = _worlds_by_outcome(item.derivations, item.tally, worlds_with, everywhere, budget)
+                worlds &= tallied[body].get(item.tally.outcome, 0)
+            elif isinstance(item, Condition) and not item.route:
+                inner = holding(item.derivations, worlds_with, everywhere, budget)
                 worlds &= ~inner if item.negated else inner
             else:
                 worlds &= worlds_with[item]
@@ -44,9 +46,9 @@ def _worlds_with_answer(
 
 
 def _worlds_by_outcome(
-    rows: Iterable[Derivation], tally: Tally, worlds_with: Mapping[int, int], everywhere: int, budget: Budget
+    rows: Iterable[Derivation], tally: Tally, worlds_with: Mapping[Any, int], everywhere: int, budget: Budget
 ) -> dict[Outcome, int]:
-    present = [_worlds_with_answer([row], worlds_with, everywhere, budget) for row in rows]
+    present = [holding([row], worlds_with, everywhere, budget) for row in rows]
     with_rows = reduce(or_, present, 0)
     found: dict[Values, int] = {(): with_rows} if with_rows else {}
     for place, operation in enumerate(tally.operations):
@@ -89,59 +91,49 @@ def enumerate_worlds(provenance: Provenance, budget: Budget) -> float:
         worlds_with = {earlier: sum(worlds << shift for shift in shifts) for earlier, worlds in worlds_with.items()}
         worlds_with.update((fact, (1 << size) - 1 << shift) for fact, shift in zip(unit, shifts, strict=False))
         weights = [weight * prob for prob in (*probs, dependence.rest_of(probs)) for weight in weights]
-    found = _worlds_with_answer(provenance.derivations, worlds_with, (1 << len(weights)) - 1, budget)
+    found = holding(provenance.derivations, worlds_with, (1 << len(weights)) - 1, budget)
     return math.fsum(weight for weight, bit in zip(weights, f"{found:b}"[::-1], strict=False) if bit == "1")
 
 
-def _batches(provenance: Provenance, budget: Budget) -> Iterator[tuple[dict[int, int], int]]:
-    """The sampled worlds that have each fact, and all of them."""
-    settings = budget.settings
-    batch_size = max(64, _SAMPLED_BITS // max(1, len(provenance.probs)))
+def batches(size: int, settings: Settings) -> Iterator[Coins]:
+    """Each takes bounded memory, where `size` sets of worlds are held at once."""
+    batch_size = max(LEAST_BATCH, _SAMPLED_BITS // max(1, size))
     for done in range(0, settings.samples, batch_size):
-        count = min(batch_size, settings.samples - done)
-        worlds_with = {}
-        for unit in _units(provenance):
-            undecided = (1 << count) - 1
-            chances = dependence.chances_in_turn([provenance.probs[fact] for fact in unit])
-            for fact, chance in zip(unit, chances, strict=True):
-                budget.allow_interrupt()
-                # Seeded by fact, so the estimate does not depend on the order of the rows.
-                rng = random.Random(f"{settings.seed} {fact} {done}")
-                worlds_with[fact] = _random_worlds(chance, count, rng) & undecided
-                undecided ^= worlds_with[fact]
-        yield worlds_with, (1 << count) - 1
+        yield Coins((settings.seed, done), min(batch_size, settings.samples - done))
 
 
-def sample_worlds(provenance: Provenance, budget: Budget) -> Estimate:
-    batches = _batches(provenance, budget)
-    hits = sum(_worlds_with_answer(provenance.derivations, *batch, budget).bit_count() for batch in batches)
+def of_facts(provenance: Provenance, settings: Settings) -> Iterator[WorldsWith]:
+    for coins in batches(len(provenance.probs), settings):
+        # The estimate must not depend on the order of the rows.
+        for fact in sorted(provenance.blocks):
+            coins.of(fact, provenance)
+        yield WorldsWith(coins, provenance)
+
+
+def sampled(derivations: Sequence[Derivation], samples: Iterable[WorldsWith], budget: Budget) -> Estimate:
+    hits = sum(holding(derivations, each, each.coins.everywhere, budget).bit_count() for each in samples)
     return of_hits(hits, budget.settings)
 
 
-def sample_outcomes(rows: Provenance, tally: Tally, budget: Budget) -> Counter[Outcome]:
+def sample_worlds(provenance: Provenance, budget: Budget) -> Estimate:
+    return sampled(provenance.derivations, of_facts(provenance, budget.settings), budget)
+
+
+def sample_outcomes(
+    rows: Sequence[Derivation], tally: Tally, samples: Iterable[WorldsWith], budget: Budget
+) -> Counter[Outcome]:
     hits: Counter[Outcome] = Counter()
-    for batch in _batches(rows, budget):
-        for outcome, worlds in _worlds_by_outcome(rows.derivations, tally, *batch, budget).items():
+    for each in samples:
+        for outcome, worlds in _worlds_by_outcome(rows, tally, each, each.coins.everywhere, budget).items():
             hits[outcome] += worlds.bit_count()
     return hits
 
 
+@lru_cache(maxsize=10_000)
 def of_hits(hits: int, settings: Settings) -> Estimate:
     share = hits / settings.samples
     allowed = math.log(2 / (1 - settings.confidence)) / settings.samples
     return Estimate(share, _chernoff_limit(share, 0.0, allowed), _chernoff_limit(share, 1.0, allowed))
-
-
-def _random_worlds(prob: float, count: int, rng: random.Random) -> int:
-    """`count` bits, each set with probability `prob`: one fair coin for each binary digit of it."""
-    digits = round(prob * 2**_BINARY_DIGITS)
-    if digits == 2**_BINARY_DIGITS:
-        return (1 << count) - 1
-    worlds = 0
-    for place in range(_BINARY_DIGITS):
-        coins = rng.getrandbits(count)
-        worlds = worlds | coins if digits >> place & 1 else worlds & coins
-    return worlds
 
 
 def _chernoff_limit(share: float, end: float, allowed_divergence: float) -> float:

@@ -266,6 +266,10 @@ def union_all(queries: Sequence[Node]) -> Node:
     return result
 
 
+def distinct_union(first: Node, second: Node) -> Node:
+    return exp.Union(this=first, expression=second, distinct=True)
+
+
 def text_value(value: str) -> Node:
     """Typed, for the places where nothing else would say that it is text."""
     return cast(text(value), "text")

@@ -41,7 +41,7 @@ class ViewQuery(Protocol):
     def answers_sql(self, method: str) -> str:
         """A fresh evaluation, as by happi_query."""
 
-    def traced_sql(self, rows: str) -> str:
+    def traced_sql(self, rows: str, networks: str) -> str:
         """Rows (terms, provenance) for rows (terms, derivations)."""
 
     def facts_of_id(self, fact: int) -> set[int]:
@@ -98,7 +98,7 @@ class GraphQuery:
     def answers_sql(self, method: str) -> str:
         return sparql_queries.solved_answers_sql(self.sparql, self.oid, method)
 
-    def traced_sql(self, rows: str) -> str:
+    def traced_sql(self, rows: str, networks: str) -> str:
         return f"SELECT terms, happi._traced(derivations, {literal(self.graph.name)}) AS provenance FROM ({rows}) a"
 
     def facts_of_id(self, fact: int) -> set[int]:
@@ -178,7 +178,7 @@ class SqlQuery:
         prober = Prober(OWN_PATH, runs_under=self._path)
         return sql_queries.compiled(self._text, prober, lambda c: c.answers(options), is_own_text=True)
 
-    def traced_sql(self, rows: str) -> str:
+    def traced_sql(self, rows: str, networks: str) -> str:
         # The stored plan may have the tables' old names.
         names = self.compile().names or "SELECT 0::int8, NULL::jsonb WHERE false"
         return f"""
@@ -189,7 +189,8 @@ class SqlQuery:
             FROM shown LEFT JOIN (
                 SELECT terms, jsonb_object_agg(id, name::text) AS names
                 FROM (SELECT terms, substr(cells, generate_series(1, length(cells) - 16, 16), 8) AS fact
-                      FROM (SELECT terms, derivations || '' AS cells FROM shown OFFSET 0) s) c
+                      FROM (SELECT terms, derivations || coalesce(({networks}), '') AS cells
+                            FROM shown OFFSET 0) s) c
                 JOIN ({names}) n (id, name) ON int8send(id) = fact GROUP BY terms) named USING (terms)"""
 
     def facts_of_id(self, fact: int) -> set[int]:

@@ -58,7 +58,7 @@ def test_expected_values(worlds):
 @needs_shared
 @pytest.mark.parametrize(
     "case",
-    [case for case in CASES if set(case["needs"]) <= {"alternatives", "aggregates"}],
+    CASES,
     ids=lambda case: case["name"],
 )
 def test_published_cases(db, case):

@@ -15,11 +15,17 @@ from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import Estimate, any_of, between
 from happi_pg.inference.provenance import dependence
 from happi_pg.inference.provenance.tally import Outcome, Tally
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, conditions_in, facts_in
+from happi_pg.inference.provenance.value import (
+    NEVER,
+    Condition,
+    Derivation,
+    Provenance,
+    conditions_in,
+    facts_in,
+    replaced,
+)
 from happi_pg.inference.solving import formula
 from happi_pg.inference.solving.counting import distributions
-
-_NEVER = Condition(False, ())
 
 # The rows, and the tally without its outcome.
 _Body = tuple[tuple[Derivation, ...], Tally]
@@ -27,18 +33,6 @@ _Body = tuple[tuple[Derivation, ...], Tally]
 
 def _body(condition: Condition, tally: Tally) -> _Body:
     return condition.derivations, replace(tally, outcome=None)
-
-
-def _replaced(derivations: Iterable[Derivation], change: Callable[[Condition], object]) -> tuple[Derivation, ...]:
-    """`change` gives None for a condition that it leaves."""
-
-    def changed(item: object) -> object:
-        if not isinstance(item, Condition):
-            return item
-        new = change(item)
-        return item._replace(derivations=_replaced(item.derivations, change)) if new is None else new
-
-    return tuple(tuple(map(changed, derivation)) for derivation in derivations)
 
 
 def _open_units(derivations: Iterable[Derivation], provenance: Provenance) -> set[int]:
@@ -59,15 +53,12 @@ def cases(provenance: Provenance, budget: Budget) -> Iterator[tuple[float, Prove
         elif (unit := _most_shared(case, bodies)) is None:
             waiting.append((weight, _with_alternatives(case, bodies, budget)))
         else:
-            rivals = [fact for fact, block in case.blocks.items() if block == unit] or [unit]
-            probs = [case.probs[fact] for fact in rivals]
-            for chosen, prob in zip([*rivals, None], [*probs, dependence.rest_of(probs)], strict=True):
-                settled = case.probs | {fact: float(fact == chosen) for fact in rivals}
-                waiting += [(weight * prob, replace(case, probs=settled))] if prob else []
+            rivals = [[fact] for fact, block in case.blocks.items() if block == unit] or [[unit]]
+            waiting += [(weight * prob, settled) for prob, settled in dependence.settlings(case, rivals)]
 
 
 def _most_shared(case: Provenance, bodies: set[_Body]) -> int | None:
-    rest = _replaced(case.derivations, lambda c: _NEVER if c.tally and _body(c, c.tally) in bodies else None)
+    rest = replaced(case.derivations, lambda c: NEVER if c.tally and _body(c, c.tally) in bodies else None)
     uses = Counter(chain.from_iterable(_open_units(rows, case) for rows in (rest, *(rows for rows, _ in bodies))))
     return next((unit for unit, parts in uses.most_common(1) if parts > 1), None)
 
@@ -84,9 +75,9 @@ def _with_alternatives(case: Provenance, bodies: set[_Body], budget: Budget) -> 
 
     def as_fact(condition: Condition) -> object:
         own = condition.tally and facts.get(_body(condition, condition.tally))
-        return own.get(condition.tally.outcome, _NEVER) if own and condition.tally else None
+        return own.get(condition.tally.outcome, NEVER) if own and condition.tally else None
 
-    return replace(case, derivations=_replaced(case.derivations, as_fact), probs=probs, blocks=blocks)
+    return replace(case, derivations=replaced(case.derivations, as_fact), probs=probs, blocks=blocks)
 
 
 def estimate(provenance: Provenance, solve: Callable[[Provenance, Budget], Estimate], budget: Budget) -> Estimate:

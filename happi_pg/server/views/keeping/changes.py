@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from happi_pg.server import database
 from happi_pg.server.database import Row
-from happi_pg.server.views.keeping import fact_index
+from happi_pg.server.views.keeping import fact_index, networks
 from happi_pg.server.views.view import View
 
 # Rebuilding is cheaper once a change reaches these shares of a view, unless the change is small anyway.
@@ -56,6 +56,8 @@ def _read(view: View, replaced: Collection[int], reweighted: Collection[int], ke
         return None
     probs = view.query.probabilities(plan, ids, keys, view.look_up)
     change = Change({*replaced} | (ids - probs.keys()), probs, fact_index.answers_using(view, ids))
+    if change.affected and networks.are_used_by(view):
+        return None
     if change.replaced and spellings(view) != view.control["spellings"]:
         return None
     if change.replaced:

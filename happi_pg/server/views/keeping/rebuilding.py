@@ -7,7 +7,7 @@ from typing import Any
 
 from happi_pg.server import database
 from happi_pg.server.views import relation
-from happi_pg.server.views.keeping import fact_index, working_out
+from happi_pg.server.views.keeping import fact_index, networks, working_out
 from happi_pg.server.views.view import View
 
 
@@ -15,7 +15,7 @@ def compute(view: View, options: str) -> None:
     """Fills the empty tables. One statement reads the tables and empties the log, so both at one moment."""
     view.query.check_facts()
     view.plan  # noqa: B018 - must be compiled under our own search path
-    with database.locally_set(view.query.listing_settings(is_rebuild=True)):
+    with database.locally_set(view.query.listing_settings(is_rebuild=True)), networks.stored_with(view):
         answers = _fill_answers(view, options)
     view.record(Counter(), answers=answers, **fact_index.build(view))
 

@@ -13,17 +13,19 @@ from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
-from happi_pg.errors import InvalidValue
-from happi_pg.inference.budget import Budget
+from happi_pg.errors import InvalidValue, excerpt
+from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.provenance import dependence, packed, rows
 from happi_pg.inference.provenance.tally import Distribution, Outcome, Tally, Values
-from happi_pg.inference.provenance.value import Condition, Provenance
-from happi_pg.inference.solving import factorising, worlds
+from happi_pg.inference.provenance.value import Condition, Provenance, joined
+from happi_pg.inference.solving import factorising, methods, worlds
 from happi_pg.inference.solving.counting import convolving, distributions, tallies
+from happi_pg.inference.solving.reaching import rewriting, sampling, store
 from happi_pg.packing import ANY_OF, CELL, CLOSE, END, TALLY, mark
 
 _MOST_BYTES_OF_CONDITIONS = 200 << 20
 _MOST_CELLS_FOR_KERNEL = 100_000
+_MOST_DIGITS = 290
 # So small that the imaginary part of a product of weights is its derivative.
 _STEP = 1e-100
 
@@ -36,6 +38,8 @@ class Aggregate(NamedTuple):
     distinct: int | None
     # The number that the query compares it with, if it does nothing else with it.
     limit: str | None
+    # For a sum that is rounded to a float before that: the bits of the float's significand.
+    bits: int | None
 
 
 @dataclass
@@ -87,10 +91,18 @@ class Group:
         return b"".join(map(row, self._rows[0]))
 
     @cached_property
+    def _unpacked(self) -> Provenance:
+        return packed.unpack(rows.without_names(self._body, self.budget)[0], self.budget)
+
+    @cached_property
     def _provenance(self) -> Provenance:
-        provenance = dependence.simplified(packed.unpack(rows.without_names(self._body, self.budget)[0], self.budget))
-        self.budget.begin(25 * len(provenance.derivations))
-        return provenance
+        whole = self._unpacked
+        if whole.has_routes:
+            # Each row must stay one derivation.
+            whole = replace(whole, derivations=[(Condition(False, (row,)),) for row in whole.derivations])
+            whole = rewriting.listed(whole, "the distribution of an aggregate", self.budget)
+        self.budget.begin(25 * len(whole.derivations))
+        return dependence.simplified(whole)
 
     def _distribution(self, tally: Tally, factors: Sequence[complex] = ()) -> Distribution:
         mixed: Distribution = defaultdict(float)
@@ -117,19 +129,23 @@ class Group:
 
     def possibilities(self) -> Distribution:
         """At least the outcomes that any probabilities of the facts could give."""
-        tally, provenance = self._rows[1], self._provenance
+        tally = self._rows[1]
         free = [place for place, ends in enumerate(tally.ranges) if not ends]
         values = tuple(tuple(row[place] for place in free) for row in tally.rows)
         rest = Tally(tuple(tally.operations[place] for place in free), (None,) * len(free), values)
         if rest.operations == ("add",) and set(values) == {(1,)}:
             found = convolving.of_totals([1.0] * (1 + len(values)))
-        elif provenance.has_tallies or all(self.aggregates[place].kind != "sum" for place in free):
+        elif (
+            self._unpacked.has_tallies
+            or self._unpacked.has_routes
+            or all(self.aggregates[place].kind != "sum" for place in free)
+        ):
             # Rows that share facts in long chains are slow to branch on, and a few more outcomes do no harm.
             found = convolving.of_parts(
                 [{None: 1.0, row: 1.0} for row in values], rest, self.budget, is_possibility=True
             )
         else:
-            found = distributions.distribution(provenance, rest, self.budget, is_possibility=True)
+            found = distributions.distribution(self._provenance, rest, self.budget, is_possibility=True)
 
         def choices(outcome: Values) -> Iterator[Iterable[int | None]]:
             for place, ends in enumerate(tally.ranges):
@@ -141,7 +157,15 @@ class Group:
 
     def sampled(self) -> Distribution:
         """The number of sampled worlds with each outcome."""
-        return dict(worlds.sample_outcomes(self._provenance, self._rows[1], self.budget))
+        whole = store.with_networks(self._unpacked, self.budget)
+        samples = sampling.of_provenance(whole, self.budget)
+        return dict(worlds.sample_outcomes(whole.derivations, self._rows[1], samples, self.budget))
+
+    def possibilities_of_sample(self) -> Distribution:
+        """An answer's own sample has the same worlds, unless it gives alternatives other turns or has other batches."""
+        whole = self._unpacked
+        is_repeatable = not (whole.blocks or whole.has_routes) and self.budget.settings.samples <= worlds.LEAST_BATCH
+        return self.sampled() if is_repeatable else self.possibilities()
 
     def conditions(self, outcomes: Sequence[Outcome]) -> list[bytes]:
         """For each outcome, the packed condition that it is the one."""
@@ -166,8 +190,7 @@ class Group:
     def expected(self, averages: Sequence[tuple[int, int]]) -> list[float | None]:
         """For each aggregate, and then for each pair of a sum and a count that is an average."""
         tally = self._rows[1]
-        presence = replace(self._provenance, derivations=())
-        probs = [self._presence(dependence.restricted(presence, [row])) for row in self._provenance.derivations]
+        probs = [self._presence(joined([row], self._unpacked)) for row in self._unpacked.derivations]
         found: list[float | None] = []
         for place, operation in enumerate(tally.operations):
             values, unit = [row[place] for row in tally.rows], 10 ** self._columns[place][1]
@@ -179,20 +202,20 @@ class Group:
                 extremes = _defined(self._distribution(Tally.of_one(operation, values)))
                 found.append(_ratio(math.fsum(value / unit * prob for value, prob in extremes), extremes))
         for summed, counted in averages:
-            factors = [complex(1, _STEP * ((row[summed] or 0) / 10 ** self._columns[summed][1])) for row in tally.rows]
+            largest = max((abs(row[summed] or 0) for row in tally.rows), default=0) or 1
+            factors = [complex(1, _STEP * ((row[summed] or 0) / largest)) for row in tally.rows]
             counts = _defined(self._distribution(Tally.of_one("add", [row[counted] for row in tally.rows]), factors))
-            found.append(_ratio(math.fsum(complex(weight).imag / _STEP / count for count, weight in counts), counts))
+            total = math.fsum(complex(weight).imag / _STEP / count for count, weight in counts)
+            found.append(_ratio(total * (largest / 10 ** self._columns[summed][1]), counts))
         return found
 
     def _presence(self, row: Provenance) -> float:
-        (derivation,) = row.derivations
-        if Condition not in map(type, derivation):
-            return 0.0 if dependence.has_rivals(derivation, row.blocks) else math.prod(row.probs.values())
-        cases = tallies.cases(row, self.budget)
-        alone = Tally((), (), ((),))
-        return math.fsum(
-            weight * distributions.distribution(case, alone, self.budget).get((), 0) for weight, case in cases
-        )
+        if not (row.has_conditions or row.blocks or row.groups):
+            return math.prod(row.probs.values())
+        estimate = methods.solve(row, "auto", self.budget)
+        if not estimate.is_exact:
+            raise OutOfTime
+        return estimate.prob
 
 
 def _defined(distribution: Distribution) -> list[tuple[int, float]]:
@@ -209,8 +232,15 @@ def _whole_numbers(texts: Sequence[str | None], kind: str) -> tuple[list[int | N
         return [None if text is None else 1 for text in texts], 0
     numbers = {text: Decimal(text) for text in set(texts) if text is not None}
     for text, number in numbers.items():
-        if not number.is_finite():
-            raise InvalidValue(f"an aggregate over uncertain rows cannot take {text}", hint="Leave such rows out.")
+        if (
+            not number.is_finite()
+            or number.adjusted() > _MOST_DIGITS
+            or int(number.as_tuple().exponent) < -2 * _MOST_DIGITS
+        ):
+            raise InvalidValue(
+                f"an aggregate over uncertain rows cannot take {excerpt(text)}",
+                hint=f"It takes finite numbers under 1e{_MOST_DIGITS}, with at most {2 * _MOST_DIGITS} decimals.",
+            )
     places = max([0, *(-int(number.as_tuple().exponent) for number in numbers.values())])
     ratios = {text: number.as_integer_ratio() for text, number in numbers.items()}
     whole = {text: top * 10**places // bottom for text, (top, bottom) in ratios.items()}
@@ -221,6 +251,8 @@ def _range(aggregate: Aggregate, places: int) -> tuple[int, int] | None:
     if aggregate.limit is None:
         return None
     number = Fraction(aggregate.limit) * 10**places
+    if aggregate.bits and number >= 2 ** (aggregate.bits - 2):
+        return None
     return math.ceil(number) - 1, math.floor(number) + 1
 
 
