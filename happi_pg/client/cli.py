@@ -237,6 +237,18 @@ def explain_command(
         picture.draw(explanation, svg)
 
 
+@happi.command("ui")
+@_connects
+@click.option("--port", type=click.IntRange(0, 65535), default=8642, show_default=True, help="0 picks a free one.")
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+def ui_command(target: Target, port: int, no_browser: bool) -> None:
+    """Explore the database in a browser."""
+    # No other command should pay for importing a web server.
+    from happi_pg.client.explorer import serving
+
+    serving.serve(target, port, opens_browser=not no_browser)
+
+
 @happi.command("doctor")
 @_connects
 def doctor_command(target: Target) -> None:

@@ -1,0 +1,1 @@
+"""What the page shows, as read from the database. Nothing here knows HTTP."""

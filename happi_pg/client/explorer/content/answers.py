@@ -1,0 +1,67 @@
+"""A query's answers, up to a cap."""
+
+from __future__ import annotations
+
+import csv
+import io
+from itertools import islice
+from typing import Any, NamedTuple
+
+from happi_pg.client.commands import output, querying
+from happi_pg.client.commands.output import Answer
+from happi_pg.client.commands.querying import Question
+from happi_pg.client.connection import Connection
+from happi_pg.client.explorer.content import distributions
+from happi_pg.client.explorer.pool import Session
+
+MOST_SHOWN = 1_000
+MOST_SENT = 100_000
+PROB_NAMES = ("prob", "prob_low", "prob_high")
+
+
+class Listing(NamedTuple):
+    columns: list[str]
+    answers: list[Answer]
+    is_cut: bool
+    # By the query's own ORDER BY, and not by probability.
+    is_ordered: bool = False
+
+    def lacks_some_above(self, threshold: float) -> bool:
+        return self.is_cut and (self.is_ordered or self.answers[-1].prob_high >= threshold)
+
+    def for_page(self) -> dict[str, Any]:
+        # An answer's JSON stays text, since JavaScript would round its numbers.
+        rows = [
+            {
+                "terms": [answer.answer.get(name) for name in self.columns],
+                "answer": answer.json,
+                **dict(zip(("prob", "low", "high"), answer.probs, strict=True)),
+            }
+            for answer in self.answers
+        ]
+        return {"columns": self.columns, "rows": rows, "isCut": self.is_cut, "isOrdered": self.is_ordered}
+
+
+def listing(connection: Connection, question: Question, most: int, threshold: float = 0) -> Listing:
+    shape = querying.shape(connection, question)
+    # Ranking spares the work on answers that cannot be among a few likeliest.
+    top = most + 1 if most <= MOST_SHOWN and not shape.is_ordered else None
+    found = list(islice(querying.answers(connection, question, threshold, "auto", top, expected=False), most + 1))
+    return Listing(shape.variables, found[:most], len(found) > most, shape.is_ordered)
+
+
+def of_query(session: Session, question: Question) -> dict[str, Any]:
+    found = listing(session.connection, question, MOST_SHOWN)
+    distribution = distributions.find(question, found.columns)
+    return found.for_page() | {"distribution": distribution, "notices": session.notices}
+
+
+def as_csv(found: Listing, threshold: float) -> str:
+    """An answer whose bounds straddle the threshold stays, as it does on the page."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow([*map(output._guarded, found.columns), *PROB_NAMES])
+    for answer in found.answers:
+        if answer.prob_high >= threshold:
+            writer.writerow([*(output._guarded(answer.answer.get(name, "")) for name in found.columns), *answer.probs])
+    return text.getvalue()

@@ -1,0 +1,86 @@
+"""The graphs, uncertain tables and live views of the database, with their sizes and health."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from psycopg import sql
+
+from happi_pg.client.connection import Connection, layout_of, value
+from happi_pg.client.explorer import failures
+from happi_pg.client.explorer.content import live_views
+from happi_pg.client.explorer.failures import Message
+
+Entry = dict[str, Any]
+
+# A larger table is sampled, so that listing it stays quick.
+_MOST_BYTES_READ = 16 * 1024 * 1024
+_PREDICATES_SHOWN = 8
+_TABLES = """
+    SELECT name, is_graph, exclusive_by, together_by FROM happi.tables JOIN pg_class c ON c.oid = tbl
+    WHERE relpersistence <> 't' ORDER BY name
+"""
+_UNINDEXED = """
+    SELECT array_agg(attname::text ORDER BY attnum) FROM pg_attribute
+    WHERE attrelid = %s::regclass AND attname = ANY (%s) AND NOT EXISTS (
+        SELECT FROM pg_index WHERE indrelid = attrelid AND indkey[0] = attnum AND indisvalid AND indpred IS NULL)
+"""
+
+
+def described(connection: Connection) -> dict[str, Any]:
+    # A table that is locked gets a note, and does not hold up the others.
+    connection.execute("SET LOCAL lock_timeout = '250ms'")
+    graphs, tables = list[Entry](), list[Entry]()
+    for name, is_graph, exclusive_by, together_by in connection.execute(_TABLES).fetchall():
+        entry = _entry(connection, name, _graph if is_graph else _table)
+        (graphs if is_graph else tables).append(entry | {"exclusiveBy": exclusive_by, "togetherBy": together_by})
+    view_names = connection.execute("SELECT relation::text FROM happi._views ORDER BY 1").fetchall()
+    views = [_entry(connection, name, _view) for (name,) in view_names]
+    return {"database": connection.info.dbname, "graphs": graphs, "tables": tables, "views": views}
+
+
+def _entry(connection: Connection, name: str, describe: Callable[[Connection, str], Entry]) -> Entry:
+    problems: list[Message] = []
+    with failures.tolerated(connection, problems):
+        return {"name": name, "health": {"level": "ok", "text": "healthy"}} | describe(connection, name)
+    return {"name": name, "health": {"level": "fault", "text": problems[0]["message"]}}
+
+
+def _sample(connection: Connection, name: str) -> tuple[sql.Composable, float]:
+    """What to read of a table, and how many of its rows each row of that stands for. The name is from the catalog."""
+    measure = "SELECT sum(pg_relation_size(t))::float8 FROM unnest(happi._with_descendants(ARRAY[%s::regclass::oid])) t"
+    scale = max((value(connection, measure, name) or 0) / _MOST_BYTES_READ, 1)
+    sampling = sql.SQL(" TABLESAMPLE SYSTEM ({}) REPEATABLE (0)" if scale > 1 else "").format(100 / scale)
+    return sql.SQL(name) + sampling, scale
+
+
+def _size(connection: Connection, name: str) -> Entry:
+    rows, scale = _sample(connection, name)
+    count = value(connection, sql.SQL("SELECT count(*) FROM {}").format(rows))
+    return {"size": round(count * scale), "isEstimate": scale > 1}
+
+
+def _table(connection: Connection, name: str) -> Entry:
+    columns = """SELECT array_agg(attname::text ORDER BY attnum) FROM pg_attribute
+                 WHERE attrelid = %s::regclass AND attnum > 0 AND NOT attisdropped"""
+    return _size(connection, name) | {"columns": value(connection, columns, name)}
+
+
+def _graph(connection: Connection, name: str) -> Entry:
+    layout = layout_of(connection, name)
+    rows, scale = _sample(connection, name)
+    commonest = sql.SQL(
+        "SELECT {0}::text, count(*) FROM {1} WHERE {0} IS NOT NULL GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {2}"
+    )
+    counts = connection.execute(commonest.format(layout.columns["predicate"], rows, _PREDICATES_SHOWN))
+    predicates = [{"term": term, "size": round(count * scale)} for term, count in counts]
+    entry = _size(connection, name) | {"predicates": predicates}
+    terms = [layout.names[role] for role in ("subject", "predicate", "object")]
+    if unindexed := value(connection, _UNINDEXED, name, terms):
+        entry["health"] = {"level": "note", "text": f"no index starts with {' or '.join(unindexed)}"}
+    return entry
+
+
+def _view(connection: Connection, name: str) -> Entry:
+    return _size(connection, name) | live_views.state(connection, name, checks_staleness=True)

@@ -1,0 +1,89 @@
+"""Tells whether a query's answers are distributions, and of which columns.
+
+They are if its outermost SELECT has aggregates and names its groups in full. Then a group has at most one row in any
+world, so the probabilities of its rows may be added up. The server has accepted the query by now, and where a parser
+here cannot read it there is merely no histogram.
+"""
+
+from __future__ import annotations
+
+import re
+import threading
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import pyparsing
+import sqlglot
+from rdflib.plugins.sparql.parser import parseQuery
+from rdflib.plugins.sparql.parserutils import CompValue
+from sqlglot import exp
+
+from happi_pg.client.commands.querying import Question
+
+_MAY_AGGREGATE = re.compile(r"\b(count|sum|min|max|avg)\b", re.IGNORECASE)
+# rdflib's grammar is one object, which changes as it is first used.
+_sparql_grammar = threading.Lock()
+
+
+class _Aggregation(NamedTuple):
+    # For each output column.
+    is_aggregate: list[bool]
+    has_limit: bool
+
+
+def find(question: Question, columns: list[str]) -> dict[str, Any] | None:
+    if not _MAY_AGGREGATE.search(question.text):
+        return None
+    try:
+        found = _in_sql(question.text) if question.graph is None else _in_sparql(question.text)
+    except (sqlglot.errors.SqlglotError, pyparsing.ParseBaseException, RecursionError, ValueError):
+        return None
+    if not found or not any(found.is_aggregate) or len(found.is_aggregate) != len(columns):
+        return None
+    return {
+        "aggregates": [place for place, it_is in enumerate(found.is_aggregate) if it_is],
+        "hasLimit": found.has_limit,
+    }
+
+
+def _in_sql(text: str) -> _Aggregation | None:
+    select = sqlglot.parse_one(text, read="postgres").unnest()
+    if not isinstance(select, exp.Select):
+        return None
+
+    def is_aggregate(output: exp.Expr) -> bool:
+        calls = output.find_all(exp.AggFunc)
+        return any(call.parent_select is select and not call.find_ancestor(exp.Window) for call in calls)
+
+    def is_selected(key: exp.Expr) -> bool:
+        return key.is_int or any(
+            key == output.unalias()
+            or (
+                isinstance(key, exp.Column)
+                and key.name.lower() in (output.alias.lower(), output.unalias().name.lower())
+            )
+            for output in select.selects
+        )
+
+    group = select.args.get("group")
+    if group and not all(map(is_selected, group.expressions)):
+        return None
+    return _Aggregation(list(map(is_aggregate, select.selects)), any(map(select.args.get, ("limit", "offset"))))
+
+
+def _has_aggregate(node: object) -> bool:
+    if isinstance(node, CompValue):
+        return node.name.startswith("Aggregate_") or (node.name != "SubSelect" and _has_aggregate(list(node.values())))
+    return isinstance(node, Iterable) and not isinstance(node, str) and any(map(_has_aggregate, node))
+
+
+def _in_sparql(text: str) -> _Aggregation | None:
+    with _sparql_grammar:
+        query = parseQuery(text)[1]
+    outputs = query.projection or []
+    keys = [
+        key.var if isinstance(key, CompValue) else key for key in (query.groupby.condition if query.groupby else [])
+    ]
+    if not all(key is not None and any(key == output.var for output in outputs) for key in keys):
+        return None
+    return _Aggregation([_has_aggregate(output.expr) for output in outputs], bool(query.limitoffset))

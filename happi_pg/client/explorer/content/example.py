@@ -1,0 +1,26 @@
+"""The flights example, for a database with nothing to look at. It is all that the explorer ever writes."""
+
+from __future__ import annotations
+
+from happi_pg.client.connection import Connection
+
+_ONE_STOP = """SELECT ?from ?to WHERE {
+  ?from ?airline1 ?via .
+  ?via ?airline2 ?to
+}"""
+_DATA = """
+    SELECT happi_create_graph('flights');
+    INSERT INTO flights (subject, predicate, object, prob) VALUES
+      ('SIN', 'A1', 'DEL', 0.8), ('SIN', 'A2', 'DEL', 0.7), ('DEL', 'A2', 'MUN', 0.6),
+      ('MUN', 'A2', 'BAR', 0.8), ('MUN', 'A4', 'JFK', 0.6);
+    CREATE TABLE closure (airport text PRIMARY KEY, chance float8);
+    INSERT INTO closure VALUES ('DEL', 0.1), ('MUN', 0.25);
+    SELECT happi_track('closure', prob => 'chance')
+"""
+
+
+def create(connection: Connection) -> dict[str, str]:
+    """Returns a question to start with."""
+    connection.execute(_DATA)
+    connection.execute("SELECT happi_create_view('one_stop', %s, 'flights')", [_ONE_STOP])
+    return {"graph": "flights", "query": _ONE_STOP}

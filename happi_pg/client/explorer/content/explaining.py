@@ -1,0 +1,128 @@
+"""Why one answer holds. Each part that is refused gives its reason, and the other parts are still shown."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from typing import Any
+
+from happi_pg.client.commands import explain, picture
+from happi_pg.client.commands.explain import Explanation
+from happi_pg.client.commands.querying import TERMS, Question
+from happi_pg.client.connection import Connection, value
+from happi_pg.client.diagrams import svg
+from happi_pg.client.explorer import failures
+from happi_pg.client.explorer.content import rows, trying
+from happi_pg.client.explorer.failures import Message
+from happi_pg.errors import InvalidValue, LimitExceeded
+from happi_pg.inference.budget import Budget, OutOfTime, Settings
+from happi_pg.inference.explaining import semirings
+from happi_pg.inference.provenance import portable
+from happi_pg.inference.provenance.value import Derivation, Provenance
+
+_DERIVATIONS_SHOWN = 5
+_FACTS_LISTED = 30
+_FACTS_DRAWN = 14
+_PARTS = ("probability", "picture", "derivations", "facts")
+
+
+class _Probability(float):
+    """Keeps the command line's formats, which round, from showing an uncertain fact as certain."""
+
+    def __format__(self, _: str) -> str:
+        text = f"{float(self):.4g}"
+        return ">0.9999" if text == "1" and self < 1 else text
+
+
+def _trace(connection: Connection, question: Question, answer: str) -> trying.Trace:
+    # By its whole JSON: matching terms alone cannot tell an answer with an unbound variable from those that bind it.
+    statement = f"SELECT provenance::text FROM {question.trace_call}, %s::jsonb) WHERE answer = %s::jsonb"
+    if (traced := value(connection, statement, *question.arguments, answer, answer)) is None:
+        raise InvalidValue("the query no longer has this answer", hint="The data has changed since it was listed.")
+    facts = connection.execute("SELECT fact, source, key::text, prob FROM happi_facts(%s::happi.provenance)", [traced])
+    return trying.Trace(traced, {fact: rows.Fact(*row) for fact, *row in facts})
+
+
+def _probability(connection: Connection, traced: str, problems: list[Message]) -> dict[str, float] | None:
+    with failures.tolerated(connection, problems):
+        prob = value(connection, "SELECT happi_prob(%s::happi.provenance)", traced)
+        return {"low": prob, "high": prob}
+    with failures.tolerated(connection, problems):
+        ((low, high),) = connection.execute("SELECT * FROM happi_bounds(%s::happi.provenance)", [traced])
+        return {"low": low, "high": high}
+    return None
+
+
+def _likeliest(provenance: Provenance) -> list[tuple[Derivation, float]]:
+    try:
+        found = semirings.likeliest(provenance, _DERIVATIONS_SHOWN, Budget(lambda: Settings(timeout=1)))
+    except OutOfTime:
+        raise LimitExceeded("the derivations are too many or too hard to rank in a second") from None
+    return [(derivation, _Probability(prob)) for derivation, prob in found]
+
+
+def _gather(
+    connection: Connection, question: Question, answer: str, traced: str, problems: dict[str, list[Message]]
+) -> Explanation:
+    decoded = json.loads(traced)
+    provenance = portable.decode(decoded)
+    names = (
+        explain._triples(connection, question.graph, provenance)
+        if question.graph
+        else explain._rows(connection, decoded)
+    )
+    terms = value(connection, f"SELECT {TERMS} FROM CAST(%s AS jsonb) answer", answer)
+    as_shown = replace(provenance, probs={fact: _Probability(prob) for fact, prob in provenance.probs.items()})
+    explanation = Explanation(question, terms, "", as_shown, names, [], {})
+    with failures.tolerated(connection, problems["derivations"]):
+        explanation.likeliest = _likeliest(provenance)
+    with failures.tolerated(connection, problems["facts"]):
+        influence = connection.execute("SELECT * FROM happi_influence(%s::happi.provenance)", [traced])
+        explanation.influence = dict(influence.fetchall())
+    return explanation
+
+
+def _picture(explanation: Explanation) -> dict[str, Any] | None:
+    if not (facts := explain.facts_that_matter(explanation, _FACTS_DRAWN)):
+        return None
+    draw = picture._subgraph if explanation.question.graph else picture._rows
+    return {"svg": svg.render(*draw(explanation, facts)), "factCount": len(facts)}
+
+
+def _fact(explanation: Explanation, fact: int) -> dict[str, Any]:
+    # An id can have more digits than JavaScript's numbers hold.
+    return {"id": str(fact), "name": explanation.facts[fact], "prob": explanation.provenance.probs[fact]}
+
+
+def _derivation(explanation: Explanation, derivation: Derivation, prob: float) -> dict[str, Any]:
+    own = semirings.own_facts(derivation)
+    # Without facts of its own, a derivation's first line only says so.
+    conditions = explain._describe(tuple(item for item in derivation if item not in own), explanation)[1:]
+    return {"prob": prob, "facts": [_fact(explanation, fact) for fact in own], "conditions": conditions}
+
+
+def explained(connection: Connection, question: Question, answer: str, traces: trying.Traces) -> dict[str, Any]:
+    trying.insist_on_exactness(connection)
+    trace = _trace(connection, question, answer)
+    problems: dict[str, list[Message]] = {part: [] for part in _PARTS}
+    probability = _probability(connection, trace.provenance, problems["probability"])
+    explanation = _gather(connection, question, answer, trace.provenance, problems)
+    listed = list(explanation.influence)[:_FACTS_LISTED] or explain.facts_that_matter(explanation, _FACTS_LISTED)
+    facts = [_fact(explanation, fact) | {"influence": explanation.influence.get(fact)} for fact in listed]
+    if question.graph is None:
+        with failures.tolerated(connection, problems["facts"]):
+            for shown, fact in zip(facts, listed, strict=True):
+                shown["cells"] = rows.other_cells(connection, trace.facts[fact])
+    drawn = None
+    with failures.tolerated(connection, problems["picture"]):
+        drawn = _picture(explanation)
+    return {
+        "trace": traces.keep(trace),
+        "probability": probability,
+        "picture": drawn,
+        "derivations": [_derivation(explanation, *ranked) for ranked in explanation.likeliest],
+        "derivationCount": len(set(explanation.provenance.derivations)),
+        "facts": facts,
+        "factCount": len(trace.facts),
+        "problems": problems,
+    }

@@ -1,0 +1,103 @@
+"""A live view's rows and state, which the page asks for again and again."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from psycopg import sql
+
+from happi_pg.client.commands import querying
+from happi_pg.client.commands.output import Answer
+from happi_pg.client.commands.querying import Question
+from happi_pg.client.connection import Connection, value
+from happi_pg.client.explorer.content import answers, distributions
+from happi_pg.errors import WrongObject, excerpt
+
+_VIEW = """
+    SELECT relation::text, graph::text, pg_has_role(relowner, 'USAGE'), is_stale,
+           happi._column_names(relation, ARRAY(SELECT generate_series(1, width)::int2))
+    FROM happi._views JOIN pg_class c ON c.oid = relation WHERE relation = to_regclass(%s)
+"""
+
+
+class _View(NamedTuple):
+    # As the catalog spells it, so that it can stand in a statement.
+    name: str
+    graph: str | None
+    is_own: bool
+    is_marked_stale: bool
+    # The terms, then the probability and its bounds. A user may have renamed them, and added others.
+    columns: list[str]
+
+
+def _find(connection: Connection, name: str) -> _View:
+    if not (found := connection.execute(_VIEW, [name]).fetchone()):
+        raise WrongObject(f"there is no live view {excerpt(name)}")
+    return _View(*found)
+
+
+def _definition(connection: Connection, view: _View) -> Any:
+    return value(connection, "SELECT happi._as_owner(%s, 'describe')", view.name)
+
+
+def state(connection: Connection, name: str, *, checks_staleness: bool) -> dict[str, Any]:
+    """Checking for staleness can mean evaluating the query. Without it, only the view's mark is read."""
+    view = _find(connection, name)
+    if not view.is_own:
+        return {"health": {"level": "note", "text": "belongs to another role, so its health is unknown"}}
+    definition = _definition(connection, view)
+    pending, mode = definition["pending_changes"], definition["mode"]
+    level, text = "ok", "up to date"
+    if value(connection, "SELECT happi._is_stale(%s)", view.name) if checks_staleness else view.is_marked_stale:
+        level, text = "fault", "stale until happi_refresh"
+    elif pending:
+        level, text = "note", f"{pending:,} pending change{'s' * (pending > 1)} until happi_refresh"
+    elif mode == "manual":
+        level, text = "note", "as of the last happi_refresh"
+    return {
+        "health": {"level": level, "text": text},
+        "graph": view.graph,
+        **{key: definition[key] for key in ("query", "mode", "threshold")},
+    }
+
+
+def listing(connection: Connection, name: str, most: int) -> answers.Listing:
+    view = _find(connection, name)
+    terms, probs = (list(map(sql.Identifier, names)) for names in (view.columns[:-3], view.columns[-3:]))
+    # Ties go by their terms, or rows would jump about between two looks.
+    statement = sql.SQL(
+        """SELECT {texts} AS terms, p, low, high, answer::text AS text
+           FROM (SELECT (SELECT to_jsonb(t.*) FROM (SELECT {terms}) t), {probs} FROM {view}
+                 WHERE {prob} >= coalesce((SELECT {prob} FROM {view} ORDER BY 1 DESC OFFSET {most} LIMIT 1), 0)
+                 ORDER BY {order} LIMIT {most} + 1) v (answer, p, low, high)"""
+    ).format(
+        texts=sql.SQL(querying.TERMS),
+        terms=sql.SQL(", ").join(terms),
+        probs=sql.SQL(", ").join(probs),
+        prob=probs[0],
+        view=sql.SQL(view.name),
+        order=sql.SQL(", ").join([sql.SQL("2 DESC"), *(sql.SQL("{}::text").format(term) for term in terms)]),
+        most=most,
+    )
+    found = list(map(Answer._make, connection.execute(statement)))
+    return answers.Listing(view.columns[:-3], found[:most], len(found) > most)
+
+
+def shown(connection: Connection, name: str) -> dict[str, Any]:
+    found = listing(connection, name, answers.MOST_SHOWN)
+    view = state(connection, name, checks_staleness=False)
+    distribution = (
+        distributions.find(Question(view["query"], view["graph"]), found.columns) if "query" in view else None
+    )
+    return found.for_page() | {"view": view, "distribution": distribution}
+
+
+def as_asked(connection: Connection, name: str, row: str) -> tuple[Question, str]:
+    """The view's query, and one of its rows as the answer that this query gives."""
+    view = _find(connection, name)
+    question = Question(_definition(connection, view)["query"], view.graph)
+    renamed = """SELECT coalesce(jsonb_object_agg(variable, term), '{}')::text
+                 FROM unnest(%s::text[], %s::text[]) names (variable, name), jsonb_extract_path(%s::jsonb, name) term
+                 WHERE %s OR term <> 'null'"""
+    variables = querying.shape(connection, question).variables
+    return question, value(connection, renamed, variables, view.columns[:-3], row, view.graph is None)

@@ -1,0 +1,66 @@
+"""What an answer would become if some of its facts had other probabilities."""
+
+from __future__ import annotations
+
+import secrets
+import threading
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+from psycopg.types.json import Jsonb
+
+from happi_pg.client.connection import Connection, value
+from happi_pg.client.explorer import failures
+from happi_pg.client.explorer.content import rows
+from happi_pg.client.explorer.failures import Message
+from happi_pg.errors import InvalidValue, WrongState
+
+_MOST_TRACES = 16
+
+
+class Trace(NamedTuple):
+    provenance: str
+    facts: dict[int, rows.Fact]
+
+
+class Traces:
+    """The answers explained last, so that moving a slider need not run their queries again."""
+
+    def __init__(self) -> None:
+        self._kept: OrderedDict[str, Trace] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def keep(self, trace: Trace) -> str:
+        name = secrets.token_hex(8)
+        with self._lock:
+            self._kept[name] = trace
+            if len(self._kept) > _MOST_TRACES:
+                self._kept.popitem(last=False)
+        return name
+
+    def get(self, name: str) -> Trace:
+        with self._lock:
+            if name not in self._kept:
+                raise WrongState("this explanation is no longer kept", hint="Choose the answer again.")
+            self._kept.move_to_end(name)
+            return self._kept[name]
+
+
+def insist_on_exactness(connection: Connection) -> None:
+    """A single number has no bounds to show that it is an estimate."""
+    connection.execute("SET LOCAL happi.epsilon = 0")
+
+
+def what_if(connection: Connection, trace: Trace, changes: dict[int, float]) -> dict[str, Any]:
+    for fact in changes.keys() - trace.facts.keys():
+        raise InvalidValue(f"the answer does not rest on fact {fact}")
+    insist_on_exactness(connection)
+    problems: list[Message] = []
+    prob, updates = None, []
+    with failures.tolerated(connection, problems):
+        prob = value(connection, "SELECT happi_what_if(%s::happi.provenance, %s)", trace.provenance, Jsonb(changes))
+    with failures.tolerated(connection, problems):
+        # Lowering comes first, since it makes room among alternatives.
+        in_order = sorted(changes, key=lambda fact: changes[fact] > trace.facts[fact].prob)
+        updates = [rows.update(connection, trace.facts[fact], changes[fact]) for fact in in_order]
+    return {"prob": prob, "update": "\n".join(updates), "problems": problems}

@@ -1,0 +1,75 @@
+"""The query operation of the SPARQL 1.1 Protocol."""
+
+from __future__ import annotations
+
+import re
+
+from starlette.responses import Response
+
+from happi_pg.client.commands.querying import Question
+from happi_pg.client.connection import Connection, value
+from happi_pg.client.explorer.content import answers
+from happi_pg.client.explorer.endpoint import formats
+from happi_pg.client.explorer.failures import BadRequest
+from happi_pg.client.explorer.parameters import Parameters
+from happi_pg.client.explorer.pool import Session
+from happi_pg.errors import InvalidValue, LimitExceeded, Unsupported
+
+# Enough to get past a prologue: IRIs, comments, prefixes and keywords.
+_TOKEN = re.compile(r"<[^>]*>|#[^\r\n]*|[\w.-]*:|\w+")
+_QUALITY = re.compile(r";\s*q\s*=\s*([01](?:\.[0-9]*)?)")
+_DEFAULT_GRAPH = """
+    SELECT CASE WHEN to_regclass('triples') IS NULL AND count(*) = 1 THEN min(name) ELSE 'triples' END
+    FROM happi.tables WHERE is_graph
+"""
+
+
+def _negotiate(accept: str) -> str:
+    """The most specific range that covers a type gives its quality."""
+    qualities = {}
+    for entry in (accept.lower() or "*/*").split(","):
+        quality = _QUALITY.search(entry)
+        qualities[entry.partition(";")[0].strip()] = float(quality[1]) if quality else 1.0
+
+    def rank(media_type: str) -> tuple[float, bool]:
+        ranges = (media_type, media_type.partition("/")[0] + "/*", "*/*")
+        return next((qualities[each] for each in ranges if each in qualities), 0), media_type in qualities
+
+    best = max(formats.WRITERS, key=rank)
+    if not rank(best)[0]:
+        raise BadRequest(406, "no accepted format is supported", hint=f"Accept one of {', '.join(formats.WRITERS)}.")
+    return best
+
+
+def _is_ask(query: str) -> bool:
+    words = (token[0].upper() for token in _TOKEN.finditer(query))
+    return next((word for word in words if word in ("ASK", "SELECT")), None) == "ASK"
+
+
+def _question(connection: Connection, given: Parameters) -> Question:
+    if "update" in given.values:
+        raise Unsupported("SPARQL updates are not supported", hint="Write to the graph's table with SQL.")
+    for name in given.values.keys() & {"default-graph-uri", "named-graph-uri"}:
+        raise Unsupported(f"the parameter {name} is not supported", hint="Name a graph's table in the parameter graph.")
+    return Question(given.text("query"), given.optional("graph") or value(connection, _DEFAULT_GRAPH))
+
+
+def respond(session: Session, given: Parameters) -> Response:
+    media_type = _negotiate(given.headers.get("accept", ""))
+    question = _question(session.connection, given)
+    found = answers.listing(session.connection, question, answers.MOST_SENT, given.threshold)
+    for name in set(found.columns).intersection(answers.PROB_NAMES):
+        raise InvalidValue(f"each result binds ?{name}, so the query cannot select it", hint="Rename the variable.")
+    # No standard client would notice that a result was cut.
+    if found.is_cut:
+        raise LimitExceeded(
+            f"the query has more than {answers.MOST_SENT:,} answers, which is the limit",
+            hint='Add a LIMIT or the parameter threshold, or use "happi query".',
+        )
+    result, headers = formats.of_listing(found), {}
+    if _is_ask(question.text):
+        result = result._replace(boolean=bool(found.answers))
+        probs = found.answers[0].probs if found.answers else (0.0, 0.0, 0.0)
+        if found.answers or not given.threshold:
+            headers = dict(zip(("Happi-Prob", "Happi-Prob-Low", "Happi-Prob-High"), map(repr, probs), strict=True))
+    return Response(formats.WRITERS[media_type](result), headers=headers | {"Vary": "Accept"}, media_type=media_type)

@@ -1,0 +1,114 @@
+"""Gives each request a connection in a limited transaction, and cancels work that nobody waits for."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import NamedTuple, TypeVar
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from starlette.concurrency import run_in_threadpool
+
+from happi_pg.client.connection import Connection, Target, show_diagnostic
+from happi_pg.client.explorer import failures
+from happi_pg.client.explorer.failures import Message
+
+T = TypeVar("T")
+
+_MOST_CONNECTIONS = 8
+_SECONDS_BETWEEN_LOOKS = 0.1
+_CONNECTION_DEFAULTS = {"connect_timeout": "5", "tcp_user_timeout": "15000", "fallback_application_name": "happi ui"}
+# Inference stops well before the statement would, so that hard answers come with bounds instead of not at all.
+_LIMITS = """
+    SELECT set_config(name, fallback, true)
+    FROM (VALUES ('statement_timeout', '30s'), ('happi.total_timeout', '15s')) limits (name, fallback)
+    WHERE coalesce(current_setting(name, true), '') IN ('', '0')
+"""
+
+
+class Session(NamedTuple):
+    connection: Connection
+    # What the server has warned of so far.
+    notices: list[Message]
+
+
+class Pool:
+    """A new connection needs half a second to load the extension, so idle ones are kept."""
+
+    def __init__(self, target: Target) -> None:
+        # Resolved once, or reconnecting would start a private cluster that its owner has stopped.
+        self._target = Target(make_conninfo("", **_CONNECTION_DEFAULTS | conninfo_to_dict(target.conninfo())), None)
+        self._idle = [self._connect()]
+        self._room = asyncio.Semaphore(_MOST_CONNECTIONS)
+        self._is_closed = False
+
+    def close(self) -> None:
+        self._is_closed = True
+        while connection := self._take_idle():
+            connection.close()
+
+    async def run(
+        self, work: Callable[[Session], T], is_abandoned: Callable[[], Awaitable[bool]], *, writes: bool
+    ) -> T:
+        async with self._room:
+            connection = await run_in_threadpool(self._take)
+            try:
+                running = asyncio.ensure_future(run_in_threadpool(_in_transaction, connection, work, writes))
+                while not (await asyncio.wait([running], timeout=_SECONDS_BETWEEN_LOOKS))[0]:
+                    # Again and again, since a cancel that arrives between two statements is lost.
+                    if self._is_closed or await is_abandoned():
+                        with suppress(psycopg.Error):
+                            await run_in_threadpool(connection.cancel_safe, timeout=2)
+                return running.result()
+            finally:
+                self._give_back(connection)
+
+    def _connect(self) -> Connection:
+        connection = self._target.connect()
+        connection.remove_notice_handler(show_diagnostic)
+        return connection
+
+    def _take_idle(self) -> Connection | None:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return None
+
+    def _take(self) -> Connection:
+        while connection := self._take_idle():
+            try:
+                connection.execute("")
+                return connection
+            except psycopg.Error:
+                connection.close()
+        return self._connect()
+
+    def _give_back(self, connection: Connection) -> None:
+        if self._is_closed or connection.info.transaction_status != psycopg.pq.TransactionStatus.IDLE:
+            connection.close()
+        else:
+            self._idle.append(connection)
+
+
+def _in_transaction(connection: Connection, work: Callable[[Session], T], writes: bool) -> T:
+    session = Session(connection, [])
+
+    def note(diagnostic: psycopg.errors.Diagnostic) -> None:
+        if (notice := failures.of_diagnostic(diagnostic)) not in session.notices:
+            session.notices.append(notice)
+
+    connection.read_only = not writes
+    connection.isolation_level = psycopg.IsolationLevel["READ_COMMITTED" if writes else "REPEATABLE_READ"]
+    connection.add_notice_handler(note)
+    try:
+        # The rollback also undoes any setting that a user's query has changed.
+        with connection.transaction(force_rollback=not writes):
+            connection.execute(_LIMITS)
+            return work(session)
+    finally:
+        connection.remove_notice_handler(note)
+        # These outlive a rollback, and would keep a user's jobs waiting.
+        with suppress(psycopg.Error):
+            connection.execute("SELECT pg_advisory_unlock_all()")

@@ -1,0 +1,118 @@
+// Why the chosen answer holds: its picture, its facts by influence, and its likeliest derivations.
+
+import { ask, Latest } from "./api.js";
+import { $, el, fill, message, term, visible } from "./dom.js";
+import { bar, exactly, figure, formatNumber } from "./probability.js";
+import * as trying from "./trying.js";
+
+const FACTS_AT_FIRST = 6;
+const work = new Latest();
+let isLoading = false;
+
+function part(title, shown, total, problems, ...content) {
+  if (!shown && !problems.length) return null;
+  const count = shown && shown < total && el("span.muted", {}, `${shown} of ${total.toLocaleString("en")}`);
+  return el("section", {}, el("h3", {}, title, count), problems.map((problem) => message(problem)), shown > 0 && content);
+}
+
+function name({ name: words }) {
+  const [first, second, third] = words.map((word) => term(word));
+  const pieces = third ? [first, el("span.link", {}, second), third] : [el("span.link", {}, first), second];
+  return el("span.fact-name", {}, pieces.flatMap((piece) => [piece, " "]));
+}
+
+function picture({ svg }, hasInfluence) {
+  // The server writes this from a tree of elements, with each term as a text node.
+  const drawing = () => new DOMParser().parseFromString(svg, "image/svg+xml").documentElement;
+  const enlarge = () => {
+    fill($("enlarged").querySelector(".picture"), drawing());
+    $("enlarged").showModal();
+  };
+  const ariaLabel = "Enlarge the picture of the supporting facts";
+  const key = `Thicker edges have more influence.${svg.includes("stroke-dasharray=") ? " Dashed ones count against." : ""}`;
+  return [el("button.picture", { onclick: enlarge, ariaLabel }, drawing()), hasInfluence && el("p.key", {}, key)];
+}
+
+function factLine(fact) {
+  const { influence } = fact;
+  const weight = influence !== null && [bar(exactly(Math.abs(influence))), el("span.figure", {}, formatNumber(influence))];
+  return el(
+    "li.fact",
+    {},
+    el("div.what", {}, name(fact), fact.cells && el("p.muted", {}, visible(fact.cells))),
+    el(influence < 0 ? "div.influence.against" : "div.influence", {}, weight && [el("span.muted", {}, "influence"), weight]),
+    trying.slider(fact),
+  );
+}
+
+function factList(facts) {
+  const lines = facts.map(factLine);
+  const rest = lines.slice(FACTS_AT_FIRST);
+  return [
+    el("p.key", {}, "Move a slider to see what the answer would become. Nothing is written."),
+    el("ol", {}, lines.slice(0, FACTS_AT_FIRST)),
+    rest.length > 0 && el("details", {}, el("summary", {}, `${rest.length} more`), el("ol", {}, rest)),
+  ];
+}
+
+function derivation({ prob, facts, conditions }) {
+  const lines = facts.map((fact) => el("p", {}, name(fact), el("span.muted", {}, formatNumber(fact.prob))));
+  const rest = conditions.length > 0 && el("pre", {}, conditions.map(visible).join("\n"));
+  return el("li.derivation", {}, figure(exactly(prob)), el("div", {}, lines, rest || (!facts.length && "Needs no fact.")));
+}
+
+function render(found) {
+  const { problems, facts, derivations, factCount } = found;
+  const hasInfluence = facts.some(({ influence }) => influence !== null);
+  const focused = $("reasons").contains(document.activeElement) && document.activeElement.name;
+  trying.begin(found);
+  const drawn = found.picture && picture(found.picture, hasInfluence);
+  const ranked = el("ol", {}, derivations.map(derivation));
+  fill(
+    $("reasons"),
+    problems.probability.map((problem) => message(problem)),
+    part("Supporting facts", found.picture?.factCount, factCount, problems.picture, drawn),
+    part(hasInfluence ? "Facts by influence" : "Facts", facts.length, factCount, problems.facts, factList(facts)),
+    part("Likeliest derivations", derivations.length, found.derivationCount, problems.derivations, ranked),
+  );
+  [...$("reasons").querySelectorAll("input")].find((input) => input.name === focused)?.focus({ preventScroll: true });
+}
+
+export function clear(placeholder = "Choose an answer to see why it holds, and what would change it.") {
+  work.stop();
+  isLoading = false;
+  trying.end();
+  fill($("why-answer"));
+  fill($("reasons"), el("p.placeholder", {}, placeholder));
+}
+
+async function load(source, row) {
+  const signal = work.start();
+  isLoading = true;
+  try {
+    render(await ask("explanation", { ...source, answer: row.answer }, signal));
+  } catch (failure) {
+    if (signal.aborted) return;
+    trying.end();
+    fill($("reasons"), message(failure, "fault"));
+  }
+  isLoading = false;
+}
+
+export function cancel() {
+  if (isLoading) clear("Cancelled.");
+}
+
+export function explain(source, columns, row) {
+  clear(["Working out why… ", el("button", { onclick: cancel }, "Cancel")]);
+  const pairs = columns.map((column, place) => [el("span.muted", {}, visible(column)), " ", term(row.terms[place])]);
+  fill($("why-answer"), pairs.map((pair) => el("span.badge", {}, pair)));
+  load(source, row);
+}
+
+/** For a live view's row that has changed. Returns false while the user's sliders or an earlier request are in the way. */
+export function refresh(source, row) {
+  if (isLoading || trying.isUnderWay()) return false;
+  load(source, row);
+  return true;
+}
