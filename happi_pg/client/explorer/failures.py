@@ -78,6 +78,6 @@ def tolerated(connection: Connection, problems: list[Message]) -> Iterator[None]
         with connection.transaction():
             yield
     except (HappiError, psycopg.Error) as error:
-        if _is_lost_connection(error) or isinstance(error, psycopg.errors.QueryCanceled):
+        if _is_lost_connection(error):
             raise
         problems.append(of_error(error))

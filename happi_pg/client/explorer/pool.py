@@ -23,7 +23,7 @@ _CONNECTION_DEFAULTS = {"connect_timeout": "5", "tcp_user_timeout": "15000", "fa
 # Inference stops well before the statement would, so that hard answers come with bounds instead of not at all.
 _LIMITS = """
     SELECT set_config(name, fallback, true)
-    FROM (VALUES ('statement_timeout', '30s'), ('happi.total_timeout', '15s')) limits (name, fallback)
+    FROM (VALUES ('statement_timeout', '1min'), ('happi.total_timeout', '20s')) limits (name, fallback)
     WHERE coalesce(current_setting(name, true), '') IN ('', '0')
 """
 

@@ -29,8 +29,8 @@ _UNINDEXED = """
 
 
 def described(connection: Connection) -> dict[str, Any]:
-    # A table that is locked gets a note, and does not hold up the others.
-    connection.execute("SET LOCAL lock_timeout = '250ms'")
+    # A table that is locked or slow gets a note, and does not hold up the others.
+    connection.execute("SET LOCAL lock_timeout = '250ms'; SET LOCAL statement_timeout = '10s'")
     graphs, tables = list[Entry](), list[Entry]()
     for name, is_graph, exclusive_by, together_by in connection.execute(_TABLES).fetchall():
         entry = _entry(connection, name, _graph if is_graph else _table)

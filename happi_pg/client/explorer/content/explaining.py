@@ -6,13 +6,12 @@ import json
 from dataclasses import replace
 from typing import Any
 
-from happi_pg.client.commands import explain, picture
+from happi_pg.client.commands import explain
 from happi_pg.client.commands.explain import Explanation
 from happi_pg.client.commands.querying import TERMS, Question
 from happi_pg.client.connection import Connection, value
-from happi_pg.client.diagrams import svg
 from happi_pg.client.explorer import failures
-from happi_pg.client.explorer.content import rows, trying
+from happi_pg.client.explorer.content import drawing, rows, trying
 from happi_pg.client.explorer.failures import Message
 from happi_pg.errors import InvalidValue, LimitExceeded
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
@@ -22,7 +21,6 @@ from happi_pg.inference.provenance.value import Derivation, Provenance
 
 _DERIVATIONS_SHOWN = 5
 _FACTS_LISTED = 30
-_FACTS_DRAWN = 14
 _PARTS = ("probability", "picture", "derivations", "facts")
 
 
@@ -58,7 +56,12 @@ def _likeliest(provenance: Provenance) -> list[tuple[Derivation, float]]:
         found = semirings.likeliest(provenance, _DERIVATIONS_SHOWN, Budget(lambda: Settings(timeout=1)))
     except OutOfTime:
         raise LimitExceeded("the derivations are too many or too hard to rank in a second") from None
-    return [(derivation, _Probability(prob)) for derivation, prob in found]
+
+    def at_most(derivation: Derivation) -> float:
+        """Inference rounds its last digits, which can make a product of nearly certain facts 1."""
+        return min(map(provenance.probs.__getitem__, semirings.own_facts(derivation)), default=1)
+
+    return [(derivation, _Probability(at_most(derivation) if prob == 1 else prob)) for derivation, prob in found]
 
 
 def _gather(
@@ -80,13 +83,6 @@ def _gather(
         influence = connection.execute("SELECT * FROM happi_influence(%s::happi.provenance)", [traced])
         explanation.influence = dict(influence.fetchall())
     return explanation
-
-
-def _picture(explanation: Explanation) -> dict[str, Any] | None:
-    if not (facts := explain.facts_that_matter(explanation, _FACTS_DRAWN)):
-        return None
-    draw = picture._subgraph if explanation.question.graph else picture._rows
-    return {"svg": svg.render(*draw(explanation, facts)), "factCount": len(facts)}
 
 
 def _fact(explanation: Explanation, fact: int) -> dict[str, Any]:
@@ -115,7 +111,7 @@ def explained(connection: Connection, question: Question, answer: str, traces: t
                 shown["cells"] = rows.other_cells(connection, trace.facts[fact])
     drawn = None
     with failures.tolerated(connection, problems["picture"]):
-        drawn = _picture(explanation)
+        drawn = drawing.drawn(explanation)
     return {
         "trace": traces.keep(trace),
         "probability": probability,

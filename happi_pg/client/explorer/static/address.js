@@ -5,11 +5,11 @@ export const read = () => Object.fromEntries(new URLSearchParams(location.hash.s
 
 const spelled = (state) => `#${new URLSearchParams(Object.entries(state).filter(([, value]) => value))}`;
 
-/** A step that the Back button undoes. */
+/** A step that the Back button undoes, unless it leaves a page that had no state. */
 export function visit(state) {
   const next = new URL(spelled(state), location);
   next.searchParams.delete("held");
-  if (next.href !== location.href) history.pushState(null, "", next);
+  if (next.href !== location.href) history[location.hash ? "pushState" : "replaceState"](null, "", next);
 }
 
 export function amend(changes) {

@@ -31,7 +31,7 @@ export function term(text) {
   if (text === null) return el("span.absent", { title: "No value" }, "—");
   const shown = visible(text);
   const [prefix] = /^<?[a-z][^\s"]*[:/#](?=[^\s:/#>])/.exec(shown) ?? [""];
-  return el("span.term", {}, prefix && [el("span.prefix", {}, prefix), el("wbr")], shown.slice(prefix.length));
+  return el("span.term", prefix ? { title: shown } : {}, prefix && el("span.prefix", {}, prefix), shown.slice(prefix.length));
 }
 
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);

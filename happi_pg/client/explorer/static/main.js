@@ -56,10 +56,7 @@ async function loadCatalog() {
     if (location.hash || $("query").value) return;
     const [[graph], [table]] = [found.graphs, found.tables];
     showWelcome(!graph && !table && !found.views.length);
-    if (graph || table) {
-      address.amend(graph ? catalog.firstQuestion(graph) : catalog.wholeTable(table));
-      follow({ explainsFirst: true });
-    }
+    if (graph || table) open(graph ? catalog.firstQuestion(graph) : catalog.wholeTable(table), { explainsFirst: true });
   } catch (failure) {
     if (!failure.isOutage) catalog.showFailure(message(failure, "fault"));
   }

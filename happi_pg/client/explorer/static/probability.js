@@ -26,7 +26,7 @@ export function format({ low, high }) {
 
 export function figure(probability) {
   const { low, high } = probability;
-  const title = low === high ? String(low) : `Not exact: proven to be between ${low} and ${high}`;
+  const title = low === high ? `${low}, to within 1e-9` : `Not exact: proven to be between ${low} and ${high}`;
   return el(low === high ? "span.figure" : "span.figure.bounded", { title }, format(probability));
 }
 

@@ -107,7 +107,7 @@ export async function open({ query, graph, view }, answer) {
   } catch (failure) {
     if (signal.aborted) return;
     wasInterrupted = Boolean(failure.isOutage);
-    answers.clear(wasInterrupted ? "Waiting for the connection." : "Correct the query, and run it again.");
+    answers.clear(wasInterrupted ? "Waiting for the connection." : "There is nothing to show.");
     if (!wasInterrupted) editor.showError(failure, query);
   }
   setBusy(false);

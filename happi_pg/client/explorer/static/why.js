@@ -21,32 +21,39 @@ function name({ name: words }) {
   return el("span.fact-name", {}, pieces.flatMap((piece) => [piece, " "]));
 }
 
-function picture({ svg }, hasInfluence) {
+function picture({ svg, fullNames }, hasInfluence) {
   // The server writes this from a tree of elements, with each term as a text node.
-  const drawing = () => new DOMParser().parseFromString(svg, "image/svg+xml").documentElement;
+  const root = new DOMParser().parseFromString(svg, "image/svg+xml").documentElement;
+  const full = new Map(fullNames);
+  for (const title of root.querySelectorAll("title")) title.textContent = full.get(title.textContent) ?? title.textContent;
+  const drawing = () => root.cloneNode(true);
   const enlarge = () => {
     fill($("enlarged").querySelector(".picture"), drawing());
     $("enlarged").showModal();
   };
   const ariaLabel = "Enlarge the picture of the supporting facts";
-  const key = `Thicker edges have more influence.${svg.includes("stroke-dasharray=") ? " Dashed ones count against." : ""}`;
+  const key = `Thicker edges have more influence.${root.querySelector("[stroke-dasharray]") ? " Dashed ones count against." : ""}`;
   return [el("button.picture", { onclick: enlarge, ariaLabel }, drawing()), hasInfluence && el("p.key", {}, key)];
 }
 
-function factLine(fact) {
+function factLine(fact, strongest) {
   const { influence } = fact;
-  const weight = influence !== null && [bar(exactly(Math.abs(influence))), el("span.figure", {}, formatNumber(influence))];
+  const weight = influence !== null && [
+    el("span.muted", {}, "influence"),
+    bar(exactly(Math.abs(influence)), strongest),
+    el("span.figure", {}, formatNumber(influence)),
+  ];
   return el(
     "li.fact",
     {},
     el("div.what", {}, name(fact), fact.cells && el("p.muted", {}, visible(fact.cells))),
-    el(influence < 0 ? "div.influence.against" : "div.influence", {}, weight && [el("span.muted", {}, "influence"), weight]),
-    trying.slider(fact),
+    el("div.controls", {}, el(influence < 0 ? "div.influence.against" : "div.influence", {}, weight), trying.slider(fact)),
   );
 }
 
 function factList(facts) {
-  const lines = facts.map(factLine);
+  const strongest = Math.max(...facts.map(({ influence }) => Math.abs(influence))) || 1;
+  const lines = facts.map((fact) => factLine(fact, strongest));
   const rest = lines.slice(FACTS_AT_FIRST);
   return [
     el("p.key", {}, "Move a slider to see what the answer would become. Nothing is written."),
@@ -78,12 +85,12 @@ function render(found) {
   [...$("reasons").querySelectorAll("input")].find((input) => input.name === focused)?.focus({ preventScroll: true });
 }
 
-export function clear(placeholder = "Choose an answer to see why it holds, and what would change it.") {
+export function clear(text = "Choose an answer to see why it holds, and what would change it.") {
   work.stop();
   isLoading = false;
   trying.end();
   fill($("why-answer"));
-  fill($("reasons"), el("p.placeholder", {}, placeholder));
+  fill($("reasons"), el("p.placeholder.idle", {}, text));
 }
 
 async function load(source, row) {
@@ -104,8 +111,9 @@ export function cancel() {
 }
 
 export function explain(source, columns, row) {
-  clear(["Working out why… ", el("button", { onclick: cancel }, "Cancel")]);
-  const pairs = columns.map((column, place) => [el("span.muted", {}, visible(column)), " ", term(row.terms[place])]);
+  clear();
+  fill($("reasons"), el("p.placeholder", {}, "Working out why… ", el("button", { onclick: cancel }, "Cancel")));
+  const pairs = columns.map((column, place) => [el("span.column", {}, visible(column)), " ", term(row.terms[place])]);
   fill($("why-answer"), pairs.map((pair) => el("span.badge", {}, pair)));
   load(source, row);
 }

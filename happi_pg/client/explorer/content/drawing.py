@@ -1,0 +1,38 @@
+"""The picture of an answer's facts, made to fit a panel."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from happi_pg.client.commands import explain, picture
+from happi_pg.client.commands.explain import Explanation
+from happi_pg.client.diagrams import svg
+
+_MOST_FACTS = 10
+_PREFIXED = re.compile(r'<?[a-z][^\s"]*[:/#]([^\s:/#>]+)>?')
+
+
+def _short_names(terms: Iterable[str]) -> dict[str, str]:
+    """Each term without its prefix, where that leaves it distinct."""
+    ends = {term: found[1] if (found := _PREFIXED.fullmatch(term)) else term for term in terms}
+    uses = Counter(ends.values())
+    return {term: end if uses[end] == 1 else term for term, end in ends.items()}
+
+
+def drawn(explanation: Explanation) -> dict[str, Any] | None:
+    if not (facts := explain.facts_that_matter(explanation, _MOST_FACTS)):
+        return None
+    nodes, edges = (picture._subgraph if explanation.question.graph else picture._rows)(explanation, facts)
+    short = _short_names([*(node.label for node in nodes), *(edge.label for edge in edges)])
+    return {
+        "svg": svg.render(
+            [replace(node, label=short[node.label]) for node in nodes],
+            [replace(edge, label=short[edge.label]) for edge in edges],
+        ),
+        "fullNames": [[end, term] for term, end in short.items()],
+        "factCount": len(facts),
+    }
