@@ -13,7 +13,7 @@ from happi_pg.client.commands.explain import Explanation
 from happi_pg.client.diagrams import svg
 
 _MOST_FACTS = 10
-_PREFIXED = re.compile(r'<?[a-z][^\s"]*[:/#]([^\s:/#>]+)>?')
+_PREFIXED = re.compile(r'<?[a-z][\w+.-]*:(?:[^\s"<>]*[:/#])?([^\s"<>:/#]+)>?')
 
 
 def _short_names(terms: Iterable[str]) -> dict[str, str]:

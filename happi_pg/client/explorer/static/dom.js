@@ -3,6 +3,7 @@
 const LONGEST_TERM = 300;
 // Control codes, and the characters that reorder a line.
 const UNSAFE = /[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]/g;
+const PREFIXED = /^<?([a-z][\w+.-]*:(?:[^\s"<>]*[:/#])?)([^\s"<>:/#]+)>?$/;
 
 export const $ = (id) => document.getElementById(id);
 
@@ -30,8 +31,8 @@ export function visible(text) {
 export function term(text) {
   if (text === null) return el("span.absent", { title: "No value" }, "—");
   const shown = visible(text);
-  const [prefix] = /^<?[a-z][^\s"]*[:/#](?=[^\s:/#>])/.exec(shown) ?? [""];
-  return el("span.term", prefix ? { title: shown } : {}, prefix && el("span.prefix", {}, prefix), shown.slice(prefix.length));
+  const [, prefix, name] = PREFIXED.exec(shown) ?? [];
+  return prefix ? el("span.term", { title: shown }, el("span.prefix", {}, prefix), name) : el("span.term", {}, shown);
 }
 
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
