@@ -51,6 +51,14 @@ def test_an_unbound_variable_makes_another_answer(explorer, flights):
         assert found["derivations"][0]["conditions"] == ["and none of these holds:", "  - DEL  A2  MUN  [e3, 0.6]"]
 
 
+def test_a_view_in_sql_is_explained_after_a_rename(explorer, db):
+    db.run("CREATE TABLE t (id int PRIMARY KEY, note text, prob float8); INSERT INTO t VALUES (1, NULL, 0.5)")
+    db.run("SELECT happi_track('t'); SELECT happi_create_sql_view('v', 'SELECT * FROM t'); ALTER TABLE t RENAME TO u")
+    (row,) = explorer.api("view", view="v")["rows"]
+    (fact,) = explorer.api("explanation", view="v", answer=row["answer"])["facts"]
+    assert (fact["name"], fact["influence"]) == (["u", "id = 1"], 1)
+
+
 @pytest.mark.parametrize(
     "setup",
     [

@@ -17,6 +17,10 @@ def test_from_an_empty_database_to_a_repair(page, db):
     assert page.texts(".derivation") == ["0.48 SIN A1 DEL 0.8 DEL A2 MUN 0.6", "0.42 SIN A2 DEL 0.7 DEL A2 MUN 0.6"]
     assert set(page.texts("#why svg text")) == {"SIN", "DEL", "MUN", "A1 0.8", "A2 0.7", "A2 0.6"}
 
+    page.find("button.picture").send_keys(Keys.ENTER)
+    assert "SIN" in page.texts("#enlarged svg text")
+    page.press(Keys.ESCAPE)
+
     page.find(".fact input").send_keys(Keys.PAGE_DOWN * 3)
     page.expect("#why-probability", ["0.564 → 0.282"])
     assert db.value("SELECT prob FROM flights WHERE id = 3") == 0.6
@@ -100,6 +104,7 @@ def test_a_distribution_is_a_histogram(page, flights):
     page.open(query="SELECT ?s (COUNT(*) AS ?n) { ?s ?p :DEL } GROUP BY ?s", graph="triples")
     page.expect("figcaption", ["n for SIN"])
     assert bars() == ["n = 1: 0.38", "n = 2: 0.56"]
+    page.expect_rows("SIN 2 0.56", "SIN 1 0.38")
     page.find(".bin").click()
     page.expect("#why-probability", ["0.38"])
 
@@ -113,6 +118,10 @@ def test_a_distribution_is_a_histogram(page, flights):
         "last = 2: 0.7",
         "last = no value: 0.06",
     ]
+
+    page.open(query="SELECT sum(10 * id) AS total FROM triples WHERE id < 5")
+    page.expect("figcaption", ["total"])
+    assert bars()[:2] == ["total = 10 to under 15: 0.0192", "total = 15 to under 20: 0"]
 
 
 def test_a_live_view_follows_writes_and_outlasts_a_lost_connection(page, flights, shared_connection):

@@ -55,10 +55,14 @@ def _sample(connection: Connection, name: str) -> tuple[sql.Composable, float]:
     return sql.SQL(name) + sampling, scale
 
 
+def _scaled(count: int, scale: float) -> int:
+    return count if scale == 1 else round(float(f"{count * scale:.2g}"))
+
+
 def _size(connection: Connection, name: str) -> Entry:
     rows, scale = _sample(connection, name)
     count = value(connection, sql.SQL("SELECT count(*) FROM {}").format(rows))
-    return {"size": round(count * scale), "isEstimate": scale > 1}
+    return {"size": _scaled(count, scale), "isEstimate": scale > 1}
 
 
 def _table(connection: Connection, name: str) -> Entry:
@@ -74,7 +78,7 @@ def _graph(connection: Connection, name: str) -> Entry:
         "SELECT {0}::text, count(*) FROM {1} WHERE {0} IS NOT NULL GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {2}"
     )
     counts = connection.execute(commonest.format(layout.columns["predicate"], rows, _PREDICATES_SHOWN))
-    predicates = [{"term": term, "size": round(count * scale)} for term, count in counts]
+    predicates = [{"term": term, "size": _scaled(count, scale)} for term, count in counts]
     entry = _size(connection, name) | {"predicates": predicates}
     terms = [layout.names[role] for role in ("subject", "predicate", "object")]
     if unindexed := value(connection, _UNINDEXED, name, terms):

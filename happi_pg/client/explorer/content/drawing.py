@@ -28,11 +28,14 @@ def drawn(explanation: Explanation) -> dict[str, Any] | None:
         return None
     nodes, edges = (picture._subgraph if explanation.question.graph else picture._rows)(explanation, facts)
     short = _short_names([*(node.label for node in nodes), *(edge.label for edge in edges)])
+    # Said once, a predicate that many edges share leaves room for the rest.
+    shared = edges[0].label if len(edges) > 1 and len({edge.label for edge in edges}) == 1 else ""
     return {
         "svg": svg.render(
             [replace(node, label=short[node.label]) for node in nodes],
-            [replace(edge, label=short[edge.label]) for edge in edges],
+            [replace(edge, label="" if shared else short[edge.label]) for edge in edges],
         ),
         "fullNames": [[end, term] for term, end in short.items()],
+        "sharedPredicate": shared,
         "factCount": len(facts),
     }

@@ -94,6 +94,8 @@ def _derivation(explanation: Explanation, derivation: Derivation, prob: float) -
     own = semirings.own_facts(derivation)
     # Without facts of its own, a derivation's first line only says so.
     conditions = explain._describe(tuple(item for item in derivation if item not in own), explanation)[1:]
+    if conditions and not own:
+        conditions[0] = conditions[0].removeprefix("and ")
     return {"prob": prob, "facts": [_fact(explanation, fact) for fact in own], "conditions": conditions}
 
 

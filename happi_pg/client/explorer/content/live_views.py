@@ -95,7 +95,10 @@ def shown(connection: Connection, name: str) -> dict[str, Any]:
 def as_asked(connection: Connection, name: str, row: str) -> tuple[Question, str]:
     """The view's query, and one of its rows as the answer that this query gives."""
     view = _find(connection, name)
-    question = Question(_definition(connection, view)["query"], view.graph)
+    # PostgreSQL's copy of a query in SQL has followed renames, and holds under any search path.
+    in_sql = "SELECT pg_get_viewdef('happi._view_' || id || '_query') FROM happi._views WHERE relation = %s::regclass"
+    text = _definition(connection, view)["query"] if view.graph else value(connection, in_sql, view.name)
+    question = Question(text, view.graph)
     renamed = """SELECT coalesce(jsonb_object_agg(variable, term), '{}')::text
                  FROM unnest(%s::text[], %s::text[]) names (variable, name), jsonb_extract_path(%s::jsonb, name) term
                  WHERE %s OR term <> 'null'"""

@@ -54,7 +54,8 @@ export function applyThreshold() {
   for (const { row, element } of lines.values()) element.hidden = row.high < threshold;
   const shown = shownLines();
   makeTabStop([document.activeElement, lines.get(chosen)?.element, shown[0]].find((each) => shown.includes(each)));
-  const all = `${listing.isCut ? `the ${listing.isOrdered ? "first" : "likeliest"} ` : ""}${counted(lines.size, "answer")}`;
+  const which = listing.isOrdered ? "the first " : "the likeliest ";
+  const all = (listing.isCut ? which : "") + counted(lines.size, "answer");
   const count = shown.length < lines.size ? `${shown.length.toLocaleString("en")} of ${all}` : all;
   const status = [count, listing.isOrdered && "in the query's order", remark].filter(Boolean).join(" · ");
   if ($("status").textContent !== status) $("status").textContent = status;

@@ -3,6 +3,7 @@
 import { $ } from "./dom.js";
 
 const token = new URLSearchParams(location.search).get("token");
+const headers = { Authorization: `Bearer ${token}` };
 localStorage.setItem("token", token);
 
 export const connection = new EventTarget();
@@ -28,7 +29,7 @@ export async function request(name, parameters = {}, signal = undefined) {
   const body = new URLSearchParams(pairs.filter(([, value]) => value != null));
   let response;
   try {
-    response = await fetch(`api/${name}`, { method: "POST", body, signal, headers: { Authorization: `Bearer ${token}` } });
+    response = await fetch(`api/${name}`, { method: "POST", body, signal, headers });
   } catch (error) {
     if (signal?.aborted) throw error;
     throw outage("The explorer has stopped.", "Run “happi ui” again, and open the address that it prints.");
@@ -39,7 +40,9 @@ export async function request(name, parameters = {}, signal = undefined) {
   const unexpected = { message: `the explorer failed with status ${response.status}`, hint: "Its terminal says why." };
   const failure = response.ok ? null : await response.json().catch(() => unexpected);
   signal?.throwIfAborted();
-  if (response.status === 503) throw outage("The connection to the database is lost.", `Trying again. (${failure.detail})`);
+  if (response.status === 503) {
+    throw outage("The connection to the database is lost.", `Trying again. (${failure.detail})`);
+  }
   if (isOffline()) {
     $("offline").hidden = true;
     connection.dispatchEvent(new Event("restored"));

@@ -4,7 +4,7 @@ import { $, counted, el, fill, sentence, term, visible } from "./dom.js";
 
 let drawn = null;
 
-export function firstQuestion(graph, predicate = graph.predicates?.[0]?.term) {
+function firstQuestion(graph, predicate = graph.predicates?.[0]?.term) {
   let pattern = "?subject ?predicate ?object";
   if (/^<[^\s<>"{}|^`\\]*>$/.test(predicate ?? "")) pattern = `?subject ${predicate} ?object`;
   else if (/^[\p{L}\p{N}][\p{L}\p{N}_:/#.-]*$/u.test(predicate ?? "")) pattern = `?subject <${predicate}> ?object`;
@@ -13,7 +13,13 @@ export function firstQuestion(graph, predicate = graph.predicates?.[0]?.term) {
   return { graph: graph.name, query: `SELECT ${variables} WHERE {\n  ${pattern}\n}` };
 }
 
-export const wholeTable = (table) => ({ query: `SELECT * FROM ${table.name}` });
+const wholeTable = (table) => ({ query: `SELECT * FROM ${table.name}` });
+
+/** The first thing that has rows which the user may read. */
+export function startingPoint({ graphs, tables, views }) {
+  const [graph, table, view] = [graphs, tables, views].map((items) => items.find(({ size }) => size > 0));
+  return graph ? firstQuestion(graph) : table ? wholeTable(table) : view && { view: view.name };
+}
 
 function entry(item, noun, state, open, ...more) {
   const size = item.size !== undefined && `${item.isEstimate ? "about " : ""}${counted(item.size, noun)}`;
@@ -25,13 +31,14 @@ function entry(item, noun, state, open, ...more) {
     el("span.name", {}, visible(item.name)),
     el("span.size", {}, size),
   );
+  const upkeep = [item.mode, item.threshold && `≥ ${item.threshold}`, level === "ok" && text];
   const remarks = [
-    item.mode && `${item.mode}${item.threshold ? `, at least ${item.threshold}` : ""}`,
+    item.mode && upkeep.filter(Boolean).join(" · "),
     item.columns?.join(", "),
     item.exclusiveBy && `alternatives by ${item.exclusiveBy.join(", ")}`,
     item.togetherBy && `one fact by ${item.togetherBy.join(", ")}`,
   ];
-  const health = (level !== "ok" || item.mode) && el(`p.remark.${level}`, {}, text);
+  const health = level !== "ok" && el(`p.remark.${level}`, {}, text);
   return el("li", {}, head, remarks.map((remark) => remark && el("p.remark", {}, visible(remark))), health, more);
 }
 

@@ -4,6 +4,7 @@ const LONGEST_TERM = 300;
 // Control codes, and the characters that reorder a line.
 const UNSAFE = /[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]/g;
 const PREFIXED = /^<?([a-z][\w+.-]*:(?:[^\s"<>]*[:/#])?)([^\s"<>:/#]+)>?$/;
+const XSD_NUMBER = /^"([\d.eE+-]+)"\^\^<http:\/\/www\.w3\.org\/2001\/XMLSchema#(?:integer|decimal|double)>$/;
 
 export const $ = (id) => document.getElementById(id);
 
@@ -31,6 +32,7 @@ export function visible(text) {
 export function term(text) {
   if (text === null) return el("span.absent", { title: "No value" }, "—");
   const shown = visible(text);
+  if (XSD_NUMBER.test(shown)) return el("span.term", { title: shown }, XSD_NUMBER.exec(shown)[1]);
   const [, prefix, name] = PREFIXED.exec(shown) ?? [];
   return prefix ? el("span.term", { title: shown }, el("span.prefix", {}, prefix), name) : el("span.term", {}, shown);
 }

@@ -6,13 +6,11 @@ const KEYWORDS = `all and any as asc ask avg base between bind by case count cro
   filter from full group having in inner intersect is join lateral left like limit max min minus not null offset on
   optional or order prefix right select sum table then union using values when where with`.split(/\s+/);
 const STRING = String.raw`(?<string>'[^'\n]*'|"[^"\n]*")`;
+const NAME = String.raw`(?<name><[^\s<>]*>|(?<!\w)\w*:[\w:-]*)`;
 const WORDS = String.raw`(?<keyword>\b(?:${KEYWORDS.join("|")})\b(?!:))|(?<number>\b\d+(?:\.\d+)?)|\w+`;
 const TOKENS = {
   sql: new RegExp(String.raw`(?<comment>--.*)|${STRING}|${WORDS}`, "giu"),
-  sparql: new RegExp(
-    String.raw`(?<name><[^\s<>]*>|(?<!\w)\w*:[\w:-]*)|(?<comment>#.*)|(?<variable>[?$][\p{L}\p{N}_]+)|${STRING}|${WORDS}`,
-    "giu",
-  ),
+  sparql: new RegExp(String.raw`${NAME}|(?<comment>#.*)|(?<variable>[?$][\p{L}\p{N}_]+)|${STRING}|${WORDS}`, "giu"),
 };
 const LONGEST_COLOURED = 20_000;
 

@@ -6,6 +6,7 @@ import { bar, format, formatNumber } from "./probability.js";
 const MOST_HISTOGRAMS = 12;
 const MOST_BARS = 40;
 const MOST_LABELS = 8;
+const CHARACTERS_PER_AXIS = 30;
 
 /** The lexical form, if the cell is an RDF literal. */
 const plain = (cell) => cell?.replace(/^"(.*)"(?:\^\^<.*>|@[\w-]+)?$/s, "$1") ?? "no value";
@@ -39,7 +40,10 @@ function evenBins(outcomes, areWhole) {
 }
 
 function bins(rows, column) {
-  const outcomes = rows.map((row) => ({ row, text: plain(row.terms[column]), number: Number(plain(row.terms[column])) }));
+  const outcomes = rows.map((row) => {
+    const text = plain(row.terms[column]);
+    return { row, text, number: Number(text) };
+  });
   const isNumeric = ({ text, number }) => text.trim() !== "" && Math.abs(number) < 1e14;
   const numeric = outcomes.filter(isNumeric).sort((a, b) => a.number - b.number);
   const others = outcomes.filter((outcome) => !isNumeric(outcome)).sort((a, b) => a.text.localeCompare(b.text));
@@ -49,7 +53,7 @@ function bins(rows, column) {
     });
   const areWhole = numeric.every(({ number }) => Number.isInteger(number));
   const span = numeric.length && numeric.at(-1).number - numeric[0].number;
-  const isEven = span > 0 && (byValue(numeric).length > MOST_BARS || (areWhole && span < MOST_BARS));
+  const isEven = span > 0 && (byValue(numeric).length > MOST_LABELS || (areWhole && span < MOST_BARS));
   return [...(isEven ? evenBins(numeric, areWhole) : byValue(numeric)), ...byValue(others)];
 }
 
@@ -61,7 +65,8 @@ function total(outcomes) {
 function histogram(group, name, rows, column, isPartial, choose) {
   const all = bins(rows, column).map((bin) => ({ ...bin, ...total(bin.outcomes) }));
   const tallest = Math.max(...all.map(({ high }) => high));
-  const stride = Math.ceil(all.length / MOST_LABELS);
+  const longest = Math.max(...all.map(({ label }) => label.length));
+  const stride = Math.ceil(all.length / Math.min(MOST_LABELS, CHARACTERS_PER_AXIS / (longest + 1)));
   const columns = all.map((bin, place) => {
     const chance = isPartial ? `at least ${formatNumber(bin.low)}` : format(bin);
     const title = `${name} = ${visible(bin.range)}: ${chance}`;

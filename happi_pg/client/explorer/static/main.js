@@ -11,6 +11,7 @@ import "./theme.js";
 
 const CATALOG_PAUSE = 5000;
 const OFFLINE_PAUSE = 500;
+const HELD = "This query came from a bookmark or a link. Run it if it is yours.";
 
 function showCatalog(isShown) {
   $("toggle-catalog").ariaExpanded = String(document.body.classList.toggle("shows-catalog", isShown));
@@ -29,7 +30,7 @@ function follow({ explainsFirst = false } = {}) {
   if (state.query) editor.setQuestion(state);
   if (subject) showWelcome(false);
   if (state.view || (state.query && !address.isHeld())) results.open(state, state.answer ?? explainsFirst);
-  else results.clear(state.query ? "This query came from a bookmark or a link. Run it if it is yours." : "Run a query.");
+  else results.clear(state.query ? HELD : "Run a query.");
   applyThreshold();
 }
 
@@ -54,9 +55,9 @@ async function loadCatalog() {
     editor.offerGraphs(found.graphs.map(({ name }) => name));
     // The first screen is never blank.
     if (location.hash || $("query").value) return;
-    const [[graph], [table]] = [found.graphs, found.tables];
-    showWelcome(!graph && !table && !found.views.length);
-    if (graph || table) open(graph ? catalog.firstQuestion(graph) : catalog.wholeTable(table), { explainsFirst: true });
+    showWelcome([found.graphs, found.tables, found.views].flat().length === 0);
+    const first = catalog.startingPoint(found);
+    if (first) open(first, { explainsFirst: true });
   } catch (failure) {
     if (!failure.isOutage) catalog.showFailure(message(failure, "fault"));
   }

@@ -3,7 +3,7 @@
 import * as address from "./address.js";
 import * as answers from "./answers.js";
 import { ask, connection, Latest, pause, request } from "./api.js";
-import { $, el, fill, message } from "./dom.js";
+import { $, counted, el, fill, message } from "./dom.js";
 import * as editor from "./editor.js";
 import * as why from "./why.js";
 
@@ -128,7 +128,7 @@ async function download() {
     el("a", { href, download: `${own.view ?? "answers"}.csv` }).click();
     URL.revokeObjectURL(href);
     const most = Number(response.headers.get("Happi-Cut-To"));
-    const cut = { message: `the file stops at ${most.toLocaleString("en")} answers`, hint: "“happi query” gives all." };
+    const cut = { message: `the file stops at ${counted(most, "answer")}`, hint: "“happi query” gives them all." };
     if (most) $("notices").append(message(cut));
   } catch (failure) {
     $("notices").append(message(failure, "fault"));

@@ -12,7 +12,8 @@ let isLoading = false;
 function part(title, shown, total, problems, ...content) {
   if (!shown && !problems.length) return null;
   const count = shown && shown < total && el("span.muted", {}, `${shown} of ${total.toLocaleString("en")}`);
-  return el("section", {}, el("h3", {}, title, count), problems.map((problem) => message(problem)), shown > 0 && content);
+  const messages = problems.map((problem) => message(problem));
+  return el("section", {}, el("h3", {}, title, count), messages, shown > 0 && content);
 }
 
 function name({ name: words }) {
@@ -21,19 +22,25 @@ function name({ name: words }) {
   return el("span.fact-name", {}, pieces.flatMap((piece) => [piece, " "]));
 }
 
-function picture({ svg, fullNames }, hasInfluence) {
+function picture({ svg, fullNames, sharedPredicate }, hasInfluence) {
   // The server writes this from a tree of elements, with each term as a text node.
   const root = new DOMParser().parseFromString(svg, "image/svg+xml").documentElement;
   const full = new Map(fullNames);
-  for (const title of root.querySelectorAll("title")) title.textContent = full.get(title.textContent) ?? title.textContent;
+  for (const title of root.querySelectorAll("title")) {
+    title.textContent = full.get(title.textContent) ?? title.textContent;
+  }
   const drawing = () => root.cloneNode(true);
+  const key = () => [
+    sharedPredicate && ["Each edge is ", el("span.link", {}, term(sharedPredicate)), ". "],
+    hasInfluence && "Thicker edges have more influence. ",
+    root.querySelector("[stroke-dasharray]") && "Dashed ones count against. ",
+  ];
   const enlarge = () => {
-    fill($("enlarged").querySelector(".picture"), drawing());
+    fill($("enlarged").querySelector(".picture"), drawing(), el("p.key", {}, key()));
     $("enlarged").showModal();
   };
   const ariaLabel = "Enlarge the picture of the supporting facts";
-  const key = `Thicker edges have more influence.${root.querySelector("[stroke-dasharray]") ? " Dashed ones count against." : ""}`;
-  return [el("button.picture", { onclick: enlarge, ariaLabel }, drawing()), hasInfluence && el("p.key", {}, key)];
+  return [el("button.picture", { onclick: enlarge, ariaLabel }, drawing()), el("p.key", {}, key(), "Click to enlarge.")];
 }
 
 function factLine(fact, strongest) {
@@ -43,12 +50,9 @@ function factLine(fact, strongest) {
     bar(exactly(Math.abs(influence)), strongest),
     el("span.figure", {}, formatNumber(influence)),
   ];
-  return el(
-    "li.fact",
-    {},
-    el("div.what", {}, name(fact), fact.cells && el("p.muted", {}, visible(fact.cells))),
-    el("div.controls", {}, el(influence < 0 ? "div.influence.against" : "div.influence", {}, weight), trying.slider(fact)),
-  );
+  const what = el("div.what", {}, name(fact), fact.cells && el("p.muted", {}, visible(fact.cells)));
+  const gauge = el(influence < 0 ? "div.influence.against" : "div.influence", {}, weight);
+  return el("li.fact", {}, what, el("div.controls", {}, gauge, trying.slider(fact)));
 }
 
 function factList(facts) {
@@ -65,7 +69,8 @@ function factList(facts) {
 function derivation({ prob, facts, conditions }) {
   const lines = facts.map((fact) => el("p", {}, name(fact), el("span.muted", {}, formatNumber(fact.prob))));
   const rest = conditions.length > 0 && el("pre", {}, conditions.map(visible).join("\n"));
-  return el("li.derivation", {}, figure(exactly(prob)), el("div", {}, lines, rest || (!facts.length && "Needs no fact.")));
+  const needs = facts.length || rest ? [lines, rest] : "Needs no fact.";
+  return el("li.derivation", {}, figure(exactly(prob)), el("div", {}, needs));
 }
 
 function render(found) {
@@ -118,7 +123,7 @@ export function explain(source, columns, row) {
   load(source, row);
 }
 
-/** For a live view's row that has changed. Returns false while the user's sliders or an earlier request are in the way. */
+/** For a live view's row that has changed. False while moved sliders or an earlier request are in the way. */
 export function refresh(source, row) {
   if (isLoading || trying.isUnderWay()) return false;
   load(source, row);
