@@ -137,16 +137,12 @@ def best(value: Any) -> dict[str, Any]:
     return {"facts": None, "prob": 0}
 
 
-def _ranked(values: dict[int, float]) -> list[tuple[int, float]]:
-    return sorted(values.items(), key=lambda pair: (-abs(pair[1]), pair[0]))
-
-
 def influence(value: Any) -> list[tuple[int, float]]:
-    return _ranked(attribution.influence(portable.decode(value), settings.budget()))
+    return attribution.ranked(attribution.influence(portable.decode(value), settings.budget()))
 
 
 def shapley(value: Any) -> list[tuple[int, float]]:
-    return _ranked(attribution.shapley(_with_paths(value, "a Shapley value"), settings.budget()))
+    return attribution.ranked(attribution.shapley(_with_paths(value, "a Shapley value"), settings.budget()))
 
 
 def what_if(value: Any, changes: Any) -> float:

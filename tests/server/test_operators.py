@@ -104,11 +104,6 @@ def test_a_constant_is_spelled_as_the_graph_spells_it(db):
     assert db.rows("SELECT c, prob FROM v") == [("x:a", 1)]
 
 
-def test_too_many_paths_are_refused(db):
-    db.graph((f"n{a}", "p", f"n{b}", 0.5) for a in range(14) for b in range(14))
-    assert db.error("SELECT happi_prob('ASK { :n0 :p+ :n1 }')").startswith("54000 the paths that a + or * can take")
-
-
 def test_a_long_path(db):
     db.graph((f"n{n}", "p", f"n{n + 1}", 0.999) for n in range(1000))
     assert db.value("SELECT happi_prob('ASK { :n0 :p* :n1000 }')") == pytest.approx(0.999**1000, rel=1e-9)

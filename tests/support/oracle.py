@@ -6,6 +6,7 @@ import random
 import struct
 from collections import defaultdict
 from fractions import Fraction
+from functools import cache
 
 import pyoxigraph
 import pytest
@@ -38,10 +39,17 @@ def label(table, row, columns):
 
 
 def holds(derivations, world):
-    return any(
-        all(item in world if isinstance(item, int) else holds(item[1], world) != item[0] for item in derivation)
-        for derivation in derivations
-    )
+    def is_met(item):
+        if isinstance(item, int):
+            return item in world
+        if not (route := getattr(item, "route", None)):
+            return holds(item[1], world) != item[0]
+        arcs, reached = [ends for ends, arc in zip(route.arcs, item[1], strict=True) if holds([arc], world)], set()
+        while more := {head for tail, head in arcs if tail == route.start or tail in reached} - reached:
+            reached |= more
+        return route.end in reached
+
+    return any(all(map(is_met, derivation)) for derivation in derivations)
 
 
 def probability(derivations, probs, blocks=None, groups=None):
@@ -109,6 +117,19 @@ def assert_expectations(found, weighted, kinds, context):
             total, share = sum(value * weight for value, weight in defined), sum(weight for _, weight in defined)
             wanted = total if kind in ("count", "sum") else total / share if defined else None
             assert answer.get(name) == pytest.approx(wanted, abs=1e-9), (context, name)
+
+
+@cache
+def all_connected(nodes, prob):
+    apart = (
+        math.comb(nodes - 1, k - 1) * all_connected(k, prob) * (1 - prob) ** (k * (nodes - k)) for k in range(1, nodes)
+    )
+    return 1 - sum(apart)
+
+
+def across_a_clique(nodes, prob):
+    sizes = range(2, nodes + 1)
+    return sum(math.comb(nodes - 2, k - 2) * all_connected(k, prob) * (1 - prob) ** (k * (nodes - k)) for k in sizes)
 
 
 def tangled(facts, derivations, prob=0.1, seed=1):

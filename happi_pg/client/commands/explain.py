@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import psycopg
@@ -16,15 +17,19 @@ from happi_pg.client import terminal
 from happi_pg.client.commands import certainty, output, querying
 from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, layout_of, show_diagnostic, value
-from happi_pg.errors import InvalidValue, excerpt
+from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
-from happi_pg.inference.explaining import semirings
+from happi_pg.inference.explaining import attribution, semirings
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
+from happi_pg.inference.solving import methods
+from happi_pg.inference.solving.reaching import answers as reaching
+from happi_pg.inference.solving.reaching import rewriting
 
 _DERIVATIONS_SHOWN = 5
 _FACTS_SHOWN = 15
 _PER_CONDITION = 3
+_SECONDS_TO_RANK, _MOST_STEPS_RANKED, _PATHS_WEIGHED, _WORLDS = 3, 100_000, 30, 40_000
 
 
 @dataclass
@@ -35,9 +40,12 @@ class Explanation:
     provenance: Provenance
     # Each fact's subject, predicate and object, or its table and key.
     facts: dict[int, tuple[str, ...]]
-    likeliest: list[tuple[Derivation, float]]
     # Most influential first; empty where the answer is too hard.
     influence: dict[int, float]
+    likeliest: list[tuple[Derivation, float]] = field(default_factory=list)
+    derivation_count: int = 0
+    # Says what is estimated, where a network has too many paths to list.
+    caveat: str | None = None
 
     def __post_init__(self) -> None:
         # Sixty derivations of 0.5 are 1 even in floating point, so only the provenance can tell.
@@ -48,6 +56,22 @@ class Explanation:
             self.probability = "between 0.9999999999 and 1"
         elif self.probability == "0" and certainty.can_hold(self.provenance):
             self.probability = "above 0, but too small to compute"
+
+    def rank_derivations(self) -> None:
+        """Also estimates the influences of a network's edges, if they are missing. May run out of time."""
+        budget, whole = Budget(lambda: Settings(timeout=_SECONDS_TO_RANK, samples=_WORLDS)), self.provenance
+        try:
+            listed = rewriting.listed(whole, "ranking", budget, _MOST_STEPS_RANKED)
+        except LimitExceeded:
+            listed = reaching.likeliest_paths(whole, _PATHS_WEIGHED, budget)
+            self.caveat = "The paths are too many to list, so only some of the likeliest were weighed"
+            self.caveat += (
+                "." if self.influence else f". The influences of their facts are estimates from {_WORLDS:,} worlds."
+            )
+        self.derivation_count = len(set(listed.derivations))
+        self.likeliest = semirings.likeliest(listed, _DERIVATIONS_SHOWN, budget)
+        if self.caveat and not self.influence:
+            self.influence = dict(attribution.ranked(attribution.sampled_influence(whole, listed.probs, budget)))
 
     @property
     def title(self) -> str:
@@ -85,12 +109,15 @@ def _no_such_answer(question: Question, wanted: Mapping[str, str]) -> InvalidVal
     )
 
 
-def _unless_too_hard(connection: Connection, statement: str, traced: Any) -> list[tuple[Any, ...]]:
+def _unless_too_hard(
+    connection: Connection, statement: str, traced: Any, *, is_quiet: bool = False
+) -> list[tuple[Any, ...]]:
     try:
         with connection.transaction():
             return connection.execute(statement, [Jsonb(traced)]).fetchall()
     except psycopg.errors.ProgramLimitExceeded as error:
-        show_diagnostic(error.diag, "warning")
+        if not is_quiet:
+            show_diagnostic(error.diag, "warning")
         return []
 
 
@@ -108,17 +135,23 @@ def gather(connection: Connection, question: Question, wanted: Mapping[str, str]
             probability += f" ± {epsilon:g}"
     else:
         low, high = connection.execute("SELECT * FROM happi_bounds(%s)", [Jsonb(traced)]).fetchall()[0]
+        if provenance.has_routes:
+            _, low, high = methods.solve(provenance, "auto", Budget(lambda: Settings(timeout=1)))
         probability = f"between {low:.10g} and {high:.10g}"
-    try:
-        likeliest = semirings.likeliest(provenance, _DERIVATIONS_SHOWN, Budget(lambda: Settings(timeout=1)))
-    except OutOfTime:
-        likeliest = []
-    influence = dict(_unless_too_hard(connection, "SELECT * FROM happi_influence(%s)", traced))
-    facts = _triples(connection, question.graph, provenance) if question.graph else _rows(connection, traced)
-    return Explanation(question, answer, probability, provenance, facts, likeliest, influence)
+    is_quiet = provenance.has_routes
+    influence = dict(_unless_too_hard(connection, "SELECT * FROM happi_influence(%s)", traced, is_quiet=is_quiet))
+    facts = names_of_facts(connection, question, traced, provenance)
+    explanation = Explanation(question, answer, probability, provenance, facts, influence)
+    with suppress(OutOfTime, LimitExceeded):
+        explanation.rank_derivations()
+    return explanation
 
 
-def _rows(connection: Connection, traced: Any) -> dict[int, tuple[str, ...]]:
+def names_of_facts(
+    connection: Connection, question: Question, traced: Any, provenance: Provenance
+) -> dict[int, tuple[str, ...]]:
+    if question.graph:
+        return _triples(connection, question.graph, provenance)
     rows = connection.execute(
         """SELECT fact, coalesce(to_regclass(source)::text, source),
                   (SELECT string_agg(k.key || ' = ' || k.value, ', ') FROM jsonb_each_text(f.key) k)
@@ -138,16 +171,16 @@ def _triples(connection: Connection, graph: str, provenance: Provenance) -> dict
     return {fact: (s, p, o) for fact, s, p, o in connection.execute(statement)}
 
 
-def _describe(derivation: Derivation, explanation: Explanation) -> list[str]:
+def describe(derivation: Derivation, explanation: Explanation) -> list[str]:
     def fact_line(fact: int) -> str:
-        return f"{'  '.join(explanation.facts[fact])}  [e{fact}, {explanation.provenance.probs[fact]:g}]"
+        return f"{'  '.join(explanation.facts[fact])}  [e{fact}, {output.rounded(explanation.provenance.probs[fact])}]"
 
     lines = list(map(fact_line, semirings.own_facts(derivation))) or ["(needs no fact)"]
     for condition in (item for item in derivation if isinstance(item, Condition)):
         how = "none of these holds" if condition.negated else "one of these holds"
         lines.append(f"and {'those of these rows that hold give the aggregate its value' if condition.tally else how}:")
         for inner in condition.derivations[:_PER_CONDITION]:
-            first, *rest = _describe(inner, explanation)
+            first, *rest = describe(inner, explanation)
             lines += [f"  - {first}", *(f"    {line}" for line in rest)]
         if len(condition.derivations) > _PER_CONDITION:
             lines.append(f"  - {len(condition.derivations) - _PER_CONDITION:,} more")
@@ -162,9 +195,11 @@ def show(explanation: Explanation) -> None:
     print(terminal.visible(explanation.title))
     print(f"Probability: {explanation.probability}")
     provenance = explanation.provenance
-    _heading("Likeliest derivations", len(explanation.likeliest), len(set(provenance.derivations)))
+    if explanation.caveat:
+        print(explanation.caveat)
+    _heading("Likeliest derivations", len(explanation.likeliest), explanation.derivation_count)
     for derivation, prob in explanation.likeliest:
-        lines = "\n".join(map(terminal.visible, _describe(derivation, explanation)))
+        lines = "\n".join(map(terminal.visible, describe(derivation, explanation)))
         print(f"  {output.rounded(prob):<10}  {textwrap.indent(lines, ' ' * 14).lstrip(' ')}")
     if explanation.influence:
         facts = list(explanation.influence)[:_FACTS_SHOWN]

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from time import monotonic
@@ -13,15 +14,16 @@ from happi_pg.errors import LimitExceeded, Unsupported
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance, check_has_no_tallies
-from happi_pg.inference.solving import factorising, methods
+from happi_pg.inference.solving import factorising, methods, worlds
 from happi_pg.inference.solving.compiler import MAX_CLAUSES_HELD, Compiler
-from happi_pg.inference.solving.reaching import rewriting
+from happi_pg.inference.solving.reaching import rewriting, sampling, store
 from happi_pg.inference.solving.small import MOST_TO_FACTORISE
 
 # Also bounds the memory of the circuit that the kernel records.
 _SECONDS_FOR_KERNEL = 0.15
 # More paths would not compile in time.
 _MOST_STEPS_LISTED = 100_000
+_FEWEST_WORLDS = 100
 _QUADRATURE_ERROR = 1e-13
 # Exact up to degree 63, so that tiny values keep their digits too.
 _FEWEST_POINTS = 32
@@ -55,6 +57,10 @@ def _by_fact(provenance: Provenance, values: Sequence[float]) -> dict[int, float
     return {fact: float(f"{value:.14g}") + 0.0 for fact, value in zip(provenance.probs, values, strict=True)}
 
 
+def ranked(values: dict[int, float]) -> list[tuple[int, float]]:
+    return sorted(values.items(), key=lambda pair: (-abs(pair[1]), pair[0]))
+
+
 def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
     """P(answer | fact) − P(answer | not fact), for each row."""
     with suppress(LimitExceeded):
@@ -70,6 +76,24 @@ def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
             if simple.probs[fact] < 1:
                 influences[fact] -= math.fsum(gains[:place] + gains[place + 1 :]) / (1 - simple.probs[fact])
     return _by_fact(provenance, [influences[fact] for fact in dependence.stand_ins(provenance).values()])
+
+
+def sampled_influence(provenance: Provenance, facts: Collection[int], budget: Budget) -> dict[int, float]:
+    """Estimates, by comparing the sampled worlds that have each fact with those that lack it."""
+    shared, hits = store.with_networks(provenance, budget), 0
+    with_fact, with_both = Counter[int](), Counter[int]()
+    for sample in sampling.of_provenance(shared, budget):
+        found = worlds.holding(shared.derivations, sample, sample.coins.everywhere, budget)
+        hits += found.bit_count()
+        for fact in facts:
+            with_fact[fact] += sample[fact].bit_count()
+            with_both[fact] += (sample[fact] & found).bit_count()
+    count = budget.settings.samples
+    return {
+        fact: round(with_both[fact] / with_fact[fact] - (hits - with_both[fact]) / (count - with_fact[fact]), 2) + 0.0
+        for fact in facts
+        if _FEWEST_WORLDS <= with_fact[fact] <= count - _FEWEST_WORLDS
+    }
 
 
 def _slopes(provenance: Provenance, budget: Budget) -> dict[int, float]:

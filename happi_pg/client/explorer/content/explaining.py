@@ -14,12 +14,11 @@ from happi_pg.client.explorer import failures
 from happi_pg.client.explorer.content import drawing, rows, trying
 from happi_pg.client.explorer.failures import Message
 from happi_pg.errors import InvalidValue, LimitExceeded
-from happi_pg.inference.budget import Budget, OutOfTime, Settings
+from happi_pg.inference.budget import OutOfTime
 from happi_pg.inference.explaining import semirings
 from happi_pg.inference.provenance import portable
-from happi_pg.inference.provenance.value import Derivation, Provenance
+from happi_pg.inference.provenance.value import Derivation
 
-_DERIVATIONS_SHOWN = 5
 _FACTS_LISTED = 30
 _PARTS = ("probability", "picture", "derivations", "facts")
 
@@ -51,17 +50,17 @@ def _probability(connection: Connection, traced: str, problems: list[Message]) -
     return None
 
 
-def _likeliest(provenance: Provenance) -> list[tuple[Derivation, float]]:
+def _rank(explanation: Explanation) -> None:
     try:
-        found = semirings.likeliest(provenance, _DERIVATIONS_SHOWN, Budget(lambda: Settings(timeout=1)))
+        explanation.rank_derivations()
     except OutOfTime:
-        raise LimitExceeded("the derivations are too many or too hard to rank in a second") from None
+        raise LimitExceeded("the derivations are too many or too hard to rank in a few seconds") from None
 
     def at_most(derivation: Derivation) -> float:
         """Inference rounds its last digits, which can make a product of nearly certain facts 1."""
-        return min(map(provenance.probs.__getitem__, semirings.own_facts(derivation)), default=1)
+        return min(map(explanation.provenance.probs.__getitem__, semirings.own_facts(derivation)), default=1)
 
-    return [(derivation, _Probability(at_most(derivation) if prob == 1 else prob)) for derivation, prob in found]
+    explanation.likeliest = [(each, _Probability(at_most(each) if p == 1 else p)) for each, p in explanation.likeliest]
 
 
 def _gather(
@@ -69,19 +68,19 @@ def _gather(
 ) -> Explanation:
     decoded = json.loads(traced)
     provenance = portable.decode(decoded)
-    names = (
-        explain._triples(connection, question.graph, provenance)
-        if question.graph
-        else explain._rows(connection, decoded)
-    )
+    names = explain.names_of_facts(connection, question, decoded, provenance)
     terms = value(connection, f"SELECT {TERMS} FROM CAST(%s AS jsonb) answer", answer)
     as_shown = replace(provenance, probs={fact: _Probability(prob) for fact, prob in provenance.probs.items()})
-    explanation = Explanation(question, terms, "", as_shown, names, [], {})
-    with failures.tolerated(connection, problems["derivations"]):
-        explanation.likeliest = _likeliest(provenance)
+    explanation = Explanation(question, terms, "", as_shown, names, {})
     with failures.tolerated(connection, problems["facts"]):
         influence = connection.execute("SELECT * FROM happi_influence(%s::happi.provenance)", [traced])
         explanation.influence = dict(influence.fetchall())
+    with failures.tolerated(connection, problems["derivations"]):
+        _rank(explanation)
+    if explanation.caveat:
+        problems["facts" if problems["facts"] else "derivations"][:] = [
+            {"severity": "notice", "message": explanation.caveat}
+        ]
     return explanation
 
 
@@ -93,7 +92,7 @@ def _fact(explanation: Explanation, fact: int) -> dict[str, Any]:
 def _derivation(explanation: Explanation, derivation: Derivation, prob: float) -> dict[str, Any]:
     own = semirings.own_facts(derivation)
     # Without facts of its own, a derivation's first line only says so.
-    conditions = explain._describe(tuple(item for item in derivation if item not in own), explanation)[1:]
+    conditions = explain.describe(tuple(item for item in derivation if item not in own), explanation)[1:]
     if conditions and not own:
         conditions[0] = conditions[0].removeprefix("and ")
     return {"prob": prob, "facts": [_fact(explanation, fact) for fact in own], "conditions": conditions}
@@ -119,7 +118,7 @@ def explained(connection: Connection, question: Question, answer: str, traces: t
         "probability": probability,
         "picture": drawn,
         "derivations": [_derivation(explanation, *ranked) for ranked in explanation.likeliest],
-        "derivationCount": len(set(explanation.provenance.derivations)),
+        "derivationCount": explanation.derivation_count,
         "facts": facts,
         "factCount": len(trace.facts),
         "problems": problems,
