@@ -3,7 +3,8 @@ DO $$
 BEGIN
     IF getdatabaseencoding() NOT IN ('UTF8', 'SQL_ASCII') THEN
         RAISE feature_not_supported USING
-            MESSAGE = format('happi needs a database with the encoding UTF8, not %s', getdatabaseencoding());
+            MESSAGE = format('happi needs a database with the encoding UTF8, not %s', getdatabaseencoding()),
+            HINT = 'Create one with ENCODING ''UTF8'' TEMPLATE template0.';
     END IF;
 END
 $$;

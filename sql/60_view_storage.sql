@@ -39,7 +39,7 @@ BEGIN
     IF NOT EXISTS (SELECT FROM pg_constraint WHERE conrelid = relation AND conname = 'happi_new_view') THEN
         RAISE insufficient_privilege USING MESSAGE = 'only happi_create_view can register a view';
     ELSIF owner IS NULL THEN
-        RAISE feature_not_supported USING MESSAGE = 'a live view cannot be temporary';
+        RAISE feature_not_supported USING MESSAGE = 'a live view cannot be temporary', HINT = 'Name another schema.';
     ELSIF (id ~ '^[0-9a-f]{12}$' AND mode IS NOT NULL) IS NOT TRUE THEN
         RAISE invalid_parameter_value USING MESSAGE = 'a view needs a mode, and an id of twelve hexadecimal digits';
     ELSIF graph IS NULL THEN

@@ -84,7 +84,10 @@ class Writer:
                 field: Field = items[place].parsed
                 return ["(", field.blank.value if blank else field.value, ")"], 1
             if items[place].is_subquery:
-                return ["(", self.query(skeletons.query_of(items[place]), scope, blank=blank)[0], ")"], 1
+                # The outer of two brackets may be a function's.
+                depth = 1 + (len(items[place].items) == 1)
+                query = self.query(skeletons.query_of(items[place]), scope, blank=blank)[0]
+                return ["(" * depth, query, ")" * depth], 1
             if id(items) not in places:
                 places[id(items)] = set(operands.operand_places(items, caller.key))
             is_operand = place in places[id(items)] and caller.key != "operator"

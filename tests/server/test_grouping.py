@@ -106,3 +106,57 @@ def test_an_aggregate_is_explained(db):
                                (SELECT influence FROM happi_influence(provenance) WHERE fact = 3)
                         FROM happi_sql_trace('SELECT FROM t HAVING count(*) > 1')""")
     assert row == ("[add(e1: 1, e2: 1, e3: 1) ≥ 2]", 0.7, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("sql", "wanted"),
+    [
+        (
+            "SELECT count(*)::float8 / (SELECT count(*) FROM t) AS n FROM t WHERE id = 1 GROUP BY g",
+            {"1": 0.25, "0.5": 0.25},
+        ),
+        ("SELECT 2 / c.n AS n FROM t, (SELECT count(*) AS n FROM t) c", {"2": 0.5, "1": 0.25}),
+        ("SELECT sum(x) >= 1 AS n FROM t GROUP BY g", {"true": 0.25, "false": 0.5}),
+        ("SELECT sum((SELECT 3)) + abs((SELECT 1)) AS n FROM t GROUP BY g", {"4": 0.5, "7": 0.25}),
+        ("SELECT ((SELECT count(*) FROM t)) > 1 AS n", {"true": 0.25, "false": 0.75}),
+        (
+            "SELECT abs(generate_series(1, id)) AS n FROM t GROUP BY generate_series(1, id) HAVING count(*) > 1",
+            {"1": 0.25},
+        ),
+    ],
+)
+def test_expressions_around_aggregates(db, sql, wanted):
+    table(db, [(1, 1 / 7, 0.5), (1, 6 / 7, 0.5)], "float8")
+    assert distribution(db, sql) == wanted == distribution(db, sql, "compile")
+
+
+def test_extreme_numbers(db):
+    table(db, [(1, "5e-251", 0.5), (2, "1e4400", 0.5)], "numeric")
+    assert (
+        db.value("SELECT (answer -> 'avg')::float8 FROM happi_sql_expected('SELECT avg(x) FROM t WHERE g = 1')")
+        == 5e-251
+    )
+    assert db.error("SELECT happi_sql('SELECT sum(x) FROM t')").startswith(
+        "22023 an aggregate over uncertain rows cannot take"
+    )
+
+
+def test_a_subquery_with_too_many_values_can_be_sampled(db):
+    rng = random.Random(1)
+    table(db, [(1, rng.randrange(10**6), 0.5) for _ in range(30)])
+    db.run("SET happi.samples = 1000")
+    tests = "WHERE (SELECT avg(x) FROM t) > 500000", "FROM t HAVING avg(x) > 500000"
+    inner, outer = (distribution(db, f"SELECT 1 AS n {test}", "sample") for test in tests)
+    assert inner == outer and 0.01 < inner["1"] < 0.99
+
+
+def test_sparql_extremes_are_errors_with_an_unbound_value(db):
+    db.graph([("a", "p", "1", 0.5), ("b", "q", "2", 0.4)])
+    query = "SELECT (MAX(?o) AS ?n) { { ?s :p ?o } UNION { ?s :q ?other } }"
+    assert db.terms(query) == {("1",): 0.3, (): 0.7}
+
+
+def test_nan_is_one_block_whatever_its_sign(db):
+    table(db, [(1, "NaN", 0.5), (1, "-NaN", 0.3)], "float8")
+    db.run("SELECT happi_correlate('t', '{x}')")
+    assert distribution(db, "SELECT count(*) AS n FROM t") == {"0": 0.2, "1": 0.8}

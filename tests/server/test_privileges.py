@@ -103,7 +103,7 @@ def test_an_owner_cannot_borrow_a_superusers_rights(roles):
         "SELECT happi._perform('ID', 'trace', '[]')",
         "SELECT happi._follow('ID', 'immediate', NULL)",
         "SELECT happi._follow('ID', 'deferred', NULL)",
-        "SELECT happi._make_trigger_function('ID', 'bob')",
+        "SELECT happi._make_trigger_function(v) FROM happi._views v",
         "SELECT happi._drop_view_parts('ID')",
         "SELECT happi._review_views('ALTER TABLE', '{}', NULL, true)",
         "DELETE FROM happi._own_views",
@@ -131,7 +131,7 @@ def test_the_catalog_tells_others_no_facts(roles):
                              AND relnamespace = 'happi'::regnamespace AND has_table_privilege(oid, 'SELECT')""")
     seen = [roles.rows(f"SELECT t::text FROM {name} t") for (name,) in [*readable, ("pg_stats",), ("pg_trigger",)]]
     seen += roles.rows("SELECT prosrc FROM pg_proc WHERE pronamespace = 'happi'::regnamespace")
-    assert len(readable) == 6 and not any(term in str(seen) for term in ("SIN,", ":SIN", "<A1>", "{A1"))
+    assert len(readable) == 7 and not any(term in str(seen) for term in ("SIN,", ":SIN", "<A1>", "{A1"))
 
 
 def test_queries_obey_row_level_security(roles):

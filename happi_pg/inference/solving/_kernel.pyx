@@ -75,14 +75,22 @@ cdef object bits_if_easy(const unsigned char* data, Py_ssize_t size):
 
 
 def easy(bytes packed not None):
-    return bits_if_easy(packed, len(packed))
+    # SQL calls these two directly, and only the general way can report a fault.
+    try:
+        return bits_if_easy(packed, len(packed))
+    except MemoryError:
+        return None
 
 
 def easy_rows(bytes state not None):
-    cdef unsigned char* packed = <unsigned char*> zeroed(len(state), 1)
-    cdef Py_ssize_t size = pack_rows(state, len(state), packed)
+    cdef unsigned char* packed = NULL
+    cdef Py_ssize_t size
     try:
+        packed = <unsigned char*> zeroed(len(state), 1)
+        size = pack_rows(state, len(state), packed)
         return bits_if_easy(packed, size) if size >= 0 else None
+    except MemoryError:
+        return None
     finally:
         free(packed)
 

@@ -14,11 +14,6 @@ from happi_pg.sparql.algebra import Bgp
 from happi_pg.sparql.contents import Contents
 
 
-def warn_of_missing_prefixes(graph: graphs.Graph, sparql: str) -> None:
-    """And of the query's other likely slips."""
-    sparql_warnings.warn(graph, compiling.parse(sparql))
-
-
 def answers_sql(sparql: str, graph_oid: int, threshold: float, method: str) -> str:
     settings.check_threshold(threshold)
     return _prepare_to_run("answers", sparql, graph_oid, method, leaves_hard_answers=True)
@@ -45,7 +40,7 @@ def trace_sql(sparql: str, graph_oid: int, matching: object) -> str:
 def checked_graph(graph: graphs.Graph, sparql: str) -> graphs.Graph:
     compiling.parse(sparql)
     graphs.check_facts(graph)
-    warn_of_missing_prefixes(graph, sparql)
+    sparql_warnings.warn(graph, compiling.parse(sparql))
     return graph
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from happi_pg.errors import InvalidValue, Unsupported, excerpt
 from happi_pg.inference.solving.methods import check_method
 from happi_pg.server import database, settings
-from happi_pg.server.asking import compiling, sparql_queries, sql_queries
+from happi_pg.server.asking import compiling, sparql_warnings, sql_queries
 from happi_pg.server.asking.probing import Prober
 from happi_pg.server.database import identifier
 from happi_pg.server.tables import attaching, graphs
@@ -90,7 +90,7 @@ def _prepare_for_sparql(table: str, sparql: str, graph_oid: int) -> None:
     graph = graphs.describe(graph_oid)
     _check_tables([graph_oid])
     variables = compiling.view_plan(sparql, graph.schema).variables
-    sparql_queries.warn_of_missing_prefixes(graph, sparql)
+    sparql_warnings.warn(graph, compiling.parse(sparql))
     _create_relation(table, [(variable, "text") for variable in variables], "?{}")
 
 

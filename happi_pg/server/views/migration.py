@@ -11,11 +11,14 @@ def migrated(view: View) -> View:
     if view.registered["format"] == views.FORMAT:
         return view
     # With the view's tables half changed, the event triggers must not look at it.
+    # Its owner has no right to make an index, so the old keys are kept.
     with database.locally_set({"happi._is_reviewing": "on"}):
         database.run_once(f"""
             ALTER TABLE {view.table()} RENAME sparql TO query;
-            ALTER TABLE {view.table()} DROP tables, DROP predicates, DROP only_row,
-                ADD step bigint PRIMARY KEY DEFAULT 0;
+            ALTER TABLE {view.table()} DROP tables, DROP predicates, DROP CONSTRAINT _view_{view.id}_only_row_check,
+                ALTER only_row DROP DEFAULT;
+            ALTER TABLE {view.table()} ALTER only_row TYPE bigint USING 0, ALTER only_row SET DEFAULT 0;
+            ALTER TABLE {view.table()} RENAME only_row TO step;
             ALTER TABLE {view.table("changes")} ALTER number DROP IDENTITY, ADD keys text[];
             ALTER TABLE {view.table("changes")}
                 ALTER number TYPE uuid USING gen_random_uuid(), ALTER number SET DEFAULT gen_random_uuid()""")

@@ -31,7 +31,7 @@ def test_views_are_expanded(tables):
     assert answers(tables, "SELECT x AS a FROM outer_view, u") == HALF
     assert answers(tables, "TABLE everything") == {key({"id": 1, "a": 1}): 0.5}
     assert answers(tables, "SELECT a FROM u EXCEPT TABLE outer_view") == {}
-    assert "the aggregate sum()" in tables.error("SELECT happi_sql('TABLE summed')")
+    assert answers(tables, "TABLE summed") == {key({"sum": 1}): 0.5, key({"sum": None}): 0.5}
 
 
 @pytest.mark.parametrize(

@@ -119,4 +119,4 @@ def test_every_table_has_a_primary_key(viewed):
         """SELECT relname, EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary) FROM pg_class c
            WHERE relkind = 'r' AND relnamespace::regnamespace::text IN ('happi', 'scratch')"""
     )
-    assert len(tables) == 12 and all(has_key for _, has_key in tables)
+    assert len(tables) == 13 and all(has_key for _, has_key in tables)

@@ -78,9 +78,7 @@ def _gather(
     with failures.tolerated(connection, problems["derivations"]):
         _rank(explanation)
     if explanation.caveat:
-        problems["facts" if problems["facts"] else "derivations"][:] = [
-            {"severity": "notice", "message": explanation.caveat}
-        ]
+        problems["facts" if problems["facts"] else "derivations"][:] = [{"message": explanation.caveat}]
     return explanation
 
 

@@ -28,7 +28,7 @@ _Bounds = tuple[float, float]
 _FEW_STEPS = 3_000
 _MOST_CASES, _MOST_ARCS_IN_CASES = 256, 100_000
 _ARCS_PER_SECOND = 50_000
-_FIRST_PATHS = 6
+_FIRST_ADDITIONS = 24
 
 
 def sampled(provenance: Provenance, budget: Budget) -> Estimate:
@@ -61,7 +61,8 @@ def likeliest_paths(provenance: Provenance, most: int, budget: Budget) -> Proven
             return {}
         if (paths := reach.paths(_FEW_STEPS, budget)) is None:
             narrowing = Narrowing(reach.terrain(), route.end, budget)
-            narrowing.add_paths(most - 1)
+            while len(narrowing.paths) < most and len(narrowing.cuts) < 10 * most and narrowing.add_one():
+                pass
             return {route.end: narrowing.paths}
         return paths
 
@@ -195,19 +196,25 @@ class _Search:
         values = [piece.exactly(end, sweep_until, self.budget) for piece, end in way]
         for (piece, end), value in zip(way, values, strict=True):
             if value is None and seconds is not None:
-                self._narrow_leg(reach, piece, end, monotonic() + seconds / values.count(None))
+                self._narrow_leg(reach, piece, end, seconds / values.count(None))
             least, most = reach.legs.get((piece, end), (0.0, 1.0)) if value is None else (value, value)
             low, high = low * least, high * most
             if low == high:
                 region.exact[end] = low
         return min(low, 1.0), min(high, 1.0)
 
-    def _narrow_leg(self, reach: Reach, piece: Piece, end: int, deadline: float) -> None:
+    def _narrow_leg(self, reach: Reach, piece: Piece, end: int, seconds: float) -> None:
+        """Nodes beyond it share its bounds, which only much more time would better."""
+        if seconds <= 3 * reach.seconds_spent.get((piece, end), -1):
+            return
+        deadline = monotonic() + seconds
         route = Route(0, end, network=reach.network)
         alone = Provenance([(Condition(False, (), route=route),)], {}, True)
         narrowing = Narrowing(reach.terrain(piece), end, self.budget)
         known = reach.legs.get((piece, end), (0.0, 1.0))
         reach.legs[piece, end] = self._narrowed(alone, {route: narrowing}, known, deadline)
+        if monotonic() > deadline - seconds / 2:
+            reach.seconds_spent[piece, end] = seconds
 
     def _narrowed(
         self,
@@ -237,17 +244,24 @@ class _Search:
             _is_counted(n.labels.derivations) for r in narrowings for n in r.network.networks if n.labels.has_conditions
         ):
             return known
-        more, cost = _FIRST_PATHS, 0.0
+        # Each round leaves time to solve what it has added.
+        most, cost, size = _FIRST_ADDITIONS, 0.0, 0
         while True:
-            started, has_time = monotonic(), monotonic() + 2 * cost < deadline
-            every = [*narrowings.values(), *inner.values()] if has_time else []
-            grew = [each.add_paths(more) | each.add_cuts(more) for each in every]
-            if cost and not any(grew):
+            every, adding_until = (
+                [*narrowings.values(), *inner.values()],
+                monotonic() + (deadline - monotonic() - cost) * 0.7,
+            )
+            for _ in range(most):
+                if monotonic() >= adding_until or not sum(each.add_one() for each in every):
+                    break
+            size, earlier = sum(len(each.paths) + len(each.cuts) for each in every), size
+            if size == earlier:
                 return known
+            started = monotonic()
             known = _tighter(known, (side(False), side(True)))
+            most, cost = 2 * most, 2 * (monotonic() - started)
             if self._is_done(known):
                 return known
-            more, cost = 2 * more, monotonic() - started
 
 
 def _never_if_cut_off(condition: Condition) -> Condition | None:

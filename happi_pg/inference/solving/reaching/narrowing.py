@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, reduce
-from itertools import count, islice
+from itertools import count
 from operator import and_, or_
 
 from happi_pg.inference.budget import Budget
@@ -22,8 +22,8 @@ from happi_pg.inference.solving.reaching.sampling import ArcWorlds
 
 _WORLDS = 2048
 _MOST_BATCHES, _MOST_ARCS_IN_BATCHES = 64, 400_000
-# A path that stays with the arcs of earlier ones keeps their formula easy.
-_COST_OF_NEW_ARC = 0.05
+_MOST_NODES_IN_TREES = 3_000_000
+_STEPS_BEFORE_GROWING = 8
 _FEW_NODES = 40
 
 
@@ -37,6 +37,7 @@ class Terrain:
         self.strengths = {arc: -math.log1p(1e-12 - network.weights[arc]) + 1e-11 for arc in arcs}
         self.batch_count = max(1, min(_MOST_BATCHES, _MOST_ARCS_IN_BATCHES // (len(arcs) + 1)))
         self._batches: list[tuple[ArcWorlds, Mapping[int, int]]] = []
+        self._trees: dict[tuple[int, int], _Tree] = {}
 
     def batch(self, number: int, budget: Budget) -> tuple[ArcWorlds, Mapping[int, int]]:
         if number == len(self._batches):
@@ -44,40 +45,90 @@ class Terrain:
             self._batches.append((with_arc, sampling.searched(self.onward, with_arc, budget)))
         return self._batches[number]
 
+    def tree(self, number: int, world: int, budget: Budget) -> _Tree:
+        if (number, world) not in self._trees:
+            if len(self._trees) * len(self.onward) > _MOST_NODES_IN_TREES:
+                self._trees.popitem()
+            with_arc, bit = self.batch(number, budget)[0], 1 << world
+            self._trees[number, world] = _Tree(self, lambda arc: with_arc[arc] & bit)
+        return self._trees[number, world]
+
     @cached_property
-    def distances(self) -> dict[int, float]:
-        found: dict[int, float] = {}
-        heap = [(0.0, SOURCE)]
-        while heap:
-            distance, tail = heapq.heappop(heap)
-            if tail not in found:
-                found[tail] = distance
-                for head, arc in self.onward[tail]:
-                    if head not in found:
-                        heapq.heappush(heap, (distance + self.costs[arc], head))
-        return found
+    def best_tree(self) -> _Tree:
+        """With every arc."""
+        tree = _Tree(self, lambda _: True)
+        while tree.heap:
+            tree.grow()
+        return tree
 
     @cached_property
     def likeliest_first(self) -> Mapping[int, list[tuple[float, int, int]]]:
         """The arcs into each node, each after the cost of the best path that ends with it."""
-        distances, costs = self.distances, self.costs
-        return {n: sorted((distances[t] + costs[arc], t, arc) for t, arc in own) for n, own in self.backward.items()}
+        best, costs = self.best_tree.found, self.costs
+        return {n: sorted((best[t][0] + costs[arc], t, arc) for t, arc in own) for n, own in self.backward.items()}
+
+
+class _Tree:
+    """The likeliest paths from the start in one world, found only as far as they are needed."""
+
+    def __init__(self, terrain: Terrain, has_arc: Callable[[int], int]) -> None:
+        self.terrain, self.has_arc = terrain, has_arc
+        # For each node: the cost of its path, and the tail and the number of its last arc.
+        self.found: dict[int, tuple[float, int, int]] = {}
+        self.heap = [(0.0, SOURCE, SOURCE, -1)]
+        self.grow()
+
+    def grow(self) -> int:
+        """Returns the node that it has come to."""
+        cost, node, tail, arc = heapq.heappop(self.heap)
+        if node not in self.found and (arc < 0 or self.has_arc(arc)):
+            self.found[node], costs = (cost, tail, arc), self.terrain.costs
+            for head, onward in self.terrain.onward[node]:
+                if head not in self.found:
+                    heapq.heappush(self.heap, (cost + costs[onward], head, node, onward))
+        return node
+
+    def path(self, end: int) -> list[int]:
+        """A likely one. The search goes back from the end, taking up each node's arcs as needed, and meets the tree."""
+        arriving, costs = self.terrain.likeliest_first, self.terrain.costs
+        # For each node that leads to the end: the cost from there on, the next node and the arc to it.
+        leading: dict[int, tuple[float, int, int]] = {end: (0.0, end, -1)}
+        heap, met, steps = [(0.0, end, 0)], end, 0
+        while met not in self.found or met not in leading:
+            steps += 1
+            if steps > _STEPS_BEFORE_GROWING and steps % 2 and self.heap:
+                met = self.grow()
+                continue
+            _, head, place = heapq.heappop(heap)
+            own, so_far = arriving[head], leading[head][0]
+            _, met, arc = own[place]
+            if place + 1 < len(own):
+                heapq.heappush(heap, (so_far + own[place + 1][0], head, place + 1))
+            if met not in leading and self.has_arc(arc):
+                leading[met] = so_far + costs[arc], head, arc
+                if arriving[met]:
+                    heapq.heappush(heap, (leading[met][0] + arriving[met][0][0], met, 0))
+        return _arcs_between(met, SOURCE, self.found)[::-1] + _arcs_between(met, end, leading)
+
+
+def _arcs_between(node: int, last: int, steps: Mapping[int, tuple[float, int, int]]) -> list[int]:
+    arcs = []
+    while node != last:
+        _, node, arc = steps[node]
+        arcs.append(arc)
+    return arcs
 
 
 class Narrowing:
     def __init__(self, terrain: Terrain, end: int, budget: Budget) -> None:
         self.terrain, self.end, self.budget = terrain, end, budget
-        self._used: set[int] = set()
-        self.paths = [self._path(None, 0)]
+        self.paths = [terrain.best_tree.path(end)]
         self.cuts = [[arc for _, arc in terrain.backward[end]], [arc for _, arc in terrain.onward[SOURCE]]]
-        self._more_paths, self._more_cuts = self._find_paths(), self._find_cuts()
+        self._additions = self._add()
 
-    def add_paths(self, most: int) -> bool:
-        """Returns whether there were any."""
-        return bool(list(islice(self._more_paths, most)))
-
-    def add_cuts(self, most: int) -> bool:
-        return bool(list(islice(self._more_cuts, most)))
+    def add_one(self) -> bool:
+        """A path or a cut. Returns False once all sampled worlds are explained."""
+        return next(self._additions, False)
 
     @property
     def lower(self) -> Condition:
@@ -90,56 +141,24 @@ class Narrowing:
         crossed: Derivation = tuple(Condition(False, tuple(labels[arc] for arc in cut)) for cut in self.cuts)
         return Condition(False, (crossed,))
 
-    def _find_paths(self) -> Iterator[None]:
+    def _add(self) -> Iterator[bool]:
         for number in range(self.terrain.batch_count):
             with_arc, reached = self.terrain.batch(number, self.budget)
-            left = reached[self.end]
-            for place in count():
-                if place == len(self.paths):
-                    if not left:
-                        break
-                    self.paths.append(self._path(with_arc, left & -left))
-                    yield None
-                left &= ~reduce(and_, map(with_arc.__getitem__, self.paths[place]))
-
-    def _path(self, with_arc: ArcWorlds | None, world: int) -> list[int]:
-        """The likeliest in a world, by a search back from the end that takes up each node's arcs only as needed."""
-        arriving, costs, used = self.terrain.likeliest_first, self.terrain.costs, self._used
-        # For each node that is found: the cost from there on, the next node and the arc to it.
-        found: dict[int, tuple[float, int, int]] = {self.end: (0.0, self.end, -1)}
-        heap = [(0.0, 0, self.end, 0)]
-        while SOURCE not in found:
-            _, depth, head, place = heapq.heappop(heap)
-            own, so_far = arriving[head], found[head][0]
-            _, tail, arc = own[place]
-            if place + 1 < len(own):
-                heapq.heappush(heap, (so_far + own[place + 1][0], depth, head, place + 1))
-            if tail not in found and (with_arc is None or with_arc[arc] & world):
-                cost = so_far + costs[arc] + (0.0 if with_arc is None or arc in used else _COST_OF_NEW_ARC)
-                found[tail] = cost, head, arc
-                if arriving[tail]:
-                    heapq.heappush(heap, (cost + arriving[tail][0][0], depth - 1, tail, 0))
-        path, node = [], SOURCE
-        while node != self.end:
-            _, node, arc = found[node]
-            path.append(arc)
-        used.update(path)
-        self.budget.allow_interrupt()
-        return path
-
-    def _find_cuts(self) -> Iterator[None]:
-        for number in range(self.terrain.batch_count):
-            with_arc, reached = self.terrain.batch(number, self.budget)
-            left = with_arc.everywhere ^ reached[self.end]
-            for place in count():
-                if place == len(self.cuts):
-                    if not left:
-                        break
-                    world = left & -left
-                    cut, left = self._cut(with_arc, world), left ^ world
-                    self.cuts.append(cut)
-                    yield None
-                left &= reduce(or_, map(with_arc.__getitem__, self.cuts[place]), 0)
+            left, of = with_arc.everywhere, with_arc.__getitem__
+            for path in self.paths:
+                left &= ~reduce(and_, map(of, path))
+            for cut in self.cuts:
+                left &= reduce(or_, map(of, cut))
+            while world := left & -left:
+                self.budget.allow_interrupt()
+                if reached[self.end] & world:
+                    self.paths.append(self.terrain.tree(number, world.bit_length() - 1, self.budget).path(self.end))
+                    left &= ~reduce(and_, map(of, self.paths[-1]))
+                else:
+                    self.cuts.append(self._cut(with_arc, world))
+                    left &= reduce(or_, map(of, self.cuts[-1])) & ~world
+                yield True
+            yield True
 
     def _cut(self, with_arc: ArcWorlds, world: int) -> list[int]:
         """Around the nodes that reach the end in a world, or those that the start reaches: whichever are fewer."""
@@ -162,7 +181,6 @@ class Narrowing:
                         cuts.append(self._weakened(inside, ahead, behind, far))
             if cuts and (len(cuts) == 2 or steps > _FEW_NODES or sum(map(terrain.strengths.__getitem__, cuts[0])) < 4):
                 break
-        self.budget.allow_interrupt()
         return min(cuts, key=lambda cut: sum(map(terrain.strengths.__getitem__, cut)))
 
     def _weakened(self, inside: set[int], ahead: Neighbours, behind: Neighbours, far: int) -> list[int]:

@@ -52,7 +52,7 @@ class Network:
         """Seconds for narrowing an answer with so many routes. The first get more, as a query may want no others."""
         timeout, total, turn = budget.settings.timeout, budget.most_seconds, self.solved + 1
         even = routes * min(_TIMEOUTS_FOR_ALL * timeout / self.offered, total / max(self.offered - self.solved, routes))
-        return max(even, min(timeout / turn, total / (8 * turn**2)))
+        return max(even, min(timeout / turn, total / (16 * turn**2)))
 
     @cached_property
     def leaving(self) -> Neighbours:

@@ -34,6 +34,7 @@ class Reach:
         self._steps_tried = 0
         # The bounds on reaching each node from the entry of its piece.
         self.legs: dict[tuple[Piece, int], tuple[float, float]] = {}
+        self.seconds_spent: dict[tuple[Piece, int], float] = {}
 
     @classmethod
     def of(cls, route: Route) -> Reach:

@@ -86,6 +86,10 @@ referred: set[int] = set()
 
 
 def clear() -> None:
+    for each in _stored.values():
+        # What is known of a network refers back to it, and the collector may not run for long.
+        if each.unpacked:
+            each.unpacked.known.clear()
     _stored.clear()
     referred.clear()
 
