@@ -160,6 +160,8 @@ def _spell_out_table(items: list[Token]) -> None:
     for place in reversed(range(len(items))):
         before = at(items, place - 1)
         starts_operand = before is NOTHING or before.is_subquery or before.key in (*_AFTER_OPERAND, "all", "distinct")
+        # SEARCH and CYCLE end with the name of a column.
+        starts_operand = starts_operand or at(items, place - 2).key in ("set", "using")
         after = at(items, place + 1)
         if items[place].key == "table" and starts_operand and after.is_name and after.key != "from":
             items[place : place + 1] = tokenize(" SELECT * FROM")
