@@ -11,6 +11,7 @@ Fact = tuple[str, str, str, float]
 RDF_FORMATS = ("ntriples", "turtle", "rdfxml")
 FORMATS = ("tsv", "csv", "json", "jsonl", "parquet", "xlsx", "nell", "conceptnet", "string", "problog", *RDF_FORMATS)
 SCORES = ("clip", "saturate", "logistic", "exp")
+UNDIRECTED = "the file has undirected edges, and each is read from source to target only"
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,8 @@ def _split_top(top: list[Row], options: Options, report: Report) -> tuple[list[s
         if options.header is not False and (is_header(place) or (options.header and is_full)):
             header, start = cells, place
             break
-        if is_full and any(map(is_number, cells)):
+        is_count = cells[0] in ("%", "#") and all(map(is_number, cells[1:]))
+        if is_full and any(map(is_number, cells)) and not is_count:
             start = place
             break
         is_title = _filled(cells) == 1 or is_comment(cells[0])

@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import chain
 
 from happi_pg.loading.bad_rows import BadRows
-from happi_pg.loading.formats import splitting
+from happi_pg.loading.formats import edge_lists, splitting
 from happi_pg.loading.options import Fact, Options
 from happi_pg.loading.tables import Table
 
@@ -18,6 +18,7 @@ def read(sample: list[str], rest: Iterator[str], options: Options, bad: BadRows)
     declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.DOTALL)
     if declared:
         options, sample = replace(options, separator=options.separator or declared[1]), ["\n", *sample[1:]]
+    sample, rest, options = edge_lists.as_table(sample, rest, options, bad.report)
     splitter = splitting.splitter_for(sample, options, bad.report)
     bad.report.detected.append(splitting.SEPARATORS.get(splitter.separator, repr(splitter.separator)))
     return Table(options, bad, splitter.separator).read(splitter.rows(chain(sample, rest), bad.skip))
