@@ -21,7 +21,7 @@ _NAMES = {
     ),
     "predicate": (
         "predicate pred",
-        "relation rel relationship property verb",
+        "relation rel relationship property verb metaedge",
         "edge label type p r",
         "attribute interaction prädikat praedikat prédicat predicat predicado predicato beziehung relación relazione",
     ),

@@ -11,11 +11,12 @@ from typing import NamedTuple
 from happi_pg.errors import InvalidValue, Malformed, excerpt
 from happi_pg.loading.columns import names, values
 from happi_pg.loading.columns.values import Column, Rows
-from happi_pg.loading.options import Options, Report
+from happi_pg.loading.options import UNDIRECTED, Options, Report
 from happi_pg.loading.scores import is_number
 
 _COLUMNS = "--columns S,P,O,PROB, as names or positions from 1, with - for none."
 _HINT = f"Pass {_COLUMNS}"
+_MOST_CHOICES = 8
 
 
 class Roles(NamedTuple):
@@ -47,16 +48,17 @@ class Top:
         return self.report.fault(None, message, hint)
 
     def option(self, *places: int | None) -> str:
-        """The --columns that gives these roles, in a form that a shell passes on as it is."""
+        """The options that give these roles, in a form that a shell passes on as it is."""
         header = [name.strip() for name in self.header or ()]
         folded = [name.casefold() for name in header]
 
         def name(place: int) -> str:
-            is_plain = place < len(header) and re.fullmatch(r"[^\W\d]\w*", header[place])
+            is_plain = place < len(header) and re.fullmatch(r"[^\W\d][\w.]*", header[place])
             return header[place] if is_plain and folded.count(folded[place]) == 1 else str(place + 1)
 
         listed = ",".join("-" if place is None else name(place) for place in places)
-        return f"--columns {listed}{' --header' * self.may_have_header}"
+        needs_predicate = places[1] is None and not self.options.predicate
+        return f"--columns {listed}{' --header' * self.may_have_header}{' --predicate NAME' * needs_predicate}"
 
 
 def _listed(cells: Sequence[str]) -> str:
@@ -115,22 +117,32 @@ def _check_triples(top: Top, places: Sequence[int], score: int | None) -> None:
             f"If it heads pairs with scores, pass --predicate NAME --header. If it heads triples, pass {as_triples}. "
             "If it is a fact, pass --columns 1,2,3,- --no-header",
         )
+    has_predicates_last = values.have_predicates_last(*columns)
     if are_scored:
+        may_be_predicates = has_predicates_last and not values.has_fractions(columns[2])
         raise top.fault(
             f"the third column, with values like {excerpt(columns[2][0])}, could be objects or scores",
-            f"For scores pass --predicate NAME. For objects pass {as_triples}",
+            "For scores pass --predicate NAME. "
+            + f"For predicates pass {top.option(s, o, p, None)}. " * may_be_predicates
+            + f"For objects pass {as_triples}",
         )
     if values.are_described_pairs(*columns):
+        as_scores = f"For scores pass {top.option(s, None, p, o)}. " * values.are_numbers(columns[2])
         raise top.fault(
             f"the third column, with values like {excerpt(columns[2][0])}, could be objects or describe pairs",
-            f"To leave it out pass {top.option(s, None, p, score)} --predicate NAME. For objects pass {as_triples}",
+            f"{as_scores}To leave it out pass {top.option(s, None, p, score)}. For objects pass {as_triples}",
         )
     if values.are_numbered_pairs(*columns):
         raise top.fault(
             "the first column goes up by 1 in each row, so it could be subjects or row numbers",
-            f"For row numbers pass {top.option(p, None, o, score)} --predicate NAME. For subjects pass {as_triples}",
+            f"For row numbers pass {top.option(p, None, o, score)}. For subjects pass {as_triples}",
         )
-    if values.have_predicates_last(*columns):
+    if values.are_labelled_pairs(*columns):
+        raise top.fault(
+            f"the first column, with values like {excerpt(columns[0][0])}, could be subjects or only label pairs",
+            f"To leave it out pass {top.option(p, None, o, score)}. For subjects pass {as_triples}",
+        )
+    if has_predicates_last:
         raise top.fault(
             f"the third column, with values like {excerpt(columns[2][0])}, could be objects or predicates",
             f"For predicates pass {top.option(s, o, p, score)}. For objects pass {as_triples}",
@@ -139,8 +151,28 @@ def _check_triples(top: Top, places: Sequence[int], score: int | None) -> None:
         top.report.warnings.append("the objects are numbers; if they are the scores of pairs, pass --predicate NAME")
 
 
+def _check_place_of_scores(top: Top) -> None:
+    """Without a header the scores come last, but extractors put them first and edge lists before a time."""
+    first, last = top.column(0), top.column(top.width - 1)
+    if top.width > 2 and values.are_probabilities(first) and not values.are_probabilities(last):
+        terms = (1, None, 2) if top.width == 3 or top.options.predicate else (1, 2, 3)
+        as_subjects = top.option(0, None, 1, None) if top.options.predicate else top.option(0, 1, 2, None)
+        raise top.fault(
+            f"the first column, with values like {excerpt(first[0])}, could be subjects or scores",
+            f"For scores pass {top.option(*terms, 0)}. For subjects without scores pass {as_subjects}",
+        )
+    if top.width == 4 and values.are_times(last):
+        as_pairs = f"For pairs with a score pass {top.option(0, None, 1, 2)}. " * values.are_numbers(top.column(2))
+        raise top.fault(
+            f"the last column, with values like {excerpt(last[0])}, looks more like times than scores",
+            f"{as_pairs}For triples without one pass {top.option(0, 1, 2, None)}. "
+            f"If it does hold scores, pass {top.option(0, 1, 2, 3)}",
+        )
+
+
 def _by_position(top: Top) -> Roles:
     is_of_pairs = top.options.predicate is not None
+    _check_place_of_scores(top)
     if top.width not in (2 if is_of_pairs else 3, 3, 4):
         raise _of_odd_width(top)
     last = top.width - 1
@@ -154,10 +186,10 @@ def _by_position(top: Top) -> Roles:
         )
     if is_of_pairs and top.width < 4:
         return Roles(0, None, 1, 2 if top.width == 3 else None)
-    if is_of_pairs and values.count_rows(top.column(0)):
+    if is_of_pairs and (values.count_rows(top.column(0)) or values.are_labelled_pairs(*map(top.column, range(3)))):
         raise top.fault(
             "the file has a column more than pairs with a score",
-            f"If the first numbers the rows, pass {top.option(1, None, 2, 3)}. Otherwise pass {_COLUMNS}",
+            f"If the first only labels the rows, pass {top.option(1, None, 2, 3)}. Otherwise pass {_COLUMNS}",
         )
     score = 3 if top.width == 4 else None
     _check_triples(top, (0, 1, 2), score)
@@ -190,6 +222,12 @@ def _by_order(header: Sequence[str], found: dict[str, int], top: Top) -> Roles:
     terms = [place for place in range(len(header)) if place != score]
     ids = _row_ids(header, terms, predicate, top)
     terms = [place for place in terms if place != ids]
+    if len(terms) == 3 and predicate is None and score is not None:
+        # A class of 0 or 1, or a number after the score, says something of a pair.
+        extra = top.column(terms[2])
+        is_class = header[terms[2]].strip().casefold() == "label" and values.are_flags(extra)
+        if is_class or (terms[1] < score < terms[2] and values.are_numbers(extra)):
+            terms.pop()
     unclear = top.fault(f"the names {_listed(header)} do not say which columns are the subject and the object")
     if len(terms) not in (2, 3) or (len(terms) == 3 and top.options.predicate and predicate is None):
         raise unclear
@@ -215,7 +253,7 @@ def _check_unnamed_predicate(header: Sequence[str], terms: Sequence[int], score:
         raise top.fault(
             f"none of the names {_listed(header)} says that its column holds predicates",
             f"If {excerpt(header[p])} does, pass {top.option(s, p, o, score)}. "
-            "For pairs, pass --predicate NAME and --columns S,-,O,PROB, as names or positions from 1.",
+            f"If it is the other end of a pair, pass {top.option(s, None, p, score)}. Otherwise pass {_COLUMNS}",
         )
     top.report.warnings.append(f"the column {excerpt(header[p])} was taken for the predicates; if not, pass --columns")
 
@@ -245,6 +283,7 @@ def _by_name(header: Sequence[str], top: Top) -> Roles:
 
 def _check_other_columns(header: Sequence[str], roles: Roles, top: Top) -> None:
     as_unscored = top.option(*roles[:3], None)
+    maybe_scores = []
     for place, name in enumerate(header):
         cells = top.column(place)
         if place == roles.score and names.is_p_value(name):
@@ -256,12 +295,50 @@ def _check_other_columns(header: Sequence[str], roles: Roles, top: Top) -> None:
             continue
         is_named = (names.is_like_a_score(name) or name.strip().casefold() == "label") and values.are_numbers(cells)
         if roles.score is None and (is_named or values.has_fractions(cells)):
-            raise top.fault(
-                f"the column {excerpt(name)} might hold the scores",
-                f"If it does, pass {top.option(*roles[:3], place)}. If not, pass {as_unscored}",
-            )
+            maybe_scores.append(place)
         if values.are_directions(cells) and any(cell.strip().casefold() != "directed" for cell in cells):
-            top.report.warnings.append("the file has undirected edges, and each is read from source to target only")
+            top.report.warnings.append(UNDIRECTED)
+    if maybe_scores:
+        choices = " or ".join(top.option(*roles[:3], place) for place in maybe_scores[:_MOST_CHOICES])
+        raise top.fault(
+            f"the column {' or '.join(excerpt(header[n]) for n in maybe_scores[:_MOST_CHOICES])} might hold the scores",
+            f"If it does, pass {choices}. If not, pass {as_unscored}",
+        )
+
+
+def _maybe_predicates(roles: Roles, top: Top) -> list[int]:
+    """The columns left out that could hold predicates, by their names or by their few words."""
+    ends = top.column(roles.subject), top.column(roles.object)
+    return [
+        place
+        for place, name in enumerate(top.header or ())
+        if place not in roles and not names.is_row_id(name)
+        if not values.cannot_be_predicates(cells := top.column(place), name) and not values.are_numbers(cells)
+        if names.is_like_a_predicate(name) or values.are_predicates(cells, *ends)
+    ][:_MOST_CHOICES]
+
+
+def _check_missing_predicate(roles: Roles, top: Top) -> None:
+    header = top.header or ()
+    offers = [
+        f"{excerpt(header[place])} holds the predicates, pass {top.option(*roles._replace(predicate=place))}"
+        for place in _maybe_predicates(roles, top)
+    ]
+    if top.options.predicate:
+        if offers and not top.options.columns:
+            top.report.warnings.append(f"a column was left out; if {offers[0]} instead of --predicate")
+        return
+    among = f" among {_listed(header)}" if header else ""
+    if offers:
+        raise top.fault(
+            f"no name{among} says that its column holds predicates",
+            "".join(f"If {offer}. " for offer in offers) + "Otherwise give all facts one with --predicate NAME.",
+        )
+    has_others = any(place not in roles for place in range(len(header)))
+    raise top.fault(
+        f"the file has no column of predicates{among}",
+        "Give all its facts one with --predicate NAME." + f" If it has one, pass {_COLUMNS}" * has_others,
+    )
 
 
 def _check_first_row(roles: Roles, top: Top) -> None:
@@ -291,12 +368,8 @@ def roles_of(top: Top) -> Roles:
         roles = _by_name(header, top)
     else:
         roles = _by_position(top)
-    if roles.predicate is None and not options.predicate:
-        others = [place for place in range(len(header or ())) if place not in roles]
-        raise top.fault(
-            f"the file has no column of predicates{f' among {_listed(header)}' if header else ''}",
-            "Give all its facts one with --predicate NAME." + f" If it has one, pass {_COLUMNS}" * bool(others),
-        )
+    if roles.predicate is None:
+        _check_missing_predicate(roles, top)
     if roles.predicate is not None and options.predicate is not None:
         raise top.fault(
             "--predicate is for files without a column of predicates",

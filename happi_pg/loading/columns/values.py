@@ -17,6 +17,8 @@ _FRACTION = re.compile(r"\s*[+-]?(0?[.,][0-9]+|1[.,]0+|[0-9.,]+\s*%|[0-9.,]+[eE]
 _USUAL_PREDICATE = re.compile(r"[a-z][^0-9]*|.*[/#].*|(\w+:)?P[0-9]{1,4}")
 _WORDS = re.compile(r"[^\W\d]+([ .-]+[^\W\d]+)*\.?")
 _CODE = re.compile(r"[0-9:/<]")
+# Unix time, in seconds or milliseconds.
+_TIME = re.compile(r"\s*([0-9]{9,10}|[0-9]{13})(\.[0-9]+)?\s*")
 # From this many rows on, it is no accident if a column does not repeat.
 MANY_ROWS = 20
 
@@ -29,7 +31,7 @@ def _given(cells: Column) -> Column:
     return [cell for cell in cells if not is_missing(cell)]
 
 
-def _are_flags(cells: Column) -> bool:
+def are_flags(cells: Column) -> bool:
     return bool(cells) and {cell.strip() for cell in cells} <= {"0", "1"}
 
 
@@ -45,7 +47,7 @@ def are_numbers(cells: Column) -> bool:
 
 def are_probabilities(cells: Column) -> bool:
     given = _given(cells)
-    likely = sum(bool(_FRACTION.fullmatch(cell)) or _are_flags([cell]) for cell in given)
+    likely = sum(bool(_FRACTION.fullmatch(cell)) or are_flags([cell]) for cell in given)
     return has_fractions(given) and likely >= 0.8 * len(given)
 
 
@@ -63,12 +65,22 @@ def count_rows(cells: Column) -> bool:
     return len(numbers) == len(cells) > 1 and all(b == a + 1 for a, b in pairwise(numbers))
 
 
+def _are_serial(cells: Column) -> bool:
+    """Such as `e0`, `e1` and `e2`, or 1000, 1007 and 1014."""
+    numbers = [int(match[1]) for cell in cells if (match := re.fullmatch(r"\D*([0-9]{1,18})\D*", cell))]
+    return len(numbers) == len(cells) and all(a < b for a, b in pairwise(numbers))
+
+
+def are_times(cells: Column) -> bool:
+    return bool(cells) and all(map(_TIME.fullmatch, cells))
+
+
 def are_directions(cells: Column) -> bool:
     return bool(cells) and {cell.strip().casefold() for cell in cells} <= {"directed", "undirected", "mixed", "mutual"}
 
 
 def cannot_be_predicates(cells: Column, name: str) -> bool:
-    return not cells or are_directions(cells) or are_probabilities(cells) or (name == "label" and _are_flags(cells))
+    return not cells or are_directions(cells) or are_probabilities(cells) or (name == "label" and are_flags(cells))
 
 
 def _share_nodes(one: Column, other: Column) -> bool:
@@ -113,18 +125,39 @@ def are_scored_pairs(first: Column, second: Column, third: Column) -> bool:
     if are_predicates(second, first, third) or len(set(second)) == 1 < len(second):
         return False
     is_varied = len(second) >= MANY_ROWS and 2 * len(set(second)) > len(second)
-    is_scored = len(second) > 1 and (has_fractions(third) or _are_flags(third))
+    is_scored = len(second) > 1 and (has_fractions(third) or are_flags(third))
     return is_varied or is_scored or _are_names_of_one_kind(first, second)
 
 
 def are_described_pairs(first: Column, second: Column, third: Column) -> bool:
     """Whether a third column says something of an edge, as a second score or Gephi's type does."""
     are_nodes = _share_nodes(first, second) or (len(first) > 1 and are_distinct(first) and are_distinct(second))
+    are_nodes = are_nodes or (are_numbers(first) and are_numbers(second))
     return are_nodes and (are_directions(third) or are_probabilities(third))
 
 
 def have_predicates_last(first: Column, second: Column, third: Column) -> bool:
-    return _share_nodes(first, second) and not set(third) & {*first, *second} and 0 < len(set(third)) < len(set(second))
+    kinds, kinds_in_second = len(set(third)), len(set(second))
+    if _share_nodes(first, second) and not set(third) & {*first, *second}:
+        return 0 < kinds < kinds_in_second
+    # Ids overlap or not by chance, so only their variety tells.
+    are_ids = all(map(are_numbers, (first, second))) or _are_ids_of_one_kind(first, second)
+    return are_ids and len(second) >= MANY_ROWS and 0 < 3 * kinds <= 2 * kinds_in_second and kinds_in_second >= 10
+
+
+def are_labelled_pairs(first: Column, second: Column, third: Column) -> bool:
+    """Whether the first column holds ids of pairs, or one letter that marks them, as DIMACS's `a` does."""
+    are_numeric = are_numbers(second) and are_numbers(third)
+    if are_numeric and set(first) in ({"a"}, {"e"}):
+        return True
+    if len(first) < 3 or not are_distinct(first) or _share_nodes(first, third):
+        return False
+    if _share_nodes(second, third):
+        return True
+    # In a large graph the first rows share few nodes, but both ends are of one kind and as varied.
+    are_alike = are_numeric or _are_ids_of_one_kind(second, third) or _are_names_of_one_kind(third, second)
+    is_varied = len(set(second)) >= MANY_ROWS and 4 * len(set(second)) >= 3 * len(set(third))
+    return are_alike and is_varied and _are_serial(first)
 
 
 def are_numbered_pairs(first: Column, second: Column, third: Column) -> bool:
