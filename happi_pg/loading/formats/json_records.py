@@ -17,9 +17,11 @@ from happi_pg.loading.formats import json_values
 from happi_pg.loading.formats.json_values import Record
 from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.rows import FactMaker, Opaque, Row
+from happi_pg.loading.scores import is_number
 from happi_pg.loading.tables import ROWS_TO_LOOK_AT, Table
 
 _MOST_LAYOUTS_KEPT = 1_000
+_DEEPEST_SCORE = 4
 
 # For each role, its key or None.
 _Keys = tuple[str | None, ...]
@@ -78,8 +80,36 @@ class _Layouts:
         )
 
 
+def _nested_scores(record: dict[str, Any], depth: int = _DEEPEST_SCORE) -> Iterator[tuple[str, str]]:
+    """Each with its path, as in `meta.confidence`."""
+    for key, inner in record.items():
+        if isinstance(inner, dict) and depth:
+            for name, value in chain(inner.items(), _nested_scores(inner, depth - 1)):
+                if isinstance(value, str) and names.is_like_a_score(name):
+                    yield f"{key}.{name}", value
+
+
+def _has_scores_nested(sample: list[Record], options: Options) -> bool:
+    """A score among the records' own keys wins, unless --columns says otherwise."""
+    objects = [record for _, record in sample if isinstance(record, dict)]
+    paths = {path.casefold() for record in objects for path, value in _nested_scores(record) if is_number(value)}
+    if options.columns and not options.columns[3].isdecimal():
+        return options.columns[3].casefold() in paths
+    keys = list(dict.fromkeys(chain.from_iterable(objects)))
+    return bool(paths) and "score" not in names.candidates(keys, (), options)
+
+
+def _with_scores_lifted(records: Iterable[Record]) -> Iterator[Record]:
+    for line, record in records:
+        if isinstance(record, dict):
+            record.update(list(_nested_scores(record)))
+        yield line, record
+
+
 def _of_objects(sample: list[Record], rest: Iterator[Record], options: Options, bad: BadRows) -> Iterator[Fact]:
     report = bad.report
+    if _has_scores_nested(sample, options):
+        sample, rest = list(_with_scores_lifted(sample)), _with_scores_lifted(rest)
     layouts = _Layouts([record for _, record in sample if isinstance(record, dict)], options, report)
     has_scores = layouts.usual[3] is not None
     report.detected.append(describe(Roles(0, 1, 2, 3), ["-" if key is None else key for key in layouts.usual]))
