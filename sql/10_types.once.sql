@@ -94,8 +94,8 @@ CREATE TABLE happi._views (
     shape text[],
     -- For a query in SQL, what happi._view_inputs gave then.
     inputs jsonb,
-    -- For one in SPARQL, the only predicates that can matter, or NULL for all.
-    predicates text[]
+    -- For one in SPARQL, hashes of the only predicates that can matter, or NULL for all. Terms do not belong here.
+    predicates integer[]
 );
 GRANT SELECT ON happi._views TO PUBLIC;
 SELECT pg_extension_config_dump('happi._views', '');

@@ -81,11 +81,10 @@ BEGIN
     IF names[5] IS NULL THEN
         RETURN NULL;
     END IF;
-    -- A view that is not yet built has no predicates, and so passes every row on.
+    -- A view that is not yet built has no predicates, and so passes every row on. A dump may have others' hashes.
     RETURN happi._listing_sql(operation, names[2] || '::bigint', NULL, names[1], happi._as_texts(names[3:]), CASE
-        WHEN view.predicates IS NULL THEN 'true'
-        ELSE format('%s::text COLLATE "C" = ANY (ARRAY[%s]::text[])', names[4],
-                    (SELECT string_agg(quote_literal(cell), ', ') FROM unnest(view.predicates) cell)) END);
+        WHEN view.predicates IS NULL OR view.is_unchecked THEN 'true'
+        ELSE format('hashtext(%s::text COLLATE "C") = ANY (%L::integer[])', names[4], view.predicates) END);
 END
 $$;
 

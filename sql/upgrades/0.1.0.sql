@@ -23,6 +23,6 @@ ALTER TABLE happi._views
     ADD watched oid[],
     ADD shape text[],
     ADD inputs jsonb,
-    ADD predicates text[];
+    ADD predicates integer[];
 -- 0.1.0 could miss writes, and read a real and SQL_ASCII text otherwise.
 UPDATE happi._views SET tables = ARRAY[graph], is_unchecked = true;

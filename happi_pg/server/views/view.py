@@ -40,6 +40,7 @@ _REGISTERED = """
            (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key
     FROM happi._views v JOIN pg_class c ON c.oid = v.relation WHERE v.id = $1
 """
+_HASHES = 'SELECT array_agg(hashtext(cell COLLATE "C")) FROM unnest($1) cell'
 _TYPES = """
     SELECT format_type(atttypid, atttypmod) AS label, typtype = 'e' OR EXISTS (
                SELECT FROM pg_opclass c JOIN pg_am a ON a.oid = opcmethod WHERE amname = 'hash' AND opcdefault
@@ -128,8 +129,12 @@ class View:
     def keep_plan(self, plan: ViewPlan) -> None:
         self.control.update(plan=json.dumps(asdict(plan)), plan_made_for=self._plan_depends_on)
         self.change(plan=("json", self.control["plan"]), plan_made_for=("text", self._plan_depends_on))
-        if plan.predicates != self.registered["predicates"]:
-            self.register("predicates", "text[]", plan.predicates)
+        self.register_predicates(plan.predicates)
+
+    def register_predicates(self, cells: list[str] | None) -> None:
+        hashes = cells and database.value(_HASHES, ("text[]", cells))
+        if hashes != self.registered["predicates"]:
+            self.register("predicates", "int4[]", hashes)
 
     def change(self, **columns: tuple[str, Any]) -> None:
         assignments = ", ".join(f"{name} = ${position}" for position, name in enumerate(columns, 1))

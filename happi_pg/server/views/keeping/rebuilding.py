@@ -48,6 +48,7 @@ def rebuild(view: View, *, may_postpone: bool) -> None:
     database.run_once(f"DELETE FROM {view.table('answers')}; DELETE FROM {view.table('uses')}")
     compute(view, working_out.options(view, may_postpone=may_postpone))
     if view.registered["is_unchecked"]:
+        view.register_predicates(view.plan.predicates)
         view.register("is_unchecked", "bool", False)
     else:
         view.record(Counter(rebuilds=1))
