@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 
 from happi_pg.relational.database import Database
@@ -67,6 +68,15 @@ def within(definition: Definition) -> list[Reference]:
 
 def is_recursive(definition: Definition) -> bool:
     return definition.may_recurse and any(found is definition for _, found in within(definition))
+
+
+def is_read_twice(definition: Definition) -> bool:
+    """Of a recursive one. PostgreSQL lets a step name it once, but that may be in a WITH query that is used again."""
+    named = [found for _, found in within(definition) if found]
+    readers = {definition.query}
+    while more := {d.query for d in named if any(f and f.query in readers for _, f in within(d))} - readers:
+        readers |= more
+    return max(Counter(found.query for found in named if found.query in readers).values()) > 1
 
 
 def relations(part: Body | Source | Tokens, scope: Scope) -> Iterator[Relation]:

@@ -1,6 +1,6 @@
 """WITH RECURSIVE as a network: its nodes are the rows that it could give, and its arcs are the steps between them.
 
-PostgreSQL allows a step to read only one earlier row, so a row is there in just the worlds with a path to it.
+A step may read only one earlier row, so a row is there in just the worlds with a path to it.
 """
 
 from __future__ import annotations
@@ -12,36 +12,72 @@ from sqlglot import exp
 
 from happi_pg.planning import derivations, ordering, reaching
 from happi_pg.planning.branches import Branch
+from happi_pg.planning.columns import Column
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.writing import nodes
 from happi_pg.planning.writing.nodes import Node
-from happi_pg.relational import verbatim
+from happi_pg.relational import reading, verbatim
 from happi_pg.relational.database import refusal
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Body, Query, SetOperation
 from happi_pg.relational.predicates import Arm, same_row
 from happi_pg.relational.scopes import Definition, Field, Scope
 
+_NUMBERS = ("numeric", "real", "double precision")
+
+
+def _union_of(definition: Definition) -> tuple[SetOperation, Scope]:
+    written, scope = definition.query, definition.scope
+    if written.tokens[-1] is not written.body:
+        raise refusal("SEARCH or CYCLE", "Use UNION, which ends at a cycle by itself.")
+    if reading.is_read_twice(definition):
+        raise refusal("a recursive step that reads earlier rows twice", "Follow one edge in each step.")
+    body: Body = skeletons.query_of(written.body)
+    while isinstance(body, Query):
+        scope, body = scope.defining(body.with_queries, is_recursive=body.is_recursive), body.body
+    assert isinstance(body, SetOperation)
+    return body, scope
+
 
 class Recursion:
     def __init__(self, definition: Definition, writer: verbatim.Writer) -> None:
         self.definition, self.aliases = definition, writer.aliases
+        self._union, self._scope = _union_of(definition)
         self.columns = [replace(column, may_be_null=True) for column in writer.columns_of(definition)]
+        # The columns by which one node differs from another.
+        self._carried = [Column(c.name, "text", "text") if self._needs_text(c) else c for c in self.columns]
         self._name, self._earlier = self.aliases("_w"), self.aliases("_r")
         # What a step sees under the query's name. Its one test tells which branches have read it.
-        self.earlier_row = Arm(Branch(where=(exp.true(),)), verbatim.fields_of(self.columns, self._earlier))
+        self.earlier_row = Arm(Branch(where=(exp.true(),)), self._fields(self._earlier))
+
+    def _needs_text(self, column: Column) -> bool:
+        """Equal values can lead on to different rows, as '1 mon' and '30 days' do, and some types have no equality.
+
+        Under UNION a number stays one, since a scale that grows with each step would never end.
+        """
+        if column.type.startswith("record"):
+            if self._union.keeps_duplicates:
+                raise refusal("an anonymous record in WITH RECURSIVE with UNION ALL", "Give each field a column.")
+            return False
+        return not column.family and (self._union.keeps_duplicates or not column.type.startswith(_NUMBERS))
+
+    def _fields(self, alias: str) -> list[Field]:
+        carried = verbatim.fields_of(self._carried, alias)
+        return [f if c is own else f.cast(c) for f, own, c in zip(carried, self._carried, self.columns, strict=True)]
 
     def arm(self, arms_of: Callable[[Body, Scope], list[Arm]], *, keeps_bags: bool) -> Arm:
-        union, scope = self._union(keeps_bags)
+        union, scope = self._union, self._scope
+        if union.keeps_duplicates and keeps_bags:
+            raise refusal("an aggregate of WITH RECURSIVE with UNION ALL", "Use UNION.")
         firsts, steps = (self._branches(arms_of(side, scope)) for side in (union.left, union.right))
         if not all(any(test is self.earlier_row.branch.where[0] for test in step.where) for step in steps):
             raise refusal(
                 "a recursive step with a part that does not follow an earlier row", "Move that part before the UNION."
             )
-        alias, fields = self.aliases("_t"), verbatim.fields_of(self.columns, "n")
+        alias, fields = self.aliases("_t"), verbatim.fields_of(self._carried, "n")
         found = reaching.reached(reaching.network(self._arcs(firsts, steps, fields)), nodes.constant_bytes(b""), None)
         rows = nodes.select(
-            [*(field.value for field in fields), nodes.column("r", "walk")],
+            [*(field.value for field in self._fields("n")), nodes.column("r", "walk")],
             [reaching.rows_of(found, "r"), nodes.table(None, self._name, "n")],
             [nodes.equal(nodes.column("r", "node"), nodes.column("n", "node"))],
         )
@@ -51,23 +87,12 @@ class Recursion:
         source = (nodes.lateral if scope.levels else nodes.subquery)(rows, alias, names)
         return Arm(Branch((source,), walks=(nodes.column(alias, "walk"),)), shown)
 
-    def _union(self, keeps_bags: bool) -> tuple[SetOperation, Scope]:
-        written, scope = self.definition.query, self.definition.scope
-        if written.tokens[-1] is not written.body:
-            raise refusal("SEARCH or CYCLE", "Use UNION, which ends at a cycle by itself.")
-        body: Body = skeletons.query_of(written.body)
-        while isinstance(body, Query):
-            scope, body = scope.defining(body.with_queries, is_recursive=body.is_recursive), body.body
-        assert isinstance(body, SetOperation)
-        if body.keeps_duplicates and keeps_bags:
-            raise refusal("an aggregate of WITH RECURSIVE with UNION ALL", "Use UNION.")
-        return body, scope
-
     def _branches(self, arms: Sequence[Arm]) -> list[Branch]:
-        def values(arm: Arm) -> tuple[Node, ...]:
-            return tuple(field.cast(column).value for field, column in zip(arm.fields, self.columns, strict=True))
+        def value(field: Field, column: Column, carried: Column) -> Node:
+            typed = field.cast(column).value
+            return typed if carried is column else nodes.plain_text(nodes.call("happi._steady_text", typed))
 
-        return [replace(arm.branch, outputs=values(arm)) for arm in arms]
+        return [replace(a.branch, outputs=tuple(map(value, a.fields, self.columns, self._carried))) for a in arms]
 
     def _nodes(self, firsts: Sequence[Branch], steps: Sequence[Branch]) -> Node:
         """Each row that some world could have, with a name in the column `node`."""
@@ -78,7 +103,7 @@ class Recursion:
             nodes.select(everything, [earlier, nodes.lateral(step, "s")]),
         )
         name = nodes.named(nodes.call("int8send", nodes.window(nodes.call("row_number"))), "node")
-        columns = [field.value.name for field in self.earlier_row.fields]
+        columns = [field.value.name for field in verbatim.fields_of(self._carried, self._earlier)]
         return nodes.with_recursive(nodes.select([exp.Star(), name], [earlier]), self._name, columns, closure)
 
     def _arcs(self, firsts: Sequence[Branch], steps: Sequence[Branch], heads: Sequence[Field]) -> Node:
@@ -86,7 +111,7 @@ class Recursion:
         branches = [replace(branch, outputs=(*branch.outputs, start)) for branch in firsts]
         branches += [replace(earlier.then(b), outputs=(*b.outputs, nodes.column(self._earlier, "node"))) for b in steps]
         rows = ordering.listed(Plan.of_rows(branches, self.aliases, has_indexes=False), branches)
-        reached = [Field(column, derivations.term(n, "s")) for n, column in enumerate(self.columns)]
+        reached = [Field(column, derivations.term(n, "s")) for n, column in enumerate(self._carried)]
         return nodes.select(
             [derivations.term(len(heads), "s"), nodes.column("n", "node"), nodes.column("s", derivations.DERIVATION)],
             [nodes.subquery(rows, "s"), nodes.table(None, self._name, "n")],
