@@ -63,6 +63,18 @@ def test_too_many_values_are_refused_but_can_be_sampled(db):
         assert 0.45 < low < 0.5 < high < 0.55
 
 
+@pytest.mark.parametrize(
+    ("query", "named"),
+    [
+        ("SELECT (SAMPLE(?o) AS ?n) { ?s ?p ?o }", "aggregate SAMPLE"),
+        ("SELECT ?s { ?s ?p ?o } GROUP BY ?s HAVING (GROUP_CONCAT(?o))", "aggregate GROUP_CONCAT"),
+    ],
+)
+def test_other_aggregates_are_refused_by_name(flights, query, named):
+    error = flights.error("SELECT happi_query(%s)", query)
+    assert error.startswith("0A000") and named in error
+
+
 def test_a_hard_count_gets_an_error_or_bounds_or_a_sample(db):
     table(db, [(n % 7, n % 11, 0.3) for n in range(70)])
     db.run("SET happi.answer_timeout = '30ms'")

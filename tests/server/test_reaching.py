@@ -54,6 +54,7 @@ STEPS = [
     "SELECT e.b, w.b + 1 FROM w LEFT JOIN r e USING (a) WHERE w.b < 3",
     "SELECT y, w.b FROM w JOIN (SELECT a, b FROM r UNION SELECT b, a FROM r UNION TABLE n) e (a, y) USING (a)",
     "SELECT k.c, w.a FROM w JOIN k USING (a) WHERE w.b IN (SELECT b FROM t)",
+    "(WITH z AS (TABLE w), e AS (TABLE r) SELECT e.a, e.b FROM z JOIN e ON e.a = z.b)",
 ]
 FIRSTS = ["SELECT 1, 1", "SELECT a, b FROM r", "SELECT b, 1 FROM t", "VALUES (1, 2), (2, NULL)"]
 USES = [
@@ -89,11 +90,41 @@ def test_random_recursion(db):
         ("UNION SELECT m FROM (SELECT max(n) AS m FROM (TABLE r) x) y, triples", "aggregate"),
         ("UNION (SELECT n FROM r UNION SELECT object FROM triples)", "does not follow an earlier row"),
         ("UNION SELECT object FROM (SELECT n FROM r LIMIT 1) x JOIN triples ON subject = n", "LIMIT"),
+        (
+            "UNION (WITH z AS (TABLE r) SELECT object FROM z a, z b, triples WHERE (a.n, b.n) = (subject, object))",
+            "twice",
+        ),
+        (
+            "UNION (WITH z AS (TABLE r), y AS (TABLE z) SELECT object FROM z JOIN triples ON subject = n"
+            " WHERE NOT EXISTS (SELECT FROM y WHERE n = object))",
+            "twice",
+        ),
     ],
 )
 def test_other_recursion_is_refused_by_name(flights, step, named):
     error = flights.error("SELECT happi_sql(%s)", f"WITH RECURSIVE r (n) AS (SELECT 'SIN' {step}) TABLE r")
     assert error.startswith("0A000") and named in error
+
+
+@pytest.mark.parametrize(
+    ("union", "values", "shown", "wanted"),
+    [
+        *(
+            (u, "interval '1 mon', '30 days'", "date '2024-01-01' + v", "2024-02-01 00:00:00|2024-01-31 00:00:00")
+            for u in ("", "ALL")
+        ),
+        ("ALL", "1.0, 1.00", "v", "1.0|1.00"),
+        ("ALL", "json '[1]', '[ 1]'", "v", "[1]|[ 1]"),
+        ("ALL", "box '(1,2),(0,0)', '(2,1),(0,0)'", "v", "(1,2),(0,0)|(2,1),(0,0)"),
+    ],
+)
+def test_equal_values_that_look_different_stay_apart(db, union, values, shown, wanted):
+    db.graph([("a", "p", "1", 0.3), ("a", "p", "2", 0.6)])
+    sql = f"""WITH RECURSIVE r (n, v) AS (SELECT 'a', (ARRAY[{values}])[1] UNION {union}
+              SELECT 'b', (ARRAY[{values}])[object::int] FROM r JOIN triples ON subject = n)
+              SELECT ({shown})::text AS v FROM r WHERE n = 'b'"""
+    found = dict(db.rows("SELECT answer ->> 'v', prob FROM happi_sql(%s)", sql))
+    assert found == dict(zip(wanted.split("|"), (0.3, 0.6), strict=True))
 
 
 @pytest.fixture
@@ -117,6 +148,37 @@ def test_a_clique_by_every_way_in(clique):
     assert expected["count"] == pytest.approx(1 + 9 * wanted)
     db.run("UPDATE triples SET prob = 0.9 WHERE subject = 'n0' AND object = 'n7'")
     assert db.value("SELECT answer FROM happi_top('SELECT ?b { :n0 :p+ ?b }', 1)") == {"b": "n7"}
+
+
+def test_a_clique_is_exact_however_its_paths_are_spelled(clique):
+    db, wanted = clique
+    of_edges = """WITH RECURSIVE r AS (SELECT * FROM triples WHERE subject = 'n1'
+                  UNION SELECT e.* FROM r JOIN triples e ON e.subject = r.object) SELECT FROM r WHERE object = 'n2'"""
+    for call in (
+        ("happi_sql(%s)", of_edges),
+        *(("happi_query(%s)", f"ASK {{ :n1 {path} :n2 }}") for path in (":p*/:p", ":p/:p*", "((:p)+)+")),
+    ):
+        assert db.rows(f"SELECT prob_low, prob_high FROM {call[0]}", call[1]) == [pytest.approx((wanted, wanted))]
+
+
+def test_ends_in_different_pieces_are_exact(clique):
+    db, across = clique
+    db.insert(
+        [
+            (s.replace("n", "m").replace("m0", "n0"), p, o.replace("n", "m").replace("m0", "n0"), w)
+            for s, p, o, w in CLIQUE
+        ]
+    )
+    cycle = db.value("SELECT happi_prob('ASK { :n1 :p+ :n1 }')")
+    wanted = {
+        "VALUES ?x { :n1 :m1 } :n0 :p+ ?x": 1 - (1 - across) ** 2,
+        "VALUES ?x { :n1 :m1 } ?x :p+ :n0": 1 - (1 - across) ** 2,
+        # No cycle through n1 needs the other piece.
+        ":n0 :p+ :n0": 1 - (1 - cycle) ** 2,
+    }
+    for pattern, prob in wanted.items():
+        found = db.rows("SELECT prob_low, prob_high FROM happi_query(%s)", f"ASK {{ {pattern} }}")
+        assert found == [pytest.approx((prob, prob))], pattern
 
 
 def test_one_set_of_worlds_serves_all_answers(db):

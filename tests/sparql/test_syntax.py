@@ -13,8 +13,6 @@ from happi_pg.sparql.parsing.translate import translate
         ("SELECT * FROM <file:///a> { ?s ?p ?o }", "FROM"),
         ("SELECT * { GRAPH ?g { ?s ?p ?o } }", "GRAPH"),
         ("SELECT * { SERVICE <x:y> { ?s ?p ?o } }", "SERVICE"),
-        ("SELECT (SAMPLE(?o) AS ?n) { ?s ?p ?o }", "aggregate SAMPLE"),
-        ("SELECT ?s { ?s ?p ?o } GROUP BY ?s HAVING (GROUP_CONCAT(?o))", "aggregate GROUP_CONCAT"),
         ("PREFIX x: <x:> INSERT DATA { x:a x:b x:c }", "INSERT"),
         ("load <x:y>", "LOAD"),
         ("SELECT * { { SELECT * { ?s ?p ?o } LIMIT 1 } }", "LIMIT"),

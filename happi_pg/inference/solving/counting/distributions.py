@@ -77,7 +77,7 @@ class _Counter:
         return frozenset(map(self.blocks.get, variables, variables)) if self.blocks else variables
 
     def of(self, rows: Sequence[_Row]) -> Distribution:
-        self.budget.spend(20 * len(rows))
+        self.budget.spend(sum(20 + 5 * len(formula) for formula, _ in rows))
         units = {row: self._units(row[0]) for row in rows if row[0]}
         groups = formulas.independent_groups(units, units, self.budget)
         parts = [self._of_one(*group[0]) if len(group) == 1 else self._of_tangled(group, units) for group in groups]

@@ -10,7 +10,7 @@ from time import monotonic
 
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance import dependence, packed
-from happi_pg.inference.provenance.value import joined
+from happi_pg.inference.provenance.value import Condition, joined
 from happi_pg.inference.solving import factorising, small
 from happi_pg.inference.solving.reaching import sweeping
 from happi_pg.inference.solving.reaching.network import SOURCE, Neighbours, Network, closure, reversed_arcs, within
@@ -31,28 +31,32 @@ class Region:
 
     def __init__(self, network: Network, onward: Neighbours, budget: Budget) -> None:
         self.onward = onward
+        self.probs: dict[int, float | None] = {}
+        self.tangled: set[Hashable] = set()
         uses: dict[Hashable, list[tuple[int, int, int]]] = defaultdict(list)
         for tail, arcs in budget.paced(onward.items()):
             budget.allow_interrupt()
             for head, arc in arcs:
+                self.probs[arc] = _probability(network, arc)
+                if self.probs[arc] is None:
+                    self.tangled |= network.units_of(arc)
+                    continue
                 for unit in network.units_of(arc):
                     uses[unit].append((tail, head, arc))
-        self.units = uses.keys()
-        self.tangled: set[Hashable] = set()
+        self.units = uses.keys() | self.tangled
         # The block of each arc that has rivals, and whether those share their tails or their heads.
         self.blocks: dict[int, Hashable] = {}
-        self.probs = {arc: _probability(network, arc) for arcs in onward.values() for _, arc in arcs}
         # Arcs that only repeat another.
         self.twins: set[int] = set()
         self.exact = {SOURCE: 1.0}
         sides: list[set[Hashable]] = [set(), set()]
         for unit, users in uses.items():
+            if len(users) == 1 or unit in self.tangled:
+                continue
             tails, heads, arcs = zip(*users, strict=True)
-            meanings = set(map(network.meaning_of, arcs)) if len(arcs) > 1 else {frozenset()}
+            meanings = set(map(network.meaning_of, arcs))
             side = 0 if len(set(tails)) == 1 else 1 if len(set(heads)) == 1 else None
-            if any(self.probs[arc] is None for arc in arcs):
-                self.tangled.add(unit)
-            elif len(meanings) == 1 and len({frozenset(user[:2]) for user in users}) == 1:
+            if len(meanings) == 1 and len({frozenset(user[:2]) for user in users}) == 1:
                 self.twins.update(set(arcs) - set(dict(zip(tails, arcs, strict=True)).values()))
             elif side is not None and len(meanings) == len(arcs) and _are_rivals(network, arcs):
                 sides[side].add(unit)
@@ -91,6 +95,8 @@ def _probability(network: Network, arc: int) -> float | None:
     label = network.labels.derivations[arc]
     if len(label) == 1 and type(label[0]) is int:
         return network.weights[arc]
+    if any(isinstance(item, Condition) and item.route for item in label):
+        return None
     alone = joined([label], network.labels)
     if alone.has_routes or alone.has_tallies:
         return None
@@ -98,10 +104,10 @@ def _probability(network: Network, arc: int) -> float | None:
     return small.probability(packed.pack(alone.derivations, alone.probs, alone.blocks)) if label else 1.0
 
 
-def _biconnected(neighbours: dict[int, list[int]]) -> Iterator[tuple[int, list[int]]]:
-    """Each piece's node that is nearest to SOURCE, and its others."""
-    depths, lows, unassigned = {SOURCE: 0}, {SOURCE: 0}, list[int]()
-    stack = [(SOURCE, iter(neighbours[SOURCE]), 0)]
+def _biconnected(neighbours: dict[int, list[int]], start: int = SOURCE) -> Iterator[tuple[int, list[int]]]:
+    """Each piece's node that is nearest to the start, and its others. A piece comes after those beyond it."""
+    depths, lows, unassigned = {start: 0}, {start: 0}, list[int]()
+    stack = [(start, iter(neighbours[start]), 0)]
     while stack:
         node, others, first = stack[-1]
         for other in others:
@@ -171,12 +177,43 @@ class Piece:
             for ((head, prob),) in sets:
                 sweeping.add(links, tail, head, prob)
         sweeping.reduce(links, (SOURCE, end))
-        if len(links) <= _MOST_NODES and factorising.IS_COMPILED:
-            return _by_sets({n: [[pair] for pair in own.items() if pair[1]] for n, own in links.items()}, SOURCE)[end]
-        if order := sweeping.narrow_order(links, SOURCE):
-            return sweeping.swept(links, order, end, deadline, budget)
-        self._give_up_from(end)
-        return None
+        parts, links, start, last = _parts(links, end)
+        for entry, nodes in parts:
+            inside = dict.fromkeys([entry, *nodes, last])
+            own: sweeping.Links = {node: {} for node in inside}
+            for node in nodes:
+                for other in (other for other in links[node] if other in inside):
+                    own[node][other], own[other][node] = links[node][other], links[other][node]
+            if not own[last]:
+                continue
+            if len(own) <= _MOST_NODES and factorising.IS_COMPILED:
+                through: float | None = _by_sets(_one_by_one(own), entry)[last]
+            elif order := sweeping.narrow_order(own, entry):
+                through = sweeping.swept(own, order, last, deadline, budget)
+            else:
+                self._give_up_from(end)
+                return None
+            if through is None:
+                return None
+            sweeping.add(links, entry, last, through)
+        return links[start].get(last, 0.0)
+
+
+def _parts(links: sweeping.Links, end: int) -> tuple[list[tuple[int, list[int]]], sweeping.Links, int, int]:
+    """The pieces that are left without the end, outermost first. Each is as good as one arc from its entry to the end.
+
+    Also gives the links, the start and the end, all reversed if that makes the pieces smaller.
+    """
+    backward = {node: {other: links[other][node] for other in own} for node, own in links.items()}
+    ways = []
+    for each, start, last in ((links, SOURCE, end), (backward, end, SOURCE)):
+        neighbours = {node: [other for other in own if other != last] for node, own in each.items()}
+        ways.append((list(_biconnected(neighbours, start)), each, start, last))
+    return min(ways, key=lambda way: max((len(nodes) for _, nodes in way[0]), default=0))
+
+
+def _one_by_one(links: sweeping.Links) -> _Choices:
+    return {node: [[pair] for pair in own.items() if pair[1]] for node, own in links.items()}
 
 
 def _by_sets(choices: _Choices, start: int) -> dict[int, float]:

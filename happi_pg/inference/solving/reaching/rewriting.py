@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -64,8 +65,21 @@ def as_one_route(provenance: Provenance, most_arcs: float) -> Provenance:
     for own, derivation in split:
         arcs.append((first, last) if not own else (own[0].end, last) if len(starts) == 1 else (first, own[0].start))
         labels.append(tuple(item for item in derivation if not (isinstance(item, Condition) and item.route)))
-    merged = Network(arcs, joined(labels, network.labels, provenance))
+    kept = _undominated(arcs, labels, len(network.arcs), side=0 if len(starts) == 1 else 1)
+    merged = Network([arcs[n] for n in kept], joined([labels[n] for n in kept], network.labels, provenance))
     return replace(provenance, derivations=[(Condition(False, (), route=Route(first, last, network=merged)),)])
+
+
+def _undominated(arcs: Sequence[tuple[int, int]], labels: Sequence[Derivation], old: int, side: int) -> list[int]:
+    """The arcs after the `old` ones are short cuts. One at the same node that needs no less than those is no use."""
+    short_cuts = defaultdict(list)
+    for arc, label in zip(arcs[old:], labels[old:], strict=True):
+        short_cuts[arc[side]].append(set(label))
+    return [
+        number
+        for number, (arc, label) in enumerate(zip(arcs, labels, strict=True))
+        if number >= old or not any(needed.issubset(label) for needed in short_cuts.get(arc[side], ()))
+    ]
 
 
 def _substituted(provenance: Provenance, of_route: Callable[[Route], Condition]) -> Provenance:

@@ -11,6 +11,7 @@ from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance import packed, rows
 from happi_pg.inference.provenance.value import Condition, Provenance, Route, joined, replaced
+from happi_pg.inference.solving.reaching import hubs
 from happi_pg.inference.solving.reaching.network import SOURCE, Network, simple_paths
 from happi_pg.packing import CELL, CLOSE, ENDS, NETWORK
 
@@ -35,7 +36,7 @@ class Stored:
         numbers = {node: number for number, node in enumerate(dict.fromkeys([*tails, *heads]))}
         arcs = list(zip(map(numbers.__getitem__, tails), map(numbers.__getitem__, heads), strict=True))
         digest = hashlib.blake2b(repr((hash(tuple(arcs)), list(numbers))).encode() + labels, digest_size=8).digest()
-        return cls(int.from_bytes(digest, "big", signed=True), arcs, labels, numbers)
+        return cls(int.from_bytes(digest, "big", signed=True), *hubs.inserted(arcs, labels, len(numbers)), numbers)
 
     @cached_property
     def _nodes(self) -> list[bytes]:
@@ -64,7 +65,7 @@ class Stored:
         network, number = self.network(budget), self.numbers[start]
         onward = network.onward_from(number, possible_only=False)
         wanted = onward if ends is None else dict.fromkeys(self.numbers.get(end, SOURCE) for end in ends)
-        found = [node for node in wanted if node != SOURCE and node in onward]
+        found = [node for node in wanted if SOURCE < node < len(self.numbers) and node in onward]
         paths = simple_paths(onward, _FEW_STEPS + _STEPS_PER_NODE * len(onward), budget) if may_list else None
         if paths is not None:
             return [(self._nodes[n], b"".join(map(self._cells.__getitem__, path))) for n in found for path in paths[n]]
