@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from time import monotonic
 from typing import TypeVar
@@ -74,10 +74,12 @@ class Budget:
     def seconds_left(self) -> float:
         return self.started + min(self.settings.timeout, self.most_seconds) - monotonic()
 
-    def until(self, deadline: float) -> Budget:
+    def until(self, deadline: float, share_of_epsilon: float = 1.0) -> Budget:
         """For a part of the answer."""
         part = Budget(self._read_settings, self._poll)
         part._settings, part._last_poll, part.most_seconds = self._settings, self._last_poll, deadline - part.started
+        if share_of_epsilon != 1.0 and self.settings.epsilon:
+            part._settings = replace(self.settings, epsilon=self.settings.epsilon * share_of_epsilon)
         return part
 
     def begin(self, size: int) -> None:

@@ -93,10 +93,14 @@ class _Search:
         self.deadline = monotonic() + self.seconds
         self.is_quick = seconds <= 0
 
-    def _solved(self, provenance: Provenance, deadline: float) -> _Bounds:
+    def _solved(self, provenance: Provenance, deadline: float, share_of_epsilon: float = 1.0) -> _Bounds:
         with suppress(OutOfTime, LimitExceeded):
-            return self.solve(provenance, self.budget.until(deadline))[1:]
+            return self.solve(provenance, self.budget.until(deadline, share_of_epsilon))[1:]
         return 0.0, 1.0
+
+    def _side(self, provenance: Provenance, deadline: float, is_upper: bool) -> float:
+        """Of what is itself a bound. The slack of both sides adds to the gap between them."""
+        return self._solved(provenance, deadline, 0.25)[is_upper]
 
     @property
     def _last_moment(self) -> float:
@@ -181,7 +185,7 @@ class _Search:
             # Two stand-ins for one route would pass for independent.
             if len(used) > len(routes):
                 return float(is_upper)
-            return self._solved(joined(derivations, provenance, source), self.deadline)[is_upper]
+            return self._side(joined(derivations, provenance, source), self.deadline, is_upper)
 
         return side(False), side(True)
 
@@ -237,7 +241,7 @@ class _Search:
 
             derivations = _signed(provenance.derivations, stand_in, is_upper)
             whole = rewriting.multiplied_out(rewriting.with_facts(derivations, provenance), provenance)
-            return self._solved(whole, deadline)[is_upper]
+            return self._side(whole, deadline, is_upper)
 
         inner: dict[Route, Narrowing] = {}
         if any(
