@@ -48,9 +48,10 @@ class Target:
         cluster.start()
         return cluster.direct_dsn()
 
-    def connect(self, *, needs_extension: bool = True) -> Connection:
+    def connect(self, *, needs_extension: bool = True, prints_notices: bool = True) -> Connection:
         connection = psycopg.connect(self.conninfo(), autocommit=True, client_encoding="UTF8")
-        connection.add_notice_handler(_shown_once())
+        if prints_notices:
+            connection.add_notice_handler(_shown_once())
         connection.execute("SET extra_float_digits = 1")
         # A SQL_ASCII database refuses JSON's escapes beyond ASCII.
         set_json_dumps(_unescaped_json, connection)

@@ -11,7 +11,7 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from starlette.concurrency import run_in_threadpool
 
-from happi_pg.client.connection import Connection, Target, show_diagnostic
+from happi_pg.client.connection import Connection, Target
 from happi_pg.client.explorer import failures
 from happi_pg.client.explorer.failures import Message
 
@@ -66,9 +66,7 @@ class Pool:
                 self._give_back(connection)
 
     def _connect(self) -> Connection:
-        connection = self._target.connect()
-        connection.remove_notice_handler(show_diagnostic)
-        return connection
+        return self._target.connect(prints_notices=False)
 
     def _take_idle(self) -> Connection | None:
         try:
