@@ -69,7 +69,7 @@ def write_table(variables: Sequence[str], answers: Iterable[Answer]) -> None:
     print_table([*variables, "prob"], rows)
 
 
-def _guarded(term: str) -> str:
+def guarded(term: str) -> str:
     return f"'{term}" if _NEEDS_GUARD.match(term) and not _PLAIN_NUMBER.fullmatch(term) else term
 
 
@@ -80,7 +80,7 @@ def write_csv(variables: Sequence[str], answers: Iterable[Answer], *, raw: bool)
     for answer in answers:
         terms = [answer.answer.get(name, "") for name in variables]
         if not raw:
-            terms = list(map(_guarded, terms))
+            terms = list(map(guarded, terms))
         writer.writerow([*(map(terminal.visible, terms) if on_terminal else terms), *answer.probs])
 
 

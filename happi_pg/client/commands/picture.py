@@ -23,8 +23,12 @@ def draw(explanation: Explanation, path: Path) -> None:
         caption[1] += "; thicker edges have more influence"
     if len(facts) < len(explanation.facts):
         caption.append(f"cut to the {len(facts)} facts that matter most, of {len(explanation.facts):,}")
-    nodes, edges = (_subgraph if explanation.question.graph else _rows)(explanation, facts)
+    nodes, edges = nodes_and_edges(explanation, facts)
     path.write_text(svg.render(nodes, edges, caption), "utf-8")
+
+
+def nodes_and_edges(explanation: Explanation, facts: Sequence[int]) -> Drawing:
+    return (_subgraph if explanation.question.graph else _rows)(explanation, facts)
 
 
 def _edge(explanation: Explanation, fact: int, source: int, target: int, label: str) -> svg.Edge:

@@ -60,8 +60,8 @@ def as_csv(found: Listing, threshold: float) -> str:
     """An answer whose bounds straddle the threshold stays, as it does on the page."""
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*map(output._guarded, found.columns), *PROB_NAMES])
+    writer.writerow([*map(output.guarded, found.columns), *PROB_NAMES])
     for answer in found.answers:
         if answer.prob_high >= threshold:
-            writer.writerow([*(output._guarded(answer.answer.get(name, "")) for name in found.columns), *answer.probs])
+            writer.writerow([*(output.guarded(answer.answer.get(name, "")) for name in found.columns), *answer.probs])
     return text.getvalue()

@@ -26,7 +26,7 @@ def _short_names(terms: Iterable[str]) -> dict[str, str]:
 def drawn(explanation: Explanation) -> dict[str, Any] | None:
     if not (facts := explain.facts_that_matter(explanation, _MOST_FACTS)):
         return None
-    nodes, edges = (picture._subgraph if explanation.question.graph else picture._rows)(explanation, facts)
+    nodes, edges = picture.nodes_and_edges(explanation, facts)
     short = _short_names([*(node.label for node in nodes), *(edge.label for edge in edges)])
     # Said once, a predicate that many edges share leaves room for the rest.
     shared = edges[0].label if len(edges) > 1 and len({edge.label for edge in edges}) == 1 else ""

@@ -98,7 +98,7 @@ def _xml(result: Result) -> str:
 
 def _csv(result: Result) -> str:
     def cell(term: Term) -> str:
-        return output._guarded("_:" * (term["type"] == "bnode") + term["value"])
+        return output.guarded("_:" * (term["type"] == "bnode") + term["value"])
 
     if result.boolean is not None:
         return json.dumps(result.boolean)
