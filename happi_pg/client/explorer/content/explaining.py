@@ -71,7 +71,8 @@ def _gather(
     names = explain.names_of_facts(connection, question, decoded, provenance)
     terms = value(connection, f"SELECT {TERMS} FROM CAST(%s AS jsonb) answer", answer)
     as_shown = replace(provenance, probs={fact: _Probability(prob) for fact, prob in provenance.probs.items()})
-    explanation = Explanation(question, terms, "", as_shown, names, {})
+    # The page words the probability itself.
+    explanation = Explanation(question, terms, "?", as_shown, names, {})
     with failures.tolerated(connection, problems["facts"]):
         influence = connection.execute("SELECT * FROM happi_influence(%s::happi.provenance)", [traced])
         explanation.influence = dict(influence.fetchall())
