@@ -67,8 +67,9 @@ def test_a_view_in_sql_is_explained_after_a_rename(explorer, db):
         """CREATE TABLE t (k int[] PRIMARY KEY, "P" real); INSERT INTO t VALUES ('{1,2}', 0.5), ('{3}', 0.5)""",
         """CREATE TABLE t (k int, "P" float8) PARTITION BY LIST (k); CREATE TABLE t1 PARTITION OF t FOR VALUES IN (1);
            CREATE TABLE t2 PARTITION OF t DEFAULT; INSERT INTO t VALUES (1, 0.5), (2, 0.5)""",
+        """CREATE TABLE t (k jsonb PRIMARY KEY, "P" real); INSERT INTO t VALUES ('"a"', 0.5), ('null', 0.5)""",
     ],
-    ids=["odd key", "array key", "no key"],
+    ids=["odd key", "array key", "no key", "JSON key"],
 )
 def test_the_update_makes_it_so(explorer, db, setup):
     db.run(f"{setup}; SELECT happi_track('t', 'P')")
@@ -79,6 +80,22 @@ def test_the_update_makes_it_so(explorer, db, setup):
     for fact, prob in zip(found["facts"], (0.6, 0.36), strict=True):
         db.run(explorer.api("what-if", trace=found["trace"], change=f"{fact['id']}:0.2")["update"])
         assert db.value("SELECT prob FROM happi_sql(%s)", query) == pytest.approx(prob)
+
+
+def test_a_column_that_cannot_take_the_sliders_value(explorer, db):
+    db.run("""CREATE TABLE coarse (id int PRIMARY KEY, prob numeric(2, 1)); INSERT INTO coarse VALUES (1, 0.5);
+              CREATE TABLE derived (id int PRIMARY KEY, prob float8 GENERATED ALWAYS AS (id / 2.0) STORED);
+              INSERT INTO derived VALUES (1); SELECT happi_track('coarse'), happi_track('derived')""")
+
+    def trial(table):
+        found = explorer.api("explanation", query=f"SELECT id FROM {table}", answer='{"id": 1}')
+        return explorer.api("what-if", trace=found["trace"], change=f"{found['facts'][0]['id']}:0.17")
+
+    coarse, derived = trial("coarse"), trial("derived")
+    db.run(coarse["update"])
+    assert db.value("SELECT prob FROM happi_sql('SELECT id FROM coarse')") == coarse["prob"] == 0.2
+    assert "would round 0.17 to 0.2" in coarse["problems"][0]["message"]
+    assert (derived["prob"], derived["update"]) == (0.17, "") and "is generated" in derived["problems"][0]["message"]
 
 
 def test_facts_that_depend_on_each_other(explorer, db):

@@ -13,12 +13,17 @@ from happi_pg.errors import Unsupported
 
 _TABLE = """
     SELECT name, prob, quote_ident(prob), exclusive_by IS NOT NULL,
-           (SELECT string_agg(quote_ident(name), ', ') FROM unnest(together_by) name)
-    FROM happi.tables WHERE tbl = to_regclass(%s)
+           (SELECT string_agg(quote_ident(name), ', ') FROM unnest(together_by) name),
+           format_type(atttypid, atttypmod), attgenerated <> ''
+    FROM happi.tables JOIN pg_attribute ON attrelid = tbl AND attname = prob WHERE tbl = to_regclass(%s)
 """
 _KEY = """
-    SELECT quote_ident(key), jsonb_typeof(value), value #>> '{}', quote_literal(value #>> '{}'), quote_literal(%s::text)
-    FROM jsonb_each(%s::text::jsonb)
+    SELECT quote_ident(key), jsonb_typeof(value), text, quote_literal(text), quote_literal(%(key)s::text), is_json
+    FROM jsonb_each(%(key)s::text::jsonb),
+         LATERAL (SELECT coalesce(bool_or('jsonb'::regtype IN (t.oid, typbasetype)), false)
+                  FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+                  WHERE attrelid = %(table)s::regclass AND attname = key) type (is_json),
+         LATERAL (SELECT CASE WHEN is_json THEN value::text ELSE value #>> '{}' END) spelled (text)
 """
 
 
@@ -36,6 +41,8 @@ class _Table(NamedTuple):
     quoted_prob: str
     has_alternatives: bool
     together_by: str | None
+    prob_type: str
+    is_generated: bool
 
 
 def _table(connection: Connection, fact: Fact) -> _Table:
@@ -46,9 +53,12 @@ def _table(connection: Connection, fact: Fact) -> _Table:
 
 def _condition(connection: Connection, table: _Table, fact: Fact) -> str:
     tests = []
-    for column, kind, text, literal, whole_key in connection.execute(_KEY, [fact.key, fact.key]).fetchall():
+    parts = connection.execute(_KEY, {"key": fact.key, "table": table.name}).fetchall()
+    for column, kind, text, literal, whole_key, is_json in parts:
         if column == "tableoid":
             literal += "::regclass"
+        elif is_json:
+            literal += "::jsonb"
         elif kind in ("array", "object"):
             literal = f"(jsonb_populate_record(NULL::{table.name}, {whole_key})).{column}"
         elif kind == "number" and re.fullmatch(r"-?[0-9]+", text):
@@ -68,8 +78,19 @@ def other_cells(connection: Connection, fact: Fact) -> str:
     return value(connection, statement) or ""
 
 
+def as_stored(connection: Connection, fact: Fact, prob: float) -> float:
+    """A column such as numeric(2, 1) rounds what it is given."""
+    cast = sql.SQL("SELECT {}::numeric::{}::text::float8")
+    return float(value(connection, cast.format(repr(prob), sql.SQL(_table(connection, fact).prob_type))))
+
+
 def update(connection: Connection, fact: Fact, prob: float) -> str:
     table = _table(connection, fact)
+    if table.is_generated:
+        raise Unsupported(
+            f"the column {table.quoted_prob} of {table.name} is generated, so no UPDATE can set it",
+            hint="Change the columns that it is computed from.",
+        )
     condition = _condition(connection, table, fact)
     # Rows that are one fact must change in one statement.
     if same := table.together_by:

@@ -51,6 +51,17 @@ def insist_on_exactness(connection: Connection) -> None:
     connection.execute("SET LOCAL happi.epsilon = 0")
 
 
+def _as_stored(
+    connection: Connection, trace: Trace, changes: dict[int, float], problems: list[Message]
+) -> dict[int, float]:
+    stored = {fact: rows.as_stored(connection, trace.facts[fact], prob) for fact, prob in changes.items()}
+    for fact, prob in changes.items():
+        if stored[fact] != prob:
+            table = trace.facts[fact].source
+            problems.append({"message": f"{table} would round {prob:g} to {stored[fact]:g}, so that is used"})
+    return stored
+
+
 def what_if(connection: Connection, trace: Trace, changes: dict[int, float]) -> dict[str, Any]:
     for fact in changes.keys() - trace.facts.keys():
         raise InvalidValue(f"the answer does not rest on fact {fact}")
@@ -58,9 +69,12 @@ def what_if(connection: Connection, trace: Trace, changes: dict[int, float]) -> 
     problems: list[Message] = []
     prob, updates = None, []
     with failures.tolerated(connection, problems):
+        changes = _as_stored(connection, trace, changes, problems)
+    with failures.tolerated(connection, problems):
         prob = value(connection, "SELECT happi_what_if(%s::happi.provenance, %s)", trace.provenance, Jsonb(changes))
     with failures.tolerated(connection, problems):
         # Lowering comes first, since it makes room among alternatives.
         in_order = sorted(changes, key=lambda fact: changes[fact] > trace.facts[fact].prob)
         updates = [rows.update(connection, trace.facts[fact], changes[fact]) for fact in in_order]
-    return {"prob": prob, "update": "\n".join(updates), "problems": problems}
+    distinct = list({problem["message"]: problem for problem in problems}.values())
+    return {"prob": prob, "update": "\n".join(updates), "problems": distinct}
