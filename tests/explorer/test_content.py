@@ -122,7 +122,12 @@ def test_facts_that_depend_on_each_other(explorer, db):
     [
         (None, "SELECT city, count(*) n, 2 * sum(x) s FROM t GROUP BY t.city;", 3, [1, 2]),
         (None, "WITH u AS (SELECT * FROM t) SELECT max(x), lower(c) AS k FROM u GROUP BY 2", 2, [0]),
+        (None, "SELECT lower(c) AS k, count(*) FROM t GROUP BY k", 2, [1]),
         (None, "SELECT count(*) FROM t GROUP BY city", 1, None),
+        (None, "SELECT t.a, count(*) FROM t, u GROUP BY t.a, u.a", 2, None),
+        (None, "SELECT a / 2 AS a, count(*) FROM t GROUP BY a", 2, None),
+        (None, "SELECT a::bool, count(*) FROM t GROUP BY a", 2, None),
+        (None, "SELECT count(*) + generate_series(1, 2) FROM t", 1, None),
         (None, "SELECT city FROM t GROUP BY city HAVING count(*) > 1", 1, None),
         (None, "SELECT a, (SELECT max(b) FROM u), sum(c) OVER () FROM t", 3, None),
         ("g", "SELECT ?s (COUNT(*) + 1 AS ?n) { ?s :p ?o } GROUP BY ?s", 2, [1]),
@@ -133,3 +138,11 @@ def test_facts_that_depend_on_each_other(explorer, db):
 def test_which_columns_have_a_distribution(graph, query, width, aggregates):
     found = distributions.find(Question(query, graph), ["column"] * width)
     assert (found and found["aggregates"]) == aggregates
+
+
+def test_a_distribution_that_lacks_outcomes_says_so(explorer, flights):
+    query = "SELECT count(*) AS n FROM triples"
+    flights.run("SELECT happi_create_sql_view('likely', %s, threshold => 0.2)", query)
+    assert explorer.api("view", view="likely")["distribution"]["hasLimit"]
+    assert explorer.api("answers", query=f"({query}) LIMIT 2")["distribution"]["hasLimit"]
+    assert not explorer.api("answers", query=query)["distribution"]["hasLimit"]

@@ -21,6 +21,7 @@ from sqlglot import exp
 from happi_pg.client.commands.querying import Question
 
 _MAY_AGGREGATE = re.compile(r"\b(count|sum|min|max|avg)\b", re.IGNORECASE)
+_SET_FUNCTIONS = (exp.GenerateSeries, exp.Explode, exp.Unnest)
 # rdflib's grammar is one object, which changes as it is first used.
 _sparql_grammar = threading.Lock()
 
@@ -46,8 +47,22 @@ def find(question: Question, columns: list[str]) -> dict[str, Any] | None:
     }
 
 
+def _gives(output: exp.Expr, key: exp.Expr) -> bool:
+    """Whether the output is this key of GROUP BY itself, and not something that several groups may share."""
+    given = output.unalias()
+    if key == given or not isinstance(key, exp.Column):
+        return key == given
+    name = key.name.lower()
+    if isinstance(given, exp.Column) and given.name.lower() == name:
+        return not (key.table and given.table) or key.table.lower() == given.table.lower()
+    # GROUP BY prefers a table's column to an output of the same name.
+    is_shadowed = any(column.name.lower() == name for column in given.find_all(exp.Column))
+    return not key.table and output.alias.lower() == name and not is_shadowed
+
+
 def _in_sql(text: str) -> _Aggregation | None:
-    select = sqlglot.parse_one(text, read="postgres").unnest()
+    whole = sqlglot.parse_one(text, read="postgres")
+    select = whole.unnest()
     if not isinstance(select, exp.Select):
         return None
 
@@ -56,19 +71,16 @@ def _in_sql(text: str) -> _Aggregation | None:
         return any(call.parent_select is select and not call.find_ancestor(exp.Window) for call in calls)
 
     def is_selected(key: exp.Expr) -> bool:
-        return key.is_int or any(
-            key == output.unalias()
-            or (
-                isinstance(key, exp.Column)
-                and key.name.lower() in (output.alias.lower(), output.unalias().name.lower())
-            )
-            for output in select.selects
-        )
+        return key.is_int or any(_gives(output, key) for output in select.selects)
 
     group = select.args.get("group")
     if group and not all(map(is_selected, group.expressions)):
         return None
-    return _Aggregation(list(map(is_aggregate, select.selects)), any(map(select.args.get, ("limit", "offset"))))
+    # A function that returns a set would give a group several rows in one world.
+    if any(is_aggregate(output) and output.find(*_SET_FUNCTIONS) for output in select.selects):
+        return None
+    has_limit = any(part.args.get(clause) for part in (whole, select) for clause in ("limit", "offset"))
+    return _Aggregation(list(map(is_aggregate, select.selects)), has_limit)
 
 
 def _has_aggregate(node: object) -> bool:

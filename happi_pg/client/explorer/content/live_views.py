@@ -89,6 +89,8 @@ def shown(connection: Connection, name: str) -> dict[str, Any]:
     distribution = (
         distributions.find(Question(view["query"], view["graph"]), found.columns) if "query" in view else None
     )
+    if distribution and view["threshold"]:
+        distribution["hasLimit"] = True
     return found.for_page() | {"view": view, "distribution": distribution}
 
 
