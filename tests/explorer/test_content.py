@@ -40,6 +40,14 @@ def test_many_answers_are_cut_to_the_likeliest(explorer, db):
     assert len(explorer.post("/api/csv", view="every").text.splitlines()) == 1201
 
 
+def test_a_limit_that_may_hide_likelier_answers_is_noted(explorer, flights):
+    def notices(ending):
+        return explorer.api("answers", query=f"SELECT ?s {{ ?s ?p ?o }} {ending}", graph="triples")["notices"]
+
+    assert "likelier answers may be left out" in notices("LIMIT 1")[0]["message"]
+    assert notices("") == notices("ORDER BY ?s LIMIT 1") == []
+
+
 def test_an_unbound_variable_makes_another_answer(explorer, flights):
     query = "SELECT ?a ?c { ?a :A1 ?b OPTIONAL { ?b ?q ?c } }"
     flights.run("SELECT happi_create_view('onward', %s)", query)

@@ -17,6 +17,10 @@ from happi_pg.client.explorer.pool import Session
 MOST_SHOWN = 1_000
 MOST_SENT = 100_000
 PROB_NAMES = ("prob", "prob_low", "prob_high")
+_CUT_BY_THE_QUERY = {
+    "message": "LIMIT and OFFSET take no heed of probabilities, so likelier answers may be left out",
+    "hint": "Without them, the page lists the likeliest.",
+}
 
 
 class Listing(NamedTuple):
@@ -53,7 +57,8 @@ def listing(connection: Connection, question: Question, most: int, threshold: fl
 def of_query(session: Session, question: Question) -> dict[str, Any]:
     found = listing(session.connection, question, MOST_SHOWN)
     distribution = distributions.find(question, found.columns)
-    return found.for_page() | {"distribution": distribution, "notices": session.notices}
+    notices = session.notices + [_CUT_BY_THE_QUERY] * (question.is_cut and not found.is_ordered)
+    return found.for_page() | {"distribution": distribution, "notices": notices}
 
 
 def as_csv(found: Listing, threshold: float) -> str:
