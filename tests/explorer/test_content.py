@@ -90,6 +90,13 @@ def test_the_update_makes_it_so(explorer, db, setup):
         assert db.value("SELECT prob FROM happi_sql(%s)", query) == pytest.approx(prob)
 
 
+def test_an_outcome_that_rounds_to_1_is_marked(explorer, db):
+    db.graph([("a", "p", str(number), 0.5) for number in range(60)])
+    found = explorer.api("explanation", query="ASK { ?s ?p ?o }", graph="triples", answer="{}")
+    nearly, surely = (explorer.api("what-if", trace=found["trace"], change=f"1:{prob}") for prob in (0.9, 1))
+    assert (nearly["prob"], nearly["rounded"]) == (1, "yes") and surely["prob"] == 1 and "rounded" not in surely
+
+
 def test_a_column_that_cannot_take_the_sliders_value(explorer, db):
     db.run("""CREATE TABLE coarse (id int PRIMARY KEY, prob numeric(2, 1)); INSERT INTO coarse VALUES (1, 0.5);
               CREATE TABLE derived (id int PRIMARY KEY, prob float8 GENERATED ALWAYS AS (id / 2.0) STORED);

@@ -97,6 +97,20 @@ def test_rounding_makes_nothing_certain_or_exact(page, db):
     assert [each.split(" \N{EN DASH} ") for each in shown] == [["0.1234", "0.1235"], ["0.5", "0.5001"], ["0.9999", "1"]]
 
 
+def test_an_answer_that_rounds_to_1_does_not_look_certain(page, db):
+    db.graph([("a", "p", "o", 1), ("b", "p", "o", 1), ("b", "q", "o", 1e-30)])
+    query = "SELECT ?s { ?s :p ?o FILTER NOT EXISTS { ?s :q ?o } }"
+    db.run("SELECT happi_create_view('unopposed', %s)", query)
+    page.open(query=query, graph="triples", answer='{"s": "b"}')
+    page.expect_rows("a 1", "b >0.9999")
+    page.expect("#why-probability, .derivation > .figure", [">0.9999"] * 2)
+    page.find(".fact input").send_keys(Keys.HOME)
+    page.expect("#why-probability", [">0.9999 → 0"])
+    page.open(view="unopposed", answer='{"s": "a"}')
+    page.expect_rows("a ≈1", "b ≈1")
+    page.expect("#why-probability", ["1"])
+
+
 def test_a_distribution_is_a_histogram(page, flights):
     def bars():
         return page.evaluate("[...document.querySelectorAll('.bin')].map((bin) => bin.title)")

@@ -11,7 +11,7 @@ from happi_pg.client.commands import output, querying
 from happi_pg.client.commands.output import Answer
 from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection
-from happi_pg.client.explorer.content import distributions
+from happi_pg.client.explorer.content import distributions, rounding
 from happi_pg.client.explorer.pool import Session
 
 MOST_SHOWN = 1_000
@@ -33,13 +33,14 @@ class Listing(NamedTuple):
     def lacks_some_above(self, threshold: float) -> bool:
         return self.is_cut and (self.is_ordered or self.answers[-1].prob_high >= threshold)
 
-    def for_page(self) -> dict[str, Any]:
+    def for_page(self, marks: dict[str, rounding.Mark]) -> dict[str, Any]:
         # An answer's JSON stays text, since JavaScript would round its numbers.
         rows = [
             {
                 "terms": [answer.answer.get(name) for name in self.columns],
                 "answer": answer.json,
                 **dict(zip(("prob", "low", "high"), answer.probs, strict=True)),
+                **marks.get(answer.json, {}),
             }
             for answer in self.answers
         ]
@@ -58,7 +59,8 @@ def of_query(session: Session, question: Question) -> dict[str, Any]:
     found = listing(session.connection, question, MOST_SHOWN)
     distribution = distributions.find(question, found.columns)
     notices = session.notices + [_CUT_BY_THE_QUERY] * (question.is_cut and not found.is_ordered)
-    return found.for_page() | {"distribution": distribution, "notices": notices}
+    marks = rounding.checked(session.connection, question, found.answers)
+    return found.for_page(marks) | {"distribution": distribution, "notices": notices}
 
 
 def as_csv(found: Listing, threshold: float) -> str:

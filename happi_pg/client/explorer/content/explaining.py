@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from happi_pg.client.commands.explain import Explanation
 from happi_pg.client.commands.querying import TERMS, Question
 from happi_pg.client.connection import Connection, value
 from happi_pg.client.explorer import failures
-from happi_pg.client.explorer.content import drawing, rows, trying
+from happi_pg.client.explorer.content import drawing, rounding, rows, trying
 from happi_pg.client.explorer.failures import Message
 from happi_pg.errors import InvalidValue, LimitExceeded
 from happi_pg.inference.budget import OutOfTime
@@ -20,6 +21,7 @@ from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Derivation
 
 _FACTS_LISTED = 30
+_CHANGED = "The data has changed since it was listed, or the answer holds a value such as now()."
 _PARTS = ("probability", "picture", "derivations", "facts")
 
 
@@ -35,12 +37,12 @@ def _trace(connection: Connection, question: Question, answer: str) -> trying.Tr
     # By its whole JSON: matching terms alone cannot tell an answer with an unbound variable from those that bind it.
     statement = f"SELECT provenance::text FROM {question.trace_call}, %s::jsonb) WHERE answer = %s::jsonb"
     if (traced := value(connection, statement, *question.arguments, answer, answer)) is None:
-        raise InvalidValue("the query no longer has this answer", hint="The data has changed since it was listed.")
+        raise InvalidValue("the query no longer has this answer", hint=_CHANGED)
     facts = connection.execute("SELECT fact, source, key::text, prob FROM happi_facts(%s::happi.provenance)", [traced])
     return trying.Trace(traced, {fact: rows.Fact(*row) for fact, *row in facts})
 
 
-def _probability(connection: Connection, traced: str, problems: list[Message]) -> dict[str, float] | None:
+def _probability(connection: Connection, traced: str, problems: list[Message]) -> dict[str, Any] | None:
     with failures.tolerated(connection, problems):
         prob = value(connection, "SELECT happi_prob(%s::happi.provenance)", traced)
         return {"low": prob, "high": prob}
@@ -56,11 +58,11 @@ def _rank(explanation: Explanation) -> None:
     except OutOfTime:
         raise LimitExceeded("the derivations are too many or too hard to rank in a few seconds") from None
 
-    def at_most(derivation: Derivation) -> float:
-        """Inference rounds its last digits, which can make a product of nearly certain facts 1."""
-        return min(map(explanation.provenance.probs.__getitem__, semirings.own_facts(derivation)), default=1)
+    def as_shown(derivation: Derivation, prob: float) -> _Probability:
+        is_nearly_1 = prob == 1 and rounding.mark(prob, replace(explanation.provenance, derivations=[derivation]))
+        return _Probability(math.nextafter(1, 0) if is_nearly_1 else prob)
 
-    explanation.likeliest = [(each, _Probability(at_most(each) if p == 1 else p)) for each, p in explanation.likeliest]
+    explanation.likeliest = [(each, as_shown(each, prob)) for each, prob in explanation.likeliest]
 
 
 def _gather(
@@ -105,6 +107,8 @@ def explained(connection: Connection, question: Question, answer: str, traces: t
     problems: dict[str, list[Message]] = {part: [] for part in _PARTS}
     probability = _probability(connection, trace.provenance, problems["probability"])
     explanation = _gather(connection, question, answer, trace.provenance, problems)
+    if probability and probability["low"] == probability["high"]:
+        probability |= rounding.mark(probability["low"], explanation.provenance)
     listed = list(explanation.influence)[:_FACTS_LISTED] or explain.facts_that_matter(explanation, _FACTS_LISTED)
     facts = [_fact(explanation, fact) | {"influence": explanation.influence.get(fact)} for fact in listed]
     if question.graph is None:

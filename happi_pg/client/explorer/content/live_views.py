@@ -10,7 +10,7 @@ from happi_pg.client.commands import querying
 from happi_pg.client.commands.output import Answer
 from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, value
-from happi_pg.client.explorer.content import answers, distributions
+from happi_pg.client.explorer.content import answers, distributions, rounding
 from happi_pg.errors import WrongObject, excerpt
 
 _VIEW = """
@@ -91,7 +91,7 @@ def shown(connection: Connection, name: str) -> dict[str, Any]:
     )
     if distribution and view["threshold"]:
         distribution["hasLimit"] = True
-    return found.for_page() | {"view": view, "distribution": distribution}
+    return found.for_page(rounding.unchecked(found.answers)) | {"view": view, "distribution": distribution}
 
 
 def as_asked(connection: Connection, name: str, row: str) -> tuple[Question, str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import secrets
 import threading
 from collections import OrderedDict
@@ -11,9 +12,11 @@ from psycopg.types.json import Jsonb
 
 from happi_pg.client.connection import Connection, value
 from happi_pg.client.explorer import failures
-from happi_pg.client.explorer.content import rows
+from happi_pg.client.explorer.content import rounding, rows
 from happi_pg.client.explorer.failures import Message
 from happi_pg.errors import InvalidValue, WrongState
+from happi_pg.inference.explaining import semirings
+from happi_pg.inference.provenance import portable
 
 _MOST_TRACES = 16
 
@@ -77,4 +80,7 @@ def what_if(connection: Connection, trace: Trace, changes: dict[int, float]) -> 
         in_order = sorted(changes, key=lambda fact: changes[fact] > trace.facts[fact].prob)
         updates = [rows.update(connection, trace.facts[fact], changes[fact]) for fact in in_order]
     distinct = list({problem["message"]: problem for problem in problems}.values())
-    return {"prob": prob, "update": "\n".join(updates), "problems": distinct}
+    outcome = {"prob": prob, "update": "\n".join(updates), "problems": distinct}
+    if prob not in (0, 1):
+        return outcome
+    return outcome | rounding.mark(prob, semirings.what_if(portable.decode(json.loads(trace.provenance)), changes))

@@ -1,7 +1,7 @@
 // A histogram for each group and aggregate. A group's rows exclude each other, so those in one bar add up.
 
 import { counted, el, visible } from "./dom.js";
-import { bar, format, formatNumber } from "./probability.js";
+import { bar, format, formatBound } from "./probability.js";
 
 const MOST_HISTOGRAMS = 12;
 const MOST_BARS = 40;
@@ -59,7 +59,8 @@ function bins(rows, column) {
 
 function total(outcomes) {
   const sum = (end) => Math.min(outcomes.reduce((soFar, { row }) => soFar + row[end], 0), 1);
-  return { low: sum("low"), high: sum("high") };
+  const rounded = outcomes.length === 1 ? outcomes[0].row.rounded : sum("low") === 1 && "maybe";
+  return { low: sum("low"), high: sum("high"), rounded };
 }
 
 function histogram(group, name, rows, column, isPartial, choose) {
@@ -68,14 +69,15 @@ function histogram(group, name, rows, column, isPartial, choose) {
   const longest = Math.max(...all.map(({ label }) => label.length));
   const stride = Math.ceil(all.length / Math.min(MOST_LABELS, CHARACTERS_PER_AXIS / (longest + 1)));
   const columns = all.map((bin, place) => {
-    const chance = isPartial ? `at least ${formatNumber(bin.low)}` : format(bin);
+    const chance = isPartial ? `at least ${formatBound(bin.rounded ? 0.9999 : bin.low, -1)}` : format(bin);
     const title = `${name} = ${visible(bin.range)}: ${chance}`;
     const onclick = bin.outcomes.length === 1 ? () => choose(bin.outcomes[0].row) : null;
     const label = el("span.tick", {}, place % stride === 0 && visible(bin.label));
     return el("div.bin", { title, role: "img", ariaLabel: title, onclick }, bar(bin, tallest), label);
   });
   const caption = el("figcaption", {}, el("strong", {}, name), group && ` for ${group}`);
-  return el("figure.histogram", {}, caption, el("span.scale", {}, formatNumber(tallest)), el("div.bins", {}, columns));
+  const scale = format({ ...all.find(({ high }) => high === tallest), low: tallest });
+  return el("figure.histogram", {}, caption, el("span.scale", {}, scale), el("div.bins", {}, columns));
 }
 
 export function histograms({ columns, rows, distribution, isCut }, choose) {

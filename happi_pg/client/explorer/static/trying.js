@@ -10,10 +10,12 @@ let trial = null;
 
 function showOutcome(outcome) {
   const before = trial?.probability && figure(trial.probability);
-  const after = outcome && (outcome.prob == null ? el("span.figure", {}, "?") : figure(exactly(outcome.prob)));
+  const { prob, rounded } = outcome ?? {};
+  const after = prob == null ? el("span.figure", {}, "?") : figure({ ...exactly(prob), rounded });
   fill($("why-probability"), outcome ? [el("span.before", {}, before), " → ", el("span.after", {}, after)] : before);
   $("repair").hidden = !outcome;
   $("update").textContent = outcome?.update ?? "";
+  $("update").hidden = $("copy").hidden = !outcome?.update;
   $("copy").textContent = "Copy";
   fill($("repair-problems"), (outcome?.problems ?? []).map((problem) => message(problem)));
 }

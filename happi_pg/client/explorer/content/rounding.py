@@ -1,0 +1,49 @@
+"""Tells a probability that is 0 or 1 from one that only comes too near for its digits to show."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Sequence
+from typing import Literal
+
+from happi_pg.client.commands import certainty
+from happi_pg.client.commands.output import Answer
+from happi_pg.client.commands.querying import Question
+from happi_pg.client.connection import Connection
+from happi_pg.client.explorer import failures
+from happi_pg.inference.provenance import portable
+from happi_pg.inference.provenance.value import Provenance
+
+# Under the key "rounded", whether a 0 or a 1 comes of rounding. Empty if it does not.
+Mark = dict[str, Literal["yes", "maybe"]]
+
+_SECONDS = 0.5
+
+
+def mark(prob: float | None, provenance: Provenance) -> Mark:
+    if (prob == 1 and certainty.can_fail(provenance)) or (prob == 0 and certainty.can_hold(provenance)):
+        return {"rounded": "yes"}
+    return {}
+
+
+def unchecked(answers: Sequence[Answer]) -> dict[str, Mark]:
+    """By each answer's JSON."""
+    return {answer.json: {"rounded": "maybe"} for answer in answers if answer.prob_low == 1}
+
+
+def checked(connection: Connection, question: Question, answers: Sequence[Answer]) -> dict[str, Mark]:
+    """The same, with as many settled as a moment allows. No other statement may follow in the transaction."""
+    marks, traced = unchecked(answers), []
+    if marks:
+        connection.execute(f"SET LOCAL statement_timeout = '{_SECONDS}s'")
+        statement = (
+            f"SELECT answer::text, provenance::text FROM {question.trace_call}) WHERE answer = ANY (%s::jsonb[])"
+        )
+        with failures.tolerated(connection, []):
+            traced = connection.execute(statement, [*question.arguments, list(marks)]).fetchall()
+    deadline = time.monotonic() + _SECONDS
+    for answer, provenance in traced:
+        if time.monotonic() < deadline:
+            marks[answer] = mark(1, portable.decode(json.loads(provenance)))
+    return marks
