@@ -59,7 +59,11 @@ def of_query(session: Session, question: Question) -> dict[str, Any]:
     found = listing(session.connection, question, MOST_SHOWN)
     distribution = distributions.find(question, found.columns)
     notices = session.notices + [_CUT_BY_THE_QUERY] * (question.is_cut and not found.is_ordered)
-    marks = rounding.checked(session.connection, question, found.answers)
+    # Tracing works through all answers, and not only those that are listed.
+    if found.is_cut:
+        marks = rounding.unchecked(found.answers)
+    else:
+        marks = rounding.checked(session.connection, question, found.answers)
     return found.for_page(marks) | {"distribution": distribution, "notices": notices}
 
 

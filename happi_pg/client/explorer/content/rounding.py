@@ -18,7 +18,7 @@ from happi_pg.inference.provenance.value import Provenance
 # Under the key "rounded", whether a 0 or a 1 comes of rounding. Empty if it does not.
 Mark = dict[str, Literal["yes", "maybe"]]
 
-_SECONDS = 0.5
+_SECONDS = 1
 
 
 def mark(prob: float | None, provenance: Provenance) -> Mark:
