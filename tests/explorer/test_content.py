@@ -85,8 +85,9 @@ def test_the_update_makes_it_so(explorer, db, setup):
     (row,) = explorer.api("answers", query=query)["rows"]
     found = explorer.api("explanation", query=query, answer=row["answer"])
     assert not any(found["problems"].values())
-    for fact, prob in zip(found["facts"], (0.6, 0.36), strict=True):
-        db.run(explorer.api("what-if", trace=found["trace"], change=f"{fact['id']}:0.2")["update"])
+    updates = [explorer.api("what-if", trace=found["trace"], change=f"{fact['id']}:0.2") for fact in found["facts"]]
+    for outcome, prob in zip(updates, (0.6, 0.36), strict=True):
+        db.run(outcome["update"])
         assert db.value("SELECT prob FROM happi_sql(%s)", query) == pytest.approx(prob)
 
 
@@ -95,6 +96,13 @@ def test_an_outcome_that_rounds_to_1_is_marked(explorer, db):
     found = explorer.api("explanation", query="ASK { ?s ?p ?o }", graph="triples", answer="{}")
     nearly, surely = (explorer.api("what-if", trace=found["trace"], change=f"1:{prob}") for prob in (0.9, 1))
     assert (nearly["prob"], nearly["rounded"]) == (1, "yes") and surely["prob"] == 1 and "rounded" not in surely
+
+
+def test_no_outcome_is_given_from_facts_that_have_been_repaired_since(explorer, flights):
+    found = explorer.api("explanation", query="ASK { :SIN ?p :DEL }", graph="triples", answer="{}")
+    flights.run(explorer.api("what-if", trace=found["trace"], change="1:0.5")["update"])
+    assert explorer.api("what-if", trace=found["trace"], change=["1:0.5", "2:0.5"])["prob"] == 0.75
+    assert "has changed since" in explorer.post("/api/what-if", trace=found["trace"], change="2:0.5").json["message"]
 
 
 def test_a_column_that_cannot_take_the_sliders_value(explorer, db):

@@ -39,7 +39,7 @@ def _trace(connection: Connection, question: Question, answer: str) -> trying.Tr
     if (traced := value(connection, statement, *question.arguments, answer, answer)) is None:
         raise InvalidValue("the query no longer has this answer", hint=_CHANGED)
     facts = connection.execute("SELECT fact, source, key::text, prob FROM happi_facts(%s::happi.provenance)", [traced])
-    return trying.Trace(traced, {fact: rows.Fact(*row) for fact, *row in facts})
+    return trying.Trace(traced, {fact: rows.Fact(*row) for fact, *row in facts}, set())
 
 
 def _probability(connection: Connection, traced: str, problems: list[Message]) -> dict[str, Any] | None:

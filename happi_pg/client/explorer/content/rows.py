@@ -78,6 +78,14 @@ def other_cells(connection: Connection, fact: Fact) -> str:
     return value(connection, statement) or ""
 
 
+def current_prob(connection: Connection, fact: Fact) -> float | None:
+    """None if the row is gone or, in a table without a key, has moved."""
+    table = _table(connection, fact)
+    parts = map(sql.SQL, (table.quoted_prob, table.name, _condition(connection, table, fact)))
+    prob: float | None = value(connection, sql.SQL("SELECT {}::text::float8 FROM {} WHERE {}").format(*parts))
+    return prob
+
+
 def as_stored(connection: Connection, fact: Fact, prob: float) -> float:
     """A column such as numeric(2, 1) rounds what it is given."""
     cast = sql.SQL("SELECT {}::numeric::{}::text::float8")

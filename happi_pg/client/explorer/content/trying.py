@@ -24,6 +24,8 @@ _MOST_TRACES = 16
 class Trace(NamedTuple):
     provenance: str
     facts: dict[int, rows.Fact]
+    # The facts whose sliders have been moved, and whose UPDATE may since have been run.
+    tried: set[int]
 
 
 class Traces:
@@ -54,6 +56,17 @@ def insist_on_exactness(connection: Connection) -> None:
     connection.execute("SET LOCAL happi.epsilon = 0")
 
 
+def _check_rows(connection: Connection, trace: Trace, changes: dict[int, float]) -> None:
+    trace.tried.update(changes)
+    for fact in list(trace.tried):
+        prob: float | None = trace.facts[fact].prob
+        # A row that cannot be named has had no UPDATE, and the outcome says why.
+        with failures.tolerated(connection, []):
+            prob = rows.current_prob(connection, trace.facts[fact])
+        if prob is None or (fact not in changes and prob != trace.facts[fact].prob):
+            raise WrongState("a fact has changed since this answer was explained", hint="Run the query again.")
+
+
 def _as_stored(
     connection: Connection, trace: Trace, changes: dict[int, float], problems: list[Message]
 ) -> dict[int, float]:
@@ -68,6 +81,7 @@ def _as_stored(
 def what_if(connection: Connection, trace: Trace, changes: dict[int, float]) -> dict[str, Any]:
     for fact in changes.keys() - trace.facts.keys():
         raise InvalidValue(f"the answer does not rest on fact {fact}")
+    _check_rows(connection, trace, changes)
     insist_on_exactness(connection)
     problems: list[Message] = []
     prob, updates = None, []
