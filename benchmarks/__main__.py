@@ -18,6 +18,7 @@ from benchmarks import (
     queries,
     reaching,
     resources,
+    sharding,
     soak,
     tpch,
     views,
@@ -38,6 +39,7 @@ SECTIONS = {
     "explanations": explanations.run,
     "loading": loading.run,
     "resources": resources.run,
+    "sharding": sharding.run,
     "soak": soak.run,
     "paper": paper.run,
 }

@@ -1,5 +1,6 @@
 ARG PG_MAJOR=15
-FROM postgres:${PG_MAJOR}-bookworm
+ARG BASE=postgres:${PG_MAJOR}-bookworm
+FROM ${BASE}
 
 RUN apt-get update \
  && apt-get install -y --no-install-recommends "postgresql-plpython3-$PG_MAJOR" python3-venv \

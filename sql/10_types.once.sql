@@ -25,9 +25,9 @@ COMMENT ON DOMAIN happi.provenance IS 'An answer''s derivations and its facts'' 
 -- An untyped literal stays text, which tells it from the binary form by holding no NUL.
 CREATE TYPE happi._numbers;
 CREATE FUNCTION happi._numbers_in(cstring) RETURNS happi._numbers
-LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'textin';
+LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'byteain';
 CREATE FUNCTION happi._numbers_out(happi._numbers) RETURNS cstring
-LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'textout';
+LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'byteaout';
 CREATE FUNCTION happi._numbers_send(happi._numbers) RETURNS bytea
 LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'byteasend';
 CREATE TYPE happi._numbers (

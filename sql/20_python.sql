@@ -148,6 +148,9 @@ BEGIN
     EXCEPTION WHEN OTHERS OR query_canceled THEN
         -- Raised anew, or the error's context would quote the whole statement.
         GET STACKED DIAGNOSTICS detail = PG_EXCEPTION_DETAIL, hint = PG_EXCEPTION_HINT;
+        IF SQLSTATE = '0A000' AND hint = '' AND to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL THEN
+            hint := 'Citus cannot run that on distributed tables. Read them directly, and not through a view.';
+        END IF;
         PERFORM happi._raise(SQLSTATE, SQLERRM, detail, hint);
     END;
 END

@@ -67,6 +67,12 @@ BEGIN ATOMIC
 END;
 COMMENT ON FUNCTION happi_attach IS 'Makes an existing table a graph, naming its columns.';
 
+CREATE OR REPLACE FUNCTION happi_distribute(graph regclass DEFAULT 'triples'::text) RETURNS void
+BEGIN ATOMIC
+    SELECT happi._run('distribute', jsonb_build_array(graph::bigint));
+END;
+COMMENT ON FUNCTION happi_distribute IS 'Shards a graph by subject over the workers of a Citus cluster.';
+
 CREATE OR REPLACE FUNCTION happi_detach(graph regclass DEFAULT 'triples'::text) RETURNS void
 BEGIN ATOMIC
     SELECT happi._run('detach', jsonb_build_array(graph::bigint));

@@ -1,3 +1,9 @@
+-- Citus moves values between its nodes as text.
+CREATE OR REPLACE FUNCTION happi._numbers_in(cstring) RETURNS happi._numbers
+LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'byteain';
+CREATE OR REPLACE FUNCTION happi._numbers_out(happi._numbers) RETURNS cstring
+LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'byteaout';
+
 -- A real stands for the decimal that it shows, as in happi._as_shown.
 CREATE OR REPLACE FUNCTION happi._to_numbers(real[]) RETURNS happi._numbers
 IMMUTABLE STRICT PARALLEL SAFE SET extra_float_digits = 1 SET array_nulls = on

@@ -26,9 +26,9 @@ RETURN current_setting('array_nulls')::boolean OR happi._raise(
 CREATE OR REPLACE FUNCTION happi._sized(name jsonb) RETURNS bytea STABLE PARALLEL SAFE
 RETURN int4send(octet_length(name::text)) || convert_to(name::text, getdatabaseencoding());
 
--- Volatile, since only then may a function run EXPLAIN.
+-- Volatile, since only then may a function run EXPLAIN. Citus would leave this setting off until the commit.
 CREATE OR REPLACE FUNCTION happi._plan_of(statement text, is_verbose boolean) RETURNS text
-LANGUAGE plpgsql VOLATILE AS $$
+LANGUAGE plpgsql VOLATILE SET citus.enable_local_execution = off AS $$
 DECLARE
     plan pg_catalog.text;
 BEGIN

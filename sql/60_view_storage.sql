@@ -102,3 +102,8 @@ LANGUAGE plpython3u STABLE STRICT AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].work_out(derivations, options)
 $$;
+
+-- The same as an array of a probability and its bounds, for the workers of Citus.
+CREATE OR REPLACE FUNCTION happi._bounded(derivations bytea, options text) RETURNS float8[] STABLE
+RETURN (SELECT ARRAY[prob, prob_low, prob_high]
+        FROM coalesce(happi._work_out(derivations, options), happi._fail()::happi._worked));

@@ -94,13 +94,16 @@ RETURN (SELECT relrowsecurity AND (relforcerowsecurity OR NOT pg_has_role(role, 
                AND (SELECT NOT (rolsuper OR rolbypassrls) FROM pg_roles WHERE oid = role) FROM pg_class WHERE oid = tbl);
 
 -- Why no trigger could see every write that matters to a view, if there is a reason.
-CREATE OR REPLACE FUNCTION happi._view_obstacle(tables oid[], own_tables oid[], owner oid) RETURNS text
+CREATE OR REPLACE FUNCTION happi._view_obstacle(tables oid[], own_tables oid[], owner oid, mode text) RETURNS text
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     members oid[] := happi._with_descendants(tables) || own_tables;
+    sharded oid[] := happi._sharded(members);
 BEGIN
     RETURN (
         SELECT format('%s %s', c.oid::regclass, reason) FROM pg_class c, LATERAL (SELECT CASE
+            WHEN mode = 'manual' AND c.oid <> ALL (own_tables) AND NOT relrowsecurity AND relpersistence <> 't' THEN NULL
+            WHEN c.oid = ANY (sharded) THEN 'is distributed, and Citus runs no triggers'
             WHEN c.oid = ANY (tables || own_tables) AND EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid)
                 THEN 'is a partition or an heir of another table'
             WHEN relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) THEN 'has heirs'
@@ -121,10 +124,10 @@ DECLARE
     owner oid := (SELECT relowner FROM pg_class WHERE oid = view.relation);
 BEGIN
     IF view.graph IS NOT NULL THEN
-        RETURN happi._view_obstacle(view.tables, happi._own_tables(view), owner);
+        RETURN happi._view_obstacle(view.tables, happi._own_tables(view), owner, view.mode);
     END IF;
     RETURN coalesce(
-        happi._view_obstacle(view.tables, happi._own_tables(view), owner),
+        happi._view_obstacle(view.tables, happi._own_tables(view), owner, view.mode),
         (SELECT format('%s has no key', tbl::regclass) FROM happi._uncertain
          WHERE tbl = ANY (view.tables::oid[]) AND key = '{}' LIMIT 1),
         (SELECT format('%s is certain, but has uncertain partitions', relation) FROM unnest(view.tables) relation
@@ -205,7 +208,7 @@ CREATE OR REPLACE FUNCTION happi._wanted_triggers(view happi._views)
 RETURNS TABLE (tbl regclass, name name, definition text, is_guard boolean, enabled "char")
 LANGUAGE plpgsql STABLE ROWS 10 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    watched oid[] := happi._with_descendants(view.tables);
+    watched oid[] := CASE view.mode WHEN 'manual' THEN '{}' ELSE happi._with_descendants(view.tables) END;
     own oid[] := happi._own_tables(view);
     follow text := format('EXECUTE FUNCTION happi._view_%s_trigger(%L)', view.id, view.mode);
     ignore text := format('FOR EACH ROW WHEN (happi._is_copying()) EXECUTE FUNCTION happi._ignore_copy(%L, %L, %L)',

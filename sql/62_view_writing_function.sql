@@ -25,7 +25,8 @@ $$;
 
 -- Makes the function, or replaces it if it is out of date.
 CREATE OR REPLACE FUNCTION happi._make_trigger_function(view happi._views) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on
+SET citus.enable_ddl_propagation = off AS $$
 DECLARE
     name text := format('happi._view_%s_trigger', view.id);
     body text := format($body$

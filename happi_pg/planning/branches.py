@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 from sqlglot import exp
 
 from happi_pg.errors import TooComplex
+from happi_pg.planning import shards
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.writing import interrupts, nodes, references
 from happi_pg.planning.writing.nodes import Node
@@ -113,7 +114,7 @@ class Branch:
     def select(self, outputs: Sequence[Node], *, group_by: Sequence[Node] | None = None) -> Node:
         # Without any match a positive condition could hold in no world.
         possible = [condition.has_rows for condition in self.conditions if not condition.negated]
-        return nodes.select(outputs, self.sources, [*self.tests, *possible], group_by=group_by)
+        return shards.select(outputs, self.sources, [*self.tests, *possible], group_by)
 
 
 def check_size(branches: Sequence[Branch]) -> None:

@@ -23,6 +23,17 @@ class Column:
 
 
 @dataclass(frozen=True)
+class Sharding:
+    """Of a table that Citus keeps. Rows that agree in `column` lie on one worker, in all tables of one `group`."""
+
+    column: str | None
+    group: int
+    # Each column's name, and its type and collation as SQL writes them.
+    types: tuple[tuple[str, str], ...]
+    row_type: str
+
+
+@dataclass(frozen=True)
 class Dependence:
     """Rows that agree in some columns are alternatives, or else one fact."""
 

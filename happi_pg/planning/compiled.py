@@ -9,6 +9,8 @@ class Options:
     shortcuts_off: frozenset[str]
     # Whether the statement may leave its hard answers to its caller, and so run in parallel.
     leaves_hard_answers: bool = False
+    # What happi._work_out takes, for a worker of Citus, which does not have the caller's settings.
+    for_workers: str | None = None
 
     def uses(self, shortcut: str) -> bool:
         """Every other method promises to be all that runs."""

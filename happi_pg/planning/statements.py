@@ -9,12 +9,13 @@ from sqlglot import exp
 
 from happi_pg.errors import Unsupported
 from happi_pg.packing import SAMPLED, mark
-from happi_pg.planning import derivations, existence, grouping, minimising, ordering, safe_plans
+from happi_pg.planning import derivations, existence, grouping, minimising, ordering, safe_plans, shards
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.writing import arithmetic, nodes
 from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.writing.references import key_of
 
 # The probability where it is exact at once, and otherwise the packed derivations and what happi._solve makes of them.
 _EXACT, _PACKED, _SOLVED = "_exact", "_packed", "_solved"
@@ -92,7 +93,44 @@ def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
     return _listed_estimates(replace(plan, branches=branches), options), False
 
 
+def _is_for_workers(plan: Plan, options: Options) -> bool:
+    """Whether all of each answer's rows lie on one worker, which the answer's own columns name."""
+    if not options.for_workers or plan.cut or plan.is_ranked:
+        return False
+    places, groups = set(range(len(plan.outputs))), set()
+    for branch in plan.branches:
+        nested = list(branch.with_nested())
+        sources = [source for each in nested for source in each.sources]
+        tests = [test for each in nested for test in each.tests]
+        sets = shards.lying_together(sources, tests)
+        if list(map(len, sets)) != [len(sources)] or any(each.walks for each in nested):
+            return False
+        if not all(map(shards.is_self_contained, (*tests, *branch.outputs))):
+            return False
+        keys = {(source.alias, sharding.column) for source in branch.sources if (sharding := shards.of(source))}
+        places &= {n for n, node in enumerate(branch.outputs) if type(node) is exp.Column and key_of(node) in keys}
+        groups |= {sharding.group for sharding in map(shards.of, sources) if sharding}
+    return bool(places) and len(groups) == 1
+
+
+def _estimates_by_workers(plan: Plan, options: Options) -> Node:
+    shards.leave_in_place(
+        source for branch in plan.branches for each in branch.with_nested() for source in each.sources
+    )
+    packed, unknown = derivations.collected(), nodes.cast(exp.Null(), "float8")
+    attempts = [derivations.lone_weight(), derivations.solved_if_easy(packed)] * options.uses("small_answers")
+    easy = nodes.call(
+        "nullif", *(nodes.array([each], "") for each in (nodes.call("coalesce", unknown, *attempts), unknown))
+    )
+    solved = nodes.call("coalesce", easy, nodes.call("happi._bounded", packed, nodes.text(options.for_workers or "")))
+    rows = nodes.union_all(list(map(derivations.listed, plan.branches)))
+    answers = derivations.by_answer(rows, len(plan.outputs), [nodes.named(solved, _SOLVED)])
+    return nodes.subquery(nodes.select([exp.Star(), nodes.named(unknown, _EXACT)], [nodes.subquery(answers, "g")]), "a")
+
+
 def _estimates(plan: Plan, options: Options, threshold: Node, *, single: bool = False) -> Node:
+    if not single and _is_for_workers(plan, options):
+        return _estimates_by_workers(plan, options)
     easy, is_safe = _easy_estimates(plan, options)
     arguments = nodes.column(None, _PACKED), nodes.text(options.method), exp.Boolean(this=single), threshold
     solved = nodes.call(
@@ -133,7 +171,7 @@ def _with_probabilities(
 def answers(plan: Plan, options: Options) -> str:
     """Rows of the type happi._answer. $1 is the threshold."""
     answer, threshold = plan.answer(_columns(plan)), nodes.parameter(1, "float8")
-    if plan.cut or not options.leaves_hard_answers:
+    if plan.cut or not options.leaves_hard_answers or _is_for_workers(plan, options):
         nothing = nodes.cast(exp.Null(), "bytea")
         return plan.to_sql(_with_probabilities(plan, options, [answer], threshold, last=[nothing]))
     prob, unbounded = nodes.column(None, _EXACT), nodes.cast(exp.Null(), "float8")

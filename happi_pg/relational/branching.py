@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from happi_pg.errors import Unsupported
+from happi_pg.planning import shards
 from happi_pg.planning.branches import Aliases, Branch, check_size
 from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes, references
@@ -252,11 +253,16 @@ class Brancher:
         match source:
             case Join():
                 lefts = self._rows(source.left, scope, earlier, words)
-                first = self._rows(source.right, scope, earlier + lefts[0].names, words)
+
+                def anew(left: Row) -> list[Row]:
+                    # A right side that can stand alone sees no left row, not even in a word that it only seems to use.
+                    visible = earlier if source.side in ("RIGHT", "FULL") else earlier + left.names
+                    return self._rows(source.right, scope, visible, words)
 
                 def rights_of(left: Row) -> list[Row]:
-                    return first if left is lefts[0] else self._rows(source.right, scope, earlier + left.names, words)
+                    return first if left is lefts[0] else anew(left)
 
+                first = anew(lefts[0])
                 is_used = self._keeps_bags or _may_be_used(source, first[0].names, words)
                 return Joiner(source, scope, self.predicates).rows(lefts, rights_of, is_right_used=is_used)
             case AliasedJoin():
@@ -371,6 +377,7 @@ class Brancher:
         if table.prob:
             self._prob_columns.add((alias, table.prob.name))
         source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=relation.is_only)
+        shards.marked(source, table.sharding)
         fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
         return Arm(Branch((source,), (fact,) if fact else (), tuple(self.identities.tests(table, alias))), fields)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning.columns import Column, Dependence
+from happi_pg.planning.columns import Column, Dependence, Sharding
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,12 @@ class Table:
     # Whether two readings of a view in one statement can give different rows.
     may_vary: bool = False
     dependences: tuple[Dependence, ...] = ()
+    sharding: Sharding | None = None
+
+    @property
+    def is_elsewhere(self) -> bool:
+        """Whether its rows lie on other servers, where two can have one place."""
+        return self.is_foreign or self.sharding is not None
 
     @property
     def has_integer_key(self) -> bool:

@@ -78,12 +78,13 @@ class ForQueries:
         slot = self.slot(table)
         fact = Fact(alias, keyed_id(slot, table, alias), facts.probability(alias, table.prob), table.root)
         fact = replace(fact, dependences=facts.labelled(alias, table.dependences, slot))
-        if table.is_foreign and not table.key:
+        if table.is_elsewhere and not table.key:
             raise Unsupported(
-                f'the foreign table "{table.name}" is not supported without a key, since nothing else names its rows',
+                f'the foreign or distributed table "{table.name}" is not supported without a key,'
+                " since nothing else names its rows",
                 hint="Call happi_track with key => ARRAY[...].",
             )
-        if table.is_foreign or (table.has_integer_key and table.is_key_enforced):
+        if table.is_elsewhere or (table.has_integer_key and table.is_key_enforced):
             return fact
         if table.is_tree:
             return replace(fact, id=_hashed_place(alias))
@@ -100,7 +101,7 @@ class ForSeveralRoles(ForQueries):
 
     def fact(self, table: Table, alias: str) -> Fact | None:
         fact = super().fact(table, alias)
-        return replace(fact, id=_hashed_place(alias), packed_id=None) if fact and not table.is_foreign else fact
+        return replace(fact, id=_hashed_place(alias), packed_id=None) if fact and not table.is_elsewhere else fact
 
 
 class ForTraces(ForQueries):

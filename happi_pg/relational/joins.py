@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
+from happi_pg.planning import shards
 from happi_pg.planning.branches import Branch, check_size
 from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes, references
@@ -75,7 +76,7 @@ class Joiner:
     def _certain_outer_join(self, left: Row, match: Row) -> Row:
         """The same in every world, so PostgreSQL's own outer join does it, in one branch."""
         sources, outputs = match.branch.sources, list[Node]()
-        is_table = len(sources) == 1 and isinstance(sources[0], exp.Table)
+        is_table = len(sources) == 1 and isinstance(sources[0], exp.Table) and not shards.of(sources[0])
         is_table = is_table and all(references.plain_column(f.value) for f in match.names.fields)
         is_table = is_table and all(r.whole and references.plain_column(r.whole.value) for r in match.names.ranges)
         alias = self.predicates.writer.aliases("_j")

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from sqlglot import exp
 
+from happi_pg.planning import shards
 from happi_pg.planning.branches import Aliases
 from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes
@@ -15,7 +16,7 @@ from happi_pg.planning.writing.nodes import Node
 from happi_pg.relational import reading
 from happi_pg.relational.database import Database, refusal
 from happi_pg.relational.parsing import operands, skeletons
-from happi_pg.relational.parsing.structure import Query
+from happi_pg.relational.parsing.structure import Query, Relation
 from happi_pg.relational.parsing.tokens import (
     GROUP,
     NOTHING,
@@ -147,10 +148,29 @@ class Writer:
             self.check_is_steady(query.tokens)
             return self._in_scope(query, scope, blank=False), True
         if query not in self._shared_names:
-            body = self._as_written(query, scope, blank=False)
+            body = self._for_workers(query, scope) or self._as_written(query, scope, blank=False)
             self._shared_names[query] = self.aliases("_w")
             self.shared.append((self._shared_names[query], body))
         return nodes.verbatim(f"SELECT * FROM {self._shared_names[query]}"), False
+
+    def _for_workers(self, query: Query, scope: Scope) -> Node | None:
+        """Citus can run a query of one distributed table, and so only its result need travel."""
+        named = list(reading.references(query, scope))
+        if len(named) != 1 or named[0][1] or not self.database.table(named[0][0].name).sharding:
+            return None
+        columns = self.columns(query, scope)
+        if not columns or any(column.type.startswith("record") for column in columns):
+            return None
+        types = ((c.domain or c.type) + f" COLLATE {c.collation}" * bool(c.collation) for c in columns)
+        return shards.gathered(nodes.verbatim(*written(query.tokens)), ((f"c{n}", t) for n, t in enumerate(types)))
+
+    def _gathered(self, relation: Relation) -> Node | None:
+        table = self.database.table(relation.name)
+        if not table.sharding or relation.sampled:
+            return None
+        rows = nodes.verbatim("SELECT * FROM ", *written(relation.written))
+        columns = ((column.name, dict(table.sharding.types)[column.name]) for column in table.columns)
+        return nodes.subquery(shards.gathered(rows, columns), None if relation.alias else relation.name[-1])
 
     def is_correlated(self, query: Query, scope: Scope) -> bool:
         words = {token.name for token, _ in walk(query.tokens)}
@@ -173,11 +193,13 @@ class Writer:
     def _as_written(self, query: Query, scope: Scope, *, blank: bool) -> Node:
         """The WITH queries from outside it are put in where it names them."""
         outer = self._outer_definitions(query, scope)
-        uses = {r.written[0]: (r, found) for r, found in reading.references(query, scope) if found in outer}
+        uses = {r.written[0]: (r, found) for r, found in reading.references(query, scope)}
 
         def rewrite(items: Tokens, place: int, _caller: Token) -> tuple[Parts, int] | None:
             relation, definition = uses.get(items[place], (None, None))
-            if not (relation and definition):
+            if relation and not definition and (gathered := self._gathered(relation)):
+                return [gathered], len(relation.written)
+            if not (relation and definition and definition in outer):
                 return None
             columns = self.columns_of(definition)
             if blank:

@@ -11,7 +11,7 @@ from happi_pg.errors import Malformed
 from happi_pg.inference.solving import small
 from happi_pg.server import database, explanations, failures, grouping, health, reaching, semiring, solving
 from happi_pg.server.asking import compiling, owners_rights, sparql_queries, sql_queries
-from happi_pg.server.tables import attaching, catalog, correlating, dependent_writes, graphs, tracking
+from happi_pg.server.tables import attaching, catalog, correlating, dependent_writes, distributing, graphs, tracking
 from happi_pg.server.views import actions, creation, refreshing
 from happi_pg.server.views.keeping import working_out
 
@@ -23,6 +23,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "create_graph": attaching.create_graph,
     "attach": attaching.attach,
     "detach": attaching.detach,
+    "distribute": distributing.distribute,
     "layout": graphs.layout,
     "shape": compiling.shape,
     "answers_sql": catalog.afresh_if_outdated(sparql_queries.answers_sql),

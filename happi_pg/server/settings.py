@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import json
 import math
 import re
 from collections.abc import Callable
@@ -89,6 +90,11 @@ def parse(row: dict[str, str]) -> Settings:
             f"all, or some of {', '.join(sorted(SHORTCUTS))}",
         ),
     )
+
+
+def for_workers(method: str) -> str:
+    """As views/keeping/working_out.py reads them."""
+    return json.dumps([0, method, json.dumps(current_texts()), False, True])
 
 
 def check_threshold(threshold: float | str | None) -> None:

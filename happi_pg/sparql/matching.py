@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from sqlglot import exp
 
-from happi_pg.planning import facts
+from happi_pg.planning import facts, shards
 from happi_pg.planning.branches import Aliases, Branch
 from happi_pg.planning.writing import nodes, references
 from happi_pg.planning.writing.nodes import Node
@@ -55,9 +55,14 @@ class Matcher:
         cells = [Cell(alias, column, column != graph.predicate) for column in graph.terms]
         limited = {cell: values for cell, values in zip(cells, allowed, strict=True) if values is not None}
         raw_id = nodes.column(alias, graph.id.name)
+        fact_id = raw_id if graph.id.type == "int8" else nodes.cast(raw_id, "int8")
+        if graph.sharding and self.possible_only:
+            # No index can keep the ids of different shards apart. Where ids are shown, a scan has checked them.
+            subject = nodes.call("coalesce", nodes.plain_text(cells[0].text), nodes.text(""))
+            fact_id = nodes.call("hashtextextended", subject, fact_id)
         fact = facts.Fact(
             alias,
-            raw_id if graph.id.type == "int8" else nodes.cast(raw_id, "int8"),
+            fact_id,
             facts.probability(alias, graph.prob),
             table=graph.table,
             allowed={cell.column.name: frozenset(values) for cell, values in limited.items()},
@@ -65,7 +70,7 @@ class Matcher:
             dependences=facts.labelled(alias, graph.dependences),
         )
         match = Match(
-            (nodes.table(graph.namespace, graph.table, alias),),
+            (shards.marked(nodes.table(graph.namespace, graph.table, alias), graph.sharding),),
             (fact,),
             tuple(cell.is_one_of(values) for cell, values in limited.items()),
             required=tuple(cell for cell in cells if cell not in limited),

@@ -168,7 +168,9 @@ class PathPlanner:
         alias, starts = self.matcher.alias("p"), self.matcher.alias("s")
         start, is_anchored = nodes.column(starts, "v1"), _is_anchor(subject, outer)
         ends = nodes.call("happi._as_nodes", _spellings_of(object_, outer)) if _is_anchor(object_, outer) else None
-        arcs = self._all_arcs_from(step, start) if isinstance(subject, Constant) else self._arcs(step)
+        # Gathered rows have no index to search by.
+        may_search = is_anchored and not self.matcher.graph.sharding
+        arcs = self._all_arcs_from(step, start) if may_search and isinstance(subject, Constant) else self._arcs(step)
         found = reaching.reached(reaching.network(_between_nodes(arcs)), _as_node(start), ends)
         if is_anchored:
             listed = nodes.select([nodes.call("unnest", _spellings_of(subject, outer))])
@@ -176,7 +178,7 @@ class PathPlanner:
             listed = nodes.select(
                 [derivations.term(0)], [nodes.subquery(arcs, "a", reaching.ARC)], group_by=[nodes.number(1)]
             )
-        if is_anchored and isinstance(subject, Variable):
+        if may_search and isinstance(subject, Variable):
             # One network serves all starts, but a few small searches need not read it.
             nearby = reaching.listed_if_few(_between_nodes(self._arcs_from(step, start)), _as_node(start), ends)
             found = nodes.call("coalesce", nearby, found)

@@ -48,6 +48,7 @@ def _plan(query: Query, brancher: Brancher) -> Plan:
         brancher.matcher.alias,
         order=[SortKey(len(outputs) + n, "DESC" * key.descending) for n, key in enumerate(query.order)],
         cut=nodes.verbatim(" ".join(clauses)) if clauses else None,
+        has_indexes=not brancher.matcher.graph.sharding,
         expected_rows=brancher.matcher.expected_rows,
     )
 
@@ -117,7 +118,7 @@ def readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str
     """The general plan: the self-join feeding the aggregate, where the query is one join of independent facts."""
     plan = _plan(query, Brancher(Matcher(graph, possible_only=True)))
     first, *others = plan.branches
-    if first.is_plain and not (others or graph.dependences or query.order or query.is_cut):
+    if first.is_plain and not (others or graph.dependences or graph.sharding or query.order or query.is_cut):
         plan = replace(plan, branches=[first.also(nodes.verbatim(guard))])
         return plan.to_sql(_join_and_aggregate(plan, extension_schema), pretty=True)
     prob = nodes.column("a", "prob")

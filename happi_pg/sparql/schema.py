@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from happi_pg.planning.columns import Column, Dependence
+from happi_pg.planning.columns import Column, Dependence, Sharding
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,7 @@ class GraphSchema:
     object: Column
     prob: Column
     dependences: tuple[Dependence, ...] = ()
+    sharding: Sharding | None = None
 
     @property
     def terms(self) -> tuple[Column, Column, Column]:

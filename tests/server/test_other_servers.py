@@ -47,5 +47,29 @@ def test_a_graph_partitioned_over_two_servers(new_database, own_cluster):
         assert remote.value("SELECT count(*) FROM far") == 3 and db.terms(ONE_STOP) == TABLE_1
         assert db.terms("SELECT ?c { :SIN :A1 ?b . ?b :A2+ ?c }") == {("MUN",): 0.48, ("BAR",): 0.384}
         assert "foreign table" in db.error("SELECT happi_create_view('v', %s)", ONE_STOP)
+        assert "'manual'" in db.error("SELECT happi_create_view('v', %s, mode => 'deferred')", ONE_STOP)
+        db.run("SELECT happi_create_view('v', %s, mode => 'manual')", ONE_STOP)
+        db.run(
+            "CREATE FOREIGN TABLE hop (id bigint, subject text, prob float8) SERVER other OPTIONS (table_name 'far')"
+        )
+        db.run("SELECT happi_track('hop', key => '{id}')")
+        db.run("SELECT happi_create_sql_view('w', 'SELECT subject FROM hop', mode => 'manual')")
+        remote.run("UPDATE far SET prob = 0.5 WHERE id = 3")
+        shown = "SELECT v.prob, w.prob FROM v, w WHERE city1 = 'SIN' AND subject = 'DEL'"
+        assert db.rows(shown) == [(0.564, 0.6)] and db.rows("SELECT * FROM happi_verify('v')")
+        db.run("SELECT happi_refresh('v'), happi_refresh('w')")
+        assert db.rows(shown) == [(0.47, 0.5)] and not db.rows("SELECT * FROM happi_verify('v')")
         remote.run("UPDATE far SET prob = 60 WHERE id = 3")
         assert db.error("SELECT happi_query(%s)", ONE_STOP).startswith("23514")
+
+
+def test_a_manual_view_leaves_its_tables_alone(flights):
+    flights.run("SELECT happi_create_view('v', %s, mode => 'manual')", ONE_STOP)
+    assert not flights.rows("SELECT FROM pg_trigger WHERE tgrelid = 'triples'::regclass")
+    flights.run(
+        "DELETE FROM triples WHERE id = 1; ALTER TABLE triples RENAME prob TO p; ALTER TABLE triples ADD note text"
+    )
+    assert flights.rows("SELECT mode, pending_changes, stale FROM happi.views") == [("manual", 0, False)]
+    assert flights.value("SELECT prob FROM v WHERE city1 = 'SIN'") == 0.564
+    flights.run("SELECT happi_refresh('v')")
+    assert flights.value("SELECT prob FROM v WHERE city1 = 'SIN'") == 0.42

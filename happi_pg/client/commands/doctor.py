@@ -81,6 +81,38 @@ def _python(connection: Connection) -> Iterator[Finding]:
         yield Finding(NOTE, "Ganak does not run, so fewer of the hardest answers are exact", remedy)
 
 
+def _nodes(connection: Connection) -> Iterator[Finding]:
+    """The workers of a Citus cluster."""
+    if not value(connection, "SELECT to_regclass('pg_catalog.pg_dist_node')"):
+        return
+    wanted = value(connection, "SELECT extversion FROM pg_extension WHERE extname = 'happi'")
+    ask = "SELECT nodename, nodeport, success, result FROM pg_catalog.run_command_on_workers(%s) ORDER BY 1, 2"
+    try:
+        versions = connection.execute(
+            ask, ["SELECT max(extversion) FROM pg_extension WHERE extname = 'happi'"]
+        ).fetchall()
+        healths = {
+            (host, port): rest for host, port, *rest in connection.execute(ask, ["SELECT happi._read('health', '[]')"])
+        }
+    except psycopg.Error as error:
+        yield Finding(FAULT, f"the workers could not be asked: {_describe(error)}")
+        return
+    for host, port, is_reached, version in versions:
+        node, (is_healthy, said) = f"worker {host}:{port}", healths.get((host, port), (False, "it is gone"))
+        if not is_reached:
+            yield Finding(FAULT, f"{node} does not answer: {version}", "Start it, or check its address.")
+        elif not version:
+            yield Finding(FAULT, f"{node} does not have the extension", f"{_INSTALL} Then CREATE EXTENSION there.")
+        elif version != wanted:
+            yield Finding(FAULT, f"{node} has happi {version}, not {wanted}", f"{_INSTALL} Then ALTER EXTENSION there.")
+        else:
+            yield (
+                Finding(OK, f"{node} has happi {version}")
+                if is_healthy
+                else Finding(FAULT, f"{node}: {said}", _INSTALL)
+            )
+
+
 def _event_triggers(connection: Connection) -> Iterator[Finding]:
     for name in _EVENT_TRIGGERS:
         if not value(connection, "SELECT evtenabled IN ('A', 'O') FROM pg_event_trigger WHERE evtname = %s", name):
@@ -96,6 +128,8 @@ def _view(connection: Connection, name: str) -> Finding:
     refresh = f"SELECT happi_refresh({sql.quote(name)}"
     if setup_problems := [problem for problem, is_of_setup in problems if is_of_setup]:
         return Finding(FAULT, f"view {name}: {setup_problems[0]}", f"{refresh});")
+    if problems and value(connection, "SELECT mode = 'manual' FROM happi._views WHERE relation = %s::regclass", name):
+        return Finding(NOTE, f"view {name} is manual, and its tables have changed since its refresh", f"{refresh});")
     if pending:
         return Finding(
             NOTE, f"view {name} has {pending:,} pending changes, so its rows were not judged", f"{refresh});"
@@ -125,6 +159,7 @@ def _findings(connection: Connection) -> Iterator[Finding]:
     if find_extension(connection):
         python = list(_python(connection))
         yield from python
+        yield from _nodes(connection)
         yield from _event_triggers(connection)
         if python[0].verdict != FAULT:
             yield from _views(connection)

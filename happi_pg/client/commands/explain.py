@@ -154,7 +154,7 @@ def names_of_facts(
         return _triples(connection, question.graph, provenance)
     rows = connection.execute(
         """SELECT fact, coalesce(to_regclass(source)::text, source),
-                  (SELECT string_agg(k.key || ' = ' || k.value, ', ') FROM jsonb_each_text(f.key) k)
+                  (SELECT string_agg(k.key || ' = ' || coalesce(k.value, 'null'), ', ') FROM jsonb_each_text(f.key) k)
            FROM happi_facts(%s) f""",
         [Jsonb(traced)],
     )

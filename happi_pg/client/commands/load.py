@@ -57,7 +57,7 @@ def load(
         layout = layout_of(connection, graph)
         if replace:
             connection.execute(sql.SQL("DELETE FROM {}").format(layout.table))
-        if not append and value(connection, sql.SQL("SELECT EXISTS (SELECT FROM {})").format(layout.table)):
+        if not append and value(connection, sql.SQL("SELECT EXISTS (SELECT 1 FROM {})").format(layout.table)):
             if replace:
                 raise NotPermitted(
                     f"--replace could not delete all the facts of the graph {graph}",

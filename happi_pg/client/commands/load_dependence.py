@@ -138,7 +138,9 @@ def add_reverses(target: Target, options: Options, report: Report) -> int:
 def declare(target: Target, options: Options) -> None:
     """After the rows are written, when one check and one sort serve them all."""
     for name in options.functional:
-        held = target.sql("SELECT EXISTS (SELECT FROM {table} WHERE {predicate}::text = ANY ({c}))", c=_spellings(name))
+        held = target.sql(
+            "SELECT EXISTS (SELECT 1 FROM {table} WHERE {predicate}::text = ANY ({c}))", c=_spellings(name)
+        )
         if not value(target.connection, held):
             common = "SELECT ARRAY(SELECT {predicate}::text FROM {table} GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT 8)"
             raise InvalidValue(

@@ -10,12 +10,14 @@ from happi_pg.client.connection import Connection, Layout, value
 from happi_pg.errors import NotPermitted
 from happi_pg.loading.options import Fact, Report
 
+# Citus can join its tables only to a subquery of a local one.
+_HELD = "{table} g JOIN (TABLE pg_temp.happi_best OFFSET 0) i USING ({subject}, {predicate}, {object})"
 # Rows already in the graph count too. Of several with one triple, the likeliest takes the new score.
-_OUTSCORED = """
-    SELECT id, prob
-    FROM (SELECT DISTINCT ON ({subject}, {predicate}, {object}) g.{id} AS id, g.{prob} AS old_prob, i.happi_prob AS prob
-          FROM {table} g JOIN pg_temp.happi_best i USING ({subject}, {predicate}, {object})
-          ORDER BY {subject}, {predicate}, {object}, g.{prob} DESC, g.{id}) likeliest
+_OUTSCORED = f"""
+    SELECT id, subject, prob
+    FROM (SELECT DISTINCT ON ({{subject}}, {{predicate}}, {{object}})
+                 g.{{id}} AS id, g.{{subject}} AS subject, g.{{prob}} AS old_prob, i.happi_prob AS prob
+          FROM {_HELD} ORDER BY {{subject}}, {{predicate}}, {{object}}, g.{{prob}} DESC, g.{{id}}) likeliest
     WHERE prob > old_prob
 """
 TERMS = "{subject}, {predicate}, {object}"
@@ -95,17 +97,19 @@ class Target:
         if self.has_row_security:
             due = value(self.connection, self.sql(f"SELECT count(*) FROM ({_OUTSCORED}) best"))
         raised = run(
-            self.sql(f"UPDATE {{table}} g SET {{prob}} = best.prob FROM ({_OUTSCORED}) best WHERE g.{{id}} = best.id")
+            self.sql(f"""UPDATE {{table}} g SET {{prob}} = best.prob FROM ({_OUTSCORED}) best
+                         WHERE g.{{id}} = best.id AND g.{{subject}} = best.subject""")
         )
         if raised.rowcount < due:
             raise NotPermitted(
                 "row-level security keeps --duplicates max from raising the probabilities of facts in the graph",
                 hint="That needs a policy for UPDATE.",
             )
-        added = self._insert(
-            f"""pg_temp.happi_best i WHERE NOT EXISTS (
-                SELECT FROM {{table}} WHERE ({TERMS}) = (i.{{subject}}, i.{{predicate}}, i.{{object}}))"""
+        run(
+            self.sql(f"""DELETE FROM pg_temp.happi_best
+                         WHERE ({TERMS}) IN (SELECT {TERMS} FROM {_HELD} OFFSET 0)""")
         )
+        added = self._insert("pg_temp.happi_best")
         run("DROP TABLE pg_temp.happi_read, pg_temp.happi_best")
         report.detected.append(f"{read - added:,} repeats merged")
         return added

@@ -73,10 +73,11 @@ def check(prober: Prober, statement: str, fact_aliases: Collection[str], called:
     return not (functions or copies)
 
 
-def _scans(plan: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    if "Relation Name" in plan:
-        yield plan
-    for child in plan.get("Plans", ()):
+def _scans(part: object) -> Iterator[dict[str, Any]]:
+    """Citus keeps its subplans under keys of its own."""
+    if isinstance(part, dict) and "Relation Name" in part:
+        yield part
+    for child in part.values() if isinstance(part, dict) else part if isinstance(part, list) else ():
         yield from _scans(child)
 
 

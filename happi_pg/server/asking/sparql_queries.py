@@ -37,9 +37,10 @@ def trace_sql(sparql: str, graph_oid: int, matching: object) -> str:
     return _prepare_to_run("traces", sparql, graph_oid, "auto", tuple(matching.items()))
 
 
-def checked_graph(graph: graphs.Graph, sparql: str) -> graphs.Graph:
+def checked_graph(graph: graphs.Graph, sparql: str, *, shows_ids: bool = False) -> graphs.Graph:
     compiling.parse(sparql)
-    graphs.check_facts(graph)
+    if shows_ids or not graph.has_unique_rows:
+        graphs.check_facts(graph)
     sparql_warnings.warn(graph, compiling.parse(sparql))
     return graph
 
@@ -55,14 +56,16 @@ def _prepare_to_run(
     """The statement holds only under the caller's snapshot."""
     check_method(method)
     shortcuts_off = settings.current().shortcuts_off
-    graph = checked_graph(graphs.kept(graph_oid), sparql)
+    graph = checked_graph(graphs.kept(graph_oid), sparql, shows_ids=kind == "traces")
     query, found = compiling.parse(sparql), Contents()
     # One pattern has no join to plan.
     if not (isinstance(query.pattern, Bgp) and len(query.pattern.triples) == 1):
         found = contents.look(graph, () if "probing" in shortcuts_off else query.constant_cells)
         # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
         database.set_local(contents.planner_settings(graph))
-    options = Options(method, shortcuts_off, leaves_hard_answers)
+    options = Options(
+        method, shortcuts_off, leaves_hard_answers, settings.for_workers(method) if graph.schema.sharding else None
+    )
     statement = compiling.statement(kind, sparql, graph.schema, options, found, *more)
     catalog.check_name(graph_oid, [graph.schema.namespace, graph.schema.table])
     return statement

@@ -51,8 +51,9 @@ def _for_unbound(variable: Variable, query: Query) -> str:
 
 
 def _is_held(graph: Graph, name: Bare) -> bool:
-    tests = (f"EXISTS (SELECT FROM {graph.name} WHERE {column}::text = $1)" for column in graph.terms)
-    return bool(database.value("SELECT " + " OR ".join(tests), ("text", name.value)))
+    # Citus needs a column in every subquery.
+    tests = (f"EXISTS (SELECT 1 FROM {graph.name} WHERE {column}::text = $1)" for column in graph.terms)
+    return bool(graph.run(f"SELECT true WHERE {' OR '.join(tests)}", ("text", name.value)))
 
 
 def _lacks(graph: Graph, predicate: Constant) -> bool:

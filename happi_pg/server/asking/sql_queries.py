@@ -17,7 +17,7 @@ from happi_pg.server.asking import compiling, hidden_reads
 from happi_pg.server.asking.probing import Prober
 from happi_pg.server.database import literal
 from happi_pg.server.reuse import Basis, Shelf
-from happi_pg.server.tables import catalog, describing
+from happi_pg.server.tables import catalog, describing, sharding
 
 if TYPE_CHECKING:
     from happi_pg.relational.queries import Compiler
@@ -40,8 +40,15 @@ def compiled(sql: str | None, prober: Prober, use: Callable[[Compiler], T], *, i
             raise Rejected(sql, prober.search_path)
         compiler = queries.Compiler(tokens, prober, has_standard_strings=is_standard)
         # Only running it checks the rights on what a view reads, and on what no branch will mention.
+        checks = [f"({compiler.text}) q"]
+        if sharding.is_possible() and compiler.tables:
+            # Citus cannot plan every query as it is written.
+            checks = (
+                list(map(describing.qualified_name, compiler.tables)) if sharding.are_any(prober.oids()) else checks
+            )
         with prober.as_caller():
-            database.run_once(f"SELECT FROM ({compiler.text}) q LIMIT 0")
+            for source in checks:
+                database.run_once(f"SELECT FROM {source} LIMIT 0")
         return use(compiler)
 
 
@@ -72,7 +79,8 @@ def say_if_certain(tables: Sequence[Table]) -> None:
 def _options(threshold: float, method: str) -> Options:
     settings.check_threshold(threshold)
     check_method(method)
-    return Options(method, settings.current().shortcuts_off)
+    for_workers = settings.for_workers(method) if sharding.is_possible() else None
+    return Options(method, settings.current().shortcuts_off, for_workers=for_workers)
 
 
 def answers_sql(sql: str, search_path: str, threshold: float, method: str) -> str:

@@ -77,7 +77,7 @@ def attach(oid: int, subject: str, predicate: str, object_: str, prob: str, id_:
 
 def _advise(graph: graphs.Graph) -> None:
     unindexed = [c.name for c, is_indexed in zip(graph.schema.terms, graph.is_indexed, strict=True) if not is_indexed]
-    if not graph.is_enforced:
+    if not graph.has_unique_rows:
         database.notice(
             f'no unique index covers {graph.id} in "{graph.schema.table}", so every query first checks the ids',
             f"CREATE UNIQUE INDEX ON {graph.name} ({graph.id});",

@@ -44,11 +44,13 @@ def _predicate_column(graph: Graph) -> list[tuple[str, object]]:
 
 def planner_settings(graph: Graph) -> dict[str, str]:
     """Without fresh statistics the planner expects one row for any predicate, and picks quadratic loops."""
+    if graph.schema.sharding:
+        return {"enable_nestloop": "off"}
     return {"enable_nestloop": "off"} if database.value(_LACKS_STATISTICS, *_predicate_column(graph)) else {}
 
 
 def _can_probe(graph: Graph, position: int) -> bool:
-    return graph.is_indexed[position] and not graph.schema.terms[position].is_integer
+    return graph.is_indexed[position] and not (graph.schema.terms[position].is_integer or graph.schema.sharding)
 
 
 def _absent(graph: Graph, position: int, cells: Sequence[str]) -> set[str]:
@@ -66,7 +68,7 @@ def has_predicate(graph: Graph, spellings: Sequence[str]) -> bool:
             return not _absent(graph, _PREDICATE, spellings).issuperset(spellings)
     # One scan for all the spellings, which ends at the first row that has any.
     scan = f"SELECT FROM {graph.name} WHERE {graph.terms[_PREDICATE]}::text = ANY ($1) LIMIT 1"
-    return bool(database.run(scan, ("text[]", spellings)))
+    return bool(graph.run(scan, ("text[]", spellings)))
 
 
 def some_predicates(graph: Graph, around: str) -> list[str]:
@@ -74,7 +76,7 @@ def some_predicates(graph: Graph, around: str) -> list[str]:
     name, column = graph.terms[_PREDICATE], graph.schema.predicate
     # As bytes, since a SQL_ASCII database may hold text that Python cannot read.
     cells = "SELECT DISTINCT convert_to(cell, getdatabaseencoding()) AS cell FROM found WHERE octet_length(cell) < 500"
-    is_plain_text = not (column.is_recast or column.is_integer)
+    is_plain_text = not (column.is_recast or column.is_integer or graph.schema.sharding)
     if is_plain_text and database.run(_HAS_SORTED_PREDICATES, ("oid", graph.oid), ("name", column.name)):
         rows: list[database.Row] = []
         with database.locally_set(_BY_INDEX):

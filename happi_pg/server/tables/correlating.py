@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from happi_pg.errors import InvalidValue, UndefinedColumn, WrongObject
+from happi_pg.errors import InvalidValue, UndefinedColumn, Unsupported, WrongObject
 from happi_pg.relational.database import Table
 from happi_pg.server import database
 from happi_pg.server.database import identifier, literal
@@ -33,6 +33,12 @@ def correlate(oid: int, exclusive_by: list[str] | None, together_by: list[str] |
     wanted = {
         kind: names for kind, names in (("exclusive", exclusive_by), ("together", together_by)) if names is not None
     }
+    if wanted and table.sharding:
+        raise Unsupported(
+            f'rows that depend on each other are not supported in "{table.name}",'
+            " since Citus runs no triggers to check them",
+            hint="Keep that table on one server.",
+        )
     for kind, names in wanted.items():
         _check_columns(table, f"{kind}_by", names)
     present = database.run(

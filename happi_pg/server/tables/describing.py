@@ -11,7 +11,7 @@ from happi_pg.planning.columns import Column, Dependence
 from happi_pg.relational.database import Table
 from happi_pg.server import database
 from happi_pg.server.database import identifier
-from happi_pg.server.tables import catalog, dependent_writes
+from happi_pg.server.tables import catalog, dependent_writes, sharding
 
 _DEFAULT_COLLATION = 100
 # Types whose equal values are identical, and those for which that takes a length or a scale.
@@ -139,12 +139,13 @@ def describe(oid: int, key_numbers: Sequence[int] | None = None, *, for_reading:
         is_view=row["relkind"] == "v",
         is_barrier=bool(row["is_barrier"]),
         may_vary=row["may_vary"],
+        sharding=sharding.of(oid),
     )
     if not for_reading:
         return table
     if table.prob and (table.is_foreign or not row["convalidated"]):
         _check_probabilities(table, table.prob)
-    if table.prob and table.is_foreign:
+    if table.prob and table.is_elsewhere:
         check_key(table)
     if table.prob and row["has_dependences"]:
         return replace(table, dependences=_dependences(table, columns, [each["columns"] for each in unique]))
@@ -176,7 +177,7 @@ def is_guarded(oid: int) -> bool:
 def is_lasting(oids: Sequence[int]) -> bool:
     """Whether `describe` need not look at the rows of these tables."""
     rows = database.run(_NEEDING_A_LOOK, ("oid[]", list(oids)))
-    return all(row["has_dependences"] and is_guarded(row["root"]) for row in rows)
+    return not sharding.are_any(oids) and all(row["has_dependences"] and is_guarded(row["root"]) for row in rows)
 
 
 def check_can_tie(table: Table, column: Column) -> None:

@@ -17,7 +17,7 @@ from happi_pg.planning.columns import Column
 from happi_pg.server import database
 from happi_pg.server.database import Row, identifier
 from happi_pg.server.reuse import Basis, Shelf
-from happi_pg.server.tables import catalog, describing
+from happi_pg.server.tables import catalog, describing, sharding
 from happi_pg.sparql.schema import GraphSchema
 
 ROLES = ("prob", "id", "subject", "predicate", "object")
@@ -57,6 +57,8 @@ class Graph:
     is_enforced: bool
     # For subject, predicate and object.
     is_indexed: tuple[bool, ...]
+    # The same as `is_enforced`, but that in a sharded graph two subjects may share an id.
+    has_unique_rows: bool
 
     @property
     def name(self) -> str:
@@ -77,6 +79,11 @@ class Graph:
     @property
     def terms(self) -> list[str]:
         return [identifier(column.name) for column in self.schema.terms]
+
+    @property
+    def run(self) -> Callable[..., Sequence[Row]]:
+        """For a statement on its rows. Citus can plan one only for its very arguments."""
+        return database.run_once if self.schema.sharding else database.run
 
 
 def table_row(oid: int, role: str = "graph") -> Row:
@@ -119,13 +126,14 @@ def kept(oid: int) -> Graph:
     def build() -> tuple[Graph, Basis | None]:
         graph = describe(oid)
         is_lasting = not graph.schema.dependences or describing.is_lasting([oid])
+        is_lasting = is_lasting and not graph.schema.sharding
         return graph, Basis(f"SELECT FROM {graph.name}", [oid]) if is_lasting else None
 
     return _graphs.get(oid, build)
 
 
 def layout(oid: int) -> dict[str, Any]:
-    return asdict(describe(oid).schema)
+    return {part: value for part, value in asdict(describe(oid).schema).items() if part != "sharding"}
 
 
 def find_column(table: Row, columns: Sequence[Row], role: str, name: str) -> Row:
@@ -158,15 +166,20 @@ def of_columns(oid: int, table: Row, rows: Sequence[Row]) -> Graph:
     # An index does not reach a table's heirs, though it does reach its partitions.
     has_heirs = table["relkind"] == "r" and table["may_have_heirs"]
     is_enforced = bool(rows[1]["is_unique"] and table["convalidated"] and not has_heirs)
-    schema = GraphSchema(table["nspname"], table["relname"], dependences=(), **columns)
-    return Graph(oid, schema, is_enforced, tuple(row["is_indexed"] for row in rows[2:]))
+    schema = GraphSchema(table["nspname"], table["relname"], dependences=(), sharding=sharding.of(oid), **columns)
+    has_unique_rows = is_enforced
+    if schema.sharding and table["convalidated"]:
+        keys = database.run("SELECT columns FROM happi._unique_keys($1)", ("oid", oid))
+        has_unique_rows = any({*key["columns"]} <= {schema.id.name, schema.subject.name} for key in keys)
+    is_indexed = tuple(row["is_indexed"] for row in rows[2:])
+    return Graph(oid, schema, is_enforced, is_indexed, has_unique_rows)
 
 
 def check_facts(graph: Graph, ids: Collection[int] | None = None) -> None:
     """Looks for the faults that PostgreSQL does not rule out for this table."""
     if graph.is_enforced:
         return
-    faults = database.run(
+    faults = graph.run(
         f"""SELECT {graph.id} AS id, count(*) AS uses FROM {graph.name}
             {"" if ids is None else f"WHERE {graph.id} = ANY ($1)"} GROUP BY 1
             HAVING count(*) > 1 OR count({graph.id}) + count({graph.prob}) < 2
@@ -182,10 +195,10 @@ def check_facts(graph: Graph, ids: Collection[int] | None = None) -> None:
 
 
 def present_probabilities(
-    graph: Graph, ids: Collection[int], run: Callable[..., Sequence[Row]] = database.run
+    graph: Graph, ids: Collection[int], run: Callable[..., Sequence[Row]] | None = None
 ) -> dict[int, float]:
     check_facts(graph, ids)
-    rows = run(
+    rows = (run or graph.run)(
         f"""SELECT {graph.id} AS id, {graph.prob_as_float} AS prob FROM {graph.name}
             WHERE {graph.id} = ANY ($1) AND num_nulls({", ".join(graph.terms)}) = 0""",
         ("int8[]", list(ids)),
@@ -198,7 +211,7 @@ def with_dependences(graph: Graph, probs: dict[int, float]) -> Provenance:
     known = Provenance((), probs)
     for dependence in graph.schema.dependences:
         columns = ", ".join(map(identifier, dependence.names))
-        rows = database.run(
+        rows = graph.run(
             f"""SELECT {graph.id} AS id, min({graph.id}) OVER (PARTITION BY {columns}) AS label FROM {graph.name}
                 WHERE {graph.id} = ANY ($1) AND num_nulls({columns}) = 0""",
             ("int8[]", list(probs)),

@@ -14,7 +14,7 @@ from happi_pg.server import database, settings
 from happi_pg.server.asking import compiling, sparql_warnings, sql_queries
 from happi_pg.server.asking.probing import Prober
 from happi_pg.server.database import identifier
-from happi_pg.server.tables import attaching, graphs
+from happi_pg.server.tables import attaching, graphs, sharding
 from happi_pg.server.views import relation, staleness
 from happi_pg.server.views import view as views
 from happi_pg.server.views.keeping import rebuilding, working_out
@@ -36,12 +36,12 @@ class Definition(NamedTuple):
 
 def create_view(graph_oid: int, *arguments: Any) -> int:
     definition = Definition(*arguments)
-    return _create(definition, graph_oid, lambda _, table: _prepare_for_sparql(table, definition.query, graph_oid))
+    return _create(definition, graph_oid, lambda _, table: _prepare_for_sparql(definition, table, graph_oid))
 
 
 def create_sql_view(*arguments: Any) -> int:
     definition = Definition(*arguments)
-    return _create(definition, None, functools.partial(_prepare_for_sql, definition.query, definition.search_path))
+    return _create(definition, None, functools.partial(_prepare_for_sql, definition))
 
 
 def _create(definition: Definition, graph_oid: int | None, prepare: Callable[[str, str], None]) -> int:
@@ -49,17 +49,20 @@ def _create(definition: Definition, graph_oid: int | None, prepare: Callable[[st
     threshold, mode, method = definition.threshold, definition.mode, definition.method
     settings.check_threshold(threshold)
     check_method(method)
-    if mode not in ("immediate", "commit", "deferred"):
-        raise InvalidValue(f"there is no mode {excerpt(mode)}", hint="Use 'immediate', 'commit' or 'deferred'.")
+    if mode not in ("immediate", "commit", "deferred", "manual"):
+        raise InvalidValue(
+            f"there is no mode {excerpt(mode)}", hint="Use 'immediate', 'commit', 'deferred' or 'manual'."
+        )
     recorded = settings.current_texts()
     settings.parse(recorded)
     view_id = secrets.token_hex(6)
     table = attaching.new_relation_name(definition.name, definition.namespace)
-    prepare(view_id, table)
-    database.run(
-        "SELECT happi._register_view($1, $2::regclass, $3, $4)",
-        *(("text", view_id), ("text", table), ("oid", graph_oid), ("text", mode)),
-    )
+    with sharding.on_this_node_alone():
+        prepare(view_id, table)
+        database.run(
+            "SELECT happi._register_view($1, $2::regclass, $3, $4)",
+            *(("text", view_id), ("text", table), ("oid", graph_oid), ("text", mode)),
+        )
     _refuse(database.value("SELECT happi._view_obstacle(v) FROM happi._views v WHERE id = $1", ("text", view_id)))
     views.define(view_id, {**definition._asdict(), "settings": json.dumps(recorded)})
     staleness.watch(views.load(view_id))
@@ -76,31 +79,33 @@ def _refuse(obstacle: str | None) -> None:
         hint = "Query the tables with happi_sql or happi_query instead."
         if obstacle.endswith("has no key"):
             hint = "Give it a primary key and call happi_track again, or pass key => ARRAY[...] to that."
+        elif obstacle.endswith(("foreign table", "no triggers")):
+            hint = "Pass mode => 'manual', and call happi_refresh when you want the view up to date."
         elif obstacle.endswith("IMMUTABLE"):
             hint = "Declare it so, if its result depends on its arguments alone."
         raise Unsupported(f"a live view could not follow every change, because {obstacle}", hint=hint)
 
 
-def _check_tables(oids: Sequence[int]) -> None:
+def _check_tables(oids: Sequence[int], mode: str) -> None:
     role = "(SELECT oid FROM pg_roles WHERE rolname = current_user)"
-    _refuse(database.value(f"SELECT happi._view_obstacle($1, '{{}}', {role})", ("oid[]", oids)))
+    _refuse(database.value(f"SELECT happi._view_obstacle($1, '{{}}', {role}, $2)", ("oid[]", oids), ("text", mode)))
 
 
-def _prepare_for_sparql(table: str, sparql: str, graph_oid: int) -> None:
-    graph = graphs.describe(graph_oid)
-    _check_tables([graph_oid])
+def _prepare_for_sparql(definition: Definition, table: str, graph_oid: int) -> None:
+    graph, sparql = graphs.describe(graph_oid), definition.query
+    _check_tables([graph_oid], definition.mode)
     variables = compiling.view_plan(sparql, graph.schema).variables
     sparql_warnings.warn(graph, compiling.parse(sparql))
     _create_relation(table, [(variable, "text") for variable in variables], "?{}")
 
 
-def _prepare_for_sql(sql: str, search_path: str, view_id: str, table: str) -> None:
-    prober = Prober(search_path)
+def _prepare_for_sql(definition: Definition, view_id: str, table: str) -> None:
+    prober, sql = Prober(definition.search_path), definition.query
     # Row-level security gets its own refusal below.
     with database.locally_set({"row_security": "on"}):
         text, outputs = sql_queries.compiled(sql, prober, lambda compiler: compiler.for_storing())
     tables = list(prober.tables.values())
-    _check_tables([each.oid for each in tables if not each.is_view])
+    _check_tables([each.oid for each in tables if not each.is_view], definition.mode)
     sql_queries.say_if_certain(tables)
     for output in outputs:
         if not output.canonical:

@@ -40,7 +40,7 @@ def refresh(view_id: str, rebuild: bool) -> None:
         staleness.check_snapshot_is_fresh()
         rebuild = True
     view = _locked(view_id)
-    if _needs_rebuild(view, staleness.has_lapsed(view)) or rebuild:
+    if _needs_rebuild(view, staleness.has_lapsed(view)) or rebuild or view.control["mode"] == "manual":
         rebuilding.rebuild(view, may_postpone=False)
         return
     if pending(view):

@@ -220,7 +220,7 @@ def _registered(view_id: str) -> Row:
 
 def load(view_id: str, *, lock: bool = False) -> View:
     registered, table = _registered(view_id), table_name(view_id)
-    if lock and registered["mode"] == "commit":
+    if lock and registered["mode"] in ("commit", "manual"):
         database.run("SELECT happi._lock_view($1)", ("text", view_id))
     elif lock:
         database.run("SELECT happi._lock_table($1)", _lock_key(registered))

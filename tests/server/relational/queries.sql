@@ -35,3 +35,4 @@ WITH r AS (SELECT a + 1 AS a FROM r), c AS MATERIALIZED (SELECT a FROM n) SELECT
 SELECT id FROM r WHERE EXISTS (WITH mine AS (SELECT b FROM n WHERE n.a = r.a LIMIT 5) SELECT FROM s, mine WHERE s.a = mine.b)
 SELECT "a" AS "select", r.b AS from, U&"\0061" + 1 AS "x""y" FROM ONLY (r)
 (SELECT a FROM r WHERE a IN (VALUES (1), (5)))
+SELECT r.id, g.b FROM r RIGHT JOIN (t LEFT JOIN generate_series(t.c, 2) WITH ORDINALITY g (a, b) USING (b)) ON r.a = t.id

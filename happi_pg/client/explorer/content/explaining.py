@@ -70,9 +70,7 @@ def _gather(
 ) -> Explanation:
     decoded = json.loads(traced)
     provenance = portable.decode(decoded)
-    named = explain.names_of_facts(connection, question, decoded, provenance)
-    # A key that is JSON's null has no text.
-    names = {fact: tuple("null" if word is None else word for word in words) for fact, words in named.items()}
+    names = explain.names_of_facts(connection, question, decoded, provenance)
     terms = value(connection, f"SELECT {TERMS} FROM CAST(%s AS jsonb) answer", answer)
     as_shown = replace(provenance, probs={fact: _Probability(prob) for fact, prob in provenance.probs.items()})
     # The page words the probability itself.

@@ -1,0 +1,112 @@
+"""Tables that Citus keeps on its workers, which can join only rows that lie together.
+
+So each set of tables that are joined on their distribution columns is read by a query of its own, with the
+tests that concern it alone. A function *gathers* those rows, so that Citus never sees the rest of the statement,
+and the coordinator runs that as it would over any other rows.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from sqlglot import exp
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning.columns import Sharding
+from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.writing.references import ColumnKey
+
+
+def marked(table: Node, sharding: Sharding | None) -> Node:
+    if sharding:
+        table.meta["sharding"] = sharding
+    return table
+
+
+def of(source: Node) -> Sharding | None:
+    found: Sharding | None = source.meta.get("sharding")
+    return found
+
+
+def leave_in_place(sources: Iterable[Node]) -> None:
+    for source in sources:
+        source.meta.pop("sharding", None)
+
+
+def lying_together(sources: Sequence[Node], tests: Iterable[Node]) -> list[list[Node]]:
+    """The sharded sources, in sets whose rows the tests join on one worker."""
+    shardings = {source.alias: sharding for source in sources if (sharding := of(source))}
+    # Columns that are equal have one set.
+    equal: dict[ColumnKey, set[ColumnKey]] = {}
+    for test in tests:
+        if isinstance(test, exp.EQ) and type(test.this) is type(test.expression) is exp.Column:
+            pair = references.key_of(test.this), references.key_of(test.expression)
+            if all(alias in shardings and shardings[alias].column == name for alias, name in pair):
+                both = set(pair).union(*(equal.get(key, ()) for key in pair))
+                equal.update(dict.fromkeys(both, both))
+    sets: dict[object, list[Node]] = {}
+    for source in (source for source in sources if of(source)):
+        own = source.alias, shardings[source.alias].column or ""
+        sets.setdefault((min(equal.get(own, [own])), shardings[source.alias].group), []).append(source)
+    return list(sets.values())
+
+
+def select(
+    outputs: Sequence[Node], sources: Sequence[Node], tests: Sequence[Node], group_by: Sequence[Node] | None
+) -> Node:
+    """As nodes.select."""
+    for members in lying_together(sources, tests) if any(map(of, sources)) else ():
+        aliases = {member.alias for member in members}
+        own = [test for test in tests if _is_within(test, aliases)]
+        tests = [test for test in tests if not any(test is each for each in own)]
+        others = [source for source in sources if not any(source is member for member in members)]
+        users = (*outputs, *others, *tests, *(group_by or ()))
+        source, places = _of_members(members, own, {k: c for n in users for k, c in references.columns_in(n).items()})
+        outputs, others, tests = ([references.substitute(n, places) for n in each] for each in (outputs, others, tests))
+        group_by = group_by and [references.substitute(node, places) for node in group_by]
+        sources = [source, *others]
+    return nodes.select(outputs, sources, tests, group_by=group_by)
+
+
+def gathered(query: Node, columns: Iterable[tuple[str, str]]) -> Node:
+    """The same rows. `columns` are their names and types."""
+    declared = ", ".join(f"{nodes.to_sql(nodes.name(name))} {type_text}" for name, type_text in columns)
+    call = nodes.call("happi._gathered", nodes.text(nodes.to_sql(query)))
+    return nodes.select([exp.Star()], [nodes.verbatim(call, f" AS g ({declared})")])
+
+
+def _of_members(
+    members: Sequence[Node], tests: Sequence[Node], used: Mapping[ColumnKey, Node]
+) -> tuple[Node, dict[ColumnKey, Node]]:
+    """A source with those of the used columns that are the members', and where each of them then is."""
+    alias, sent, declared = members[0].alias, list[Node](), list[tuple[str, str]]()
+    places: dict[ColumnKey, Node] = {}
+    for member, sharding in ((each.alias, found) for each in members if (found := of(each))):
+        is_whole = (member, "") in used
+        for name, type_text in sharding.types:
+            if is_whole or (member, name) in used:
+                sent.append(used.get((member, name)) or nodes.column(member, name))
+                declared.append((f"c{len(sent)}", type_text))
+                places[member, name] = nodes.described(
+                    alias, replace(nodes.description(sent[-1]), name=f"c{len(sent)}")
+                )
+        if is_whole:
+            fields = (places[member, name] for name, _ in sharding.types)
+            places[member, ""] = nodes.cast(nodes.call("ROW", *fields), sharding.row_type)
+        for _, name in (key for key in used if key[0] == member and key not in places):
+            raise Unsupported(f"the system column {name} of a distributed table is not supported", hint="Use its key.")
+    query = nodes.select(sent or [exp.true()], members, tests)
+    return nodes.subquery(gathered(query, declared or [("c0", "boolean")]), alias), places
+
+
+def is_self_contained(node: Node) -> bool:
+    """Whether a worker could evaluate it with the rows at hand. A string can only make this too careful."""
+    return not re.search(r"\b(SELECT|TABLE|VALUES)\b|\$[0-9]", nodes.to_sql(node), re.IGNORECASE)
+
+
+def _is_within(test: Node, aliases: set[str]) -> bool:
+    used = {alias for alias, _ in references.columns_in(test)}
+    return bool(used) and used <= aliases and is_self_contained(test)

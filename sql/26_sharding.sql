@@ -1,0 +1,18 @@
+-- Tables that Citus keeps. Citus is no dependency, so nothing here may name its catalog but in a function's body.
+
+CREATE OR REPLACE FUNCTION happi._sharded(tables oid[]) RETURNS oid[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF to_regclass('pg_catalog.pg_dist_partition') IS NULL THEN
+        RETURN '{}';
+    END IF;
+    RETURN ARRAY(SELECT logicalrelid::oid FROM pg_dist_partition WHERE logicalrelid = ANY (tables));
+END
+$$;
+
+-- See happi_pg/planning/shards.py. Its rows have no index, so the planner must not hope that they are few.
+CREATE OR REPLACE FUNCTION happi._gathered(query text) RETURNS SETOF record LANGUAGE plpgsql STABLE ROWS 100000 AS $$
+BEGIN
+    RETURN QUERY EXECUTE query;
+END
+$$;
