@@ -46,6 +46,14 @@ class Table:
         return self.is_foreign or self.sharding is not None
 
     @property
+    def key_across_shards(self) -> tuple[Column, ...]:
+        """The key with the distribution column, where an index proves only both together."""
+        place = [column for column in self.columns if self.sharding and column.name == self.sharding.column]
+        names = {column.name for column in (*self.key, *place)}
+        is_proven = any(names.issuperset(unique) for unique in self.unique_keys)
+        return (*self.key, *place) if self.key and place and is_proven and not self.is_key_enforced else ()
+
+    @property
     def has_integer_key(self) -> bool:
         return len(self.key) == 1 and self.key[0].is_integer
 

@@ -76,7 +76,8 @@ class ForQueries:
         if not table.prob:
             return None
         slot = self.slot(table)
-        fact = Fact(alias, keyed_id(slot, table, alias), facts.probability(alias, table.prob), table.root)
+        fact_id = keyed_id(slot, replace(table, key=table.key_across_shards or table.key), alias)
+        fact = Fact(alias, fact_id, facts.probability(alias, table.prob), table.root)
         fact = replace(fact, dependences=facts.labelled(alias, table.dependences, slot))
         if table.is_elsewhere and not table.key:
             raise Unsupported(

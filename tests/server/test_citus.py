@@ -122,7 +122,8 @@ def test_facts_of_different_shards_are_never_one(sharded):
     assert sharded.value("SELECT happi_prob('ASK { ?a :p ?b . ?b :p ?c }')") == 0.25
     sql = "SELECT FROM triples a JOIN triples b ON a.object = b.subject WHERE a.predicate = 'p'"
     assert sharded.value("SELECT prob FROM happi_sql(%s)", sql) == 0.25
-    assert sharded.value("SELECT happi_prob(provenance) FROM happi_sql_trace(%s)", sql) == 0.25
+    assert "have the key [100]" in sharded.error("SELECT happi_sql_trace(%s)", sql)
+    assert "have the key (100)" in sharded.error("SELECT happi_create_sql_view('v', %s, mode => 'manual')", sql)
     assert sharded.table_answers(sharded.value("SELECT happi_compile('ASK { ?a :p ?b . ?b :p ?c }')")) == {(): 0.25}
     assert "have the id 100" in sharded.error("SELECT happi_trace('ASK { ?a :p ?b }')")
 

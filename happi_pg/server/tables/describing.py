@@ -145,7 +145,7 @@ def describe(oid: int, key_numbers: Sequence[int] | None = None, *, for_reading:
         return table
     if table.prob and (table.is_foreign or not row["convalidated"]):
         _check_probabilities(table, table.prob)
-    if table.prob and table.is_elsewhere:
+    if table.prob and table.is_elsewhere and not table.key_across_shards:
         check_key(table)
     if table.prob and row["has_dependences"]:
         return replace(table, dependences=_dependences(table, columns, [each["columns"] for each in unique]))
