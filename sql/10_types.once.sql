@@ -22,7 +22,7 @@ COMMENT ON DOMAIN happi.provenance IS 'An answer''s derivations and its facts'' 
 -- grows its state in place and whose state PL/Python can read. Any other is quadratic, or needs
 -- memory of its own that an error would leak. It takes one value a row, so ids and probabilities
 -- are both cast to this type, an array in binary form, and VARIADIC makes them one value.
--- An untyped literal stays text, which tells it from the binary form by holding no NUL.
+-- An untyped literal stays text, which tells it from the binary form by not starting with NUL.
 CREATE TYPE happi._numbers;
 CREATE FUNCTION happi._numbers_in(cstring) RETURNS happi._numbers
 LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'byteain';

@@ -40,12 +40,18 @@ def _elements(array: bytes) -> Iterator[bytes | None]:
 def _numbers(array: bytes) -> tuple[Any, ...]:
     if array[:1] != b"\0":
         return _numbers_of_literal(array)
-    _, has_null, element_type = _HEADER.unpack_from(array)
-    code = "d" if element_type == _FLOAT8 else "q"
-    if has_null:
-        return tuple(item and struct.unpack(f">{code}", item)[0] for item in _elements(array))
-    length = _length(array)
-    return struct.unpack_from(">" + f"4x{code}" * length, array, _FIRST_ELEMENT) if length else ()
+    try:
+        _, has_null, element_type = _HEADER.unpack_from(array)
+        code = "d" if element_type == _FLOAT8 else "q"
+        length = _length(array)
+        if 0 <= length < len(array) and has_null:
+            return tuple(item and struct.unpack(f">{code}", item)[0] for item in _elements(array))
+        if 0 <= length < len(array):
+            return struct.unpack_from(">" + f"4x{code}" * length, array, _FIRST_ELEMENT) if length else ()
+    except struct.error:
+        pass
+    # The type's text form can spell any bytes.
+    raise Malformed(f"\\x{array[:20].hex()} is not an array of numbers")
 
 
 def _numbers_of_literal(literal: bytes) -> tuple[Any, ...]:
