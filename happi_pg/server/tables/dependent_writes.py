@@ -144,7 +144,8 @@ def check_written(oid: int) -> bool:
         # A plan is kept for each table that is written, since their columns may be in different orders.
         claims = database.value(f"{_claim(rules)} -- {oid}")
         if claims > _MOST_CLAIMS_FOR_KEPT_PLAN:
-            with database.locally_set({"enable_seqscan": "on"}):
+            # The planner knows nothing of the written keys, and a merge join to new ones walks the whole index.
+            with database.locally_set({"enable_seqscan": "on", "enable_mergejoin": "off", "random_page_cost": "1"}):
                 _check_as_owner(rules, database.run_once, only_written=True)
         elif claims:
             _check_as_owner(rules, lambda sql: database.run(f"{sql} -- {oid}"), only_written=True)
