@@ -11,7 +11,9 @@ END
 $$;
 
 -- See happi_pg/planning/shards.py. Its rows have no index, so the planner must not hope that they are few.
-CREATE OR REPLACE FUNCTION happi._gathered(query text) RETURNS SETOF record LANGUAGE plpgsql STABLE ROWS 100000 AS $$
+-- Citus writes the query's constants for its workers by the settings, though they read them by their own.
+CREATE OR REPLACE FUNCTION happi._gathered(query text) RETURNS SETOF record
+LANGUAGE plpgsql STABLE ROWS 100000 SET DateStyle = 'ISO' SET extra_float_digits = 1 AS $$
 BEGIN
     RETURN QUERY EXECUTE query;
 END

@@ -28,6 +28,7 @@ BEGIN
          WHERE tbl = ANY (members) LIMIT 1),
         (SELECT format('%s is a foreign table', oid::regclass) FROM pg_class
          WHERE oid = ANY (members) AND relkind = 'f' LIMIT 1),
+        (SELECT format('%s is a distributed table', member::regclass) FROM unnest(happi._sharded(members)) member LIMIT 1),
         (SELECT format('%s is read with the caller''s rights', oid::regclass) FROM pg_class, pg_options_to_table(reloptions)
          WHERE oid = ANY (members) AND CASE WHEN option_name = 'security_invoker' THEN option_value::boolean END LIMIT 1),
         (SELECT format('row-level security on %s applies to the owner', member::regclass) FROM unnest(members) member

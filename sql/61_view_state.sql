@@ -102,7 +102,9 @@ DECLARE
 BEGIN
     RETURN (
         SELECT format('%s %s', c.oid::regclass, reason) FROM pg_class c, LATERAL (SELECT CASE
-            WHEN mode = 'manual' AND c.oid <> ALL (own_tables) AND NOT relrowsecurity AND relpersistence <> 't' THEN NULL
+            WHEN relrowsecurity AND c.oid = ANY (tables || own_tables) AND happi._is_restricted(owner, c.oid)
+                THEN 'has row-level security that applies to the view''s owner'
+            WHEN mode = 'manual' AND c.oid <> ALL (own_tables) AND relpersistence <> 't' THEN NULL
             WHEN c.oid = ANY (sharded) THEN 'is distributed, and Citus runs no triggers'
             WHEN c.oid = ANY (tables || own_tables) AND EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid)
                 THEN 'is a partition or an heir of another table'
@@ -110,8 +112,6 @@ BEGIN
             WHEN relkind = 'f' THEN 'is a foreign table'
             WHEN relpersistence <> 'p' THEN 'is temporary or unlogged'
             WHEN relkind NOT IN ('r', 'p') OR c.oid < 16384 THEN 'is not a table that can have triggers'
-            WHEN relrowsecurity AND c.oid = ANY (tables || own_tables) AND happi._is_restricted(owner, c.oid)
-                THEN 'has row-level security that applies to the view''s owner'
         END) r (reason)
         WHERE c.oid = ANY (members) AND reason IS NOT NULL
         ORDER BY c.oid LIMIT 1);

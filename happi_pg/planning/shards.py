@@ -19,10 +19,17 @@ from happi_pg.planning.writing import nodes, references
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.planning.writing.references import ColumnKey
 
+_NAMES_AND_STRINGS = re.compile(r"""'(?:[^']|'')*'|\b_t[0-9]+\.(?:"(?:[^"]|"")*"|\w+)""")
+_COMPARISON = r"[\s(),<>!=]|\b(?:and|or|not|in|is|null|true|false|between|distinct|from|coalesce|[0-9.]+)\b"
+_CALCULATION = rf"{_COMPARISON}|[-+*/%]|\b(?:i?like|case|when|then|else|end|lower|upper|length|abs)\b"
+# Calculating with these depends on settings, and so does comparing two that differ.
+_OF_TIME = re.compile("date|time")
+_UNSTEADY = re.compile(r"interval|money|^reg|^$")
 
-def marked(table: Node, sharding: Sharding | None) -> Node:
+
+def marked(table: Node, sharding: Sharding | None, *, has_users_sql: bool = False) -> Node:
     if sharding:
-        table.meta["sharding"] = sharding
+        table.meta.update(sharding=sharding, has_users_sql=has_users_sql)
     return table
 
 
@@ -59,8 +66,7 @@ def select(
 ) -> Node:
     """As nodes.select."""
     for members in lying_together(sources, tests) if any(map(of, sources)) else ():
-        aliases = {member.alias for member in members}
-        own = [test for test in tests if _is_within(test, aliases)]
+        own = [test for test in tests if _is_within(test, members)]
         tests = [test for test in tests if not any(test is each for each in own)]
         others = [source for source in sources if not any(source is member for member in members)]
         users = (*outputs, *others, *tests, *(group_by or ()))
@@ -102,11 +108,33 @@ def _of_members(
     return nodes.subquery(gathered(query, declared or [("c0", "boolean")]), alias), places
 
 
-def is_self_contained(node: Node) -> bool:
-    """Whether a worker could evaluate it with the rows at hand. A string can only make this too careful."""
-    return not re.search(r"\b(SELECT|TABLE|VALUES)\b|\$[0-9]", nodes.to_sql(node), re.IGNORECASE)
+def is_star(branch_sources: Sequence[Node], tests: Sequence[Node]) -> bool:
+    """Whether the workers can join them and run the tests, each by itself."""
+    is_together = list(map(len, lying_together(branch_sources, tests))) == [len(branch_sources)]
+    return is_together and all(may_be_sent(test, branch_sources) for test in tests)
 
 
-def _is_within(test: Node, aliases: set[str]) -> bool:
+def may_be_sent(node: Node, sources: Sequence[Node], *, is_gathered: bool = False) -> bool:
+    """Whether a worker, with its own settings and tables, gives it the same value."""
+    text = nodes.to_sql(node)
+    if not any(source.meta.get("has_users_sql") for source in sources):
+        return not re.search(r"\bSELECT\b|\$[0-9]", text)
+    if type(node) is exp.Column:
+        return True
+    types = {(s.alias, name): type_text for s in sources if (found := of(s)) for name, type_text in found.types}
+    used = {types.get(key, "") for key in references.columns_in(node)}
+    times = set(filter(_OF_TIME.search, used))
+    if len(times) > 1 or any(map(_UNSTEADY.search, used)) or "\\" in text:
+        return False
+    text = _NAMES_AND_STRINGS.sub(lambda found: "0.0" if found[0][0] == "'" else "0", text)
+    # Citus writes a float for its workers with only the caller's extra_float_digits.
+    if not is_gathered and used & {"real", "double precision"} and re.search(r"[./]|[0-9]{2}", text):
+        return False
+    if times == {"date"}:
+        text = re.sub(r"(?i)\bdate\b", "", text)
+    return not re.sub(_COMPARISON if times else _CALCULATION, "", text, flags=re.IGNORECASE)
+
+
+def _is_within(test: Node, members: Sequence[Node]) -> bool:
     used = {alias for alias, _ in references.columns_in(test)}
-    return bool(used) and used <= aliases and is_self_contained(test)
+    return bool(used) and used <= {member.alias for member in members} and may_be_sent(test, members, is_gathered=True)

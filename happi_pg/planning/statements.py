@@ -93,23 +93,26 @@ def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
     return _listed_estimates(replace(plan, branches=branches), options), False
 
 
+def _is_star(branch: Branch, outer: Branch) -> bool:
+    """A condition's tests may tie its own tables to those outside it, but never those to each other."""
+    sources, tests = (*outer.sources, *branch.sources), (*outer.tests, *branch.tests)
+    inner = (each for condition in branch.conditions for each in condition.branches)
+    is_own_star = not branch.walks and shards.is_star(sources, tests)
+    return is_own_star and all(_is_star(each, Branch(sources, where=tests)) for each in inner)
+
+
 def _is_for_workers(plan: Plan, options: Options) -> bool:
     """Whether all of each answer's rows lie on one worker, which the answer's own columns name."""
     if not options.for_workers or plan.cut or plan.is_ranked:
         return False
     places, groups = set(range(len(plan.outputs))), set()
     for branch in plan.branches:
-        nested = list(branch.with_nested())
-        sources = [source for each in nested for source in each.sources]
-        tests = [test for each in nested for test in each.tests]
-        sets = shards.lying_together(sources, tests)
-        if list(map(len, sets)) != [len(sources)] or any(each.walks for each in nested):
+        if not (_is_star(branch, Branch()) and all(shards.may_be_sent(o, branch.sources) for o in branch.outputs)):
             return False
-        if not all(map(shards.is_self_contained, (*tests, *branch.outputs))):
-            return False
-        keys = {(source.alias, sharding.column) for source in branch.sources if (sharding := shards.of(source))}
+        found = [(source.alias, sharding) for source in branch.sources if (sharding := shards.of(source))]
+        keys = {(alias, sharding.column) for alias, sharding in found}
         places &= {n for n, node in enumerate(branch.outputs) if type(node) is exp.Column and key_of(node) in keys}
-        groups |= {sharding.group for sharding in map(shards.of, sources) if sharding}
+        groups |= {sharding.group for _, sharding in found}
     return bool(places) and len(groups) == 1
 
 

@@ -377,7 +377,7 @@ class Brancher:
         if table.prob:
             self._prob_columns.add((alias, table.prob.name))
         source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=relation.is_only)
-        shards.marked(source, table.sharding)
+        shards.marked(source, table.sharding, has_users_sql=True)
         fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
         return Arm(Branch((source,), (fact,) if fact else (), tuple(self.identities.tests(table, alias))), fields)
 

@@ -148,21 +148,10 @@ class Writer:
             self.check_is_steady(query.tokens)
             return self._in_scope(query, scope, blank=False), True
         if query not in self._shared_names:
-            body = self._for_workers(query, scope) or self._as_written(query, scope, blank=False)
+            body = self._as_written(query, scope, blank=False)
             self._shared_names[query] = self.aliases("_w")
             self.shared.append((self._shared_names[query], body))
         return nodes.verbatim(f"SELECT * FROM {self._shared_names[query]}"), False
-
-    def _for_workers(self, query: Query, scope: Scope) -> Node | None:
-        """Citus can run a query of one distributed table, and so only its result need travel."""
-        named = list(reading.references(query, scope))
-        if len(named) != 1 or named[0][1] or not self.database.table(named[0][0].name).sharding:
-            return None
-        columns = self.columns(query, scope)
-        if not columns or any(column.type.startswith("record") for column in columns):
-            return None
-        types = ((c.domain or c.type) + f" COLLATE {c.collation}" * bool(c.collation) for c in columns)
-        return shards.gathered(nodes.verbatim(*written(query.tokens)), ((f"c{n}", t) for n, t in enumerate(types)))
 
     def _gathered(self, relation: Relation) -> Node | None:
         table = self.database.table(relation.name)

@@ -61,6 +61,16 @@ def rejection(sql: str) -> str | None:
     return None
 
 
+def can_plan(sql: str) -> bool:
+    try:
+        run("SELECT happi._plan_of($1, false)", ("pg_catalog.text", sql))
+    except SpiError as error:
+        if not _is_about_the_text(error):
+            raise
+        return False
+    return True
+
+
 def _is_about_the_text(error: Any) -> bool:
     """A cancel, a deadlock or a lock's timeout is not."""
     return sqlstate_of(error)[:2] not in ("40", "53", "55", "57")

@@ -50,9 +50,10 @@ def distinct(matches: Sequence[Match], variables: Sequence[Variable], outer: Bin
     return [Match(branch.sources, walks=branch.walks, bindings={**outer, **keys}, identity=identity)]
 
 
-def _label(number: int, match: Match) -> Node:
-    label = nodes.cast(nodes.number(number), "int8")
-    for text in match.identity:
+def _label(number: int, match: Match, keys: Sequence[Variable]) -> Node:
+    """It need only tell the solutions of one group apart."""
+    label, shared = nodes.cast(nodes.number(number), "int8"), [match.value(key) for key in keys]
+    for text in (text for text in match.identity if text not in shared):
         shown = nodes.call("quote_nullable", text) if references.may_be_null(text) else text
         label = nodes.call("hashtextextended", nodes.plain_text(shown), label)
     return label
@@ -76,8 +77,9 @@ class Aggregator:
         wanted, cell = [aggregation for _, aggregation in self.group.aggregations], functools.cache(self._cell)
         for variable, aggregation in self.group.aggregations:
             whole = aggregation._replace(limit=None)
-            bindings[variable] = Made(cell(whole if whole in wanted else aggregation), may_be_null=True)
-        label = self._input([_label(number, match) for number, match in enumerate(self.matches, 1)])
+            text = cell(whole if whole in wanted else aggregation)
+            bindings[variable] = Made(text, may_be_null=True, number=text.meta.get("number"))
+        label = self._input([_label(number, match, self.keys) for number, match in enumerate(self.matches, 1)])
         inputs = [match.giving(outputs) for match, outputs in zip(self.matches, self._outputs, strict=True)]
         branch = Grouping(
             self.alias,
@@ -173,4 +175,6 @@ class Aggregator:
     def _of_count(self, number: Node) -> Node:
         kind = "decimal" if self.is_expected else "integer"
         parts = nodes.text('"'), nodes.cast(number, "text"), nodes.text(f'"^^<{XSD}{kind}>')
-        return exp.Paren(this=nodes.concatenate(parts))
+        text = exp.Paren(this=nodes.concatenate(parts))
+        text.meta["number"] = number
+        return text

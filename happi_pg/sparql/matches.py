@@ -24,6 +24,8 @@ class Made:
     text: Node
     may_be_null: bool = False
     known_spellings: Node | None = None
+    # Its value as a numeric, where it is sure to be a number.
+    number: Node | None = None
 
     @property
     def spellings(self) -> Node:

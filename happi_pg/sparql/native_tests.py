@@ -14,7 +14,7 @@ from sqlglot import exp
 from happi_pg.planning.writing import nodes
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql.algebra import Call, Expression
-from happi_pg.sparql.matches import Bindings
+from happi_pg.sparql.matches import Bindings, Made
 from happi_pg.sparql.terms import XSD, Literal, Variable
 
 _COMPARISONS: dict[str, type[exp.Binary]] = {"=": exp.EQ, "<": exp.LT, "<=": exp.LTE, ">": exp.GT, ">=": exp.GTE}
@@ -116,7 +116,8 @@ class Natives:
             )
             return nodes.cast(nodes.text(expression.lexical), "numeric") if is_plain else None
         if not isinstance(expression, Call):
-            return self._of_cell("_plain_number", expression)
+            known = self.bindings.get(expression) if isinstance(expression, Variable) else None
+            return (isinstance(known, Made) and known.number) or self._of_cell("_plain_number", expression)
         if expression.name == "STRLEN" and (text := self._string(expression.arguments[0], "_plain_text")):
             return nodes.cast(nodes.call("length", text), "numeric")
         # Deeper sums are left to the general functions, which have a limit on digits.

@@ -107,8 +107,62 @@ def test_a_star_is_joined_and_solved_on_the_workers(sharded, query):
     on_shards = [task for task in tasks if re.search(r"triples_[0-9]+", task)]
     assert len(on_shards) == 1 and all(word in on_shards[0] for word in ("GROUP BY", "_solve_small", "_bounded"))
     sharded.graph(FLIGHTS, "whole")
+    nested = "SELECT ?a ?y ?z { ?a :A1 ?x OPTIONAL { ?a :A2 ?y OPTIONAL { ?a ?p ?z FILTER(?z != ?x) } } }"
+    assert sharded.answers(nested) == pytest.approx(sharded.answers(nested, "whole"))
     for method in ("auto", "worlds"):
         assert sharded.answers(query, method=method) == pytest.approx(sharded.answers(query, "whole"))
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "SELECT a.k FROM t a, t b WHERE NOT EXISTS (SELECT FROM t c WHERE c.k = a.k AND c.k = b.k)",
+        "SELECT a.k, c.k AS c FROM t a CROSS JOIN t b LEFT JOIN t c ON c.k = a.k AND c.k = b.k",
+        "SELECT a.k FROM t a WHERE a.k = 1 OR EXISTS (SELECT FROM t b WHERE b.k = a.k)",
+        "SELECT k, at::date AS day, at::text FROM t",
+        "SELECT k FROM t WHERE at::date = '2020-01-02' OR extract(hour FROM at) = 9",
+        "SELECT k FROM t WHERE at > day",
+        "SELECT k FROM t WHERE at + '1 mon' > '2020-03-01'",
+        "SELECT k FROM t WHERE day = '02/01/2020' AND at > '02/01/2020'",
+        "SELECT k FROM t WHERE x = 0.12345678901234567",
+        "SELECT k FROM t WHERE is_listed(k)",
+        "SELECT k FROM t WHERE day = (SELECT max(at::date) FROM certain)",
+    ],
+)
+def test_sharding_changes_no_answer(db, sql):
+    db.run("""CREATE TABLE t (k int PRIMARY KEY, at timestamptz, day date, x float8, prob float8);
+              INSERT INTO t SELECT k, timestamptz '2020-01-01 23:00Z' + (k - 1) * interval '30 days', '2020-01-02',
+                                   0.12345678901234567, 0.1 * k FROM generate_series(1, 4) k;
+              CREATE TABLE certain AS SELECT k, at FROM t WHERE k = 1; CREATE TABLE listed AS SELECT 2 AS k;
+              SELECT happi_track('t')""")
+    db.run("""CREATE FUNCTION is_listed(n int) RETURNS bool STABLE LANGUAGE plpgsql
+              AS 'BEGIN RETURN n IN (TABLE listed); END'""")
+
+    def answers():
+        found = []
+        for setting in ("TimeZone = 'Asia/Tokyo'", "extra_float_digits = -3", "DateStyle = 'SQL, DMY'"):
+            db.run(f"SET {setting}")
+            found.append(sql_worlds.answers(db, sql) if "/" not in sql or "Date" in setting else {})
+        db.run("RESET TimeZone; RESET extra_float_digits; RESET DateStyle")
+        return found
+
+    wanted = answers()
+    db.run("SELECT create_distributed_table('t', 'k'), create_distributed_table('certain', 'k')")
+    assert wanted[-1] and answers() == list(map(pytest.approx, wanted))
+
+
+def test_a_star_in_sql_is_for_the_workers(sharded):
+    sql = "SELECT subject FROM triples a JOIN triples b USING (subject) WHERE a.predicate = 'A1' AND b.object LIKE 'D%'"
+    assert "happi._bounded(" in sharded.value("SELECT happi_sql_compile(%s)", sql)
+    assert sql_worlds.answers(sharded, sql) == {'{"subject": "SIN"}': 0.8}
+
+
+def test_a_view_is_not_lent(sharded):
+    sharded.run("CREATE ROLE bob; GRANT USAGE ON SCHEMA scratch TO bob; CREATE VIEW v AS SELECT subject FROM triples")
+    sharded.run("GRANT SELECT ON v TO bob; SET ROLE bob")
+    error = sharded.error("SELECT happi_sql('TABLE v')")
+    sharded.run("RESET ROLE")
+    assert error.startswith("0A000") and "is a distributed table" in error
 
 
 def test_workers_have_the_callers_settings(sharded):

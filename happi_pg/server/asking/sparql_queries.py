@@ -9,7 +9,7 @@ from happi_pg.inference.solving.methods import check_method
 from happi_pg.planning.compiled import Options
 from happi_pg.server import database, settings
 from happi_pg.server.asking import compiling, sparql_warnings
-from happi_pg.server.tables import catalog, contents, graphs
+from happi_pg.server.tables import catalog, contents, graphs, sharding
 from happi_pg.sparql.algebra import Bgp
 from happi_pg.sparql.contents import Contents
 
@@ -63,10 +63,12 @@ def _prepare_to_run(
         found = contents.look(graph, () if "probing" in shortcuts_off else query.constant_cells)
         # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
         database.set_local(contents.planner_settings(graph))
-    options = Options(
-        method, shortcuts_off, leaves_hard_answers, settings.for_workers(method) if graph.schema.sharding else None
-    )
-    statement = compiling.statement(kind, sparql, graph.schema, options, found, *more)
+    options = Options(method, shortcuts_off, leaves_hard_answers)
+
+    def write(chosen: Options) -> str:
+        return compiling.statement(kind, sparql, graph.schema, chosen, found, *more)
+
+    statement = sharding.statement(write, options) if graph.schema.sharding else write(options)
     catalog.check_name(graph_oid, [graph.schema.namespace, graph.schema.table])
     return statement
 

@@ -79,13 +79,12 @@ def say_if_certain(tables: Sequence[Table]) -> None:
 def _options(threshold: float, method: str) -> Options:
     settings.check_threshold(threshold)
     check_method(method)
-    for_workers = settings.for_workers(method) if sharding.is_possible() else None
-    return Options(method, settings.current().shortcuts_off, for_workers=for_workers)
+    return Options(method, settings.current().shortcuts_off)
 
 
 def answers_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
     options = replace(_options(threshold, method), leaves_hard_answers=True)
-    return _checked(sql, search_path, options, lambda compiler: compiler.answers(options))
+    return _checked(sql, search_path, options, lambda c: sharding.statement(c.answers, options, search_path))
 
 
 def expected_sql(sql: str, search_path: str) -> str:
@@ -104,9 +103,10 @@ def compiled_sql(sql: str, search_path: str, threshold: float, method: str) -> s
     def guard(tables: Sequence[Table]) -> str:
         return " AND ".join(filter(None, map(assumption, tables))) or "true"
 
-    return _checked(
-        sql, search_path, (options, threshold), lambda compiler: compiler.typed_answers(options, threshold, guard)
-    )
+    def write(compiler: Compiler) -> str:
+        return sharding.statement(lambda chosen: compiler.typed_answers(chosen, threshold, guard), options, search_path)
+
+    return _checked(sql, search_path, (options, threshold), write)
 
 
 def traces_sql(sql: str, search_path: str, matching: str | None) -> str:

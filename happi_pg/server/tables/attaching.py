@@ -71,7 +71,8 @@ def attach(oid: int, subject: str, predicate: str, object_: str, prob: str, id_:
                 OR happi._refuse_fact(tableoid, {graph.id}, {graph.prob}::text, num_nulls({", ".join(graph.terms)})))
         """)
     graph = graphs.describe(oid)
-    graphs.check_facts(graph)
+    if not graph.has_unique_rows:
+        graphs.check_facts(graph)
     _advise(graph)
 
 

@@ -22,7 +22,7 @@ def distribute(oid: int) -> None:
         raise WrongState("the database does not have the extension citus", hint="Set up a Citus cluster first.")
     if schema.sharding:
         if schema.sharding.column != schema.subject.name:
-            raise WrongState(f'Citus keeps "{schema.table}" in another way', hint="Call undistribute_table first.")
+            raise WrongState(f'Citus keeps "{schema.table}" in another way', hint="It can be queried as it is.")
         return
     if schema.dependences:
         raise Unsupported(

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 
 from happi_pg.planning.columns import Sharding
-from happi_pg.server import database
+from happi_pg.planning.compiled import Options
+from happi_pg.server import database, settings
 
 _SHARDING = """
     SELECT CASE WHEN partmethod = 'h' THEN column_to_column_name(logicalrelid, partkey) END AS name,
@@ -18,6 +20,8 @@ _TYPES = """
     SELECT attname, format_type(atttypid, -1) || coalesce(' COLLATE ' || nullif(attcollation, 0)::regcollation, '')
     FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped ORDER BY attnum
 """
+# The workers read a statement's constants by their own settings.
+_HAS_PLAIN_STYLES = "SELECT current_setting('DateStyle') LIKE 'ISO%'"
 
 
 def is_possible() -> bool:
@@ -39,3 +43,17 @@ def of(oid: int) -> Sharding | None:
 
 def are_any(oids: Sequence[int]) -> bool:
     return bool(database.value("SELECT happi._sharded($1) <> '{}'", ("oid[]", list(oids))))
+
+
+def statement(write: Callable[[Options], str], options: Options, search_path: str | None = None) -> str:
+    """One that leaves the inference to the workers if it can, and if Citus can plan that."""
+    if not (is_possible() and database.value(_HAS_PLAIN_STYLES)):
+        return write(options)
+    text = write(replace(options, for_workers=settings.for_workers(options.method)))
+    if "happi._bounded(" not in text:
+        return text
+    with database.locally_set(
+        {"citus.explain_distributed_queries": "off"} | ({"search_path": search_path} if search_path else {})
+    ):
+        is_planned = database.can_plan(text)
+    return text if is_planned else write(options)
