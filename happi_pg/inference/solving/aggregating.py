@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -247,6 +247,7 @@ def _whole_numbers(texts: Sequence[str | None], kind: str) -> tuple[list[int | N
     return [None if text is None else whole[text] for text in texts], places
 
 
+@lru_cache(maxsize=64)
 def _range(aggregate: Aggregate, places: int) -> tuple[int, int] | None:
     if aggregate.limit is None:
         return None
