@@ -123,6 +123,12 @@ SELECTIONS = [
         """nell a JOIN nell b ON a.object = b.subject
            GROUP BY a.subject, a.predicate, a.object, b.predicate, b.object LIMIT 10""",
     ),
+    (
+        "the same, against the plain join without `LIMIT`",
+        "nell",
+        "SELECT * { ?a ?p ?b . ?b ?q ?c } LIMIT 10",
+        "nell a JOIN nell b ON a.object = b.subject GROUP BY a.subject, a.predicate, a.object, b.predicate, b.object",
+    ),
 ]
 
 
