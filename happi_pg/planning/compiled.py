@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+# The name of the subquery that Citus is to hand to its workers whole.
+ON_WORKERS = "_on_workers"
+
 
 @dataclass(frozen=True)
 class Options:

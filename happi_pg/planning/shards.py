@@ -38,11 +38,6 @@ def of(source: Node) -> Sharding | None:
     return found
 
 
-def leave_in_place(sources: Iterable[Node]) -> None:
-    for source in sources:
-        source.meta.pop("sharding", None)
-
-
 def lying_together(sources: Sequence[Node], tests: Iterable[Node]) -> list[list[Node]]:
     """The sharded sources, in sets whose rows the tests join on one worker."""
     shardings = {source.alias: sharding for source in sources if (sharding := of(source))}
@@ -106,12 +101,6 @@ def _of_members(
             raise Unsupported(f"the system column {name} of a distributed table is not supported", hint="Use its key.")
     query = nodes.select(sent or [exp.true()], members, tests)
     return nodes.subquery(gathered(query, declared or [("c0", "boolean")]), alias), places
-
-
-def is_star(branch_sources: Sequence[Node], tests: Sequence[Node]) -> bool:
-    """Whether the workers can join them and run the tests, each by itself."""
-    is_together = list(map(len, lying_together(branch_sources, tests))) == [len(branch_sources)]
-    return is_together and all(may_be_sent(test, branch_sources) for test in tests)
 
 
 def may_be_sent(node: Node, sources: Sequence[Node], *, is_gathered: bool = False) -> bool:

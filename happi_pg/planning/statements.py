@@ -9,13 +9,12 @@ from sqlglot import exp
 
 from happi_pg.errors import Unsupported
 from happi_pg.packing import SAMPLED, mark
-from happi_pg.planning import derivations, existence, grouping, minimising, ordering, safe_plans, shards
+from happi_pg.planning import derivations, existence, grouping, minimising, ordering, safe_plans, stars
 from happi_pg.planning.branches import Branch
-from happi_pg.planning.compiled import Options
+from happi_pg.planning.compiled import ON_WORKERS, Options
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.writing import arithmetic, nodes
 from happi_pg.planning.writing.nodes import Node
-from happi_pg.planning.writing.references import key_of
 
 # The probability where it is exact at once, and otherwise the packed derivations and what happi._solve makes of them.
 _EXACT, _PACKED, _SOLVED = "_exact", "_packed", "_solved"
@@ -75,64 +74,52 @@ def _joins_at_most_one(plan: Plan) -> bool:
     return all(len(branch.conditions) <= 1 for branch in plan.branches[0].with_nested())
 
 
+def _minimised(branch: Branch, options: Options) -> Branch:
+    return minimising.minimise(branch) if options.uses("minimising") else branch
+
+
+def _lifted(plan: Plan, options: Options) -> tuple[Branch | None, bool]:
+    if not options.uses("safe_plans") or len(plan.branches) > 1 or plan.is_ranked:
+        return None, False
+    return safe_plans.lift(_minimised(existence.all_joined(plan.branches[0]), options), plan)
+
+
 def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
     """A row for each answer, and whether all are exact."""
     if options.method == "sample":
         grouping.limit_to_sampled_outcomes(plan)
     if added := _added_outcomes(plan, options):
         return added, False
-    lifted = None
-    minimise = minimising.minimise if options.uses("minimising") else lambda branch: branch
-    if options.uses("safe_plans") and len(plan.branches) == 1 and not plan.is_ranked:
-        lifted, is_safe = safe_plans.lift(minimise(existence.all_joined(plan.branches[0])), plan)
-        if is_safe:
-            return _safe_estimates(plan, lifted), True
+    lifted, is_safe = _lifted(plan, options)
+    if lifted and is_safe:
+        return _safe_estimates(plan, lifted), True
     if lifted and lifted.is_plain and _joins_at_most_one(plan):
         return _listed_estimates(replace(plan, branches=[lifted]), options), False
-    branches = list(map(minimise, existence.lone_ones_joined(plan).branches))
+    branches = [_minimised(branch, options) for branch in existence.lone_ones_joined(plan).branches]
     return _listed_estimates(replace(plan, branches=branches), options), False
 
 
-def _is_star(branch: Branch, outer: Branch) -> bool:
-    """A condition's tests may tie its own tables to those outside it, but never those to each other."""
-    sources, tests = (*outer.sources, *branch.sources), (*outer.tests, *branch.tests)
-    inner = (each for condition in branch.conditions for each in condition.branches)
-    is_own_star = not branch.walks and shards.is_star(sources, tests)
-    return is_own_star and all(_is_star(each, Branch(sources, where=tests)) for each in inner)
-
-
-def _is_for_workers(plan: Plan, options: Options) -> bool:
-    """Whether all of each answer's rows lie on one worker, which the answer's own columns name."""
-    if not options.for_workers or plan.cut or plan.is_ranked:
-        return False
-    places, groups = set(range(len(plan.outputs))), set()
-    for branch in plan.branches:
-        if not (_is_star(branch, Branch()) and all(shards.may_be_sent(o, branch.sources) for o in branch.outputs)):
-            return False
-        found = [(source.alias, sharding) for source in branch.sources if (sharding := shards.of(source))]
-        keys = {(alias, sharding.column) for alias, sharding in found}
-        places &= {n for n, node in enumerate(branch.outputs) if type(node) is exp.Column and key_of(node) in keys}
-        groups |= {sharding.group for _, sharding in found}
-    return bool(places) and len(groups) == 1
-
-
 def _estimates_by_workers(plan: Plan, options: Options) -> Node:
-    shards.leave_in_place(
-        source for branch in plan.branches for each in branch.with_nested() for source in each.sources
-    )
+    stars.leave_in_place(plan)
+    lifted, is_safe = _lifted(plan, options)
     packed, unknown = derivations.collected(), nodes.cast(exp.Null(), "float8")
-    attempts = [derivations.lone_weight(), derivations.solved_if_easy(packed)] * options.uses("small_answers")
-    easy = nodes.call(
-        "nullif", *(nodes.array([each], "") for each in (nodes.call("coalesce", unknown, *attempts), unknown))
-    )
-    solved = nodes.call("coalesce", easy, nodes.call("happi._bounded", packed, nodes.text(options.for_workers or "")))
-    rows = nodes.union_all(list(map(derivations.listed, plan.branches)))
-    answers = derivations.by_answer(rows, len(plan.outputs), [nodes.named(solved, _SOLVED)])
-    return nodes.subquery(nodes.select([exp.Star(), nodes.named(unknown, _EXACT)], [nodes.subquery(answers, "g")]), "a")
+    if lifted and is_safe:
+        answers, other = _safe_estimates(plan, lifted), nodes.named(nodes.cast(exp.Null(), "float8[]"), _SOLVED)
+    else:
+        attempts = [derivations.lone_weight(), derivations.solved_if_easy(packed)] * options.uses("small_answers")
+        easy = nodes.call("coalesce", unknown, *attempts)
+        easy = nodes.call("nullif", nodes.array([easy], ""), nodes.array([unknown], ""))
+        hard = nodes.call("happi._bounded", packed, nodes.text(options.for_workers or ""))
+        rows = nodes.union_all(list(map(derivations.listed, plan.branches)))
+        answers = derivations.by_answer(
+            rows, len(plan.outputs), [nodes.named(nodes.call("coalesce", easy, hard), _SOLVED)]
+        )
+        other = nodes.named(unknown, _EXACT)
+    return nodes.subquery(nodes.select([exp.Star(), other], [nodes.subquery(answers, ON_WORKERS)]), "a")
 
 
 def _estimates(plan: Plan, options: Options, threshold: Node, *, single: bool = False) -> Node:
-    if not single and _is_for_workers(plan, options):
+    if not single and stars.is_for_workers(plan, options):
         return _estimates_by_workers(plan, options)
     easy, is_safe = _easy_estimates(plan, options)
     arguments = nodes.column(None, _PACKED), nodes.text(options.method), exp.Boolean(this=single), threshold
@@ -174,7 +161,7 @@ def _with_probabilities(
 def answers(plan: Plan, options: Options) -> str:
     """Rows of the type happi._answer. $1 is the threshold."""
     answer, threshold = plan.answer(_columns(plan)), nodes.parameter(1, "float8")
-    if plan.cut or not options.leaves_hard_answers or _is_for_workers(plan, options):
+    if plan.cut or not options.leaves_hard_answers or stars.is_for_workers(plan, options):
         nothing = nodes.cast(exp.Null(), "bytea")
         return plan.to_sql(_with_probabilities(plan, options, [answer], threshold, last=[nothing]))
     prob, unbounded = nodes.column(None, _EXACT), nodes.cast(exp.Null(), "float8")

@@ -91,21 +91,28 @@ def test_random_sql(db):
 
 
 @pytest.mark.parametrize(
-    "query",
+    ("query", "off", "solver"),
     [
-        STAR,
-        "SELECT ?s ?b { ?s <A1> ?a OPTIONAL { ?s <A2> ?b } }",
-        "SELECT ?s { { ?s <A1> ?a } UNION { ?s <A4> ?a } FILTER NOT EXISTS { ?s <A2> ?b } FILTER(?a != 'x') }",
+        (STAR, "", "atanh"),
+        (STAR, "safe_plans", "_bounded"),
+        ("SELECT ?s ?b { ?s <A1> ?a OPTIONAL { ?s <A2> ?b } }", "", "_bounded"),
+        (
+            "SELECT ?s { {?s <A1> ?a} UNION {?s <A4> ?a} FILTER NOT EXISTS {?s <A2> ?b} FILTER(?a != 'x') }",
+            "",
+            "_bounded",
+        ),
     ],
 )
-def test_a_star_is_joined_and_solved_on_the_workers(sharded, query):
+def test_a_star_is_joined_and_solved_on_the_workers(sharded, query, off, solver):
+    sharded.run(f"SET happi.shortcuts_off = '{off}'")
     statement = sharded.value(
         "SELECT happi._read('answers_sql', jsonb_build_array(%s::text, 'triples'::regclass::bigint, 0, 'auto'))", query
     )
     plan = "\n".join(line for (line,) in sharded.rows("EXPLAIN VERBOSE " + statement.replace("$1", "0")))
     tasks = re.findall(r"Query: (.*)", plan)
     on_shards = [task for task in tasks if re.search(r"triples_[0-9]+", task)]
-    assert len(on_shards) == 1 and all(word in on_shards[0] for word in ("GROUP BY", "_solve_small", "_bounded"))
+    assert len(on_shards) == 1 and "GROUP BY" in on_shards[0] and solver in on_shards[0]
+    assert "_gathered" not in plan
     sharded.graph(FLIGHTS, "whole")
     nested = "SELECT ?a ?y ?z { ?a :A1 ?x OPTIONAL { ?a :A2 ?y OPTIONAL { ?a ?p ?z FILTER(?z != ?x) } } }"
     assert sharded.answers(nested) == pytest.approx(sharded.answers(nested, "whole"))
@@ -153,7 +160,7 @@ def test_sharding_changes_no_answer(db, sql):
 
 def test_a_star_in_sql_is_for_the_workers(sharded):
     sql = "SELECT subject FROM triples a JOIN triples b USING (subject) WHERE a.predicate = 'A1' AND b.object LIKE 'D%'"
-    assert "happi._bounded(" in sharded.value("SELECT happi_sql_compile(%s)", sql)
+    assert "_gathered" not in sharded.value("SELECT happi_sql_compile(%s)", sql)
     assert sql_worlds.answers(sharded, sql) == {'{"subject": "SIN"}': 0.8}
 
 

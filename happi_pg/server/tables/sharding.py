@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from happi_pg.planning.columns import Sharding
-from happi_pg.planning.compiled import Options
+from happi_pg.planning.compiled import ON_WORKERS, Options
 from happi_pg.server import database, settings
 
 _SHARDING = """
@@ -50,7 +50,7 @@ def statement(write: Callable[[Options], str], options: Options, search_path: st
     if not (is_possible() and database.value(_HAS_PLAIN_STYLES)):
         return write(options)
     text = write(replace(options, for_workers=settings.for_workers(options.method)))
-    if "happi._bounded(" not in text:
+    if ON_WORKERS not in text:
         return text
     with database.locally_set(
         {"citus.explain_distributed_queries": "off"} | ({"search_path": search_path} if search_path else {})
