@@ -61,6 +61,25 @@ def test_matrices_without_scores_or_edges():
     assert "no list of edges" in refusal("%%MatrixMarket matrix array real general\n1 1\n0.5\n")
 
 
+@pytest.mark.parametrize(
+    ("opening", "first", "second"),
+    [
+        ("% bip posweighted\n% 2 2 3\n", "left", "right"),
+        ("% bip\n", "left", "right"),
+        ("%%MatrixMarket matrix coordinate real general\n% by me\n2 3 2\n", "row", "column"),
+        ("%%MatrixMarket matrix coordinate real general\n3 3 2\n", "", ""),
+    ],
+)
+def test_two_sides_keep_their_ids_apart(opening, first, second):
+    content, report = opening + "1 1 0.5\n2 3 0.7\n", Report("facts")
+    facts = [(f"{first}1", "p", f"{second}1", 0.5), (f"{first}2", "p", f"{second}3", 0.7)]
+    assert after_first_hint(content) == facts
+    assert read(content, report=report, **typed("--predicate p --columns 2,-,1,3")) == [
+        (o, p, s, prob) for s, p, o, prob in facts
+    ]
+    assert (f"two sides, named as in {first}1 and {second}1" in report.detected) == bool(first)
+
+
 def test_a_column_of_predicates_is_not_dropped_silently():
     rows = "a\tGpBP\tb\nc\tGpBP\td\n"
     assert read(f"source\tmetaedge\ttarget\n{rows}") == read(rows)

@@ -18,7 +18,8 @@ def read(sample: list[str], rest: Iterator[str], options: Options, bad: BadRows)
     declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.DOTALL)
     if declared:
         options, sample = replace(options, separator=options.separator or declared[1]), ["\n", *sample[1:]]
-    sample, rest, options = edge_lists.as_table(sample, rest, options, bad.report)
-    splitter = splitting.splitter_for(sample, options, bad.report)
+    layout = edge_lists.as_table(sample, rest, options, bad.report)
+    splitter = splitting.splitter_for(layout.sample, layout.options, bad.report)
     bad.report.detected.append(splitting.SEPARATORS.get(splitter.separator, repr(splitter.separator)))
-    return Table(options, bad, splitter.separator).read(splitter.rows(chain(sample, rest), bad.skip))
+    rows = splitter.rows(chain(layout.sample, layout.rest), bad.skip)
+    return layout.kept_apart(Table(layout.options, bad, splitter.separator).read(rows), bad.report)
