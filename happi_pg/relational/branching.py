@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import functools
-import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning import shards
 from happi_pg.planning.branches import Aliases, Branch, check_size
-from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing import nodes
 from happi_pg.relational import aggregation, reading, verbatim
-from happi_pg.relational.database import Database, Table, refusal
+from happi_pg.relational.database import Database, refusal
 from happi_pg.relational.identities import ForQueries
 from happi_pg.relational.joins import Joiner, Row, common_column
-from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import (
     AliasedJoin,
     Body,
@@ -31,31 +27,28 @@ from happi_pg.relational.parsing.structure import (
     SetOperation,
     Source,
 )
-from happi_pg.relational.parsing.tokens import STRING, Token, Tokens, at, split, tokenize, unwrapped, walk
-from happi_pg.relational.predicates import Arm, Predicates, proviso, same_row
+from happi_pg.relational.parsing.tokens import Token, Tokens, at, split, unwrapped, walk
+from happi_pg.relational.predicates import Arm, Predicates, fenced, proviso, same_row
 from happi_pg.relational.recursion import Recursion
-from happi_pg.relational.scopes import Definition, Field, Names, Range, Scope, renamed, typed
+from happi_pg.relational.scopes import Definition, Field, Names, Range, Scope, renamed
 from happi_pg.relational.select_lists import SelectList
+from happi_pg.relational.tables import Tables
 
-_SYSTEM_COLUMNS = {"ctid": "tid", "tableoid": "oid", "xmin": "xid", "xmax": "xid", "cmin": "cid", "cmax": "cid"}
 _AFTERWARDS = "Apply it to the answers, outside the call."
-_READS_NULL_ELEMENTS = nodes.call("happi._reads_null_elements")
 
 
 class Brancher:
     def __init__(self, database: Database, identities: ForQueries, *, has_standard_strings: bool) -> None:
-        self.database, self.identities, self._has_standard_strings = database, identities, has_standard_strings
+        self.database, self.identities = database, identities
         self.writer = verbatim.Writer(database, Aliases())
         self.predicates = Predicates(
             self.writer, self._for_predicate, self._for_value, identities.follows_certain_tables
         )
-        # The alias of each use of a table whose rows are facts.
-        self.fact_aliases: set[str] = set()
+        self.tables = Tables(
+            self.writer, identities, self.subquery, self.as_written, has_standard_strings=has_standard_strings
+        )
         # For each outermost star that leaves out a probability, the columns that it stands for.
         self.spelled_stars: dict[Token, tuple[str, int]] = {}
-        self.reads_lent_view = False
-        self._prob_columns: set[tuple[str, str]] = set()
-        self._views: dict[int, Query] = {}
         self._recursions: dict[Token, Recursion] = {}
         # Whether the outermost aggregates stand for their expected values.
         self.wants_expected = False
@@ -137,7 +130,7 @@ class Brancher:
                 if any(self.writer.calls(key, "aggregate") for key in checked) and not _is_grouped(body.body):
                     raise refusal("an aggregate or a window function in ORDER BY", _AFTERWARDS)
                 arms = self.arms(body.body, scope, is_outermost=is_outermost, is_exists=is_exists, keys=keys)
-                return list(map(_fenced, arms)) if body.cut else arms
+                return list(map(fenced, arms)) if body.cut else arms
             case Select():
                 make = functools.partial(self._select, body, scope, is_outermost, is_exists, keys)
                 return self._without_repeats(make, scope) if at(body.tokens, 1).key == "distinct" else make()
@@ -182,9 +175,9 @@ class Brancher:
             return Arm(arm.branch, fields)
 
         def kept(left: Arm) -> Arm:
-            ours = _fenced(left, only_computed=True).fields
+            ours = fenced(left, only_computed=True).fields
             matches = [
-                right.branch.also(*same_row(ours, _fenced(right, only_computed=True).fields))
+                right.branch.also(*same_row(ours, fenced(right, only_computed=True).fields))
                 for right in map(conformed, rights)
             ]
             return Arm(left.branch.then(proviso(operation.kind == "EXCEPT", matches)), left.fields)
@@ -290,7 +283,7 @@ class Brancher:
                 arms = self.subquery(verbatim.defined(definition), definition.scope)
             words = [token.key for token in definition.query.tokens]
             if "materialized" in words and "not" not in words:
-                arms = list(map(_fenced, arms))
+                arms = list(map(fenced, arms))
             named = (
                 Arm(arm.branch, renamed(renamed(arm.fields, definition.query.alias), relation.alias)) for arm in arms
             )
@@ -298,17 +291,7 @@ class Brancher:
         table = self.database.table(relation.name)
         if relation.sampled:
             return [_row(self._certain(verbatim.selected_from(relation.sampled), scope, "TABLESAMPLE"), name)]
-        if table.is_view and (table.is_uncertain or self.identities.follows_certain_tables):
-            return [_of_table(arm, table, relation, is_stored=False) for arm in self._view(table)]
-        if table.may_vary:
-            arm = self.as_written(verbatim.selected_from(relation.written), Scope())
-            return [_of_table(arm, table, relation, is_stored=False)]
-        if table.is_uncertain and not table.prob and not relation.is_only:
-            raise Unsupported(
-                f'reading uncertain rows through "{table.name}", which is not uncertain itself, is not supported',
-                hint=f'Call happi_track on "{table.name}", or name its partitions or heirs.',
-            )
-        return [_of_table(self._table(table, relation), table, relation, is_stored=True)]
+        return self.tables.rows(table, relation, keeps_bags=self._keeps_bags)
 
     def _recursive(self, definition: Definition) -> list[Arm]:
         if under_way := self._recursions.get(definition.query.body):
@@ -325,98 +308,10 @@ class Brancher:
         del self._recursions[definition.query.body]
         return arms
 
-    def _view(self, view: Table) -> list[Arm]:
-        if view.oid not in self._views:
-            if reason := self.database.out_of_reach(view):
-                return [self._lent(view, reason)]
-            tokens = tokenize(self.database.definition(view), has_standard_strings=self._has_standard_strings)
-            self._views[view.oid] = skeletons.parse([token for token in tokens if token.key != ";"])
-        arms = self.subquery(self._views[view.oid], Scope())
-        if any(
-            token.kind == STRING and re.search("[{,]NULL[,}]", token.text)
-            for token, _ in walk(self._views[view.oid].tokens)
-        ):
-            arms = [Arm(arm.branch.also(_READS_NULL_ELEMENTS), arm.fields) for arm in arms]
-
-        def field(found: Field, column: Column) -> Field:
-            # A view's stars were spelled out when it was made, so a probability under its own name counts as one.
-            is_prob = (found.value.text("table"), column.name) in self._prob_columns and found.value.name == column.name
-            return replace(found.settled.named(column.name), is_prob=is_prob)
-
-        arms = [Arm(arm.branch, list(map(field, arm.fields, view.columns))) for arm in arms]
-        return list(map(_fenced, arms)) if view.is_barrier else arms
-
-    def _lent(self, view: Table, reason: str) -> Arm:
-        """Its derivations are listed with its owner's rights."""
-        if self.identities.names_rows:
-            raise Unsupported(
-                f'tracing or following the view "{view.name}" is not supported for you, since {reason}',
-                hint="Both name the rows of its tables. happi_sql can read it.",
-            )
-        if self._keeps_bags:
-            raise refusal(f'an aggregate of the view "{view.name}", while {reason},', "Aggregate in the view itself.")
-        self.reads_lent_view = True
-        alias, name = self.writer.aliases("_t"), nodes.to_sql(nodes.column(view.namespace, view.name))
-        # A domain's checks need not hold for the rows of an outer join.
-        columns = [replace(column, domain=None) for column in view.columns]
-        fields = verbatim.fields_of(columns, alias)
-        values = [typed(nodes.element(nodes.column(None, "cells"), n), column) for n, column in enumerate(columns, 1)]
-        lent = nodes.call("happi._lent_rows", nodes.cast(nodes.text(name), "regclass"))
-        rows = nodes.select([*values, nodes.column(None, "derivation")], [lent])
-        source = nodes.subquery(rows, alias, [*(field.value.name for field in fields), "derivation"])
-        marks = self.database.probability_columns(view)
-        fields = [replace(field, is_prob=mark) for field, mark in zip(fields, marks, strict=True)]
-        branch = Branch((source,), walks=(nodes.column(alias, "derivation"),))
-        return Arm(branch.also(*[_READS_NULL_ELEMENTS] * any("[" in column.type for column in columns)), fields)
-
-    def _table(self, table: Table, relation: Relation) -> Arm:
-        alias = self.writer.aliases("_t")
-        fact = self.identities.fact(table, alias)
-        if fact:
-            self.fact_aliases.add(alias)
-        if table.prob:
-            self._prob_columns.add((alias, table.prob.name))
-        source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=relation.is_only)
-        shards.marked(source, table.sharding, has_users_sql=True)
-        fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
-        return Arm(Branch((source,), (fact,) if fact else (), tuple(self.identities.tests(table, alias))), fields)
-
-
-def _fenced(arm: Arm, *, only_computed: bool = False) -> Arm:
-    """Subqueries are merged into one join, where PostgreSQL may work out a value before the tests that protect it."""
-    fields = [
-        field if only_computed and references.plain_column(field.value) else field.guarded(arm.branch.where)
-        for field in arm.fields
-    ]
-    return Arm(arm.branch, fields)
-
 
 def _row(arm: Arm, name: str, whole: Field | None = None) -> Row:
     fields = tuple(replace(field.settled, is_prob=field.is_prob) for field in arm.fields)
     return Row(arm.branch, Names((Range(name, fields, whole=whole),), fields))
-
-
-def _of_table(arm: Arm, table: Table, relation: Relation, *, is_stored: bool) -> Row:
-    fields = renamed(arm.fields, relation.alias)
-    row_type = Column("", nodes.to_sql(nodes.column(table.namespace, table.name)))
-    system: Iterator[Field] = iter(())
-    if is_stored:
-        alias = nodes.alias_of(arm.branch.sources[0])
-        whole = nodes.described(alias, row_type)
-        columns = [] if table.is_view else [Column(*pair) for pair in _SYSTEM_COLUMNS.items()]
-        system = (Field(column, nodes.described(alias, column)) for column in columns)
-    else:
-        values = [part for field in fields for part in (", ", field.value)][1:]
-        whole = nodes.verbatim("CAST(ROW(", *values, f") AS {row_type.type})")
-    is_renamed = relation.alias and relation.alias.columns
-    named = Range(
-        relation.alias.name if relation.alias else table.name,
-        fields,
-        None if relation.alias else table.namespace,
-        None if is_renamed else Field(row_type, whole),
-        tuple(system),
-    )
-    return Row(arm.branch, Names((named,), fields))
 
 
 def _is_aggregated(select: Select, keys: Sequence[Tokens] = ()) -> bool:

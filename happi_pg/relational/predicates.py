@@ -32,6 +32,15 @@ class Arm(NamedTuple):
     fields: Sequence[Field]
 
 
+def fenced(arm: Arm, *, only_computed: bool = False) -> Arm:
+    """Subqueries are merged into one join, where PostgreSQL may work out a value before the tests that protect it."""
+    fields = [
+        field if only_computed and references.plain_column(field.value) else field.guarded(arm.branch.where)
+        for field in arm.fields
+    ]
+    return Arm(arm.branch, fields)
+
+
 def proviso(negated: bool, branches: Sequence[Branch]) -> Branch:
     """Branches without facts are the same in every world, so PostgreSQL's own EXISTS decides them."""
     if not any(nested.facts or nested.walks for branch in branches for nested in branch.with_nested()):

@@ -81,7 +81,7 @@ class Compiler:
         brancher = Brancher(self.database, naming, has_standard_strings=self._has_standard_strings)
         brancher.wants_expected = wants_expected
         found = outermost.translate(self.query, brancher)
-        self.fact_aliases = brancher.fact_aliases
+        self.fact_aliases = brancher.tables.fact_aliases
         found = found._replace(arms=[_with_records_as_json(arm, found.order) for arm in found.arms])
         outputs = [self._output([arm.fields[n].settled for arm in found.arms]) for n in range(found.width)]
 
@@ -122,7 +122,7 @@ class Compiler:
 
     def _plan_to_run(self, *, wants_expected: bool = False) -> Plan:
         plan, brancher = self._plan(identities.ForQueries(), wants_expected=wants_expected)
-        if brancher.reads_lent_view:
+        if brancher.tables.reads_lent_view:
             plan, _ = self._plan(identities.ForSeveralRoles(), wants_expected=wants_expected)
         return plan
 
@@ -167,7 +167,7 @@ class Compiler:
         naming = identities.ForSeveralRoles()
         brancher = Brancher(self.database, naming, has_standard_strings=self._has_standard_strings)
         arms = brancher.subquery(self.query, Scope())
-        self.fact_aliases = brancher.fact_aliases
+        self.fact_aliases = brancher.tables.fact_aliases
 
         def as_text(fields: Sequence[Field]) -> Node:
             return nodes.array(

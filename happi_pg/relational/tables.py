@@ -1,0 +1,138 @@
+"""Tables and views to branches. A view is expanded, or else read with its owner's rights."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning import shards
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.columns import Column
+from happi_pg.planning.writing import nodes
+from happi_pg.relational import verbatim
+from happi_pg.relational.database import Table, refusal
+from happi_pg.relational.identities import ForQueries
+from happi_pg.relational.joins import Row
+from happi_pg.relational.parsing import skeletons
+from happi_pg.relational.parsing.structure import Query, Relation
+from happi_pg.relational.parsing.tokens import STRING, tokenize, walk
+from happi_pg.relational.predicates import Arm, fenced
+from happi_pg.relational.scopes import Field, Names, Range, Scope, renamed, typed
+
+_SYSTEM_COLUMNS = {"ctid": "tid", "tableoid": "oid", "xmin": "xid", "xmax": "xid", "cmin": "cid", "cmax": "cid"}
+_READS_NULL_ELEMENTS = nodes.call("happi._reads_null_elements")
+
+
+class Tables:
+    """`subquery` and `as_written` are the Brancher's."""
+
+    def __init__(
+        self,
+        writer: verbatim.Writer,
+        identities: ForQueries,
+        subquery: Callable[[Query, Scope], list[Arm]],
+        as_written: Callable[[Query, Scope], Arm],
+        *,
+        has_standard_strings: bool,
+    ) -> None:
+        self._database, self._aliases, self._identities = writer.database, writer.aliases, identities
+        self._subquery, self._as_written, self._has_standard_strings = subquery, as_written, has_standard_strings
+        # The alias of each use of a table whose rows are facts.
+        self.fact_aliases: set[str] = set()
+        self.reads_lent_view = False
+        self._prob_columns: set[tuple[str, str]] = set()
+        self._views: dict[int, Query] = {}
+
+    def rows(self, table: Table, relation: Relation, *, keeps_bags: bool) -> list[Row]:
+        if table.is_view and (table.is_uncertain or self._identities.follows_certain_tables):
+            return [_of_table(arm, table, relation, is_stored=False) for arm in self._view(table, keeps_bags)]
+        if table.may_vary:
+            arm = self._as_written(verbatim.selected_from(relation.written), Scope())
+            return [_of_table(arm, table, relation, is_stored=False)]
+        if table.is_uncertain and not table.prob and not relation.is_only:
+            raise Unsupported(
+                f'reading uncertain rows through "{table.name}", which is not uncertain itself, is not supported',
+                hint=f'Call happi_track on "{table.name}", or name its partitions or heirs.',
+            )
+        return [_of_table(self._table(table, relation), table, relation, is_stored=True)]
+
+    def _view(self, view: Table, keeps_bags: bool) -> list[Arm]:
+        if view.oid not in self._views:
+            if reason := self._database.out_of_reach(view):
+                return [self._lent(view, reason, keeps_bags)]
+            tokens = tokenize(self._database.definition(view), has_standard_strings=self._has_standard_strings)
+            self._views[view.oid] = skeletons.parse([token for token in tokens if token.key != ";"])
+        arms = self._subquery(self._views[view.oid], Scope())
+        if any(
+            token.kind == STRING and re.search("[{,]NULL[,}]", token.text)
+            for token, _ in walk(self._views[view.oid].tokens)
+        ):
+            arms = [Arm(arm.branch.also(_READS_NULL_ELEMENTS), arm.fields) for arm in arms]
+
+        def field(found: Field, column: Column) -> Field:
+            # A view's stars were spelled out when it was made, so a probability under its own name counts as one.
+            is_prob = (found.value.text("table"), column.name) in self._prob_columns and found.value.name == column.name
+            return replace(found.settled.named(column.name), is_prob=is_prob)
+
+        arms = [Arm(arm.branch, list(map(field, arm.fields, view.columns))) for arm in arms]
+        return list(map(fenced, arms)) if view.is_barrier else arms
+
+    def _lent(self, view: Table, reason: str, keeps_bags: bool) -> Arm:
+        """Its derivations are listed with its owner's rights."""
+        if self._identities.names_rows:
+            raise Unsupported(
+                f'tracing or following the view "{view.name}" is not supported for you, since {reason}',
+                hint="Both name the rows of its tables. happi_sql can read it.",
+            )
+        if keeps_bags:
+            raise refusal(f'an aggregate of the view "{view.name}", while {reason},', "Aggregate in the view itself.")
+        self.reads_lent_view = True
+        alias, name = self._aliases("_t"), nodes.to_sql(nodes.column(view.namespace, view.name))
+        # A domain's checks need not hold for the rows of an outer join.
+        columns = [replace(column, domain=None) for column in view.columns]
+        fields = verbatim.fields_of(columns, alias)
+        values = [typed(nodes.element(nodes.column(None, "cells"), n), column) for n, column in enumerate(columns, 1)]
+        lent = nodes.call("happi._lent_rows", nodes.cast(nodes.text(name), "regclass"))
+        rows = nodes.select([*values, nodes.column(None, "derivation")], [lent])
+        source = nodes.subquery(rows, alias, [*(field.value.name for field in fields), "derivation"])
+        marks = self._database.probability_columns(view)
+        fields = [replace(field, is_prob=mark) for field, mark in zip(fields, marks, strict=True)]
+        branch = Branch((source,), walks=(nodes.column(alias, "derivation"),))
+        return Arm(branch.also(*[_READS_NULL_ELEMENTS] * any("[" in column.type for column in columns)), fields)
+
+    def _table(self, table: Table, relation: Relation) -> Arm:
+        alias = self._aliases("_t")
+        fact = self._identities.fact(table, alias)
+        if fact:
+            self.fact_aliases.add(alias)
+        if table.prob:
+            self._prob_columns.add((alias, table.prob.name))
+        source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=relation.is_only)
+        shards.marked(source, table.sharding, has_users_sql=True)
+        fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
+        return Arm(Branch((source,), (fact,) if fact else (), tuple(self._identities.tests(table, alias))), fields)
+
+
+def _of_table(arm: Arm, table: Table, relation: Relation, *, is_stored: bool) -> Row:
+    fields = renamed(arm.fields, relation.alias)
+    row_type = Column("", nodes.to_sql(nodes.column(table.namespace, table.name)))
+    system: Iterator[Field] = iter(())
+    if is_stored:
+        alias = nodes.alias_of(arm.branch.sources[0])
+        whole = nodes.described(alias, row_type)
+        columns = [] if table.is_view else [Column(*pair) for pair in _SYSTEM_COLUMNS.items()]
+        system = (Field(column, nodes.described(alias, column)) for column in columns)
+    else:
+        values = [part for field in fields for part in (", ", field.value)][1:]
+        whole = nodes.verbatim("CAST(ROW(", *values, f") AS {row_type.type})")
+    is_renamed = relation.alias and relation.alias.columns
+    named = Range(
+        relation.alias.name if relation.alias else table.name,
+        fields,
+        None if relation.alias else table.namespace,
+        None if is_renamed else Field(row_type, whole),
+        tuple(system),
+    )
+    return Row(arm.branch, Names((named,), fields))
