@@ -37,7 +37,7 @@ class Condition(NamedTuple):
     route: Route | None = None
 
 
-ALWAYS, NEVER = Condition(True, ()), Condition(False, ())
+NEVER = Condition(False, ())
 
 
 class Row(NamedTuple):

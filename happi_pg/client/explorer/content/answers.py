@@ -16,7 +16,6 @@ from happi_pg.client.explorer.pool import Session
 
 MOST_SHOWN = 1_000
 MOST_SENT = 100_000
-PROB_NAMES = ("prob", "prob_low", "prob_high")
 _CUT_BY_THE_QUERY = {
     "message": "LIMIT and OFFSET take no heed of probabilities, so likelier answers may be left out",
     "hint": "Without them, the page lists the likeliest.",
@@ -71,7 +70,7 @@ def as_csv(found: Listing, threshold: float) -> str:
     """An answer whose bounds straddle the threshold stays, as it does on the page."""
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*map(output.guarded, found.columns), *PROB_NAMES])
+    writer.writerow([*map(output.guarded, found.columns), *output.PROB_NAMES])
     for answer in found.answers:
         if answer.prob_high >= threshold:
             writer.writerow([*(output.guarded(answer.answer.get(name, "")) for name in found.columns), *answer.probs])

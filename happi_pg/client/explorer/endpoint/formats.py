@@ -18,7 +18,8 @@ from xml.sax.saxutils import escape, quoteattr
 import pyoxigraph
 
 from happi_pg.client.commands import output
-from happi_pg.client.explorer.content.answers import PROB_NAMES, Listing
+from happi_pg.client.commands.output import PROB_NAMES
+from happi_pg.client.explorer.content.answers import Listing
 from happi_pg.client.explorer.failures import BadRequest
 from happi_pg.errors import excerpt
 

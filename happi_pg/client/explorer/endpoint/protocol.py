@@ -6,6 +6,7 @@ import re
 
 from starlette.responses import Response
 
+from happi_pg.client.commands.output import PROB_NAMES
 from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, value
 from happi_pg.client.explorer.content import answers
@@ -58,7 +59,7 @@ def respond(session: Session, given: Parameters) -> Response:
     media_type = _negotiate(given.headers.get("accept", ""))
     question = _question(session.connection, given)
     found = answers.listing(session.connection, question, answers.MOST_SENT, given.threshold)
-    for name in set(found.columns).intersection(answers.PROB_NAMES):
+    for name in set(found.columns).intersection(PROB_NAMES):
         raise InvalidValue(f"each result binds ?{name}, so the query cannot select it", hint="Rename the variable.")
     # No standard client would notice that a result was cut.
     if found.is_cut:
