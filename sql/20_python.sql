@@ -132,12 +132,16 @@ CREATE OR REPLACE FUNCTION happi._rows(
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
 DECLARE
     statement text := happi._read(entry, arguments);
+    has_citus boolean := to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL;
     detail text;
     hint text;
 BEGIN
     IF statement = 'null' THEN
         RETURN QUERY SELECT * FROM happi._rows_afresh(shape, entry, arguments, threshold, search_path);
         RETURN;
+    ELSIF has_citus THEN
+        -- Citus would forget it at the end of a subtransaction.
+        PERFORM happi._turn_off_workers_jit();
     END IF;
     BEGIN
         -- The statement has a user's own SQL in it, whose functions must not write. The block's end undoes that.
@@ -148,7 +152,7 @@ BEGIN
     EXCEPTION WHEN OTHERS OR query_canceled THEN
         -- Raised anew, or the error's context would quote the whole statement.
         GET STACKED DIAGNOSTICS detail = PG_EXCEPTION_DETAIL, hint = PG_EXCEPTION_HINT;
-        IF SQLSTATE = '0A000' AND hint = '' AND to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL THEN
+        IF SQLSTATE = '0A000' AND hint = '' AND has_citus THEN
             hint := 'Citus cannot run that on distributed tables. Read them directly, and not through a view.';
         END IF;
         PERFORM happi._raise(SQLSTATE, SQLERRM, detail, hint);

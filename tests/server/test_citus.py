@@ -178,6 +178,16 @@ def test_workers_have_the_callers_settings(sharded):
     assert prob * 8 % 1 == 0 and any("8 samples" in notice for notice in sharded.notices)
 
 
+def test_workers_do_not_compile(sharded):
+    sharded.run(
+        "CREATE FUNCTION jit() RETURNS text STABLE LANGUAGE plpgsql AS $$BEGIN RETURN current_setting('jit'); END$$"
+    )
+    with sharded.connection.transaction():
+        sharded.answers(STAR)
+        assert sharded.rows("SELECT DISTINCT jit() || left(subject, 0) FROM triples") == [("off",)]
+        assert sharded.value("SHOW jit") == "on"
+
+
 def test_facts_of_different_shards_are_never_one(sharded):
     sharded.run("INSERT INTO triples VALUES (100, 'a', 'p', 'b', 0.5), (100, 'b', 'p', 'c', 0.5)")
     assert sharded.value("SELECT happi_prob('ASK { ?a :p ?b . ?b :p ?c }')") == 0.25
