@@ -20,6 +20,8 @@ from happi_pg.client.connection import Connection
 _TOTALS = "SELECT count(*), sum(prob), count(*) FILTER (WHERE prob_low = prob_high) FROM happi_sql(%s)"
 # Above this scale, listing every derivation to check the safe plans would take most of the run.
 _LARGEST_CHECKED = 0.1
+# Giving each row its gate would take ProvSQL longer than its limit of time.
+_LARGEST_FOR_PEER = 0.1
 _VIEW = """SELECT c_custkey, o_orderpriority FROM customer, orders, lineitem
            WHERE c_custkey = o_custkey AND l_orderkey = o_orderkey AND l_returnflag = 'R'
              AND o_orderdate >= date '1993-07-01' AND o_orderdate < date '1994-01-01'"""
@@ -149,7 +151,8 @@ def run(setup: Connection, options: Namespace) -> None:
             header = ["Query", "Answers", "DISTINCT", "happi", "Ratio"]
             for column, title in (("small_prob", "under 0.01"), ("prob", "up to 1")):
                 _track(loader, column)
-                peer = _provsql(options, scale) if options.provsql and column == "prob" else None
+                has_peer = options.provsql and column == "prob" and scale <= _LARGEST_FOR_PEER
+                peer = _provsql(options, scale) if has_peer else None
                 rows = _query_rows(connection, scale, peer)
                 table(f"TPC-H at scale {scale:g}, probabilities {title}", header + ["ProvSQL"] * bool(peer), rows)
             header = ["Query", "Groups", "Plain", "happi", "Ratio"]
