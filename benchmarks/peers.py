@@ -154,6 +154,7 @@ class ProvSql:
             SET search_path = happi_benchmark, provsql, public""")
 
     def _ensure_graph(self, graph: str) -> None:
+        self.reconnect()
         if row(self.connection, "SELECT to_regclass(%s)", graph)[0] is None:
             self.connection.execute(f"CREATE TABLE {graph} (subject text, predicate text, object text, prob float8)")
             workload.copy_facts(self.connection, graph, workload.facts_of(graph))
