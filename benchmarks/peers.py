@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import multiprocessing
 import os
+import resource
 import signal
 import statistics
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection as Pipe
 from typing import Protocol, TypeVar
@@ -140,7 +142,7 @@ class ProvSql:
         self.reconnect()
 
     def reconnect(self) -> None:
-        """Some of its loops heed no timeout. Under `ulimit -t` their backend is killed, and the server recovers."""
+        """Waits for the server to recover from the loss of a backend."""
         for seconds_left in range(_SECONDS_TO_RECOVER, -1, -1):
             try:
                 self.connection = connect(self.dsn)
@@ -152,6 +154,12 @@ class ProvSql:
         self.connection.execute("""
             CREATE EXTENSION IF NOT EXISTS provsql CASCADE; CREATE SCHEMA IF NOT EXISTS happi_benchmark;
             SET search_path = happi_benchmark, provsql, public""")
+
+    def _limit_backend(self, seconds: float) -> None:
+        """Some of its loops heed no timeout. Only behind a socket is the backend's id one of this machine's."""
+        if self.connection.info.host.startswith("/"):
+            with suppress(PermissionError):
+                resource.prlimit(self.connection.info.backend_pid, resource.RLIMIT_CPU, (math.ceil(seconds) + 2,) * 2)
 
     def _ensure_graph(self, graph: str) -> None:
         self.reconnect()
@@ -174,6 +182,7 @@ class ProvSql:
         for provenance_class in ("boolean", "semiring"):
             limit = best[0] if best else self.limit
             self.reconnect()
+            self._limit_backend(limit)
             try:
                 with self.connection.transaction(force_rollback=True):
                     self.connection.execute(f"""SET LOCAL provsql.provenance = '{provenance_class}';
