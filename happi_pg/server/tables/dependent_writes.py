@@ -77,7 +77,9 @@ def _faults(rules: Rules, columns: Sequence[str], *, only_written: bool) -> str:
 @functools.lru_cache(maxsize=64)
 def _any_fault(rules: Rules, only_written: bool) -> str:
     kinds = filter(None, (rules.together_by, rules.exclusive_by))
-    return "SELECT " + " OR ".join(f"EXISTS ({_faults(rules, c, only_written=only_written)})" for c in kinds)
+    # With EXISTS the planner would count on finding one early, and might choose a quadratic loop.
+    counts = (f"(SELECT count(*) > 0 FROM ({_faults(rules, c, only_written=only_written)}) f)" for c in kinds)
+    return "SELECT " + " OR ".join(counts)
 
 
 @functools.lru_cache(maxsize=64)
