@@ -120,23 +120,22 @@ def test_a_star_is_joined_and_solved_on_the_workers(sharded, query, off, solver)
         assert sharded.answers(query, method=method) == pytest.approx(sharded.answers(query, "whole"))
 
 
-@pytest.mark.parametrize(
-    "sql",
-    [
-        "SELECT a.k FROM t a, t b WHERE NOT EXISTS (SELECT FROM t c WHERE c.k = a.k AND c.k = b.k)",
-        "SELECT a.k, c.k AS c FROM t a CROSS JOIN t b LEFT JOIN t c ON c.k = a.k AND c.k = b.k",
-        "SELECT a.k FROM t a WHERE a.k = 1 OR EXISTS (SELECT FROM t b WHERE b.k = a.k)",
-        "SELECT k, at::date AS day, at::text FROM t",
-        "SELECT k FROM t WHERE at::date = '2020-01-02' OR extract(hour FROM at) = 9",
-        "SELECT k FROM t WHERE at > day",
-        "SELECT k FROM t WHERE at + '1 mon' > '2020-03-01'",
-        "SELECT k FROM t WHERE day = '02/01/2020' AND at > '02/01/2020'",
-        "SELECT k FROM t WHERE x = 0.12345678901234567",
-        "SELECT k FROM t WHERE is_listed(k)",
-        "SELECT k FROM t WHERE day = (SELECT max(at::date) FROM certain)",
-    ],
-)
-def test_sharding_changes_no_answer(db, sql):
+HARD_TO_SHARD = [
+    "SELECT a.k FROM t a, t b WHERE NOT EXISTS (SELECT FROM t c WHERE c.k = a.k AND c.k = b.k)",
+    "SELECT a.k, c.k AS c FROM t a CROSS JOIN t b LEFT JOIN t c ON c.k = a.k AND c.k = b.k",
+    "SELECT a.k FROM t a WHERE a.k = 1 OR EXISTS (SELECT FROM t b WHERE b.k = a.k)",
+    "SELECT k, at::date AS day, at::text FROM t",
+    "SELECT k FROM t WHERE at::date = '2020-01-02' OR extract(hour FROM at) = 9",
+    "SELECT k FROM t WHERE at > day",
+    "SELECT k FROM t WHERE at + '1 mon' > '2020-03-01'",
+    "SELECT k FROM t WHERE day = '02/01/2020' AND at > '02/01/2020'",
+    "SELECT k FROM t WHERE x = 0.12345678901234567",
+    "SELECT k FROM t WHERE is_listed(k)",
+    "SELECT k FROM t WHERE day = (SELECT max(at::date) FROM certain)",
+]
+
+
+def test_sharding_changes_no_answer(db):
     db.run("""CREATE TABLE t (k int PRIMARY KEY, at timestamptz, day date, x float8, prob float8);
               INSERT INTO t SELECT k, timestamptz '2020-01-01 23:00Z' + (k - 1) * interval '30 days', '2020-01-02',
                                    0.12345678901234567, 0.1 * k FROM generate_series(1, 4) k;
@@ -145,7 +144,7 @@ def test_sharding_changes_no_answer(db, sql):
     db.run("""CREATE FUNCTION is_listed(n int) RETURNS bool STABLE LANGUAGE plpgsql
               AS 'BEGIN RETURN n IN (TABLE listed); END'""")
 
-    def answers():
+    def answers(sql):
         found = []
         for setting in ("TimeZone = 'Asia/Tokyo'", "extra_float_digits = -3", "DateStyle = 'SQL, DMY'"):
             db.run(f"SET {setting}")
@@ -153,9 +152,10 @@ def test_sharding_changes_no_answer(db, sql):
         db.run("RESET TimeZone; RESET extra_float_digits; RESET DateStyle")
         return found
 
-    wanted = answers()
+    wanted = {sql: answers(sql) for sql in HARD_TO_SHARD}
     db.run("SELECT create_distributed_table('t', 'k'), create_distributed_table('certain', 'k')")
-    assert wanted[-1] and answers() == list(map(pytest.approx, wanted))
+    for sql, each in wanted.items():
+        assert each[-1] and answers(sql) == list(map(pytest.approx, each)), sql
 
 
 def test_a_star_in_sql_is_for_the_workers(sharded):
