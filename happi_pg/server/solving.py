@@ -79,7 +79,7 @@ def _by_kernel(derivations: bytes, budget: Budget) -> Estimate | None:
     work = min(
         _MOST_WORK, _WORK_PER_CELL * len(derivations) // CELL.size, budget.seconds_left * factorising.WORK_PER_SECOND
     )
-    prob = factorising.factorise(derivations, int(work))
+    prob = factorising.factorise(derivations, int(work), is_whole=True)
     return None if prob is None else exact(prob)
 
 

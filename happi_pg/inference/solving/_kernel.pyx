@@ -18,6 +18,9 @@ cdef int WORK_FOR_ANY_ANSWER = 7500
 cdef int WORK_PER_CELL = 5
 # From this size on, an answer is often all but certain, and bounds show that sooner.
 cdef int CELLS_OF_LARGE = 1500
+# As shares of an answer's probability: what one formula may be worth and be left out, and what all of those may.
+cdef double LEAST_REACH = 1e-16
+cdef double MOST_NEGLECTED = 1e-11
 
 include "kernel/facts.pxi"
 include "kernel/clauses.pxi"
@@ -36,14 +39,14 @@ cdef bint has_conditions(const unsigned char* data, Py_ssize_t size) noexcept:
     return False
 
 
-cdef double solved(const unsigned char* data, Py_ssize_t size, int64_t most_work) except -2:
+cdef double solved(const unsigned char* data, Py_ssize_t size, int64_t most_work, bint is_whole) except -2:
     if has_conditions(data, size):
         return (<NestedSolver> NestedSolver.__new__(NestedSolver)).run(data, size, most_work)
-    return (<Solver> Solver.__new__(Solver)).run(data, size, most_work)
+    return (<Solver> Solver.__new__(Solver)).run(data, size, most_work, is_whole)
 
 
-def factorise(bytes packed not None, int64_t most_work):
-    cdef double prob = solved(packed, len(packed), most_work)
+def factorise(bytes packed not None, int64_t most_work, bint is_whole):
+    cdef double prob = solved(packed, len(packed), most_work, is_whole)
     return None if prob == GAVE_UP else prob
 
 
@@ -63,7 +66,7 @@ cdef object bits_if_easy(const unsigned char* data, Py_ssize_t size):
     cdef double prob = where_bounds_meet(data, size, 1 - 1e-9) if is_large else GAVE_UP
     cdef int64_t bits
     if prob == GAVE_UP:
-        prob = solved(data, size, WORK_FOR_ANY_ANSWER + WORK_PER_CELL * (size // CELL))
+        prob = solved(data, size, WORK_FOR_ANY_ANSWER + WORK_PER_CELL * (size // CELL), False)
     if prob == GAVE_UP:
         prob = where_bounds_meet(data, size, 0)
     if prob == GAVE_UP:
@@ -109,7 +112,7 @@ def derivatives(bytes packed not None, int64_t most_work):
     solver.nodes = <Node*> zeroed(1, sizeof(Node))
     solver.nodes[1].value = 1.0
     solver.node_count = 2
-    return None if solver.run(packed, len(packed), most_work) == GAVE_UP else solver.slopes()
+    return None if solver.run(packed, len(packed), most_work, False) == GAVE_UP else solver.slopes()
 
 
 def add_up(list parts not None, Py_ssize_t largest):

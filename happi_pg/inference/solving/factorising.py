@@ -24,9 +24,12 @@ WORK_PER_SECOND = 15_000_000
 Probs = Sequence[float] | Mapping[int, float]
 
 
-def factorise(packed: bytes, most_work: int) -> float | None:
-    """None if the bytes are no derivations, or take more work: a unit for each clause in each step."""
-    return kernel.factorise(packed, most_work) if IS_COMPILED else None
+def factorise(packed: bytes, most_work: int, *, is_whole: bool = False) -> float | None:
+    """None if the bytes are no derivations, or take more work: a unit for each clause in each step.
+
+    Only a whole answer may leave out what adds next to nothing, since a part's result may be subtracted from 1.
+    """
+    return kernel.factorise(packed, most_work, is_whole) if IS_COMPILED else None
 
 
 def bounds(packed: bytes) -> tuple[float, float] | None:

@@ -97,6 +97,9 @@ cdef class Solver(Clauses):
 
     cdef int64_t work_left
     cdef dict known
+    # A formula whose `reach`, the most by which it can move the result, is under this counts as false.
+    cdef double negligible
+    cdef int64_t neglected
     # The circuit, if one is wanted, and the node of the result last returned.
     cdef Node* nodes
     cdef int node_count
@@ -137,15 +140,19 @@ cdef class Solver(Clauses):
             unit = parent[unit]
         return unit
 
-    cdef double solve(self, const int* rows, int count, int depth) except -2:
+    cdef double solve(self, const int* rows, int count, int depth, double reach) except -2:
         cdef int width = self.width, size = count * self.width, at, slot, unit, other
         cdef int commonest = 0, most_uses = 0, parts = 0, node = 0
         cdef int* uses = self.uses
         cdef const int* unit_of = self.unit
         cdef double total = 0.0
+        cdef int64_t neglected = self.neglected
         self.last = 0
         if count <= 1:
             return self.weight(rows) if count else 0.0
+        if reach < self.negligible:
+            self.neglected += 1
+            return 0.0
         self.work_left -= count
         if self.work_left < 0 or depth > MOST_DEPTH:
             return GAVE_UP
@@ -169,7 +176,7 @@ cdef class Solver(Clauses):
                 node = self.record(0, node, self.last, total)
             return total
         if most_uses == count:
-            return self.branch(rows, count, commonest, depth)
+            return self.branch(rows, count, commonest, depth, reach)
         for at in range(count):
             unit = self.root(unit_of[rows[at * width]])
             for slot in range(1, width):
@@ -179,9 +186,9 @@ cdef class Solver(Clauses):
                         self.spare[other] = unit
                         parts -= 1
         if parts > 1:
-            return self.solve_parts(rows, count, parts, depth)
+            return self.solve_parts(rows, count, parts, depth, reach)
         if count <= FEWER_THAN_WORTH_KEEPING:
-            return self.branch(rows, count, commonest, depth)
+            return self.branch(rows, count, commonest, depth, reach)
         if self.known is None:
             self.known = {}
         key = (<const char*> rows)[: size * sizeof(int)]
@@ -189,12 +196,13 @@ cdef class Solver(Clauses):
         if known is not None:
             total, self.last = known
             return total
-        total = self.branch(rows, count, commonest, depth)
-        self.known[key] = total, self.last
+        total = self.branch(rows, count, commonest, depth, reach)
+        if self.neglected == neglected:
+            self.known[key] = total, self.last
         return total
 
-    cdef double solve_parts(self, const int* rows, int count, int parts, int depth) except -2:
-        cdef int width = self.width, found = 0, start = 0, node = 0, at, part, unit
+    cdef double solve_parts(self, const int* rows, int count, int parts, int depth, double reach) except -2:
+        cdef int width = self.width, found = 0, node = 0, start, turn, at, part, unit
         cdef double total = 0.0, prob
         cdef int* grouped = <int*> zeroed(count * (width + 1) + parts, sizeof(int))
         cdef int* part_of = grouped + count * width
@@ -214,18 +222,22 @@ cdef class Solver(Clauses):
                 self.uses[self.root(self.unit[rows[at * width]])] = 0
                 memcpy(grouped + ends[part_of[at]] * width, rows + at * width, width * sizeof(int))
                 ends[part_of[at]] += 1
-            for part in range(parts):
-                prob = self.solve(grouped + start * width, ends[part] - start, depth + 1)
+            # Lone clauses go first, since they may leave the rest little to add.
+            for turn in range(2 * parts):
+                part = turn if turn < parts else turn - parts
+                start = ends[part - 1] if part else 0
+                if (ends[part] - start == 1) != (turn < parts):
+                    continue
+                prob = self.solve(grouped + start * width, ends[part] - start, depth + 1, reach * (1.0 - total))
                 if prob == GAVE_UP:
                     return GAVE_UP
                 total += prob * (1.0 - total)
                 node = self.record(0, node, self.last, total)
-                start = ends[part]
             return total
         finally:
             free(grouped)
 
-    cdef double branch(self, const int* rows, int count, int unit, int depth) except -2:
+    cdef double branch(self, const int* rows, int count, int unit, int depth, double reach) except -2:
         """On which of a unit's facts holds, if any does."""
         cdef int width = self.width, holding = 0, others = 0, alternatives = 0, start = 0, kept, at, slot, fact
         cdef int false_node
@@ -246,10 +258,10 @@ cdef class Solver(Clauses):
                     others += 1
             if self.kinds[unit] == BLOCK:
                 qsort(choices, holding, sizeof(int64_t), by_value)
-            if_none = self.solve(rest, others, depth + 1)
+            # Some of a block's facts may have left the formula, so its sum says nothing here.
+            if_none = self.solve(rest, others, depth + 1, reach * (1.0 - self.probs[choices[0] >> 32]))
             false_node = self.last
-            self.work_left -= <int64_t> others * holding // 16
-            if if_none == GAVE_UP or self.work_left < 0:
+            if if_none == GAVE_UP:
                 return GAVE_UP
             while start < holding:
                 fact, kept = choices[start] >> 32, 0
@@ -257,7 +269,7 @@ cdef class Solver(Clauses):
                     copy_without(rows + <int> choices[start] * width, fact, shorter + kept * width, width)
                     start += 1
                     kept += 1
-                if_true = self.solve(shorter, add_unabsorbed(shorter, kept, rest, others, width), depth + 1)
+                if_true = self.solve_with(shorter, kept, rest, others, depth + 1, reach * self.probs[fact])
                 if if_true == GAVE_UP:
                     return GAVE_UP
                 total += self.probs[fact] * if_true
@@ -269,12 +281,46 @@ cdef class Solver(Clauses):
         finally:
             free(choices)
 
-    cdef double run(self, const unsigned char* data, Py_ssize_t size, int64_t most_work) except -2:
-        cdef int clauses = self.load(data, size, MOST_SLOTS)
+    cdef double solve_with(self, int* rows, int count, const int* rest, int others, int depth, double reach) except -2:
+        """For the shortened `rows`, which have room for the rest."""
+        cdef double all_fail = self.lone_facts_fail(rows, count) if self.negligible else 1.0
+        if others and reach * all_fail < self.negligible:
+            self.neglected += 1
+            return 1.0 - all_fail
+        self.work_left -= <int64_t> others * count // 16
+        if self.work_left < 0:
+            return GAVE_UP
+        return self.solve(rows, add_unabsorbed(rows, count, rest, others, self.width), depth, reach)
+
+    cdef inline double lone_facts_fail(self, const int* rows, int count) noexcept:
+        """At least the chance that no clause holds, from those that are one fact."""
+        cdef int width = self.width, at, fact
+        cdef double all_fail = 1.0
+        for at in range(count):
+            fact = rows[at * width]
+            if (width == 1 or rows[at * width + 1] == 0) and not self.uses[self.unit[fact]]:
+                self.uses[self.unit[fact]] = 1
+                all_fail *= 1.0 - self.probs[fact]
+        for at in range(count):
+            self.uses[self.unit[rows[at * width]]] = 0
+        return all_fail
+
+    cdef double run(self, const unsigned char* data, Py_ssize_t size, int64_t most_work, bint is_whole) except -2:
+        cdef int clauses = self.load(data, size, MOST_SLOTS), at
+        cdef double prob
         self.work_left = most_work
         if clauses < 0 or self.nodes and self.has_rivals:
             return GAVE_UP
-        return self.solve(self.rows, clauses, 0)
+        if is_whole:
+            for at in range(clauses):
+                self.negligible = max(self.negligible, LEAST_REACH * self.weight(self.rows + at * self.width))
+            self.work_left = most_work // 2
+            prob = self.solve(self.rows, clauses, 0, 1.0)
+            if self.neglected * self.negligible <= MOST_NEGLECTED * prob:
+                return prob
+            # What has had a part left out is not kept, and a long chain needs that to be quick.
+            self.negligible, self.work_left = 0.0, most_work
+        return self.solve(self.rows, clauses, 0, 1.0)
 
     cdef dict slopes(self):
         cdef Node* nodes = self.nodes
