@@ -1,9 +1,12 @@
 -- The tables and functions that serve one live view. They are stored in users' databases and dumps,
 -- so a change to them needs a new format number and a migration; see happi_pg/server/views/migration.py.
 
-CREATE OR REPLACE FUNCTION happi._key(terms text[]) RETURNS bytea
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
+CREATE OR REPLACE FUNCTION happi._inlined_key(terms text[]) RETURNS bytea STABLE PARALLEL SAFE
 RETURN substr(sha256(convert_to(terms::text, 'UTF8')), 1, 16);
+
+-- An index needs it immutable, and PostgreSQL then calls it for each row instead of inlining it.
+CREATE OR REPLACE FUNCTION happi._key(terms text[]) RETURNS bytea
+LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN happi._inlined_key(terms);
 
 -- Those that exist. Only a query in SQL is kept as a view, which follows renames.
 CREATE OR REPLACE FUNCTION happi._view_parts(id text) RETURNS TABLE (kind text, name text)
@@ -64,10 +67,10 @@ BEGIN
             answers bigint NOT NULL DEFAULT 0, facts bigint NOT NULL DEFAULT 0, index_slack bigint NOT NULL DEFAULT 0,
             counters jsonb NOT NULL DEFAULT '{}');
         CREATE TABLE happi._view_%1$s_answers (
-            key bytea PRIMARY KEY, terms text[] NOT NULL, derivations bytea NOT NULL,
+            key bytea NOT NULL, terms text[] NOT NULL, derivations bytea NOT NULL,
             prob float8, prob_low float8, prob_high float8 NOT NULL, polynomial bytea) WITH (fillfactor = 85);
         CREATE TABLE happi._view_%1$s_uses (
-            fact bytea, batch bigint DEFAULT -1, answers bytea NOT NULL, PRIMARY KEY (fact, batch));
+            fact bytea NOT NULL, batch bigint NOT NULL DEFAULT -1, answers bytea NOT NULL);
         -- No sequence numbers these, since a restore or a replica could set it back.
         CREATE TABLE happi._view_%1$s_changes (
             number uuid PRIMARY KEY DEFAULT gen_random_uuid(),
@@ -94,6 +97,19 @@ BEGIN
     END LOOP;
     INSERT INTO happi._views (id, relation, graph, width, format, mode, is_stale)
     SELECT id, relation, graph, relnatts, 2, mode, true FROM pg_class WHERE oid = relation;
+END
+$$;
+
+-- The last step of making a view, since building a key is quicker than filling it row by row.
+CREATE OR REPLACE FUNCTION happi._key_view(id text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+BEGIN
+    IF (SELECT relhasindex FROM pg_class WHERE oid = to_regclass(format('happi.%I', '_view_' || id || '_uses')))
+       IS NOT FALSE THEN
+        RAISE insufficient_privilege USING MESSAGE = 'only happi_create_view can give a view its keys';
+    END IF;
+    EXECUTE format('ALTER TABLE happi.%I ADD PRIMARY KEY (key); ALTER TABLE happi.%I ADD PRIMARY KEY (fact, batch)',
+                   '_view_' || id || '_answers', '_view_' || id || '_uses');
 END
 $$;
 

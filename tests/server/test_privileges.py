@@ -110,6 +110,7 @@ def test_an_owner_cannot_borrow_a_superusers_rights(roles):
         "SELECT happi._register_view('0123456789ab', 'triples', 'triples', 'immediate')",
         "CREATE TABLE x (CONSTRAINT happi_new_view CHECK (true)); "
         "SELECT happi._register_view('0123456789ab', 'x', 'triples', 'deferred')",
+        "SELECT happi._key_view('ID')",
         "DELETE FROM happi._views",
         "CREATE FUNCTION happi._fail(int) RETURNS int RETURN 1",
     ],

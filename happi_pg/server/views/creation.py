@@ -71,6 +71,7 @@ def _create(definition: Definition, graph_oid: int | None, prepare: Callable[[st
     view = views.load(view_id)
     view.register("is_unchecked", "bool", False)
     rebuilding.compute(view, working_out.options(view, may_postpone=True, strict=True))
+    database.run("SELECT happi._key_view($1)", ("text", view_id))
     return relation.fill(view)
 
 

@@ -81,7 +81,7 @@ def _list_derivations(view: View, change: Change, keys: Collection[str]) -> bool
     if arrived := list(change.replaced & change.probs.keys()):
         derivations = "derivations" if plan.through_facts else "''::bytea AS derivations"
         rows = view.look_up(
-            f"SELECT happi._key(terms) AS key, terms::text, {derivations}, count FROM ({delta}) a",
+            f"SELECT happi._inlined_key(terms) AS key, terms::text, {derivations}, count FROM ({delta}) a",
             ("int8[]", arrived),
             ("int8", most_listed()),
             ("text[]", list(keys)),
@@ -103,7 +103,7 @@ def _list_afresh(view: View, change: Change, of_answers: str) -> None:
     )
     change.new_derivations.update({row["key"]: row for row in stored})
     rows = view.look_up(
-        f"SELECT happi._key(terms) AS key, terms::text, derivations FROM ({of_answers}) a",
+        f"SELECT happi._inlined_key(terms) AS key, terms::text, derivations FROM ({of_answers}) a",
         ("text[]", [row["terms"] for row in change.new_derivations.values()]),
     )
     change.new_derivations.update({row["key"]: row for row in rows})

@@ -29,7 +29,7 @@ def _fill_answers(view: View, options: str) -> int:
         f"""WITH applied AS (DELETE FROM {view.table("changes")}),
                  noted AS (UPDATE {view.table()} SET spellings = ({view.plan.spellings or "SELECT NULL::bool[]"}))
             INSERT INTO {view.table("answers")}
-            SELECT happi._key(terms), terms, derivations, coalesce(exact, (worked).prob),
+            SELECT happi._inlined_key(terms), terms, derivations, coalesce(exact, (worked).prob),
                    coalesce(exact, (worked).prob_low), coalesce(exact, (worked).prob_high), (worked).polynomial
             FROM (SELECT *, CASE WHEN exact IS NULL
                                  THEN coalesce(happi._work_out(derivations, $1), happi._fail()::happi._worked)
