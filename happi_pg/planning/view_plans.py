@@ -25,8 +25,8 @@ def check_unordered(plan: Plan) -> None:
 def view_plan(plan: Plan) -> ViewPlan:
     """The branches must keep facts of probability 0, so that a changed probability never needs a join."""
     check_unordered(plan)
-    branches = plan.branches
-    nested = [inner for branch in branches for inner in branch.with_nested()]
+    nested = [inner for branch in plan.branches for inner in branch.with_nested()]
+    branches = _for_look_ups(plan)
     conditions = [condition for branch in nested for condition in branch.conditions]
     through_facts = answers_through_facts = of_answers = None
     walks = [walk for branch in nested for walk in branch.walks]
@@ -47,11 +47,33 @@ def view_plan(plan: Plan) -> ViewPlan:
             output.may_be_null or output.is_text_form or not output.canonical for output in plan.outputs
         ),
         is_monotone=not any(c.negated for c in conditions) and all(walk.meta.get("is_monotone") for walk in walks),
-        everything=_by_answer(plan, ordering.listed(plan, branches)),
+        everything=_by_answer(plan, ordering.listed(plan, plan.branches)),
         through_facts=through_facts,
         answers_through_facts=answers_through_facts,
         of_answers=of_answers,
     )
+
+
+def _for_look_ups(plan: Plan) -> list[Branch]:
+    return [branch.mapped(_with_constants_hidden) for branch in plan.branches]
+
+
+def _with_constants_hidden(test: Node) -> Node:
+    """A kept plan must start from the changed rows, not from a value that the statistics call rare or lack.
+
+    A job may be filling the table with just that value. A plan that is made for one value of $1 still sees it.
+    """
+    values = test.expressions if isinstance(test, exp.In) else [test.expression] if isinstance(test, exp.EQ) else []
+    column = references.plain_column(test.this) if values else None
+    if not column or any(references.columns_in(value) or isinstance(value, exp.Anonymous) for value in values):
+        return test
+    described = nodes.description(column)
+    is_text = described.type.partition("(")[0] in ("text", "varchar", "character varying")
+    # In an array, a bare string would be text, whatever the column.
+    if described.domain or not (is_text or (described.is_integer and not any(value.is_string for value in values))):
+        return test
+    hidden = nodes.case((nodes.is_not_null(exp.Parameter(this=nodes.number(1))), nodes.array(values, "")))
+    return nodes.equal(test.this, nodes.call("ANY", hidden))
 
 
 def _terms_array(outputs: Sequence[Output]) -> Node:
@@ -102,7 +124,7 @@ def _touching(enclosing: Branch, branch: Branch) -> Iterator[Branch]:
 
 
 def _answers_through_facts(plan: Plan) -> str:
-    joins = [join.select(derivations.terms(b)) for b in plan.branches for join in _touching(Branch(), b)]
+    joins = [join.select(derivations.terms(b)) for b in _for_look_ups(plan) for join in _touching(Branch(), b)]
     outputs = [nodes.named(_terms_array(plan.outputs), "terms"), nodes.named(nodes.count_rows(), "count")]
     return plan.to_sql(derivations.by_answer(_limited(joins), len(plan.outputs), outputs))
 
@@ -117,18 +139,18 @@ def _by_group(plan: Plan) -> tuple[str, str] | None:
     if not found or places is None or any(b.walks for each in found.plan.branches for b in each.with_nested()):
         return None
 
+    branches = _for_look_ups(found.plan)
+
     def of_groups(keys: Node) -> str:
         once = nodes.select(
             derivations.term_columns(len(places)), [keys], group_by=derivations.term_columns(len(places))
         )
-        inputs = [b for each in found.plan.branches for b in _with_terms(each, nodes.subquery(once, "k"), len(places))]
+        inputs = [b for each in branches for b in _with_terms(each, nodes.subquery(once, "k"), len(places))]
         narrowed = replace(found, plan=replace(found.plan, branches=inputs, groups_conditions=False))
         source = (found if found.is_total else narrowed).branch()
         return _by_answer(plan, derivations.listed(grouping.in_place_of(plan, source)))
 
-    touched = [
-        join.select(derivations.terms(b)[: len(places)]) for b in found.plan.branches for join in _touching(Branch(), b)
-    ]
+    touched = [join.select(derivations.terms(b)[: len(places)]) for b in branches for join in _touching(Branch(), b)]
     return of_groups(nodes.subquery(nodes.union_all(touched), "k")), of_groups(_wanted(plan.outputs, places))
 
 

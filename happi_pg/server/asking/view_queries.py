@@ -30,8 +30,11 @@ class ViewQuery(Protocol):
 
     def compile(self) -> ViewPlan: ...
 
-    def listing_settings(self, *, is_rebuild: bool) -> dict[str, str]:
-        """For running the compiled statements."""
+    def listing_settings(self, plan: ViewPlan) -> dict[str, str]:
+        """For listing all answers."""
+
+    def look_up_settings(self) -> dict[str, str]:
+        """For listing what a change touches."""
 
     def check_facts(self) -> None: ...
 
@@ -86,8 +89,11 @@ class GraphQuery:
     def compile(self) -> ViewPlan:
         return compiling.view_plan(self.sparql, self.graph.schema)
 
-    def listing_settings(self, *, is_rebuild: bool) -> dict[str, str]:
-        return contents.planner_settings(self.graph) if is_rebuild else {}
+    def listing_settings(self, plan: ViewPlan) -> dict[str, str]:
+        return contents.rebuild_settings(self.graph, plan.predicates or [])
+
+    def look_up_settings(self) -> dict[str, str]:
+        return contents.look_up_settings(self.graph)
 
     def check_facts(self) -> None:
         graphs.check_facts(self.graph)
@@ -157,7 +163,10 @@ class SqlQuery:
         prober = Prober(OWN_PATH, self.tables, self._path)
         return sql_queries.compiled(self._text, prober, lambda c: c.view_plan(self.tables), is_own_text=True)
 
-    def listing_settings(self, *, is_rebuild: bool) -> dict[str, str]:
+    def listing_settings(self, plan: ViewPlan) -> dict[str, str]:
+        return self.look_up_settings()
+
+    def look_up_settings(self) -> dict[str, str]:
         """The statements name everything in full, but the bodies of the functions that they call may not."""
         return {"search_path": self._path}
 

@@ -29,6 +29,7 @@ _HAS_SORTED_PREDICATES = """
 _BY_INDEX = {"enable_seqscan": "off", "enable_bitmapscan": "off"}
 _PREDICATES_EACH_WAY = 1_000
 _ROWS_SAMPLED = 20_000
+_FEW_FACTS = 500
 _LACKS_STATISTICS = """
     SELECT relkind = 'r' AND NOT row_security_active(oid) AND (
         pg_relation_size(oid) > 8 * relpages::int8 * current_setting('block_size')::int8
@@ -47,6 +48,25 @@ def planner_settings(graph: Graph) -> dict[str, str]:
     if graph.schema.sharding:
         return {"enable_nestloop": "off"}
     return {"enable_nestloop": "off"} if database.value(_LACKS_STATISTICS, *_predicate_column(graph)) else {}
+
+
+def rebuild_settings(graph: Graph, predicates: Sequence[str]) -> dict[str, str]:
+    """A write that calls for a rebuild has often just brought in a predicate that the statistics call rare."""
+    if (settings := planner_settings(graph)) or not _can_probe(graph, _PREDICATE):
+        return settings
+    is_underrated = f"""
+        SELECT FROM ({_SIZES}) s WHERE size < {_FEW_FACTS} AND (
+            SELECT true FROM {graph.name} g WHERE g.{graph.terms[_PREDICATE]}::text = s.cell
+            OFFSET (10 * size)::int8 + {_FEW_FACTS} LIMIT 1)"""
+    with database.locally_set(_BY_INDEX):
+        found = database.run(is_underrated, *_predicate_column(graph), ("text[]", predicates))
+    return {"enable_nestloop": "off"} if found else {}
+
+
+def look_up_settings(graph: Graph) -> dict[str, str]:
+    """Without statistics, ten subjects seem to have as many facts as a whole predicate."""
+    is_by_index = all(graph.is_indexed) and planner_settings(graph)
+    return {"enable_hashjoin": "off", "enable_mergejoin": "off"} if is_by_index else {}
 
 
 def _can_probe(graph: Graph, position: int) -> bool:

@@ -51,7 +51,7 @@ def _differences(view: View) -> list[Row]:
     as_recorded = {**recorded, "happi.shortcuts_off": f"{recorded['happi.shortcuts_off']} probing"}
     with database.locally_set(as_recorded):
         fresh = view.query.answers_sql(method)
-    with database.locally_set(as_recorded | view.query.listing_settings(is_rebuild=False)):
+    with database.locally_set(as_recorded | view.query.listing_settings(view.stored_plan)):
         rows = database.run_once(
             f"""SELECT CASE WHEN f.answer IS NULL THEN 'the row is no answer'
                             WHEN s.answer IS NULL THEN 'the answer is missing'

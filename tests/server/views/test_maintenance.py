@@ -189,3 +189,35 @@ def test_verify_finds_each_kind_of_damage_and_refresh_mends_it(flights):
 )
 def test_bad_arguments(flights, arguments, message):
     assert flights.error(f"SELECT happi_create_view({arguments})").startswith(message)
+
+
+@pytest.mark.parametrize("earlier_facts", [0, 3000])
+@pytest.mark.parametrize(
+    "create",
+    [
+        "happi_create_view('v', 'SELECT ?a ?c { ?a <p> ?b . ?b <q> ?c }', 'job')",
+        "happi_create_view('v', 'SELECT ?a { ?a <p> ?b FILTER NOT EXISTS { ?b <q> ?c } }', 'job')",
+        """happi_create_sql_view('v', $$SELECT a.subject FROM job a JOIN job b ON b.subject = a.object
+                                        WHERE a.predicate = 'p' AND b.predicate = 'q'$$)""",
+    ],
+)
+def test_a_write_does_not_read_all_of_a_predicate_that_the_statistics_lack(db, create, earlier_facts):
+    insert = """INSERT INTO job (subject, predicate, object, prob)
+                SELECT n, {}, n + 1, 0.5 FROM generate_series({}, {}) n"""
+    predicate = "(ARRAY['p', 'q'])[(n & 1) + 1]"
+    db.run("SELECT happi_create_graph('job')")
+    if earlier_facts:
+        db.run(insert.format("n & 3", -earlier_facts, -1) + "; ANALYZE job")
+    db.run(f"SELECT {create}; BEGIN; {insert.format(predicate, 1, 4000)}")
+    entries_read = """SELECT pg_stat_get_xact_tuples_returned('job'::regclass)
+                             + sum(pg_stat_get_xact_tuples_returned(indexrelid))
+                      FROM pg_index WHERE indrelid = 'job'::regclass"""
+    before = db.value(entries_read)
+    if "sql_view" not in create:
+        # The rebuild of a view in SQL is planned as its query would be.
+        assert before < 100_000
+    for n in (4001, 4002):
+        db.run(insert.format(predicate, n, n))
+    assert db.value(entries_read) - before < 100
+    db.run("COMMIT")
+    assert db.rows("SELECT happi_verify('v')") == []

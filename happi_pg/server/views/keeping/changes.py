@@ -18,6 +18,8 @@ from happi_pg.server.views.view import View
 # Rebuilding is cheaper once a change reaches these shares of a view, unless the change is small anyway.
 _SHARE_OF_FACTS, _SHARE_OF_ANSWERS = 0.1, 0.4
 _ALWAYS_INCREMENTAL = 500
+# A kept plan counts on ten rows, and at the usual price of their pages would rather read all of a predicate.
+_CACHED_PAGES = {"random_page_cost": "0.1"}
 
 
 @dataclass
@@ -61,7 +63,8 @@ def _read(view: View, replaced: Collection[int], reweighted: Collection[int], ke
     if change.replaced and spellings(view) != view.control["spellings"]:
         return None
     if change.replaced:
-        with database.locally_set(view.query.listing_settings(is_rebuild=False)):
+        costs = _CACHED_PAGES if len(change.replaced) <= _ALWAYS_INCREMENTAL else {}
+        with database.locally_set(view.query.look_up_settings() | costs):
             is_listed = _is_small(view, change) and _list_derivations(view, change, keys)
         if not is_listed:
             return None

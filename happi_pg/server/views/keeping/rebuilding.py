@@ -14,8 +14,7 @@ from happi_pg.server.views.view import View
 def compute(view: View, options: str) -> None:
     """Fills the empty tables. One statement reads the tables and empties the log, so both at one moment."""
     view.query.check_facts()
-    view.plan  # noqa: B018 - must be compiled under our own search path
-    with database.locally_set(view.query.listing_settings(is_rebuild=True)), networks.stored_with(view):
+    with database.locally_set(view.query.listing_settings(view.plan)), networks.stored_with(view):
         answers = _fill_answers(view, options)
     view.record(Counter(), answers=answers, **fact_index.build(view))
 
