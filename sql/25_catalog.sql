@@ -34,6 +34,10 @@ $$;
 CREATE OR REPLACE FUNCTION happi._with_ancestors(tables oid[]) RETURNS oid[]
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 BEGIN
+    -- The usual case, which a writer of one row would notice.
+    IF cardinality(tables) = 1 AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = ANY (tables)) THEN
+        RETURN tables;
+    END IF;
     RETURN ARRAY(WITH RECURSIVE tree (member) AS (
                      SELECT unnest(tables)
                      UNION SELECT unnest(ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = member)) FROM tree)

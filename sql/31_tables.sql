@@ -27,9 +27,13 @@ WHERE contype = 'c' AND EXISTS (
       AND (d.refclassid, d.refobjid) = ('pg_proc'::regclass, 'happi._refuse_row'::regproc));
 GRANT SELECT ON happi._uncertain TO PUBLIC;
 
-CREATE OR REPLACE FUNCTION happi._column_names(tbl oid, attnums smallint[]) RETURNS text[] STABLE PARALLEL SAFE
-RETURN ARRAY(SELECT (SELECT attname::text FROM pg_attribute WHERE attrelid = tbl AND attnum = number)
-             FROM unnest(attnums) WITH ORDINALITY c (number, place) ORDER BY place);
+CREATE OR REPLACE FUNCTION happi._column_names(tbl oid, attnums smallint[]) RETURNS text[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN ARRAY(SELECT (SELECT attname::text FROM pg_attribute WHERE attrelid = tbl AND attnum = number)
+                 FROM unnest(attnums) WITH ORDINALITY c (number, place) ORDER BY place);
+END
+$$;
 
 -- The sets of columns in which an index lets no two rows agree, by the columns' own equality.
 CREATE OR REPLACE FUNCTION happi._unique_keys(tbl oid) RETURNS TABLE (columns text[], is_primary boolean, may_be_null boolean)
