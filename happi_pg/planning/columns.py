@@ -1,5 +1,6 @@
 """What the planner needs to know of columns. Plain values, which need no sqlglot."""
 
+import re
 from dataclasses import dataclass
 
 
@@ -16,6 +17,10 @@ class Column:
     # As SQL writes it, unless it is the default.
     collation: str | None = None
     domain: str | None = None
+
+    @property
+    def unsized_type(self) -> str:
+        return re.sub(r"\(.*?\)", "", self.type)
 
     @property
     def is_integer(self) -> bool:

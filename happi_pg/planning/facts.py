@@ -95,7 +95,7 @@ def _hashed(value: Node, column: Column, seed: Node) -> Node:
         return nodes.call(
             "happi._hash", nodes.call("array_send", nodes.array([nodes.cast(value, column.type)], "")), seed
         )
-    if column.type.partition("(")[0] == "numeric":
+    if column.unsized_type == "numeric":
         value = nodes.call("trim_scale", value)
     return nodes.call("hashtextextended", nodes.plain_text(nodes.cast(value, "text")), seed)
 

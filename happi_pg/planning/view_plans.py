@@ -68,7 +68,7 @@ def _with_constants_hidden(test: Node) -> Node:
     if not column or any(references.columns_in(value) or isinstance(value, exp.Anonymous) for value in values):
         return test
     described = nodes.description(column)
-    is_text = described.type.partition("(")[0] in ("text", "varchar", "character varying")
+    is_text = described.unsized_type in ("text", "varchar", "character varying")
     # In an array, a bare string would be text, whatever the column.
     if described.domain or not (is_text or (described.is_integer and not any(value.is_string for value in values))):
         return test

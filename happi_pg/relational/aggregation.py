@@ -222,7 +222,7 @@ class Aggregator:
         value: Tokens = [Token(GROUP, "(", items=list(tokenize("1") if is_star else items))]
         value = items if len(items) == 1 and items[0].is_parenthesised else value
         column, wanted = self._column(value), self._column(call)
-        self._check_type(kind, column.type.partition("(")[0])
+        self._check_type(kind, column.unsized_type)
         if filtering:
             test = Token(GROUP, "(", items=list(filtering[1].items[1:]))
             value = [*tokenize("CASE WHEN "), test, *tokenize(" THEN "), *value, *tokenize(" END")]

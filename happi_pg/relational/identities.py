@@ -47,7 +47,7 @@ def name_of(slot: int, table: Table, alias: str) -> Node:
 
     def steady(column: Column) -> Node:
         value = nodes.column(alias, column.name)
-        is_steady = column.is_integer or column.type.partition("(")[0] in _STEADY_TYPES
+        is_steady = column.is_integer or column.unsized_type in _STEADY_TYPES
         return value if is_steady else nodes.call("happi._steady_json", value)
 
     place = [nodes.cast(nodes.column(alias, "tableoid"), "regclass")] * table.is_tree + [nodes.column(alias, "ctid")]

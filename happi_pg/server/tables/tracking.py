@@ -32,7 +32,7 @@ def _check_columns(table: Table, prob: str, key: Sequence[str]) -> None:
             raise UndefinedColumn(
                 f'"{table.name}" has no column "{name}"', hint=f"Name one of these in {role}: {', '.join(by_name)}."
             )
-    if by_name[prob].type.partition("(")[0] not in _NUMBERS:
+    if by_name[prob].unsized_type not in _NUMBERS:
         raise WrongType(
             f'column "{prob}" of "{table.name}" has type {by_name[prob].type}, but a probability needs a numeric type'
         )

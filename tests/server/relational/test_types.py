@@ -90,3 +90,13 @@ def test_a_view_never_means_something_else_under_another_path(typed):
         assert typed.rows("SELECT prob FROM v") == [(0.7,)]
     finally:
         typed.run("DROP TABLE IF EXISTS v; DROP SCHEMA apart CASCADE")
+
+
+def test_an_array_of_a_sized_type_is_not_taken_for_that_type(db):
+    db.run("""CREATE TABLE t (id int PRIMARY KEY, tags varchar(9)[], marks numeric(3, 2)[], prob float8);
+              SELECT happi_track('t'), happi_create_sql_view('v', $$SELECT id FROM t WHERE tags = '{a}'$$);
+              INSERT INTO t VALUES (1, '{a}', '{0.5}', 0.5), (2, '{b}', '{0.5}', 0.25)""")
+    assert db.rows("SELECT id, prob FROM v") == [(1, 0.5)]
+    assert db.error("SELECT happi_sql('SELECT max(marks) FROM t')").startswith("0A000")
+    db.run("CREATE TABLE u (prob numeric(3, 2)[])")
+    assert "needs a numeric type" in db.error("SELECT happi_track('u')")
