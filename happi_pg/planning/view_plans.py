@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from sqlglot import exp
@@ -22,8 +22,11 @@ def check_unordered(plan: Plan) -> None:
         raise Unsupported("a live view cannot have ORDER BY, LIMIT or OFFSET", hint="Use them when you read the view.")
 
 
-def view_plan(plan: Plan) -> ViewPlan:
-    """The branches must keep facts of probability 0, so that a changed probability never needs a join."""
+def view_plan(plan: Plan, coarse: str | None = None) -> ViewPlan:
+    """The branches must keep facts of probability 0, so that a changed probability never needs a join.
+
+    `coarse` names a column whose index finds many more rows than that of any other.
+    """
     check_unordered(plan)
     nested = [inner for branch in plan.branches for inner in branch.with_nested()]
     branches = _for_look_ups(plan)
@@ -31,12 +34,14 @@ def view_plan(plan: Plan) -> ViewPlan:
     through_facts = answers_through_facts = of_answers = None
     walks = [walk for branch in nested for walk in branch.walks]
     has_lasting_terms = all(output.canonical for output in plan.outputs)
-    if has_lasting_terms and (by_group := _by_group(plan)):
+    if has_lasting_terms and (by_group := _by_group(plan, coarse)):
         answers_through_facts, of_answers = by_group
     elif has_lasting_terms and not walks:
         if conditions:
             answers_through_facts = _answers_through_facts(plan)
-            wanted = [narrowed for branch in branches for narrowed in _with_terms(branch, _wanted(plan.outputs))]
+            wanted = [
+                narrowed for branch in branches for narrowed in _with_terms(branch, _wanted(plan.outputs), coarse)
+            ]
             of_answers = _by_answer(plan, ordering.listed(replace(plan, groups_conditions=False), wanted))
         else:
             deltas = [derivations.listed(delta) for branch in branches for delta in _deltas(branch)]
@@ -72,8 +77,18 @@ def _with_constants_hidden(test: Node) -> Node:
     # In an array, a bare string would be text, whatever the column.
     if described.domain or not (is_text or (described.is_integer and not any(value.is_string for value in values))):
         return test
-    hidden = nodes.case((nodes.is_not_null(exp.Parameter(this=nodes.number(1))), nodes.array(values, "")))
-    return nodes.equal(test.this, nodes.call("ANY", hidden))
+    return nodes.equal(test.this, nodes.call("ANY", _hidden(nodes.array(values, ""))))
+
+
+def _hidden(value: Node) -> Node:
+    return nodes.case((nodes.is_not_null(exp.Parameter(this=nodes.number(1))), value))
+
+
+def _found_otherwise(branch: Branch, aliases: Collection[str], coarse: str | None) -> Branch:
+    """Keeps a kept plan from finding the rows of some tables by their coarse column."""
+    avoided = [{(alias, coarse)} for alias in aliases]
+    tests = (_hidden(test) if references.columns_in(test).keys() in avoided else test for test in branch.where)
+    return replace(branch, where=tuple(tests))
 
 
 def _terms_array(outputs: Sequence[Output]) -> Node:
@@ -129,7 +144,7 @@ def _answers_through_facts(plan: Plan) -> str:
     return plan.to_sql(derivations.by_answer(_limited(joins), len(plan.outputs), outputs))
 
 
-def _by_group(plan: Plan) -> tuple[str, str] | None:
+def _by_group(plan: Plan, coarse: str | None) -> tuple[str, str] | None:
     """For a query whose answers are each about one group: the answers of the groups that changes touch, and of $1's.
 
     A group's outcomes are all that any probabilities could give, so a fact that goes brings no new answer.
@@ -145,7 +160,7 @@ def _by_group(plan: Plan) -> tuple[str, str] | None:
         once = nodes.select(
             derivations.term_columns(len(places)), [keys], group_by=derivations.term_columns(len(places))
         )
-        inputs = [b for each in branches for b in _with_terms(each, nodes.subquery(once, "k"), len(places))]
+        inputs = [b for each in branches for b in _with_terms(each, nodes.subquery(once, "k"), coarse, len(places))]
         narrowed = replace(found, plan=replace(found.plan, branches=inputs, groups_conditions=False))
         source = (found if found.is_total else narrowed).branch()
         return _by_answer(plan, derivations.listed(grouping.in_place_of(plan, source)))
@@ -168,7 +183,7 @@ def _wanted(outputs: Sequence[Output], places: Sequence[int] | None = None) -> N
     return nodes.subquery(nodes.fence(nodes.select(columns, [listed])), "k")
 
 
-def _with_terms(branch: Branch, keys: Node, width: int | None = None) -> Iterator[Branch]:
+def _with_terms(branch: Branch, keys: Node, coarse: str | None, width: int | None = None) -> Iterator[Branch]:
     """The branch, for just the rows whose first outputs are those of a row of `keys`."""
 
     def guarded(value: Node) -> Node:
@@ -179,7 +194,9 @@ def _with_terms(branch: Branch, keys: Node, width: int | None = None) -> Iterato
     branch = replace(branch, sources=(keys, *branch.sources))
     branch = branch.also(*(nodes.is_absent(wanted) for value, wanted in pairs if references.is_null_constant(value)))
     pairs = [pair for pair in pairs if not references.is_null_constant(pair[0])]
-    yield branch.also(*(nodes.equal(*pair) for pair in pairs))
+    matched = [references.key_of(column) for value, _ in pairs if (column := references.plain_column(value))]
+    found = _found_otherwise(branch, [alias for alias, name in matched if name != coarse], coarse)
+    yield found.also(*(nodes.equal(*pair) for pair in pairs))
     # No index serves a comparison that allows for NULL, so that join runs only for the answers that have one.
     if nullable := [wanted for value, wanted in pairs if references.may_be_null(value)]:
         has_null = nodes.any_of(map(nodes.is_absent, nullable))

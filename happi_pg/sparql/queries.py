@@ -144,7 +144,7 @@ def _join_and_aggregate(plan: Plan, extension_schema: str) -> Node:
 
 def view_plan(query: Query, graph: GraphSchema) -> ViewPlan:
     brancher = Brancher(Matcher(graph, possible_only=False))
-    plan = view_plans.view_plan(_plan(query, brancher))
+    plan = view_plans.view_plan(_plan(query, brancher), coarse=graph.predicate.name)
     predicates, tests = brancher.matcher.predicates, brancher.paths.spelling_tests
     return replace(
         plan,
