@@ -15,9 +15,11 @@ from benchmarks.harness import check, duration, interleaved, row, seconds, share
 from benchmarks.workload import Query
 from happi_pg.client.connection import Connection
 
+_Fact = tuple[str, str, str, float]
 _KINDS = ("update", "delete", "insert")
 _ONE_FACT_CHANGES = 100
 _JOB_HEADER = [
+    "Rows",
     "View",
     "A row, of the first 1,000",
     "Of the last 1,000",
@@ -130,9 +132,20 @@ def _deferred_row(connection: Connection, query: Query) -> list[str]:
     ]
 
 
-def _job_rows(connection: Connection) -> Iterator[list[str]]:
+def _jobs() -> dict[str, list[_Fact]]:
+    """Among random edges a later row makes more answers. Separate paths show a row's cost with that held level."""
     rng = random.Random(1)
-    facts = [(f"n{rng.randrange(2000)}", rng.choice("pq"), f"n{rng.randrange(2000)}", 0.5) for _ in range(4000)]
+    return {
+        "random edges": [
+            (f"n{rng.randrange(2000)}", rng.choice("pq"), f"n{rng.randrange(2000)}", 0.5) for _ in range(4000)
+        ],
+        "separate paths": [
+            fact for n in range(2000) for fact in ((f"a{n}", "p", f"b{n}", 0.5), (f"b{n}", "q", f"c{n}", 0.5))
+        ],
+    }
+
+
+def _job_rows(connection: Connection, name: str, facts: list[_Fact]) -> Iterator[list[str]]:
     insert = "INSERT INTO job (subject, predicate, object, prob) VALUES (%s, %s, %s, %s)"
 
     def job(mode: str | None) -> list[float]:
@@ -149,14 +162,11 @@ def _job_rows(connection: Connection) -> Iterator[list[str]]:
         connection.execute("DROP TABLE IF EXISTS v, job")
         return times_taken
 
-    plain, at_commit = (_medians(runs) for runs in zip(*((job(None), job("commit")) for _ in range(5)), strict=True))
-    for label, (first, *rest, last, commit) in (
-        ("none", plain),
-        ("`commit`", at_commit),
-        ("`immediate`", job("immediate")),
-    ):
+    rounds = [[job(mode) for mode in (None, "commit", "immediate")] for _ in range(3)]
+    plain, at_commit, at_once = (_medians(runs) for runs in zip(*rounds, strict=True))
+    for label, (first, *rest, last, commit) in (("none", plain), ("`commit`", at_commit), ("`immediate`", at_once)):
         total = sum([first, *rest, last, commit])
-        yield [label, duration(first / 1000), duration(last / 1000), duration(commit), times(total / sum(plain))]
+        yield [name, label, duration(first / 1000), duration(last / 1000), duration(commit), times(total / sum(plain))]
 
 
 def run(connection: Connection, options: Namespace) -> None:
@@ -174,4 +184,8 @@ def run(connection: Connection, options: Namespace) -> None:
     table(title, ["View", *_KINDS], [_scaling_row(connection, options.facts)])
     title = "Writing 1,000 rows, without and with a deferred view"
     table(title, ["View", *_KINDS], (_deferred_row(connection, query) for query in queries[-2:]))
-    table("A job of 4,000 inserts in one transaction, into an empty graph", _JOB_HEADER, _job_rows(connection))
+    table(
+        "A job of 4,000 inserts in one transaction, into an empty graph",
+        _JOB_HEADER,
+        (cells for name, facts in _jobs().items() for cells in _job_rows(connection, name, facts)),
+    )
