@@ -32,16 +32,18 @@ CREATE OR REPLACE FUNCTION happi._finish_poly(state happi._ids[]) RETURNS happi.
 STABLE RETURN happi._read('finish_poly', '[]', array_send(state));
 
 -- Each group's state has a memory context of its own, and hash aggregation walks all of them for
--- every new group. A large SSPACE keeps the groups in memory few, and so the time linear.
+-- every new group. A large SSPACE keeps the groups of a batch few, and so the time linear. This one
+-- does so even where PostgreSQL guesses 200 groups, as it does for an expression, and work_mem is large.
 CREATE OR REPLACE AGGREGATE happi_prob(VARIADIC ids_and_probs happi._numbers[]) (
-    SFUNC = happi._append, STYPE = happi._ids_and_probs[], SSPACE = 262144, INITCOND = '{}',
+    SFUNC = happi._append, STYPE = happi._ids_and_probs[], SSPACE = 134217728, INITCOND = '{}',
     FINALFUNC = happi._finish_prob
 );
 COMMENT ON AGGREGATE happi_prob(happi._numbers[]) IS
     'happi_prob(ids, probs): the probability that any of the derivations holds. Each row is one derivation.';
 
 CREATE OR REPLACE AGGREGATE happi_poly(ids bigint[]) (
-    SFUNC = happi._append, STYPE = happi._ids[], SSPACE = 262144, INITCOND = '{}', FINALFUNC = happi._finish_poly
+    SFUNC = happi._append, STYPE = happi._ids[], SSPACE = 134217728, INITCOND = '{}',
+    FINALFUNC = happi._finish_poly
 );
 COMMENT ON AGGREGATE happi_poly(bigint[]) IS 'The flat polynomial of the derivations. Each row is one derivation.';
 

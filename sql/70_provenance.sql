@@ -52,7 +52,7 @@ CREATE OR REPLACE FUNCTION happi._finish_provenance(state happi._ids_and_probs[]
 STABLE RETURN happi._read('finish_provenance', '[]', array_send(state))::jsonb;
 
 CREATE OR REPLACE AGGREGATE happi_provenance(VARIADIC ids_and_probs happi._numbers[]) (
-    SFUNC = happi._append, STYPE = happi._ids_and_probs[], SSPACE = 262144, INITCOND = '{}',
+    SFUNC = happi._append, STYPE = happi._ids_and_probs[], SSPACE = 134217728, INITCOND = '{}',
     FINALFUNC = happi._finish_provenance
 );
 COMMENT ON AGGREGATE happi_provenance(happi._numbers[]) IS

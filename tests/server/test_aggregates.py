@@ -103,3 +103,14 @@ def test_polynomial_operations(flights):
 def test_a_large_group(db):
     prob = db.value("SELECT happi_prob(ARRAY[0, n], ARRAY[0.5, 1e-5]) FROM generate_series(1, 50000) n")
     assert prob == pytest.approx(0.5 * (1 - (1 - 1e-5) ** 50000), rel=1e-9)
+
+
+@pytest.mark.parametrize("call", ["happi_prob({}, {})", "happi_poly({})", "happi_provenance({}, {})"])
+def test_few_groups_are_hashed_together_when_their_number_is_underestimated(db, call):
+    """PostgreSQL takes quadratic time in the groups of one batch."""
+    groups, aggregate = 3000, call.format("ARRAY[n]", "ARRAY[0.5]")
+    db.run("SET work_mem = '256MB'; SET enable_sort = off")
+    query = f"SELECT {aggregate} FROM generate_series(1, {groups}) n GROUP BY n + 1"
+    plan = db.value(f"EXPLAIN (ANALYZE, FORMAT JSON) {query}")[0]["Plan"]
+    assert plan["Plan Rows"] < groups / 10
+    assert groups / plan["HashAgg Batches"] < 100
