@@ -14,8 +14,8 @@ from benchmarks import workload
 from benchmarks.harness import check, duration, interleaved, row, seconds, share, table, time_sql, times
 from benchmarks.workload import Query
 from happi_pg.client.connection import Connection
+from happi_pg.loading.options import Fact
 
-_Fact = tuple[str, str, str, float]
 _KINDS = ("update", "delete", "insert")
 _ONE_FACT_CHANGES = 100
 _JOB_HEADER = [
@@ -132,7 +132,7 @@ def _deferred_row(connection: Connection, query: Query) -> list[str]:
     ]
 
 
-def _jobs() -> dict[str, list[_Fact]]:
+def _jobs() -> dict[str, list[Fact]]:
     """Among random edges a later row makes more answers. Separate paths show a row's cost with that held level."""
     rng = random.Random(1)
     return {
@@ -145,7 +145,7 @@ def _jobs() -> dict[str, list[_Fact]]:
     }
 
 
-def _job_rows(connection: Connection, name: str, facts: list[_Fact]) -> Iterator[list[str]]:
+def _job_rows(connection: Connection, name: str, facts: list[Fact]) -> Iterator[list[str]]:
     insert = "INSERT INTO job (subject, predicate, object, prob) VALUES (%s, %s, %s, %s)"
 
     def job(mode: str | None) -> list[float]:
@@ -162,9 +162,11 @@ def _job_rows(connection: Connection, name: str, facts: list[_Fact]) -> Iterator
         connection.execute("DROP TABLE IF EXISTS v, job")
         return times_taken
 
-    rounds = [[job(mode) for mode in (None, "commit", "immediate")] for _ in range(3)]
-    plain, at_commit, at_once = (_medians(runs) for runs in zip(*rounds, strict=True))
-    for label, (first, *rest, last, commit) in (("none", plain), ("`commit`", at_commit), ("`immediate`", at_once)):
+    modes = {"none": None, "`commit`": "commit", "`immediate`": "immediate"}
+    rounds = [[job(mode) for mode in modes.values()] for _ in range(3)]
+    medians = [_medians(runs) for runs in zip(*rounds, strict=True)]
+    plain = medians[0]
+    for label, (first, *rest, last, commit) in zip(modes, medians, strict=True):
         total = sum([first, *rest, last, commit])
         yield [name, label, duration(first / 1000), duration(last / 1000), duration(commit), times(total / sum(plain))]
 
