@@ -7,7 +7,7 @@ import pytest
 from tests.support.database import ROOT
 
 # Each released version and its commit, oldest first.
-RELEASES = {"0.1.0": "e20cb58"}
+RELEASES = {"0.1.0": "e20cb58", "0.2.0": "87d6cf5"}
 
 needs_history = pytest.mark.skipif(not (ROOT / ".git").exists(), reason="releases are read from git's history")
 
