@@ -9,9 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from happi_pg.client.cluster import install
+from happi_pg.client.cluster import install, postgres
 from happi_pg.client.cluster.private import Cluster
 from happi_pg.client.cluster.relocation import relocate
+from happi_pg.errors import WrongState
 from tests.support.database import ROOT, Database, happi, scratch_folder
 
 
@@ -58,6 +59,7 @@ def test_an_ordinary_user_needs_no_rights():
 
         def as_nobody(command):
             environment = {"HOME": str(home), "PYTHONPATH": str(home / "libraries"), "PATH": os.defpath}
+            environment["PG_CONFIG"] = os.environ.get("PG_CONFIG", "")
             return subprocess.run(
                 [python, "-m", "happi_pg", command],
                 user=nobody.pw_uid,
@@ -82,3 +84,43 @@ def test_installing_goes_on_without_ganak(cluster, monkeypatch, tmp_path):
     server = relocate(cluster.system, tmp_path)
     install.install(server)
     assert install.is_current(server) and not list(install.python_folder(server).glob("pyganak*"))
+
+
+def conda_environment(prefix):
+    """Its server only prints the folders that it would use. Like conda's, it holds them as padded C strings."""
+    for name in ("conda-meta", "bin", "lib", "share/extension"):
+        (prefix / name).mkdir(parents=True)
+    padding = "\0" * (256 - len(str(prefix)))
+    strings = "".join(f"{prefix}/{name}{padding}" for name in ("share", "share/zoneinfo", "lib"))
+    programs = {
+        "postgres": f"tail -n 1 \"$0\" | tr -s '\\0' '\\n'; exit\n{'#' * 200}\n\0{strings}",
+        "pg_config": f"printf '%s\\n' 'PostgreSQL 99.1' {prefix}/bin {prefix}/share {prefix}/lib",
+    }
+    for name, text in programs.items():
+        (prefix / "bin" / name).write_text(f"#!/bin/sh\n{text}")
+        (prefix / "bin" / name).chmod(0o755)
+    return postgres.of_pg_config(prefix / "bin/pg_config")
+
+
+def test_a_server_from_conda_uses_the_private_folders_even_after_a_move(tmp_path):
+    prefix = tmp_path / "env"
+    system = conda_environment(prefix)
+    before = {path: path.stat().st_mtime_ns for path in prefix.rglob("*")}
+    for root in (tmp_path / "first", tmp_path / "second"):
+        private = relocate(system, root)
+        copy = private.bindir / "postgres"
+        folders = subprocess.check_output([copy], text=True).split()
+        assert folders == [str(private.sharedir), f"{prefix}/share/zoneinfo", str(private.pkglibdir)]
+        assert copy.stat().st_size == (system.bindir / "postgres").stat().st_size
+        root.rename(tmp_path / "second")
+    assert before == {path: path.stat().st_mtime_ns for path in prefix.rglob("*")}
+    with pytest.raises(WrongState, match="no room for a path"):
+        relocate(system, tmp_path / ("long" * 60))
+
+
+def test_a_cluster_still_opens_when_pg_config_names_another_version(cluster, monkeypatch, tmp_path):
+    own = cluster.system
+    conda_environment(tmp_path)
+    monkeypatch.setenv("PG_CONFIG", str(tmp_path / "bin/pg_config"))
+    monkeypatch.setenv("PATH", str(own.bindir))
+    assert cluster.system == own

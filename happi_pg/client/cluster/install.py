@@ -78,11 +78,11 @@ def _install_python(server: Installation) -> None:
             relative = source.relative_to(_PACKAGE)
             if source.is_file() and set(relative.parts).isdisjoint(_CLIENT_ONLY):
                 _copy(source, folder / "happi_pg" / relative)
-        _add_libraries(folder, server.python_version)
+        _add_libraries(folder, server)
         if target.exists():
             target.rename(Path(staging, "old"))
         folder.rename(target)
-    _compile_bytecode(target, server.python_version)
+    _compile_bytecode(target, server)
 
 
 def _copy(source: Path, target: Path) -> None:
@@ -100,53 +100,57 @@ def _copy_library(name: str, folder: Path) -> None:
             _copy(source, folder / file)
 
 
-def _add_libraries(folder: Path, python_version: str) -> None:
+def _add_libraries(folder: Path, server: Installation) -> None:
+    python_version = server.python_version
     minor = int(python_version.split(".")[1])
     if minor < 10:
         raise WrongState(f"the server's PL/Python uses Python {python_version}, and happi needs 3.10 or later")
     for library in _PURE_LIBRARIES:
         _copy_library(library, folder)
     # rdflib needs isodate before Python 3.11.
-    if minor < 11 and not _add_library("isodate", "isodate", folder, python_version):
+    if minor < 11 and not _add_library("isodate", "isodate", folder, server):
         raise WrongState(f"pip could not fetch isodate for the server's Python {python_version}")
     ganak = _version_of("pyganak")
-    if not (ganak and _add_library("pyganak", f"pyganak=={ganak}", folder, python_version)):
+    if not (ganak and _add_library("pyganak", f"pyganak=={ganak}", folder, server)):
         terminal.say(
             f"warning: pyganak is not to be had for the server's Python {python_version}; "
             "without it, fewer of the hardest answers will be exact"
         )
 
 
-def _add_library(name: str, requirement: str, folder: Path, python_version: str) -> bool:
-    if python_version != sysconfig.get_python_version():
-        return _download(requirement, folder, python_version)
+def _add_library(name: str, requirement: str, folder: Path, server: Installation) -> bool:
+    if server.python_version != sysconfig.get_python_version():
+        return _download(requirement, folder, server)
     _copy_library(name, folder)
     return True
 
 
-def _interpreter(python_version: str) -> str | None:
-    if python_version == sysconfig.get_python_version():
+def _interpreter(server: Installation) -> str | None:
+    """Run it with -B, or it may write bytecode into its own installation."""
+    if server.python_version == sysconfig.get_python_version():
         return sys.executable
-    return shutil.which(f"python{python_version}", path=os.defpath) or shutil.which(f"python{python_version}")
+    name = f"python{server.python_version}"
+    return shutil.which(name, path=server.search_path) or shutil.which(name)
 
 
-def _download(requirement: str, folder: Path, python_version: str) -> bool:
+def _download(requirement: str, folder: Path, server: Installation) -> bool:
     options = [
         "--target",
         str(folder),
         "--python-version",
-        python_version,
+        server.python_version,
         "--only-binary=:all:",
         "--no-deps",
     ]
     return any(
-        subprocess.run([python, "-m", "pip", "install", *options, requirement], capture_output=True).returncode == 0
-        for python in filter(None, [sys.executable, _interpreter(python_version)])
+        subprocess.run([python, "-B", "-m", "pip", "install", *options, requirement], capture_output=True).returncode
+        == 0
+        for python in filter(None, [sys.executable, _interpreter(server)])
     )
 
 
-def _compile_bytecode(folder: Path, python_version: str) -> None:
+def _compile_bytecode(folder: Path, server: Installation) -> None:
     """The server cannot write its own, and without any each connection would take seconds to start."""
-    python = _interpreter(python_version)
+    python = _interpreter(server)
     if python:
-        subprocess.run([python, "-I", "-m", "compileall", "-qq", str(folder)], check=False)
+        subprocess.run([python, "-I", "-B", "-m", "compileall", "-qq", str(folder)], check=False)

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sysconfig
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +23,8 @@ class Installation:
     bindir: Path
     sharedir: Path
     pkglibdir: Path
+    # The conda environment that holds it, and with it PL/Python's own Python.
+    conda_prefix: Path | None = None
 
     @property
     def plpython(self) -> Path | None:
@@ -33,14 +36,20 @@ class Installation:
         linked = self.plpython and re.search(rb"libpython(3\.[0-9]+)", self.plpython.read_bytes())
         return linked[1].decode() if linked else sysconfig.get_python_version()
 
+    @property
+    def search_path(self) -> str:
+        """A PATH with PL/Python's own Python first. It takes the standard library of the first one that it finds."""
+        return f"{self.conda_prefix / 'bin'}{os.pathsep}{os.defpath}" if self.conda_prefix else os.defpath
+
     def check(self) -> None:
         if self.major < OLDEST_MAJOR:
             raise WrongState(f"PostgreSQL {self.major} is too old: happi needs {OLDEST_MAJOR} or later")
         if not self.plpython:
-            raise WrongState(
-                f"PostgreSQL {self.major} in {self.bindir} has no PL/Python",
-                hint=f"On Debian or Ubuntu: apt-get install postgresql-plpython3-{self.major}",
-            )
+            if self.conda_prefix:
+                hint = "Add the package postgresql-plpython from conda-forge to that environment."
+            else:
+                hint = f"On Debian or Ubuntu: apt-get install postgresql-plpython3-{self.major}"
+            raise WrongState(f"PostgreSQL {self.major} in {self.bindir} has no PL/Python", hint=hint)
 
 
 def of_pg_config(pg_config: Path | str) -> Installation:
@@ -53,22 +62,20 @@ def of_pg_config(pg_config: Path | str) -> Installation:
         ).stdout
         version, *folders = output.splitlines()
         bindir, sharedir, pkglibdir = map(Path, folders)
-        return Installation(int(re.findall("[0-9]+", version)[0]), bindir, sharedir, pkglibdir)
+        conda_prefix = bindir.parent if (bindir.parent / "conda-meta").is_dir() else None
+        return Installation(int(re.findall("[0-9]+", version)[0]), bindir, sharedir, pkglibdir, conda_prefix)
     except (OSError, subprocess.CalledProcessError, ValueError, IndexError) as error:
         raise WrongState(f"{pg_config} does not work as pg_config: {error}") from None
 
 
 def find(pg_config: Path | str | None = None, *, major: int | None = None) -> Installation:
-    """The one named, or else the newest that has PL/Python."""
+    """The one named, or else the newest that has PL/Python. One of another version than `major` is passed over."""
     named = pg_config or os.environ.get("PG_CONFIG")
-    candidates = [named] if named else [shutil.which("pg_config"), *Path("/usr").glob(_PACKAGED)]
-    found = []
-    for candidate in filter(None, candidates):
-        try:
-            found.append(of_pg_config(candidate))
-        except WrongState:
-            if named:
-                raise
+    found = [of_pg_config(named)] if named else []
+    if not found or major not in (None, found[0].major):
+        for candidate in filter(None, [shutil.which("pg_config"), *Path("/usr").glob(_PACKAGED)]):
+            with suppress(WrongState):
+                found.append(of_pg_config(candidate))
     servers = [each for each in found if (each.bindir / "postgres").exists() and major in (None, each.major)]
     if not servers:
         raise WrongState(

@@ -54,7 +54,7 @@ def _server_account() -> pwd.struct_passwd | None:
     except KeyError:
         raise WrongState(
             'PostgreSQL cannot run as root, and there is no user "postgres" to run it as',
-            hint="Run happi as an ordinary user.",
+            hint="Run happi as an ordinary user, or add that user: useradd --system postgres",
         ) from None
 
 
@@ -82,9 +82,13 @@ class Cluster:
         """Makes, updates and starts the cluster, as far as each is needed."""
         with self._claimed():
             system = self.system
+            self._check_reachable(system.bindir, "Install PostgreSQL elsewhere, such as under /opt.")
             private = relocate(system, self.folder / f"postgresql-{system.major}")
             if not install.is_current(private):
                 install.install(private)
+                # Up to 0.2.0, a failed start left conda's server running on the system's folders.
+                if self.is_running() and not self._uses_private_folders():
+                    self.stop()
             if not self.data.exists():
                 self._initialise(system)
             if not self.is_running():
@@ -116,7 +120,8 @@ class Cluster:
         result = subprocess.run(
             [system.bindir / tool, *arguments],
             # No PG* variable may point the tool at another cluster, nor PATH PL/Python at another Python.
-            env={"PATH": os.defpath, "LC_ALL": "C"},
+            # Nor may that Python write into its own installation.
+            env={"PATH": system.search_path, "LC_ALL": "C", "PYTHONDONTWRITEBYTECODE": "1"},
             cwd="/",
             user=account and account.pw_uid,
             group=account and account.pw_gid,
@@ -144,7 +149,9 @@ class Cluster:
                     f"{self.folder} is not empty and is not one of happi's private clusters",
                     hint="Pass a new or empty folder as --data-dir.",
                 )
-            self._check_reachable()
+            if self._account:
+                self.folder.chmod(stat.S_IMODE(self.folder.stat().st_mode) | 0o011)
+            self._check_reachable(self.folder, "Choose a --data-dir elsewhere, such as under /var/lib.")
             with marker.open("a+") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 lock.seek(0)
@@ -156,17 +163,16 @@ class Cluster:
         finally:
             os.umask(umask)
 
-    def _check_reachable(self) -> None:
+    def _check_reachable(self, folder: Path, hint: str) -> None:
         if not self._account:
             return
-        self.folder.chmod(stat.S_IMODE(self.folder.stat().st_mode) | 0o011)
-        for parent in self.folder.parents:
+        for parent in (folder, *folder.parents):
             status = parent.stat()
             is_own, in_group = status.st_uid == self._account.pw_uid, status.st_gid == self._account.pw_gid
             if not status.st_mode & (stat.S_IXUSR if is_own else stat.S_IXGRP if in_group else stat.S_IXOTH):
                 raise NotPermitted(
                     f'for root the server runs as the user "postgres", who cannot enter {parent}',
-                    hint="Choose a --data-dir elsewhere, such as under /var/lib.",
+                    hint=hint,
                 )
 
     def make_private_folder(self, path: Path) -> None:
@@ -211,11 +217,24 @@ class Cluster:
         """A DSN that no PG* variable can redirect."""
         return make_conninfo(self.dsn, dbname=database, hostaddr="")
 
+    def _uses_private_folders(self) -> bool:
+        with psycopg.connect(self.direct_dsn("postgres")) as connection:
+            folders = connection.execute("SELECT setting FROM pg_config WHERE name IN ('SHAREDIR', 'PKGLIBDIR')")
+            return all(Path(folder).is_relative_to(self.folder) for (folder,) in folders)
+
     def _prepare_database(self) -> None:
         with psycopg.connect(self.direct_dsn("postgres"), autocommit=True) as connection:
             if not connection.execute("SELECT FROM pg_database WHERE datname = %s", [_DATABASE]).rowcount:
                 connection.execute(f"CREATE DATABASE {_DATABASE}")
         with psycopg.connect(self.direct_dsn(), autocommit=True) as connection:
             found = connection.execute("SELECT extversion FROM pg_extension WHERE extname = 'happi'").fetchone()
+            if (
+                not found
+                and not connection.execute("SELECT FROM pg_available_extensions WHERE name = 'happi'").rowcount
+            ):
+                raise WrongState(
+                    f"the PostgreSQL in {self.system.bindir} looks for extensions only in its own folders",
+                    hint='Run "happi install" to put the extension there, then start the cluster again.',
+                )
             if found != (happi_pg.__version__,):
                 connection.execute("ALTER EXTENSION happi UPDATE" if found else "CREATE EXTENSION happi CASCADE")

@@ -31,8 +31,8 @@ def _describe(error: psycopg.Error) -> str:
 def _plpython_remedy(connection: Connection) -> str:
     major = connection.info.server_version // 10_000
     return (
-        f"On the server, install postgresql-plpython3-{major} (Debian, Ubuntu) "
-        f"or postgresql{major}-plpython3 (Red Hat, from postgresql.org)."
+        f"On the server, install postgresql-plpython3-{major} (Debian, Ubuntu), "
+        f"postgresql{major}-plpython3 (Red Hat, from postgresql.org) or postgresql-plpython (conda-forge)."
     )
 
 

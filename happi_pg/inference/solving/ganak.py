@@ -92,7 +92,7 @@ class Count:
             problem.write(json.dumps({"variables": cnf.variable_count, "probs": cnf.probs, "clauses": cnf.clauses}))
             problem.seek(0)
             self._child = subprocess.Popen(
-                [interpreter, "-I", "-S", str(_CHILD), str(os.getpid()), folder],
+                [interpreter, "-I", "-S", "-B", str(_CHILD), str(os.getpid()), folder],
                 stdin=problem,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
