@@ -17,34 +17,21 @@ from happi_pg.planning.writing import nodes
 from happi_pg.relational import reading, verbatim
 from happi_pg.relational.database import refusal
 from happi_pg.relational.joins import Row
-from happi_pg.relational.parsing import operands
+from happi_pg.relational.parsing import aggregate_calls, operands
+from happi_pg.relational.parsing.aggregate_calls import AggregateCall
 from happi_pg.relational.parsing.structure import Select
-from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens, at, split, tokenize, unwrapped, walk
+from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens, split, tokenize, unwrapped, walk
 from happi_pg.relational.predicates import Arm, Predicates
 from happi_pg.relational.scopes import Field, Names, Range, Scope, typed
 from happi_pg.relational.select_lists import SelectList
 
-_AGGREGATES = ("count", "sum", "min", "max", "avg")
 _EXACT_NUMBERS = ("smallint", "integer", "bigint", "numeric")
 # With the bits of their significands.
 _FLOATS = {"real": 24, "double precision": 53}
 
 
-def _call_at(items: Tokens, place: int) -> int | None:
-    """Where the call of one of our aggregates ends, if one starts here."""
-    if at(items, place - 1).key == ".":
-        return None
-    place += 2 * (items[place].name == "pg_catalog" and at(items, place + 1).key == ".")
-    arguments = at(items, place + 1)
-    if at(items, place).name not in _AGGREGATES or not arguments.is_parenthesised or len(split(arguments.items)) != 1:
-        return None
-    end = place + 2 + 2 * (at(items, place + 2).key == "filter" and at(items, place + 3).is_parenthesised)
-    return None if at(items, end).key in ("over", "within") else end
-
-
 def has_aggregates(items: Tokens) -> bool:
-    inner = (token.items for token in items if token.kind == GROUP and not token.is_subquery)
-    return any(_call_at(items, place) for place in range(len(items))) or any(map(has_aggregates, inner))
+    return any(aggregate_calls.calls_in(items))
 
 
 def distinct(arms: Sequence[Arm], predicates: Predicates, scope: Scope) -> list[Arm]:
@@ -65,6 +52,17 @@ def _moved(column: Column, alias: str, place: int) -> Field:
 
 def _quoted(*names: str) -> Tokens:
     return tokenize(".".join(nodes.to_sql(exp.Identifier(this=name, quoted=True)) for name in names if name))
+
+
+def _bracketed(items: Tokens) -> Tokens:
+    return items if len(items) == 1 and items[0].is_parenthesised else [Token(GROUP, "(", items=list(items))]
+
+
+def _filtered(value: Tokens, predicate: Tokens | None) -> Tokens:
+    """NULL, which aggregates skip, in the rows that FILTER rejects."""
+    if predicate is None:
+        return value
+    return [*tokenize("CASE WHEN "), *_bracketed(predicate), *tokenize(" THEN "), *value, *tokenize(" END")]
 
 
 def _text(items: Tokens) -> list[object]:
@@ -182,19 +180,20 @@ class Aggregator:
                 return [verbatim.token_of(_moved(self._column(key), self.alias, place))]
         found, place = [], 0
         while place < len(items):
-            token, end = items[place], _call_at(items, place)
-            if end and self._is_aggregate(items[place:end]):
-                compared = limit if end - place == len(items) else operands.compared_number(items, place, end)
-                token = verbatim.token_of(self._aggregate(items[place:end], compared))
+            token, call, end = items[place], aggregate_calls.call_at(items, place), place + 1
+            if call and self._is_aggregate(call):
+                end = place + len(call.tokens)
+                compared = limit if len(call.tokens) == len(items) else operands.compared_number(items, place, end)
+                token = verbatim.token_of(self._aggregate(call, compared))
             elif token.kind == GROUP and not token.is_subquery:
                 token = replace(token, items=list(self._rewritten(token.items)))
             found.append(token)
-            place = end if end and token is not items[place] else place + 1
+            place = end
         return found
 
-    def _is_aggregate(self, call: Tokens) -> bool:
+    def _is_aggregate(self, call: AggregateCall) -> bool:
         """An ordinary function may have the name too."""
-        test = nodes.is_null(self.writer.expression(call, self.scope, blank=True))
+        test = nodes.is_null(self.writer.expression(call.tokens, self.scope, blank=True))
         return bool(self.writer.database.fault(nodes.to_sql(nodes.select([], where=[test]))))
 
     def _input(self, items: Tokens) -> int:
@@ -211,23 +210,14 @@ class Aggregator:
             self._aggregates.append(aggregate)
         return self._aggregates.index(aggregate)
 
-    def _aggregate(self, call: Tokens, limit: str | None) -> Field:
-        self._check_is_own(call)
-        name, arguments, *filtering = call[2:] if call[1].key == "." else call
-        items, kind = arguments.items, name.name
-        is_distinct = items[0].key == "distinct"
-        items = items[items[0].key in ("all", "distinct") :]
-        items = items[: next((n for n, token in enumerate(items) if token.key == "order"), None)]
-        is_star = len(items) == 1 and items[0].key == "*"
-        value: Tokens = [Token(GROUP, "(", items=list(tokenize("1") if is_star else items))]
-        value = items if len(items) == 1 and items[0].is_parenthesised else value
-        column, wanted = self._column(value), self._column(call)
+    def _aggregate(self, call: AggregateCall, limit: str | None) -> Field:
+        self._check_is_own(call.tokens)
+        kind, argument = call.name, _bracketed(call.argument or tokenize("1"))
+        column, wanted = self._column(argument), self._column(call.tokens)
         self._check_type(kind, column.unsized_type)
-        if filtering:
-            test = Token(GROUP, "(", items=list(filtering[1].items[1:]))
-            value = [*tokenize("CASE WHEN "), test, *tokenize(" THEN "), *value, *tokenize(" END")]
-        place = None if is_star and not filtering else self._input(value)
-        distinct_by = place if is_distinct and kind not in ("min", "max") else None
+        value = _filtered(argument, call.filter)
+        place = self._input(value) if call.argument or call.filter else None
+        distinct_by = place if call.is_distinct and kind not in ("min", "max") else None
         if column.type in _FLOATS and (kind in ("sum", "avg") or (self.is_expected and kind != "count")):
             place = self._input([*tokenize(" happi._digits"), Token(GROUP, "(", False, items=list(value))])
         if self.is_expected:
