@@ -38,6 +38,26 @@ class Aggregate(NamedTuple):
     bits: int | None = None
 
 
+class _Request(NamedTuple):
+    """What happi._outcomes is asked of each group. Users store its JSON in compiled text, so that may only grow."""
+
+    wanted: str
+    is_total: bool
+    # Each has the fields of aggregating.Aggregate, in their order.
+    aggregates: Sequence[Sequence[object]]
+    averages: Sequence[tuple[int, int]]
+
+    def as_argument(self) -> Node:
+        node = nodes.text(json.dumps(self))
+        node.meta["request"] = self
+        return node
+
+    @staticmethod
+    def of(argument: Node) -> _Request | None:
+        request: _Request | None = argument.meta.get("request")
+        return request
+
+
 @dataclass(frozen=True)
 class Grouping:
     """Its source has the keys as its terms, the carried columns, and those of `aggregate` and `average`."""
@@ -134,8 +154,7 @@ class Grouping:
         }
         if self.label is not None:
             lists["labels"] = derivations.collected(nodes.call("int8send", derivations.term(self.label)))
-        request = nodes.text(json.dumps([wanted, self.is_total, described, self.averages or []]))
-        request.meta["is_request"] = True
+        request = _Request(wanted, self.is_total, described, self.averages or ()).as_argument()
         found = nodes.call("happi._outcomes", *(nodes.column("g", name) for name in lists), request)
         found = nodes.call("coalesce", found, nodes.cast(nodes.call("happi._fail"), "happi._outcome[]"))
         columns = [aggregate("o", n) for n in range(len(self.aggregates))]
@@ -215,10 +234,15 @@ def average(alias: str, place: int) -> Node:
 
 
 def limit_to_sampled_outcomes(plan: Plan) -> None:
-    """For the method `sample`. Changes the plan's SQL in place."""
+    """For the method `sample`: each grouping lists only the outcomes that the sampled worlds have.
+
+    Changes the plan in place, since its branches share their nodes.
+    """
     sources = (source for branch in plan.branches for inner in branch.with_nested() for source in inner.sources)
-    for node in (node for source in sources for node in source.find_all(exp.Literal) if node.meta.get("is_request")):
-        node.set("this", node.name.replace('["conditions"', '["sampled conditions"'))
+    for call in [call for source in sources for call in source.find_all(exp.Anonymous) if call.expressions]:
+        *lists, last = call.expressions
+        if (request := _Request.of(last)) and request.wanted == "conditions":
+            call.set("expressions", [*lists, request._replace(wanted="sampled conditions").as_argument()])
 
 
 def alone_in(plan: Plan) -> Grouping | None:
