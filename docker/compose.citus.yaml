@@ -5,6 +5,8 @@ x-node: &node
     args:
       BASE: citusdata/citus:13.2.0
   command: postgres -c citus.enable_statistics_collection=off -c citus.node_conninfo=sslmode=prefer
+  # An init process adopts orphans. As PID 1 the postmaster would, and would take a killed one for a crash.
+  init: true
   environment:
     PGDATA: /var/lib/pgdata
     POSTGRES_DB: happi

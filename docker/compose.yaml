@@ -5,6 +5,8 @@ services:
       dockerfile: docker/Dockerfile
       args:
         PG_MAJOR: ${PG_MAJOR:-15}
+    # An init process adopts orphans. As PID 1 the postmaster would, and would take a killed one for a crash.
+    init: true
     environment:
       # The images' default folder differs by version, and that of 18 refuses a volume at the older one.
       PGDATA: /var/lib/pgdata

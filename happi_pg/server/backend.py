@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from happi_pg.errors import WrongState
@@ -28,6 +28,15 @@ def as_role(role: int, *, sees_own_rows: bool = False) -> Iterator[None]:
         yield
     finally:
         _server.SetUserIdAndSecContext(user, context)
+
+
+def at_exit(clean_up: Callable[[], None]) -> None:
+    """Runs when the backend exits, even on a FATAL error. Python's own `atexit` never runs in PL/Python."""
+    callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(lambda _: clean_up())
+    # It must outlive this module, which is dropped when the extension is loaded again.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(callback))
+    # The server's own on_proc_exit has room for only 20 callbacks, and each load adds one.
+    _server["__cxa_atexit"](callback, None, None)
 
 
 def is_parallel() -> bool:

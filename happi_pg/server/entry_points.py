@@ -8,14 +8,16 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from happi_pg.errors import Malformed
-from happi_pg.inference.solving import small
-from happi_pg.server import database, explanations, failures, grouping, health, reaching, semiring, solving
+from happi_pg.inference.solving import ganak, small
+from happi_pg.server import backend, database, explanations, failures, grouping, health, reaching, semiring, solving
 from happi_pg.server.asking import compiling, owners_rights, sparql_queries, sql_queries
 from happi_pg.server.tables import attaching, catalog, correlating, dependent_writes, distributing, graphs, tracking
 from happi_pg.server.views import actions, creation, refreshing
 from happi_pg.server.views.keeping import working_out
 
 T = TypeVar("T")
+
+backend.at_exit(ganak.close_all)
 
 _ENTRIES: dict[str, Callable[..., Any]] = {
     "take_failure": failures.take,

@@ -1,4 +1,9 @@
-"""Exact counts from Ganak, in a child process, since nothing else can stop it."""
+"""Exact counts from Ganak, in a child process, since nothing else can stop it.
+
+A postmaster that adopts orphans, as PID 1 in a container does, takes one for a crashed backend and restarts the
+server, unless it exits with 0 or 1. No child can promise that: it may abort, or be killed for its memory. So a
+backend reaps its children before it exits (`close_all`). Only one that has itself crashed leaves an orphan.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +27,8 @@ MAX_CLAUSES = 20_000
 # Counting the worlds without the answer is quicker, but 1 − count keeps too few digits below this.
 _LEAST_PROB_FROM_COMPLEMENT = 0.01
 _CHILD = Path(__file__).with_name("ganak_child.py")
+
+_unclosed: set[Count] = set()
 
 
 @functools.cache
@@ -96,7 +103,10 @@ class Count:
                 stdin=problem,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
+                # Out of reach of the signals for the backend's group. Elsewhere only those end an orphan.
+                start_new_session=sys.platform == "linux",
             )
+        _unclosed.add(self)
         self.is_running = True
 
     def result(self, wait: float = 0.0) -> float | None:
@@ -112,7 +122,16 @@ class Count:
 
     def close(self) -> None:
         self._child.kill()
-        self._child.communicate()
+        self._child.wait()
+        _unclosed.discard(self)
+        if self._child.stdout:
+            self._child.stdout.close()
+
+
+def close_all() -> None:
+    """For a process that exits without running Python's `finally` clauses, as a backend does on a FATAL error."""
+    for count in list(_unclosed):
+        count.close()
 
 
 def start(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int], low: float) -> Count | None:

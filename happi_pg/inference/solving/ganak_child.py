@@ -11,11 +11,22 @@ _MEMORY_LIMIT = 2 << 30
 _PR_SET_PDEATHSIG = 1
 
 
+def _exit_when_orphaned() -> None:
+    """A parent that is killed cannot clean up, so the kernel is asked to send SIGHUP.
+
+    The handler is C's `_exit`, since one in Python would wait until Ganak returns. Its argument is the signal's
+    number, 1, and a postmaster does not take that exit status for a crash.
+    """
+    libc = ctypes.CDLL(None)
+    libc.signal(signal.SIGHUP, libc._exit)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+    libc.prctl(_PR_SET_PDEATHSIG, signal.SIGHUP)
+
+
 def main() -> None:
     parent, *search_path = sys.argv[1:]
     if sys.platform == "linux":
-        # A parent that is killed cannot clean up, so the kernel is asked to.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        _exit_when_orphaned()
         _, hard_limit = resource.getrlimit(resource.RLIMIT_AS)
         if hard_limit == resource.RLIM_INFINITY or hard_limit > _MEMORY_LIMIT:
             resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_LIMIT, _MEMORY_LIMIT))
