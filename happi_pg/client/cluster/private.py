@@ -107,8 +107,10 @@ class Cluster:
     def is_running(self) -> bool:
         if not ((self.folder / _MARKER).exists() and (self.data / "postmaster.pid").exists()):
             return False
+        # Outside the `try`: that its programs cannot be found does not mean that the server has stopped.
+        system = self.system
         try:
-            self.run_tool(self.system, "pg_ctl", "status", "-D", self.data)
+            self.run_tool(system, "pg_ctl", "status", "-D", self.data)
         except WrongState:
             return False
         # After a crash or a reboot, the recorded process id may belong to anything.
