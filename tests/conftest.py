@@ -66,6 +66,7 @@ def db(shared_connection):
     db.notices.clear()
     yield db
     db.connection.rollback()
+    db.connection.isolation_level = None
     db.run("RESET ROLE; RESET ALL; DROP SCHEMA scratch CASCADE")
 
 

@@ -10,6 +10,7 @@ import shutil
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -120,6 +121,11 @@ def load_command(target: Target, file: str, graph: str, append: bool, replace: b
         load.load(connection, _path(file), graph, reading, append=append, replace=replace)
 
 
+def _in_one_snapshot(connection: Connection) -> AbstractContextManager[psycopg.Transaction]:
+    connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
+    return connection.transaction(force_rollback=True)
+
+
 def _asks(command: Command) -> Command:
     """Gives the command a connection and a question, in a transaction that is then undone."""
 
@@ -156,8 +162,7 @@ def _asks(command: Command) -> Command:
             raise click.UsageError("A query in SQL names its own tables, so it takes no --graph.")
         graph = "pg_temp.data" if data else graph or "triples"
         question = Question(file.read() if file else str(query), None if is_sql else graph)
-        with target.connect() as connection, connection.transaction(force_rollback=True):
-            connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        with target.connect() as connection, _in_one_snapshot(connection):
             if data:
                 # A faulty query should fail before a long load.
                 connection.execute("SELECT happi_create_graph(%s)", [graph])

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,9 +19,50 @@ from happi_pg.client import terminal
 from happi_pg.client.cluster.private import Cluster
 from happi_pg.errors import InvalidValue, WrongState
 
-Connection = psycopg.Connection[tuple[Any, ...]]
-
 _POINTING_VARIABLES = ("PGHOST", "PGHOSTADDR", "PGPORT", "PGDATABASE", "PGUSER", "PGSERVICE")
+# The extension's schema goes on the search path after what the user has there.
+_LOCAL_SETTINGS = """
+    SELECT set_config('extra_float_digits', '1', true),
+           (SELECT set_config('search_path', concat_ws(', ', nullif(current_setting('search_path'), ''),
+                                                       extnamespace::regnamespace), true)
+            FROM pg_extension WHERE extname = 'happi')
+"""
+
+
+class Connection(psycopg.Connection[tuple[Any, ...]]):
+    """Keeps no state on the server between transactions, since a pooler may give each to another server connection.
+
+    Every transaction starts by making its own settings, and a lone statement gets a transaction of its own.
+    """
+
+    @contextmanager
+    def transaction(
+        self, savepoint_name: str | None = None, force_rollback: bool = False
+    ) -> Iterator[psycopg.Transaction]:
+        """Run a user's query with `force_rollback`, which also undoes what that query does to the session."""
+        is_outermost = self._is_between_transactions()
+        with super().transaction(savepoint_name, force_rollback) as transaction:
+            if is_outermost:
+                self.execute(_LOCAL_SETTINGS)
+            with self._releasing_advisory_locks() if is_outermost and force_rollback else nullcontext():
+                yield transaction
+
+    def execute(self, *arguments: Any, **options: Any) -> psycopg.Cursor[tuple[Any, ...]]:
+        with self.transaction() if self._is_between_transactions() else nullcontext():
+            return super().execute(*arguments, **options)
+
+    def _is_between_transactions(self) -> bool:
+        return self.info.transaction_status == psycopg.pq.TransactionStatus.IDLE
+
+    @contextmanager
+    def _releasing_advisory_locks(self) -> Iterator[None]:
+        """A session's locks outlive a rollback. The savepoint lets this transaction release them after an error too."""
+        try:
+            with self.transaction(force_rollback=True):
+                yield
+        finally:
+            with suppress(psycopg.Error):
+                self.execute("SELECT pg_advisory_unlock_all()")
 
 
 def _unescaped_json(value: Any) -> str:
@@ -49,13 +91,15 @@ class Target:
         return cluster.direct_dsn()
 
     def connect(self, *, needs_extension: bool = True, prints_notices: bool = True) -> Connection:
-        connection = psycopg.connect(self.conninfo(), autocommit=True, client_encoding="UTF8")
+        # A prepared statement would stay on a server connection that a pooler then gives to others.
+        connection = Connection.connect(
+            self.conninfo(), autocommit=True, prepare_threshold=None, client_encoding="UTF8"
+        )
         if prints_notices:
             connection.add_notice_handler(_shown_once())
-        connection.execute("SET extra_float_digits = 1")
         # A SQL_ASCII database refuses JSON's escapes beyond ASCII.
         set_json_dumps(_unescaped_json, connection)
-        if needs_extension and not find_extension(connection):
+        if needs_extension and not has_extension(connection):
             with connection:
                 raise WrongState(
                     f'the database "{connection.info.dbname}" does not have the extension happi',
@@ -78,14 +122,8 @@ def show_diagnostic(diagnostic: psycopg.errors.Diagnostic, severity: str | None 
         terminal.point_at(diagnostic.internal_query, int(diagnostic.internal_position) - 1)
 
 
-def find_extension(connection: Connection) -> bool:
-    """Puts the extension's schema on the search path, after what the user has there. False if it has none."""
-    found = connection.execute(
-        """SELECT set_config('search_path', concat_ws(', ', nullif(current_setting('search_path'), ''),
-                                                      extnamespace::regnamespace), false)
-           FROM pg_extension WHERE extname = 'happi'"""
-    ).fetchone()
-    return found is not None
+def has_extension(connection: Connection) -> bool:
+    return bool(value(connection, "SELECT EXISTS (SELECT FROM pg_extension WHERE extname = 'happi')"))
 
 
 def value(connection: Connection, statement: str | sql.Composed, *arguments: object) -> Any:

@@ -11,7 +11,7 @@ from psycopg import sql
 import happi_pg
 from happi_pg.client import terminal
 from happi_pg.client.cluster.postgres import OLDEST_MAJOR
-from happi_pg.client.connection import Connection, find_extension, value
+from happi_pg.client.connection import Connection, has_extension, value
 
 OK, NOTE, FAULT = "ok", "note", "FAULT"
 _EVENT_TRIGGERS = ("happi_on_ddl", "happi_on_drop", "happi_on_rewrite")
@@ -156,7 +156,7 @@ def _views(connection: Connection) -> Iterator[Finding]:
 
 def _findings(connection: Connection) -> Iterator[Finding]:
     yield from _extension(connection)
-    if find_extension(connection):
+    if has_extension(connection):
         python = list(_python(connection))
         yield from python
         yield from _nodes(connection)

@@ -17,7 +17,10 @@ Message = dict[str, Any]
 
 _SPARQL_PLACE = re.compile(r"SPARQL syntax error at line (\d+), column (\d+)")
 _LOST_CONNECTION = ("08", "57P")
-_TIME_HINT = "Narrow the query, or start the explorer with more time: PGOPTIONS='-c statement_timeout=5min' happi ui"
+_TIME_HINT = (
+    "Narrow the query, or start the explorer with more time: PGOPTIONS='-c statement_timeout=5min' happi ui. "
+    "Behind a pooler that refuses options: ALTER ROLE CURRENT_USER SET statement_timeout = '5min'"
+)
 
 
 class BadRequest(HappiError):

@@ -77,7 +77,7 @@ class Pool:
     def _take(self) -> Connection:
         while connection := self._take_idle():
             try:
-                connection.execute("")
+                connection.cursor().execute("")
                 return connection
             except psycopg.Error:
                 connection.close()
@@ -101,12 +101,8 @@ def _in_transaction(connection: Connection, work: Callable[[Session], T], writes
     connection.isolation_level = psycopg.IsolationLevel["READ_COMMITTED" if writes else "REPEATABLE_READ"]
     connection.add_notice_handler(note)
     try:
-        # The rollback also undoes any setting that a user's query has changed.
         with connection.transaction(force_rollback=not writes):
             connection.execute(_LIMITS)
             return work(session)
     finally:
         connection.remove_notice_handler(note)
-        # These outlive a rollback, and would keep a user's jobs waiting.
-        with suppress(psycopg.Error):
-            connection.execute("SELECT pg_advisory_unlock_all()")
