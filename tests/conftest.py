@@ -53,7 +53,7 @@ def own_cluster(no_outside_server):
 
 @pytest.fixture(scope="session")
 def shared_connection(cluster):
-    """A new connection needs half a second to import rdflib, so most tests share one."""
+    """A new connection must import the compiler, so most tests share one."""
     with Database(cluster.dsn) as db:
         yield db
 

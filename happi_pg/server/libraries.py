@@ -1,8 +1,7 @@
-"""Keeps the extension's copies of rdflib and sqlglot apart from other PL/Python code.
+"""Keeps the extension's copy of sqlglot apart from other PL/Python code.
 
-A connection has one Python interpreter. Other functions in it may use other versions of these
-libraries, and this package adjusts rdflib's grammar, so its copies are importable only while it
-compiles a query.
+A connection has one Python interpreter. Other functions in it may use another version of sqlglot,
+so this package's copy is importable only while it compiles a query.
 """
 
 from __future__ import annotations
@@ -14,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 
 _FOLDER = str(Path(__file__).parents[2])
-_PACKAGES = ("rdflib", "sqlglot", "pyparsing", "isodate")
+_PACKAGES = ("sqlglot",)
 _private: dict[str, ModuleType] = {}
 _is_entered: list[bool] = []
 

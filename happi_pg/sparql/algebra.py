@@ -177,36 +177,40 @@ class Query:
 
 def in_scope(pattern: Pattern) -> Iterator[Term]:
     """The terms of a pattern that are visible from outside it, of which the variables are what `*` selects."""
-    match pattern:
-        case Bgp(triples):
-            for triple in triples:
-                yield from triple
-        case PathPattern(subject, _, object_):
-            yield from (subject, object_)
-        case Values(variables, _) | Project(_, variables):
-            yield from variables
-        case Group(_, keys, _):
-            yield from keys or ()
-        case Join(patterns) | Union(patterns):
-            for part in patterns:
-                yield from in_scope(part)
-        case LeftJoin(left, right, _):
-            yield from in_scope(left)
-            yield from in_scope(right)
-        case Minus(inner, _) | Filter(inner, _):
-            yield from in_scope(inner)
-        case Extend(inner, variable, _):
-            yield from in_scope(inner)
-            yield variable
+    # A stack in place of recursion, in which each term would pass through a generator for every level above it.
+    pending: list[Pattern | Variable] = [pattern]
+    while pending:
+        match pending.pop():
+            case Variable() as variable:
+                yield variable
+            case Bgp(triples):
+                for triple in triples:
+                    yield from triple
+            case PathPattern(subject, _, object_):
+                yield from (subject, object_)
+            case Values(variables, _) | Project(_, variables):
+                yield from variables
+            case Group(_, keys, _):
+                yield from keys or ()
+            case Join(patterns) | Union(patterns):
+                pending += reversed(patterns)
+            case LeftJoin(left, right, _):
+                pending += (right, left)
+            case Minus(inner, _) | Filter(inner, _):
+                pending.append(inner)
+            case Extend(inner, variable, _):
+                pending += (variable, inner)
 
 
 def variables_in(expression: Expression) -> Iterator[Variable]:
     """Those outside any EXISTS."""
-    if isinstance(expression, Call):
-        for argument in expression.arguments:
-            yield from variables_in(argument)
-    elif isinstance(expression, Variable):
-        yield expression
+    pending = [expression]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, Call):
+            pending += reversed(part.arguments)
+        elif isinstance(part, Variable):
+            yield part
 
 
 def visible_variables(pattern: Pattern) -> tuple[Variable, ...]:

@@ -106,5 +106,5 @@ def test_own_limits_give_bounds_and_an_interrupt_ends_a_query(db, page):
 def test_the_server_gets_nothing_of_the_explorer(db):
     folder = Path(db.value("SELECT setting FROM pg_config WHERE name = 'PKGLIBDIR'"))
     installed = {path.name for depth in ("*", "*/*") for path in folder.glob(f"happi/*/{depth}")}
-    assert {"rdflib", "server"} <= installed
+    assert {"sqlglot", "server"} <= installed
     assert installed.isdisjoint({"starlette", "uvicorn", "anyio", "h11", "selenium", "client"})

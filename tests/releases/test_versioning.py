@@ -66,18 +66,18 @@ RAISE = "raise __version__ above 0.9.0, since these changed: "
     ("edits", "expected"),
     [
         ({}, []),
-        ({"happi_pg/client/cli.py": "new", "README.md": "new", "requirements.lock": "rdflib==1\nrich==2"}, []),
+        ({"happi_pg/client/cli.py": "new", "README.md": "new", "requirements.lock": "sqlglot==1\nrich==2"}, []),
         ({"sql/a.sql": "new"}, [RAISE + "sql/a.sql"]),
         ({"happi_pg/server/a.py": "new"}, [RAISE + "happi_pg/server/a.py"]),
         ({"happi_pg/inference/added.pyx": "new"}, [RAISE + "happi_pg/inference/added.pyx"]),
-        ({"requirements.lock": "rdflib==2"}, [RAISE + "rdflib==1, rdflib==2"]),
+        ({"requirements.lock": "sqlglot==2"}, [RAISE + "sqlglot==1, sqlglot==2"]),
         ({"sql/a.sql": "new", **version_file("0.10.0")}, ["add sql/upgrades/0.9.0.sql"]),
         ({"sql/a.sql": "new", "sql/upgrades/0.9.0.sql": "", **version_file("0.10.0")}, []),
         ({"sql/upgrades/0.9.0.sql": "", "sql/upgrades/1.0.sql": "", **version_file("1.1")}, ["add 1.0 to RELEASES"]),
     ],
 )
 def test_the_check_can_fail(tmp_path, edits, expected):
-    released = {"sql/a.sql": "", "happi_pg/server/a.py": "", "requirements.lock": "rdflib==1"}
+    released = {"sql/a.sql": "", "happi_pg/server/a.py": "", "requirements.lock": "sqlglot==1"}
     write(tmp_path, released | version_file("0.9.0"))
     git(tmp_path, "init")
     git(tmp_path, "add", ".")

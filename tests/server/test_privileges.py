@@ -185,10 +185,10 @@ def test_other_plpython_code_keeps_its_own_modules(flights, connect):
     other = connect()
     other.run("""DO LANGUAGE plpython3u $$
 import sys, types
-GD["mine"] = sys.modules["rdflib"] = types.ModuleType("rdflib")
+GD["mine"] = sys.modules["sqlglot"] = types.ModuleType("sqlglot")
 GD["before"] = list(sys.path), sys.getrecursionlimit()$$""")
     assert len(other.answers(ONE_STOP)) == 3
     other.run("""DO LANGUAGE plpython3u $$
-import gc, sys, rdflib
-assert rdflib is GD["mine"] and "sqlglot" not in sys.modules and gc.isenabled()
+import gc, sys, sqlglot
+assert sqlglot is GD["mine"] and "sqlglot.expressions" not in sys.modules and gc.isenabled()
 assert GD["before"] == (sys.path, sys.getrecursionlimit())$$""")

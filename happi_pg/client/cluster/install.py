@@ -19,7 +19,7 @@ from happi_pg.client.cluster.postgres import Installation
 from happi_pg.errors import NotPermitted, WrongState
 
 _PACKAGE = Path(happi_pg.__file__).parent
-_PURE_LIBRARIES = ("rdflib", "pyparsing", "sqlglot")
+_PURE_LIBRARIES = ("sqlglot",)
 _CLIENT_ONLY = ("client", "loading", "sql", "__main__.py", "__pycache__", "_kernel.c")
 _STAMP = "fingerprint"
 
@@ -107,9 +107,6 @@ def _add_libraries(folder: Path, server: Installation) -> None:
         raise WrongState(f"the server's PL/Python uses Python {python_version}, and happi needs 3.10 or later")
     for library in _PURE_LIBRARIES:
         _copy_library(library, folder)
-    # rdflib needs isodate before Python 3.11.
-    if minor < 11 and not _add_library("isodate", "isodate", folder, server):
-        raise WrongState(f"pip could not fetch isodate for the server's Python {python_version}")
     ganak = _version_of("pyganak")
     if not (ganak and _add_library("pyganak", f"pyganak=={ganak}", folder, server)):
         terminal.say(

@@ -1,4 +1,4 @@
-"""Keeps the compiling of a long query in hand. rdflib and sqlglot have no place to pass a callback."""
+"""Keeps the compiling of a long query in hand. sqlglot has no place to pass a callback."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from happi_pg.errors import TooComplex
 
-# The parsers recurse for each level of nesting, and SPARQL's for each triple pattern too.
+# The compilers recurse for each level of nesting, and for each operator of a chain such as `1 + 1 + ...`.
 _RECURSION_LIMIT = 5_000
 
 _checks: list[Callable[[], None]] = []

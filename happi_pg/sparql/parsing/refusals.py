@@ -23,7 +23,10 @@ _HINTS = {
     "cast": "A cast takes one argument.",
     "function": "The only functions named by IRI are casts, such as xsd:integer. Compute others " + _IN_SQL,
 }
-_KINDS = {
+# Each with the key of its hint.
+REFUSED_FUNCTIONS = {
+    "NOW": "NOW",
+    "RAND": "RAND",
     **dict.fromkeys(("UUID", "STRUUID", "BNODE"), "new term"),
     **dict.fromkeys(("MD5", "SHA1", "SHA256", "SHA384", "SHA512"), "hash"),
     **dict.fromkeys(("TIMEZONE", "TZ"), "zone"),
@@ -31,4 +34,4 @@ _KINDS = {
 
 
 def refusal(feature: str, message: str | None = None) -> Unsupported:
-    return Unsupported(message or f"{feature} is not supported", hint=_HINTS[_KINDS.get(feature, feature)])
+    return Unsupported(message or f"{feature} is not supported", hint=_HINTS[REFUSED_FUNCTIONS.get(feature, feature)])

@@ -1,55 +1,190 @@
-"""Parse trees to algebra. Whatever is not supported is refused on the way, by name."""
+"""Translates a query to algebra: its clauses, and the graph patterns of its WHERE."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from happi_pg.errors import QuerySyntaxError, TooComplex
 from happi_pg.sparql import algebra
-from happi_pg.sparql.algebra import Bgp, Expression, Path, PathPattern, Pattern, Query, SortKey, Step, Triple
-from happi_pg.sparql.parsing import grammar
-from happi_pg.sparql.parsing.reading import TermReader, rule_of
+from happi_pg.sparql.algebra import Bgp, Expression, PathPattern, Pattern, Query, SortKey
+from happi_pg.sparql.parsing import query_parser
+from happi_pg.sparql.parsing import syntax_tree as tree
+from happi_pg.sparql.parsing.expression_translator import Aggregations, ExpressionTranslator
 from happi_pg.sparql.parsing.refusals import refusal
-from happi_pg.sparql.parsing.translate_expressions import ExpressionTranslator
-from happi_pg.sparql.parsing.translate_paths import path_of
+from happi_pg.sparql.parsing.term_usage import TermUsage
+from happi_pg.sparql.parsing.triple_translator import TripleTranslator
 from happi_pg.sparql.parsing.unbound import unbound_variables
-from happi_pg.sparql.terms import Constant, Term, Variable, spellings
-
-MAX_PATTERNS = 100
-
-_REFUSED = {
-    "ConstructQuery": "CONSTRUCT",
-    "DescribeQuery": "DESCRIBE",
-    "datasetClause": "FROM",
-    "GraphGraphPattern": "GRAPH",
-    "ServiceGraphPattern": "SERVICE",
-}
-_LARGEST_BIGINT = 2**63 - 1
+from happi_pg.sparql.terms import Term, Variable
 
 
 def translate(text: str) -> Query:
-    prologue, tree = grammar.parse(text)
-    translator = _Translator(TermReader(prologue))
-    pattern, variables, order = translator.selection(tree)
-    counts = {name: min(int(n.lexical[:30]), _LARGEST_BIGINT) for name, n in (tree.limitoffset or {}).items()}
+    usage = TermUsage()
+    try:
+        query = query_parser.parse(text)
+        pattern, variables, order = _Translator(usage).selection(query)
+        unbound = unbound_variables(pattern, [*variables, *(key.expression for key in order)])
+    except RecursionError:
+        # A chain such as `1 + 1 + ...` has no brackets, but becomes a tree as deep as it is long.
+        raise TooComplex("the query is too long or too deeply nested") from None
     return Query(
         pattern,
         variables,
         order,
-        counts.get("limit"),
-        counts.get("offset", 0),
-        undeclared=tuple(translator.reader.undeclared),
-        constant_cells=tuple(translator.constant_cells),
-        predicates=tuple(translator.reader.predicates),
-        unbound=unbound_variables(pattern, [*variables, *(key.expression for key in order)]),
+        query.limit,
+        query.offset or 0,
+        undeclared=tuple(usage.undeclared),
+        constant_cells=tuple(usage.constant_cells),
+        predicates=tuple(usage.predicates),
+        unbound=unbound,
     )
 
 
-def _refuse_unsupported(node: Any) -> None:
-    for feature in (node.name, *node):
-        if feature in _REFUSED:
-            raise refusal(_REFUSED[feature])
+class _Selection(NamedTuple):
+    pattern: Pattern
+    variables: tuple[Variable, ...]
+    order: tuple[SortKey, ...]
+
+
+class _PatternBuilder:
+    """A pattern that grows by one operator at a time. No step looks through what is already there."""
+
+    def __init__(self, first: Pattern) -> None:
+        self._operands_of_join = [first]
+        self.in_scope: set[Term] = set(algebra.in_scope(first))
+
+    def join(self, pattern: Pattern) -> None:
+        self._operands_of_join.append(pattern)
+        self.in_scope.update(algebra.in_scope(pattern))
+
+    def left_join(self, pattern: Pattern, filters: tuple[Expression, ...]) -> None:
+        self._operands_of_join = [algebra.LeftJoin(self.pattern(), pattern, filters)]
+        self.in_scope.update(algebra.in_scope(pattern))
+
+    def minus(self, pattern: Pattern) -> None:
+        self._operands_of_join = [algebra.Minus(self.pattern(), pattern)]
+
+    def extend(self, variable: Variable, expression: Expression) -> None:
+        if variable in self.in_scope:
+            raise QuerySyntaxError(f"AS ?{variable.name} binds a variable that is already in use")
+        self._operands_of_join = [algebra.Extend(self.pattern(), variable, expression)]
+        self.in_scope.add(variable)
+
+    def pattern(self) -> Pattern:
+        return _join(self._operands_of_join)
+
+
+class _Translator:
+    def __init__(self, usage: TermUsage) -> None:
+        self._usage = usage
+        self._triples = TripleTranslator(usage)
+        self._expression = ExpressionTranslator(usage, self._group).expression
+
+    def selection(self, query: tree.Query) -> _Selection:
+        """Applies the clauses in the specification's order: WHERE, GROUP BY, HAVING, VALUES, SELECT."""
+        pattern, keys = self._with_keys(self._group(query.where), query.group_by)
+
+        aggregations: Aggregations = {}
+        selected: list[Variable] = []
+        computed: list[tuple[Variable, Expression]] = []
+        for column in query.select.columns if query.select else ():
+            if isinstance(column, tree.Bind):
+                self._usage.note(column.variable)
+                computed.append((column.variable, self._expression(column.expression, aggregations)))
+                selected.append(column.variable)
+            else:
+                selected.append(column)
+        having = tuple(self._expression(condition, aggregations) for condition in query.having)
+        order = tuple(SortKey(self._expression(key.expression, aggregations), key.descending) for key in query.order_by)
+
+        is_grouped = bool(aggregations or query.group_by)
+        if is_grouped:
+            pattern = algebra.Group(pattern, keys or None, tuple(aggregations.items()))
+        result = _PatternBuilder(algebra.Filter(pattern, having) if having else pattern)
+        if query.values:
+            result.join(self._values(query.values))
+        if is_grouped and query.select:
+            _check_grouped(selected, computed, result.in_scope.union(aggregations))
+        for variable, expression in computed:
+            result.extend(variable, expression)
+
+        pattern = result.pattern()
+        if query.select and not selected:
+            selected = sorted(algebra.visible_variables(pattern), key=self._usage.rank)
+        return _Selection(pattern, tuple(dict.fromkeys(selected)), order)
+
+    def _with_keys(
+        self, pattern: Pattern, group_by: Sequence[tree.GroupCondition]
+    ) -> tuple[Pattern, tuple[Variable, ...]]:
+        """The pattern with a variable bound to each expression of GROUP BY, and those variables."""
+        result = _PatternBuilder(pattern)
+        keys = []
+        for condition in group_by:
+            expression = self._expression(condition.expression)
+            if condition.variable:
+                key = condition.variable
+                self._usage.note(key)
+            elif isinstance(expression, Variable):
+                key = expression
+            else:
+                key = self._usage.fresh_variable()
+            if key != expression:
+                result.extend(key, expression)
+            keys.append(key)
+        return result.pattern(), tuple(dict.fromkeys(keys))
+
+    def _group(self, group: tree.GroupGraphPattern) -> Pattern:
+        pattern, filters = self._unfiltered_group(group)
+        return algebra.Filter(pattern, filters) if filters else pattern
+
+    def _unfiltered_group(self, group: tree.GroupGraphPattern) -> tuple[Pattern, tuple[Expression, ...]]:
+        """The filters are returned apart, since those of an OPTIONAL become the condition of its left join."""
+        if isinstance(group, tree.Query):
+            return self._sub_select(group), ()
+        result = _PatternBuilder(Bgp(()))
+        filters = []
+        for element in group.elements:
+            match element:
+                case tree.TriplesSameSubject():
+                    for pattern in self._triples.patterns(element):
+                        result.join(pattern)
+                case tree.GroupOrUnionGraphPattern(alternatives):
+                    patterns = tuple(map(self._group, alternatives))
+                    result.join(algebra.Union(patterns) if len(patterns) > 1 else patterns[0])
+                case tree.OptionalGraphPattern(inner):
+                    result.left_join(*self._unfiltered_group(inner))
+                case tree.MinusGraphPattern(inner):
+                    result.minus(self._group(inner))
+                case tree.Filter(constraint):
+                    filters.append(self._expression(constraint))
+                case tree.Bind(expression, variable):
+                    self._usage.note(variable)
+                    result.extend(variable, self._expression(expression))
+                case tree.DataBlock():
+                    result.join(self._values(element))
+        return result.pattern(), tuple(filters)
+
+    def _sub_select(self, query: tree.Query) -> Pattern:
+        assert query.select
+        if query.limit is not None or query.offset is not None:
+            raise refusal("inner LIMIT", "LIMIT and OFFSET are not supported in a sub-SELECT")
+        selection = self.selection(query)
+        return algebra.Project(selection.pattern, selection.variables, query.select.is_distinct)
+
+    def _values(self, block: tree.DataBlock) -> Pattern:
+        variables, rows = block
+        if not variables:
+            # Beyond the specification, the rows of `VALUES ()` may hold terms, which are ignored.
+            return algebra.Values((), tuple(() for _ in rows))
+        if len(set(variables)) < len(variables):
+            raise QuerySyntaxError("VALUES names a variable twice")
+        for row in (variables, *rows):
+            if len(row) != len(variables):
+                raise QuerySyntaxError(f"a row of VALUES has {len(row)} terms for {len(variables)} variables")
+            for term in row:
+                if term is not None:
+                    self._usage.note(term)
+        return algebra.Values(variables, rows)
 
 
 def _join(patterns: Sequence[Pattern]) -> Pattern:
@@ -62,149 +197,17 @@ def _join(patterns: Sequence[Pattern]) -> Pattern:
     return algebra.Join((Bgp(triples), *others)) if triples or len(others) > 1 else others[0]
 
 
-def _extended(pattern: Pattern, variable: Variable, expression: Expression) -> Pattern:
-    if variable in algebra.in_scope(pattern):
-        raise QuerySyntaxError(f"AS ?{variable.name} binds a variable that is already in use")
-    return algebra.Extend(pattern, variable, expression)
-
-
 def _check_grouped(
-    selected: Sequence[Variable], columns: Sequence[tuple[Variable, Expression]], known: set[Term]
+    selected: Sequence[Variable], computed: Sequence[tuple[Variable, Expression]], grouped: set[Term]
 ) -> None:
+    """`grouped` holds the variables that have one value in each group."""
     if not selected:
         raise QuerySyntaxError("SELECT * cannot stand with GROUP BY or an aggregate")
-    used = [variable for _, expression in columns for variable in algebra.variables_in(expression)]
+    allowed = grouped.union(variable for variable, _ in computed)
+    used = [variable for _, expression in computed for variable in algebra.variables_in(expression)]
     for variable in (*selected, *used):
-        if variable not in known and variable not in dict(columns):
+        if variable not in allowed:
             raise QuerySyntaxError(
                 f"?{variable.name} is selected, but is neither in GROUP BY nor in an aggregate",
                 hint="Add it to GROUP BY, or take its MIN or MAX.",
             )
-
-
-class _Translator:
-    def __init__(self, reader: TermReader) -> None:
-        self.reader = reader
-        self._expressions = ExpressionTranslator(reader, self.group)
-        self.expression = self._expressions.expression
-        self.constant_cells: dict[tuple[int, str], None] = {}
-        self._patterns = 0
-
-    def selection(self, tree: Any) -> tuple[Pattern, tuple[Variable, ...], tuple[SortKey, ...]]:
-        _refuse_unsupported(tree)
-        pattern, keys = self._keyed(self.group(tree.where), tree.groupby)
-        aggregations = self._expressions.aggregations = {}
-        columns = [
-            (self.reader.variable(c.evar), self.expression(c.expr)) for c in tree.projection or () if "expr" in c
-        ]
-        having = tuple(map(self.expression, tree.having.condition if tree.having else ()))
-        conditions = tree.orderby.condition if tree.orderby else ()
-        order = tuple(SortKey(self.expression(key.expr), key.order == "DESC") for key in conditions)
-        self._expressions.aggregations = None
-        names = (column.evar if "expr" in column else column.var for column in tree.projection or ())
-        variables = tuple(dict.fromkeys(Variable(str(name)) for name in names))
-        if is_grouped := bool(aggregations or tree.groupby):
-            pattern = algebra.Group(pattern, keys, tuple(aggregations.items()))
-        pattern = algebra.Filter(pattern, having) if having else pattern
-        if "valuesClause" in tree:
-            pattern = _join([pattern, self._values(tree.valuesClause)])
-        if is_grouped and tree.name != "AskQuery":
-            _check_grouped(variables, columns, {*algebra.in_scope(pattern), *aggregations})
-        for variable, expression in columns:
-            pattern = _extended(pattern, variable, expression)
-        if tree.name != "AskQuery" and not tree.projection:
-            variables = tuple(sorted(algebra.visible_variables(pattern), key=self.reader.first_seen))
-        return pattern, variables, order
-
-    def _keyed(self, pattern: Pattern, groupby: Any) -> tuple[Pattern, tuple[Variable, ...] | None]:
-        """With a variable for each expression of GROUP BY."""
-        keys = []
-        for key in groupby.condition if groupby else ():
-            is_bracketed = rule_of(key) == "GroupAs"
-            expression = self.expression(key.expr if is_bracketed else key)
-            if is_bracketed and key.var:
-                keys.append(self.reader.variable(key.var))
-            else:
-                keys.append(expression if isinstance(expression, Variable) else self.reader.fresh_variable())
-            pattern = pattern if keys[-1] == expression else _extended(pattern, keys[-1], expression)
-        return pattern, tuple(dict.fromkeys(keys)) if groupby else None
-
-    def group(self, node: Any) -> Pattern:
-        pattern, filters = self._unfiltered_group(node)
-        return algebra.Filter(pattern, filters) if filters else pattern
-
-    def _unfiltered_group(self, node: Any) -> tuple[Pattern, tuple[Expression, ...]]:
-        if node.name == "SubSelect":
-            if "limitoffset" in node:
-                raise refusal("inner LIMIT", "LIMIT and OFFSET are not supported in a sub-SELECT")
-            return algebra.Project(*self.selection(node)[:2], is_distinct=bool(node.modifier)), ()
-        pattern: Pattern = Bgp(())
-        filters = []
-        for part in node.part or ():
-            _refuse_unsupported(part)
-            match part.name:
-                case "Filter":
-                    filters.append(self.expression(part.expr))
-                case "OptionalGraphPattern":
-                    pattern = algebra.LeftJoin(pattern, *self._unfiltered_group(part.graph))
-                case "MinusGraphPattern":
-                    pattern = algebra.Minus(pattern, self.group(part.graph))
-                case "Bind":
-                    pattern = _extended(pattern, self.reader.variable(part.var), self.expression(part.expr))
-                case "InlineData":
-                    pattern = _join([pattern, self._values(part)])
-                case "TriplesBlock":
-                    pattern = _join([pattern, *self._triples(part)])
-                case _:
-                    choices = tuple(map(self.group, part.graph))
-                    pattern = _join([pattern, algebra.Union(choices) if len(choices) > 1 else choices[0]])
-        return pattern, tuple(filters)
-
-    def _values(self, node: Any) -> Pattern:
-        variables = tuple(map(self.reader.variable, node.var or ()))
-        if len(set(variables)) < len(variables):
-            raise QuerySyntaxError("VALUES names a variable twice")
-        rows = []
-        for row in node.value or ():
-            items = list(row) if grammar.is_list(row) else [row]
-            if len(items) != len(variables) and variables:
-                raise QuerySyntaxError(f"a row of VALUES has {len(items)} terms for {len(variables)} variables")
-            rows.append(
-                tuple(None if type(item) is str else self.reader.constant(item) for item in items[: len(variables)])
-            )
-        return algebra.Values(variables, tuple(rows))
-
-    def _triples(self, block: Any) -> Iterator[Pattern]:
-        for tokens in block.triples:
-            for subject, verb, object_ in self.reader.triples(tokens):
-                if rule_of(verb).startswith("Path"):
-                    yield from self._path(subject, path_of(verb, self.reader), object_)
-                else:
-                    yield self._triple(Triple(subject, self.reader.term(verb), object_))
-
-    def _path(self, subject: Term, path: Path, object_: Term) -> Iterator[Pattern]:
-        """What can be written as triples is."""
-        match path:
-            case Step((predicate,), negated=False):
-                yield self._triple(Triple(subject, predicate, object_))
-            case algebra.Inverse(inner):
-                yield from self._path(object_, inner, subject)
-            case algebra.SequencePath(paths):
-                ends = [subject, *(self.reader.fresh_variable() for _ in paths[1:]), object_]
-                for start, inner, end in zip(ends, paths, ends[1:], strict=False):
-                    yield from self._path(start, inner, end)
-            case _:
-                self._count_pattern()
-                yield PathPattern(subject, path, object_)
-
-    def _triple(self, triple: Triple) -> Bgp:
-        self._count_pattern()
-        for position, term in enumerate(triple):
-            if isinstance(term, Constant):
-                self.constant_cells.update(dict.fromkeys((position, cell) for cell in spellings(term)))
-        return Bgp((triple,))
-
-    def _count_pattern(self) -> None:
-        self._patterns += 1
-        if self._patterns > MAX_PATTERNS:
-            raise TooComplex(f"the query has more than {MAX_PATTERNS} triple patterns, which is the limit")

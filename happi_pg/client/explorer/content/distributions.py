@@ -8,22 +8,17 @@ here cannot read it there is merely no histogram.
 from __future__ import annotations
 
 import re
-import threading
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import pyparsing
 import sqlglot
-from rdflib.plugins.sparql.parser import parseQuery
-from rdflib.plugins.sparql.parserutils import CompValue
 from sqlglot import exp
 
 from happi_pg.client.commands.querying import Question
+from happi_pg.errors import HappiError
+from happi_pg.sparql.parsing import query_parser, syntax_tree
 
 _MAY_AGGREGATE = re.compile(r"\b(count|sum|min|max|avg)\b", re.IGNORECASE)
 _SET_FUNCTIONS = (exp.GenerateSeries, exp.Explode, exp.Unnest)
-# rdflib's grammar is one object, which changes as it is first used.
-_sparql_grammar = threading.Lock()
 
 
 class _Aggregation(NamedTuple):
@@ -37,7 +32,7 @@ def find(question: Question, columns: list[str]) -> dict[str, Any] | None:
         return None
     try:
         found = _in_sql(question.text) if question.graph is None else _in_sparql(question.text)
-    except (sqlglot.errors.SqlglotError, pyparsing.ParseBaseException, RecursionError, ValueError):
+    except (sqlglot.errors.SqlglotError, HappiError, RecursionError, ValueError):
         return None
     if not found or not any(found.is_aggregate) or len(found.is_aggregate) != len(columns):
         return None
@@ -83,19 +78,16 @@ def _in_sql(text: str) -> _Aggregation | None:
     return _Aggregation(list(map(is_aggregate, select.selects)), has_limit)
 
 
-def _has_aggregate(node: object) -> bool:
-    if isinstance(node, CompValue):
-        return node.name.startswith("Aggregate_") or (node.name != "SubSelect" and _has_aggregate(list(node.values())))
-    return isinstance(node, Iterable) and not isinstance(node, str) and any(map(_has_aggregate, node))
+def _has_aggregate(expression: syntax_tree.Expression) -> bool:
+    if isinstance(expression, syntax_tree.Call):
+        return any(map(_has_aggregate, expression.arguments))
+    return isinstance(expression, syntax_tree.Aggregate)
 
 
 def _in_sparql(text: str) -> _Aggregation | None:
-    with _sparql_grammar:
-        query = parseQuery(text)[1]
-    outputs = query.projection or []
-    keys = [
-        key.var if isinstance(key, CompValue) else key for key in (query.groupby.condition if query.groupby else [])
-    ]
-    if not all(key is not None and any(key == output.var for output in outputs) for key in keys):
+    query = query_parser.parse(text)
+    columns = query.select.columns if query.select else ()
+    if not all((key.variable or key.expression) in columns for key in query.group_by):
         return None
-    return _Aggregation([_has_aggregate(output.expr) for output in outputs], bool(query.limitoffset))
+    is_aggregate = [isinstance(column, syntax_tree.Bind) and _has_aggregate(column.expression) for column in columns]
+    return _Aggregation(is_aggregate, query.limit is not None or query.offset is not None)
