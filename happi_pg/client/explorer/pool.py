@@ -35,7 +35,7 @@ class Session(NamedTuple):
 
 
 class Pool:
-    """A new connection needs half a second to load the extension, so idle ones are kept."""
+    """A new connection needs a third of a second to load the extension, so idle ones are kept."""
 
     def __init__(self, target: Target) -> None:
         # Resolved once, or reconnecting would start a private cluster that its owner has stopped.

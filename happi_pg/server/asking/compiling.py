@@ -1,6 +1,6 @@
 """The one way in to the compilers.
 
-Importing one takes a third of a second, which aggregates and triggers should not pay, so that
+Importing one takes over a tenth of a second, which aggregates and triggers should not pay, so that
 happens on first use.
 """
 
