@@ -30,12 +30,16 @@ class Aggregate(NamedTuple):
     # None counts every row.
     value: int | None = None
     distinct_by: int | None = None
-    # What min and max go by before the value itself.
-    sorted_by: int | None = None
+    # Places and directions. A sum takes its rows in this order, and min and max go by it in place of the value.
+    order: tuple[tuple[int, str], ...] = ()
     # The number that it is compared with, if nothing else is done with it.
     limit: str | None = None
     # For a sum that may be rounded to a float before that: the bits of the float's significand.
     bits: int | None = None
+    # Of what a sum adds, if that is numeric, real or double precision. A float comes as the text of its double.
+    addend_type: str | None = None
+    # In place of that, for SPARQL: where each row has its happi._number_rank.
+    type_rank: int | None = None
 
 
 class _Request(NamedTuple):
@@ -43,7 +47,7 @@ class _Request(NamedTuple):
 
     wanted: str
     is_total: bool
-    # Each has the fields of aggregating.Aggregate, in their order.
+    # Each has the fields of encodings.Aggregate, in their order.
     aggregates: Sequence[Sequence[object]]
     averages: Sequence[tuple[int, int]]
 
@@ -102,7 +106,8 @@ class Grouping:
         return self._groups(ordering.listed(self.plan, self.plan.branches), [nodes.named(condition, "condition")])
 
     def _order(self, aggregate: Aggregate) -> Node:
-        return nodes.order((derivations.term(p), "") for p in (aggregate.sorted_by, aggregate.value) if p is not None)
+        keys = aggregate.order or [(aggregate.value or 0, "")]
+        return nodes.order((derivations.term(place), direction) for place, direction in keys)
 
     def _rank(self, place: int, order: Node) -> Node:
         window = nodes.window(nodes.call("rank"), *derivations.term_columns(self.key_count))
@@ -120,7 +125,7 @@ class Grouping:
             return inputs.setdefault(nodes.to_sql(node), (len(inputs), nodes.cast(node, "text")))[0]
 
         def described(each: Aggregate) -> list[object]:
-            value = distinct = None
+            value = distinct = order = type_rank = None
             if each.value is not None and each.kind == "count":
                 value = added(
                     nodes.call("nullif", nodes.call("num_nonnulls", derivations.term(each.value)), nodes.number(0))
@@ -130,7 +135,13 @@ class Grouping:
                 value = added(self._rank(each.value, self._order(each)) if is_ranked else derivations.term(each.value))
             if each.distinct_by is not None:
                 distinct = added(self._rank(each.distinct_by, nodes.order([(derivations.term(each.distinct_by), "")])))
-            return [each.kind, value, distinct, None if is_expected else each.limit, each.bits]
+            if is_expected:
+                return [each.kind, value, distinct, None, None]
+            if each.kind == "sum" and each.order and each.value is not None:
+                order = added(self._rank(each.value, self._order(each)))
+            if each.type_rank is not None:
+                type_rank = added(derivations.term(each.type_rank))
+            return [each.kind, value, distinct, each.limit, each.bits, each.addend_type, order, type_rank]
 
         found = list(map(described, self.aggregates))
         return [node for _, node in inputs.values()], found
@@ -159,15 +170,16 @@ class Grouping:
         found = nodes.call("coalesce", found, nodes.cast(nodes.call("happi._fail"), "happi._outcome[]"))
         columns = [aggregate("o", n) for n in range(len(self.aggregates))]
         columns += [average("o", n) for n in range(len(self.averages or ()))]
-        values = [
-            nodes.cast(nodes.element(nodes.column("o", "aggregates"), n + 1), "numeric") for n in range(len(columns))
-        ]
+        texts = [nodes.element(nodes.column("o", "aggregates"), n + 1) for n in range(len(columns))]
+        values = [nodes.cast(text, "numeric") for text in texts]
         for n, each in enumerate(() if is_expected else self.aggregates):
-            if each.kind in ("min", "max") and each.value is not None:
-                lists[f"sorted{n}"] = nodes.verbatim("array_agg(", derivations.term(each.value), self._order(each), ")")
-                values[n] = nodes.verbatim(
-                    "(", nodes.column("g", f"sorted{n}"), ")[", nodes.cast(values[n], "int4"), "]"
-                )
+            if each.bits and each.addend_type:
+                # A numeric has no -0.
+                values[n] = nodes.cast(texts[n], "float8")
+            elif each.kind in ("min", "max") and each.value is not None:
+                ordered = nodes.verbatim(derivations.term(each.value), self._order(each))
+                lists[f"sorted{n}"], rank = nodes.call("array_agg", ordered), nodes.cast(values[n], "int4")
+                values[n] = nodes.verbatim("(", nodes.column("g", f"sorted{n}"), ")[", rank, "]")
         if is_expected:
             lists["prob"] = self._existence_prob()
         outputs = [
@@ -223,7 +235,7 @@ def in_any_row(place: int) -> Node:
 
 
 def aggregate(alias: str, place: int) -> Node:
-    """A numeric, or for the min or max of a distribution one of the values."""
+    """A numeric, a float8 for a sum of floats, or for the min or max of a distribution one of the values."""
     node = nodes.column(alias, f"a{place + 1}")
     node.meta["is_aggregate"] = True
     return node

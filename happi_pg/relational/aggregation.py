@@ -65,6 +65,14 @@ def _filtered(value: Tokens, predicate: Tokens | None) -> Tokens:
     return [*tokenize("CASE WHEN "), *_bracketed(predicate), *tokenize(" THEN "), *value, *tokenize(" END")]
 
 
+def _applied(function: str, value: Tokens) -> Tokens:
+    return [*tokenize(f" {function}"), Token(GROUP, "(", is_spaced=False, items=list(value))]
+
+
+def _cast(value: Tokens, type_name: str) -> Tokens:
+    return _applied("CAST", [*value, *tokenize(f" AS {type_name}")])
+
+
 def _text(items: Tokens) -> list[object]:
     """What two spellings of one expression share."""
     return [_text(t.items) if t.kind == GROUP else (t.kind, t.name or t.text) for t in items]
@@ -212,26 +220,64 @@ class Aggregator:
 
     def _aggregate(self, call: AggregateCall, limit: str | None) -> Field:
         self._check_is_own(call.tokens)
-        kind, argument = call.name, _bracketed(call.argument or tokenize("1"))
-        column, wanted = self._column(argument), self._column(call.tokens)
-        self._check_type(kind, column.unsized_type)
+        argument = _bracketed(call.argument or tokenize("1"))
+        given, result = self._column(argument), self._column(call.tokens)
+        self._check_type(call.name, given.unsized_type)
         value = _filtered(argument, call.filter)
         place = self._input(value) if call.argument or call.filter else None
-        distinct_by = place if call.is_distinct and kind not in ("min", "max") else None
-        if column.type in _FLOATS and (kind in ("sum", "avg") or (self.is_expected and kind != "count")):
-            place = self._input([*tokenize(" happi._digits"), Token(GROUP, "(", False, items=list(value))])
+        distinct_by = place if call.is_distinct and call.name not in ("min", "max") else None
+        aggregate = Aggregate("sum" if call.name == "avg" else call.name, place, distinct_by)
         if self.is_expected:
-            wanted = Column(wanted.name, "numeric")
-        if kind != "avg":
-            compared, bits = limit if kind in ("count", "sum") else None, _FLOATS.get(wanted.type)
-            number = self._added(Aggregate(kind, place, distinct_by, limit=compared, bits=bits))
-            return Field(wanted, typed(grouping.aggregate(self.alias, number), wanted))
-        pair = self._added(Aggregate("sum", place, distinct_by)), self._added(Aggregate("count", place, distinct_by))
-        if self.is_expected:
-            self._averages.append(pair)
-            return Field(wanted, grouping.average(self.alias, len(self._averages) - 1))
-        total, count = (typed(grouping.aggregate(self.alias, number), wanted) for number in pair)
-        return Field(wanted, nodes.verbatim("(", nodes.binary(exp.Div, total, count), ")"))
+            if given.type in _FLOATS and call.name != "count":
+                digits = _applied("happi._digits", _cast(value, result.type))
+                aggregate = aggregate._replace(value=self._input(digits))
+            return self._expected(call, aggregate, Column(result.name, "numeric"))
+        if call.name in ("min", "max"):
+            return self._value(self._extreme(call, value, given, result), result)
+        if call.name != "count":
+            aggregate = self._sum(call, aggregate, value, given, result)
+        if call.name != "avg":
+            return self._value(aggregate._replace(limit=limit), result)
+        total = self._value(aggregate, result).value
+        count = self._value(Aggregate("count", aggregate.value, distinct_by), result).value
+        if result.type in _FLOATS:
+            # PostgreSQL's average starts from 0, which makes -0 into 0.
+            total = nodes.binary(exp.Add, total, nodes.cast(nodes.number(0), "float8"))
+        return Field(result, nodes.verbatim("(", nodes.binary(exp.Div, total, count), ")"))
+
+    def _value(self, aggregate: Aggregate, result: Column) -> Field:
+        return Field(result, typed(grouping.aggregate(self.alias, self._added(aggregate)), result))
+
+    def _expected(self, call: AggregateCall, aggregate: Aggregate, result: Column) -> Field:
+        if call.name != "avg":
+            return self._value(aggregate, result)
+        self._averages.append((self._added(aggregate), self._added(aggregate._replace(kind="count"))))
+        return Field(result, grouping.average(self.alias, len(self._averages) - 1))
+
+    def _extreme(self, call: AggregateCall, value: Tokens, given: Column, result: Column) -> Aggregate:
+        """Values are ranked in the type that PostgreSQL turns them into, which may have another order."""
+        if given.unsized_type != result.unsized_type:
+            value = _cast(value, result.type)
+        place = self._input(value)
+        if given.family:
+            return Aggregate(call.name, place)
+        # Of equal values that look different, as 1.0 and 1.00 do, the result must be one that the world has.
+        spelling = self._input([*_applied("pg_catalog.concat", value), *tokenize(' COLLATE pg_catalog."C"')])
+        return Aggregate(call.name, place, order=((place, ""), (spelling, "")))
+
+    def _sum(
+        self, call: AggregateCall, aggregate: Aggregate, value: Tokens, given: Column, result: Column
+    ) -> Aggregate:
+        """The sum of sum() or avg(), with what Python needs to round as PostgreSQL does."""
+        if given.type not in _FLOATS:
+            return aggregate._replace(addend_type="numeric" if given.unsized_type == "numeric" else None)
+        keys = map(operands.without_direction, call.order)
+        return aggregate._replace(
+            value=self._input(_applied("happi._digits", _cast(value, "double precision"))),
+            order=tuple((self._input(_filtered(_bracketed(key), call.filter)), verbatim.as_text(d)) for key, d in keys),
+            bits=_FLOATS[result.type],
+            addend_type=given.type,
+        )
 
     def _check_is_own(self, call: Tokens) -> None:
         """One that names only columns of an outer query is that query's."""

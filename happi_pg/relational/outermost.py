@@ -14,9 +14,9 @@ from happi_pg.planning.writing.nodes import Node
 from happi_pg.relational import reading, verbatim
 from happi_pg.relational.branching import Brancher
 from happi_pg.relational.database import refusal
-from happi_pg.relational.parsing import skeletons
+from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.structure import Query, Select
-from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens, at, unwrapped
+from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens
 from happi_pg.relational.predicates import Arm
 from happi_pg.relational.scopes import Scope
 
@@ -64,20 +64,13 @@ def _cut(query: Query, scope: Scope, brancher: Brancher) -> Node | None:
     return nodes.verbatim(*verbatim.written(query.cut, rewrite)) if query.cut else None
 
 
-def _direction(key: Tokens) -> tuple[Tokens, str]:
-    end = len(key) - 2 * (at(key, len(key) - 2).key == "nulls" and key[-1].key in ("first", "last"))
-    end -= key[end - 1].key in ("asc", "desc")
-    end = next((place for place in range(end) if key[place].key == "using"), end)
-    return unwrapped(key[:end]), verbatim.as_text(key[end:])
-
-
 def _uncertain(query: Query, scope: Scope, brancher: Brancher) -> tuple[list[Arm], int, list[SortKey]]:
     plain = replace(query, order=[], cut=())
     arms = brancher.arms(plain, scope, is_outermost=True)
     names = [field.name for field in arms[0].fields]
     order, keys = [], list[Tokens]()
-    for expression, direction in map(_direction, query.order):
-        first = expression[0]
+    for expression, after in map(operands.without_direction, query.order):
+        first, direction = expression[0], verbatim.as_text(after)
         if len(expression) == 1 and first.name in names:
             order.append(SortKey(names.index(first.name), direction))
         elif len(expression) == 1 and first.kind == NUMBER:

@@ -9,7 +9,8 @@ from dataclasses import replace
 
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
-from happi_pg.inference.solving.aggregating import Aggregate, Group
+from happi_pg.inference.solving.aggregating import Group
+from happi_pg.inference.solving.counting.encodings import Aggregate
 from happi_pg.server import database, settings, solving
 
 _Outcome = tuple[list[str | None], float | None, bytes | None]
@@ -31,13 +32,20 @@ def outcomes(
 ) -> list[_Outcome]:
     wanted, is_total, aggregates, averages = _request(request)
     budget = Budget(lambda: _exactly(settings.current()), database.poll)
-    group = Group(derivations or b"", array("q", labels) if labels else None, inputs, aggregates, budget)
+    numbers = array("q", labels) if labels else None
+    group = Group(derivations or b"", numbers, inputs, aggregates, budget, is_lasting=wanted.endswith("conditions"))
     try:
         if wanted == "quickly" and (counted := group.independent_count()):
             return [(group.shown(each), prob, None) for each, prob in counted.items() if is_total or each is not None]
         with solving.within_the_statements_time(budget):
             if wanted == "expected":
                 return [([None if each is None else f"{each:.15g}" for each in group.expected(averages)], None, None)]
+            if group.is_approximate:
+                solving.warn_once(
+                    "a sum or an average of floats has too many outcomes to follow each rounding,"
+                    " so its last digits, and comparisons that depend on them, may differ from PostgreSQL's",
+                    "For exact results, sum numerics, as in sum(x::numeric), or in SPARQL SUM(xsd:decimal(?x)).",
+                )
             return _of_distribution(group, wanted, is_total)
     except OutOfTime:
         raise LimitExceeded(

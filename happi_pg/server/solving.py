@@ -54,6 +54,11 @@ def _first_in_call(topic: str) -> bool:
     return is_first
 
 
+def warn_once(message: str, hint: str) -> None:
+    if _first_in_call(message):
+        database.warning(message, hint)
+
+
 def _unpacked(answer: Answer, budget: Budget) -> Provenance:
     return packed.unpack(answer, budget) if isinstance(answer, bytes) else answer
 

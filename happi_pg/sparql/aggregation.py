@@ -132,8 +132,10 @@ class Aggregator:
         if name in ("MIN", "MAX"):
             return self._extreme(name, argument, cells)
         numbers = self._input(self._of_terms("happi._number_of", argument))
-        rank = self._added(Aggregate("max", self._input(self._of_terms("happi._number_rank", argument))))
-        total = self._added(Aggregate("sum", numbers, distinct_by, limit=limit if name == "SUM" else None, bits=24))
+        ranks = self._input(self._of_terms("happi._number_rank", argument))
+        rank = self._added(Aggregate("max", ranks))
+        compared = limit if name == "SUM" else None
+        total = self._added(Aggregate("sum", numbers, distinct_by, limit=compared, bits=24, type_rank=ranks))
         term = nodes.call("happi._sum_as_term", total, rank)
         if name == "AVG":
             term = nodes.call("happi._average", term, self._added(Aggregate("count", numbers, distinct_by)))
@@ -148,13 +150,13 @@ class Aggregator:
         column = f"c{len(self._carried)}"
         self._carried[column] = nodes.call("min", cell)
         if aggregation.name == "GROUP_CONCAT":
-            cells = nodes.verbatim("array_agg(", "DISTINCT " * aggregation.is_distinct, cell, ")")
+            cells = nodes.call("array_agg", nodes.verbatim("DISTINCT ", cell) if aggregation.is_distinct else cell)
             self._carried[column] = nodes.call("happi._group_concat", cells, nodes.text(aggregation.separator))
         return nodes.plain_text(nodes.column(self.alias, column))
 
     def _extreme(self, name: str, argument: Expression, cells: int) -> Node:
         keys = self._input(self._of_terms("happi._sort_key", argument))
-        extreme = self._added(Aggregate(name.lower(), cells, sorted_by=keys))
+        extreme = self._added(Aggregate(name.lower(), cells, order=((keys, ""), (cells, ""))))
         found = [match.bindings.get(argument) if isinstance(argument, Variable) else None for match in self.matches]
         if not all(isinstance(each, Cell) for each in found):
             # One solution without a value makes the aggregate an error.

@@ -46,7 +46,7 @@ def test_the_kernel_adds_up_as_the_worlds_do(db, aggregates):
 
 
 def test_sums_of_decimals_are_exact(db):
-    table(db, [(1, "0.1", 0.5), (1, "0.2", 0.5), (1, "0.3", 0.5)], "float8")
+    table(db, [(1, "0.1", 0.5), (1, "0.2", 0.5), (1, "0.3", 0.5)], "numeric")
     assert distribution(db, "SELECT sum(x) AS n FROM t")["0.3"] == 0.25
     assert distribution(db, "SELECT 1 AS n FROM t HAVING sum(x) = 0.3") == {"1": 0.25}
     assert distribution(db, "SELECT 1 AS n FROM t HAVING sum(x) > 0.25") == {"1": 0.625}

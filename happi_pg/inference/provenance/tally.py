@@ -19,6 +19,8 @@ Outcome = Values | None
 Distribution = dict[Outcome, float]
 
 _OPERATIONS: dict[str, Callable[[int, int], int]] = {"add": add, "min": min, "max": max}
+# Sums that take their rows in ascending order, and round to so many significant bits at each step.
+ROUNDED_SUMS = {"add real": 24, "add double": 53}
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,11 @@ class Tally:
     @classmethod
     def of_one(cls, operation: str, values: list[int | None]) -> Tally:
         return cls((operation,), (None,), tuple((value,) for value in values))
+
+    @property
+    def has_rounded_sums(self) -> bool:
+        """If so, `caps` and `combine` do not serve; see solving/counting/rounding.py."""
+        return any(name in ROUNDED_SUMS for name in self.operations)
 
     @cached_property
     def caps(self) -> Values:
@@ -86,11 +93,12 @@ def of_json(value: Any, row_count: int) -> Tally:
         operations, ranges, rows, outcome = value
         numbers = [*rows, *[outcome] * (outcome is not None)]
         is_fitting = all(len(each) == len(operations) and {*map(type, each)} <= {int, type(None)} for each in numbers)
+        sums = {"add", *ROUNDED_SUMS}
         has_ranges = all(
-            ends is None or (name == "add" and [*map(type, ends)] == [int, int] and ends[0] < ends[1] > 0)
+            ends is None or (name in sums and [*map(type, ends)] == [int, int] and ends[0] < ends[1] > 0)
             for name, ends in zip(operations, ranges, strict=True)
         )
-        if is_fitting and has_ranges and len(rows) == row_count and _OPERATIONS.keys() >= set(operations):
+        if is_fitting and has_ranges and len(rows) == row_count and sums | _OPERATIONS.keys() >= set(operations):
             wanted = None if outcome is None else tuple(outcome)
             return Tally(tuple(operations), tuple(e and tuple(e) for e in ranges), tuple(map(tuple, rows)), wanted)
     except (TypeError, ValueError):

@@ -4,42 +4,27 @@ from __future__ import annotations
 
 import json
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from decimal import Decimal
-from fractions import Fraction
-from functools import cached_property, lru_cache
-from itertools import product
-from typing import NamedTuple
+from functools import cached_property
+from itertools import islice, product
 
-from happi_pg.errors import InvalidValue, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.provenance import dependence, packed, rows
 from happi_pg.inference.provenance.tally import Distribution, Outcome, Tally, Values
 from happi_pg.inference.provenance.value import Condition, Provenance, joined
 from happi_pg.inference.solving import factorising, methods, worlds
-from happi_pg.inference.solving.counting import convolving, distributions, tallies
+from happi_pg.inference.solving.counting import convolving, distributions, encodings, rounding, tallies
+from happi_pg.inference.solving.counting.encodings import Aggregate, Encoding
 from happi_pg.inference.solving.reaching import rewriting, sampling, store
 from happi_pg.packing import ANY_OF, CELL, CLOSE, END, TALLY, mark
 
 _MOST_BYTES_OF_CONDITIONS = 200 << 20
 _MOST_CELLS_FOR_KERNEL = 100_000
-_MOST_DIGITS = 290
+_MOST_ROWS_IN_ALL_WORLDS = 200_000
 # So small that the imaginary part of a product of weights is its derivative.
 _STEP = 1e-100
-
-
-class Aggregate(NamedTuple):
-    # count, sum, min or max.
-    kind: str
-    # Places among a row's inputs: of its value, unless it counts all rows, and of what DISTINCT goes by.
-    value: int | None
-    distinct: int | None
-    # The number that the query compares it with, if it does nothing else with it.
-    limit: str | None
-    # For a sum that is rounded to a float before that: the bits of the float's significand.
-    bits: int | None
 
 
 @dataclass
@@ -50,36 +35,58 @@ class Group:
     inputs: Sequence[Sequence[str | None]] | None
     aggregates: Sequence[Aggregate]
     budget: Budget
+    # Whether the outcomes must serve for any probabilities of the facts, as those of a live view must.
+    is_lasting: bool
 
     @cached_property
     def derivations(self) -> list[bytes]:
         return rows.one_by_one(self.packed)
 
-    @cached_property
-    def _columns(self) -> list[tuple[list[int | None], int]]:
-        """For each aggregate: every derivation's value as a whole number, and the decimal places that this took."""
-        return [_whole_numbers(self._texts(each.value), each.kind) for each in self.aggregates]
-
-    def _texts(self, place: int | None) -> list[str | None]:
+    def texts(self, place: int | None) -> list[str | None]:
         return ["1" if place is None else (self.inputs or ())[n][place] for n in range(len(self.derivations))]
+
+    def row_names(self, distinct: int | None) -> Sequence[Hashable]:
+        return (self.labels or range(len(self.derivations))) if distinct is None else self.texts(distinct)
+
+    @cached_property
+    def has_few_worlds(self) -> bool:
+        if len(self.derivations) > encodings.FEW_OUTCOMES:
+            return False
+        whole = packed.unpack(rows.without_names(self.packed, self.budget)[0], self.budget)
+        if whole.has_routes:
+            return False
+        whole = dependence.simplified(whole)
+        open_facts = [fact for fact, prob in whole.probs.items() if self.is_lasting or 0 < prob < 1]
+        sizes = Counter(whole.blocks.get(fact, fact) for fact in open_facts).values()
+        most = min(encodings.FEW_OUTCOMES, _MOST_ROWS_IN_ALL_WORLDS // len(self.derivations))
+        return encodings.is_product_within((size + 1 for size in sizes), most)
+
+    @cached_property
+    def _encodings(self) -> list[Encoding]:
+        return [encodings.encode(each, self) for each in self.aggregates]
+
+    @property
+    def is_approximate(self) -> bool:
+        return any(encoding.is_approximate for encoding in self._encodings)
 
     @cached_property
     def _rows(self) -> tuple[list[list[int]], Tally]:
         """The derivations of each row. Under DISTINCT each value is a row, for its own aggregates alone."""
         members: dict[object, list[int]] = defaultdict(list)
         values: dict[object, Values] = {}
-        columns = [numbers for numbers, _ in self._columns]
-        ranges = tuple(_range(each, places) for each, (_, places) in zip(self.aggregates, self._columns, strict=True))
-        units = [each.distinct for each in self.aggregates]
-        keys = {unit: self._texts(unit) for unit in units if unit is not None}
-        for n, label in enumerate(self.budget.paced(self.labels or range(len(self.derivations)))):
-            apart = [(unit, texts[n]) for unit, texts in keys.items() if texts[n] is not None]
-            for unit, key in [*apart, *[(None, label)] * (not apart or None in units)]:
+        columns = [column for encoding in self._encodings for column in encoding.columns]
+        keys = {column.distinct: self.texts(column.distinct) for column in columns if column.distinct is not None}
+        has_plain_column = any(column.distinct is None for column in columns)
+        for n, label in enumerate(self.budget.paced(self.row_names(None))):
+            counted_as: list[tuple[int | None, Hashable]] = [
+                (unit, texts[n]) for unit, texts in keys.items() if texts[n] is not None
+            ]
+            if has_plain_column or not counted_as:
+                counted_as.append((None, label))
+            for unit, key in counted_as:
                 members[unit, key].append(n)
-                values[unit, key] = tuple(
-                    [c[n] if own == unit else None for c, own in zip(columns, units, strict=True)]
-                )
-        operations = tuple("add" if each.kind in ("count", "sum") else each.kind for each in self.aggregates)
+                values[unit, key] = tuple([column.values[n] if column.distinct == unit else None for column in columns])
+        operations, ranges = tuple(column.operation for column in columns), tuple(column.ends for column in columns)
         return list(members.values()), Tally(operations, ranges, tuple(values.values()))
 
     @cached_property
@@ -104,9 +111,11 @@ class Group:
         self.budget.begin(25 * len(whole.derivations))
         return dependence.simplified(whole)
 
-    def _distribution(self, tally: Tally, factors: Sequence[complex] = ()) -> Distribution:
+    def _distribution(
+        self, tally: Tally, factors: Sequence[complex] = (), provenance: Provenance | None = None
+    ) -> Distribution:
         mixed: Distribution = defaultdict(float)
-        for weight, case in tallies.cases(self._provenance, self.budget):
+        for weight, case in tallies.cases(provenance or self._provenance, self.budget):
             for outcome, prob in distributions.distribution(case, tally, self.budget, factors=factors).items():
                 mixed[outcome] += weight * prob
         return mixed
@@ -117,7 +126,7 @@ class Group:
     def independent_count(self) -> Distribution | None:
         """The same by the kernel, if all that is asked is how many there are of some independent rows."""
         most, (aggregate, *others) = len(self.packed) // CELL.size, self.aggregates
-        low, high = _range(aggregate, 0) or (0, most)
+        low, high = encodings.ends_of(aggregate, 1) or (0, most)
         largest = min(most, high)
         is_simple = not others and aggregate[:3] == ("count", None, None) and largest <= _MOST_CELLS_FOR_KERNEL
         if not (is_simple and factorising.IS_COMPILED) or (self.labels and len(set(self.labels)) < len(self.labels)):
@@ -135,15 +144,12 @@ class Group:
         rest = Tally(tuple(tally.operations[place] for place in free), (None,) * len(free), values)
         if rest.operations == ("add",) and set(values) == {(1,)}:
             found = convolving.of_totals([1.0] * (1 + len(values)))
-        elif (
-            self._unpacked.has_tallies
-            or self._unpacked.has_routes
-            or all(self.aggregates[place].kind != "sum" for place in free)
-        ):
+        elif self._unpacked.has_tallies and any(e.has_multisets for e in self._encodings) and self.has_few_worlds:
+            # Taken as independent, the outcomes of an inner aggregate would give too many multisets.
+            found = self._distribution(rest, provenance=_with_even_chances(self._provenance))
+        elif self._unpacked.has_tallies or self._unpacked.has_routes or not self._has_free_sum:
             # Rows that share facts in long chains are slow to branch on, and a few more outcomes do no harm.
-            found = convolving.of_parts(
-                [{None: 1.0, row: 1.0} for row in values], rest, self.budget, is_possibility=True
-            )
+            found = rounding.distribution(rest, self._possibilities_if_independent)
         else:
             found = distributions.distribution(self._provenance, rest, self.budget, is_possibility=True)
 
@@ -154,6 +160,15 @@ class Group:
 
         combined = (each for outcome in found if outcome is not None for each in product(*choices(outcome)))
         return dict.fromkeys([*[None] * (None in found), *combined], 1.0)
+
+    @property
+    def _has_free_sum(self) -> bool:
+        pairs = zip(self.aggregates, self._encodings, strict=True)
+        return any(aggregate.kind == "sum" and not encoding.total.ends for aggregate, encoding in pairs)
+
+    def _possibilities_if_independent(self, tally: Tally) -> Distribution:
+        parts: list[Distribution] = [{None: 1.0, row: 1.0} for row in tally.rows]
+        return convolving.of_parts(parts, tally, self.budget, is_possibility=True)
 
     def sampled(self) -> Distribution:
         """The number of sampled worlds with each outcome."""
@@ -178,10 +193,13 @@ class Group:
         return [start + packed.as_data(json.dumps(each) + "]") + self._body + mark(CLOSE) for each in outcomes]
 
     def shown(self, outcome: Outcome) -> list[str | None]:
-        values = outcome or [None] * len(self.aggregates)
         if self._are_counts:
-            return [str(value or 0) for value in values]
-        return list(map(_shown, self.aggregates, values, (places for _, places in self._columns)))
+            return [str(value or 0) for value in outcome or [0] * len(self.aggregates)]
+        values = iter(outcome or ())
+        found = (each.shown(tuple(islice(values, len(each.columns)))) if outcome else None for each in self._encodings)
+        return [
+            text or "0" if each.kind == "count" else text for each, text in zip(self.aggregates, found, strict=True)
+        ]
 
     @cached_property
     def _are_counts(self) -> bool:
@@ -193,7 +211,7 @@ class Group:
         probs = [self._presence(joined([row], self._unpacked)) for row in self._unpacked.derivations]
         found: list[float | None] = []
         for place, operation in enumerate(tally.operations):
-            values, unit = [row[place] for row in tally.rows], 10 ** self._columns[place][1]
+            values, unit = [row[place] for row in tally.rows], self._encodings[place].denominator
             if operation == "add":
                 found.append(
                     math.fsum(prob * (value / unit) for prob, value in zip(probs, values, strict=True) if value)
@@ -206,7 +224,7 @@ class Group:
             factors = [complex(1, _STEP * ((row[summed] or 0) / largest)) for row in tally.rows]
             counts = _defined(self._distribution(Tally.of_one("add", [row[counted] for row in tally.rows]), factors))
             total = math.fsum(complex(weight).imag / _STEP / count for count, weight in counts)
-            found.append(_ratio(total * (largest / 10 ** self._columns[summed][1]), counts))
+            found.append(_ratio(total * (largest / self._encodings[summed].denominator), counts))
         return found
 
     def _presence(self, row: Provenance) -> float:
@@ -227,41 +245,8 @@ def _ratio(total: float, outcomes: Sequence[tuple[int, float]]) -> float | None:
     return total / defined if defined else None
 
 
-def _whole_numbers(texts: Sequence[str | None], kind: str) -> tuple[list[int | None], int]:
-    if kind == "count":
-        return [None if text is None else 1 for text in texts], 0
-    numbers = {text: Decimal(text) for text in set(texts) if text is not None}
-    for text, number in numbers.items():
-        if (
-            not number.is_finite()
-            or number.adjusted() > _MOST_DIGITS
-            or int(number.as_tuple().exponent) < -2 * _MOST_DIGITS
-        ):
-            raise InvalidValue(
-                f"an aggregate over uncertain rows cannot take {excerpt(text)}",
-                hint=f"It takes finite numbers under 1e{_MOST_DIGITS}, with at most {2 * _MOST_DIGITS} decimals.",
-            )
-    places = max([0, *(-int(number.as_tuple().exponent) for number in numbers.values())])
-    ratios = {text: number.as_integer_ratio() for text, number in numbers.items()}
-    whole = {text: top * 10**places // bottom for text, (top, bottom) in ratios.items()}
-    return [None if text is None else whole[text] for text in texts], places
-
-
-@lru_cache(maxsize=64)
-def _range(aggregate: Aggregate, places: int) -> tuple[int, int] | None:
-    if aggregate.limit is None:
-        return None
-    number = Fraction(aggregate.limit) * 10**places
-    if aggregate.bits and number >= 2 ** (aggregate.bits - 2):
-        return None
-    return math.ceil(number) - 1, math.floor(number) + 1
-
-
-def _shown(aggregate: Aggregate, value: int | None, places: int) -> str | None:
-    if value is None:
-        return "0" if aggregate.kind == "count" else None
-    ends = _range(aggregate, places)
-    # Far enough from the number to differ from it as a float too.
-    if ends and value in ends:
-        return "-1" if value == ends[0] else str(2 * math.ceil(Fraction(value, 10**places)))
-    return f"{value}e-{places}"
+def _with_even_chances(provenance: Provenance) -> Provenance:
+    """Every world is then possible."""
+    units = {fact: provenance.blocks.get(fact, fact) for fact in provenance.probs}
+    sizes = Counter(units.values())
+    return replace(provenance, probs={fact: 1 / (sizes[unit] + 1) for fact, unit in units.items()})

@@ -18,6 +18,7 @@ from happi_pg.inference.provenance.tally import Outcome, Tally, Values
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 from happi_pg.inference.solving import bit_planes
 from happi_pg.inference.solving.coins import Coins, WorldsWith
+from happi_pg.inference.solving.counting import rounding
 
 MAX_FACTS = 20
 _SAMPLED_BITS = 2**30
@@ -48,6 +49,12 @@ def holding(derivations: Iterable[Derivation], worlds_with: Mapping[Any, int], e
 def _worlds_by_outcome(
     rows: Iterable[Derivation], tally: Tally, worlds_with: Mapping[Any, int], everywhere: int, budget: Budget
 ) -> dict[Outcome, int]:
+    if tally.has_rounded_sums:
+        counted, original = rounding.associative(tally)
+        merged: dict[Outcome, int] = defaultdict(int)
+        for outcome, worlds in _worlds_by_outcome(rows, counted, worlds_with, everywhere, budget).items():
+            merged[tally.in_range(original(outcome))] |= worlds
+        return merged
     present = [holding([row], worlds_with, everywhere, budget) for row in rows]
     with_rows = reduce(or_, present, 0)
     found: dict[Values, int] = {(): with_rows} if with_rows else {}

@@ -31,7 +31,7 @@ def call_at(items: Tokens, start: int) -> AggregateCall | None:
     *schema, function = dotted_name(items, start)
     bracket = at(items, start + 2 * len(schema) + 1)
     end = start + 2 * len(schema) + 2
-    if function.name not in _NAMES or not bracket.is_parenthesised or len(split(bracket.items)) != 1:
+    if function.name not in _NAMES or not bracket.is_parenthesised or not bracket.items:
         return None
     if [part.name for part in schema] not in ([], ["pg_catalog"]):
         return None
@@ -44,6 +44,8 @@ def call_at(items: Tokens, start: int) -> AggregateCall | None:
     quantifier = bracket.items[0].key
     listed = bracket.items[1:] if quantifier in ("all", "distinct") else bracket.items
     argument, *order_by = split(listed, lambda token: token.key == "order")
+    if len(split(argument)) != 1:
+        return None
     return AggregateCall(
         items[start:end],
         function.name,

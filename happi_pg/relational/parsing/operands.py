@@ -20,6 +20,7 @@ from happi_pg.relational.parsing.tokens import (
     at,
     dotted_name,
     tokenize,
+    unwrapped,
 )
 
 COMPARISONS = ("=", "<>", "!=", "<", ">", "<=", ">=")
@@ -115,6 +116,17 @@ def without_label(target: Tokens) -> tuple[Tokens, str | None]:
     if len(target) > 2 and target[-2].key == "as":
         return target[:-2], target[-1].name
     return target, None
+
+
+def without_direction(key: Tokens) -> tuple[Tokens, Tokens]:
+    """An item of ORDER BY, and what follows its expression, such as DESC NULLS LAST."""
+    end = len(key)
+    if at(key, end - 2).key == "nulls" and key[-1].key in ("first", "last"):
+        end -= 2
+    if key[end - 1].key in ("asc", "desc"):
+        end -= 1
+    end = next((place for place in range(end) if key[place].key == "using"), end)
+    return unwrapped(key[:end]), key[end:]
 
 
 def may_end_in_label(target: Tokens) -> bool:

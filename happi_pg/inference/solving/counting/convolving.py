@@ -24,7 +24,7 @@ def too_large(message: str) -> LimitExceeded:
     return LimitExceeded(
         message,
         hint="Ask for its expected value with happi_sql_expected or happi_expected, compare it with a number"
-        " in HAVING, or round what is summed.",
+        " in HAVING, or round what is summed, as in round(x::numeric, 1).",
     )
 
 
@@ -39,7 +39,8 @@ def of_parts(
     if len(parts) > _FEW_PARTS and not is_possibility and (added := dense.of_parts(parts, tally)):
         check_size(0 if all(tally.ranges) else len(added))
         return added
-    combine = tally.combine
+    # Certain rows go first, while there are few outcomes to add them to.
+    combine, parts = tally.combine, sorted(parts, key=len)
     found: Distribution = parts[0] if parts else {None: 1.0}
     for part in parts[1:]:
         combined: Distribution = defaultdict(float)

@@ -15,7 +15,7 @@ from happi_pg.inference.provenance.tally import Distribution, Tally, Values
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
 from happi_pg.inference.solving import anytime, factorising
 from happi_pg.inference.solving import formula as formulas
-from happi_pg.inference.solving.counting import convolving
+from happi_pg.inference.solving.counting import convolving, rounding
 from happi_pg.inference.solving.formula import Formula, Gate
 
 _SECONDS_FOR_KERNEL = 0.01
@@ -37,6 +37,10 @@ def distribution(
     With `is_possibility` the keys are all the outcomes that any probabilities of the facts could give, and perhaps
     more. `factors` multiply the weight of each world in which their row is there.
     """
+    if tally.has_rounded_sums:
+        return rounding.distribution(
+            tally, lambda counted: distribution(provenance, counted, budget, is_possibility=is_possibility)
+        )
     probs = provenance.probs
     counter = _Counter(provenance, tally, budget, is_possibility, factors)
     used = list(facts_in(provenance.derivations))
