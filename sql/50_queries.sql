@@ -1,5 +1,30 @@
+-- Always true.
+CREATE OR REPLACE FUNCTION happi._warn_of_straddling(answers bigint, threshold float8) RETURNS boolean STABLE
+RETURN CASE WHEN answers = 0 THEN true
+            ELSE happi._read('warn_of_straddling', jsonb_build_array(answers, happi._in_full(threshold))) IS NOT NULL END;
+
+-- A statement with LIMIT must not solve the answers after it, so it counts those that it leaves out as it goes.
+-- The count is a setting, since an error or a rollback then undoes it. Always false.
+CREATE OR REPLACE FUNCTION happi._count_straddling() RETURNS boolean VOLATILE
+RETURN set_config('happi._straddling',
+                  (coalesce(nullif(current_setting('happi._straddling', true), '')::bigint, 0) + 1)::text, true) IS NULL;
+
+-- Its first argument makes the statement find all of its rows first. Always true.
+CREATE OR REPLACE FUNCTION happi._report_straddling(rows_kept bigint, threshold float8) RETURNS boolean
+LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    answers bigint := nullif(current_setting('happi._straddling', true), '');
+BEGIN
+    IF answers IS NOT NULL THEN
+        PERFORM set_config('happi._straddling', '', true), happi._warn_of_straddling(answers, threshold);
+    END IF;
+    RETURN true;
+END
+$$;
+
 -- Solves what a statement has left. Python's queries would have kept that statement from running in parallel.
-CREATE OR REPLACE FUNCTION happi._answers(entry text, arguments jsonb, threshold float8, method text, search_path text)
+-- Gives every answer whose upper bound reaches the threshold.
+CREATE OR REPLACE FUNCTION happi._solved(entry text, arguments jsonb, threshold float8, method text, search_path text)
 RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
 STABLE BEGIN ATOMIC
     SELECT answer, coalesce(prob, solved[1]), coalesce(prob_low, prob, solved[2], solved[1]),
@@ -7,57 +32,55 @@ STABLE BEGIN ATOMIC
     FROM (SELECT answer, prob, prob_low, prob_high, CASE WHEN prob IS NULL
                  THEN coalesce(happi._solve(unsolved, method, false, threshold), happi._fail()::float8[]) END AS solved
           FROM happi._rows(NULL::happi._answer, entry, arguments, threshold, search_path) OFFSET 0) a
-    WHERE solved IS NULL OR solved[1] >= threshold AND coalesce(solved[3], solved[1]) > 0;
+    WHERE solved IS NULL OR coalesce(solved[3], solved[1]) >= threshold AND coalesce(solved[3], solved[1]) > 0;
 END;
 
--- Takes the hard answers in the order of their bounds, and works on each only while it could be among the likeliest.
+-- With a threshold all answers are solved before the first is returned, so that a reader who stops early is warned too.
+-- A threshold of NULL must get as far as its error.
+CREATE OR REPLACE FUNCTION happi._answers(entry text, arguments jsonb, threshold float8, method text, search_path text)
+RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
+STABLE BEGIN ATOMIC
+    SELECT * FROM happi._solved(entry, arguments, threshold, method, search_path) WHERE threshold = 0
+    UNION ALL
+    (WITH solved AS (SELECT * FROM happi._solved(entry, arguments, threshold, method, search_path))
+     SELECT * FROM solved
+     WHERE threshold IS DISTINCT FROM 0 AND (prob >= threshold) IS NOT FALSE
+       AND (SELECT happi._warn_of_straddling(count(*), threshold) FROM solved
+            WHERE threshold IS DISTINCT FROM 0 AND prob < threshold));
+END;
+
+-- For happi_pg/server/ranking.py, in the order that suits it: the k likeliest exact answers, those that came with
+-- bounds, and then the unsolved ones with their cheap bounds. PostgreSQL sorts them, on disk if need be.
+CREATE OR REPLACE FUNCTION happi._top_candidates(entry text, arguments jsonb, k bigint, threshold float8, search_path text)
+RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8, unsolved bytea, solved_to_come bigint)
+STABLE BEGIN ATOMIC
+    WITH every AS MATERIALIZED (SELECT * FROM happi._rows(NULL::happi._answer, entry, arguments, threshold, search_path))
+    SELECT *, NULL::bytea, count(*) OVER () - row_number() OVER ()
+    FROM ((SELECT e.answer, e.prob, e.prob, e.prob FROM every e
+           WHERE e.prob = coalesce(e.prob_low, e.prob) AND e.prob = coalesce(e.prob_high, e.prob)
+           ORDER BY e.prob DESC, e.answer LIMIT k)
+          UNION ALL
+          SELECT e.answer, e.prob, e.prob_low, e.prob_high FROM every e WHERE e.prob_low < e.prob_high) s
+    UNION ALL
+    (SELECT h.answer, NULL, bounds[1], bounds[2], h.unsolved, 0
+     FROM (SELECT *, coalesce(happi._bound(e.unsolved), happi._fail()::float8[]) AS bounds FROM every e
+           WHERE e.prob IS NULL AND k > 0 OFFSET 0) h
+     ORDER BY bounds[1] + bounds[2] DESC, h.answer);
+END;
+
+CREATE OR REPLACE FUNCTION happi._likeliest(entry text, arguments jsonb, k bigint, method text, search_path text)
+RETURNS happi._answer[] LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
+        return GD["happi @version@"].likeliest(entry, arguments, k, method, search_path)
+$$;
+
 CREATE OR REPLACE FUNCTION happi._top(entry text, arguments jsonb, k bigint, method text, search_path text)
 RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
-DECLARE
-    tie CONSTANT float8 := 1e-9;
-    candidate record;
-    solved float8[];
-    kept happi._answer[] := '{}';
-    -- The kth highest lower bound so far, and how many answers were kept when that was worked out.
-    cut float8 := -1;
-    counted bigint := 0;
-BEGIN
-    IF k IS NULL OR k < 0 THEN
-        RAISE invalid_parameter_value USING MESSAGE = format('k is %s, not a number of answers', coalesce(k::text, 'NULL'));
-    END IF;
-    FOR candidate IN
-        WITH every AS MATERIALIZED (SELECT * FROM happi._rows(NULL::happi._answer, entry, arguments, 0, search_path))
-        (SELECT *, NULL::float8[] AS bounds FROM every e WHERE e.prob = coalesce(e.prob_low, e.prob)
-           AND e.prob = coalesce(e.prob_high, e.prob) ORDER BY e.prob DESC, e.answer LIMIT k)
-        UNION ALL
-        (SELECT * FROM (SELECT *, coalesce(happi._bound(unsolved), happi._fail()::float8[]) AS bounds FROM every e
-                        WHERE e.prob IS NULL AND k > 0 OFFSET 0) h ORDER BY bounds[1] + bounds[2] DESC, h.answer)
-        UNION ALL
-        SELECT *, NULL FROM every e WHERE e.prob_low < e.prob_high
-    LOOP
-        solved := ARRAY[candidate.prob, candidate.prob_low, candidate.prob_high];
-        IF candidate.prob IS NULL THEN
-            IF cardinality(kept) >= k AND cardinality(kept) > counted + k / 16 THEN
-                cut := (SELECT a.prob_low FROM unnest(kept) a ORDER BY 1 DESC OFFSET k - 1 LIMIT 1);
-                counted := cardinality(kept);
-            END IF;
-            CONTINUE WHEN candidate.bounds[2] <= cut + tie;
-            solved := coalesce(happi._solve(candidate.unsolved, method, false, greatest(cut + tie, 0)), happi._fail()::float8[]);
-        END IF;
-        CONTINUE WHEN coalesce(solved[3], solved[1]) = 0;
-        kept := kept || (candidate.answer, solved[1], coalesce(solved[2], solved[1]), coalesce(solved[3], solved[1]), NULL)::happi._answer;
-    END LOOP;
-    kept := ARRAY(SELECT a FROM unnest(kept) a ORDER BY a.prob DESC, a.answer);
-    k := least(k, cardinality(kept));
-    IF (SELECT min(a.prob_low) FROM unnest(kept[:k]) a) + tie < (SELECT max(a.prob_high) FROM unnest(kept[k + 1:]) a) THEN
-        RAISE WARNING USING MESSAGE = format('these are not proven to be the %s likeliest answers', k),
-            DETAIL = 'The bounds of one of them overlap those of an answer that is left out.',
-            HINT = 'Raise happi.answer_timeout and happi.total_timeout, or lower happi.epsilon.';
-    END IF;
-    RETURN QUERY SELECT a.answer, a.prob, a.prob_low, a.prob_high FROM unnest(kept[:k]) a;
-END
-$$;
+STABLE BEGIN ATOMIC
+    SELECT a.answer, a.prob, a.prob_low, a.prob_high
+    FROM unnest(coalesce(happi._likeliest(entry, arguments, k, method, search_path), happi._fail()::happi._answer[])) a
+    ORDER BY a.prob DESC, a.answer;
+END;
 
 CREATE OR REPLACE FUNCTION happi_query(
     sparql text, graph regclass DEFAULT happi._graph_named('triples'), threshold float8 DEFAULT 0,

@@ -123,3 +123,6 @@ $$;
 CREATE OR REPLACE FUNCTION happi._bounded(derivations bytea, options text) RETURNS float8[] STABLE
 RETURN (SELECT ARRAY[prob, prob_low, prob_high]
         FROM coalesce(happi._work_out(derivations, options), happi._fail()::happi._worked));
+
+CREATE OR REPLACE FUNCTION happi._bounded(derivations bytea, options text, threshold float8) RETURNS float8[] STABLE
+RETURN happi._bounded(derivations, jsonb_set(options::jsonb, '{0}', happi._in_full(threshold))::text);

@@ -9,6 +9,8 @@ from itertools import islice
 from time import monotonic
 from typing import TypeVar
 
+from happi_pg.inference.estimate import between, within
+
 T = TypeVar("T")
 
 # Work is counted in facts touched, of which Python manages a few million a second.
@@ -48,6 +50,7 @@ class Budget:
         "_settings",
         "most_seconds",
         "started",
+        "sufficient",
         "threshold",
         "work",
     )
@@ -63,6 +66,8 @@ class Budget:
         self.work = self._assured_work = 0
         # What is left of the statement's time, and the probability under which the answer is of no interest.
         self.most_seconds, self.threshold = math.inf, 0.0
+        # The probability over which nothing more need be known of it.
+        self.sufficient = math.inf
 
     @property
     def settings(self) -> Settings:
@@ -73,6 +78,12 @@ class Budget:
     @property
     def seconds_left(self) -> float:
         return self.started + min(self.settings.timeout, self.most_seconds) - monotonic()
+
+    def is_met_by(self, low: float, high: float) -> bool:
+        """Whether these bounds say all that is asked."""
+        estimate = between(low, high)
+        is_decided = estimate.high < self.threshold or estimate.low >= self.sufficient
+        return is_decided or within(low, high, self.settings.epsilon)
 
     def until(self, deadline: float, share_of_epsilon: float = 1.0) -> Budget:
         """For a part of the answer."""

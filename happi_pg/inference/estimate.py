@@ -22,6 +22,10 @@ class Estimate(NamedTuple):
     def is_exact(self) -> bool:
         return self.low == self.high
 
+    def straddles(self, threshold: float) -> bool:
+        """Whether the threshold leaves it out, though the true value may reach it."""
+        return self.prob < threshold <= self.high
+
 
 def any_of(probs: Iterable[float]) -> float:
     """The probability that one of some independent events happens. Unlike 1 − Π(1 − p), keeps tiny ones."""

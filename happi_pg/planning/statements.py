@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from sqlglot import exp
 
@@ -18,6 +19,13 @@ from happi_pg.planning.writing.nodes import Node
 
 # The probability where it is exact at once, and otherwise the packed derivations and what happi._solve makes of them.
 _EXACT, _PACKED, _SOLVED = "_exact", "_packed", "_solved"
+_KEPT = "_kept"
+
+
+class _Estimates(NamedTuple):
+    # Has the alias "a", and a row for each answer.
+    source: Node
+    are_exact: bool
 
 
 def _safe_estimates(plan: Plan, branch: Branch) -> Node:
@@ -99,7 +107,7 @@ def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
     return _listed_estimates(replace(plan, branches=branches), options), False
 
 
-def _estimates_by_workers(plan: Plan, options: Options) -> Node:
+def _estimates_by_workers(plan: Plan, options: Options, threshold: Node) -> _Estimates:
     stars.leave_in_place(plan)
     lifted, is_safe = _lifted(plan, options)
     packed, unknown = derivations.collected(), nodes.cast(exp.Null(), "float8")
@@ -109,18 +117,19 @@ def _estimates_by_workers(plan: Plan, options: Options) -> Node:
         attempts = [derivations.lone_weight(), derivations.solved_if_easy(packed)] * options.uses("small_answers")
         easy = nodes.call("coalesce", unknown, *attempts)
         easy = nodes.call("nullif", nodes.array([easy], ""), nodes.array([unknown], ""))
-        hard = nodes.call("happi._bounded", packed, nodes.text(options.for_workers or ""))
+        hard = nodes.call("happi._bounded", packed, nodes.text(options.for_workers or ""), threshold)
         rows = nodes.union_all(list(map(derivations.listed, plan.branches)))
         answers = derivations.by_answer(
             rows, len(plan.outputs), [nodes.named(nodes.call("coalesce", easy, hard), _SOLVED)]
         )
         other = nodes.named(unknown, _EXACT)
-    return nodes.subquery(nodes.select([exp.Star(), other], [nodes.subquery(answers, ON_WORKERS)]), "a")
+    rows = nodes.select([exp.Star(), other], [nodes.subquery(answers, ON_WORKERS)])
+    return _Estimates(nodes.subquery(rows, "a"), is_safe)
 
 
-def _estimates(plan: Plan, options: Options, threshold: Node, *, single: bool = False) -> Node:
+def _estimates(plan: Plan, options: Options, threshold: Node, *, single: bool = False) -> _Estimates:
     if not single and stars.is_for_workers(plan, options):
-        return _estimates_by_workers(plan, options)
+        return _estimates_by_workers(plan, options, threshold)
     easy, is_safe = _easy_estimates(plan, options)
     arguments = nodes.column(None, _PACKED), nodes.text(options.method), exp.Boolean(this=single), threshold
     solved = nodes.call(
@@ -128,9 +137,8 @@ def _estimates(plan: Plan, options: Options, threshold: Node, *, single: bool = 
     )
     solved = nodes.case((nodes.is_null(nodes.column(None, _EXACT)), solved))
     solved = nodes.cast(exp.Null(), "float8[]") if is_safe else solved
-    return nodes.subquery(
-        nodes.fence(nodes.select([exp.Star(), nodes.named(solved, _SOLVED)], [nodes.subquery(easy, "g")])), "a"
-    )
+    rows = nodes.fence(nodes.select([exp.Star(), nodes.named(solved, _SOLVED)], [nodes.subquery(easy, "g")]))
+    return _Estimates(nodes.subquery(rows, "a"), is_safe)
 
 
 def _result(position: int) -> Node:
@@ -148,22 +156,59 @@ def _columns(plan: Plan) -> list[Node]:
     return [output.typed(derivations.term(position)) for position, output in enumerate(plan.outputs)]
 
 
-def _with_probabilities(
-    plan: Plan, options: Options, shown: Sequence[Node], threshold: Node, *tests: Node, last: Sequence[Node] = ()
-) -> Node:
-    prob, low, high = map(_result, (1, 2, 3))
-    keep = [is_positive(high), nodes.binary(exp.GTE, prob, threshold), *tests]
-    probs = [nodes.named(prob, "prob"), nodes.named(low, "prob_low"), nodes.named(high, "prob_high")]
-    statement = nodes.select([*shown, *probs, *last], [_estimates(plan, options, threshold)], keep)
+def _reaches(position: int, threshold: Node) -> Node:
+    return nodes.binary(exp.GTE, _result(position), threshold)
+
+
+def _with_probabilities(shown: Sequence[Node]) -> list[Node]:
+    names = "prob", "prob_low", "prob_high"
+    return [*shown, *(nodes.named(_result(position), name) for position, name in enumerate(names, 1))]
+
+
+def _solved_answers(plan: Plan, outputs: Sequence[Node], estimates: Node, *tests: Node) -> Node:
+    statement = nodes.select(outputs, [estimates], [is_positive(_result(3)), *tests])
     return ordering.arranged(plan, statement, "a", is_sorted=ordering.is_cut_lazily(plan))
 
 
+def _with_straddlers_counted(
+    plan: Plan, options: Options, outputs: Sequence[Node], threshold: Node, *tests: Node
+) -> tuple[Plan, Node]:
+    """Keeps the answers that reach the threshold, and warns of those left out whose bounds straddle it.
+
+    WITH _kept AS (SELECT … WHERE CASE WHEN prob >= t THEN true WHEN prob_high >= t THEN happi._count_straddling() END)
+    SELECT * FROM _kept WHERE (SELECT happi._report_straddling(count(*), t) FROM _kept)
+    """
+    is_by_workers = stars.is_for_workers(plan, options)
+    estimates, are_exact = _estimates(plan, options, threshold)
+    if are_exact:
+        # Nothing can straddle, and counting would rule out a parallel plan.
+        return plan, _solved_answers(plan, outputs, estimates, _reaches(1, threshold), *tests)
+    if is_by_workers:
+        # Citus would send the counting to its workers, but for this fence.
+        estimates = nodes.subquery(nodes.fence(nodes.select([exp.Star()], [estimates], [_reaches(3, threshold)])), "a")
+    is_kept = nodes.case(
+        (_reaches(1, threshold), exp.true()), (_reaches(3, threshold), nodes.call("happi._count_straddling"))
+    )
+    kept, source = _solved_answers(plan, outputs, estimates, is_kept, *tests), nodes.table(None, _KEPT, "k")
+    report = nodes.select([nodes.call("happi._report_straddling", nodes.count_rows(), threshold)], [source])
+    statement = nodes.select([exp.Star()], [source], [nodes.subquery(report)])
+    return replace(plan, shared=[*plan.shared, (_KEPT, kept)]), statement
+
+
 def answers(plan: Plan, options: Options) -> str:
-    """Rows of the type happi._answer. $1 is the threshold."""
+    """Rows of the type happi._answer. $1 is the threshold.
+
+    Without LIMIT or OFFSET, those whose bounds straddle it are among them, for the caller to count and leave out.
+    """
     answer, threshold = plan.answer(_columns(plan)), nodes.parameter(1, "float8")
-    if plan.cut or not options.leaves_hard_answers or stars.is_for_workers(plan, options):
-        nothing = nodes.cast(exp.Null(), "bytea")
-        return plan.to_sql(_with_probabilities(plan, options, [answer], threshold, last=[nothing]))
+    solved = [*_with_probabilities([answer]), nodes.cast(exp.Null(), "bytea")]
+    if plan.cut:
+        plan, statement = _with_straddlers_counted(plan, options, solved, threshold)
+        return plan.to_sql(statement)
+    if not options.leaves_hard_answers or stars.is_for_workers(plan, options):
+        return plan.to_sql(
+            _solved_answers(plan, solved, _estimates(plan, options, threshold).source, _reaches(3, threshold))
+        )
     prob, unbounded = nodes.column(None, _EXACT), nodes.cast(exp.Null(), "float8")
     passes = nodes.all_of([is_positive(prob), nodes.binary(exp.GTE, prob, threshold)])
     outputs = [answer, prob, unbounded, unbounded, nodes.case((nodes.is_null(prob), nodes.column(None, _PACKED)))]
@@ -176,12 +221,16 @@ def typed_answers(plan: Plan, options: Options, threshold: float, *tests: Node) 
     """The same with a column for each output, for people to read and keep."""
     shown = [nodes.named(node, output.name) for node, output in zip(_columns(plan), plan.outputs, strict=True)]
     least = nodes.cast(nodes.number(threshold), "float8")
-    return plan.to_sql(_with_probabilities(plan, options, shown, least, *tests), pretty=True)
+    if threshold > 0:
+        plan, statement = _with_straddlers_counted(plan, options, _with_probabilities(shown), least, *tests)
+    else:
+        statement = _solved_answers(plan, _with_probabilities(shown), _estimates(plan, options, least).source, *tests)
+    return plan.to_sql(statement, pretty=True)
 
 
 def probability(plan: Plan, options: Options) -> str:
     """For a plan without outputs: its probability in one row, or no row if that is 0."""
-    statement = nodes.select([_result(1)], [_estimates(plan, options, nodes.number(0), single=True)])
+    statement = nodes.select([_result(1)], [_estimates(plan, options, nodes.number(0), single=True).source])
     return plan.to_sql(ordering.arranged(plan, statement, "a"))
 
 
@@ -204,7 +253,9 @@ def expected(plan: Plan, options: Options) -> str:
             hint="Aggregate in the outermost SELECT, or ask for the distribution.",
         )
     statement = nodes.select(
-        [answer, _result(1)], [_estimates(plan, options, nodes.number(0), single=True)], [is_positive(_result(1))]
+        [answer, _result(1)],
+        [_estimates(plan, options, nodes.number(0), single=True).source],
+        [is_positive(_result(1))],
     )
     return plan.to_sql(ordering.arranged(plan, statement, "a", is_sorted=ordering.is_cut_lazily(plan)))
 

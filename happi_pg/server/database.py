@@ -45,6 +45,17 @@ def run_once(sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
     return rows
 
 
+def cursor(sql: str, *arguments: tuple[str, Any]) -> Any:
+    """The same for rows that may not all fit in memory. It has the methods fetch(count) and close()."""
+    return plpy.cursor(_plan(sql, tuple(type_name for type_name, _ in arguments)), [value for _, value in arguments])
+
+
+def rejected_text(error: Any) -> str | None:
+    """The statement that the error points into, if any."""
+    text: str | None = error.spidata[3]
+    return text
+
+
 def sqlstate_of(error: Any) -> str:
     # PostgreSQL packs a SQLSTATE six bits to a character.
     return "".join(chr(ord("0") + (error.spidata[0] >> shift & 0x3F)) for shift in range(0, 30, 6))
@@ -144,5 +155,5 @@ def notice(message: str, hint: str | None = None) -> None:
     plpy.notice(message, **({"hint": hint} if hint else {}))
 
 
-def warning(message: str, hint: str) -> None:
-    plpy.warning(message, hint=hint)
+def warning(message: str, hint: str, *, detail: str | None = None) -> None:
+    plpy.warning(message, hint=hint, **({"detail": detail} if detail else {}))

@@ -9,7 +9,18 @@ from typing import Any, TypeVar
 
 from happi_pg.errors import Malformed
 from happi_pg.inference.solving import ganak, small
-from happi_pg.server import backend, database, explanations, failures, grouping, health, reaching, semiring, solving
+from happi_pg.server import (
+    backend,
+    database,
+    explanations,
+    failures,
+    grouping,
+    health,
+    ranking,
+    reaching,
+    semiring,
+    solving,
+)
 from happi_pg.server.asking import compiling, owners_rights, sparql_queries, sql_queries
 from happi_pg.server.tables import attaching, catalog, correlating, dependent_writes, distributing, graphs, tracking
 from happi_pg.server.views import actions, creation, refreshing
@@ -31,6 +42,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "answers_sql": catalog.afresh_if_outdated(sparql_queries.answers_sql),
     "probability_sql": catalog.afresh_if_outdated(sparql_queries.probability_sql),
     "readable_sql": sparql_queries.readable_sql,
+    "warn_of_straddling": solving.warn_of_straddling,
     "track": tracking.track,
     "untrack": tracking.untrack,
     "correlate": correlating.correlate,
@@ -120,6 +132,7 @@ outcomes = failures.as_null(_without_collector(grouping.outcomes))
 keep_network = failures.as_null(_without_collector(reaching.keep))
 reached = failures.as_null(_without_collector(reaching.reached))
 listed_paths = failures.as_null(reaching.listed)
+likeliest = failures.as_null(_without_collector(ranking.likeliest))
 bound = failures.as_null(_without_collector(solving.bound_packed))
 solve_small, solve_rows = small.bits, small.bits_of_rows
 work_out = failures.as_null(_without_collector(working_out.work_out))

@@ -10,16 +10,18 @@ from time import monotonic
 
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget, Settings
-from happi_pg.inference.estimate import Estimate, between, exact, within
+from happi_pg.inference.estimate import Estimate, between, exact
 from happi_pg.inference.provenance import packed
 from happi_pg.inference.provenance.value import Provenance
-from happi_pg.inference.solving import factorising, methods, worlds
+from happi_pg.inference.solving import factorising, methods, thresholds, worlds
 from happi_pg.packing import CELL
 from happi_pg.server import database, settings
 
 # What the kernel may try before the answer is unpacked and compiled, which would take about as long.
 _WORK_PER_CELL = 150
 _MOST_WORK = factorising.WORK_PER_SECOND // 12
+# For the derivations of an answer that a threshold is about to leave out, even where there is no timeout.
+_MOST_SECONDS_FOR_DERIVATIONS = 10.0
 
 # Derivations, packed or not.
 Answer = bytes | Provenance
@@ -76,11 +78,9 @@ def cheap_bounds(answer: Answer, budget: Budget) -> Estimate:
 
 
 def _by_kernel(derivations: bytes, budget: Budget) -> Estimate | None:
-    epsilon = budget.settings.epsilon
-    if (epsilon or budget.threshold) and (found := factorising.bounds(derivations)):
-        estimate = between(*found)
-        if within(*found, epsilon) or estimate.high < budget.threshold:
-            return estimate
+    found = factorising.bounds(derivations) if budget.settings.epsilon or budget.threshold else None
+    if found and budget.is_met_by(*found):
+        return between(*found)
     work = min(
         _MOST_WORK, _WORK_PER_CELL * len(derivations) // CELL.size, budget.seconds_left * factorising.WORK_PER_SECOND
     )
@@ -123,9 +123,36 @@ def _more_time(budget: Budget) -> str:
     return f"Raise {_limit_met(budget)}, or accept an error with happi.epsilon."
 
 
-def with_bounds(answer: Answer, method: str, budget: Budget) -> Estimate:
-    """For callers that pass the bounds on."""
+def _raised_to_a_derivation(estimate: Estimate, answer: Answer, threshold: float, budget: Budget) -> Estimate:
+    # Only the kernel can have bounded a larger one, and its lower bound starts from the likeliest derivation.
+    if isinstance(answer, bytes) and (len(answer) > packed.MAX_BYTES or packed.sampled_hits(answer) is not None):
+        return estimate
+    extra = budget.until(math.inf)
+    with within_the_statements_time(extra):
+        seconds = min(_MOST_SECONDS_FOR_DERIVATIONS, extra.settings.timeout, extra.most_seconds)
+        if not estimate.straddles(threshold):
+            seconds = 0.0
+        return thresholds.raised_to_a_derivation(estimate, _unpacked(answer, extra), threshold, seconds, extra)
+
+
+def warn_of_straddling(count: int, threshold: float, *, view: str | None = None) -> None:
+    """A call may go over one view's answers twice, as a refresh does, and warns only once."""
+    if count == 0 or (view and not _first_in_call(f"straddling in {view}")):
+        return
+    answers = "1 answer" if count == 1 else f"{count} answers"
+    database.warning(
+        f"the threshold {threshold!r}{f' of {view}' if view else ''} left out {answers} whose bounds straddle it",
+        "Query without the threshold, and keep the rows whose prob_high reaches it. For closer bounds, raise "
+        "happi.answer_timeout, happi.total_timeout or happi.samples, or lower happi.epsilon.",
+    )
+
+
+def with_bounds(answer: Answer, method: str, budget: Budget, threshold: float) -> Estimate:
+    """For callers that pass the bounds on, and keep the answers whose `prob` reaches the threshold."""
     estimate = _estimate(answer, method, budget)
+    # A sample's interval proves nothing, so even one that is all under the threshold may be wrong.
+    if thresholds.is_near_miss(estimate, threshold) or (method == "sample" and estimate.prob < threshold):
+        estimate = _raised_to_a_derivation(estimate, answer, threshold, budget)
     if estimate.is_exact:
         return estimate
     allowed = budget.settings
@@ -178,7 +205,7 @@ def solve_packed(derivations: bytes, method: str, single: bool, threshold: float
     budget.threshold = threshold
     if single:
         return (single_number(derivations, method, budget),)
-    estimate = with_bounds(derivations, method, budget)
+    estimate = with_bounds(derivations, method, budget, threshold)
     return (estimate.prob,) if estimate.is_exact else estimate
 
 

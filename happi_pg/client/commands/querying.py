@@ -15,6 +15,7 @@ from happi_pg.errors import WrongObject
 
 _ROWS_PER_FETCH = 5_000
 _GRAPHS_LISTED = 20
+_SEARCH_PATH = "current_setting('search_path')"
 # Each language's strings, names and comments, in which a keyword is none.
 _NO_KEYWORDS_IN_SPARQL = re.compile(r"""("{3}|'{3}|"|')(\\.|[^\\])*?\1|<[^<>"\s]*>|#[^\r\n]*|[?$:][\w.-]+""", re.DOTALL)
 _NO_KEYWORDS_IN_SQL = re.compile(r"""'[^']*'|"[^"]*"|(\$\w*\$).*?\1|--[^\r\n]*|/\*.*?\*/|\b[a-zA-Z]+[0-9]""", re.DOTALL)
@@ -117,9 +118,13 @@ def answers(
     order = "" if shape(connection, question).is_ordered else "ORDER BY prob DESC, answer::text"
     rows_of, arguments = f"{question.answers_call}, %s, %s) {order}", [*question.arguments, threshold, method]
     if top is not None:
-        call = "happi_sql_top(%s, %s" if question.graph is None else "happi_top(%s, %s, %s"
-        rows_of = f"{call}, %s) WHERE prob >= %s"
-        arguments = [question.text, top, *question.arguments[1:], method, threshold]
+        # happi_top and happi_sql_top take no threshold, so this is the call that they make.
+        entry, context, path = "answers_sql", "%s::regclass::bigint", "NULL"
+        if question.graph is None:
+            entry, context, path = "sql_answers", _SEARCH_PATH, _SEARCH_PATH
+        given = f"jsonb_build_array(%s::text, {context}, happi._in_full(%s), %s::text)"
+        rows_of = f"happi._top('{entry}', {given}, %s, %s, {path}) WHERE prob >= %s"
+        arguments = [*question.arguments, threshold, method, top, method, threshold]
     if expected:
         call = "happi_sql_expected(%s)" if question.graph is None else "happi_expected(%s, %s)"
         rows_of = f"(SELECT *, prob AS prob_low, prob AS prob_high FROM {call} WHERE prob >= %s) e {order}"

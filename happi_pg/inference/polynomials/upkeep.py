@@ -34,6 +34,8 @@ class Worked(NamedTuple):
 
 
 NO_ANSWER = Worked(0.0, 0.0, 0.0)
+# Between two triggers of one statement, some facts have their new probabilities and some their old.
+UNSETTLED = Estimate(0.5, 0.0, 1.0)
 
 
 def _exact(prob: float, polynomial: stored_polynomial.Polynomial | None = None) -> Worked:
@@ -50,12 +52,19 @@ class Upkeep:
     # Only sound without negation: then a new derivation or a higher probability never lowers an answer.
     may_postpone: bool
     counters: Counter[str] = field(default_factory=Counter)
+    # How many answers it has solved that the threshold leaves out, though their bounds straddle it.
+    straddling: int = 0
 
     def start(self, derivations: Derivations) -> Worked:
         return self._settle(derivations, self._ceiling(derivations.data), None, "solved")
 
     def resume(self, derivations: Derivations, worked: Worked) -> Worked:
-        return self._settle(derivations, worked.prob_high, worked.polynomial, "solved")
+        """For an answer that was put off. Open bounds must not undo the proof that it is under the threshold."""
+        found = self._settle(derivations, worked.prob_high, worked.polynomial, "solved")
+        ceiling = worked.prob_high + _MARGIN / 2
+        if found.prob is None or found.prob_high <= ceiling:
+            return found
+        return found._replace(prob=min(found.prob, ceiling), prob_high=ceiling)
 
     def replace(self, data: bytes) -> tuple[Derivations, Worked]:
         derivations = Derivations(data)
@@ -148,4 +157,6 @@ class Upkeep:
         self.counters[counter] += 1
         if estimate.low < estimate.high:
             self.counters["bounded"] += 1
+        if estimate is not UNSETTLED and estimate.straddles(self.threshold):
+            self.straddling += 1
         return Worked(*estimate)

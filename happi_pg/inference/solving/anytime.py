@@ -7,7 +7,7 @@ from itertools import takewhile
 from time import monotonic
 
 from happi_pg.inference.budget import Budget, OutOfTime
-from happi_pg.inference.estimate import EXACT_GAP, Estimate, between, exact, within
+from happi_pg.inference.estimate import EXACT_GAP, Estimate, between, exact
 from happi_pg.inference.provenance import dependence
 from happi_pg.inference.provenance.value import Provenance
 from happi_pg.inference.solving import ganak
@@ -100,8 +100,7 @@ class _Search:
         return between(self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root])
 
     def _is_close_enough(self) -> bool:
-        low, high = self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root]
-        return within(low, high, self.budget.settings.epsilon) or between(low, high).high < self.budget.threshold
+        return self.budget.is_met_by(self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root])
 
     def _bound_open_nodes(self) -> None:
         low, high = self.circuit.low, self.circuit.high

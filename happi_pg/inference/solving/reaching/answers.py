@@ -107,9 +107,6 @@ class _Search:
         """What may make an answer exact gets all of its time, and not just its share."""
         return monotonic() + (0.0 if self.is_quick else self.budget.seconds_left)
 
-    def _is_done(self, bounds: _Bounds) -> bool:
-        return within(*bounds, self.budget.settings.epsilon) or between(*bounds).high < self.budget.threshold
-
     def bounds(self, provenance: Provenance, cases: int = 1) -> _Bounds:
         provenance = rewriting.as_one_route(provenance, max(1_000, self.seconds * _ARCS_PER_SECOND))
         provenance = replace(provenance, derivations=replaced(provenance.derivations, _never_if_cut_off))
@@ -117,7 +114,7 @@ class _Search:
         if not routes:
             return self._solved(joined(provenance.derivations, provenance), self._last_moment)
         found = self._by_listing(provenance, _FEW_STEPS, (0.0, 1.0), self.deadline)
-        if self._is_done(found):
+        if self.budget.is_met_by(*found):
             return found
         regions = [Reach.of(route).region(route.end, self.budget) for route in routes]
         outside = own_units(provenance.derivations, provenance)
@@ -129,9 +126,9 @@ class _Search:
             tangled = {unit for unit, parts in uses.items() if parts > 1}.union(*(r.tangled for r in regions))
             if tangled and cases << len(tangled) <= _MOST_CASES and monotonic() < self._last_moment:
                 return _tighter(found, self._by_cases(provenance, min(tangled, key=repr), cases))
-        if not (self._is_done(found) or self.is_quick):
+        if not (self.budget.is_met_by(*found) or self.is_quick):
             found = self._by_listing(provenance, rewriting.MOST_STEPS, found, self._last_moment)
-        if self._is_done(found):
+        if self.budget.is_met_by(*found):
             return found
         if is_apart:
             narrowed = self._by_pieces(provenance, routes, narrows=True)
@@ -264,7 +261,7 @@ class _Search:
             started = monotonic()
             known = _tighter(known, (side(False), side(True)))
             most, cost = 2 * most, 2 * (monotonic() - started)
-            if self._is_done(known):
+            if self.budget.is_met_by(*known):
                 return known
 
 

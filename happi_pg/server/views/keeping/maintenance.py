@@ -8,7 +8,7 @@ from operator import itemgetter
 from happi_pg.inference.polynomials.upkeep import NO_ANSWER, Upkeep, Worked
 from happi_pg.inference.provenance.editing import Derivations
 from happi_pg.packing import CELL
-from happi_pg.server import database, settings
+from happi_pg.server import database, settings, solving
 from happi_pg.server.database import Row
 from happi_pg.server.views import relation
 from happi_pg.server.views.keeping import fact_index, rebuilding, working_out
@@ -35,6 +35,9 @@ def apply(view: View, change: Change | None) -> None:
         return keeper.update(derivations, worked, change.replaced, reweighted, added or b"")
 
     _revise_answers(view, keeper, change, revise)
+    # Only a refresh changes a deferred view, and that goes on to count all of its answers.
+    if view.control["mode"] != "deferred":
+        solving.warn_of_straddling(keeper.straddling, view.threshold, view=view.name)
 
 
 def finish_postponed(view: View) -> None:
@@ -42,6 +45,7 @@ def finish_postponed(view: View) -> None:
     keeper = working_out.of_options(working_out.options(view, may_postpone=False))
     change = Change(set(), {}, keys)
     _revise_answers(view, keeper, change, lambda derivations, old, _: (derivations, keeper.resume(derivations, old)))
+    working_out.warn_of_all_straddling(view)
 
 
 def _stored(view: View, keys: Sequence[bytes]) -> dict[bytes, Row]:

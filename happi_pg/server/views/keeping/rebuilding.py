@@ -17,6 +17,7 @@ def compute(view: View, options: str) -> None:
     with database.locally_set(view.query.listing_settings(view.plan)), networks.stored_with(view):
         answers = _fill_answers(view, options)
     view.record(Counter(), answers=answers, **fact_index.build(view))
+    working_out.warn_of_all_straddling(view)
 
 
 def _fill_answers(view: View, options: str) -> int:

@@ -8,7 +8,7 @@ import json
 from happi_pg.errors import InvalidFact, LimitExceeded
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import Estimate
-from happi_pg.inference.polynomials.upkeep import Upkeep, Worked
+from happi_pg.inference.polynomials.upkeep import UNSETTLED, Upkeep, Worked
 from happi_pg.inference.provenance.editing import Derivations
 from happi_pg.inference.solving import small
 from happi_pg.server import database, settings, solving
@@ -37,16 +37,24 @@ def of_options(text: str) -> Upkeep:
             return Estimate(prob, prob, prob)
         budget = Budget(lambda: allowed, database.poll)
         try:
-            return solving.with_bounds(derivations, method, budget)
+            return solving.with_bounds(derivations, method, budget, threshold)
         except InvalidFact:
-            # Between two triggers of one statement, some facts have their new probabilities and some their old.
-            return Estimate(0.5, 0.0, 1.0)
+            return UNSETTLED
         except LimitExceeded:
             if strict:
                 raise
-        return solving.with_bounds(derivations, "auto", budget)
+        return solving.with_bounds(derivations, "auto", budget, threshold)
 
     return Upkeep(threshold, method, solve, may_postpone)
+
+
+def warn_of_all_straddling(view: View) -> None:
+    if view.threshold:
+        count = database.value(
+            f"SELECT count(*) FROM {view.table('answers')} WHERE prob < $1 AND prob_high >= $1",
+            ("float8", view.threshold),
+        )
+        solving.warn_of_straddling(count, view.threshold, view=view.name)
 
 
 _kept = functools.lru_cache(maxsize=16)(of_options)
