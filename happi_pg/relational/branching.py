@@ -99,12 +99,12 @@ class Brancher:
             query = query.body
         select = query.body
         is_total = isinstance(select, Select) and select.clauses.keys() <= {"where"} and not query.cut
-        if not (is_total and isinstance(select, Select) and aggregation.has_aggregates(select.targets[0])):
+        if not (is_total and isinstance(select, Select) and _is_aggregated(select)):
             raise refusal(
                 "a subquery that gives a value, other than an aggregate without GROUP BY or HAVING,",
                 "Join its tables, or use EXISTS, IN, ANY or ALL.",
             )
-        if self.writer.calls(select.targets[0], "set"):
+        if any(self.writer.calls(target, "set") for target in select.targets):
             raise refusal("a function that returns a set as a subquery's value", "Move it to FROM.")
         return self._aggregated(
             select, scope.defining(query.with_queries, is_recursive=query.is_recursive), (), limit=limit

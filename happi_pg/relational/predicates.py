@@ -61,6 +61,14 @@ def _is(test: Node, outcome: str) -> Node:
     return nodes.verbatim("((", test, f") IS {outcome})")
 
 
+def _as_row(values: Tokens) -> Tokens:
+    """PostgreSQL compares a row constructor with a subquery as it does with another constructor."""
+    keyword, bracket = tokenize(" ROW()")
+    for value in values:
+        bracket.items += [*tokenize(","), value] if bracket.items else [value]
+    return [keyword, bracket]
+
+
 def same_row(first: Sequence[Field], second: Sequence[Field]) -> Iterator[Node]:
     """As set operations compare rows. Arrays take NULLs as equal, and can be hashed."""
     for a, b in zip(first, second, strict=True):
@@ -119,8 +127,10 @@ class Predicates:
     def _outcomes(self, predicate: Predicate, holder: Tokens, scope: Scope) -> Iterator[tuple[Branch, Tokens]]:
         if predicate.quantifier == "value":
             limit = operands.compared_number(holder, predicate.start, predicate.end)
-            for branch, (field,) in self._value(skeletons.query_of(predicate.subquery), scope, limit):
-                yield branch, [verbatim.token_of(field.settled)]
+            for branch, fields in self._value(skeletons.query_of(predicate.subquery), scope, limit):
+                values = [verbatim.token_of(field.settled) for field in fields]
+                is_row = len(values) > 1 or operands.is_compared_with_row(holder, predicate.start)
+                yield branch, _as_row(values) if is_row else values
             return
         outcomes = [("true", True), ("false", False), ("NULL::boolean", None)]
         for text, outcome in outcomes[: 2 if predicate.quantifier == "exists" else 3]:

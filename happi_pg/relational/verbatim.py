@@ -38,6 +38,7 @@ Rewrite = Callable[[Tokens, int, Token], tuple[Parts, int] | None]
 _AGGREGATE_OUT_OF_PLACE = ("42803", "42P20")
 # Words after which a bracket is a row, and not a function's arguments.
 _BEFORE_ROW = ("in", "and", "or", "not", "when", "then", "else", "from")
+_DIVISORS = ("smallint", "integer", "bigint", "numeric", "real", "double precision", "money")
 _ENDS_IN_WORD = re.compile(r"""[\w'"$]$""")
 
 
@@ -80,7 +81,7 @@ class Writer:
 
         def rewrite(items: Tokens, place: int, caller: Token) -> tuple[Parts, int] | None:
             if items[place].key in ("/", "%") and (divisor := self._divisor(items, place + 1, scope, blank)):
-                return [items[place].text, " NULLIF(", divisor[0], ", 0)"], 1 + divisor[1]
+                return [items[place].text, " ", divisor[0]], 1 + divisor[1]
             if items[place].kind == VALUE:
                 field: Field = items[place].parsed
                 return ["(", field.blank.value if blank else field.value, ")"], 1
@@ -100,18 +101,18 @@ class Writer:
         return nodes.verbatim("(", *parts, ")")
 
     def _divisor(self, items: Tokens, place: int, scope: Scope, blank: bool) -> tuple[Node, int] | None:
-        """One that holds an aggregate of uncertain rows, and its number of tokens.
+        """A number that holds an aggregate of uncertain rows, with NULL in place of 0, and its number of tokens.
 
         The query is worked out for more outcomes than its worlds have, so dividing by 0 must not fail.
         """
-        if blank or place >= len(items) or (items[place].kind not in (GROUP, VALUE) and not items[place].is_name):
+        if blank or not (end := operands.end_of_divisor(items, place)):
             return None
-        count = 2 * len(dotted_name(items, place)) - 1 if items[place].is_name else 1
-        count += items[place].is_name and at(items, place + count).is_parenthesised
-        if items[place].key in ("case", "not") or at(items, place + count).text in ("[", "."):
+        divisor = self.expression(items[place:end], scope)
+        if not any(column.meta.get("is_aggregate") for column in divisor.find_all(exp.Column)):
             return None
-        divisor = self.expression(items[place : place + count], scope)
-        return (divisor, count) if any(c.meta.get("is_aggregate") for c in divisor.find_all(exp.Column)) else None
+        if self.described(items[place:end], scope)[0].unsized_type not in _DIVISORS:
+            return None
+        return nodes.call("nullif", divisor, nodes.text("0")), end - place
 
     def _column(self, items: Tokens, place: int, caller: Token, scope: Scope, blank: bool) -> tuple[Parts, int] | None:
         def value(field: Field) -> Node:

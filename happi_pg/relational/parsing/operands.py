@@ -13,8 +13,10 @@ from happi_pg.relational.parsing.tokens import (
     GROUP,
     MARK,
     NOTHING,
+    NUMBER,
     OPERATOR,
     STRING,
+    VALUE,
     Token,
     Tokens,
     at,
@@ -159,6 +161,42 @@ def sides_of_equality(items: Tokens) -> list[Tokens] | None:
     """All that binds more loosely than = is among these words."""
     loose = ("is", "isnull", "notnull", "not", "and", "or", "between", "any", "some", "all", *COMPARISONS)
     return split_at(items, "=") if [token.key for token in items if token.key in loose] == ["="] else None
+
+
+def end_of_divisor(items: Tokens, start: int) -> int | None:
+    """Where the operand after / or % ends. Signs, subscripts, casts and ^ bind more tightly than those."""
+    place = start
+    while at(items, place).key in ("+", "-"):
+        place += 1
+    if at(items, place).key == "case":
+        place = next(n for n in outermost(items[place:])) + place + 1
+    elif at(items, place).is_name:
+        place = _end_of_name(items, place)
+    elif at(items, place).kind in (GROUP, VALUE, NUMBER):
+        place += 1
+    else:
+        return None
+    while (token := at(items, place)).text == "[" or token.key in (".", "::"):
+        place = place + 1 if token.kind == GROUP else _end_of_name(items, place + 1)
+    return end_of_divisor(items, place + 1) if token.key == "^" else place
+
+
+def _end_of_name(items: Tokens, start: int) -> int:
+    """With a function's arguments, or a type's size."""
+    end = start + 2 * len(dotted_name(items, start)) - 1
+    is_double_precision = (items[start].key, at(items, end).key) == ("double", "precision")
+    return end + 1 if is_double_precision or at(items, end).is_parenthesised else end
+
+
+def is_compared_with_row(items: Tokens, subquery: int) -> bool:
+    """Whether `ROW(...) operator` stands before the subquery at this place, which then gives a row."""
+    end = subquery - 1
+    if at(items, end - 1).key == "operator":
+        end -= 1
+    elif at(items, end).kind != OPERATOR:
+        return False
+    left = unwrapped(items[end - 1 : end]) if at(items, end - 2).key != "row" else items[end - 2 : end]
+    return len(left) == 2 and left[0].key == "row" and left[1].is_parenthesised
 
 
 class Predicate(NamedTuple):

@@ -122,3 +122,27 @@ def test_text_that_version_0_2_0_compiled_keeps_its_decimal_sums(db):
         request,
     )
     assert dict(rows) == {None: 0.25, "0.1": 0.25, "0.2": 0.25, "0.3": 0.25}
+
+
+def test_rows_are_compared_with_a_subquery_of_several_aggregates(db):
+    typed_worlds.create(db, "int", [2, None, 1])
+    extremes = "(SELECT min(id), max(x) FROM w)"
+    assert_right_every_way(db, f"SELECT id FROM w WHERE (id, x) = {extremes}")
+    for test in (
+        f"(id, x) <> {extremes}",
+        f"ROW(g, x) < {extremes}",
+        f"(id, x) OPERATOR(pg_catalog.>=) {extremes}",
+        "ROW(x) = (SELECT max(x) FROM w)",
+        "(0, x) = (SELECT 0, sum(x) FROM w i WHERE i.g = w.g)",
+        "(id, x) IS DISTINCT FROM (SELECT (min(id), max(x)) FROM w)",
+    ):
+        assert_right(db, f"SELECT id, {test} AS holds FROM w")
+
+
+@pytest.mark.parametrize(
+    "quotient",
+    ["6 / -n", "6 / (n / 3.0)::int", "6 / n ^ 0", "6 % CASE WHEN n > 5 THEN 1 ELSE n END", "point(2, 2) / point(n, 1)"],
+)
+def test_a_divisor_is_0_only_in_outcomes_that_no_world_has(db, quotient):
+    typed_worlds.create(db, "int", [1, 2])
+    assert_right(db, f"SELECT ({quotient})::text AS q FROM w, (SELECT 2 * count(*) AS n FROM w) c")
