@@ -13,8 +13,8 @@ from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.grouping import Aggregate, Grouping
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.writing import nodes
-from happi_pg.relational import reading, verbatim
+from happi_pg.planning.writing import nodes, overloads
+from happi_pg.relational import reading, resolution, verbatim
 from happi_pg.relational.database import refusal
 from happi_pg.relational.joins import Row
 from happi_pg.relational.parsing import aggregate_calls, operands
@@ -22,7 +22,7 @@ from happi_pg.relational.parsing.aggregate_calls import AggregateCall
 from happi_pg.relational.parsing.structure import Select
 from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens, split, tokenize, unwrapped, walk
 from happi_pg.relational.predicates import Arm, Predicates
-from happi_pg.relational.scopes import Field, Names, Range, Scope, typed
+from happi_pg.relational.scopes import Field, Names, Range, Scope, null_of, typed
 from happi_pg.relational.select_lists import SelectList
 
 _EXACT_NUMBERS = ("smallint", "integer", "bigint", "numeric")
@@ -30,8 +30,8 @@ _EXACT_NUMBERS = ("smallint", "integer", "bigint", "numeric")
 _FLOATS = {"real": 24, "double precision": 53}
 
 
-def has_aggregates(items: Tokens) -> bool:
-    return any(aggregate_calls.calls_in(items))
+def has_aggregates(items: Tokens, scope: Scope, writer: verbatim.Writer) -> bool:
+    return any(resolution.is_aggregate(call, scope, writer) for call in aggregate_calls.calls_in(items))
 
 
 def distinct(arms: Sequence[Arm], predicates: Predicates, scope: Scope) -> list[Arm]:
@@ -70,7 +70,7 @@ def _applied(function: str, value: Tokens) -> Tokens:
 
 
 def _cast(value: Tokens, type_name: str) -> Tokens:
-    return _applied("CAST", [*value, *tokenize(f" AS {type_name}")])
+    return _applied("CAST", [*value, *tokenize(f" AS {overloads.built_in_type(type_name)}")])
 
 
 def _text(items: Tokens) -> list[object]:
@@ -122,7 +122,7 @@ class Aggregator:
     ) -> tuple[list[Arm], SelectList]:
         """`keys` are more expressions to work out. `limit` is the number that its one column is compared with."""
         having = self.select.clauses.get("having", ())
-        if self.is_expected and has_aggregates(having):
+        if self.is_expected and has_aggregates(having, self.scope, self.writer):
             raise Unsupported(
                 "HAVING with an aggregate is not supported for expected values",
                 hint="Filter the rows of the call instead, or ask happi_sql how likely each group is to pass.",
@@ -189,7 +189,7 @@ class Aggregator:
         found, place = [], 0
         while place < len(items):
             token, call, end = items[place], aggregate_calls.call_at(items, place), place + 1
-            if call and self._is_aggregate(call):
+            if call and resolution.is_aggregate(call, self.scope, self.writer):
                 end = place + len(call.tokens)
                 compared = limit if len(call.tokens) == len(items) else operands.compared_number(items, place, end)
                 token = verbatim.token_of(self._aggregate(call, compared))
@@ -198,11 +198,6 @@ class Aggregator:
             found.append(token)
             place = end
         return found
-
-    def _is_aggregate(self, call: AggregateCall) -> bool:
-        """An ordinary function may have the name too."""
-        test = nodes.is_null(self.writer.expression(call.tokens, self.scope, blank=True))
-        return bool(self.writer.database.fault(nodes.to_sql(nodes.select([], where=[test]))))
 
     def _input(self, items: Tokens) -> int:
         texts = list(map(verbatim.as_text, self._inputs))
@@ -220,6 +215,7 @@ class Aggregator:
 
     def _aggregate(self, call: AggregateCall, limit: str | None) -> Field:
         self._check_is_own(call.tokens)
+        resolution.check_is_standard(call, self.scope, self.writer)
         argument = _bracketed(call.argument or tokenize("1"))
         given, result = self._column(argument), self._column(call.tokens)
         self._check_type(call.name, given.unsized_type)
@@ -237,13 +233,21 @@ class Aggregator:
         if call.name != "count":
             aggregate = self._sum(call, aggregate, value, given, result)
         if call.name != "avg":
-            return self._value(aggregate._replace(limit=limit), result)
+            return self._value(aggregate._replace(limit=self._if_compared_as_usual(limit, result)), result)
         total = self._value(aggregate, result).value
         count = self._value(Aggregate("count", aggregate.value, distinct_by), result).value
         if result.type in _FLOATS:
             # PostgreSQL's average starts from 0, which makes -0 into 0.
             total = nodes.binary(exp.Add, total, nodes.cast(nodes.number(0), "float8"))
         return Field(result, nodes.verbatim("(", nodes.binary(exp.Div, total, count), ")"))
+
+    def _if_compared_as_usual(self, limit: str | None, result: Column) -> str | None:
+        """A user's own operator could tell apart the totals on one side of the limit."""
+        if limit is None:
+            return None
+        pair = null_of(result), nodes.verbatim(limit)
+        tests = ((operator, left, right) for operator in operands.COMPARISONS for left, right in (pair, pair[::-1]))
+        return limit if all(resolution.is_built_in(*test, self.writer.database) for test in tests) else None
 
     def _value(self, aggregate: Aggregate, result: Column) -> Field:
         return Field(result, typed(grouping.aggregate(self.alias, self._added(aggregate)), result))

@@ -11,10 +11,11 @@ from dataclasses import replace
 from happi_pg.errors import Unsupported
 from happi_pg.planning.branches import Aliases, Branch, check_size
 from happi_pg.planning.writing import nodes
-from happi_pg.relational import aggregation, reading, verbatim
+from happi_pg.relational import aggregation, reading, resolution, verbatim
 from happi_pg.relational.database import Database, refusal
 from happi_pg.relational.identities import ForQueries
 from happi_pg.relational.joins import Joiner, Row, common_column
+from happi_pg.relational.parsing import aggregate_calls
 from happi_pg.relational.parsing.structure import (
     AliasedJoin,
     Body,
@@ -97,18 +98,29 @@ class Brancher:
         """Only aggregates over all rows are sure to give one row in every world."""
         while isinstance(query.body, Query) and not (query.with_queries or query.cut):
             query = query.body
-        select = query.body
+        select, scope = query.body, scope.defining(query.with_queries, is_recursive=query.is_recursive)
         is_total = isinstance(select, Select) and select.clauses.keys() <= {"where"} and not query.cut
-        if not (is_total and isinstance(select, Select) and _is_aggregated(select)):
+        if not (is_total and isinstance(select, Select) and self._is_aggregated(select, scope)):
             raise refusal(
                 "a subquery that gives a value, other than an aggregate without GROUP BY or HAVING,",
                 "Join its tables, or use EXISTS, IN, ANY or ALL.",
             )
         if any(self.writer.calls(target, "set") for target in select.targets):
             raise refusal("a function that returns a set as a subquery's value", "Move it to FROM.")
-        return self._aggregated(
-            select, scope.defining(query.with_queries, is_recursive=query.is_recursive), (), limit=limit
-        )
+        return self._aggregated(select, scope, (), limit=limit)
+
+    def _is_aggregated(self, select: Select, scope: Scope, keys: Sequence[Tokens] = ()) -> bool:
+        having = select.clauses.get("having", ())
+        if having and "group" not in select.clauses:
+            return True
+        calls = [call for items in (*select.targets, having, *keys) for call in aggregate_calls.calls_in(items)]
+        if calls and all(resolution.may_be_ordinary(call, self.database) for call in calls):
+            inner = scope.inside(self._filtered(select, scope, keys)[0].names)
+            return any(resolution.is_aggregate(call, inner, self.writer) for call in calls)
+        return bool(calls)
+
+    def _is_grouped(self, body: Body, scope: Scope) -> bool:
+        return isinstance(body, Select) and ("group" in body.clauses or self._is_aggregated(body, scope))
 
     def arms(
         self,
@@ -127,7 +139,9 @@ class Brancher:
                 scope = scope.defining(body.with_queries, is_recursive=body.is_recursive)
                 # An aggregate there would make one group of all rows.
                 checked = body.order if isinstance(body.body, Select) else ()
-                if any(self.writer.calls(key, "aggregate") for key in checked) and not _is_grouped(body.body):
+                if any(self.writer.calls(key, "aggregate") for key in checked) and not self._is_grouped(
+                    body.body, scope
+                ):
                     raise refusal("an aggregate or a window function in ORDER BY", _AFTERWARDS)
                 arms = self.arms(body.body, scope, is_outermost=is_outermost, is_exists=is_exists, keys=keys)
                 return list(map(fenced, arms)) if body.cut else arms
@@ -190,7 +204,7 @@ class Brancher:
         self, select: Select, scope: Scope, is_outermost: bool, is_exists: bool, keys: Sequence[Tokens]
     ) -> list[Arm]:
         _check_clauses(select)
-        if _is_aggregated(select, keys) or (self._keeps_bags and "group" in select.clauses):
+        if self._is_aggregated(select, scope, keys) or (self._keeps_bags and "group" in select.clauses):
             return self._aggregated(select, scope, keys, is_outermost=is_outermost)
         arms = []
         for branch, names in self._filtered(select, scope, keys):
@@ -214,7 +228,7 @@ class Brancher:
         is_outermost: bool = False,
         limit: str | None = None,
     ) -> list[Arm]:
-        is_expected, has_aggregates = is_outermost and self.wants_expected, _is_aggregated(select, keys)
+        is_expected, has_aggregates = is_outermost and self.wants_expected, self._is_aggregated(select, scope, keys)
         is_needed = is_expected or (self._keeps_bags and not has_aggregates)
         if not (is_needed or reading.is_uncertain(select, scope, self.database)):
             raise refusal("this aggregate of certain rows beside a query", "Move it into a subquery of its own.")
@@ -312,17 +326,6 @@ class Brancher:
 def _row(arm: Arm, name: str, whole: Field | None = None) -> Row:
     fields = tuple(replace(field.settled, is_prob=field.is_prob) for field in arm.fields)
     return Row(arm.branch, Names((Range(name, fields, whole=whole),), fields))
-
-
-def _is_aggregated(select: Select, keys: Sequence[Tokens] = ()) -> bool:
-    having = select.clauses.get("having", ())
-    return any(map(aggregation.has_aggregates, (*select.targets, having, *keys))) or bool(
-        having and "group" not in select.clauses
-    )
-
-
-def _is_grouped(body: Body) -> bool:
-    return isinstance(body, Select) and ("group" in body.clauses or _is_aggregated(body))
 
 
 def _check_clauses(select: Select) -> None:

@@ -80,7 +80,13 @@ class Database(Protocol):
         """The SQLSTATE with which PostgreSQL rejects a query, if it does."""
 
     def function_kinds(self, names: Collection[str]) -> dict[str, set[str]]:
-        """What some function of each name is: aggregate, set or unsteady."""
+        """What some function of each name is: aggregate, ordinary, user-defined, set or unsteady."""
+
+    def extremes(self, name: str) -> list[tuple[str, str]]:
+        """The schema and type of each user-defined min or max that follows its type's default order."""
+
+    def is_accepted_when_run(self, sql: str) -> bool:
+        """Under the search path of the finished statement, which for a live view is not that of its text."""
 
     def expected_rows(self, sql: str) -> float: ...
 

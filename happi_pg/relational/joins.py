@@ -13,6 +13,7 @@ from happi_pg.planning.branches import Branch, check_size
 from happi_pg.planning.columns import Column
 from happi_pg.planning.writing import nodes, references
 from happi_pg.planning.writing.nodes import Node
+from happi_pg.relational import resolution
 from happi_pg.relational.database import Database, refusal
 from happi_pg.relational.parsing.structure import Join
 from happi_pg.relational.predicates import Predicates, proviso
@@ -104,7 +105,8 @@ class Joiner:
         return [(by_name[0][name], by_name[1][name]) for name in using]
 
     def _matching(self, left: Row, right: Row) -> Branch:
-        equalities = (nodes.equal(a.value, b.value) for a, b in self._pairs(left.names, right.names))
+        database = self.predicates.writer.database
+        equalities = (resolution.equality(a, b, database) for a, b in self._pairs(left.names, right.names))
         return self.predicates.holds(self.join.on, self.scope.inside(left.names + right.names)).also(*equalities)
 
     def _names(self, left: Names, right: Names, side: int = 0) -> Names:

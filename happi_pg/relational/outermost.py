@@ -48,7 +48,9 @@ def translate(query: Query, brancher: Brancher) -> Outermost:
         return Outermost(arms, len(arms[0].fields), [], None, False)
     # PostgreSQL's own order ranks the rows, and so the answers.
     kept = [token for token in query.tokens if keeps_ties or token not in query.cut]
-    numbered = skeletons.query_around("SELECT *, row_number() OVER () FROM", Token(GROUP, "(", items=kept), "_rows")
+    numbered = skeletons.query_around(
+        "SELECT *, pg_catalog.row_number() OVER () FROM", Token(GROUP, "(", items=kept), "_rows"
+    )
     arm = brancher.as_written(numbered, scope)
     width = len(arm.fields) - 1
     return Outermost([arm], width, [SortKey(width, "")] if query.order else [], None if keeps_ties else cut, False)

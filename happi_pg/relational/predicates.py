@@ -14,9 +14,9 @@ from sqlglot import exp
 
 from happi_pg.errors import Unsupported
 from happi_pg.planning.branches import Branch, Condition, check_size
-from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing import nodes, overloads, references
 from happi_pg.planning.writing.nodes import Node
-from happi_pg.relational import reading, verbatim
+from happi_pg.relational import reading, resolution, verbatim
 from happi_pg.relational.database import refusal
 from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.operands import Predicate
@@ -72,7 +72,10 @@ def _as_row(values: Tokens) -> Tokens:
 def same_row(first: Sequence[Field], second: Sequence[Field]) -> Iterator[Node]:
     """As set operations compare rows. Arrays take NULLs as equal, and can be hashed."""
     for a, b in zip(first, second, strict=True):
-        if a.column.type.endswith("]") or a.column.type == "record":
+        if a.column.type == "record" and overloads.is_overloaded("="):
+            # It is then written with =, which takes NULLs as equal in records, but not in row constructors.
+            yield nodes.binary(exp.NullSafeEQ, nodes.cast(a.value, "record"), nodes.cast(b.value, "record"))
+        elif a.column.type.endswith("]") or a.column.type == "record":
             yield nodes.binary(exp.NullSafeEQ, a.value, b.value)
         elif a.column.family and not (a.may_be_null and b.may_be_null):
             yield nodes.equal(a.value, b.value)
@@ -182,8 +185,18 @@ class Predicates:
             return nodes.text(text[1:-1])
         return self.writer.expression(items, scope)
 
+    def _is_built_in_equality(self, left: Tokens, right: Tokens, scope: Scope) -> bool:
+        if not overloads.is_overloaded("="):
+            return True
+        first, second = (self.writer.expression(side, scope, blank=True) for side in (left, right))
+        return resolution.is_built_in("=", first, second, self.writer.database)
+
     def _test(self, items: Tokens, scope: Scope, wanted: bool) -> Branch:
-        if wanted and (sides := operands.sides_of_equality(items)):
+        if (
+            wanted
+            and (sides := operands.sides_of_equality(items))
+            and self._is_built_in_equality(sides[0], sides[1], scope)
+        ):
             left, right = (self._scalar(side, scope) for side in sides)
             return Branch(where=(nodes.equal(left, right),))
         test = self._scalar(items, scope)
@@ -217,7 +230,9 @@ class Predicates:
         if predicate.quantifier == "all":
             return arm.branch.also(nodes.negate(comparison)), unknown
         sides = [row] if len(values) == 1 else split(row[-1].items)
-        if operator != "=" or len(sides) != len(values):
+        is_equality = operator == "=" and len(sides) == len(values)
+        pairs = zip(sides, map(verbatim.token_of, fields), strict=False)
+        if not (is_equality and all(self._is_built_in_equality(side, [field], scope) for side, field in pairs)):
             return arm.branch.also(comparison), unknown
         # As equalities, which a join can hash.
         lefts = [self._scalar(side, scope) for side in sides]

@@ -15,7 +15,7 @@ from happi_pg.planning import existence, statements, view_plans
 from happi_pg.planning.columns import Column
 from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
-from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing import nodes, overloads
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.relational import identities, outermost, reading, verbatim
 from happi_pg.relational.branching import Brancher
@@ -24,7 +24,7 @@ from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Query
 from happi_pg.relational.parsing.tokens import OPERATOR, Token, Tokens, depth, split, tokenize, walk
 from happi_pg.relational.predicates import Arm
-from happi_pg.relational.scopes import Field, Scope
+from happi_pg.relational.scopes import Field, Scope, typed
 
 MAX_QUERY_LENGTH = 100_000
 MAX_NESTING = 32
@@ -89,8 +89,8 @@ class Compiler:
             for position, field in enumerate(fields):
                 value = field.settled.value
                 if position < found.width and outputs[position].is_text_form:
-                    value = nodes.verbatim("CAST(", value, " AS jsonb)" if field.column.type == "json" else " AS text)")
-                    value = nodes.verbatim("CAST(", value, " AS text)")
+                    value = nodes.cast(value, "jsonb") if field.column.type == "json" else value
+                    value = typed(value, Column(field.name, "text"))
                 yield value
 
         @functools.cache
@@ -241,9 +241,10 @@ def _has_json(output: Output, value: Node, text: str) -> Node:
         return same_json
     # Equal values may differ in their JSON, and all of them are the one answer.
     unsized = re.sub(r"^character( varying)?\([0-9]+\)", lambda sized: "varchar" if sized[1] else "bpchar", output.type)
-    typed = nodes.verbatim("(SELECT x FROM jsonb_to_record(jsonb_build_object('x', ", wanted, f")) r (x {unsized}))")
+    record = nodes.call("jsonb_to_record", nodes.call("jsonb_build_object", nodes.text("x"), wanted))
+    parsed = nodes.verbatim("(SELECT x FROM ", record, f" r (x {overloads.built_in_type(unsized)}))")
     return nodes.any_of(
-        [same_json, nodes.equal(nodes.array([nodes.cast(value, unsized)], ""), nodes.array([typed], ""))]
+        [same_json, nodes.equal(nodes.array([nodes.cast(value, unsized)], ""), nodes.array([parsed], ""))]
     )
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from sqlglot import exp
 
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.writing import nodes, overloads, references
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.relational.parsing.structure import Alias, WithQuery
 
@@ -83,7 +83,7 @@ def as_column(value: Node) -> Node:
 
 
 def typed(value: Node, column: Column) -> Node:
-    cast = nodes.verbatim("CAST(", value, f" AS {column.domain or column.type})")
+    cast = nodes.verbatim("CAST(", value, f" AS {overloads.built_in_type(column.domain or column.type)})")
     return as_column(_collated(cast, column)) if column.collation else cast
 
 

@@ -11,7 +11,7 @@ from typing import TypeGuard
 
 from sqlglot import exp
 
-from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing import nodes, overloads
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql.algebra import Call, Expression
 from happi_pg.sparql.matches import Bindings, Made
@@ -75,7 +75,7 @@ class Natives:
         elif call.name in _OF_STRINGS and (part := self._string(second)):
             yield _OF_STRINGS[call.name](_in_c(text), _in_c(part))
         elif call.name == "REGEX" and all(map(is_simple_string, call.arguments[1:])):
-            yield nodes.verbatim("(", _in_unicode(text), " ~ ", regex(), ")")
+            yield nodes.verbatim("(", _in_unicode(text), f" {overloads.built_in_operator('~')} ", regex(), ")")
         elif call.name == "LANGMATCHES" and isinstance(first, Call) and first.name == "LANG" and _is_range(second):
             tag = nodes.concatenate([text, nodes.text("-")])
             yield nodes.call("starts_with", _in_c(tag), nodes.text(f"{second.lexical.lower()}-"))

@@ -10,7 +10,7 @@ from happi_pg.planning import derivations, ordering, statements, view_plans
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
-from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing import nodes, overloads
 from happi_pg.planning.writing.nodes import Node
 from happi_pg.sparql import expressions
 from happi_pg.sparql.algebra import Extend, Filter, Group, Query, variables_in
@@ -114,7 +114,13 @@ def traces(
     return statements.traces(plan, lambda packed: nodes.call("happi._traced", packed, name), matches)
 
 
-def readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str) -> str:
+def readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str, found: overloads.Overloads) -> str:
+    """Text for users to keep, and to run under any search path."""
+    with overloads.avoided(found):
+        return _readable(query, graph, extension_schema, guard)
+
+
+def _readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str) -> str:
     """The general plan: the self-join feeding the aggregate, where the query is one join of independent facts."""
     plan = _plan(query, Brancher(Matcher(graph, possible_only=True)))
     first, *others = plan.branches

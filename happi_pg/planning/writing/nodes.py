@@ -10,7 +10,7 @@ from sqlglot import exp
 from sqlglot.dialects.postgres import Postgres
 
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import interrupts
+from happi_pg.planning.writing import interrupts, overloads
 
 Node = exp.Expr
 
@@ -22,6 +22,8 @@ MOST_PLANNED_TOGETHER = 8
 _PLAIN_NAME = re.compile(
     r"[a-z]|[a-z_]+[0-9]+|_[a-z_]+|happi\w*|id|subject|predicate|object|prob\w*|triples|public", re.ASCII
 )
+# These look like functions, but belong to the grammar.
+_KEYWORD_CALLS = ("ANY", "ROW", "coalesce", "greatest", "least", "nullif")
 
 
 class Verbatim(exp.Expression):
@@ -51,6 +53,31 @@ class _Writer(Postgres.Generator):  # type: ignore[misc,valid-type]
         if "\\" in body or "\n" in body:
             return "E'" + body.replace("\\", "\\\\").replace("\n", "\\n") + "'"
         return f"'{body}'"
+
+    def binary(self, expression: exp.Binary, op: str) -> str:
+        return str(super().binary(expression, overloads.built_in_operator(op)))
+
+    def datatype_sql(self, expression: exp.DataType) -> str:
+        return overloads.built_in_type(super().datatype_sql(expression))
+
+    # IN, IS NOT DISTINCT FROM and NULLIF look for `=` on the search path, and have no place for its schema.
+
+    def in_sql(self, expression: exp.In) -> str:
+        if not overloads.is_overloaded("="):
+            return str(super().in_sql(expression))
+        return f"({self.sql(any_of(equal(expression.this, option) for option in expression.expressions))})"
+
+    def nullsafeeq_sql(self, expression: exp.NullSafeEQ) -> str:
+        if not overloads.is_overloaded("="):
+            return str(super().nullsafeeq_sql(expression))
+        sides = expression.this, expression.expression
+        return str(self.sql(call("coalesce", equal(*sides), equal(call("num_nulls", *sides), number(2)))))
+
+    def anonymous_sql(self, expression: exp.Anonymous) -> str:
+        if expression.name != "nullif" or not overloads.is_overloaded("="):
+            return str(super().anonymous_sql(expression))
+        value, unwanted = expression.expressions
+        return str(self.sql(case((equal(value, unwanted), exp.Null()), otherwise=value)))
 
     def not_sql(self, expression: exp.Not) -> str:
         if isinstance(expression.this, exp.Is):
@@ -120,8 +147,10 @@ def cast(node: Node, type_name: str) -> Node:
 
 
 def call(function: str, *arguments: Node, namespace: str | None = None) -> Node:
-    """A call of a function by exactly this name, which sqlglot leaves alone."""
+    """A call of a function by exactly this name, which sqlglot leaves alone. Without a schema it is pg_catalog's."""
     namespace, _, function = (namespace, "", function) if namespace else function.rpartition(".")
+    if not namespace and function not in _KEYWORD_CALLS:
+        function = f"pg_catalog.{function}"
     node = exp.Anonymous(this=function, expressions=list(arguments))
     return exp.Dot(this=name(namespace), expression=node) if namespace else node
 

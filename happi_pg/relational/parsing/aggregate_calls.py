@@ -16,6 +16,8 @@ class AggregateCall:
 
     # The whole call, as written.
     tokens: Tokens
+    # The name as written, with any schema.
+    function: Tokens
     name: str
     is_distinct: bool
     # None for the star of count(*).
@@ -29,11 +31,9 @@ def call_at(items: Tokens, start: int) -> AggregateCall | None:
     if not items[start].is_name or at(items, start - 1).key == ".":
         return None
     *schema, function = dotted_name(items, start)
-    bracket = at(items, start + 2 * len(schema) + 1)
-    end = start + 2 * len(schema) + 2
+    opening = start + 2 * len(schema) + 1
+    bracket, end = at(items, opening), opening + 1
     if function.name not in _NAMES or not bracket.is_parenthesised or not bracket.items:
-        return None
-    if [part.name for part in schema] not in ([], ["pg_catalog"]):
         return None
     predicate = None
     if at(items, end).key == "filter" and at(items, end + 1).is_parenthesised:
@@ -48,6 +48,7 @@ def call_at(items: Tokens, start: int) -> AggregateCall | None:
         return None
     return AggregateCall(
         items[start:end],
+        items[start:opening],
         function.name,
         is_distinct=quantifier == "distinct",
         argument=None if [token.key for token in argument] == ["*"] else argument,
@@ -61,5 +62,5 @@ def calls_in(items: Tokens) -> Iterator[AggregateCall]:
     for place, token in enumerate(items):
         if call := call_at(items, place):
             yield call
-        elif token.kind == GROUP and not token.is_subquery:
+        if token.kind == GROUP and not token.is_subquery:
             yield from calls_in(token.items)

@@ -11,6 +11,7 @@ from happi_pg.errors import Unsupported
 from happi_pg.planning.columns import Column
 from happi_pg.relational.database import Table
 from happi_pg.server import database
+from happi_pg.server.asking import overloading
 from happi_pg.server.database import identifier
 from happi_pg.server.tables import catalog, describing
 
@@ -21,6 +22,7 @@ _FIRST_USER_OID = 16384
 
 _FUNCTION_KINDS = """
     SELECT proname, bool_or(prokind IN ('a', 'w')) AS aggregate, bool_or(proretset) AS set,
+           bool_or(prokind = 'f') AS ordinary, bool_or(oid >= 16384) AS "user-defined",
            bool_or(provolatile = 'v' AND oid < 16384 AND proname !~ '^pg_sleep') AS unsteady
     FROM pg_proc WHERE proname = ANY ($1) GROUP BY 1
 """
@@ -149,8 +151,15 @@ class Prober:
         if unknown := [name for name in names if name not in self._kinds]:
             self._kinds |= {name: set() for name in unknown}
             for row in database.run(_FUNCTION_KINDS, ("name[]", unknown)):
-                self._kinds[row["proname"]] = {kind for kind in ("aggregate", "set", "unsteady") if row[kind]}
+                self._kinds[row["proname"]] = {kind for kind, holds in row.items() if holds is True}
         return self._kinds
+
+    def extremes(self, name: str) -> list[tuple[str, str]]:
+        return overloading.extremes(name)
+
+    def is_accepted_when_run(self, sql: str) -> bool:
+        with database.locally_set({"search_path": self._runs_under}):
+            return not database.rejection(sql)
 
     def plan_of(self, sql: str, *, is_verbose: bool = False) -> dict[str, Any]:
         with self.as_caller():

@@ -8,7 +8,7 @@ from happi_pg.errors import InvalidValue
 from happi_pg.inference.solving.methods import check_method
 from happi_pg.planning.compiled import Options
 from happi_pg.server import database, settings
-from happi_pg.server.asking import compiling, sparql_warnings
+from happi_pg.server.asking import compiling, overloading, sparql_warnings
 from happi_pg.server.tables import catalog, contents, graphs, sharding
 from happi_pg.sparql.algebra import Bgp
 from happi_pg.sparql.contents import Contents
@@ -80,4 +80,4 @@ def readable_sql(sparql: str, graph_oid: int) -> str:
     graph = checked_graph(graphs.kept(graph_oid), sparql)
     assumed = database.value("SELECT happi._dependence_text($1)", ("oid", graph_oid))
     guard = f"happi._assume({database.literal(graph.name)}, {database.literal(assumed)})"
-    return compiling.statement("readable", sparql, graph.schema, namespace, guard)
+    return compiling.statement("readable", sparql, graph.schema, namespace, guard, overloading.find())

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, TypeVar
 from happi_pg.errors import InvalidValue, Rejected
 from happi_pg.inference.solving.methods import check_method
 from happi_pg.planning.compiled import Options
+from happi_pg.planning.writing import overloads
 from happi_pg.relational.database import Table
 from happi_pg.server import database, settings
-from happi_pg.server.asking import compiling, hidden_reads
+from happi_pg.server.asking import compiling, hidden_reads, overloading
 from happi_pg.server.asking.probing import Prober
 from happi_pg.server.database import literal
 from happi_pg.server.reuse import Basis, Shelf
@@ -32,7 +33,7 @@ def compiled(sql: str | None, prober: Prober, use: Callable[[Compiler], T], *, i
     if sql is None:
         raise InvalidValue("the query must not be NULL")
     is_standard = database.value("SELECT current_setting('standard_conforming_strings')::boolean")
-    with compiling.compiler():
+    with compiling.compiler(), overloads.avoided(overloading.find()):
         from happi_pg.relational import queries
 
         tokens = queries.statement_of(sql, has_standard_strings=is_standard, has_limits=not is_own_text)

@@ -13,7 +13,7 @@ from happi_pg.errors import DuplicateId, InvalidValue, WrongObject
 from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.relational.database import Table
 from happi_pg.server import database, settings
-from happi_pg.server.asking import compiling, sparql_queries, sql_queries
+from happi_pg.server.asking import compiling, overloading, sparql_queries, sql_queries
 from happi_pg.server.asking.probing import OWN_PATH, Prober
 from happi_pg.server.database import Row, identifier, literal
 from happi_pg.server.reuse import Basis, Shelf
@@ -157,7 +157,7 @@ class SqlQuery:
                             SELECT pg_get_viewdef(r) FROM unnest(happi._relations_under($1::regclass)) r)""",
             ("text", self.view_name),
         )
-        return hashlib.sha256(repr((self.tables, self._text, under)).encode()).hexdigest()
+        return hashlib.sha256(repr((self.tables, self._text, under, overloading.operators())).encode()).hexdigest()
 
     def compile(self) -> ViewPlan:
         prober = Prober(OWN_PATH, self.tables, self._path)
