@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice, product
+from itertools import product
 
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.provenance import dependence, packed, rows
@@ -195,11 +195,12 @@ class Group:
     def shown(self, outcome: Outcome) -> list[str | None]:
         if self._are_counts:
             return [str(value or 0) for value in outcome or [0] * len(self.aggregates)]
-        values = iter(outcome or ())
-        found = (each.shown(tuple(islice(values, len(each.columns)))) if outcome else None for each in self._encodings)
-        return [
-            text or "0" if each.kind == "count" else text for each, text in zip(self.aggregates, found, strict=True)
-        ]
+        texts, start = [], 0
+        for aggregate, encoding in zip(self.aggregates, self._encodings, strict=True):
+            text = encoding.shown(outcome, start) if outcome else None
+            texts.append("0" if text is None and aggregate.kind == "count" else text)
+            start += len(encoding.columns)
+        return texts
 
     @cached_property
     def _are_counts(self) -> bool:

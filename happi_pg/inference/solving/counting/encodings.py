@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 from happi_pg.errors import InvalidValue, excerpt
@@ -83,15 +83,25 @@ class Encoding:
     # Whether PostgreSQL, or SPARQL's specification, could round it otherwise in every order of the rows.
     is_approximate: bool = False
 
-    @property
+    @cached_property
     def columns(self) -> list[Column]:
         return [self.total, *self.details.values()]
 
-    def shown(self, values: Values) -> str | None:
-        """`values` has one for each of the columns."""
-        total, details = values[0], dict(zip(self.details, values[1:], strict=True))
+    def shown(self, outcome: Values, start: int) -> str | None:
+        """Its own columns are those of the outcome from `start` on."""
+        total = outcome[start]
         if total is None:
             return None
+        if self.details and (
+            text := self._in_detail(total, dict(zip(self.details, outcome[start + 1 :], strict=False)))
+        ):
+            return text
+        if self.total.ends and total in self.total.ends:
+            # Far enough from the number to differ from it as a float too.
+            return "-1" if total == self.total.ends[0] else str(2 * math.ceil(Fraction(total, self.denominator)))
+        return self.text_of(total)
+
+    def _in_detail(self, total: int, details: Mapping[str, int | None]) -> str | None:
         if details.get("infinity"):
             return "NaN" if details.get("-infinity") else "Infinity"
         if details.get("-infinity"):
@@ -100,10 +110,7 @@ class Encoding:
             return "-0"
         if (scale := details.get("scale")) is not None:
             return f"{total * 10**scale // self.denominator}e-{scale}"
-        if self.total.ends and total in self.total.ends:
-            # Far enough from the number to differ from it as a float too.
-            return "-1" if total == self.total.ends[0] else str(2 * math.ceil(Fraction(total, self.denominator)))
-        return self.text_of(total)
+        return None
 
 
 def encode(aggregate: Aggregate, rows: Rows) -> Encoding:
