@@ -60,10 +60,6 @@ class UndefinedColumn(HappiError):
     sqlstate = "42703"
 
 
-class DuplicateColumn(HappiError):
-    sqlstate = "42701"
-
-
 class WrongType(HappiError):
     sqlstate = "42804"
 

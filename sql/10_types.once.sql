@@ -73,6 +73,21 @@ CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 -- NULL lists call for a rebuild. Where an id does not find its row, `keys` has the slots and keys of those rows.
 CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[], keys text[]);
 CREATE TYPE happi._worked AS (prob float8, prob_low float8, prob_high float8, polynomial bytea);
+-- Why a live view cannot follow its tables, and what to do about it, if there is more to say than "do without one".
+CREATE TYPE happi._obstacle AS (reason text, hint text);
+-- All that can change a live view's rows without firing a trigger; see happi._state_of.
+CREATE TYPE happi._catalog_state AS (
+    -- The other fields hold oids, which mean nothing after pg_upgrade.
+    server text,
+    -- Hashes: of the types of the columns that the view depends on, and of all other definitions.
+    columns text,
+    definitions text,
+    has_obstacle boolean,
+    -- A label that is added changes no row, so these are compared one by one.
+    enum_labels text[],
+    -- Set by a rewrite that leaves no other trace in the catalog.
+    was_rewritten boolean
+);
 
 -- Which table is which live view. Everything else about a view is in tables that its owner owns.
 -- regclass follows renames, and is dumped as a name. All may read this, or their pg_dump would fail.
@@ -89,13 +104,15 @@ CREATE TABLE happi._views (
     is_stale boolean NOT NULL DEFAULT false,
     -- Whether it came from a dump or an earlier version, and has not been rebuilt since.
     is_unchecked boolean NOT NULL DEFAULT false,
-    -- What happi._with_descendants and happi._view_shape gave when the view was last looked at.
+    -- The tables with their partitions, when the view was last looked at.
     watched oid[],
+    -- Always NULL. Dumps of format 2 name it, and so do their trigger functions.
     shape text[],
-    -- For a query in SQL, what happi._view_inputs gave then.
+    -- For a query in SQL, what happi._view_inputs gave when the view was last looked at.
     inputs jsonb,
     -- For one in SPARQL, hashes of the only predicates that can matter, or NULL for all. Terms do not belong here.
-    predicates integer[]
+    predicates integer[],
+    state happi._catalog_state
 );
 GRANT SELECT ON happi._views TO PUBLIC;
 SELECT pg_extension_config_dump('happi._views', '');

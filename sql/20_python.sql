@@ -26,7 +26,7 @@ $$;
 CREATE OR REPLACE FUNCTION happi._python_read(entry text, arguments jsonb, payload bytea) RETURNS text
 LANGUAGE plpython3u STABLE
 SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET extra_float_digits = 1
-SET plan_cache_mode = force_generic_plan AS $$
+SET gin_fuzzy_search_limit = 0 SET plan_cache_mode = force_generic_plan AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].call(entry, arguments, payload)
 $$;
@@ -35,7 +35,8 @@ $$;
 CREATE OR REPLACE FUNCTION happi._python_write(entry text, arguments jsonb) RETURNS text
 LANGUAGE plpython3u VOLATILE
 SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET extra_float_digits = 1
-SET plan_cache_mode = force_generic_plan SET row_security = off SET happi._is_maintaining = on AS $$
+SET gin_fuzzy_search_limit = 0 SET plan_cache_mode = force_generic_plan SET row_security = off
+SET happi._is_maintaining = on AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
         return GD["happi @version@"].call(entry, arguments, None)
 $$;
@@ -129,7 +130,8 @@ $$;
 CREATE OR REPLACE FUNCTION happi._rows(
     shape anyelement, entry text, arguments jsonb, threshold float8 DEFAULT 0, search_path text DEFAULT NULL
 ) RETURNS SETOF anyelement
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on
+SET gin_fuzzy_search_limit = 0 AS $$
 DECLARE
     statement text := happi._read(entry, arguments);
     has_citus boolean := to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL;

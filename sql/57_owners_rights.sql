@@ -9,6 +9,9 @@ DECLARE
     by_role CONSTANT text := '^(pg_(?!typeof)|has_|current_(user|schema)|getpgusername|row_security|to_reg|reg|ts_)|_to_xml';
 BEGIN
     RETURN coalesce(
+        CASE WHEN NOT happi._can_read_rules() THEN 'happi cannot read how this version of PostgreSQL stores a view' END,
+        -- Only a live view can have any.
+        CASE WHEN row_security_active(view) THEN format('row-level security on %s applies to you', view::regclass) END,
         (SELECT format('%s has changed since the snapshot', oid::regclass) FROM pg_class
          WHERE oid = ANY (members) AND happi._is_superseded(xmax) LIMIT 1),
         (SELECT format('%s belongs to another role', oid::regclass) FROM pg_class
@@ -21,7 +24,7 @@ BEGIN
         (SELECT format('the type %s belongs to another role', oid::regtype) FROM pg_type
          WHERE NOT pg_has_role(typowner, lender, 'USAGE') AND oid IN (
              SELECT atttypid FROM pg_attribute WHERE attrelid = ANY (members)
-             UNION SELECT refobjid FROM happi._rules_under(view) JOIN pg_depend ON objid = rule
+             UNION SELECT refobjid FROM happi._rules_of(view) JOIN pg_depend ON objid = rule
                    WHERE (classid, refclassid) = ('pg_rewrite'::regclass, 'pg_type'::regclass)) LIMIT 1),
         -- Their labels are hashes of columns that the view may hide.
         (SELECT format('rows of %s depend on each other', tbl::regclass) FROM happi._dependences
@@ -33,12 +36,10 @@ BEGIN
          WHERE oid = ANY (members) AND CASE WHEN option_name = 'security_invoker' THEN option_value::boolean END LIMIT 1),
         (SELECT format('row-level security on %s applies to the owner', member::regclass) FROM unnest(members) member
          WHERE happi._is_restricted(lender, member) LIMIT 1),
-        -- The lower numbers are those of the date and the time.
-        (SELECT 'it asks who the user is' FROM happi._rules_under(view)
-         WHERE action ~ '[{]SQLVALUEFUNCTION :op (9|[1-9][0-9])' LIMIT 1),
-        -- These are regclass and its like.
-        (SELECT 'it has names that the search path decides' FROM happi._rules_under(view)
-         WHERE action ~ ':(result|const|var|funcresult)type (24|220[2-6]|3734|3769|4089|4096|4191) ' LIMIT 1),
+        CASE WHEN happi._view_has(view, 'user') THEN 'it asks who the user is' END,
+        (SELECT 'it has names that the search path decides'
+         FROM happi._rules_of(view), happi._oids_in_rule(action, 'type') used JOIN pg_type ON pg_type.oid = used
+         WHERE typnamespace = 'pg_catalog'::regnamespace AND typname ~ '^_?reg' LIMIT 1),
         (SELECT format('it calls %s(), which must run as the caller', proname)
          FROM pg_proc p JOIN pg_language l ON l.oid = prolang
          WHERE p.oid = ANY (happi._functions_under(view)) AND CASE

@@ -20,11 +20,13 @@ BEGIN ATOMIC
 END;
 
 -- A query in SQL, and the text of its keys, can depend on these. So its functions keep those of its creation.
+CREATE OR REPLACE FUNCTION happi._settings_to_keep() RETURNS text[] IMMUTABLE
+RETURN '{TimeZone,DateStyle,IntervalStyle,bytea_output,xmlbinary,xmloption,timezone_abbreviations,'
+       'default_text_search_config,lc_monetary,lc_numeric,lc_time}'::text[];
+
 CREATE OR REPLACE FUNCTION happi._kept_settings(id text) RETURNS text STABLE
 RETURN 'SET extra_float_digits = 1 SET array_nulls = on ' || coalesce((
-    SELECT string_agg(format('SET %I FROM CURRENT', name), ' ')
-    FROM unnest('{TimeZone,DateStyle,IntervalStyle,bytea_output,xmlbinary,xmloption,timezone_abbreviations,'
-                'default_text_search_config,lc_monetary,lc_numeric,lc_time}'::text[]) name
+    SELECT string_agg(format('SET %I FROM CURRENT', name), ' ') FROM unnest(happi._settings_to_keep()) name
     WHERE to_regclass('happi._view_' || id || '_query') IS NOT NULL), '');
 
 -- Users may not create in the schema happi, so this does it for them and hands everything over.
@@ -96,7 +98,7 @@ BEGIN
         EXECUTE format('ALTER %s %s OWNER TO %s', part.kind, part.name, owner);
     END LOOP;
     INSERT INTO happi._views (id, relation, graph, width, format, mode, is_stale)
-    SELECT id, relation, graph, relnatts, 2, mode, true FROM pg_class WHERE oid = relation;
+    SELECT id, relation, graph, relnatts, 3, mode, true FROM pg_class WHERE oid = relation;
 END
 $$;
 

@@ -8,8 +8,10 @@ DECLARE
     more oid[];
 BEGIN
     LOOP
-        more := ARRAY(SELECT member::oid FROM happi._views, unnest(tables) member
-                      WHERE graph IS NULL AND mode = 'immediate' AND tables::oid[] && tied AND member <> ALL (tied));
+        -- Writing a view's tables writes the view, so it is tied to them if another view reads it.
+        more := ARRAY(SELECT member::oid FROM happi._views v, unnest(tables || relation) member
+                      WHERE mode = 'immediate' AND (tables || relation)::oid[] && tied AND member <> ALL (tied)
+                        AND (member <> relation OR relation IN (SELECT unnest(tables) FROM happi._views)));
         EXIT WHEN more = '{}';
         tied := tied || more;
     END LOOP;
@@ -20,9 +22,32 @@ $$;
 CREATE OR REPLACE FUNCTION happi._lock_table(tbl oid) RETURNS void
 RETURN pg_advisory_xact_lock(1213223017, happi._lock_key(tbl));
 
--- A view in the mode `commit` has a lock of its own.
-CREATE OR REPLACE FUNCTION happi._lock_view(id text) RETURNS void
-RETURN pg_advisory_xact_lock(1213223018, ('x' || left(id, 8))::bit(32)::integer);
+-- Some views, and all that read them, directly or not.
+CREATE OR REPLACE FUNCTION happi._with_views_on_top(ids text[]) RETURNS SETOF happi._views
+LANGUAGE plpgsql STABLE ROWS 2 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off AS $$
+BEGIN
+    RETURN QUERY
+    WITH RECURSIVE stack (relation) AS (
+        SELECT relation FROM happi._views WHERE id = ANY (ids)
+        UNION SELECT v.relation FROM stack JOIN happi._views v ON stack.relation = ANY (v.tables))
+    SELECT v.* FROM stack JOIN happi._views v USING (relation);
+END
+$$;
+
+-- A view in the mode `commit` or `manual` has a lock of its own. Changing it changes the views on top of it, so
+-- their locks are taken at the same time, and in one order: taking them one by one could deadlock.
+CREATE OR REPLACE FUNCTION happi._lock_views(ids text[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    views happi._views[] := ARRAY(SELECT v FROM happi._with_views_on_top(ids) v ORDER BY id);
+BEGIN
+    -- These come first, since a writer holds them from its first write on.
+    PERFORM pg_advisory_xact_lock(1213223017, key) FROM (
+        SELECT DISTINCT happi._lock_key(tables[1]) FROM unnest(views) WHERE mode = 'immediate' ORDER BY 1) k (key);
+    PERFORM pg_advisory_xact_lock(1213223018, ('x' || left(id, 8))::bit(32)::integer) FROM unnest(views)
+    WHERE mode = 'commit' OR id = ANY (ids);
+END
+$$;
 
 -- For DDL, which holds a table that the writer ahead of it may yet need. Unlike a wait, this cannot deadlock.
 CREATE OR REPLACE FUNCTION happi._try_to_lock(tbl oid) RETURNS boolean LANGUAGE plpgsql AS $$
@@ -34,6 +59,15 @@ BEGIN
         PERFORM pg_sleep(0.01);
     END LOOP;
     RETURN false;
+END
+$$;
+
+-- Calls Python under settings that are the same for every writer. These are all that could change a query's rows,
+-- besides those of happi._python_write and those that a view keeps from its creation; see happi._kept_settings.
+CREATE OR REPLACE FUNCTION happi._maintain(entry text, arguments jsonb) RETURNS text LANGUAGE plpgsql
+SET standard_conforming_strings = on SET transform_null_equals = off SET quote_all_identifiers = off AS $$
+BEGIN
+    RETURN happi._write(entry, arguments);
 END
 $$;
 
@@ -165,7 +199,7 @@ BEGIN
         change := NULL;
     END IF;
     IF mode = 'immediate' THEN
-        PERFORM happi._write('apply_changes', jsonb_build_array(id, change.replaced, change.reweighted, change.keys));
+        PERFORM happi._maintain('apply_changes', jsonb_build_array(id, change.replaced, change.reweighted, change.keys));
     ELSE
         -- A log of format 1 has no keys.
         EXECUTE format('INSERT INTO happi.%I VALUES (DEFAULT, $1, $2, $3%s)', '_view_' || id || '_changes',
@@ -185,22 +219,29 @@ END
 $$;
 
 -- Takes the locks of all the transaction's views in one order, and a view's tables before them.
-CREATE OR REPLACE FUNCTION happi._apply_at_commit(id text) RETURNS void LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION happi._lock_for_commit(id text) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    view happi._views := (SELECT v FROM happi._views v WHERE v.id = _apply_at_commit.id);
+    tables regclass[] := (SELECT v.tables FROM happi._views v WHERE v.id = _lock_for_commit.id AND mode = 'commit');
     tbl regclass;
 BEGIN
-    IF view.mode = 'commit' THEN
-        FOREACH tbl IN ARRAY view.tables LOOP
+    IF tables IS NOT NULL THEN
+        FOREACH tbl IN ARRAY tables LOOP
+            -- A view whose owner may not read a table is stale, and is left alone.
+            CONTINUE WHEN NOT has_table_privilege(tbl, 'SELECT');
             EXECUTE format('SELECT FROM %s LIMIT 0', tbl);
         END LOOP;
-        PERFORM happi._lock_view(noted) FROM (
-            SELECT v.id AS noted FROM happi._views v WHERE strpos(current_setting('happi._views_to_lock', true), v.id) > 0
-            ORDER BY 1 OFFSET 0) v;
+        PERFORM happi._lock_views(id || string_to_array(current_setting('happi._views_to_lock', true), ' '));
     END IF;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._apply_at_commit(id text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
     -- A view that the snapshot cannot see fails the transaction. One that it has dropped needs nothing.
-    IF view.id IS NOT NULL OR current_setting('happi._is_reviewing', true) IS DISTINCT FROM 'on' THEN
-        PERFORM happi._write('apply_log', jsonb_build_array(id));
+    IF current_setting('happi._is_reviewing', true) IS DISTINCT FROM 'on'
+       OR EXISTS (SELECT FROM happi._views v WHERE v.id = _apply_at_commit.id)
+    THEN
+        PERFORM happi._maintain('apply_log', jsonb_build_array(id));
     END IF;
 END
 $$;

@@ -7,8 +7,8 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN (SELECT string_agg(format($branch$
         ELSIF TG_RELID = %s::oid AND TG_WHEN = 'AFTER' AND TG_LEVEL = 'STATEMENT' AND TG_OP <> 'TRUNCATE' %s AND EXISTS (
-            SELECT FROM happi._views v WHERE v.id = %L AND v.tables::oid[] = %L AND v.shape[1] = %L AND v.shape[2] = %L
-            AND v.predicates IS NOT DISTINCT FROM %L)
+            SELECT FROM happi._views v WHERE v.id = %L AND v.tables::oid[] = %L AND (v.state).columns = %L
+            AND (v.state).definitions = %L AND v.predicates IS NOT DISTINCT FROM %L)
         THEN CASE TG_OP
             WHEN 'INSERT' THEN SELECT * INTO change FROM (%s) c;
             WHEN 'UPDATE' THEN SELECT * INTO change FROM (%s) c;
@@ -16,10 +16,10 @@ BEGIN
         END CASE; $branch$,
         tbl::oid, (SELECT string_agg(format('AND (happi._latest_name(TG_RELID, %s))[3] = %L', attnum, attname), ' ' ORDER BY attnum)
                    FROM happi._watched_columns(view) WHERE attrelid = tbl),
-        view.id, view.tables::oid[], view.shape[1], view.shape[2], view.predicates,
+        view.id, view.tables::oid[], (view.state).columns, (view.state).definitions, view.predicates,
         inserted, happi._listing_sql(view, 'UPDATE', tbl), happi._listing_sql(view, 'DELETE', tbl)), '' ORDER BY tbl)
     FROM unnest(view.tables) tbl, happi._listing_sql(view, 'INSERT', tbl) inserted
-    WHERE inserted IS NOT NULL AND view.shape IS NOT NULL AND NOT view.is_unchecked);
+    WHERE inserted IS NOT NULL AND view.state IS NOT NULL AND NOT view.is_unchecked);
 END
 $$;
 

@@ -1,7 +1,8 @@
 CREATE OR REPLACE FUNCTION happi._perform(id text, action text, arguments jsonb) RETURNS SETOF jsonb
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on
+SET standard_conforming_strings = on AS $$
 DECLARE
-    statement text := happi._write('view_action', jsonb_build_array(id, action, arguments));
+    statement text := happi._maintain('view_action', jsonb_build_array(id, action, arguments));
     detail text;
     hint text;
 BEGIN

@@ -32,83 +32,151 @@ BEGIN
 END
 $$;
 
+-- Only speed depends on this, since a function that is out of date takes its general branch.
 CREATE OR REPLACE FUNCTION happi._update_trigger_function(view happi._views) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    IF view.format = 2 AND to_regproc('happi._view_' || view.id || '_trigger') IS NOT NULL AND NOT happi._is_restoring() THEN
+    IF view.format > 1 AND to_regproc('happi._view_' || view.id || '_trigger') IS NOT NULL AND NOT happi._is_restoring() THEN
         PERFORM happi._make_trigger_function(view);
     END IF;
+EXCEPTION WHEN object_not_in_prerequisite_state THEN
+    NULL;  -- an extension's script may replace only its own functions
 END
 $$;
 
--- A row of happi._views from a dump or a publisher holds another database's oids, or lacks newer columns.
--- And an owner who declares a view no longer stale, through happi._own_views, is about to rebuild it.
-CREATE OR REPLACE FUNCTION happi._on_view_entry() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
-DECLARE
-    owner oid := (SELECT relowner FROM pg_class WHERE oid = NEW.relation);
-    denied regclass;
-    part text;
+-- Dropping a table then takes the query with it, as dropping a graph takes its views. No DDL can say that.
+CREATE OR REPLACE FUNCTION happi._tie_query_to_tables(view happi._views) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    INSERT INTO pg_depend
+    SELECT DISTINCT classid, ev_class, 0, refclassid, refobjid, 0, 'a'::"char"
+    FROM (SELECT 'pg_class'::regclass::oid AS classid, ev_class, oid FROM pg_rewrite WHERE ev_class = happi._query_of(view)) r,
+         LATERAL (SELECT refclassid, refobjid FROM pg_depend WHERE (classid, objid) = ('pg_rewrite'::regclass, r.oid)) d
+    WHERE refclassid = classid AND refobjid = ANY (view.tables::oid[])
+    EXCEPT SELECT * FROM pg_depend WHERE (classid, objid) = ('pg_class'::regclass, happi._query_of(view));
+END
+$$;
+
+-- Stores what happi._as_it_is has found.
+CREATE OR REPLACE FUNCTION happi._record(view happi._views) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    UPDATE happi._views SET (tables, watched, state, inputs) = (view.tables, view.watched, view.state, view.inputs)
+    WHERE id = view.id;
+END
+$$;
+
+-- Each server lists its own views, so a publisher's changes to the list are ignored.
+CREATE OR REPLACE FUNCTION happi._skip_replicated_entry() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF happi._is_replicating() AND pg_trigger_depth() = 1 THEN
         RETURN NULL;
-    ELSIF TG_OP = 'DELETE' THEN
-        RETURN OLD;
-    ELSIF TG_OP = 'INSERT' THEN
-        IF EXISTS (SELECT FROM happi._views WHERE id = NEW.id) THEN
-            UPDATE happi._views SET is_stale = true WHERE id = NEW.id AND NEW.is_stale;
-            RETURN NULL;
-        END IF;
-        NEW.is_unchecked := true;
-        NEW.tables := happi._view_tables(NEW);
-        -- A restore without privileges leaves them open to all.
-        FOR part IN SELECT name FROM happi._view_parts(NEW.id) WHERE kind = 'FUNCTION' LOOP
-            EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', part);
-        END LOOP;
-    ELSIF OLD.format = 1 AND NEW.format = 2 THEN
-        PERFORM happi._make_trigger_function(NEW);
-        PERFORM happi._install_triggers(NEW, happi._own_tables(NEW));
-        RETURN NEW;
-    ELSIF OLD.is_stale AND NOT NEW.is_stale THEN
-        NEW.tables := happi._view_tables(NEW);
-        denied := happi._denied_table(owner, NEW.tables);
-        IF denied IS NOT NULL THEN
-            RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', denied),
-                HINT = 'A live view needs the privileges SELECT and TRIGGER on its tables.';
-        END IF;
-        IF to_regproc('happi._view_' || NEW.id || '_trigger') IS NULL THEN
-            PERFORM happi._make_trigger_function(NEW);
-        END IF;
-        PERFORM happi._install_triggers(NEW, happi._with_descendants(NEW.tables) || happi._own_tables(NEW));
-    ELSE
-        IF (NEW.predicates, NEW.is_unchecked) IS DISTINCT FROM (OLD.predicates, OLD.is_unchecked) THEN
-            PERFORM happi._update_trigger_function(NEW);
-        END IF;
-        RETURN NEW;
     END IF;
-    NEW.watched := happi._with_descendants(NEW.tables);
-    NEW.shape := happi._view_shape(NEW);
-    IF NEW.graph IS NULL THEN
-        NEW.inputs := happi._view_inputs(NEW);
-        -- Dropping a table then takes the query with it, as dropping a graph takes its views. No DDL can say that.
-        INSERT INTO pg_depend
-        SELECT DISTINCT classid, ev_class, 0, refclassid, refobjid, 0, 'a'::"char"
-        FROM (SELECT 'pg_class'::regclass::oid AS classid, ev_class, oid FROM pg_rewrite WHERE ev_class = happi._query_of(NEW)) r,
-             LATERAL (SELECT refclassid, refobjid FROM pg_depend WHERE (classid, objid) = ('pg_rewrite'::regclass, r.oid)) d
-        WHERE refclassid = classid AND refobjid = ANY (NEW.tables::oid[])
-        EXCEPT SELECT * FROM pg_depend WHERE (classid, objid) = ('pg_class'::regclass, happi._query_of(NEW));
+    RETURN CASE TG_OP WHEN 'DELETE' THEN OLD ELSE NEW END;
+END
+$$;
+
+-- An entry from a dump holds another database's oids, or lacks newer columns.
+CREATE OR REPLACE FUNCTION happi._complete_entry() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+DECLARE
+    part text;
+BEGIN
+    IF EXISTS (SELECT FROM happi._views WHERE id = NEW.id) THEN
+        UPDATE happi._views SET is_stale = true WHERE id = NEW.id AND NEW.is_stale;
+        RETURN NULL;
     END IF;
-    IF TG_OP = 'UPDATE' THEN
-        PERFORM happi._update_trigger_function(NEW);
-    END IF;
+    -- A restore without privileges leaves them open to all.
+    FOR part IN SELECT name FROM happi._view_parts(NEW.id) WHERE kind = 'FUNCTION' LOOP
+        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', part);
+    END LOOP;
+    NEW.is_unchecked := true;
+    NEW.shape := NULL;
+    NEW := happi._as_it_is(NEW);
+    PERFORM happi._tie_query_to_tables(NEW);
     RETURN NEW;
 END
 $$;
 
-CREATE OR REPLACE TRIGGER on_entry BEFORE INSERT OR UPDATE OR DELETE ON happi._views
-FOR EACH ROW EXECUTE FUNCTION happi._on_view_entry();
-ALTER TABLE happi._views ENABLE ALWAYS TRIGGER on_entry;
+-- A restore can bring a view before the one that it reads, which until then looked like a plain table.
+CREATE OR REPLACE FUNCTION happi._complete_views_on_top() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+BEGIN
+    PERFORM happi._record(happi._as_it_is(v)) FROM happi._with_views_on_top(ARRAY[NEW.id]) v WHERE v.id <> NEW.id;
+    RETURN NULL;
+END
+$$;
 
+-- An owner who clears `is_stale` is about to rebuild the view, and needs to hear of every write from then on.
+CREATE OR REPLACE FUNCTION happi._start_watching() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+DECLARE
+    denied regclass;
+BEGIN
+    NEW.tables := happi._view_tables(NEW);
+    denied := happi._denied_table((SELECT relowner FROM pg_class WHERE oid = NEW.relation), NEW.tables);
+    IF denied IS NOT NULL THEN
+        RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', denied),
+            HINT = 'A live view needs the privileges SELECT and TRIGGER on its tables.';
+    END IF;
+    IF to_regproc('happi._view_' || NEW.id || '_trigger') IS NULL THEN
+        PERFORM happi._make_trigger_function(NEW);
+    END IF;
+    PERFORM happi._install_triggers(NEW, happi._with_descendants(NEW.tables) || happi._own_tables(NEW));
+    NEW := happi._as_it_is(NEW);
+    PERFORM happi._tie_query_to_tables(NEW), happi._update_trigger_function(NEW);
+    -- They read these tables too, and have not heard of the change either.
+    UPDATE happi._views SET is_stale = true WHERE NEW.relation = ANY (tables) AND id <> NEW.id
+    AND (NEW.tables, NEW.inputs) IS DISTINCT FROM (OLD.tables, OLD.inputs);
+    RETURN NEW;
+END
+$$;
+
+-- Format 1 had another trigger function, and no guards on the view's own tables.
+CREATE OR REPLACE FUNCTION happi._leave_format_1() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+BEGIN
+    PERFORM happi._make_trigger_function(NEW);
+    PERFORM happi._install_triggers(NEW, happi._own_tables(NEW));
+    RETURN NEW;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION happi._follow_predicates() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM happi._update_trigger_function(NEW);
+    RETURN NEW;
+END
+$$;
+
+-- They fire in the order of their names.
+CREATE OR REPLACE TRIGGER on_any_change BEFORE INSERT OR UPDATE OR DELETE ON happi._views
+FOR EACH ROW EXECUTE FUNCTION happi._skip_replicated_entry();
+CREATE OR REPLACE TRIGGER on_insert BEFORE INSERT ON happi._views FOR EACH ROW EXECUTE FUNCTION happi._complete_entry();
+CREATE OR REPLACE TRIGGER on_inserted AFTER INSERT ON happi._views FOR EACH ROW EXECUTE FUNCTION happi._complete_views_on_top();
+CREATE OR REPLACE TRIGGER on_migration BEFORE UPDATE OF format ON happi._views
+FOR EACH ROW WHEN (OLD.format = 1 AND NEW.format > 1) EXECUTE FUNCTION happi._leave_format_1();
+CREATE OR REPLACE TRIGGER on_new_predicates BEFORE UPDATE OF predicates, is_unchecked ON happi._views
+FOR EACH ROW EXECUTE FUNCTION happi._follow_predicates();
+CREATE OR REPLACE TRIGGER on_no_longer_stale BEFORE UPDATE OF is_stale ON happi._views
+FOR EACH ROW WHEN (NOT NEW.is_stale) EXECUTE FUNCTION happi._start_watching();
+
+-- Neither session_replication_role nor a restore with --disable-triggers may switch those off.
+CREATE OR REPLACE FUNCTION happi._enable_entry_triggers() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    name name;
+BEGIN
+    FOR name IN SELECT tgname FROM pg_trigger WHERE tgrelid = 'happi._views'::regclass AND tgname <> 'on_truncate' LOOP
+        EXECUTE format('ALTER TABLE happi._views ENABLE ALWAYS TRIGGER %I', name);
+    END LOOP;
+END
+$$;
+SELECT happi._enable_entry_triggers();
+
+-- Through this an owner changes the entries of its own views, and so sets off the triggers above.
 CREATE OR REPLACE VIEW happi._own_views AS
 SELECT id, format, mode, is_stale, is_unchecked, predicates FROM happi._views
 WHERE pg_has_role((SELECT relowner FROM pg_class WHERE oid = relation), 'USAGE');
@@ -127,7 +195,7 @@ BEGIN
     -- The workers of a parallel restore take turns here, so that the last of them sees all the triggers.
     LOCK happi._views IN SHARE ROW EXCLUSIVE MODE;
     INSERT INTO happi._views (id, relation, graph, width, format, mode)
-    SELECT id, v.oid, g.oid, split_part(arguments, $e$\000$e$, 3)::integer, 2, split_part(arguments, $e$\000$e$, 2)
+    SELECT id, v.oid, g.oid, split_part(arguments, $e$\000$e$, 3)::integer, 3, split_part(arguments, $e$\000$e$, 2)
     FROM pg_trigger guard CROSS JOIN encode(tgargs, 'escape') arguments JOIN pg_class v ON v.oid = tgrelid
     LEFT JOIN (pg_trigger t JOIN pg_class g ON g.oid = t.tgrelid)
       ON t.tgfoid = follower AND t.tgname = 'happi_' || id || '_insert' AND NOT g.relispartition AND NOT is_sql
@@ -147,84 +215,3 @@ END
 $$;
 
 CREATE OR REPLACE TRIGGER on_truncate AFTER TRUNCATE ON happi._views EXECUTE FUNCTION happi._adopt_views();
-
--- DDL goes through even if its views cannot follow. They then stay marked as stale.
-CREATE OR REPLACE FUNCTION happi._try(view happi._views, action text) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    PERFORM happi._as_owner(view.relation, action);
-EXCEPTION WHEN OTHERS THEN
-    RAISE WARNING USING MESSAGE = format('the live view %s could not follow: %s', view.relation, SQLERRM),
-        HINT = 'Its owner must call happi_refresh.';
-    UPDATE happi._views SET is_stale = true WHERE id = view.id;
-END
-$$;
-
--- Compares a view's tables with what they were. `touched` are the tables that the command has locked.
-CREATE OR REPLACE FUNCTION happi._review(view happi._views, touched oid[]) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    own oid[] := happi._own_tables(view);
-    present oid[];
-    shape_now text[];
-    added oid[];
-    has_lapsed boolean;
-    stray record;
-BEGIN
-    view.tables := happi._view_tables(view);
-    present := happi._with_descendants(view.tables);
-    shape_now := happi._view_shape(view);
-    added := ARRAY(SELECT unnest(present) EXCEPT SELECT unnest(view.watched));
-    has_lapsed := NOT view.shape <@ shape_now OR NOT view.watched <@ present;
-    IF touched && (present || own || view.watched) THEN
-        -- ENABLE TRIGGER ALL takes ALWAYS away, so it must have been off, or could be.
-        has_lapsed := has_lapsed OR EXISTS (SELECT FROM happi._wanted_triggers(view) WHERE enabled = 'O' AND NOT is_guard);
-        FOR stray IN SELECT * FROM happi._wanted_triggers(view) w
-                     WHERE tbl = ANY (happi._with_descendants(touched)) AND (enabled = 'O' OR is_guard AND enabled <> 'A')
-        LOOP
-            EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', stray.tbl, stray.name);
-        END LOOP;
-    END IF;
-    IF NOT has_lapsed AND added = '{}' AND shape_now = view.shape THEN
-        -- A column may have been renamed.
-        PERFORM happi._update_trigger_function(view) WHERE touched && view.tables::oid[];
-        RETURN;
-    ELSIF shape_now[3] = 'blocked' AND view.shape[3] = 'free' AND NOT happi._is_restoring()
-          AND (touched && happi._with_ancestors(present || happi._with_descendants(own)) OR shape_now[2] <> view.shape[2]
-               OR NOT touched && present AND happi._unsteady_part(happi._query_of(view)) IS NOT NULL)
-    THEN
-        RAISE dependent_objects_still_exist USING
-            MESSAGE = format('the live view %s could not follow every write if %s', view.relation, happi._view_obstacle(view)),
-            HINT = 'Call happi_drop_view first.';
-    ELSIF view.is_unchecked AND happi._is_restoring() AND EXISTS (SELECT FROM pg_class WHERE oid = ANY (touched) AND relkind = 'v')
-    THEN
-        -- A restore gives a view its rule late if that needs a primary key.
-        added := '{}';
-        has_lapsed := false;
-    END IF;
-
-    IF view.format = 1 AND NOT happi._is_restoring() THEN
-        PERFORM happi._try(view, 'migrate');
-        SELECT * INTO view FROM happi._views WHERE id = view.id;
-    END IF;
-    FOR stray IN SELECT tgrelid::regclass AS tbl, tgname FROM pg_trigger
-                 WHERE tgrelid = ANY (view.watched) AND tgrelid <> ALL (present)
-                   AND tgfoid = to_regproc('happi._view_' || view.id || '_trigger')
-    LOOP
-        EXECUTE format('DROP TRIGGER %I ON %s', stray.tgname, stray.tbl);
-    END LOOP;
-    IF shape_now[3] = 'free' THEN
-        PERFORM happi._install_triggers(view, added);
-    END IF;
-    has_lapsed := has_lapsed OR EXISTS (SELECT FROM unnest(added) tbl WHERE pg_relation_size(tbl) > 0);
-    UPDATE happi._views SET tables = view.tables, watched = present, shape = shape_now, is_stale = is_stale OR has_lapsed,
-                            inputs = CASE WHEN graph IS NULL THEN happi._view_inputs(view) END WHERE id = view.id;
-    IF has_lapsed AND NOT EXISTS (SELECT FROM happi._view_faults(view)) THEN
-        IF NOT touched && (present || own || view.watched) AND NOT view.shape <@ shape_now AND present <> '{}' THEN
-            -- A new label or definition locks no table, and writers under way would go by the old one.
-            EXECUTE (SELECT format('LOCK %s IN SHARE MODE', string_agg(tbl::text, ', ')) FROM unnest(view.tables) tbl);
-        END IF;
-        PERFORM happi._try(view, 'catch_up');
-    END IF;
-END
-$$;

@@ -22,6 +22,11 @@ DECLARE
     outcome text := 'is dropped';
     guard name;
 BEGIN
+    -- Those on top go first, or they would be left reading a plain table. One of them may have been this one.
+    PERFORM happi._drop_orphaned_view(v, name) FROM happi._views v WHERE view.relation = ANY (v.tables) AND v.id <> view.id;
+    IF NOT EXISTS (SELECT FROM happi._views WHERE id = view.id) THEN
+        RETURN;
+    END IF;
     BEGIN
         SELECT 'To make it again: ' || (call #>> '{}') INTO STRICT remedy
         FROM happi._as_owner(view.relation, 'creating_call', jsonb_build_array(lost)) call;
@@ -133,6 +138,7 @@ DECLARE
     made record;
     view happi._views;
     part record;
+    behind text[];
 BEGIN
     -- Temporary tables are the only DDL that comes thick and fast.
     IF touched <> '{}' AND NOT EXISTS (SELECT FROM pg_class WHERE oid = ANY (family) AND relpersistence <> 't') THEN
@@ -146,18 +152,23 @@ BEGIN
     LOOP
         EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', made.tbl, made.tgname);
         PERFORM happi._adopt_view(made.id);
+        -- A dump of format 2 lacks these. By now the table's own rows have been restored.
+        PERFORM happi._install_triggers(v, ARRAY[made.tbl::oid]) FROM happi._views v
+        WHERE CASE WHEN format = 2 AND made.tbl = ANY (watched) THEN made.tbl = ANY (happi._indirect_tables(v)) END;
     END LOOP;
     IF 'happi._views'::regclass = ANY (touched) THEN
-        ALTER TABLE happi._views ENABLE ALWAYS TRIGGER on_entry;
+        PERFORM happi._enable_entry_triggers();
     END IF;
 
     -- One snapshot picks the views, or another session's DDL could look like drift.
     FOR view IN
-        SELECT * FROM happi._views v
-        WHERE command LIKE '% SUBSCRIPTION' OR family && (watched || happi._own_tables(v))
-           OR watched <> happi._with_descendants(tables) OR far_reaching AND shape <> happi._view_shape(v) ORDER BY id
+        SELECT * FROM happi._with_views_on_top(ARRAY(
+            SELECT id FROM happi._views v
+            WHERE command LIKE '% SUBSCRIPTION' OR family && (watched || happi._own_tables(v))
+               OR watched <> happi._with_descendants(tables) OR far_reaching AND state <> happi._state_of(v)))
+        ORDER BY id
     LOOP
-        IF (view.watched, view.shape) <> (happi._with_descendants(view.tables), happi._view_shape(view)) THEN
+        IF (view.watched, view.state) <> (happi._with_descendants(view.tables), happi._state_of(view)) THEN
             SELECT * INTO view FROM happi._views WHERE id = view.id FOR UPDATE;
             CONTINUE WHEN NOT FOUND;
         END IF;
@@ -177,7 +188,14 @@ BEGIN
             PERFORM happi._install_triggers(view, ARRAY(
                 SELECT tbl FROM happi._wanted_triggers(view) WHERE enabled IS NULL AND name ~ 'replica|commit'));
         END IF;
-        PERFORM happi._review(view, touched);
+        IF happi._review(view, touched) THEN
+            behind := behind || view.id;
+        END IF;
+    END LOOP;
+    -- Last, since a view that catches up writes to those on top of it, which must know their tables by then.
+    -- Those have more tables, and need nothing more if that write has rebuilt them.
+    FOR view IN SELECT * FROM happi._views WHERE id = ANY (behind) ORDER BY cardinality(tables), id LOOP
+        PERFORM happi._try(v, 'catch_up') FROM happi._views v WHERE v.id = view.id AND is_stale;
     END LOOP;
 END
 $$;
@@ -196,7 +214,7 @@ BEGIN
         IF (CASE WHEN rewritten = view.relation
                 THEN is_retyped AND EXISTS (SELECT FROM pg_attribute
                                             WHERE attrelid = rewritten AND attnum BETWEEN 1 AND view.width AND age(xmin) <= 0)
-                ELSE view.shape[1] <> happi._column_shape(view)
+                ELSE (view.state).columns <> happi._column_shape(view) AND NOT happi._is_from_another_server(view)
                      AND (is_retyped OR EXISTS (SELECT FROM happi._watched_columns(view) WHERE attgenerated <> '')) END)
         THEN
             RAISE dependent_objects_still_exist USING
@@ -208,7 +226,7 @@ BEGIN
                    JOIN pg_attribute part ON (part.attrelid, part.attname) = (rewritten, w.attname)
                    WHERE age(part.xmin) <= 0)
         THEN
-            UPDATE happi._views SET shape = shape || 'rewritten'::text WHERE id = view.id;
+            UPDATE happi._views SET state.was_rewritten = true WHERE id = view.id;
         END IF;
     END LOOP;
 END
@@ -216,5 +234,7 @@ $$;
 
 -- These act as a superuser on whatever they are given.
 REVOKE ALL ON FUNCTION happi._install_triggers, happi._make_trigger_function, happi._update_trigger_function,
-    happi._adopt_view, happi._adopt_views, happi._try,
-    happi._review, happi._review_views, happi._drop_view_parts, happi._drop_orphaned_view, happi._on_view_entry FROM PUBLIC;
+    happi._tie_query_to_tables, happi._record, happi._complete_entry, happi._complete_views_on_top, happi._start_watching,
+    happi._leave_format_1, happi._follow_predicates, happi._enable_entry_triggers, happi._adopt_view, happi._adopt_views,
+    happi._try, happi._enable_always, happi._drop_stray_triggers, happi._review, happi._review_views, happi._drop_view_parts,
+    happi._drop_orphaned_view FROM PUBLIC;

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
+from happi_pg import naming
 from happi_pg.errors import Unsupported
 from happi_pg.packing import SAMPLED, mark
 from happi_pg.planning import derivations, existence, grouping, minimising, ordering, safe_plans, stars
@@ -219,7 +220,8 @@ def answers(plan: Plan, options: Options) -> str:
 
 def typed_answers(plan: Plan, options: Options, threshold: float, *tests: Node) -> str:
     """The same with a column for each output, for people to read and keep."""
-    shown = [nodes.named(node, output.name) for node, output in zip(_columns(plan), plan.outputs, strict=True)]
+    names = naming.beside_probabilities([output.name for output in plan.outputs])
+    shown = [nodes.named(node, name) for node, name in zip(_columns(plan), names, strict=True)]
     least = nodes.cast(nodes.number(threshold), "float8")
     if threshold > 0:
         plan, statement = _with_straddlers_counted(plan, options, _with_probabilities(shown), least, *tests)

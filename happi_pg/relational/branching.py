@@ -46,7 +46,12 @@ class Brancher:
             self.writer, self._for_predicate, self._for_value, identities.follows_certain_tables
         )
         self.tables = Tables(
-            self.writer, identities, self.subquery, self.as_written, has_standard_strings=has_standard_strings
+            self.writer,
+            identities,
+            self.subquery,
+            self.set_of_rows,
+            self.as_written,
+            has_standard_strings=has_standard_strings,
         )
         # For each outermost star that leaves out a probability, the columns that it stands for.
         self.spelled_stars: dict[Token, tuple[str, int]] = {}
@@ -79,6 +84,11 @@ class Brancher:
                 if is_uncertain:
                     raise
         return [self.as_written(query, scope)]
+
+    def set_of_rows(self, query: Query, scope: Scope) -> list[Arm]:
+        """The same where a row's repeats do not matter, even under an aggregate."""
+        with self._with_bags(False):
+            return self.subquery(query, scope)
 
     def as_written(self, query: Query, scope: Scope) -> Arm:
         alias = self.writer.aliases("_t")

@@ -2,12 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from happi_pg.errors import Unsupported
 from happi_pg.planning.columns import Column, Dependence, Sharding
+
+if TYPE_CHECKING:
+    from happi_pg.planning.branches import Aliases, Branch
+    from happi_pg.planning.facts import Fact
+
+
+@dataclass(frozen=True)
+class LiveView:
+    """What makes a table a live view."""
+
+    id: str
+    # How many of the table's columns are the query's own. The three probabilities follow them.
+    width: int
+    # The oid of its graph or, for a query in SQL, of the ordinary view that holds that query.
+    source: int
+    is_sparql: bool
 
 
 @dataclass(frozen=True)
@@ -34,11 +51,16 @@ class Table:
     is_tree: bool = False
     is_foreign: bool = False
     is_view: bool = False
+    # The oids of all that a view reads.
+    under: tuple[int, ...] = ()
     is_barrier: bool = False
     # Whether two readings of a view in one statement can give different rows.
     may_vary: bool = False
     dependences: tuple[Dependence, ...] = ()
     sharding: Sharding | None = None
+    live_view: LiveView | None = None
+    # Other uncertain tables that have a child table in common with the root.
+    overlaps: frozenset[int] = frozenset()
 
     @property
     def is_elsewhere(self) -> bool:
@@ -62,6 +84,17 @@ class Database(Protocol):
     """Names are read under the caller's search path."""
 
     def table(self, name: Sequence[str]) -> Table: ...
+
+    def source_of(self, view: Table) -> Table:
+        """The graph of a live view, or the ordinary view that holds its SQL."""
+
+    def sparql_branches(self, view: Table, aliases: Aliases, fact_of: Callable[[str], Fact]) -> list[Branch]:
+        """The query of a live view in SPARQL. `fact_of` gives the fact for a use of the graph, by its alias."""
+
+    def settings_needed_by(self, view: Table) -> dict[str, str]:
+        """Those of a live view's creation, if its query could give other rows without them."""
+
+    def with_settings(self, settings: Mapping[str, str]) -> AbstractContextManager[None]: ...
 
     def seen(self) -> list[Table]:
         """Every table that has been asked for."""

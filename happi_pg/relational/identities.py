@@ -67,6 +67,13 @@ class ForQueries:
         roots = [each.root for each in self.tables]
         if table.root in roots:
             return roots.index(table.root)
+        for other in self.tables:
+            if other.root in table.overlaps:
+                raise Unsupported(
+                    f'reading both "{other.name}" and "{table.name}" is not supported,'
+                    " since a child table's rows are facts of both",
+                    hint="Give them a tracked parent in common, or give that child only one.",
+                )
         if len(roots) == MAX_SLOTS:
             raise TooComplex(f"the query reads more than {MAX_SLOTS} uncertain tables, which is the limit")
         self.tables.append(table)
@@ -158,5 +165,7 @@ def _look_ups(slot: int, table: Table, alias: str) -> tuple[Node, ...]:
     tests: list[Node] = [exp.Exists(this=changed([]))]
     for column in usable[:1]:
         values = changed([nodes.cast(nodes.element(key, table.key.index(column) + 2), column.type)])
-        tests.append(nodes.equal(nodes.column(alias, column.name), nodes.verbatim("ANY (ARRAY(", values, "))")))
+        # An index serves ANY of an array best, but no array can hold arrays.
+        candidates = values if column.type.endswith("]") else nodes.verbatim("ARRAY(", values, ")")
+        tests.append(nodes.equal(nodes.column(alias, column.name), nodes.verbatim("ANY (", candidates, ")")))
     return tuple(tests)

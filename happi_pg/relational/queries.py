@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import functools
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.errors import DuplicateColumn, InvalidValue, TooComplex
+from happi_pg import naming
+from happi_pg.errors import InvalidValue, TooComplex
 from happi_pg.planning import existence, statements, view_plans
-from happi_pg.planning.columns import Column
 from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.writing import nodes, overloads
 from happi_pg.planning.writing.nodes import Node
-from happi_pg.relational import identities, outermost, reading, verbatim
+from happi_pg.relational import identities, outermost, output_forms, reading, verbatim
 from happi_pg.relational.branching import Brancher
 from happi_pg.relational.database import Database, Table
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Query
 from happi_pg.relational.parsing.tokens import OPERATOR, Token, Tokens, depth, split, tokenize, walk
 from happi_pg.relational.predicates import Arm
-from happi_pg.relational.scopes import Field, Scope, typed
+from happi_pg.relational.scopes import Field, Scope
 
 MAX_QUERY_LENGTH = 100_000
 MAX_NESTING = 32
@@ -60,6 +59,8 @@ class Compiler:
         self._relations = list(reading.relations(self.query, Scope()))
         # The alias of each use of a table whose rows were taken as facts.
         self.fact_aliases: set[str] = set()
+        # Statements that the compiled one passes to a function as text.
+        self.inner_statements: list[tuple[Mapping[str, str], str]] = []
 
     @property
     def tables(self) -> list[Table]:
@@ -77,21 +78,19 @@ class Compiler:
         names |= {after.name for token, after in pairs if token.key in (".", "::", "as")}
         return sorted(names | {token.text for token, _ in pairs if token.kind == OPERATOR})
 
-    def _plan(self, naming: identities.ForQueries, *, wants_expected: bool = False) -> tuple[Plan, Brancher]:
-        brancher = Brancher(self.database, naming, has_standard_strings=self._has_standard_strings)
+    def _plan(self, row_ids: identities.ForQueries, *, wants_expected: bool = False) -> tuple[Plan, Brancher]:
+        brancher = Brancher(self.database, row_ids, has_standard_strings=self._has_standard_strings)
         brancher.wants_expected = wants_expected
         found = outermost.translate(self.query, brancher)
-        self.fact_aliases = brancher.tables.fact_aliases
+        self.fact_aliases, self.inner_statements = brancher.tables.fact_aliases, brancher.tables.inner_statements
         found = found._replace(arms=[_with_records_as_json(arm, found.order) for arm in found.arms])
-        outputs = [self._output([arm.fields[n].settled for arm in found.arms]) for n in range(found.width)]
+        names = naming.distinct([field.name for field in found.arms[0].fields[: found.width]])
+        outputs = [self._output(name, [arm.fields[n].settled for arm in found.arms]) for n, name in enumerate(names)]
 
         def values(fields: Sequence[Field]) -> Iterator[Node]:
             for position, field in enumerate(fields):
-                value = field.settled.value
-                if position < found.width and outputs[position].is_text_form:
-                    value = nodes.cast(value, "jsonb") if field.column.type == "json" else value
-                    value = typed(value, Column(field.name, "text"))
-                yield value
+                is_text_form = position < found.width and outputs[position].is_text_form
+                yield output_forms.text_form(field) if is_text_form else field.settled.value
 
         @functools.cache
         def rows_of(sql: str) -> float:
@@ -111,12 +110,12 @@ class Compiler:
         )
         return plan, brancher
 
-    def _output(self, fields: Sequence[Field]) -> Output:
+    def _output(self, name: str, fields: Sequence[Field]) -> Output:
         column = fields[0].column
-        output = Output(column.name, column.type, any(field.may_be_null for field in fields))
+        output = Output(name, column.type, any(field.may_be_null for field in fields))
         if all(field.column.family for field in fields):
             return replace(output, collation=column.collation)
-        if self.database.fault(f"SELECT CAST(NULL AS {column.type}) GROUP BY 1 ORDER BY 1"):
+        if output_forms.lacks_equality(column, self.database):
             return replace(output, is_text_form=True)
         return replace(output, canonical=_CANONICAL.get(column.type))
 
@@ -133,24 +132,23 @@ class Compiler:
 
     def answers(self, options: Options) -> str:
         plan = self._plan_to_run()
-        _check_names(plan.outputs)
         return statements.answers(plan, options)
 
     def expected(self, options: Options) -> str:
         plan = self._plan_to_run(wants_expected=True)
-        _check_names(plan.outputs)
         return statements.expected(plan, options)
 
-    def typed_answers(self, options: Options, threshold: float, guard: Callable[[Sequence[Table]], str]) -> str:
-        """`guard` gives a test on the tables that the plan reads."""
+    def typed_answers(self, options: Options, threshold: float, guard: Callable[[Table, set[str]], str | None]) -> str:
+        """`guard` gives a test that a table, and the columns of it that are read, are still as they are now."""
         plan = self._plan_to_run()
-        return statements.typed_answers(plan, options, threshold, nodes.verbatim(guard(self.database.seen())))
+        read = {name for branch in plan.branches for _, name in branch.columns}
+        tests = filter(None, (guard(table, read) for table in self.database.seen()))
+        return statements.typed_answers(plan, options, threshold, *map(nodes.verbatim, tests))
 
     def traces(self, matching: Mapping[str, str], sources: Callable[[Sequence[Table]], str]) -> str:
         """`matching` gives the JSON of some columns' values."""
-        naming = identities.ForTraces()
-        plan, _ = self._plan(naming)
-        _check_names(plan.outputs)
+        row_ids = identities.ForTraces()
+        plan, _ = self._plan(row_ids)
         names = [output.name for output in plan.outputs]
         for name in matching.keys() - names:
             raise InvalidValue(f'the query has no column "{name}" to match', hint=f"It has: {', '.join(names)}.")
@@ -159,15 +157,15 @@ class Compiler:
             shown = dict(zip(names, zip(plan.outputs, values, strict=True), strict=True))
             return [_has_json(*shown[name], text) for name, text in matching.items()]
 
-        described = nodes.cast(nodes.text(sources(naming.tables)), "jsonb")
+        described = nodes.cast(nodes.text(sources(row_ids.tables)), "jsonb")
         return statements.traces(plan, lambda packed: nodes.call("happi._traced_rows", packed, described), matches)
 
     def lent_rows(self) -> tuple[str, list[bool]]:
         """For all of one view: the statement behind happi._lent_rows, and which columns are probabilities."""
-        naming = identities.ForSeveralRoles()
-        brancher = Brancher(self.database, naming, has_standard_strings=self._has_standard_strings)
+        row_ids = identities.ForSeveralRoles()
+        brancher = Brancher(self.database, row_ids, has_standard_strings=self._has_standard_strings)
         arms = brancher.subquery(self.query, Scope())
-        self.fact_aliases = brancher.tables.fact_aliases
+        self.fact_aliases, self.inner_statements = brancher.tables.fact_aliases, brancher.tables.inner_statements
 
         def as_text(fields: Sequence[Field]) -> Node:
             return nodes.array(
@@ -185,7 +183,6 @@ class Compiler:
         """The text with each outermost star spelled out, and its columns."""
         plan, brancher = self._plan(identities.ForQueries())
         view_plans.check_unordered(plan)
-        _check_names(plan.outputs)
 
         def rewrite(items: Tokens, place: int, _caller: Token) -> tuple[verbatim.Parts, int] | None:
             spelled, length = brancher.spelled_stars.get(items[place], (None, 0))
@@ -194,11 +191,11 @@ class Compiler:
         return nodes.to_sql(nodes.verbatim(*verbatim.written(self.tokens, rewrite))), list(plan.outputs)
 
     def view_plan(self, tables: Sequence[Table]) -> ViewPlan:
-        naming = identities.ForViews(tables)
-        plan, brancher = self._plan(naming)
+        row_ids = identities.ForViews(tables)
+        plan, brancher = self._plan(row_ids)
         present, names = [], []
         for slot, table in enumerate(tables):
-            fact, source = naming.fact(table, "t"), nodes.table(table.namespace, table.name, "t")
+            fact, source = row_ids.fact(table, "t"), nodes.table(table.namespace, table.name, "t")
             outputs = [nodes.named(fact.id, "id"), nodes.named(fact.prob, "prob")]
             # Certain rows that agree are one fact.
             tests, once = [view_plans.is_changed(fact), *fact.look_ups], None if table.prob else [nodes.number(1)]
@@ -222,12 +219,9 @@ def _answer(outputs: Sequence[Output], values: Sequence[Node]) -> Node:
 
 
 def _with_records_as_json(arm: Arm, order: Sequence[SortKey]) -> Arm:
-    """A record without a type may hold what has no equality, and only a row of it would tell."""
     sorted_by = {key.position for key in order}
     fields = [
-        Field(Column(field.name, "jsonb"), nodes.call("to_jsonb", field.value))
-        if field.column.type in ("record", "record[]") and position not in sorted_by
-        else field
+        field if position in sorted_by else output_forms.record_as_json(field)
         for position, field in enumerate(arm.fields)
     ]
     return Arm(arm.branch, fields)
@@ -246,12 +240,3 @@ def _has_json(output: Output, value: Node, text: str) -> Node:
     return nodes.any_of(
         [same_json, nodes.equal(nodes.array([nodes.cast(value, unsized)], ""), nodes.array([parsed], ""))]
     )
-
-
-def _check_names(outputs: Sequence[Output]) -> None:
-    for name, count in Counter(output.name for output in outputs).items():
-        if count > 1:
-            raise DuplicateColumn(
-                f'{count} columns of the query are named "{name}", and an answer can hold only one',
-                hint="Give them different names with AS.",
-            )

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning import shards
+from happi_pg.planning import shards, statements
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
+from happi_pg.planning.facts import Fact
+from happi_pg.planning.plans import Plan
 from happi_pg.planning.writing import nodes
-from happi_pg.relational import verbatim
-from happi_pg.relational.database import Table, refusal
+from happi_pg.relational import live_views, verbatim
+from happi_pg.relational.database import LiveView, Table, refusal
 from happi_pg.relational.identities import ForQueries
 from happi_pg.relational.joins import Row
 from happi_pg.relational.parsing import skeletons
@@ -26,19 +28,23 @@ _READS_NULL_ELEMENTS = nodes.call("happi._reads_null_elements")
 
 
 class Tables:
-    """`subquery` and `as_written` are the Brancher's."""
+    """`subquery`, `set_of_rows` and `as_written` are the Brancher's."""
 
     def __init__(
         self,
         writer: verbatim.Writer,
         identities: ForQueries,
         subquery: Callable[[Query, Scope], list[Arm]],
+        set_of_rows: Callable[[Query, Scope], list[Arm]],
         as_written: Callable[[Query, Scope], Arm],
         *,
         has_standard_strings: bool,
     ) -> None:
         self._database, self._aliases, self._identities = writer.database, writer.aliases, identities
         self._subquery, self._as_written, self._has_standard_strings = subquery, as_written, has_standard_strings
+        self._set_of_rows, self._shared = set_of_rows, writer.shared
+        # Statements that are passed to a function as text, each with the settings that it runs under.
+        self.inner_statements: list[tuple[Mapping[str, str], str]] = []
         # The alias of each use of a table whose rows are facts.
         self.fact_aliases: set[str] = set()
         self.reads_lent_view = False
@@ -46,6 +52,8 @@ class Tables:
         self._views: dict[int, Query] = {}
 
     def rows(self, table: Table, relation: Relation, *, keeps_bags: bool) -> list[Row]:
+        if table.live_view and table.is_uncertain:
+            return [self._live_view(table, table.live_view, relation)]
         if table.is_view and (table.is_uncertain or self._identities.follows_certain_tables):
             return [_of_table(arm, table, relation, is_stored=False) for arm in self._view(table, keeps_bags)]
         if table.may_vary:
@@ -56,20 +64,74 @@ class Tables:
                 f'reading uncertain rows through "{table.name}", which is not uncertain itself, is not supported',
                 hint=f'Call happi_track on "{table.name}", or name its partitions or heirs.',
             )
-        return [_of_table(self._table(table, relation), table, relation, is_stored=True)]
+        return [_of_table(self._table(table, is_only=relation.is_only), table, relation, is_stored=True)]
 
-    def _view(self, view: Table, keeps_bags: bool) -> list[Arm]:
+    def _live_view(self, view: Table, live: LiveView, relation: Relation) -> Row:
+        if reason := self._database.out_of_reach(view):
+            # Each stored row has one derivation, so they can be counted too.
+            return _of_table(self._lent(view, reason, keeps_bags=False), view, relation, is_stored=False)
+        stored = self._stored_rows(view, live)
+        if settings := self._database.settings_needed_by(view):
+            alias = nodes.alias_of(stored.branch.sources[0])
+            statement = self._lineage_statement(view, live, settings)
+            lineage = live_views.listed_under(settings, statement, alias, self._aliases("_t"))
+        else:
+            lineage = self._lineage(view, live, stored)
+        return _of_table(Arm(stored.branch.then(lineage), stored.fields), view, relation, is_stored=True)
+
+    def _stored_rows(self, view: Table, live: LiveView) -> Arm:
+        rows = self._table(view, is_only=False)
+        alias, probs = nodes.alias_of(rows.branch.sources[0]), view.columns[live.width : live.width + 3]
+        self.fact_aliases.add(alias)
+        self._prob_columns.update((alias, column.name) for column in probs)
+        return Arm(rows.branch, [replace(field, is_prob=field.column in probs) for field in rows.fields])
+
+    def _lineage(self, view: Table, live: LiveView, stored: Arm) -> Branch:
+        source, fields = self._database.source_of(view), stored.fields[: live.width]
+
+        def fact_of(alias: str) -> Fact:
+            fact = self._identities.fact(source, alias)
+            assert fact
+            self.fact_aliases.add(alias)
+            return fact
+
+        if live.is_sparql:
+            branches = self._database.sparql_branches(view, self._aliases, fact_of)
+            query = [live_views.arm_of_sparql(branch, fields) for branch in branches]
+        else:
+            query = self._expanded(self._definition(source), self._set_of_rows)
+        return live_views.is_returned_by(fields, query, self._database)
+
+    def _lineage_statement(self, view: Table, live: LiveView, settings: Mapping[str, str]) -> str:
+        """The place and the derivation of each stored row. Its text is to be read under the settings."""
+        outer_views, self._views, first_shared = self._views, {}, len(self._shared)
+        with self._database.with_settings(settings):
+            stored = self._stored_rows(view, live)
+            place = nodes.column(nodes.alias_of(stored.branch.sources[0]), "ctid")
+            rows = replace(stored.branch.then(self._lineage(view, live, stored)), outputs=(place,))
+            plan = replace(Plan.of_rows([rows], self._aliases, has_indexes=False), shared=self._shared[first_shared:])
+            statement = statements.derivation_rows(plan)
+        self._views = outer_views
+        del self._shared[first_shared:]
+        self.inner_statements.append((settings, statement))
+        return statement
+
+    def _definition(self, view: Table) -> Query:
         if view.oid not in self._views:
-            if reason := self._database.out_of_reach(view):
-                return [self._lent(view, reason, keeps_bags)]
             tokens = tokenize(self._database.definition(view), has_standard_strings=self._has_standard_strings)
             self._views[view.oid] = skeletons.parse([token for token in tokens if token.key != ";"])
-        arms = self._subquery(self._views[view.oid], Scope())
-        if any(
-            token.kind == STRING and re.search("[{,]NULL[,}]", token.text)
-            for token, _ in walk(self._views[view.oid].tokens)
-        ):
-            arms = [Arm(arm.branch.also(_READS_NULL_ELEMENTS), arm.fields) for arm in arms]
+        return self._views[view.oid]
+
+    def _expanded(self, definition: Query, arms_of: Callable[[Query, Scope], list[Arm]]) -> list[Arm]:
+        arms = arms_of(definition, Scope())
+        if any(token.kind == STRING and re.search("[{,]NULL[,}]", token.text) for token, _ in walk(definition.tokens)):
+            return [Arm(arm.branch.also(_READS_NULL_ELEMENTS), arm.fields) for arm in arms]
+        return arms
+
+    def _view(self, view: Table, keeps_bags: bool) -> list[Arm]:
+        if view.oid not in self._views and (reason := self._database.out_of_reach(view)):
+            return [self._lent(view, reason, keeps_bags)]
+        arms = self._expanded(self._definition(view), self._subquery)
 
         def field(found: Field, column: Column) -> Field:
             # A view's stars were spelled out when it was made, so a probability under its own name counts as one.
@@ -102,14 +164,14 @@ class Tables:
         branch = Branch((source,), walks=(nodes.column(alias, "derivation"),))
         return Arm(branch.also(*[_READS_NULL_ELEMENTS] * any("[" in column.type for column in columns)), fields)
 
-    def _table(self, table: Table, relation: Relation) -> Arm:
+    def _table(self, table: Table, *, is_only: bool) -> Arm:
         alias = self._aliases("_t")
         fact = self._identities.fact(table, alias)
         if fact:
             self.fact_aliases.add(alias)
         if table.prob:
             self._prob_columns.add((alias, table.prob.name))
-        source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=relation.is_only)
+        source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=is_only)
         shards.marked(source, table.sharding, has_users_sql=True)
         fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
         return Arm(Branch((source,), (fact,) if fact else (), tuple(self._identities.tests(table, alias))), fields)

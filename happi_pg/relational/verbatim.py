@@ -144,7 +144,9 @@ class Writer:
         """The query, and whether it refers to the scope."""
         if blank:
             return self._in_scope(query, scope, blank=True), True
-        self.read_verbatim.update(self.database.table(r.name).oid for r in reading.relations(query, scope))
+        for relation in reading.relations(query, scope):
+            table = self.database.table(relation.name)
+            self.read_verbatim.update([table.oid, *table.under])
         if self.is_correlated(query, scope):
             self.check_is_steady(query.tokens)
             return self._in_scope(query, scope, blank=False), True

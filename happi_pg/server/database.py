@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -121,10 +121,14 @@ def run_waiting_task() -> None:
 @contextmanager
 def locally_set(values: Mapping[str, str]) -> Iterator[None]:
     """An error ends the enclosing statement, and PostgreSQL then undoes the settings itself."""
-    before = {name: value("SELECT pg_catalog.current_setting($1, true)", ("pg_catalog.text", name)) for name in values}
+    before = current_settings(values)
     set_local(values)
     yield
     set_local(before)
+
+
+def current_settings(names: Iterable[str]) -> dict[str, str]:
+    return {name: value("SELECT pg_catalog.current_setting($1, true)", ("pg_catalog.text", name)) for name in names}
 
 
 def set_local(values: Mapping[str, str]) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from sqlglot import exp
 
@@ -19,13 +20,25 @@ from happi_pg.sparql.terms import Variable
 
 
 class Matcher:
-    """With `possible_only`, facts of probability 0 are left out."""
+    """With `possible_only`, facts of probability 0 are left out.
 
-    def __init__(self, graph: GraphSchema, contents: Contents | None = None, *, possible_only: bool) -> None:
+    `aliases` and `fact_of` are those of an enclosing query, if there is one.
+    """
+
+    def __init__(
+        self,
+        graph: GraphSchema,
+        contents: Contents | None = None,
+        *,
+        possible_only: bool,
+        aliases: Aliases | None = None,
+        fact_of: Callable[[str], facts.Fact] | None = None,
+    ) -> None:
         self.graph = graph
         self.contents = contents or Contents()
         self.possible_only = possible_only
-        self.alias = Aliases()
+        self.alias = aliases or Aliases()
+        self._fact_of = fact_of or self._fact_by_id
         # For every use of the graph's table so far: its pattern, and the predicates that it allows, or None for any.
         self._triples: dict[str, Triple] = {}
         self.predicates: list[Sequence[str] | None] = []
@@ -38,6 +51,23 @@ class Matcher:
             return 1
         sizes = (self.contents.expected_rows(self._triples[a]) if a in self._triples else 1 for a in branch.aliases)
         return min(sizes, default=1)
+
+    def _fact_by_id(self, alias: str) -> facts.Fact:
+        graph = self.graph
+        raw_id = nodes.column(alias, graph.id.name)
+        fact_id = raw_id if graph.id.type == "int8" else nodes.cast(raw_id, "int8")
+        if graph.sharding and self.possible_only:
+            # No index can keep the ids of different shards apart. Where ids are shown, a scan has checked them.
+            subject = nodes.call("coalesce", nodes.plain_text(Cell(alias, graph.subject).text), nodes.text(""))
+            fact_id = nodes.call("hashtextextended", subject, fact_id)
+        return facts.Fact(
+            alias,
+            fact_id,
+            facts.probability(alias, graph.prob),
+            table=graph.table,
+            indexed_id=raw_id,
+            dependences=facts.labelled(alias, graph.dependences),
+        )
 
     def triple(
         self, triple: Triple, predicates: Sequence[str] | None = None, *, even_if_impossible: bool = False
@@ -54,20 +84,8 @@ class Matcher:
         self.predicates.append(allowed[1])
         cells = [Cell(alias, column, column != graph.predicate) for column in graph.terms]
         limited = {cell: values for cell, values in zip(cells, allowed, strict=True) if values is not None}
-        raw_id = nodes.column(alias, graph.id.name)
-        fact_id = raw_id if graph.id.type == "int8" else nodes.cast(raw_id, "int8")
-        if graph.sharding and self.possible_only:
-            # No index can keep the ids of different shards apart. Where ids are shown, a scan has checked them.
-            subject = nodes.call("coalesce", nodes.plain_text(cells[0].text), nodes.text(""))
-            fact_id = nodes.call("hashtextextended", subject, fact_id)
-        fact = facts.Fact(
-            alias,
-            fact_id,
-            facts.probability(alias, graph.prob),
-            table=graph.table,
-            allowed={cell.column.name: frozenset(values) for cell, values in limited.items()},
-            indexed_id=raw_id,
-            dependences=facts.labelled(alias, graph.dependences),
+        fact = replace(
+            self._fact_of(alias), allowed={cell.column.name: frozenset(values) for cell, values in limited.items()}
         )
         match = Match(
             (shards.marked(nodes.table(graph.namespace, graph.table, alias), graph.sharding),),

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from happi_pg import naming
 from happi_pg.errors import Unsupported
 from happi_pg.planning import derivations, ordering, statements, view_plans
-from happi_pg.planning.branches import Branch
+from happi_pg.planning.branches import Aliases, Branch
 from happi_pg.planning.compiled import Options, ViewPlan
+from happi_pg.planning.facts import Fact
 from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.writing import nodes, overloads
 from happi_pg.planning.writing.nodes import Node
@@ -129,7 +131,8 @@ def _readable(query: Query, graph: GraphSchema, extension_schema: str, guard: st
         return plan.to_sql(_join_and_aggregate(plan, extension_schema), pretty=True)
     prob = nodes.column("a", "prob")
     source = ordering.grouped(plan, [nodes.named(nodes.call("happi._prob", derivations.collected()), "prob")])
-    outputs = [nodes.named(derivations.term(n), output.name) for n, output in enumerate(plan.outputs)]
+    names = naming.beside_probabilities([output.name for output in plan.outputs])
+    outputs = [nodes.named(derivations.term(n), name) for n, name in enumerate(names)]
     tests = [statements.is_positive(prob), nodes.verbatim(guard)]
     statement = nodes.select([*outputs, prob], [nodes.subquery(source, "a")], tests)
     return plan.to_sql(ordering.arranged(plan, statement, "a"), pretty=True)
@@ -143,9 +146,16 @@ def _join_and_aggregate(plan: Plan, extension_schema: str) -> Node:
         nodes.array([fact.prob for fact in branch.facts], "float8"),
         namespace=extension_schema,
     )
-    outputs = [nodes.named(node, output.name) for node, output in zip(branch.outputs, plan.outputs, strict=True)]
+    names = naming.beside_probabilities([output.name for output in plan.outputs])
+    outputs = [nodes.named(node, name) for node, name in zip(branch.outputs, names, strict=True)]
     positions = [nodes.number(position + 1) for position in range(len(outputs))]
     return branch.select([*outputs, nodes.named(prob, "prob")], group_by=positions)
+
+
+def as_subquery(query: Query, graph: GraphSchema, aliases: Aliases, fact_of: Callable[[str], Fact]) -> list[Branch]:
+    """For a query in SQL that reads a live view, and so tells the graph's rows apart in its own way."""
+    matcher = Matcher(graph, possible_only=False, aliases=aliases, fact_of=fact_of)
+    return [branch.mapped(lambda node: node) for branch in _plan(query, Brancher(matcher)).branches]
 
 
 def view_plan(query: Query, graph: GraphSchema) -> ViewPlan:

@@ -65,6 +65,12 @@ def test_the_token_and_the_threshold_as_parameters(explorer, flights):
         assert len(reply.json["results"]["bindings"]) == 2
 
 
+def test_a_variable_named_prob_is_renamed(explorer, flights):
+    found = explorer.post("/sparql", query="SELECT ?prob { :DEL ?p ?prob }").json()
+    assert found["head"]["vars"] == ["row_prob", "prob", "prob_low", "prob_high"]
+    assert found["results"]["bindings"][0]["row_prob"]["value"] == "MUN"
+
+
 def test_ask_gives_its_probability_in_headers(explorer, flights):
     reply = explorer.post("/sparql", query="PREFIX select: <a:#> # select\nask { :SIN ?p :DEL }")
     assert reply.json["boolean"] is True and reply.headers["Happi-Prob"] == "0.94"
@@ -77,7 +83,6 @@ def test_refusals(explorer, db):
         (explorer.post("/sparql", query="SELECT * {"), 400, "syntax error at line 1"),
         (explorer.post("/sparql", update="CLEAR ALL"), 400, "updates are not supported"),
         (explorer.post("/sparql", query=every, **{"default-graph-uri": "a:b"}), 400, "default-graph-uri"),
-        (explorer.post("/sparql", query="SELECT ?prob { ?prob ?p ?o }"), 400, "prob"),
         (explorer.post("/sparql", {"Accept": "image/png"}, query=every), 406, "text/csv"),
         (explorer.post("/sparql", {"Accept": "application/xml"}, query=every), 406, "XML cannot hold"),
         (explorer.post("/sparql", {"Content-Type": "text/plain"}, query=every), 415, "text/plain"),

@@ -13,13 +13,16 @@ from happi_pg.client.cluster.private import Cluster
 from tests.support.catalog import CATALOG
 from tests.support.database import ROOT, Database, scratch_folder
 from tests.support.releases import RELEASES, export, happi_of, needs_history, python_in
+from tests.support.views import stale
 
 pytestmark = needs_history
 
 VERSION = "SELECT extversion FROM pg_extension WHERE extname = 'happi'"
 USERS_RELATIONS = """
     SELECT oid::regclass::text, relowner::regrole::text FROM pg_class
-    WHERE relkind IN ('r', 'p', 'v') AND relnamespace IN ('public'::regnamespace, '"Ann''s"'::regnamespace)"""
+    WHERE relkind IN ('r', 'p', 'v') AND relnamespace::regnamespace::text IN ('public', '"Ann''s"', 'later')
+      -- Their probabilities were wrong.
+      AND relname !~ '^stacked_' """
 # The default graph may be looked up by a function, as long as its name is the same.
 INTERFACE = r"""
     SELECT format('%s %s(%s) %s', prokind, proname,
@@ -74,8 +77,9 @@ def release(request, no_outside_server, tmp_path_factory):
         cluster = Cluster(folder)
         try:
             dsn = happi_of(source, "start", "--data-dir", folder).strip()
-            estate = Path(__file__).with_name("estate.sql")
-            happi_of(source, "psql", "--dsn", dsn, "-X", "-vON_ERROR_STOP=1", "-cCREATE ROLE ann", f"-f{estate}")
+            versions = list(RELEASES)[: list(RELEASES).index(request.param) + 1]
+            estates = [f"-f{Path(__file__).parent}/estates/{version}.sql" for version in versions]
+            happi_of(source, "psql", "--dsn", dsn, "-X", "-vON_ERROR_STOP=1", "-cCREATE ROLE ann", *estates)
             with Database(dsn) as db:
                 assert db.value(VERSION) == request.param
                 seen = {"contents": contents(db), "interface": set(db.rows(INTERFACE))}
@@ -83,7 +87,7 @@ def release(request, no_outside_server, tmp_path_factory):
             subprocess.run([cluster.system.bindir / "pg_dump", "-Fc", "-f", dump, "-d", dsn], check=True)
             happi_of(source, "stop", "--data-dir", folder)
             assert happi_of(ROOT, "start", "--data-dir", folder).strip() == dsn
-            yield SimpleNamespace(source=source, cluster=cluster, dump=dump, **seen)
+            yield SimpleNamespace(versions=versions, source=source, cluster=cluster, dump=dump, **seen)
         finally:
             cluster.stop("immediate")
 
@@ -119,6 +123,50 @@ def check_views_follow(db, graph):
     db.run("RESET ROLE")
 
 
+def shown(db, relation):
+    return {row[:-3]: pytest.approx(row[-3], rel=1e-9) for row in db.rows(relation)}
+
+
+def check_estate_of_sql(db, way):
+    db.run("SET search_path = later, public")
+    stacked = ["stacked_commit", "stacked_immediate"]
+    if way == "update":
+        assert [shown(db, f"TABLE {name}") for name in stacked] == [{(1,): 0.2, (2,): 0.2}] * 2
+    else:
+        assert set(stacked) <= set(stale(db))
+    for name, text in db.rows("TABLE texts"):
+        traced = db.rows("SELECT happi_prob FROM over_traces WHERE name = %s ORDER BY 1", name)
+        assert [prob for (prob,) in traced] == pytest.approx(sorted(row[-3] for row in db.rows(text)))
+
+    db.run("""UPDATE u SET prob = 0.8 WHERE id = 1; UPDATE guess SET prob = 0.7 WHERE (image, class) = (1, 'cat');
+              INSERT INTO edge VALUES (3, 4, 3, 0.5)""")
+    wanted = {
+        "labels": {("Ten",): 0.88},
+        "lonely": {(1,): 0.48, (2,): 0.4},
+        "cats": {(0,): 0.15, (1,): 0.5, (2,): 0.35},
+        "totals": {("x", 10, 1): 0.48, ("x", 15, 2): 0.32},
+        "reached": {(1,): 1, (2,): 0.5, (3,): 0.4, (4,): 0.2},
+    }
+    for name, answers in wanted.items():
+        assert shown(db, f"TABLE {name}_immediate") == answers == shown(db, f"TABLE {name}_compiled")
+    assert shown(db, "TABLE labels_deferred") == {("Ex",): 0.7} == shown(db, "TABLE labels_manual")
+    db.run("SELECT happi_refresh('labels_deferred'), happi_refresh('labels_manual')")
+    assert [shown(db, f"TABLE labels_{mode}") for mode in ("commit", "deferred", "manual")] == [wanted["labels"]] * 3
+    assert [shown(db, f"TABLE {name}") for name in stacked] == [{(1,): 0.32, (2,): 0.32}] * 2
+    assert shown(db, "TABLE stacked_on_tracked") == {(1,): 0.8, (2,): 0.4}
+    assert shown(db, "TABLE stacked_on_sparql") == {(a,): prob for (a, _), prob in AFTER_WRITES.items()}
+    assert db.error("UPDATE guess SET prob = 0.9").startswith("23514")
+
+    db.run(
+        "INSERT INTO u VALUES (3, 'y', 1, 0.5); SELECT happi_refresh('labels_deferred'), happi_refresh('labels_manual')"
+    )
+    assert "its owner lacks SELECT or TRIGGER on later.u" in str(db.notices)
+    assert stale(db) == ['"Ann\'s".stacked_without_rights']
+    db.run("""GRANT SELECT, TRIGGER ON u TO ann; SELECT happi_refresh('"Ann''s".stacked_without_rights')""")
+    assert stale(db) == []
+    db.run("RESET search_path")
+
+
 @pytest.mark.parametrize("way", ["update", "restore"])
 def test_all_is_whole_and_still_maintained(release, way):
     dsn = release.cluster.dsn
@@ -143,6 +191,8 @@ def test_all_is_whole_and_still_maintained(release, way):
         evaluated = db.rows("SELECT happi_eval(poly) FROM kept_polynomials ORDER BY 1")
         assert [prob for (prob,) in evaluated] == pytest.approx([0, 0.48, 0.552])
         assert contents(db)["over_kept_values"] == release.contents["over_kept_values"]
+        if "0.2.0" in release.versions:
+            check_estate_of_sql(db, way)
         assert db.rows("SELECT name, problem FROM happi.views, happi_verify(name)") == []
         assert "FAULT" not in happi_of(ROOT, "doctor", "--dsn", dsn)
 

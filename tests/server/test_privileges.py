@@ -192,3 +192,58 @@ GD["before"] = list(sys.path), sys.getrecursionlimit()$$""")
 import gc, sys, sqlglot
 assert sqlglot is GD["mine"] and "sqlglot.expressions" not in sys.modules and gc.isenabled()
 assert GD["before"] == (sys.path, sys.getrecursionlimit())$$""")
+
+
+def defer_a_note_of_who_writes(db, table):
+    record_who_writes(db, table)
+    db.run(f"""DROP TRIGGER note ON {table}; CREATE CONSTRAINT TRIGGER note AFTER INSERT OR UPDATE OR DELETE ON {table}
+               INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION note()""")
+
+
+@pytest.mark.parametrize("mode", ["immediate", "commit", "deferred", "manual"])
+def test_a_deferred_trigger_on_a_view_runs_as_its_owner(roles, mode):
+    roles.run("SELECT happi_create_view('w', %s, mode => %s)", ONE_STOP, mode)
+    roles.run("SELECT happi_create_sql_view('top', 'TABLE w', mode => 'commit')")
+    defer_a_note_of_who_writes(roles, "w")
+    roles.run(
+        "CREATE CONSTRAINT TRIGGER note2 AFTER UPDATE ON top INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION note()"
+    )
+    roles.run("RESET SESSION AUTHORIZATION")
+    for statement in (ADD_E6, "ALTER TABLE triples ALTER prob TYPE float8 USING prob / 2"):
+        roles.run(statement)
+        roles.run("SELECT happi_refresh('w')")
+        assert roles.rows("WITH s AS (DELETE FROM seen RETURNING who) SELECT DISTINCT who FROM s") == [("alice",)]
+    assert roles.rows("SELECT problem FROM happi.views, happi_verify(name)") == []
+
+
+@pytest.mark.parametrize(
+    "leaving",
+    [
+        "INSERT INTO scratch.other VALUES (1)",
+        "EXECUTE 'DECLARE c CURSOR WITH HOLD FOR SELECT 1'",
+        "CREATE TEMP TABLE seen (who text)",
+    ],
+)
+def test_a_refresh_by_another_role_leaves_none_of_the_owners_code_behind(roles, leaving):
+    roles.run("SELECT happi_create_view('d', %s, mode => 'deferred')", ONE_STOP)
+    roles.run("CREATE TABLE other (n int)")
+    defer_a_note_of_who_writes(roles, "other")
+    roles.run(f"""CREATE FUNCTION leave() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {leaving}; RETURN NULL; END $$;
+                  CREATE TRIGGER leave AFTER UPDATE ON d EXECUTE FUNCTION leave(); {ADD_E6}""")
+    roles.run("RESET SESSION AUTHORIZATION")
+    error = roles.error("SELECT happi_refresh('d')")
+    assert error.startswith("42501") and "SET ROLE alice" in error
+    roles.run("SET ROLE alice")
+    roles.run("SELECT happi_refresh('d')")
+    roles.run("CLOSE ALL")
+    assert roles.value("SELECT max(prob) FROM d") == 0.6392
+
+
+def test_a_refresh_by_another_role_changes_none_of_its_settings(roles):
+    roles.run("SELECT happi_create_view('d', %s, mode => 'deferred')", ONE_STOP)
+    roles.run(f"""CREATE FUNCTION leave() RETURNS trigger LANGUAGE plpgsql
+                      AS 'BEGIN SET search_path = x; RETURN NULL; END';
+                  CREATE TRIGGER leave AFTER UPDATE ON d EXECUTE FUNCTION leave(); {ADD_E6}""")
+    roles.run("RESET SESSION AUTHORIZATION")
+    roles.run("SELECT happi_refresh('d')")
+    assert roles.value("SHOW search_path") == "scratch, public" and roles.value("SELECT max(prob) FROM d") == 0.6392

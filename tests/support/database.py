@@ -65,6 +65,11 @@ def wait_until(condition):
     return result
 
 
+def needs_version(db, major):
+    if db.connection.info.server_version < major * 10_000:
+        pytest.skip(f"needs PostgreSQL {major}")
+
+
 def children_of(pid):
     return Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
 

@@ -5,6 +5,12 @@ from tests.support import oracle
 WRITES = """INSERT INTO {0} (subject, predicate, object, prob) VALUES ('DEL', 'A1', 'MUN', 0.2);
             UPDATE {0} SET prob = 0.6 WHERE id = 2; DELETE FROM {0} WHERE id = 5"""
 
+# What migrations start with: some have one line, and some all that pg_dump writes.
+MIGRATION_SETTINGS = [
+    "SET check_function_bodies = off",
+    "SET check_function_bodies = off; SET row_security = off; SET client_min_messages = warning",
+]
+
 
 @functools.lru_cache(maxsize=4096)
 def _expected(sparql, facts):

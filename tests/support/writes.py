@@ -3,6 +3,7 @@
 import random
 
 from tests.support.strategies import NODES, PREDICATES
+from tests.support.views import MIGRATION_SETTINGS
 
 IDS = range(1, 8)
 COLUMNS = "id, subject, predicate, object, prob"
@@ -151,6 +152,11 @@ class Writer:
         self.db.run(f"ALTER TABLE triples ALTER source TYPE {self.rng.choice(['int4', 'int8'])}")
         if self.rng.random() < 0.5:
             self.db.run("ALTER TABLE triples ALTER prob TYPE float8 USING round((1 - prob)::numeric, 3)")
+
+    def write_in_a_migration(self):
+        self.db.run(self.rng.choice(MIGRATION_SETTINGS))
+        self.rng.choice([self.write_by_rewriting, self.write_refused_ddl, self.write_while_detached])()
+        self.db.run("RESET check_function_bodies; RESET row_security; RESET client_min_messages")
 
     def write_while_detached(self):
         if self.partitioned:

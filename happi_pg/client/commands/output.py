@@ -14,6 +14,7 @@ from rich.cells import cell_len
 from rich.table import Table
 from rich.text import Text
 
+from happi_pg import naming
 from happi_pg.client import terminal
 
 # A spreadsheet reads a cell that starts so as a formula. The guard itself is guarded, so that
@@ -21,7 +22,6 @@ from happi_pg.client import terminal
 _NEEDS_GUARD = re.compile(r"['\t\r\n]|\s*[=+\-@＝＋－＠]")  # noqa: RUF001
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 _MOST_ROWS_FOR_RICH = 500
-PROB_NAMES = ("prob", "prob_low", "prob_high")
 _BEYOND_ASCII = re.compile("[\x7f-\U0010ffff]")
 
 
@@ -66,7 +66,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def write_table(variables: Sequence[str], answers: Iterable[Answer]) -> None:
     rows = ([*(a.answer.get(name, "") for name in variables), format_probability(*a.probs)] for a in answers)
-    print_table([*variables, "prob"], rows)
+    print_table([*naming.beside_probabilities(variables), "prob"], rows)
 
 
 def guarded(term: str) -> str:
@@ -75,7 +75,7 @@ def guarded(term: str) -> str:
 
 def write_csv(variables: Sequence[str], answers: Iterable[Answer], *, raw: bool) -> None:
     writer = csv.writer(sys.stdout)
-    writer.writerow([*variables, *PROB_NAMES])
+    writer.writerow([*naming.beside_probabilities(variables), *naming.PROBABILITY_COLUMNS])
     on_terminal = sys.stdout.isatty()
     for answer in answers:
         terms = [answer.answer.get(name, "") for name in variables]
@@ -89,7 +89,7 @@ def write_json(answers: Iterable[Answer]) -> None:
     opening = "["
     for answer in answers:
         text = _BEYOND_ASCII.sub(lambda match: json.dumps(match[0])[1:-1].replace("\x7f", "\\u007f"), answer.json)
-        probs = json.dumps(dict(zip(PROB_NAMES, answer.probs, strict=True)))
+        probs = json.dumps(dict(zip(naming.PROBABILITY_COLUMNS, answer.probs, strict=True)))
         sys.stdout.write(f'{opening}\n{{"answer": {text}, {probs[1:]}')
         opening = ","
     print("[]" if opening == "[" else "\n]")

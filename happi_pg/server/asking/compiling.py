@@ -7,8 +7,9 @@ happens on first use.
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from happi_pg.errors import InvalidValue
 from happi_pg.planning.compiled import ViewPlan
@@ -17,6 +18,10 @@ from happi_pg.server import settings
 from happi_pg.server.libraries import private_libraries
 from happi_pg.sparql.algebra import Query
 from happi_pg.sparql.schema import GraphSchema
+
+if TYPE_CHECKING:
+    from happi_pg.planning.branches import Aliases, Branch
+    from happi_pg.planning.facts import Fact
 
 
 @contextmanager
@@ -51,6 +56,14 @@ def view_plan(sparql: str, schema: GraphSchema) -> ViewPlan:
         from happi_pg.sparql import queries
 
         return queries.view_plan(query, schema)
+
+
+def sparql_branches(sparql: str, schema: GraphSchema, aliases: Aliases, fact_of: Callable[[str], Fact]) -> list[Branch]:
+    query = parse(sparql)
+    with compiler():
+        from happi_pg.sparql import queries
+
+        return queries.as_subquery(query, schema, aliases, fact_of)
 
 
 def load_all() -> None:

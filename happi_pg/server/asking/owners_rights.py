@@ -17,11 +17,15 @@ from happi_pg.server import backend, database, settings, solving
 from happi_pg.server.asking import hidden_reads, sql_queries
 from happi_pg.server.asking.probing import OWN_PATH, Prober
 
+_NAME = (
+    "SELECT oid::regclass::text FROM pg_class WHERE oid = $1 AND (relkind = 'v' OR happi._source_of($1) IS NOT NULL)"
+)
+
 
 @contextmanager
 def _as_owner(view: int) -> Iterator[str]:
     """Gives a query for all of the view."""
-    name = database.value("SELECT oid::regclass::text FROM pg_class WHERE oid = $1 AND relkind = 'v'", ("oid", view))
+    name = database.value(_NAME, ("oid", view))
     if name is None:
         raise WrongObject("that is not a view")
     # PostgreSQL checks the caller's rights, and locks all that is read.
@@ -31,7 +35,7 @@ def _as_owner(view: int) -> Iterator[str]:
     if obstacle := database.value("SELECT happi._lending_obstacle($1)", ("oid", view)):
         raise Unsupported(
             f"the view {name} over uncertain rows is not supported with its owner's rights, since {obstacle}",
-            hint="Have its owner make a live view of it, or a SECURITY DEFINER function that calls happi_sql.",
+            hint="Ask for SELECT on its tables, or for a SECURITY DEFINER function that calls happi_sql.",
         )
     with backend.as_role(database.value("SELECT relowner FROM pg_class WHERE oid = $1", ("oid", view))):
         yield f"SELECT * FROM {name}"
@@ -47,7 +51,7 @@ def derivations(view: int, extra_float_digits: str) -> str:
     prober = Prober(OWN_PATH)
     with _as_owner(view) as sql:
         compiler, rows = sql_queries.compiled(sql, prober, lambda compiler: (compiler, compiler.lent_rows()[0]))
-        hidden_reads.check(prober, rows, compiler.fact_aliases, [])
+        hidden_reads.check(prober, compiler, rows)
         with database.locally_set({"extra_float_digits": extra_float_digits}):
             found = database.run_once(f"SELECT * FROM ({rows}) r (cells, derivation)")
     listed = [[*row["cells"], row["derivation"].hex()] for row in found if _may_hold(row["derivation"])]

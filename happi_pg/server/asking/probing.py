@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import TYPE_CHECKING, Any
 
 from happi_pg.errors import Unsupported
 from happi_pg.planning.columns import Column
 from happi_pg.relational.database import Table
 from happi_pg.server import database
-from happi_pg.server.asking import overloading
+from happi_pg.server.asking import compiling, overloading
 from happi_pg.server.database import identifier
-from happi_pg.server.tables import catalog, describing
+from happi_pg.server.tables import catalog, definitions, describing, graphs
+
+if TYPE_CHECKING:
+    from happi_pg.planning.branches import Aliases, Branch
+    from happi_pg.planning.facts import Fact
 
 OWN_PATH = "pg_catalog, pg_temp"
 # Text, varchar, bpchar, name and their arrays are all the built-in types that have a collation.
@@ -31,7 +35,7 @@ _OUT_OF_REACH = """
     SELECT c.oid::regclass::text AS name,
            has_table_privilege(c.oid, 'SELECT') AND has_schema_privilege(c.relnamespace, 'USAGE') AS is_readable
     FROM pg_class v, pg_class c
-    WHERE v.oid = $1 AND c.oid = ANY ((SELECT relations FROM happi._rules_under($1) LIMIT 1)::oid[])
+    WHERE v.oid = $1 AND c.oid = ANY ($2)
       AND pg_get_userbyid(v.relowner) <> current_user AND NOT coalesce((
           SELECT option_value::boolean FROM pg_options_to_table(v.reloptions)
           WHERE option_name = 'security_invoker'), false)
@@ -46,7 +50,9 @@ _DEPENDS_ON_ROLES = """
 
 class Prober:
     def __init__(self, search_path: str, tables: Sequence[Table] = (), runs_under: str | None = None) -> None:
-        """`tables` are already described. `runs_under` is the statement's search path, if that is another."""
+        """`tables` are already described. For a live view's query, `runs_under` is its statements' search path."""
+        # Any other statement may run under other settings than those under which it is compiled.
+        self._keeps_settings = runs_under is not None
         self.search_path, self._runs_under = search_path, runs_under or search_path
         self.tables = {table.oid: table for table in tables}
         self._oids: dict[tuple[str, ...], int] = {}
@@ -73,10 +79,41 @@ class Prober:
         if oid not in self.tables:
             self.tables[oid] = describing.describe(oid)
             if self.tables[oid].is_view:
-                for under in database.value("SELECT happi._relations_under($1)", ("oid", oid)):
+                catalog.check_rules_are_readable()
+                for under in self.tables[oid].under:
                     catalog.check(under)
                     catalog.check_is_still_certain(under)
         return self.tables[oid]
+
+    def source_of(self, view: Table) -> Table:
+        assert view.live_view
+        source = view.live_view.source
+        # Parsing the user's query has locked only the view's own table.
+        if view.live_view.is_sparql:
+            catalog.lock(source)
+        else:
+            database.value("SELECT pg_get_viewdef($1)", ("oid", source))
+        return self.described(source)
+
+    def sparql_branches(self, view: Table, aliases: Aliases, fact_of: Callable[[str], Fact]) -> list[Branch]:
+        assert view.live_view
+        graph = graphs.describe(view.live_view.source)
+        if not graph.has_unique_rows:
+            graphs.check_facts(graph)
+        sparql = definitions.query_of(view.live_view.id, view.name)
+        return compiling.sparql_branches(sparql, graph.schema, aliases, fact_of)
+
+    def settings_needed_by(self, view: Table) -> dict[str, str]:
+        assert view.live_view
+        if not database.value("SELECT happi._depends_on_settings($1)", ("oid", view.oid)):
+            return {}
+        kept = definitions.settings_of(view.live_view.id)
+        if self._keeps_settings and kept == database.current_settings(kept):
+            return {}
+        return kept
+
+    def with_settings(self, settings: Mapping[str, str]) -> AbstractContextManager[None]:
+        return database.locally_set(settings)
 
     def seen(self) -> list[Table]:
         return list(self.tables.values())
@@ -91,11 +128,19 @@ class Prober:
 
     def is_lasting(self) -> bool:
         """Whether what it found holds until DDL on those tables, whatever their rows and whatever becomes of roles."""
+        # No plan on the user's query notices DDL on the tables behind a live view.
+        if any(table.live_view and table.is_uncertain for table in self.tables.values()):
+            return False
         oids = self.oids()
         return describing.is_lasting(oids) and not database.value(_DEPENDS_ON_ROLES, ("oid[]", oids))
 
     def out_of_reach(self, view: Table) -> str | None:
-        for row in database.run(_OUT_OF_REACH, ("oid", view.oid)):
+        source = view.live_view.source if view.live_view else view.oid
+        if view.live_view and view.live_view.is_sparql:
+            relations = [source]
+        else:
+            relations = database.value("SELECT happi._relations_in($1)", ("oid", source))
+        for row in database.run(_OUT_OF_REACH, ("oid", view.oid), ("oid[]", relations)):
             reason = "row-level security differs for its owner on" if row["is_readable"] else "you may not read"
             return f"{reason} {row['name']}"
         return None

@@ -8,7 +8,7 @@ from happi_pg.errors import InvalidValue
 from happi_pg.inference.solving.methods import check_method
 from happi_pg.planning.compiled import Options
 from happi_pg.server import database, settings
-from happi_pg.server.asking import compiling, overloading, sparql_warnings
+from happi_pg.server.asking import assumptions, compiling, overloading, sparql_warnings
 from happi_pg.server.tables import catalog, contents, graphs, sharding
 from happi_pg.sparql.algebra import Bgp
 from happi_pg.sparql.contents import Contents
@@ -78,6 +78,5 @@ def readable_sql(sparql: str, graph_oid: int) -> str:
         "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = 'happi'"
     )
     graph = checked_graph(graphs.kept(graph_oid), sparql)
-    assumed = database.value("SELECT happi._dependence_text($1)", ("oid", graph_oid))
-    guard = f"happi._assume({database.literal(graph.name)}, {database.literal(assumed)})"
+    guard = assumptions.guard_of_graph(graph)
     return compiling.statement("readable", sparql, graph.schema, namespace, guard, overloading.find())

@@ -24,6 +24,11 @@ _known_predicates: set[tuple[int, Constant]] = set()
 
 
 def warn(graph: Graph, query: Query) -> None:
+    if graph.is_live_view:
+        database.warning(
+            f'the graph "{graph.schema.table}" is a live view, and SPARQL takes its rows for independent facts',
+            "Query it with happi_sql, where it stands for its query.",
+        )
     for variable in query.unbound:
         database.warning(f"nothing binds ?{variable.name} where the query uses it", _for_unbound(variable, query))
     unheld = [name for name in query.undeclared if not _is_held(graph, name)]

@@ -14,9 +14,8 @@ from happi_pg.planning.compiled import Options
 from happi_pg.planning.writing import overloads
 from happi_pg.relational.database import Table
 from happi_pg.server import database, settings
-from happi_pg.server.asking import compiling, hidden_reads, overloading
+from happi_pg.server.asking import assumptions, compiling, hidden_reads, overloading
 from happi_pg.server.asking.probing import Prober
-from happi_pg.server.database import literal
 from happi_pg.server.reuse import Basis, Shelf
 from happi_pg.server.tables import catalog, describing, sharding
 
@@ -59,7 +58,7 @@ def _checked(sql: str, search_path: str, purpose: Hashable, write: Callable[[Com
 
     def use(compiler: Compiler) -> tuple[str, Basis | None]:
         statement = write(compiler)
-        is_built_in = hidden_reads.check(prober, statement, compiler.fact_aliases, compiler.called)
+        is_built_in = hidden_reads.check(prober, compiler, statement)
         say_if_certain(compiler.tables)
         if not (is_built_in and any(table.is_uncertain for table in compiler.tables) and prober.is_lasting()):
             return statement, None
@@ -97,15 +96,10 @@ def compiled_sql(sql: str, search_path: str, threshold: float, method: str) -> s
     """It may be kept, so it checks that its tables are still what it takes them for."""
     options = _options(threshold, method)
 
-    def assumption(table: Table) -> str:
-        listed = database.value("SELECT happi._assumptions($1)", ("oid", table.oid)) or []
-        return f"happi._assume({', '.join(map(literal, [describing.qualified_name(table), *listed]))})" * bool(listed)
-
-    def guard(tables: Sequence[Table]) -> str:
-        return " AND ".join(filter(None, map(assumption, tables))) or "true"
-
     def write(compiler: Compiler) -> str:
-        return sharding.statement(lambda chosen: compiler.typed_answers(chosen, threshold, guard), options, search_path)
+        return sharding.statement(
+            lambda chosen: compiler.typed_answers(chosen, threshold, assumptions.guard), options, search_path
+        )
 
     return _checked(sql, search_path, (options, threshold), write)
 

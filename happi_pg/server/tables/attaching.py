@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from happi_pg.errors import InvalidValue, WrongState, excerpt
+from happi_pg.errors import InvalidValue, WrongObject, WrongState, excerpt
+from happi_pg.naming import MAX_NAME_BYTES
 from happi_pg.server import database
 from happi_pg.server.database import identifier
 from happi_pg.server.tables import correlating, graphs
-
-MAX_NAME_BYTES = 63
 
 
 def new_relation_name(name: str, default_namespace: str | None) -> str:
@@ -43,6 +42,11 @@ def create_graph(name: str, default_namespace: str | None) -> None:
 
 def attach(oid: int, subject: str, predicate: str, object_: str, prob: str, id_: str, add_id: bool) -> None:
     table = graphs.table_row(oid)
+    if table["is_live_view"] and not table["conname"]:
+        raise WrongObject(
+            f'"{table["relname"]}" is a live view, whose rows are not independent facts',
+            hint="Query it with happi_sql. To treat its rows as independent, attach a copy of them.",
+        )
     names = (prob, id_, subject, predicate, object_)
     if None in names or len(set(names)) < len(names):
         raise InvalidValue("subject, predicate, object, prob and id must name five different columns")

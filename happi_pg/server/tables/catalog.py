@@ -10,7 +10,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from happi_pg.errors import SnapshotTooOld
+from happi_pg.errors import SnapshotTooOld, Unsupported
 from happi_pg.server import database
 from happi_pg.server.database import identifier
 
@@ -70,6 +70,15 @@ def check_is_still_certain(oid: int) -> None:
     """The snapshot cannot show whether a table that has changed since was made uncertain, or given such an heir."""
     for row in database.run(_MAY_BE_UNCERTAIN, ("oid", oid)):
         raise Outdated(row["relname"], is_same_table=True)
+
+
+def check_rules_are_readable() -> None:
+    """Otherwise a view would seem to read no table and to call no function."""
+    if not database.value("SELECT happi._can_read_rules()"):
+        raise Unsupported(
+            "views are not supported, since happi cannot read how this version of PostgreSQL stores them",
+            hint="Name the tables themselves, or install a later version of happi.",
+        )
 
 
 def check_name(oid: int, name: list[str]) -> None:

@@ -24,6 +24,11 @@ _ALL_INDEXES = "SELECT ARRAY(SELECT indexrelid::regclass::text FROM pg_index WHE
 def correlate(oid: int, exclusive_by: list[str] | None, together_by: list[str] | None) -> None:
     graphs.table_row(oid, "table")
     table = describing.describe(oid, for_reading=False)
+    if table.live_view:
+        raise WrongObject(
+            f'"{table.name}" is a live view, whose rows depend on each other as its query says',
+            hint="Call happi_correlate on the tables that it reads.",
+        )
     if not table.prob:
         raise WrongObject(f'"{table.name}" is not uncertain', hint="Call happi_track or happi_attach first.")
     if table.root != oid:

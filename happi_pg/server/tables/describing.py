@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from happi_pg.errors import DuplicateId, InvalidFact, Unsupported, WrongState
 from happi_pg.planning.columns import Column, Dependence
-from happi_pg.relational.database import Table
+from happi_pg.relational.database import LiveView, Table
 from happi_pg.server import database
 from happi_pg.server.database import identifier
 from happi_pg.server.tables import catalog, dependent_writes, sharding
@@ -29,7 +29,8 @@ _TYPES = """
          LATERAL (SELECT * FROM pg_type WHERE oid = b.type OFFSET 0) t ORDER BY place
 """
 _ATTRIBUTES = """
-    SELECT attnum, attname, atttypid, atttypmod, attcollation, attnotnull,
+    SELECT attnum, attname, atttypid, atttypmod, attcollation,
+           attname = ANY ((SELECT happi._not_null_columns($1))::name[]) AS is_not_null,
            EXISTS (SELECT FROM pg_index WHERE indrelid = $1 AND indkey[0] = attnum AND indisvalid
                    AND indpred IS NULL) AS is_indexed
     FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped ORDER BY attnum
@@ -41,6 +42,7 @@ _TABLE = """
            (SELECT option_value::boolean FROM pg_options_to_table(c.reloptions)
             WHERE option_name = 'security_barrier') AS is_barrier,
            c.relkind = 'v' AND happi._may_vary($1) AS may_vary,
+           CASE WHEN c.relkind = 'v' THEN happi._relations_under($1) ELSE '{}' END AS under,
            EXISTS (SELECT FROM happi._dependences WHERE tbl = $1) AS has_dependences,
            EXISTS (SELECT FROM pg_class WHERE relkind = 'f'
                    AND oid = ANY (happi._with_descendants(ARRAY[coalesce(root.tbl, $1)]))) AS is_foreign
@@ -49,6 +51,18 @@ _TABLE = """
                        AND a.tbl = ANY (happi._with_ancestors(ARRAY[$1]))
                        ORDER BY cardinality(happi._with_ancestors(ARRAY[a.tbl])), a.tbl LIMIT 1) root ON true
     WHERE c.oid = $1
+"""
+_LIVE_VIEW = """
+    SELECT id, width - 3 AS width, happi._source_of($1) AS source, graph IS NOT NULL AS is_sparql
+    FROM happi._views WHERE relation = $1
+"""
+_OTHER_PARENTS = """
+    SELECT other.tbl, other.tbl::regclass::text AS name,
+           happi._column_names(other.tbl, ARRAY[other.prob])
+           <> happi._column_names($1, ARRAY[own.prob]) AS has_other_prob
+    FROM happi._with_descendants(ARRAY[$1]) family, happi._uncertain own, happi._uncertain other
+    WHERE own.tbl = $1
+      AND other.tbl = ANY (ARRAY(SELECT unnest(happi._with_ancestors(family)) EXCEPT SELECT unnest(family)))
 """
 _NEEDING_A_LOOK = """
     SELECT false AS has_dependences, 0::oid AS root FROM happi._uncertain
@@ -108,10 +122,8 @@ def describe(oid: int, key_numbers: Sequence[int] | None = None, *, for_reading:
     (row,) = database.run(_TABLE, ("oid", oid))
     catalog.check_is_still_certain(oid)
     attributes = database.run(_ATTRIBUTES, ("oid", oid))
-    # A foreign table's constraints are only claims.
     typed = [
-        Typed(a["attname"], a["atttypid"], a["atttypmod"], a["attcollation"], row["is_foreign"] or not a["attnotnull"])
-        for a in attributes
+        Typed(a["attname"], a["atttypid"], a["atttypmod"], a["attcollation"], not a["is_not_null"]) for a in attributes
     ]
     columns = dict(zip((a["attnum"] for a in attributes), columns_of(typed), strict=True))
     exact = {column.name for column in columns.values() if column.family}
@@ -137,9 +149,12 @@ def describe(oid: int, key_numbers: Sequence[int] | None = None, *, for_reading:
         is_tree=bool(row["is_tree"] or row["has_changed"]),
         is_foreign=row["is_foreign"],
         is_view=row["relkind"] == "v",
+        under=tuple(row["under"]),
         is_barrier=bool(row["is_barrier"]),
         may_vary=row["may_vary"],
         sharding=sharding.of(oid),
+        live_view=live_view_of(oid),
+        overlaps=_overlapping_roots(row["root"]) if row["prob"] and row["is_tree"] else frozenset(),
     )
     if not for_reading:
         return table
@@ -150,6 +165,23 @@ def describe(oid: int, key_numbers: Sequence[int] | None = None, *, for_reading:
     if table.prob and row["has_dependences"]:
         return replace(table, dependences=_dependences(table, columns, [each["columns"] for each in unique]))
     return table
+
+
+def live_view_of(oid: int) -> LiveView | None:
+    for row in database.run(_LIVE_VIEW, ("oid", oid)):
+        return LiveView(**row)
+    return None
+
+
+def _overlapping_roots(root: int) -> frozenset[int]:
+    rows = database.run(_OTHER_PARENTS, ("oid", root))
+    for row in rows:
+        if row["has_other_prob"]:
+            raise WrongState(
+                f"{row['name']} has a child table in common with another uncertain table, with another probability",
+                hint="Give that child one uncertain parent, with ALTER TABLE ... NO INHERIT.",
+            )
+    return frozenset(row["tbl"] for row in rows)
 
 
 def _dependences(table: Table, columns: Mapping[int, Column], keys: Sequence[Sequence[str]]) -> tuple[Dependence, ...]:

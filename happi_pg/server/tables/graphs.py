@@ -27,7 +27,7 @@ _NUMBERS = (*_INTEGERS, "float4", "float8", "numeric")
 # A table whose row has changed since the snapshot may have gained heirs.
 _TABLE = """
     SELECT c.relname, c.relkind, c.relhassubclass OR c.xmax <> 0 AND happi._is_superseded(c.xmax) AS may_have_heirs,
-           g.conname, g.attnums, g.convalidated,
+           g.conname, g.attnums, g.convalidated, happi._source_of($1) IS NOT NULL AS is_live_view,
            EXISTS (SELECT FROM happi._dependences WHERE tbl = $1) AS has_dependences
     FROM pg_class c LEFT JOIN happi._graphs g ON g.graph = c.oid WHERE c.oid = $1
 """
@@ -59,6 +59,8 @@ class Graph:
     is_indexed: tuple[bool, ...]
     # The same as `is_enforced`, but that in a sharded graph two subjects may share an id.
     has_unique_rows: bool
+    # Earlier versions let a live view be attached.
+    is_live_view: bool
 
     @property
     def name(self) -> str:
@@ -172,7 +174,7 @@ def of_columns(oid: int, table: Row, rows: Sequence[Row]) -> Graph:
         keys = database.run("SELECT columns FROM happi._unique_keys($1)", ("oid", oid))
         has_unique_rows = any({*key["columns"]} <= {schema.id.name, schema.subject.name} for key in keys)
     is_indexed = tuple(row["is_indexed"] for row in rows[2:])
-    return Graph(oid, schema, is_enforced, is_indexed, has_unique_rows)
+    return Graph(oid, schema, is_enforced, is_indexed, has_unique_rows, table["is_live_view"])
 
 
 def check_facts(graph: Graph, ids: Collection[int] | None = None) -> None:

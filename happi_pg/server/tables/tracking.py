@@ -23,6 +23,10 @@ def _described(oid: int) -> Table:
     return describing.describe(oid)
 
 
+def _say_needs_no_tracking(name: str) -> None:
+    database.notice(f'"{name}" is a live view, so it stands for its query, and tracking changes nothing')
+
+
 def _check_columns(table: Table, prob: str, key: Sequence[str]) -> None:
     by_name = {column.name: column for column in table.columns}
     if prob is None or not all(isinstance(name, str) for name in key) or len({prob, *key}) <= len(key):
@@ -40,6 +44,9 @@ def _check_columns(table: Table, prob: str, key: Sequence[str]) -> None:
 
 def track(oid: int, prob: str, key: list[str] | None) -> None:
     table, mark = _described(oid), _mark(oid)
+    if table.live_view:
+        _say_needs_no_tracking(table.name)
+        return
     present = [column.name for column in table.key]
     if key is None:
         key = present or database.value(
@@ -79,6 +86,9 @@ def track(oid: int, prob: str, key: list[str] | None) -> None:
 
 def untrack(oid: int) -> None:
     table, mark = graphs.table_row(oid, "table"), _mark(oid)
+    if describing.live_view_of(oid):
+        _say_needs_no_tracking(table["relname"])
+        return
     if not mark or mark["is_graph"]:
         raise WrongObject(
             f'"{table["relname"]}" is {"a graph" if mark else "not uncertain"}',

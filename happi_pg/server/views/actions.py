@@ -8,7 +8,7 @@ from typing import Any
 
 from happi_pg.server import database
 from happi_pg.server.database import Json, Row, literal
-from happi_pg.server.views import refreshing, tracing, verifying
+from happi_pg.server.views import owners_code, refreshing, tracing, verifying
 from happi_pg.server.views import view as views
 
 
@@ -63,7 +63,13 @@ _ACTIONS: dict[str, Callable[..., list[Any] | str | None]] = {
 
 def perform(view_id: str, action: str, arguments: list[Any]) -> str:
     """Returns the query that yields the action's rows, each as one jsonb value."""
-    result = _ACTIONS[action](view_id, *arguments)
+    if owners_code.is_called_by_another():
+        with owners_code.confined(view_id, writes=action in ("refresh", "catch_up")):
+            result = _ACTIONS[action](view_id, *arguments)
+            if isinstance(result, str):
+                result = [Json(row["value"]) for row in database.run_once(f"SELECT * FROM ({result}) r (value)")]
+    else:
+        result = _ACTIONS[action](view_id, *arguments)
     if isinstance(result, str):
         return result
     text = f"[{', '.join(map(_as_json, result or []))}]"

@@ -8,18 +8,18 @@ import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from happi_pg import naming
 from happi_pg.errors import InvalidValue, Unsupported, excerpt
 from happi_pg.inference.solving.methods import check_method
 from happi_pg.server import database, settings
 from happi_pg.server.asking import compiling, sparql_warnings, sql_queries
 from happi_pg.server.asking.probing import Prober
 from happi_pg.server.database import identifier
-from happi_pg.server.tables import attaching, graphs, sharding
+from happi_pg.server.tables import attaching, catalog, definitions, graphs, sharding
 from happi_pg.server.views import relation, staleness
 from happi_pg.server.views import view as views
 from happi_pg.server.views.keeping import rebuilding, working_out
 
-_PROB_COLUMNS = ("prob", "prob_low", "prob_high")
 _SYSTEM_COLUMNS = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid")
 
 
@@ -63,33 +63,32 @@ def _create(definition: Definition, graph_oid: int | None, prepare: Callable[[st
             "SELECT happi._register_view($1, $2::regclass, $3, $4)",
             *(("text", view_id), ("text", table), ("oid", graph_oid), ("text", mode)),
         )
-    _refuse(database.value("SELECT happi._view_obstacle(v) FROM happi._views v WHERE id = $1", ("text", view_id)))
+    _refuse(database.run("SELECT o.* FROM happi._views v, happi._obstacle_of(v) o WHERE id = $1", ("text", view_id))[0])
     views.define(view_id, {**definition._asdict(), "settings": json.dumps(recorded)})
     staleness.watch(views.load(view_id))
     staleness.check_snapshot_is_fresh()
     database.run_once(f"INSERT INTO {views.table_name(view_id)} DEFAULT VALUES")
     view = views.load(view_id)
     view.register("is_unchecked", "bool", False)
-    rebuilding.compute(view, working_out.options(view, may_postpone=True, strict=True))
+    with database.locally_set(definitions.MAINTENANCE_SETTINGS):
+        rebuilding.compute(view, working_out.options(view, may_postpone=True, strict=True))
     database.run("SELECT happi._key_view($1)", ("text", view_id))
     return relation.fill(view)
 
 
-def _refuse(obstacle: str | None) -> None:
-    if obstacle:
-        hint = "Query the tables with happi_sql or happi_query instead."
-        if obstacle.endswith("has no key"):
-            hint = "Give it a primary key and call happi_track again, or pass key => ARRAY[...] to that."
-        elif obstacle.endswith(("foreign table", "no triggers")):
-            hint = "Pass mode => 'manual', and call happi_refresh when you want the view up to date."
-        elif obstacle.endswith("IMMUTABLE"):
-            hint = "Declare it so, if its result depends on its arguments alone."
-        raise Unsupported(f"a live view could not follow every change, because {obstacle}", hint=hint)
+def _refuse(obstacle: database.Row) -> None:
+    """`obstacle` is a happi._obstacle."""
+    if obstacle["reason"]:
+        raise Unsupported(
+            f"a live view could not follow every change, because {obstacle['reason']}",
+            hint=obstacle["hint"] or "Query the tables with happi_sql or happi_query instead.",
+        )
 
 
 def _check_tables(oids: Sequence[int], mode: str) -> None:
     role = "(SELECT oid FROM pg_roles WHERE rolname = current_user)"
-    _refuse(database.value(f"SELECT happi._view_obstacle($1, '{{}}', {role}, $2)", ("oid[]", oids), ("text", mode)))
+    sql = f"SELECT * FROM happi._table_obstacle($1, '{{}}', {role}, $2)"
+    _refuse(database.run(sql, ("oid[]", oids), ("text", mode))[0])
 
 
 def _prepare_for_sparql(definition: Definition, table: str, graph_oid: int) -> None:
@@ -101,6 +100,7 @@ def _prepare_for_sparql(definition: Definition, table: str, graph_oid: int) -> N
 
 
 def _prepare_for_sql(definition: Definition, view_id: str, table: str) -> None:
+    catalog.check_rules_are_readable()
     prober, sql = Prober(definition.search_path), definition.query
     # Row-level security gets its own refusal below.
     with database.locally_set({"row_security": "on"}):
@@ -120,18 +120,21 @@ def _prepare_for_sql(definition: Definition, view_id: str, table: str) -> None:
     )
     (namespace, _) = database.value("SELECT happi._latest_name($1::regclass)", ("text", table))
     if not namespace.startswith("pg_temp"):
+        # The query's own names may repeat.
+        names = f"({', '.join(identifier(output.name) for output in outputs)})" if outputs else ""
         with prober.as_caller():
-            database.run_once(f"CREATE VIEW {identifier(namespace, f'_view_{view_id}_query')} AS {text}")
+            database.run_once(f"CREATE VIEW {identifier(namespace, f'_view_{view_id}_query')} {names} AS {text}")
 
 
 def _create_relation(table: str, columns: Sequence[tuple[str, str]], spelling: str) -> None:
     for name, _ in columns:
-        if name in _PROB_COLUMNS + _SYSTEM_COLUMNS or len(name.encode()) > attaching.MAX_NAME_BYTES:
+        if name in _SYSTEM_COLUMNS or len(name.encode()) > naming.MAX_NAME_BYTES:
             raise InvalidValue(
                 f"{spelling.format(name)} cannot be the name of a view's column", hint="Rename it, as with AS."
             )
-    typed = [f"{identifier(name)} {type_name}" for name, type_name in columns]
-    typed += [f"{name} float8" for name in _PROB_COLUMNS]
+    names = naming.beside_probabilities([name for name, _ in columns])
+    typed = [f"{identifier(name)} {type_name}" for name, (_, type_name) in zip(names, columns, strict=True)]
+    typed += [f"{name} float8" for name in naming.PROBABILITY_COLUMNS]
     # Room on each page lets a changed probability leave the indexes alone.
     database.run_once(
         f"CREATE TABLE {table} ({', '.join(typed)}, CONSTRAINT happi_new_view CHECK (true)) WITH (fillfactor = 85)"

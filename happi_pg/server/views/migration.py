@@ -8,8 +8,17 @@ from happi_pg.server.views.view import View
 
 
 def migrated(view: View) -> View:
+    """Format 3 has the tables of format 2. It adds triggers on what a view reads through other live views."""
     if view.registered["format"] == views.FORMAT:
         return view
+    if view.registered["format"] == 1:
+        _from_format_1(view)
+    else:
+        view.register("format", "int4", views.FORMAT)
+    return views.load(view.id)
+
+
+def _from_format_1(view: View) -> None:
     # With the view's tables half changed, the event triggers must not look at it.
     # Its owner has no right to make an index, so the old keys are kept.
     with database.locally_set({"happi._is_reviewing": "on"}):
@@ -25,4 +34,3 @@ def migrated(view: View) -> View:
         views.define(view.id, view.control)
         view.register("mode", "text", view.control["mode"])
         view.register("format", "int4", views.FORMAT)
-    return views.load(view.id)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from happi_pg.errors import WrongState
 from happi_pg.server import database
-from happi_pg.server.views import migration, staleness
+from happi_pg.server.views import commit_timeout, migration, staleness
 from happi_pg.server.views import view as views
 from happi_pg.server.views.keeping import changes, maintenance, rebuilding
 from happi_pg.server.views.view import View
@@ -15,21 +15,28 @@ def apply_changes(
 ) -> None:
     """None stands for a change that calls for a rebuild."""
     view = _locked(view_id)
-    if _needs_rebuild(view, view.registered["is_stale"]) or replaced is None or reweighted is None:
+    if _is_out_of_reach(view):
+        return
+    if _needs_rebuild(view, staleness.is_known_to_have_lapsed(view)) or replaced is None or reweighted is None:
         rebuilding.rebuild(view, may_postpone=True)
     else:
         maintenance.apply(view, changes.read(view, replaced, reweighted, keys or ()))
 
 
 def apply_log(view_id: str) -> None:
-    view = _locked(view_id)
-    if _needs_rebuild(view, view.registered["is_stale"]):
-        rebuilding.rebuild(view, may_postpone=True)
-    else:
-        _apply_log(view)
+    """At a commit."""
+    with commit_timeout.honoured():
+        database.run("SELECT happi._lock_for_commit($1)", ("text", view_id))
+        view = _locked(view_id)
+        if _is_out_of_reach(view):
+            database.run(f"DELETE FROM {view.table('changes')}")
+        elif _needs_rebuild(view, staleness.is_known_to_have_lapsed(view)):
+            rebuilding.rebuild(view, may_postpone=True)
+        else:
+            _apply_log(view)
 
 
-def refresh(view_id: str, rebuild: bool) -> None:
+def refresh(view_id: str, rebuild: bool = False) -> None:
     view = views.load(view_id)
     # Table locks come before the view's lock, as they do for a writer.
     view.query.fingerprint()
@@ -73,12 +80,23 @@ def _locked(view_id: str) -> View:
     return migration.migrated(views.load(view_id, lock=True))
 
 
+def _is_out_of_reach(view: View) -> bool:
+    """Such a view stays stale. Its writers are not at fault, so they go on."""
+    table = staleness.denied_table(view) if view.registered["is_stale"] or view.is_unchecked else None
+    if table:
+        database.warning(
+            f"the live view {view.name} is stale, since its owner lacks SELECT or TRIGGER on {table}",
+            "Grant those, and have the owner call happi_refresh.",
+        )
+    return bool(table)
+
+
 def _needs_rebuild(view: View, has_lapsed: bool) -> bool:
     """Clears the mark that the rebuild will make untrue. With a faulty trigger it would not last, so it stays."""
-    if has_lapsed and not staleness.faults(view):
+    if (has_lapsed or view.registered["is_from_another_server"]) and not staleness.faults(view):
         staleness.watch(view)
         return True
-    return view.registered["is_unchecked"] or not view.is_built
+    return view.is_unchecked or not view.is_built
 
 
 def _apply_log(view: View) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from happi_pg.server import database
 from happi_pg.server.asking.view_queries import path_of_view
 from happi_pg.server.database import identifier
+from happi_pg.server.views import owners_code
 from happi_pg.server.views.view import View
 
 # What a B-tree entry and an index can hold.
@@ -102,8 +103,10 @@ def write(view: View, rows: Sequence[Shown]) -> None:
     """One statement, and the last step of maintenance, since a user's trigger may write the graph again."""
     if not rows:
         return
-    if any(len(row[0].encode()) > _MOST_KEY_BYTES for row in rows):
+    terms = [row[0] for row in rows]
+    if any(len(text.encode()) > _MOST_KEY_BYTES for text in terms) or _has_new_null(view, terms):
         _key_by_hash(view)
+    owners_code.fire_triggers_at_once(view)
     source = """SELECT terms::pg_catalog.text[], prob, coalesce(prob_low, prob) AS prob_low,
                        coalesce(prob_high, prob) AS prob_high
                 FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2), pg_catalog.unnest($3),
@@ -122,9 +125,20 @@ def _has_long_terms(view: View) -> bool:
     )
 
 
+def _has_new_null(view: View, terms: Sequence[str] | None) -> bool:
+    """Whether these rows, or any stored answer, have a NULL that the primary key forbids, as after DROP NOT NULL."""
+    if not (view.registered["primary_key"] and view.plan.may_be_unbound):
+        return False
+    has_null = "array_position(terms::text[], NULL) IS NOT NULL LIMIT 1"
+    if terms is None:
+        return bool(database.run_once(f"SELECT FROM {view.table('answers')} WHERE {has_null}"))
+    return bool(database.run(f"SELECT FROM unnest($1) terms WHERE {has_null}", ("text[]", terms)))
+
+
 def synchronise(view: View) -> None:
-    if _has_long_terms(view):
+    if _has_long_terms(view) or _has_new_null(view, None):
         _key_by_hash(view)
+    owners_code.fire_triggers_at_once(view)
     terms = terms_array(view, "v")
     same_terms = f"s.terms OPERATOR(pg_catalog.=) {terms}" if term_columns(view) else "true"
     # Only the differences go on to MERGE, which cannot find the rows that its source lacks.
@@ -150,7 +164,9 @@ def fill(view: View) -> int:
 
 def _key_by_hash(view: View) -> None:
     if primary_key := view.registered["primary_key"]:
-        database.run_once(f"ALTER TABLE {view.name} DROP CONSTRAINT {identifier(primary_key)}")
+        changes = [f"DROP CONSTRAINT {identifier(primary_key)}"]
+        changes += [f"ALTER {column} DROP NOT NULL" for column in term_columns(view)]
+        database.run_once(f"ALTER TABLE {view.name} {', '.join(changes)}")
         view.registered["primary_key"] = None
         _add_hash_key(view)
 

@@ -13,18 +13,30 @@ def faults(view: View) -> list[str]:
     return [row["fault"] for row in rows]
 
 
+def is_known_to_have_lapsed(view: View) -> bool:
+    """As much of `has_lapsed` as every writer can afford to ask."""
+    return bool(view.registered["is_stale"] or view.registered["is_losing_a_partition"])
+
+
+def denied_table(view: View) -> str | None:
+    """A table that the view has come to read, as through another live view, and on which its owner lacks the rights."""
+    sql = """SELECT happi._denied_table(relowner, tables)::text FROM happi._views JOIN pg_class c ON c.oid = relation
+             WHERE id = $1 AND EXISTS (SELECT FROM happi._wanted_triggers(_views) WHERE enabled IS NULL)"""
+    name: str | None = database.value(sql, ("text", view.id))
+    return name
+
+
 def has_lapsed(view: View) -> bool:
     """Whether writes may have gone unseen."""
-    return view.registered["is_stale"] or bool(
+    return is_known_to_have_lapsed(view) or bool(
         database.value("SELECT happi._has_drifted(v) FROM happi._views v WHERE id = $1", ("text", view.id))
     )
 
 
 def watch(view: View) -> None:
     """Puts the triggers in place and clears the marks. A rebuild must follow."""
-    if not view.registered["is_stale"]:
-        view.register("is_stale", "bool", True)
     view.register("is_stale", "bool", False)
+    view.reread_entry()
 
 
 def check_snapshot_is_fresh() -> None:

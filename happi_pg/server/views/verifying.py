@@ -31,7 +31,7 @@ def is_stale(view: View) -> bool:
 
 def _was_restored_wrong(view: View, differences: Callable[[], list[Row]]) -> bool:
     """A dump can leave out any table's rows, or be of a view that was wrong. Its first use rebuilds it."""
-    if not view.registered["is_unchecked"] or database.run_once(f"SELECT FROM {view.table('changes')} LIMIT 1"):
+    if not view.is_unchecked or database.run_once(f"SELECT FROM {view.table('changes')} LIMIT 1"):
         return False
     (stored,) = database.run_once(
         f"""SELECT count(*) FILTER (WHERE {relation.is_shown(view)}) = (SELECT count(*) FROM {view.name})

@@ -16,7 +16,7 @@ from happi_pg.server import database
 from happi_pg.server.asking.view_queries import GraphQuery, SqlQuery, ViewQuery
 from happi_pg.server.database import Row, identifier
 
-FORMAT = 2
+FORMAT = 3
 COUNTERS = ("added", "offset", "rebuilt", "solved", "postponed", "bounded", "rebuilds")
 # The columns of the control row that define a view, with their types.
 DEFINITION = {
@@ -37,7 +37,10 @@ _REGISTERED = """
            v.mode, v.predicates, happi._latest_name(c.oid) AS name,
            pg_get_userbyid(c.relowner) = current_user AS is_own,
            ARRAY(SELECT (happi._latest_name(c.oid, n))[3] FROM generate_series(1, v.width) n) AS columns,
-           (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key
+           (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key,
+           EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgdeferrable) AS has_deferrable_triggers,
+           happi._is_from_another_server(v) AS is_from_another_server,
+           happi._is_losing_a_partition(v) AS is_losing_a_partition
     FROM happi._views v JOIN pg_class c ON c.oid = v.relation WHERE v.id = $1
 """
 _HASHES = 'SELECT array_agg(hashtext(cell COLLATE "C")) FROM unnest($1) cell'
@@ -74,6 +77,11 @@ class View:
     @property
     def is_immediate(self) -> bool:
         return bool(self.control["mode"] == "immediate")
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether it came from a dump, an earlier version or pg_upgrade, and has not been rebuilt since."""
+        return bool(self.registered["is_unchecked"] or self.registered["is_from_another_server"])
 
     @property
     def threshold(self) -> float:
@@ -143,9 +151,13 @@ class View:
         )
 
     def register(self, column: str, type_name: str, value: object) -> None:
-        """happi._on_view_entry acts on what is set."""
+        """The triggers of happi._views act on what is set."""
         database.run(f"UPDATE happi._own_views SET {column} = $2 WHERE id = $1", ("text", self.id), (type_name, value))
         self.registered[column] = value
+
+    def reread_entry(self) -> None:
+        """Its tables may have changed, so this must come before any use of `query`."""
+        self.registered = _registered(self.id)
 
     def record(self, counted: Counter[str], **totals: int) -> None:
         """Also marks the view as changed, which is what fails a writer whose snapshot is older."""
@@ -221,7 +233,7 @@ def _registered(view_id: str) -> Row:
 def load(view_id: str, *, lock: bool = False) -> View:
     registered, table = _registered(view_id), table_name(view_id)
     if lock and registered["mode"] in ("commit", "manual"):
-        database.run("SELECT happi._lock_view($1)", ("text", view_id))
+        database.run("SELECT happi._lock_views(ARRAY[$1])", ("text", view_id))
     elif lock:
         database.run("SELECT happi._lock_table($1)", _lock_key(registered))
     # Under REPEATABLE READ, the lock alone would let a writer go on from an old snapshot.

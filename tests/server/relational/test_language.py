@@ -164,7 +164,6 @@ def test_a_function_cannot_write_but_the_caller_still_can(filled):
         ("SELECT 1" + " " * 100_000, "54001 the query has 100008 characters"),
         ("SELECT " + "(" * 33 + "1" + ")" * 33, "54001 the query nests brackets"),
         ("SELECT * FROM r x0" + "".join(f" LEFT JOIN r x{n} ON true" for n in range(1, 10)), "54001 the query expands"),
-        ("SELECT r.a, s.a FROM r, s", '42701 2 columns of the query are named "a"'),
     ],
     ids=["length", "nesting", "branches", "names"],
 )

@@ -9,7 +9,8 @@ from tests.support import sql_worlds
 from tests.support.database import wait_until
 from tests.support.sql_queries import SqlMaker
 from tests.support.sql_worlds import FIRST_SEED, TABLES, assert_same, expected, typed_answers
-from tests.support.views import counters, leftovers, problems, stale
+from tests.support.stacks import ON_TOP, create_stacked
+from tests.support.views import MIGRATION_SETTINGS, counters, leftovers, problems, stale
 
 JOIN = "SELECT r.b, k.c FROM r JOIN s USING (a) JOIN k USING (a)"
 ROWS = "INSERT INTO r VALUES (1, 1, 1, 0.5); INSERT INTO s VALUES ('x', 1, 1, 0.5); INSERT INTO k VALUES (1, 1, 7)"
@@ -79,6 +80,44 @@ def test_views_follow_random_writes_to_every_table(worlds, seed, dependent, kind
         )
         worlds.run("DROP TABLE v0, v1, v2")
     assert incremental > 10
+
+
+def alter(db, rng):
+    """DDL that changes what a plan may assume, or rows behind the triggers' backs. Some comes as in a migration."""
+    db.run(rng.choice(["RESET check_function_bodies", *MIGRATION_SETTINGS]))
+    name = rng.choice("rs")
+    prob = TABLES[name][1]
+    choices = [
+        "ALTER TABLE s ALTER a DROP NOT NULL; UPDATE s SET a = NULL WHERE name = '1'",
+        "UPDATE s SET a = 1 WHERE a IS NULL; SET CONSTRAINTS ALL IMMEDIATE; ALTER TABLE s ALTER a SET NOT NULL",
+        f"""ALTER TABLE {name} DISABLE TRIGGER ALL; UPDATE {name} SET {prob} = {prob} / 2;
+            ALTER TABLE {name} ENABLE TRIGGER ALL""",
+        "ALTER TABLE t DETACH PARTITION t2; UPDATE t2 SET b = c; ALTER TABLE t ATTACH PARTITION t2 DEFAULT",
+    ]
+    db.run(rng.choice(choices))
+    db.run("RESET check_function_bodies; RESET row_security; RESET client_min_messages")
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_stacked_views_follow_random_writes_and_ddl(worlds, seed):
+    maker, rng = SqlMaker(f"{FIRST_SEED} stacked {seed}"), random.Random(f"{FIRST_SEED} stacked {seed}")
+    sql_worlds.fill(worlds, rng)
+    while len(lowest := maker.join()) > 250:
+        pass
+    queries = [
+        f"SELECT a FROM s UNION SELECT o0::int FROM ({lowest}) x",
+        *(rng.choice(ON_TOP).format(f"v{n}") for n in (0, 1)),
+    ]
+    modes = rng.sample(["immediate", "commit", "deferred"], 3)
+    thresholds = [0, 0.2345678, 0]
+    for number, sql in enumerate(queries):
+        create_stacked(worlds, f"v{number}", sql, thresholds[number], modes[number])
+    for step in range(16):
+        (alter if step % 3 == 1 else write)(worlds, rng)
+        worlds.run("SELECT happi_refresh(%s)", f"v{modes.index('deferred')}")
+        for number, sql in enumerate(queries) if step % 2 else ():
+            assert_right(worlds, sql, f"v{number}", thresholds[number])
+    assert problems(worlds) == [] == stale(worlds)
 
 
 @pytest.fixture

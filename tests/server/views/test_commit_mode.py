@@ -103,3 +103,22 @@ def test_prepared_transactions(own_cluster):
         db.run("BEGIN; INSERT INTO a VALUES (2, 0.5); PREPARE TRANSACTION 'second'")
         db.run("ROLLBACK PREPARED 'second'")
         assert shown(db) == [(1, 0.25)] and problems(db) == []
+
+
+def test_statement_timeout_holds_at_the_commit(db):
+    db.run("""CREATE TABLE u (id int PRIMARY KEY, prob float8);
+              SELECT happi_track('u'), happi_create_sql_view('v', 'TABLE u', mode => 'commit');
+              CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(60); RETURN NULL; END';
+              CREATE TRIGGER slow AFTER INSERT ON v FOR EACH ROW WHEN (NEW.id = 1) EXECUTE FUNCTION slow()""")
+    db.run("SET statement_timeout = '1s'")
+    assert "57014 canceling statement due to statement timeout" in db.error("INSERT INTO u VALUES (1, 0.5)")
+    db.run("SET statement_timeout = '1min'")
+    db.run("INSERT INTO u VALUES (2, 0.5)")
+    assert db.rows("SELECT id FROM v") == [(2,)]
+
+
+def test_statement_timeout_holds_while_a_commit_waits_for_its_turn(tables, connect):
+    other = connect()
+    other.run("BEGIN; SELECT happi_refresh('of_a')")
+    tables.run("SET statement_timeout = '500ms'; SET lock_timeout = '1min'")
+    assert "statement timeout" in tables.error("INSERT INTO a VALUES (1, 0.5)")

@@ -4,8 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.database import FLIGHTS, ONE_STOP, wait_until
+from tests.support.database import FLIGHTS, ONE_STOP, needs_version, wait_until
 from tests.support.views import (
+    MIGRATION_SETTINGS,
     assert_follows_writes,
     assert_right,
     counters,
@@ -31,11 +32,6 @@ def assert_caught_up(db, mode):
         db.run("SELECT happi_refresh('v')")
     assert_right(db, "v", CHAIN)
     assert stale(db) == [] == problems(db)
-
-
-def needs_version(db, major):
-    if db.connection.info.server_version < major * 10_000:
-        pytest.skip(f"needs PostgreSQL {major}")
 
 
 @modes
@@ -254,3 +250,69 @@ def test_partitions_made_at_once_are_both_watched(db, connect):
         other.run("COMMIT")
         pending.result()
     assert stale(db) == []
+
+
+@pytest.mark.parametrize("mode", ["immediate", "commit", "deferred"])
+def test_a_concurrent_detach_that_is_cancelled(db, connect, mode):
+    db.run(f"""CREATE TABLE triples ({COLUMNS}, prob float8) PARTITION BY RANGE (id);
+               CREATE TABLE low PARTITION OF triples FOR VALUES FROM (0) TO (2);
+               CREATE TABLE high PARTITION OF triples FOR VALUES FROM (2) TO (9); INSERT INTO triples VALUES {FACTS}""")
+    create(db, mode)
+    reader, detacher = connect(), connect()
+    reader.run("BEGIN; TABLE triples")
+    with ThreadPoolExecutor() as pool:
+        cancelled = pool.submit(detacher.error, "ALTER TABLE triples DETACH PARTITION low CONCURRENTLY")
+        wait_until(lambda: db.value("SELECT pg_blocking_pids(%s)", detacher.pid))
+        detacher.connection.cancel()
+        assert cancelled.result().startswith("57014")
+    reader.run("COMMIT")
+    assert stale(db) == ["v"]
+    db.run(EXTEND)
+    assert_caught_up(db, mode)
+    assert db.value("SELECT count(*) FROM v") == 2
+    db.run("ALTER TABLE triples DETACH PARTITION low FINALIZE; DELETE FROM low; UPDATE triples SET prob = 0.5")
+    assert_caught_up(db, mode)
+    assert db.value("SELECT count(*) FROM pg_trigger WHERE tgrelid = 'low'::regclass") == 0
+
+
+@pytest.mark.parametrize("settings", MIGRATION_SETTINGS)
+def test_a_migration_is_no_restore(db, settings):
+    db.run(f"CREATE TABLE triples ({COLUMNS}, prob float8); INSERT INTO triples VALUES {FACTS}")
+    create(db, "immediate")
+    db.run(f"{settings}; ALTER TABLE triples ALTER prob TYPE float8 USING prob / 2")
+    assert_caught_up(db, "immediate")
+    assert db.error("ALTER TABLE triples SET UNLOGGED").startswith("2BP01")
+
+
+@pytest.mark.parametrize("settings", MIGRATION_SETTINGS)
+@pytest.mark.parametrize(
+    "ddl",
+    [
+        "ALTER TABLE u ALTER prob TYPE float8 USING prob * 2",
+        "ALTER TABLE u ALTER block TYPE int USING 1",
+        "ALTER TABLE u ATTACH PARTITION apart DEFAULT",
+    ],
+)
+def test_a_migration_cannot_break_alternatives(db, settings, ddl):
+    db.run("""CREATE TABLE u (id int, block int, prob float8) PARTITION BY LIST (id);
+              CREATE TABLE part PARTITION OF u FOR VALUES IN (1, 2, 3);
+              SELECT happi_track('u'), happi_correlate('u', '{block}'); CREATE TABLE apart (LIKE u INCLUDING ALL);
+              INSERT INTO u VALUES (1, 1, 0.4), (2, 1, 0.4), (3, 2, 0.4); INSERT INTO apart VALUES (4, 1, 0.4)""")
+    db.run(settings)
+    assert db.error(ddl).startswith("23514")
+
+
+@pytest.mark.parametrize("mode", ["immediate", "commit", "deferred"])
+def test_a_writers_settings_change_no_row(db, mode):
+    db.run("""CREATE TABLE u (id int PRIMARY KEY, tag text, prob float8); CREATE TABLE doc (id int, tags text[]);
+              INSERT INTO doc SELECT n, ARRAY['a'] FROM generate_series(1, 400) n;
+              INSERT INTO doc SELECT n, ARRAY[n::text] FROM generate_series(1, 5000) n;
+              CREATE INDEX ON doc USING gin (tags); ANALYZE doc; SELECT happi_track('u')""")
+    sql = r"SELECT doc.id, quote_ident(tag) || '\n' AS x FROM u JOIN doc ON tags @> ARRAY[tag]"
+    db.run("SELECT happi_create_sql_view('v', %s, mode => %s)", sql, mode)
+    db.run("""SET gin_fuzzy_search_limit = 10; SET quote_all_identifiers = on; SET standard_conforming_strings = off;
+              SET transform_null_equals = on; SET enable_seqscan = off""")
+    db.run("INSERT INTO u VALUES (1, 'a', 0.5)")
+    db.run("SELECT happi_refresh('v')")
+    assert db.rows("SELECT x, count(*) FROM v GROUP BY 1") == [(r"a\n", 400)] and problems(db) == []
+    assert db.value("SELECT count(*) FROM happi_sql(%s)", sql) == 400

@@ -189,3 +189,21 @@ def test_a_restore_without_privileges_keeps_views_private(copying):
     runnable = """SELECT count(*) FROM pg_proc
                   WHERE proname ~ '^_view_[0-9a-f]{12}' AND has_function_privilege('public', oid, 'EXECUTE')"""
     assert copying.target.value(runnable) == 0
+
+
+@pytest.mark.parametrize("options", [[], ["-j4"], ["--schema-only"]], ids=str)
+def test_stacked_views_survive_in_any_order_of_their_names(new_database, cluster, tmp_path, options):
+    copying = Copying(cluster, new_database(), new_database(extension=False), tmp_path / "dump")
+    copying.source.graph(FLIGHTS)
+    copying.source.run("SELECT happi_create_view('v', %s)", ONE_STOP)
+    copying.source.run("SELECT happi_create_sql_view('a', 'SELECT city1 AS a FROM v', mode => 'commit')")
+    copying.source.run("SELECT happi_create_sql_view('z', 'SELECT a FROM a JOIN v ON a = city1')")
+    copying.save("-Fc")
+    copying.restore(*options)
+    target = copying.target
+    if "--schema-only" in options:
+        target.insert(FLIGHTS)
+    assert stale(target) == []
+    assert_follows_writes(target)
+    assert target.rows("SELECT a, prob FROM z ORDER BY a") == [("DEL", 0.544), ("SIN", 0.6256)]
+    assert stale(target) == [] == problems(target)

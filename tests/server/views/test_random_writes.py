@@ -23,8 +23,13 @@ def test_views_follow_every_kind_of_write(db, seed, partitioned):
     writer.write_copy()
     for number, view in enumerate(VIEWS):
         db.run("SELECT happi_create_view(%s, %s, 'triples', %s, %s, %s)", f"v{number}", *view)
+    # The same answers again, from the views alone: one of SPARQL under one of SQL under another.
+    db.run("SELECT happi_create_sql_view('on_v0', 'SELECT a, c FROM v0 UNION SELECT a, c FROM v2', mode => 'commit')")
+    db.run("SELECT happi_create_sql_view('on_both', 'SELECT a, c FROM on_v0 JOIN v0 USING (a, c)', 0.41)")
     for step in range(150):
         writer.step()
+        assert_right(db, "on_v0", PATH)
+        assert_right(db, "on_both", PATH, 0.41)
         for number, (sparql, threshold, mode, _) in enumerate(VIEWS):
             if mode == "deferred":
                 if step % 3:

@@ -7,6 +7,7 @@ import io
 from itertools import islice
 from typing import Any, NamedTuple
 
+from happi_pg import naming
 from happi_pg.client.commands import output, querying
 from happi_pg.client.commands.output import Answer
 from happi_pg.client.commands.querying import Question
@@ -70,7 +71,7 @@ def as_csv(found: Listing, threshold: float) -> str:
     """An answer whose bounds straddle the threshold stays, as it does on the page."""
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*map(output.guarded, found.columns), *output.PROB_NAMES])
+    writer.writerow([*map(output.guarded, naming.beside_probabilities(found.columns)), *naming.PROBABILITY_COLUMNS])
     for answer in found.answers:
         if answer.prob_high >= threshold:
             writer.writerow([*(output.guarded(answer.answer.get(name, "")) for name in found.columns), *answer.probs])

@@ -17,8 +17,8 @@ from xml.sax.saxutils import escape, quoteattr
 
 import pyoxigraph
 
+from happi_pg import naming
 from happi_pg.client.commands import output
-from happi_pg.client.commands.output import PROB_NAMES
 from happi_pg.client.explorer.content.answers import Listing
 from happi_pg.client.explorer.failures import BadRequest
 from happi_pg.errors import excerpt
@@ -64,12 +64,13 @@ def _term(cell: str) -> Term:
 def of_listing(found: Listing) -> Result:
     term = functools.cache(_term)
     double = functools.cache(lambda prob: {"type": "literal", "value": repr(prob), "datatype": f"{_XSD}double"})
+    names = dict(zip(found.columns, naming.beside_probabilities(found.columns), strict=True))
     rows = [
-        {name: term(cell) for name, cell in answer.answer.items()}
-        | dict(zip(PROB_NAMES, map(double, answer.probs), strict=True))
+        {names[name]: term(cell) for name, cell in answer.answer.items()}
+        | dict(zip(naming.PROBABILITY_COLUMNS, map(double, answer.probs), strict=True))
         for answer in found.answers
     ]
-    return Result([*found.columns, *PROB_NAMES], rows)
+    return Result([*names.values(), *naming.PROBABILITY_COLUMNS], rows)
 
 
 def _json(result: Result) -> str:

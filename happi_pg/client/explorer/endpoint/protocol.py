@@ -6,7 +6,6 @@ import re
 
 from starlette.responses import Response
 
-from happi_pg.client.commands.output import PROB_NAMES
 from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, value
 from happi_pg.client.explorer.content import answers
@@ -14,7 +13,7 @@ from happi_pg.client.explorer.endpoint import formats
 from happi_pg.client.explorer.failures import BadRequest
 from happi_pg.client.explorer.parameters import Parameters
 from happi_pg.client.explorer.pool import Session
-from happi_pg.errors import InvalidValue, LimitExceeded, Unsupported
+from happi_pg.errors import LimitExceeded, Unsupported
 
 # Enough to get past a prologue: IRIs, comments, prefixes and keywords.
 _TOKEN = re.compile(r"<[^>]*>|#[^\r\n]*|[\w.-]*:|\w+")
@@ -59,8 +58,6 @@ def respond(session: Session, given: Parameters) -> Response:
     media_type = _negotiate(given.headers.get("accept", ""))
     question = _question(session.connection, given)
     found = answers.listing(session.connection, question, answers.MOST_SENT, given.threshold)
-    for name in set(found.columns).intersection(PROB_NAMES):
-        raise InvalidValue(f"each result binds ?{name}, so the query cannot select it", hint="Rename the variable.")
     # No standard client would notice that a result was cut.
     if found.is_cut:
         raise LimitExceeded(

@@ -1,0 +1,29 @@
+"""The forms in which values of any type can be grouped into answers."""
+
+from __future__ import annotations
+
+from happi_pg.planning.columns import Column
+from happi_pg.planning.writing import nodes
+from happi_pg.planning.writing.nodes import Node
+from happi_pg.relational.database import Database
+from happi_pg.relational.scopes import Field, typed
+
+
+def record_as_json(field: Field) -> Field:
+    """A record without a type may hold what has no equality, and only a row of it would tell."""
+    if field.column.type not in ("record", "record[]"):
+        return field
+    return Field(Column(field.name, "jsonb"), nodes.call("to_jsonb", field.value))
+
+
+def lacks_equality(column: Column, database: Database) -> bool:
+    """Whether PostgreSQL cannot group or sort the type, as with json and point."""
+    return not column.family and bool(database.fault(f"SELECT CAST(NULL AS {column.type}) GROUP BY 1 ORDER BY 1"))
+
+
+def text_form(field: Field) -> Node:
+    """What stands in for a value whose type lacks equality."""
+    value = field.settled.value
+    if field.column.type == "json":
+        value = nodes.cast(value, "jsonb")
+    return typed(value, Column(field.name, "text"))

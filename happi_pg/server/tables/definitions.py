@@ -1,0 +1,44 @@
+"""The definition of a live view, which any role may read from the catalog, as it may that of any view."""
+
+from __future__ import annotations
+
+import re
+
+from happi_pg.errors import WrongState
+from happi_pg.server import database
+
+_QUERY = """
+    SELECT pg_get_expr(adbin, adrelid) FROM pg_attribute JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+    WHERE attrelid = to_regclass('happi._view_' || $1) AND attname = 'query'
+"""
+_SETTINGS = """
+    SELECT split_part(setting, '=', 1) AS name, substring(setting FROM '=(.*)') AS value
+    FROM pg_proc, unnest(proconfig) setting
+    WHERE oid = to_regproc('happi._view_' || $1 || '_call')
+      -- Its owner could have added others.
+      AND split_part(setting, '=', 1) = ANY (happi._settings_to_keep() || '{extra_float_digits, array_nulls}')
+"""
+# Those of happi._maintain.
+MAINTENANCE_SETTINGS = {
+    "standard_conforming_strings": "on",
+    "transform_null_equals": "off",
+    "quote_all_identifiers": "off",
+}
+
+
+def query_of(view_id: str, name: str) -> str:
+    default = database.value(_QUERY, ("text", view_id))
+    if default is None:
+        raise WrongState(
+            f'the live view "{name}" came from a dump of an earlier version, and has not been used since',
+            hint="Have its owner call happi_refresh on it.",
+        )
+    # Its owner could have made the default any expression, which must not run as the caller.
+    if not re.fullmatch(r"E?'(?:[^']|'')*'::text", default):
+        raise WrongState(f'the definition of the live view "{name}" is damaged', hint="Drop it, and create it again.")
+    return str(database.run_once(f"SELECT {default} AS query")[0]["query"])
+
+
+def settings_of(view_id: str) -> dict[str, str]:
+    """Those of its creation that could change its rows."""
+    return {row["name"]: row["value"] for row in database.run(_SETTINGS, ("text", view_id))}
