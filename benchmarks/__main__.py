@@ -24,7 +24,7 @@ from benchmarks import (
     views,
 )
 from benchmarks.harness import connect, private_cluster, row
-from happi_pg.inference.solving import factorising
+from happi_pg.inference.solvers import factorisation
 
 SECTIONS = {
     "queries": queries.run,
@@ -57,7 +57,7 @@ def main() -> None:
     if unknown := set(options.sections) - SECTIONS.keys():
         parser.error(f"there is no section {unknown.pop()}")
     with private_cluster() as cluster, connect(cluster.dsn) as connection:
-        kernel = "compiled" if factorising.IS_COMPILED else "no"
+        kernel = "compiled" if factorisation.IS_COMPILED else "no"
         print(f"PostgreSQL {row(connection, 'SHOW server_version')[0]}, Python {platform.python_version()},", end=" ")
         print(f"{kernel} kernel, {os.cpu_count()} cores")
         for name in options.sections or SECTIONS:

@@ -16,8 +16,8 @@ from happi_pg.client.connection import Connection
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.polynomials import flat
 from happi_pg.inference.provenance.value import Provenance
-from happi_pg.inference.solving import worlds
-from happi_pg.inference.solving.methods import solve, suits_flat_by_paper
+from happi_pg.inference.solvers import worlds
+from happi_pg.inference.solvers.methods import solve, suits_flat_by_paper
 
 # The paper's buckets: d from, d below, n from, n below.
 _BUCKETS = [

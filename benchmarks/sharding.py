@@ -30,7 +30,7 @@ def _rows_from_workers(plan: dict[str, Any]) -> int:
 def _rows_crossing(connection: Connection, sparql: str) -> int:
     arguments = "jsonb_build_array(%s::text, 'sharded'::regclass::bigint, 0, 'auto')"
     with connection.transaction():
-        (statement,) = row(connection, f"SELECT happi._read('answers_sql', {arguments})", sparql)
+        (statement,) = row(connection, f"SELECT happi._read('sparql_answers', {arguments})", sparql)
         connection.execute("SET LOCAL enable_nestloop = off")
         (plans,) = row(connection, f"EXPLAIN (ANALYZE, TIMING off, FORMAT JSON) {statement.replace('$1', '0')}")
     return _rows_from_workers(plans[0]["Plan"])

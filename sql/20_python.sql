@@ -162,7 +162,7 @@ BEGIN
 END
 $$;
 
--- Being volatile, this has a new snapshot under READ COMMITTED; see happi_pg/server/tables/catalog.py.
+-- Being volatile, this has a new snapshot under READ COMMITTED; see happi_pg/engine/catalog/snapshots.py.
 CREATE OR REPLACE FUNCTION happi._rows_afresh(
     shape anyelement, entry text, arguments jsonb, threshold float8, search_path text
 ) RETURNS SETOF anyelement LANGUAGE plpgsql VOLATILE AS $$

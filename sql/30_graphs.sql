@@ -3,7 +3,7 @@ RETURN CASE WHEN prob::numeric BETWEEN 1 AND 100 THEN 'If the column holds perce
             ELSE 'A certain fact has probability 1.' END;
 
 -- Called by a graph's check constraint. Its last argument is there only to make the constraint
--- name the term columns; see happi_pg/server/tables/graphs.py.
+-- name the term columns; see happi_pg/engine/catalog/graphs.py.
 CREATE OR REPLACE FUNCTION happi._refuse_fact(graph oid, id bigint, prob text, null_terms integer) RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE

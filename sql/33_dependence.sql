@@ -1,5 +1,5 @@
 -- Rows that are alternatives, or one fact. A check constraint that always holds records the columns, and
--- triggers check each write; see happi_pg/server/tables/dependent_writes.py.
+-- triggers check each write; see happi_pg/engine/catalog/dependence_checks.py.
 
 -- Named by those constraints, and never called.
 CREATE OR REPLACE FUNCTION happi._exclusive_by(nulls integer) RETURNS boolean IMMUTABLE PARALLEL SAFE RETURN true;

@@ -57,5 +57,5 @@ COMMENT ON FUNCTION happi_times IS 'The product of two flat polynomials in their
 
 CREATE OR REPLACE FUNCTION happi_eval(poly happi.poly, graph regclass DEFAULT happi._graph_named('triples'))
 RETURNS float8 STABLE STRICT
-RETURN (SELECT * FROM happi._rows(NULL::float8, 'value_sql', jsonb_build_array(poly, graph::bigint)));
+RETURN (SELECT * FROM happi._rows(NULL::float8, 'polynomial_value', jsonb_build_array(poly, graph::bigint)));
 COMMENT ON FUNCTION happi_eval IS 'The value of a flat polynomial under the present probabilities of a graph.';

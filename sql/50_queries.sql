@@ -49,7 +49,7 @@ STABLE BEGIN ATOMIC
             WHERE threshold IS DISTINCT FROM 0 AND prob < threshold));
 END;
 
--- For happi_pg/server/ranking.py, in the order that suits it: the k likeliest exact answers, those that came with
+-- For happi_pg/engine/ranking.py, in the order that suits it: the k likeliest exact answers, those that came with
 -- bounds, and then the unsolved ones with their cheap bounds. PostgreSQL sorts them, on disk if need be.
 CREATE OR REPLACE FUNCTION happi._top_candidates(entry text, arguments jsonb, k bigint, threshold float8, search_path text)
 RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8, unsolved bytea, solved_to_come bigint)
@@ -88,7 +88,7 @@ CREATE OR REPLACE FUNCTION happi_query(
 ) RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
 STABLE BEGIN ATOMIC
     SELECT * FROM happi._answers(
-        'answers_sql', jsonb_build_array(sparql, graph::bigint, happi._in_full(threshold), method), threshold, method, NULL);
+        'sparql_answers', jsonb_build_array(sparql, graph::bigint, happi._in_full(threshold), method), threshold, method, NULL);
 END;
 COMMENT ON FUNCTION happi_query IS 'The answers of a SPARQL query, each with its probability.';
 
@@ -96,13 +96,13 @@ CREATE OR REPLACE FUNCTION happi_top(
     sparql text, k bigint, graph regclass DEFAULT happi._graph_named('triples'), method text DEFAULT 'auto'
 ) RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
 STABLE BEGIN ATOMIC
-    SELECT * FROM happi._top('answers_sql', jsonb_build_array(sparql, graph::bigint, 0, method), k, method, NULL);
+    SELECT * FROM happi._top('sparql_answers', jsonb_build_array(sparql, graph::bigint, 0, method), k, method, NULL);
 END;
 COMMENT ON FUNCTION happi_top IS 'The k likeliest answers of a SPARQL query, likeliest first.';
 
 CREATE OR REPLACE FUNCTION happi_prob(sparql text, graph regclass, method text DEFAULT 'auto') RETURNS float8
 STABLE RETURN coalesce(
-    (SELECT * FROM happi._rows(NULL::float8, 'probability_sql', jsonb_build_array(sparql, graph::bigint, method))), 0);
+    (SELECT * FROM happi._rows(NULL::float8, 'sparql_probability', jsonb_build_array(sparql, graph::bigint, method))), 0);
 COMMENT ON FUNCTION happi_prob(text, regclass, text) IS 'The probability that a SPARQL query has any answer.';
 
 -- Among overloads, PostgreSQL resolves an untyped literal only to text.
@@ -111,7 +111,7 @@ RETURNS float8 STABLE RETURN happi_prob(sparql, happi._graph_named(graph), metho
 COMMENT ON FUNCTION happi_prob(text, text, text) IS 'The probability that a SPARQL query has any answer.';
 
 CREATE OR REPLACE FUNCTION happi_compile(sparql text, graph regclass DEFAULT happi._graph_named('triples'))
-RETURNS text STABLE RETURN happi._read('readable_sql', jsonb_build_array(sparql, graph::bigint));
+RETURNS text STABLE RETURN happi._read('sparql_compiled', jsonb_build_array(sparql, graph::bigint));
 COMMENT ON FUNCTION happi_compile IS 'A SPARQL query as one SELECT, with a column for each variable and then prob.';
 
 -- A result within rounding of a short decimal becomes that decimal; see happi_pg/inference/estimate.py.

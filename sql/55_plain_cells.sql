@@ -1,5 +1,5 @@
 -- The values of the commonest cells, without happi._parse. The planner inlines these, and each gives NULL for
--- any other cell; see happi_pg/sparql/native_tests.py.
+-- any other cell; see happi_pg/sparql/native_filters.py.
 
 -- A bare value that is no number.
 CREATE OR REPLACE FUNCTION happi._is_word(cell text) RETURNS boolean IMMUTABLE PARALLEL SAFE

@@ -1,4 +1,4 @@
--- Plain SQL over uncertain tables. For the ids of rows, see happi_pg/relational/identities.py.
+-- Plain SQL over uncertain tables. For the ids of rows, see happi_pg/relational/fact_ids.py.
 
 CREATE OR REPLACE FUNCTION happi._as_integer(eight bytea) RETURNS bigint STABLE PARALLEL SAFE
 RETURN ('x' || encode(eight, 'hex'))::bit(64)::bigint;

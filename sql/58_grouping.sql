@@ -1,4 +1,4 @@
--- Aggregates over uncertain rows; see happi_pg/planning/grouping.py.
+-- Aggregates over uncertain rows; see happi_pg/planning/group_by.py.
 
 CREATE OR REPLACE FUNCTION happi._outcomes(derivations bytea, labels bytea, inputs text[], request text)
 RETURNS happi._outcome[] LANGUAGE plpython3u STABLE AS $$
@@ -45,7 +45,7 @@ RETURN CASE WHEN happi._is_number(happi._parse(cell)) THEN to_jsonb((happi._pars
 
 CREATE OR REPLACE FUNCTION happi_expected(sparql text, graph regclass DEFAULT happi._graph_named('triples'))
 RETURNS TABLE (answer jsonb, prob float8) STABLE BEGIN ATOMIC
-    SELECT * FROM happi._rows(NULL::happi._expected, 'expected_sql', jsonb_build_array(sparql, graph::bigint));
+    SELECT * FROM happi._rows(NULL::happi._expected, 'sparql_expected', jsonb_build_array(sparql, graph::bigint));
 END;
 COMMENT ON FUNCTION happi_expected IS 'Each group of a SPARQL query with its aggregates'' expected values.';
 

@@ -1,4 +1,4 @@
--- Paths through a network of uncertain arcs; see happi_pg/planning/reaching.py.
+-- Paths through a network of uncertain arcs; see happi_pg/planning/reachability.py.
 
 -- Gives an id that holds until the transaction ends.
 CREATE OR REPLACE FUNCTION happi._network(tails bytea[], heads bytea[], labels bytea)

@@ -1,5 +1,5 @@
 -- The tables and functions that serve one live view. They are stored in users' databases and dumps,
--- so a change to them needs a new format number and a migration; see happi_pg/server/views/migration.py.
+-- so a change to them needs a new format number and a migration; see happi_pg/engine/views/migration.py.
 
 CREATE OR REPLACE FUNCTION happi._inlined_key(terms text[]) RETURNS bytea STABLE PARALLEL SAFE
 RETURN substr(sha256(convert_to(terms::text, 'UTF8')), 1, 16);

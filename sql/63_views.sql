@@ -31,7 +31,7 @@ BEGIN
 END
 $$;
 
--- Has a view's own function, which runs as its owner, perform an action of happi_pg/server/views/actions.py.
+-- Has a view's own function, which runs as its owner, perform an action of happi_pg/engine/views/actions.py.
 CREATE OR REPLACE FUNCTION happi._as_owner(name regclass, action text, arguments jsonb DEFAULT '[]')
 RETURNS SETOF jsonb LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN

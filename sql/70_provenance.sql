@@ -13,7 +13,7 @@ CREATE OR REPLACE FUNCTION happi_trace(
     sparql text, graph regclass DEFAULT happi._graph_named('triples'), matching jsonb DEFAULT '{}'
 ) RETURNS TABLE (answer jsonb, provenance happi.provenance)
 STABLE BEGIN ATOMIC
-    SELECT * FROM happi._rows(NULL::happi._trace, 'trace_sql', jsonb_build_array(sparql, graph::bigint, matching));
+    SELECT * FROM happi._rows(NULL::happi._trace, 'sparql_traces', jsonb_build_array(sparql, graph::bigint, matching));
 END;
 COMMENT ON FUNCTION happi_trace IS 'The answers of a SPARQL query, each with its provenance.';
 

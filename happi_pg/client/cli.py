@@ -26,7 +26,7 @@ from happi_pg.client.commands.load_options import describes_file
 from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, Target, show_diagnostic
 from happi_pg.errors import HappiError, excerpt
-from happi_pg.inference.solving.methods import METHODS
+from happi_pg.inference.solvers.methods import METHODS
 from happi_pg.loading.options import Options
 
 Command = Callable[..., None]

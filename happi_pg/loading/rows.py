@@ -11,7 +11,7 @@ from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.scores import ScoreReader
 
 # The cells of a row, with its number in the file.
-Row = tuple[int, list[str]]
+NumberedCells = tuple[int, list[str]]
 
 # Language models wrap their output in Markdown's fences.
 _COMMENT = re.compile(r"\s*(#|//|%|--|```\w*\s*$)")

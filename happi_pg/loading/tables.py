@@ -12,7 +12,7 @@ from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.columns import names, values
 from happi_pg.loading.columns.roles import Roles, Top, describe, roles_of
 from happi_pg.loading.options import BadRow, Fact, Options, Report
-from happi_pg.loading.rows import FactMaker, Row, is_comment
+from happi_pg.loading.rows import FactMaker, NumberedCells, is_comment
 from happi_pg.loading.scores import ScoreReader, is_number
 
 ROWS_TO_LOOK_AT = 200
@@ -29,7 +29,9 @@ def _filled(cells: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _split_top(top: list[Row], options: Options, report: Report) -> tuple[list[str] | None, list[Row]]:
+def _split_top(
+    top: list[NumberedCells], options: Options, report: Report
+) -> tuple[list[str] | None, list[NumberedCells]]:
     """The header, if there is one, and the rows below it and below any title."""
     trimmed = [_trimmed(cells) for _, cells in top]
     widths = Counter(len(cells) for cells in trimmed if _filled(cells) > 1 and not is_comment(cells[0]))
@@ -80,7 +82,9 @@ class Table:
     def __init__(self, options: Options, bad: BadRows, separator: str | None = None) -> None:
         self._options, self._bad, self._report, self._separator = options, bad, bad.report, separator
 
-    def read(self, rows: Iterator[Row], header: list[str] | None = None, *, has_titles: bool = True) -> Iterator[Fact]:
+    def read(
+        self, rows: Iterator[NumberedCells], header: list[str] | None = None, *, has_titles: bool = True
+    ) -> Iterator[Fact]:
         """`header` is for files that keep the names of their columns apart."""
         first = list(islice((row for row in rows if _filled(row[1])), ROWS_TO_LOOK_AT))
         if header is None and has_titles:
@@ -100,7 +104,7 @@ class Table:
             self._report.warn_of_no_scores("the file has no scores", self._options)
         return self._facts(chain(first, rows), written, top, roles)
 
-    def _facts(self, rows: Iterator[Row], header: list[str] | None, top: Top, roles: Roles) -> Iterator[Fact]:
+    def _facts(self, rows: Iterator[NumberedCells], header: list[str] | None, top: Top, roles: Roles) -> Iterator[Fact]:
         width, needed = top.width, 1 + max(place for place in roles if place is not None)
         fact = FactMaker(self._options, self._report, commas_likely=self._separator == ";").fact
         for line, cells in rows:

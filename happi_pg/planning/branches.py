@@ -12,9 +12,9 @@ from sqlglot import exp
 from happi_pg.errors import TooComplex
 from happi_pg.planning import shards
 from happi_pg.planning.facts import Fact
-from happi_pg.planning.writing import interrupts, nodes, references
-from happi_pg.planning.writing.nodes import Node
-from happi_pg.planning.writing.references import ColumnKey
+from happi_pg.planning.syntax import interrupts, nodes, references
+from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.references import ColumnKey
 
 MAX_BRANCHES = 256
 MAX_TABLES = 4_000
@@ -45,16 +45,16 @@ class Branch:
     where: tuple[Node, ...] = ()
     conditions: tuple[Condition, ...] = ()
     # Parts of a derivation that come packed: the facts along a path, or those behind a row of a view.
-    walks: tuple[Node, ...] = ()
+    lineage: tuple[Node, ...] = ()
     # The answer's columns, then any keys to sort by.
     outputs: tuple[Node, ...] = ()
 
     @property
     def is_plain(self) -> bool:
-        return not (self.conditions or self.walks)
+        return not (self.conditions or self.lineage)
 
     @property
-    def tests(self) -> tuple[Node, ...]:
+    def predicates(self) -> tuple[Node, ...]:
         return self.where
 
     @property
@@ -93,7 +93,7 @@ class Branch:
             facts=self.facts + other.facts,
             where=self.where + other.where,
             conditions=self.conditions + other.conditions,
-            walks=self.walks + other.walks,
+            lineage=self.lineage + other.lineage,
         )
 
     def mapped(self, change: Callable[[Node], Node]) -> Branch:
@@ -105,16 +105,16 @@ class Branch:
         return Branch(
             tuple(map(change, self.sources)),
             tuple(fact.mapped(change) for fact in self.facts),
-            tuple(map(change, self.tests)),
+            tuple(map(change, self.predicates)),
             tuple(conditions),
-            tuple(map(change, self.walks)),
+            tuple(map(change, self.lineage)),
             tuple(map(change, self.outputs)),
         )
 
     def select(self, outputs: Sequence[Node], *, group_by: Sequence[Node] | None = None) -> Node:
         # Without any match a positive condition could hold in no world.
         possible = [condition.has_rows for condition in self.conditions if not condition.negated]
-        return shards.select(outputs, self.sources, [*self.tests, *possible], group_by)
+        return shards.select(outputs, self.sources, [*self.predicates, *possible], group_by)
 
 
 def check_size(branches: Sequence[Branch]) -> None:

@@ -12,8 +12,8 @@ from dataclasses import replace
 from happi_pg.planning.branches import Aliases, Branch
 from happi_pg.planning.columns import Dependence
 from happi_pg.planning.facts import Fact
-from happi_pg.planning.variables import Join, Part, Variable, determined
-from happi_pg.planning.writing import nodes, references
+from happi_pg.planning.join_graph import Join, Part, Variable, determined
+from happi_pg.planning.syntax import nodes, references
 
 
 def independent(part: Part, join: Join, aliases: Aliases, reduced: Callable[[Part], Part]) -> Part:

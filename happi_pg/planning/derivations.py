@@ -10,8 +10,8 @@ from sqlglot import exp
 from happi_pg import packing
 from happi_pg.planning.branches import Branch, Condition
 from happi_pg.planning.facts import Fact
-from happi_pg.planning.writing import arithmetic, nodes
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import arithmetic, nodes
+from happi_pg.planning.syntax.nodes import Node
 
 DERIVATION, WEIGHT = "_derivation", "_weight"
 # Each pair of facts may need a test.
@@ -45,7 +45,7 @@ def _packed_condition(condition: Condition) -> Node:
 
 def _parts(branch: Branch) -> list[Node]:
     sent = [node for fact in branch.facts for node in fact.cell]
-    return [*sent, *branch.walks, *map(_packed_condition, branch.conditions)]
+    return [*sent, *branch.lineage, *map(_packed_condition, branch.conditions)]
 
 
 def packed_facts(branch: Branch) -> Node:
@@ -60,7 +60,7 @@ def weight(branch: Branch) -> Node:
     """The derivation's own probability, or NULL where that may not be the product of its facts'."""
     is_listed = all(condition.negated and not condition.branches for condition in branch.conditions)
     # Joining conditions may have moved the columns by which rows depend on each other.
-    is_known = branch.is_plain or (is_listed and not branch.walks and not any(f.dependences for f in branch.facts))
+    is_known = branch.is_plain or (is_listed and not branch.lineage and not any(f.dependences for f in branch.facts))
     if not is_known or len(branch.facts) > _MOST_FACTS_TO_COMPARE:
         return nodes.cast(exp.Null(), "float8")
     product = arithmetic.all_hold([fact.prob for fact in branch.facts])

@@ -10,8 +10,8 @@ from sqlglot import exp
 
 from happi_pg import packing
 from happi_pg.planning.columns import Column, Dependence
-from happi_pg.planning.writing import nodes
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from happi_pg.planning.branches import Aliases, Branch
-from happi_pg.planning.writing import nodes
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Plan:
     aliases: Aliases
     order: Sequence[SortKey] = ()
     # The clauses LIMIT and OFFSET.
-    cut: Node | None = None
+    limit_clause: Node | None = None
     keeps_ties: bool = False
     # Queries that the branches refer to by name, and that must give them all the same rows.
     shared: Sequence[tuple[str, Node]] = ()

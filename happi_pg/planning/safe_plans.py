@@ -20,10 +20,10 @@ from happi_pg.planning import dependent_rows
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.facts import Fact
+from happi_pg.planning.join_graph import Join, Part, Pending, Variable, determined
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.variables import Join, Part, Pending, Variable, determined
-from happi_pg.planning.writing import arithmetic, nodes, references
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import arithmetic, nodes, references
+from happi_pg.planning.syntax.nodes import Node
 
 # A table is first cut down to the rows that can join if it is this many times the size of the smallest, by how
 # many joins lie between them. Each of those is then done twice, and may well drop nothing.
@@ -123,12 +123,12 @@ class _Lifter:
 
     def _absorbed(self, step: _Step) -> list[Pending]:
         aliases = frozenset().union(*(part.aliases for part in step.parts))
-        return [test for test in self.join.tests if test.aliases <= aliases]
+        return [test for test in self.join.predicates if test.aliases <= aliases]
 
     def _kept(self, step: _Step) -> list[Variable]:
         join, absorbed = self.join, self._absorbed(step)
         wanted = {v for part in join.parts if part not in step.parts for v in part.columns} | join.shown
-        wanted.update(*(test.variables for test in join.tests if test not in absorbed), join.computed_from)
+        wanted.update(*(test.variables for test in join.predicates if test not in absorbed), join.computed_from)
         for rider in step.riders:
             wanted |= next(key for key in rider.keys if key <= rider.columns.keys() | join.fixed)
         return [v for v in dict.fromkeys(v for part in step.parts for v in part.columns) if v in wanted]

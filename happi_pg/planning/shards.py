@@ -15,9 +15,9 @@ from sqlglot import exp
 
 from happi_pg.errors import Unsupported
 from happi_pg.planning.columns import Sharding
-from happi_pg.planning.writing import nodes, references
-from happi_pg.planning.writing.nodes import Node
-from happi_pg.planning.writing.references import ColumnKey
+from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.references import ColumnKey
 
 _NAMES_AND_STRINGS = re.compile(r"""'(?:[^']|'')*'|\b_t[0-9]+\.(?:"(?:[^"]|"")*"|\w+)""")
 _COMPARISON = r"[\s(),<>!=]|\b(?:and|or|not|in|is|null|true|false|between|distinct|from|coalesce|[0-9.]+)\b"

@@ -11,12 +11,12 @@ from sqlglot import exp
 from happi_pg import naming
 from happi_pg.errors import Unsupported
 from happi_pg.packing import SAMPLED, mark
-from happi_pg.planning import derivations, existence, grouping, minimising, ordering, safe_plans, stars
+from happi_pg.planning import derivations, group_by, join_minimisation, order_by, safe_plans, semi_joins, star_joins
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import ON_WORKERS, Options
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.writing import arithmetic, nodes
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import arithmetic, nodes
+from happi_pg.planning.syntax.nodes import Node
 
 # The probability where it is exact at once, and otherwise the packed derivations and what happi._solve makes of them.
 _EXACT, _PACKED, _SOLVED = "_exact", "_packed", "_solved"
@@ -36,7 +36,7 @@ def _safe_estimates(plan: Plan, branch: Branch) -> Node:
         nodes.named(nodes.call("happi._tidy", nodes.column(None, "prob")), _EXACT),
         nodes.named(nodes.cast(exp.Null(), "bytea"), _PACKED),
     ]
-    source = nodes.subquery(ordering.ahead_of_the_cut(plan, rows), "s")
+    source = nodes.subquery(order_by.sorted_before_limit(plan, rows), "s")
     return nodes.select([*derivations.term_columns(len(branch.outputs)), *outputs], [source])
 
 
@@ -47,23 +47,23 @@ def _listed_estimates(plan: Plan, options: Options) -> Node:
         return nodes.named(nodes.call("coalesce", nodes.cast(exp.Null(), "float8"), *attempts), _EXACT)
 
     lone, packed = derivations.lone_weight(), derivations.collected()
-    if not ordering.is_cut_lazily(plan):
-        return ordering.grouped(plan, [exact(lone, packed), nodes.named(packed, _PACKED)])
-    rows = ordering.grouped(plan, [nodes.named(lone, "_lone"), nodes.named(packed, _PACKED)])
+    if not order_by.is_limited_lazily(plan):
+        return order_by.grouped(plan, [exact(lone, packed), nodes.named(packed, _PACKED)])
+    rows = order_by.grouped(plan, [nodes.named(lone, "_lone"), nodes.named(packed, _PACKED)])
     outputs = [exp.Star(), exact(nodes.column(None, "_lone"), nodes.column(None, _PACKED))]
-    return nodes.fence(nodes.select(outputs, [nodes.subquery(ordering.ahead_of_the_cut(plan, rows), "o")]))
+    return nodes.fence(nodes.select(outputs, [nodes.subquery(order_by.sorted_before_limit(plan, rows), "o")]))
 
 
 def _added_outcomes(plan: Plan, options: Options) -> Node | None:
     """Where each answer is about one group, whose outcomes exclude each other."""
-    found = grouping.alone_in(plan)
+    found = group_by.alone_in(plan)
     is_sampled = options.method == "sample"
-    if not found or plan.is_ranked or grouping.key_places(plan, found) is None:
+    if not found or plan.is_ranked or group_by.key_places(plan, found) is None:
         return None
     if not (is_sampled or options.uses("safe_plans")):
         return None
     wanted = "sampled" if is_sampled else "quickly" if options.uses("small_answers") else "exactly"
-    branch, total = grouping.in_place_of(plan, found.branch(wanted)), nodes.call("sum", nodes.column(None, "prob"))
+    branch, total = group_by.in_place_of(plan, found.branch(wanted)), nodes.call("sum", nodes.column(None, "prob"))
     exact, packed = (
         nodes.call("happi._tidy", nodes.call("least", total, nodes.number(1))),
         nodes.cast(exp.Null(), "bytea"),
@@ -76,7 +76,7 @@ def _added_outcomes(plan: Plan, options: Options) -> Node | None:
         )
     rows = branch.select([*derivations.terms(branch), nodes.column(found.alias, "prob")])
     outputs = [nodes.named(exact, _EXACT), nodes.named(packed, _PACKED)]
-    return ordering.ahead_of_the_cut(plan, derivations.by_answer(rows, len(plan.outputs), outputs))
+    return order_by.sorted_before_limit(plan, derivations.by_answer(rows, len(plan.outputs), outputs))
 
 
 def _joins_at_most_one(plan: Plan) -> bool:
@@ -84,19 +84,19 @@ def _joins_at_most_one(plan: Plan) -> bool:
 
 
 def _minimised(branch: Branch, options: Options) -> Branch:
-    return minimising.minimise(branch) if options.uses("minimising") else branch
+    return join_minimisation.minimise(branch) if options.uses("minimising") else branch
 
 
 def _lifted(plan: Plan, options: Options) -> tuple[Branch | None, bool]:
     if not options.uses("safe_plans") or len(plan.branches) > 1 or plan.is_ranked:
         return None, False
-    return safe_plans.lift(_minimised(existence.all_joined(plan.branches[0]), options), plan)
+    return safe_plans.lift(_minimised(semi_joins.all_joined(plan.branches[0]), options), plan)
 
 
 def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
     """A row for each answer, and whether all are exact."""
     if options.method == "sample":
-        grouping.limit_to_sampled_outcomes(plan)
+        group_by.limit_to_sampled_outcomes(plan)
     if added := _added_outcomes(plan, options):
         return added, False
     lifted, is_safe = _lifted(plan, options)
@@ -104,12 +104,12 @@ def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
         return _safe_estimates(plan, lifted), True
     if lifted and lifted.is_plain and _joins_at_most_one(plan):
         return _listed_estimates(replace(plan, branches=[lifted]), options), False
-    branches = [_minimised(branch, options) for branch in existence.lone_ones_joined(plan).branches]
+    branches = [_minimised(branch, options) for branch in semi_joins.lone_ones_joined(plan).branches]
     return _listed_estimates(replace(plan, branches=branches), options), False
 
 
 def _estimates_by_workers(plan: Plan, options: Options, threshold: Node) -> _Estimates:
-    stars.leave_in_place(plan)
+    star_joins.leave_in_place(plan)
     lifted, is_safe = _lifted(plan, options)
     packed, unknown = derivations.collected(), nodes.cast(exp.Null(), "float8")
     if lifted and is_safe:
@@ -129,7 +129,7 @@ def _estimates_by_workers(plan: Plan, options: Options, threshold: Node) -> _Est
 
 
 def _estimates(plan: Plan, options: Options, threshold: Node, *, single: bool = False) -> _Estimates:
-    if not single and stars.is_for_workers(plan, options):
+    if not single and star_joins.is_for_workers(plan, options):
         return _estimates_by_workers(plan, options, threshold)
     easy, is_safe = _easy_estimates(plan, options)
     arguments = nodes.column(None, _PACKED), nodes.text(options.method), exp.Boolean(this=single), threshold
@@ -168,7 +168,7 @@ def _with_probabilities(shown: Sequence[Node]) -> list[Node]:
 
 def _solved_answers(plan: Plan, outputs: Sequence[Node], estimates: Node, *tests: Node) -> Node:
     statement = nodes.select(outputs, [estimates], [is_positive(_result(3)), *tests])
-    return ordering.arranged(plan, statement, "a", is_sorted=ordering.is_cut_lazily(plan))
+    return order_by.arranged(plan, statement, "a", is_sorted=order_by.is_limited_lazily(plan))
 
 
 def _with_straddlers_counted(
@@ -179,7 +179,7 @@ def _with_straddlers_counted(
     WITH _kept AS (SELECT … WHERE CASE WHEN prob >= t THEN true WHEN prob_high >= t THEN happi._count_straddling() END)
     SELECT * FROM _kept WHERE (SELECT happi._report_straddling(count(*), t) FROM _kept)
     """
-    is_by_workers = stars.is_for_workers(plan, options)
+    is_by_workers = star_joins.is_for_workers(plan, options)
     estimates, are_exact = _estimates(plan, options, threshold)
     if are_exact:
         # Nothing can straddle, and counting would rule out a parallel plan.
@@ -203,10 +203,10 @@ def answers(plan: Plan, options: Options) -> str:
     """
     answer, threshold = plan.answer(_columns(plan)), nodes.parameter(1, "float8")
     solved = [*_with_probabilities([answer]), nodes.cast(exp.Null(), "bytea")]
-    if plan.cut:
+    if plan.limit_clause:
         plan, statement = _with_straddlers_counted(plan, options, solved, threshold)
         return plan.to_sql(statement)
-    if not options.leaves_hard_answers or stars.is_for_workers(plan, options):
+    if not options.leaves_hard_answers or star_joins.is_for_workers(plan, options):
         return plan.to_sql(
             _solved_answers(plan, solved, _estimates(plan, options, threshold).source, _reaches(3, threshold))
         )
@@ -215,7 +215,7 @@ def answers(plan: Plan, options: Options) -> str:
     outputs = [answer, prob, unbounded, unbounded, nodes.case((nodes.is_null(prob), nodes.column(None, _PACKED)))]
     source = nodes.subquery(nodes.fence(_easy_estimates(plan, options)[0]), "a")
     statement = nodes.select(outputs, [source], [nodes.call("coalesce", passes, exp.true())])
-    return plan.to_sql(ordering.arranged(plan, statement, "a"))
+    return plan.to_sql(order_by.arranged(plan, statement, "a"))
 
 
 def typed_answers(plan: Plan, options: Options, threshold: float, *tests: Node) -> str:
@@ -233,21 +233,21 @@ def typed_answers(plan: Plan, options: Options, threshold: float, *tests: Node) 
 def probability(plan: Plan, options: Options) -> str:
     """For a plan without outputs: its probability in one row, or no row if that is 0."""
     statement = nodes.select([_result(1)], [_estimates(plan, options, nodes.number(0), single=True).source])
-    return plan.to_sql(ordering.arranged(plan, statement, "a"))
+    return plan.to_sql(order_by.arranged(plan, statement, "a"))
 
 
 def expected(plan: Plan, options: Options) -> str:
     """Rows (answer, prob), one for each group. A grouping must have been made for expected values."""
-    found, answer = grouping.alone_in(plan), plan.answer(_columns(plan))
+    found, answer = group_by.alone_in(plan), plan.answer(_columns(plan))
     if found and found.averages is not None:
-        branch = grouping.in_place_of(plan, found.branch("expected"))
+        branch = group_by.in_place_of(plan, found.branch("expected"))
         rows = nodes.subquery(
             nodes.fence(branch.select([*derivations.terms(branch), nodes.column(found.alias, "prob")])), "a"
         )
         statement = nodes.select(
             [answer, nodes.column(None, "prob")], [rows], [is_positive(nodes.column(None, "prob"))]
         )
-        return plan.to_sql(ordering.arranged(plan, statement, "a", has_rank=False))
+        return plan.to_sql(order_by.arranged(plan, statement, "a", has_rank=False))
     sources = (source for branch in plan.branches for inner in branch.with_nested() for source in inner.sources)
     if any("grouping" in source.meta and source.meta["grouping"].aggregates for source in sources):
         raise Unsupported(
@@ -259,12 +259,12 @@ def expected(plan: Plan, options: Options) -> str:
         [_estimates(plan, options, nodes.number(0), single=True).source],
         [is_positive(_result(1))],
     )
-    return plan.to_sql(ordering.arranged(plan, statement, "a", is_sorted=ordering.is_cut_lazily(plan)))
+    return plan.to_sql(order_by.arranged(plan, statement, "a", is_sorted=order_by.is_limited_lazily(plan)))
 
 
 def derivation_rows(plan: Plan) -> str:
     """The outputs of each derivation, then its packed form as a part of another."""
-    selects = [b.select([*b.outputs, derivations.packed_facts(b)]) for b in ordering.ready(plan, plan.branches)]
+    selects = [b.select([*b.outputs, derivations.packed_facts(b)]) for b in order_by.ready(plan, plan.branches)]
     return plan.to_sql(nodes.union_all(selects))
 
 
@@ -273,7 +273,7 @@ def traces(plan: Plan, traced: Callable[[Node], Node], matches: Callable[[Sequen
 
     `matches` gives the tests on an answer's columns that keep it.
     """
-    if not plan.cut:
+    if not plan.limit_clause:
         branches = [
             branch.also(
                 *matches([output.typed(node) for output, node in zip(plan.outputs, branch.outputs, strict=False)])
@@ -284,8 +284,8 @@ def traces(plan: Plan, traced: Callable[[Node], Node], matches: Callable[[Sequen
     provenance = nodes.column(None, "provenance")
     every = nodes.select(
         [*derivations.term_columns(len(plan.outputs)), provenance],
-        [nodes.subquery(ordering.grouped(plan, [nodes.named(traced(derivations.collected()), "provenance")]), "a")],
+        [nodes.subquery(order_by.grouped(plan, [nodes.named(traced(derivations.collected()), "provenance")]), "a")],
         [nodes.is_not_null(provenance)],
     )
-    source = nodes.subquery(ordering.arranged(plan, every, "a"), "t")
+    source = nodes.subquery(order_by.arranged(plan, every, "a"), "t")
     return plan.to_sql(nodes.select([plan.answer(_columns(plan)), provenance], [source], matches(_columns(plan))))

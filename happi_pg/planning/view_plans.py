@@ -8,17 +8,17 @@ from dataclasses import replace
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning import derivations, grouping, ordering
+from happi_pg.planning import derivations, group_by, order_by
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import ViewPlan
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.plans import Output, Plan
-from happi_pg.planning.writing import nodes, references
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax.nodes import Node
 
 
 def check_unordered(plan: Plan) -> None:
-    if plan.order or plan.cut:
+    if plan.order or plan.limit_clause:
         raise Unsupported("a live view cannot have ORDER BY, LIMIT or OFFSET", hint="Use them when you read the view.")
 
 
@@ -32,17 +32,17 @@ def view_plan(plan: Plan, coarse: str | None = None) -> ViewPlan:
     branches = _for_look_ups(plan)
     conditions = [condition for branch in nested for condition in branch.conditions]
     through_facts = answers_through_facts = of_answers = None
-    walks = [walk for branch in nested for walk in branch.walks]
+    lineage = [walk for branch in nested for walk in branch.lineage]
     has_lasting_terms = all(output.canonical for output in plan.outputs)
     if has_lasting_terms and (by_group := _by_group(plan, coarse)):
         answers_through_facts, of_answers = by_group
-    elif has_lasting_terms and not walks:
+    elif has_lasting_terms and not lineage:
         if conditions:
             answers_through_facts = _answers_through_facts(plan)
             wanted = [
                 narrowed for branch in branches for narrowed in _with_terms(branch, _wanted(plan.outputs), coarse)
             ]
-            of_answers = _by_answer(plan, ordering.listed(replace(plan, groups_conditions=False), wanted))
+            of_answers = _by_answer(plan, order_by.listed(replace(plan, groups_conditions=False), wanted))
         else:
             deltas = [derivations.listed(delta) for branch in branches for delta in _deltas(branch)]
             through_facts = _by_answer(plan, _limited(deltas))
@@ -51,8 +51,8 @@ def view_plan(plan: Plan, coarse: str | None = None) -> ViewPlan:
         may_be_unbound=any(
             output.may_be_null or output.is_text_form or not output.canonical for output in plan.outputs
         ),
-        is_monotone=not any(c.negated for c in conditions) and all(walk.meta.get("is_monotone") for walk in walks),
-        everything=_by_answer(plan, ordering.listed(plan, plan.branches)),
+        is_monotone=not any(c.negated for c in conditions) and all(walk.meta.get("is_monotone") for walk in lineage),
+        everything=_by_answer(plan, order_by.listed(plan, plan.branches)),
         through_facts=through_facts,
         answers_through_facts=answers_through_facts,
         of_answers=of_answers,
@@ -131,7 +131,7 @@ def _deltas(branch: Branch) -> Iterator[Branch]:
 
 def _touching(enclosing: Branch, branch: Branch) -> Iterator[Branch]:
     """Joins that reach from a branch to a changed fact, however deep in its conditions."""
-    enclosing = enclosing.then(Branch(branch.sources, where=branch.tests))
+    enclosing = enclosing.then(Branch(branch.sources, where=branch.predicates))
     yield from map(enclosing.then, _deltas(Branch(facts=branch.facts)))
     for condition in branch.conditions:
         for inner in condition.branches:
@@ -149,9 +149,9 @@ def _by_group(plan: Plan, coarse: str | None) -> tuple[str, str] | None:
 
     A group's outcomes are all that any probabilities could give, so a fact that goes brings no new answer.
     """
-    found = grouping.alone_in(plan)
-    places = grouping.key_places(plan, found) if found else None
-    if not found or places is None or any(b.walks for each in found.plan.branches for b in each.with_nested()):
+    found = group_by.alone_in(plan)
+    places = group_by.key_places(plan, found) if found else None
+    if not found or places is None or any(b.lineage for each in found.plan.branches for b in each.with_nested()):
         return None
 
     branches = _for_look_ups(found.plan)
@@ -163,7 +163,7 @@ def _by_group(plan: Plan, coarse: str | None) -> tuple[str, str] | None:
         inputs = [b for each in branches for b in _with_terms(each, nodes.subquery(once, "k"), coarse, len(places))]
         narrowed = replace(found, plan=replace(found.plan, branches=inputs, groups_conditions=False))
         source = (found if found.is_total else narrowed).branch()
-        return _by_answer(plan, derivations.listed(grouping.in_place_of(plan, source)))
+        return _by_answer(plan, derivations.listed(group_by.in_place_of(plan, source)))
 
     touched = [join.select(derivations.terms(b)[: len(places)]) for b in branches for join in _touching(Branch(), b)]
     return of_groups(nodes.subquery(nodes.union_all(touched), "k")), of_groups(_wanted(plan.outputs, places))

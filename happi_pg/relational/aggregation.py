@@ -8,15 +8,15 @@ from dataclasses import replace
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning import derivations, grouping
+from happi_pg.planning import derivations, group_by
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
-from happi_pg.planning.grouping import Aggregate, Grouping
+from happi_pg.planning.group_by import Aggregate, Grouping
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.writing import nodes, overloads
-from happi_pg.relational import reading, resolution, verbatim
-from happi_pg.relational.database import refusal
-from happi_pg.relational.joins import Row
+from happi_pg.planning.syntax import nodes, overloads
+from happi_pg.relational import resolution, table_references, verbatim
+from happi_pg.relational.catalog import refusal
+from happi_pg.relational.joins import FromClause
 from happi_pg.relational.parsing import aggregate_calls, operands
 from happi_pg.relational.parsing.aggregate_calls import AggregateCall
 from happi_pg.relational.parsing.structure import Select
@@ -82,7 +82,7 @@ class Aggregator:
     """`rows` are those of FROM and WHERE. With `is_expected`, each aggregate stands for its expected value."""
 
     def __init__(
-        self, select: Select, rows: Sequence[Row], scope: Scope, predicates: Predicates, *, is_expected: bool
+        self, select: Select, rows: Sequence[FromClause], scope: Scope, predicates: Predicates, *, is_expected: bool
     ) -> None:
         self.select, self.rows, self.outer, self.is_expected = select, rows, scope, is_expected
         self.predicates, self.writer = predicates, predicates.writer
@@ -147,7 +147,7 @@ class Aggregator:
         for key in self._inputs[: self._key_count]:
             returns_set = bool(self.writer.calls(key, "set"))
             is_repeated = returns_set and any(self.writer.calls(output, "set") for output in outputs)
-            is_unsure = returns_set or reading.is_uncertain(key, self.scope, self.writer.database)
+            is_unsure = returns_set or table_references.is_uncertain(key, self.scope, self.writer.catalog)
             if is_repeated or (is_unsure and used & self._carried.keys()):
                 raise refusal(
                     "an expression around a GROUP BY key that has a subquery or returns a set",
@@ -247,16 +247,16 @@ class Aggregator:
             return None
         pair = null_of(result), nodes.verbatim(limit)
         tests = ((operator, left, right) for operator in operands.COMPARISONS for left, right in (pair, pair[::-1]))
-        return limit if all(resolution.is_built_in(*test, self.writer.database) for test in tests) else None
+        return limit if all(resolution.is_built_in(*test, self.writer.catalog) for test in tests) else None
 
     def _value(self, aggregate: Aggregate, result: Column) -> Field:
-        return Field(result, typed(grouping.aggregate(self.alias, self._added(aggregate)), result))
+        return Field(result, typed(group_by.aggregate(self.alias, self._added(aggregate)), result))
 
     def _expected(self, call: AggregateCall, aggregate: Aggregate, result: Column) -> Field:
         if call.name != "avg":
             return self._value(aggregate, result)
         self._averages.append((self._added(aggregate), self._added(aggregate._replace(kind="count"))))
-        return Field(result, grouping.average(self.alias, len(self._averages) - 1))
+        return Field(result, group_by.average(self.alias, len(self._averages) - 1))
 
     def _extreme(self, call: AggregateCall, value: Tokens, given: Column, result: Column) -> Aggregate:
         """Values are ranked in the type that PostgreSQL turns them into, which may have another order."""
@@ -308,7 +308,7 @@ class Aggregator:
             if name in used:
                 if "[" in column.type:
                     raise refusal(f'the array "{column.name}" beside GROUP BY', "Add it to GROUP BY.")
-                carried[name] = grouping.in_any_row(len(self._inputs))
+                carried[name] = group_by.in_any_row(len(self._inputs))
                 self._inputs.append(items)
         inputs = []
         for branch, names in self.rows:

@@ -11,23 +11,23 @@ from sqlglot import exp
 from happi_pg.planning import shards
 from happi_pg.planning.branches import Branch, check_size
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes, references
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax.nodes import Node
 from happi_pg.relational import resolution
-from happi_pg.relational.database import Database, refusal
+from happi_pg.relational.catalog import Catalog, refusal
 from happi_pg.relational.parsing.structure import Join
 from happi_pg.relational.predicates import Predicates, proviso
 from happi_pg.relational.scopes import Field, Names, Range, Scope, null_of
 
 
-class Row(NamedTuple):
+class FromClause(NamedTuple):
     """A branch of some items of FROM, and the values of their names in it."""
 
     branch: Branch
     names: Names
 
 
-def common_column(fields: Sequence[Field], database: Database) -> Column:
+def common_column(fields: Sequence[Field], catalog: Catalog) -> Column:
     """The type that UNION and USING give to these."""
     typed = [field.column for field in fields if not field.is_untyped]
     if len(typed) == len(fields) and len({(column.type, column.domain, column.collation) for column in typed}) == 1:
@@ -35,7 +35,7 @@ def common_column(fields: Sequence[Field], database: Database) -> Column:
     if len({column.collation for column in typed} - {None}) > 1:
         raise refusal("a column that has two collations", "Give both sides the same COLLATE.")
     nulls = [exp.Null() if field.is_untyped else null_of(field.column) for field in fields]
-    (found,) = database.columns(nodes.to_sql(nodes.union_all([nodes.select([null]) for null in nulls])))
+    (found,) = catalog.columns(nodes.to_sql(nodes.union_all([nodes.select([null]) for null in nulls])))
     return replace(found, name=fields[0].name)
 
 
@@ -44,37 +44,41 @@ class Joiner:
         self.join, self.scope, self.predicates = join, scope, predicates
 
     def rows(
-        self, lefts: Sequence[Row], rights_of: Callable[[Row], Sequence[Row]], *, is_right_used: bool
-    ) -> list[Row]:
-        rows: list[Row] = []
+        self,
+        lefts: Sequence[FromClause],
+        rights_of: Callable[[FromClause], Sequence[FromClause]],
+        *,
+        is_right_used: bool,
+    ) -> list[FromClause]:
+        rows: list[FromClause] = []
         for left in lefts:
             rights = rights_of(left)
             if self.join.side == "LEFT" and not is_right_used and not self.join.using_alias:
                 # With or without a match, the left row is there.
-                rows.append(Row(left.branch, self._names(left.names, rights[0].names.nulled)))
+                rows.append(FromClause(left.branch, self._names(left.names, rights[0].names.nulled)))
             else:
                 rows += self._with_left(left, rights)
             check_size([row.branch for row in rows])
         for right in rights_of(lefts[0]) if self.join.side in ("RIGHT", "FULL") else ():
             matches = [left.branch.then(self._matching(left, right)) for left in lefts]
             names = self._names(lefts[0].names.nulled, right.names, side=1)
-            rows.append(Row(right.branch.then(proviso(True, matches)), names))
+            rows.append(FromClause(right.branch.then(proviso(True, matches)), names))
         return rows
 
-    def _with_left(self, left: Row, rights: Sequence[Row]) -> Iterator[Row]:
-        matches = [Row(right.branch.then(self._matching(left, right)), right.names) for right in rights]
+    def _with_left(self, left: FromClause, rights: Sequence[FromClause]) -> Iterator[FromClause]:
+        matches = [FromClause(right.branch.then(self._matching(left, right)), right.names) for right in rights]
         is_outer = self.join.side in ("LEFT", "FULL")
         if is_outer and len(matches) == 1 and matches[0].branch.is_plain and not matches[0].branch.facts:
             yield self._certain_outer_join(left, matches[0])
             return
         for match in matches:
             names = self._names(left.names, match.names, side=int(self.join.side == "RIGHT"))
-            yield Row(left.branch.then(match.branch), names)
+            yield FromClause(left.branch.then(match.branch), names)
         if is_outer:
             unmatched = proviso(True, [match.branch for match in matches])
-            yield Row(left.branch.then(unmatched), self._names(left.names, rights[0].names.nulled))
+            yield FromClause(left.branch.then(unmatched), self._names(left.names, rights[0].names.nulled))
 
-    def _certain_outer_join(self, left: Row, match: Row) -> Row:
+    def _certain_outer_join(self, left: FromClause, match: FromClause) -> FromClause:
         """The same in every world, so PostgreSQL's own outer join does it, in one branch."""
         sources, outputs = match.branch.sources, list[Node]()
         is_table = len(sources) == 1 and isinstance(sources[0], exp.Table) and not shards.of(sources[0])
@@ -97,22 +101,22 @@ class Joiner:
             joined = nodes.left_join(sources[0], nodes.all_of(match.branch.where))
         else:
             joined = nodes.left_join(nodes.lateral(match.branch.select(outputs), alias), exp.true())
-        return Row(left.branch.then(Branch((joined,))), self._names(left.names, names))
+        return FromClause(left.branch.then(Branch((joined,))), self._names(left.names, names))
 
     def _pairs(self, left: Names, right: Names) -> list[tuple[Field, Field]]:
         by_name = [{field.name: field for field in names.fields} for names in (left, right)]
         using = [name for name in by_name[0] if name in by_name[1]] if self.join.using is None else self.join.using
         return [(by_name[0][name], by_name[1][name]) for name in using]
 
-    def _matching(self, left: Row, right: Row) -> Branch:
-        database = self.predicates.writer.database
-        equalities = (resolution.equality(a, b, database) for a, b in self._pairs(left.names, right.names))
+    def _matching(self, left: FromClause, right: FromClause) -> Branch:
+        catalog = self.predicates.writer.catalog
+        equalities = (resolution.equality(a, b, catalog) for a, b in self._pairs(left.names, right.names))
         return self.predicates.holds(self.join.on, self.scope.inside(left.names + right.names)).also(*equalities)
 
     def _names(self, left: Names, right: Names, side: int = 0) -> Names:
         """The columns of USING come first and once, with the values of one side."""
         pairs = self._pairs(left, right)
-        merged = tuple(pair[side].cast(common_column(pair, self.predicates.writer.database)) for pair in pairs)
+        merged = tuple(pair[side].cast(common_column(pair, self.predicates.writer.catalog)) for pair in pairs)
         taken = {field.name for field in merged}
         rest = tuple(field for field in left.fields + right.fields if field.name not in taken)
         alias = (Range(self.join.using_alias, merged),) if self.join.using_alias else ()

@@ -20,28 +20,28 @@ from dataclasses import replace
 
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes
+from happi_pg.planning.syntax import nodes
 from happi_pg.relational import output_forms
-from happi_pg.relational.database import Database
+from happi_pg.relational.catalog import Catalog
 from happi_pg.relational.predicates import Arm, fenced, proviso, same_row
 from happi_pg.relational.scopes import Field
 
 
-def is_returned_by(stored: Sequence[Field], query: Sequence[Arm], database: Database) -> Branch:
+def is_returned_by(stored: Sequence[Field], query: Sequence[Arm], catalog: Catalog) -> Branch:
     """The condition that the query has a row with the stored values."""
 
     def matching(arm: Arm) -> Branch:
         returned = fenced(arm, only_computed=True).fields
-        pairs = [_comparable(*pair, database) for pair in zip(stored, returned, strict=True)]
+        pairs = [_comparable(*pair, catalog) for pair in zip(stored, returned, strict=True)]
         return arm.branch.also(*same_row([ours for ours, _ in pairs], [theirs for _, theirs in pairs]))
 
     return proviso(False, list(map(matching, query)))
 
 
-def _comparable(stored: Field, returned: Field, database: Database) -> tuple[Field, Field]:
+def _comparable(stored: Field, returned: Field, catalog: Catalog) -> tuple[Field, Field]:
     """Both in the form by which the view tells its answers apart."""
     returned = returned.settled
-    if output_forms.lacks_equality(returned.column, database):
+    if output_forms.lacks_equality(returned.column, catalog):
         text = Column(stored.name, "text")
         return Field(text, output_forms.text_form(stored)), Field(text, output_forms.text_form(returned))
     # The stored column has no domain, and no collation under which different strings are equal.
@@ -59,4 +59,4 @@ def listed_under(settings: Mapping[str, str], statement: str, stored_alias: str,
     call = nodes.call("happi._derivations_under", nodes.text(json.dumps(settings)), nodes.text(statement))
     source = nodes.subquery(nodes.select([nodes.verbatim("*")], [call]), alias)
     is_same_row = nodes.equal(nodes.column(alias, "place"), nodes.column(stored_alias, "ctid"))
-    return Branch((source,), where=(is_same_row,), walks=(nodes.column(alias, "derivation"),))
+    return Branch((source,), where=(is_same_row,), lineage=(nodes.column(alias, "derivation"),))

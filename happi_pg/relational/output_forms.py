@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes
-from happi_pg.planning.writing.nodes import Node
-from happi_pg.relational.database import Database
+from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
+from happi_pg.relational.catalog import Catalog
 from happi_pg.relational.scopes import Field, typed
 
 
@@ -16,9 +16,9 @@ def record_as_json(field: Field) -> Field:
     return Field(Column(field.name, "jsonb"), nodes.call("to_jsonb", field.value))
 
 
-def lacks_equality(column: Column, database: Database) -> bool:
+def lacks_equality(column: Column, catalog: Catalog) -> bool:
     """Whether PostgreSQL cannot group or sort the type, as with json and point."""
-    return not column.family and bool(database.fault(f"SELECT CAST(NULL AS {column.type}) GROUP BY 1 ORDER BY 1"))
+    return not column.family and bool(catalog.fault(f"SELECT CAST(NULL AS {column.type}) GROUP BY 1 ORDER BY 1"))
 
 
 def text_form(field: Field) -> Node:

@@ -14,10 +14,10 @@ from sqlglot import exp
 
 from happi_pg.errors import Unsupported
 from happi_pg.planning.branches import Branch, Condition, check_size
-from happi_pg.planning.writing import nodes, overloads, references
-from happi_pg.planning.writing.nodes import Node
-from happi_pg.relational import reading, resolution, verbatim
-from happi_pg.relational.database import refusal
+from happi_pg.planning.syntax import nodes, overloads, references
+from happi_pg.planning.syntax.nodes import Node
+from happi_pg.relational import resolution, table_references, verbatim
+from happi_pg.relational.catalog import refusal
 from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.operands import Predicate
 from happi_pg.relational.parsing.structure import Query
@@ -43,7 +43,7 @@ def fenced(arm: Arm, *, only_computed: bool = False) -> Arm:
 
 def proviso(negated: bool, branches: Sequence[Branch]) -> Branch:
     """Branches without facts are the same in every world, so PostgreSQL's own EXISTS decides them."""
-    if not any(nested.facts or nested.walks for branch in branches for nested in branch.with_nested()):
+    if not any(nested.facts or nested.lineage for branch in branches for nested in branch.with_nested()):
         found = [exp.Exists(this=b.select([])) if b.sources else nodes.all_of(b.where) for b in branches]
         return Branch(where=tuple(map(_fails, found)) if negated else (nodes.any_of(found),))
     inner: list[Branch] = []
@@ -101,7 +101,7 @@ class Predicates:
         self, items: Tokens, scope: Scope
     ) -> tuple[Predicate, Tokens, Callable[[Tokens], Tokens]] | None:
         def is_uncertain(subquery: Token) -> bool:
-            return reading.is_uncertain([subquery], scope, self.writer.database)
+            return table_references.is_uncertain([subquery], scope, self.writer.catalog)
 
         if not (found := operands.first_subquery(items, is_uncertain)):
             return None
@@ -189,7 +189,7 @@ class Predicates:
         if not overloads.is_overloaded("="):
             return True
         first, second = (self.writer.expression(side, scope, blank=True) for side in (left, right))
-        return resolution.is_built_in("=", first, second, self.writer.database)
+        return resolution.is_built_in("=", first, second, self.writer.catalog)
 
     def _test(self, items: Tokens, scope: Scope, wanted: bool) -> Branch:
         if (

@@ -11,19 +11,19 @@ from sqlglot import exp
 
 from happi_pg import naming
 from happi_pg.errors import InvalidValue, TooComplex
-from happi_pg.planning import existence, statements, view_plans
+from happi_pg.planning import semi_joins, statements, view_plans
 from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
-from happi_pg.planning.writing import nodes, overloads
-from happi_pg.planning.writing.nodes import Node
-from happi_pg.relational import identities, outermost, output_forms, reading, verbatim
-from happi_pg.relational.branching import Brancher
-from happi_pg.relational.database import Database, Table
+from happi_pg.planning.syntax import nodes, overloads
+from happi_pg.planning.syntax.nodes import Node
+from happi_pg.relational import fact_ids, outermost_query, output_forms, table_references, verbatim
+from happi_pg.relational.catalog import Catalog, Table
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Query
 from happi_pg.relational.parsing.tokens import OPERATOR, Token, Tokens, depth, split, tokenize, walk
 from happi_pg.relational.predicates import Arm
 from happi_pg.relational.scopes import Field, Scope
+from happi_pg.relational.translation import Translator
 
 MAX_QUERY_LENGTH = 100_000
 MAX_NESTING = 32
@@ -53,10 +53,10 @@ def statement_of(sql: str, *, has_standard_strings: bool, has_limits: bool) -> T
 class Compiler:
     """For a statement that PostgreSQL accepts."""
 
-    def __init__(self, tokens: Tokens, database: Database, *, has_standard_strings: bool) -> None:
-        self.tokens, self.database, self._has_standard_strings = tokens, database, has_standard_strings
+    def __init__(self, tokens: Tokens, catalog: Catalog, *, has_standard_strings: bool) -> None:
+        self.tokens, self.catalog, self._has_standard_strings = tokens, catalog, has_standard_strings
         self.query: Query = skeletons.parse(tokens)
-        self._relations = list(reading.relations(self.query, Scope()))
+        self._relations = list(table_references.relations(self.query, Scope()))
         # The alias of each use of a table whose rows were taken as facts.
         self.fact_aliases: set[str] = set()
         # Statements that the compiled one passes to a function as text.
@@ -64,7 +64,7 @@ class Compiler:
 
     @property
     def tables(self) -> list[Table]:
-        return [self.database.table(relation.name) for relation in self._relations]
+        return [self.catalog.table(relation.name) for relation in self._relations]
 
     @property
     def text(self) -> str:
@@ -78,11 +78,11 @@ class Compiler:
         names |= {after.name for token, after in pairs if token.key in (".", "::", "as")}
         return sorted(names | {token.text for token, _ in pairs if token.kind == OPERATOR})
 
-    def _plan(self, row_ids: identities.ForQueries, *, wants_expected: bool = False) -> tuple[Plan, Brancher]:
-        brancher = Brancher(self.database, row_ids, has_standard_strings=self._has_standard_strings)
-        brancher.wants_expected = wants_expected
-        found = outermost.translate(self.query, brancher)
-        self.fact_aliases, self.inner_statements = brancher.tables.fact_aliases, brancher.tables.inner_statements
+    def _plan(self, row_ids: fact_ids.ForQueries, *, wants_expected: bool = False) -> tuple[Plan, Translator]:
+        translator = Translator(self.catalog, row_ids, has_standard_strings=self._has_standard_strings)
+        translator.wants_expected = wants_expected
+        found = outermost_query.translate(self.query, translator)
+        self.fact_aliases, self.inner_statements = translator.tables.fact_aliases, translator.tables.inner_statements
         found = found._replace(arms=[_with_records_as_json(arm, found.order) for arm in found.arms])
         names = naming.distinct([field.name for field in found.arms[0].fields[: found.width]])
         outputs = [self._output(name, [arm.fields[n].settled for arm in found.arms]) for n, name in enumerate(names)]
@@ -94,40 +94,40 @@ class Compiler:
 
         @functools.cache
         def rows_of(sql: str) -> float:
-            return self.database.expected_rows(sql)
+            return self.catalog.expected_rows(sql)
 
         plan = Plan(
             [replace(arm.branch, outputs=tuple(values(arm.fields))) for arm in found.arms],
             outputs,
             functools.partial(_answer, outputs),
-            brancher.writer.aliases,
+            translator.writer.aliases,
             found.order,
-            found.cut,
+            found.limit_clause,
             found.keeps_ties,
-            brancher.writer.shared,
+            translator.writer.shared,
             has_indexes=False,
             expected_rows=lambda branch: rows_of(plan.to_sql(branch.select([]))),
         )
-        return plan, brancher
+        return plan, translator
 
     def _output(self, name: str, fields: Sequence[Field]) -> Output:
         column = fields[0].column
         output = Output(name, column.type, any(field.may_be_null for field in fields))
         if all(field.column.family for field in fields):
             return replace(output, collation=column.collation)
-        if output_forms.lacks_equality(column, self.database):
+        if output_forms.lacks_equality(column, self.catalog):
             return replace(output, is_text_form=True)
         return replace(output, canonical=_CANONICAL.get(column.type))
 
     def _plan_to_run(self, *, wants_expected: bool = False) -> Plan:
-        plan, brancher = self._plan(identities.ForQueries(), wants_expected=wants_expected)
-        if brancher.tables.reads_lent_view:
-            plan, _ = self._plan(identities.ForSeveralRoles(), wants_expected=wants_expected)
+        plan, translator = self._plan(fact_ids.ForQueries(), wants_expected=wants_expected)
+        if translator.tables.reads_lent_view:
+            plan, _ = self._plan(fact_ids.ForSeveralRoles(), wants_expected=wants_expected)
         return plan
 
     def names(self) -> tuple[list[str], bool]:
         """The columns, and whether the query orders its answers."""
-        plan, _ = self._plan(identities.ForQueries())
+        plan, _ = self._plan(fact_ids.ForQueries())
         return [output.name for output in plan.outputs], bool(plan.order)
 
     def answers(self, options: Options) -> str:
@@ -142,12 +142,12 @@ class Compiler:
         """`guard` gives a test that a table, and the columns of it that are read, are still as they are now."""
         plan = self._plan_to_run()
         read = {name for branch in plan.branches for _, name in branch.columns}
-        tests = filter(None, (guard(table, read) for table in self.database.seen()))
+        tests = filter(None, (guard(table, read) for table in self.catalog.seen()))
         return statements.typed_answers(plan, options, threshold, *map(nodes.verbatim, tests))
 
     def traces(self, matching: Mapping[str, str], sources: Callable[[Sequence[Table]], str]) -> str:
         """`matching` gives the JSON of some columns' values."""
-        row_ids = identities.ForTraces()
+        row_ids = fact_ids.ForTraces()
         plan, _ = self._plan(row_ids)
         names = [output.name for output in plan.outputs]
         for name in matching.keys() - names:
@@ -162,10 +162,10 @@ class Compiler:
 
     def lent_rows(self) -> tuple[str, list[bool]]:
         """For all of one view: the statement behind happi._lent_rows, and which columns are probabilities."""
-        row_ids = identities.ForSeveralRoles()
-        brancher = Brancher(self.database, row_ids, has_standard_strings=self._has_standard_strings)
-        arms = brancher.subquery(self.query, Scope())
-        self.fact_aliases, self.inner_statements = brancher.tables.fact_aliases, brancher.tables.inner_statements
+        row_ids = fact_ids.ForSeveralRoles()
+        translator = Translator(self.catalog, row_ids, has_standard_strings=self._has_standard_strings)
+        arms = translator.subquery(self.query, Scope())
+        self.fact_aliases, self.inner_statements = translator.tables.fact_aliases, translator.tables.inner_statements
 
         def as_text(fields: Sequence[Field]) -> Node:
             return nodes.array(
@@ -173,7 +173,7 @@ class Compiler:
             )
 
         branches = [replace(arm.branch, outputs=(as_text(arm.fields),)) for arm in arms]
-        writer = brancher.writer
+        writer = translator.writer
         plan = Plan(
             branches, [Output("row")], nodes.concatenate, writer.aliases, shared=writer.shared, has_indexes=False
         )
@@ -181,18 +181,18 @@ class Compiler:
 
     def for_storing(self) -> tuple[str, list[Output]]:
         """The text with each outermost star spelled out, and its columns."""
-        plan, brancher = self._plan(identities.ForQueries())
+        plan, translator = self._plan(fact_ids.ForQueries())
         view_plans.check_unordered(plan)
 
         def rewrite(items: Tokens, place: int, _caller: Token) -> tuple[verbatim.Parts, int] | None:
-            spelled, length = brancher.spelled_stars.get(items[place], (None, 0))
+            spelled, length = translator.spelled_stars.get(items[place], (None, 0))
             return None if spelled is None else ([spelled, " "], length)
 
         return nodes.to_sql(nodes.verbatim(*verbatim.written(self.tokens, rewrite))), list(plan.outputs)
 
     def view_plan(self, tables: Sequence[Table]) -> ViewPlan:
-        row_ids = identities.ForViews(tables)
-        plan, brancher = self._plan(row_ids)
+        row_ids = fact_ids.ForViews(tables)
+        plan, translator = self._plan(row_ids)
         present, names = [], []
         for slot, table in enumerate(tables):
             fact, source = row_ids.fact(table, "t"), nodes.table(table.namespace, table.name, "t")
@@ -201,10 +201,10 @@ class Compiler:
             tests, once = [view_plans.is_changed(fact), *fact.look_ups], None if table.prob else [nodes.number(1)]
             present.append(nodes.select(outputs, [source], tests, group_by=once))
             if table.prob:
-                names.append(nodes.select([fact.id, identities.name_of(slot, table, "t")], [source]))
+                names.append(nodes.select([fact.id, fact_ids.name_of(slot, table, "t")], [source]))
         return replace(
-            view_plans.view_plan(existence.lone_ones_joined(plan)),
-            rebuilt_by=[slot for slot, table in enumerate(tables) if table.oid in brancher.writer.read_verbatim],
+            view_plans.view_plan(semi_joins.lone_ones_joined(plan)),
+            rebuilt_by=[slot for slot, table in enumerate(tables) if table.oid in translator.writer.read_verbatim],
             present=nodes.to_sql(nodes.union_all(present)) if present else None,
             names=nodes.to_sql(nodes.union_all(names)) if names else None,
         )

@@ -10,14 +10,14 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import derivations, ordering, reaching
+from happi_pg.planning import derivations, order_by, reachability
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.writing import nodes
-from happi_pg.planning.writing.nodes import Node
-from happi_pg.relational import reading, verbatim
-from happi_pg.relational.database import refusal
+from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
+from happi_pg.relational import table_references, verbatim
+from happi_pg.relational.catalog import refusal
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Body, Query, SetOperation
 from happi_pg.relational.predicates import Arm, same_row
@@ -30,7 +30,7 @@ def _union_of(definition: Definition) -> tuple[SetOperation, Scope]:
     written, scope = definition.query, definition.scope
     if written.tokens[-1] is not written.body:
         raise refusal("SEARCH or CYCLE", "Use UNION, which ends at a cycle by itself.")
-    if reading.is_read_twice(definition):
+    if table_references.is_read_twice(definition):
         raise refusal("a recursive step that reads earlier rows twice", "Follow one edge in each step.")
     body: Body = skeletons.query_of(written.body)
     while isinstance(body, Query):
@@ -75,17 +75,19 @@ class Recursion:
                 "a recursive step with a part that does not follow an earlier row", "Move that part before the UNION."
             )
         alias, fields = self.aliases("_t"), verbatim.fields_of(self._carried, "n")
-        found = reaching.reached(reaching.network(self._arcs(firsts, steps, fields)), nodes.constant_bytes(b""), None)
+        found = reachability.reached(
+            reachability.network(self._arcs(firsts, steps, fields)), nodes.constant_bytes(b""), None
+        )
         rows = nodes.select(
             [*(field.value for field in self._fields("n")), nodes.column("r", "walk")],
-            [reaching.rows_of(found, "r"), nodes.table(None, self._name, "n")],
+            [reachability.rows_of(found, "r"), nodes.table(None, self._name, "n")],
             [nodes.equal(nodes.column("r", "node"), nodes.column("n", "node"))],
         )
         rows = nodes.with_queries(rows, [(self._name, self._nodes(firsts, steps))])
         shown = verbatim.fields_of(self.columns, alias)
         names = [*(field.value.name for field in shown), "walk"]
         source = (nodes.lateral if scope.levels else nodes.subquery)(rows, alias, names)
-        return Arm(Branch((source,), walks=(nodes.column(alias, "walk"),)), shown)
+        return Arm(Branch((source,), lineage=(nodes.column(alias, "walk"),)), shown)
 
     def _branches(self, arms: Sequence[Arm]) -> list[Branch]:
         def value(field: Field, column: Column, carried: Column) -> Node:
@@ -110,7 +112,7 @@ class Recursion:
         earlier, start = Branch((nodes.table(None, self._name, self._earlier),)), nodes.constant_bytes(b"")
         branches = [replace(branch, outputs=(*branch.outputs, start)) for branch in firsts]
         branches += [replace(earlier.then(b), outputs=(*b.outputs, nodes.column(self._earlier, "node"))) for b in steps]
-        rows = ordering.listed(Plan.of_rows(branches, self.aliases, has_indexes=False), branches)
+        rows = order_by.listed(Plan.of_rows(branches, self.aliases, has_indexes=False), branches)
         reached = [Field(column, derivations.term(n, "s")) for n, column in enumerate(self._carried)]
         return nodes.select(
             [derivations.term(len(heads), "s"), nodes.column("n", "node"), nodes.column("s", derivations.DERIVATION)],

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from sqlglot import exp
 
-from happi_pg.planning.writing import nodes, overloads
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes, overloads
+from happi_pg.planning.syntax.nodes import Node
 from happi_pg.relational import verbatim
-from happi_pg.relational.database import Database, refusal
+from happi_pg.relational.catalog import Catalog, refusal
 from happi_pg.relational.parsing.aggregate_calls import AggregateCall
 from happi_pg.relational.scopes import Field, Scope
 
@@ -20,7 +20,7 @@ def _test_of_sameness(first: Node, second: Node) -> str:
     return nodes.to_sql(nodes.verbatim("SELECT DISTINCT ", first, " ORDER BY ", second))
 
 
-def is_built_in(operator: str, left: Node, right: Node, database: Database) -> bool:
+def is_built_in(operator: str, left: Node, right: Node, catalog: Catalog) -> bool:
     """Whether we may write the user's operator as our own. The operands are blank."""
     if not overloads.is_overloaded(operator):
         return True
@@ -28,19 +28,19 @@ def is_built_in(operator: str, left: Node, right: Node, database: Database) -> b
         nodes.verbatim("(", left, f") {each} (", right, ")")
         for each in (operator, overloads.built_in_operator(operator))
     )
-    return database.is_accepted_when_run(_test_of_sameness(written, built_in))
+    return catalog.is_accepted_when_run(_test_of_sameness(written, built_in))
 
 
-def equality(left: Field, right: Field, database: Database) -> Node:
+def equality(left: Field, right: Field, catalog: Catalog) -> Node:
     """The user's `left = right`. The planner takes only the built-in operator for an equality."""
-    if is_built_in("=", left.blank.value, right.blank.value, database):
+    if is_built_in("=", left.blank.value, right.blank.value, catalog):
         return nodes.equal(left.value, right.value)
     return nodes.verbatim("((", left.value, ") = (", right.value, "))")
 
 
-def may_be_ordinary(call: AggregateCall, database: Database) -> bool:
+def may_be_ordinary(call: AggregateCall, catalog: Catalog) -> bool:
     """Whether any function that is no aggregate has its name."""
-    return "ordinary" in database.function_kinds([call.name])[call.name]
+    return "ordinary" in catalog.function_kinds([call.name])[call.name]
 
 
 def _applied(function: str, argument: Node) -> Node:
@@ -53,23 +53,23 @@ def _blank_argument(call: AggregateCall, scope: Scope, writer: verbatim.Writer) 
 
 def is_aggregate(call: AggregateCall, scope: Scope, writer: verbatim.Writer) -> bool:
     """Only an aggregate takes FILTER."""
-    if not may_be_ordinary(call, writer.database):
+    if not may_be_ordinary(call, writer.catalog):
         return True
     written = _applied(verbatim.as_text(call.function), _blank_argument(call, scope, writer))
-    return not writer.database.fault(nodes.to_sql(nodes.verbatim("SELECT ", written, " FILTER (WHERE true)")))
+    return not writer.catalog.fault(nodes.to_sql(nodes.verbatim("SELECT ", written, " FILTER (WHERE true)")))
 
 
 def check_is_standard(call: AggregateCall, scope: Scope, writer: verbatim.Writer) -> None:
     """It must be PostgreSQL's own aggregate, or a min or max that follows its type's order, as those of citext do."""
-    database, function = writer.database, verbatim.as_text(call.function)
-    if len(call.function) == 1 and "user-defined" not in database.function_kinds([call.name])[call.name]:
+    catalog, function = writer.catalog, verbatim.as_text(call.function)
+    if len(call.function) == 1 and "user-defined" not in catalog.function_kinds([call.name])[call.name]:
         return
     argument = _blank_argument(call, scope, writer)
     standard = [_applied(f"pg_catalog.{call.name}", argument)]
     standard += [
-        _applied(f"{schema}.{call.name}", nodes.cast(argument, each)) for schema, each in database.extremes(call.name)
+        _applied(f"{schema}.{call.name}", nodes.cast(argument, each)) for schema, each in catalog.extremes(call.name)
     ]
-    if all(database.fault(_test_of_sameness(_applied(function, argument), each)) for each in standard):
+    if all(catalog.fault(_test_of_sameness(_applied(function, argument), each)) for each in standard):
         hint = f"Write pg_catalog.{call.name} for PostgreSQL's own."
         if call.name in ("min", "max"):
             operator = "<" if call.name == "min" else ">"

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from sqlglot import exp
 
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes, overloads, references
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes, overloads, references
+from happi_pg.planning.syntax.nodes import Node
 from happi_pg.relational.parsing.structure import Alias, WithQuery
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from happi_pg.planning.branches import Branch, check_size
-from happi_pg.planning.writing import nodes
+from happi_pg.planning.syntax import nodes
 from happi_pg.relational import verbatim
 from happi_pg.relational.parsing import operands
 from happi_pg.relational.parsing.tokens import STRING, VALUE, Token, Tokens, dotted_name, unwrapped, walk
@@ -71,7 +71,7 @@ class SelectList:
     def _ends_in_label(self, items: Tokens) -> bool:
         """If so, the brackets that the writer adds make it a syntax error."""
         bracketed = self.writer.expression(items, self.scope, blank=True)
-        return self.writer.database.fault(nodes.to_sql(nodes.select([bracketed]))) == "42601"
+        return self.writer.catalog.fault(nodes.to_sql(nodes.select([bracketed]))) == "42601"
 
     def _starred(self, items: Tokens) -> Sequence[Field] | None:
         *qualifier, last = dotted_name(items, 0)

@@ -12,11 +12,11 @@ from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.writing import nodes
+from happi_pg.planning.syntax import nodes
 from happi_pg.relational import live_views, verbatim
-from happi_pg.relational.database import LiveView, Table, refusal
-from happi_pg.relational.identities import ForQueries
-from happi_pg.relational.joins import Row
+from happi_pg.relational.catalog import LiveView, Table, refusal
+from happi_pg.relational.fact_ids import ForQueries
+from happi_pg.relational.joins import FromClause
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Query, Relation
 from happi_pg.relational.parsing.tokens import STRING, tokenize, walk
@@ -28,7 +28,7 @@ _READS_NULL_ELEMENTS = nodes.call("happi._reads_null_elements")
 
 
 class Tables:
-    """`subquery`, `set_of_rows` and `as_written` are the Brancher's."""
+    """`subquery`, `set_of_rows` and `as_written` are the Translator's."""
 
     def __init__(
         self,
@@ -40,7 +40,7 @@ class Tables:
         *,
         has_standard_strings: bool,
     ) -> None:
-        self._database, self._aliases, self._identities = writer.database, writer.aliases, identities
+        self._catalog, self._aliases, self._identities = writer.catalog, writer.aliases, identities
         self._subquery, self._as_written, self._has_standard_strings = subquery, as_written, has_standard_strings
         self._set_of_rows, self._shared = set_of_rows, writer.shared
         # Statements that are passed to a function as text, each with the settings that it runs under.
@@ -51,7 +51,7 @@ class Tables:
         self._prob_columns: set[tuple[str, str]] = set()
         self._views: dict[int, Query] = {}
 
-    def rows(self, table: Table, relation: Relation, *, keeps_bags: bool) -> list[Row]:
+    def rows(self, table: Table, relation: Relation, *, keeps_bags: bool) -> list[FromClause]:
         if table.live_view and table.is_uncertain:
             return [self._live_view(table, table.live_view, relation)]
         if table.is_view and (table.is_uncertain or self._identities.follows_certain_tables):
@@ -66,12 +66,12 @@ class Tables:
             )
         return [_of_table(self._table(table, is_only=relation.is_only), table, relation, is_stored=True)]
 
-    def _live_view(self, view: Table, live: LiveView, relation: Relation) -> Row:
-        if reason := self._database.out_of_reach(view):
+    def _live_view(self, view: Table, live: LiveView, relation: Relation) -> FromClause:
+        if reason := self._catalog.out_of_reach(view):
             # Each stored row has one derivation, so they can be counted too.
             return _of_table(self._lent(view, reason, keeps_bags=False), view, relation, is_stored=False)
         stored = self._stored_rows(view, live)
-        if settings := self._database.settings_needed_by(view):
+        if settings := self._catalog.settings_needed_by(view):
             alias = nodes.alias_of(stored.branch.sources[0])
             statement = self._lineage_statement(view, live, settings)
             lineage = live_views.listed_under(settings, statement, alias, self._aliases("_t"))
@@ -87,7 +87,7 @@ class Tables:
         return Arm(rows.branch, [replace(field, is_prob=field.column in probs) for field in rows.fields])
 
     def _lineage(self, view: Table, live: LiveView, stored: Arm) -> Branch:
-        source, fields = self._database.source_of(view), stored.fields[: live.width]
+        source, fields = self._catalog.source_of(view), stored.fields[: live.width]
 
         def fact_of(alias: str) -> Fact:
             fact = self._identities.fact(source, alias)
@@ -96,16 +96,16 @@ class Tables:
             return fact
 
         if live.is_sparql:
-            branches = self._database.sparql_branches(view, self._aliases, fact_of)
+            branches = self._catalog.sparql_branches(view, self._aliases, fact_of)
             query = [live_views.arm_of_sparql(branch, fields) for branch in branches]
         else:
             query = self._expanded(self._definition(source), self._set_of_rows)
-        return live_views.is_returned_by(fields, query, self._database)
+        return live_views.is_returned_by(fields, query, self._catalog)
 
     def _lineage_statement(self, view: Table, live: LiveView, settings: Mapping[str, str]) -> str:
         """The place and the derivation of each stored row. Its text is to be read under the settings."""
         outer_views, self._views, first_shared = self._views, {}, len(self._shared)
-        with self._database.with_settings(settings):
+        with self._catalog.with_settings(settings):
             stored = self._stored_rows(view, live)
             place = nodes.column(nodes.alias_of(stored.branch.sources[0]), "ctid")
             rows = replace(stored.branch.then(self._lineage(view, live, stored)), outputs=(place,))
@@ -118,7 +118,7 @@ class Tables:
 
     def _definition(self, view: Table) -> Query:
         if view.oid not in self._views:
-            tokens = tokenize(self._database.definition(view), has_standard_strings=self._has_standard_strings)
+            tokens = tokenize(self._catalog.definition(view), has_standard_strings=self._has_standard_strings)
             self._views[view.oid] = skeletons.parse([token for token in tokens if token.key != ";"])
         return self._views[view.oid]
 
@@ -129,7 +129,7 @@ class Tables:
         return arms
 
     def _view(self, view: Table, keeps_bags: bool) -> list[Arm]:
-        if view.oid not in self._views and (reason := self._database.out_of_reach(view)):
+        if view.oid not in self._views and (reason := self._catalog.out_of_reach(view)):
             return [self._lent(view, reason, keeps_bags)]
         arms = self._expanded(self._definition(view), self._subquery)
 
@@ -159,9 +159,9 @@ class Tables:
         lent = nodes.call("happi._lent_rows", nodes.cast(nodes.text(name), "regclass"))
         rows = nodes.select([*values, nodes.column(None, "derivation")], [lent])
         source = nodes.subquery(rows, alias, [*(field.value.name for field in fields), "derivation"])
-        marks = self._database.probability_columns(view)
+        marks = self._catalog.probability_columns(view)
         fields = [replace(field, is_prob=mark) for field, mark in zip(fields, marks, strict=True)]
-        branch = Branch((source,), walks=(nodes.column(alias, "derivation"),))
+        branch = Branch((source,), lineage=(nodes.column(alias, "derivation"),))
         return Arm(branch.also(*[_READS_NULL_ELEMENTS] * any("[" in column.type for column in columns)), fields)
 
     def _table(self, table: Table, *, is_only: bool) -> Arm:
@@ -174,10 +174,10 @@ class Tables:
         source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=is_only)
         shards.marked(source, table.sharding, has_users_sql=True)
         fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
-        return Arm(Branch((source,), (fact,) if fact else (), tuple(self._identities.tests(table, alias))), fields)
+        return Arm(Branch((source,), (fact,) if fact else (), tuple(self._identities.predicates(table, alias))), fields)
 
 
-def _of_table(arm: Arm, table: Table, relation: Relation, *, is_stored: bool) -> Row:
+def _of_table(arm: Arm, table: Table, relation: Relation, *, is_stored: bool) -> FromClause:
     fields = renamed(arm.fields, relation.alias)
     row_type = Column("", nodes.to_sql(nodes.column(table.namespace, table.name)))
     system: Iterator[Field] = iter(())
@@ -197,4 +197,4 @@ def _of_table(arm: Arm, table: Table, relation: Relation, *, is_stored: bool) ->
         None if is_renamed else Field(row_type, whole),
         tuple(system),
     )
-    return Row(arm.branch, Names((named,), fields))
+    return FromClause(arm.branch, Names((named,), fields))

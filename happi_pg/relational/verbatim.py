@@ -11,10 +11,10 @@ from sqlglot import exp
 from happi_pg.planning import shards
 from happi_pg.planning.branches import Aliases
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes
-from happi_pg.planning.writing.nodes import Node
-from happi_pg.relational import reading
-from happi_pg.relational.database import Database, refusal
+from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
+from happi_pg.relational import table_references
+from happi_pg.relational.catalog import Catalog, refusal
 from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.structure import Query, Relation
 from happi_pg.relational.parsing.tokens import (
@@ -67,8 +67,8 @@ def as_text(items: Tokens) -> str:
 class Writer:
     """With `blank`, every column is a NULL of its type, which lets PostgreSQL judge a piece of the query alone."""
 
-    def __init__(self, database: Database, aliases: Aliases) -> None:
-        self.database, self.aliases = database, aliases
+    def __init__(self, catalog: Catalog, aliases: Aliases) -> None:
+        self.catalog, self.aliases = catalog, aliases
         # Certain queries that every branch must see the same rows of, even if they are random or cut short.
         self.shared: list[tuple[str, Node]] = []
         self._shared_names: dict[Query, str] = {}
@@ -144,8 +144,8 @@ class Writer:
         """The query, and whether it refers to the scope."""
         if blank:
             return self._in_scope(query, scope, blank=True), True
-        for relation in reading.relations(query, scope):
-            table = self.database.table(relation.name)
+        for relation in table_references.relations(query, scope):
+            table = self.catalog.table(relation.name)
             self.read_verbatim.update([table.oid, *table.under])
         if self.is_correlated(query, scope):
             self.check_is_steady(query.tokens)
@@ -157,7 +157,7 @@ class Writer:
         return nodes.verbatim(f"SELECT * FROM {self._shared_names[query]}"), False
 
     def _gathered(self, relation: Relation) -> Node | None:
-        table = self.database.table(relation.name)
+        table = self.catalog.table(relation.name)
         if not table.sharding or relation.sampled:
             return None
         rows = nodes.verbatim("SELECT * FROM ", *written(relation.written))
@@ -166,14 +166,14 @@ class Writer:
 
     def is_correlated(self, query: Query, scope: Scope) -> bool:
         words = {token.name for token, _ in walk(query.tokens)}
-        if any(scope.field(word) or scope.range(word) for word in words) and self.database.fault(
+        if any(scope.field(word) or scope.range(word) for word in words) and self.catalog.fault(
             nodes.to_sql(self._as_written(query, scope, blank=True))
         ):
             return True
         return any(self.is_correlated(defined(each), each.scope) for each in self._outer_definitions(query, scope))
 
     def _outer_definitions(self, query: Query, scope: Scope) -> list[Definition]:
-        used = (definition for _, definition in reading.references(query, scope) if definition)
+        used = (definition for _, definition in table_references.references(query, scope) if definition)
         return [each for each in dict.fromkeys(used) if scope.definitions.get(each.query.alias.name) is each]
 
     def _in_scope(self, query: Query, scope: Scope, *, blank: bool) -> Node:
@@ -185,7 +185,7 @@ class Writer:
     def _as_written(self, query: Query, scope: Scope, *, blank: bool) -> Node:
         """The WITH queries from outside it are put in where it names them."""
         outer = self._outer_definitions(query, scope)
-        uses = {r.written[0]: (r, found) for r, found in reading.references(query, scope)}
+        uses = {r.written[0]: (r, found) for r, found in table_references.references(query, scope)}
 
         def rewrite(items: Tokens, place: int, _caller: Token) -> tuple[Parts, int] | None:
             relation, definition = uses.get(items[place], (None, None))
@@ -204,7 +204,7 @@ class Writer:
         return nodes.verbatim(*written(query.tokens, rewrite))
 
     def columns(self, query: Query, scope: Scope) -> list[Column]:
-        return self.database.columns(nodes.to_sql(self.query(query, scope, blank=True)[0]))
+        return self.catalog.columns(nodes.to_sql(self.query(query, scope, blank=True)[0]))
 
     def columns_of(self, definition: Definition) -> list[Column]:
         fields = [Field(column, null_of(column)) for column in self.columns(defined(definition), definition.scope)]
@@ -214,12 +214,12 @@ class Writer:
         """The columns that an item of a select list gives."""
         blank = self.expression(items, scope, blank=True)
         bare = nodes.verbatim(*blank.expressions[1:-1]) if isinstance(blank, nodes.Verbatim) else blank
-        return self.database.columns(nodes.to_sql(nodes.select([bare])))
+        return self.catalog.columns(nodes.to_sql(nodes.select([bare])))
 
     def calls(self, items: Tokens, kind: str) -> list[str]:
         """The names in an expression that some function of this kind has."""
         names = [token.name for token, after in walk(items) if token.is_name and after.is_parenthesised]
-        kinds = self.database.function_kinds(names)
+        kinds = self.catalog.function_kinds(names)
         return [name for name in names if kind in kinds.get(name, ())]
 
     def check_is_steady(self, items: Tokens) -> None:
@@ -232,7 +232,7 @@ class Writer:
         if not names:
             return
         test = nodes.is_null(self.expression(items, scope, blank=True))
-        fault = self.database.fault(nodes.to_sql(nodes.select([], where=[test])))
+        fault = self.catalog.fault(nodes.to_sql(nodes.select([], where=[test])))
         if fault == "42P20" or (any(token.key == "over" for token, _ in walk(items, into_subqueries=False)) and fault):
             raise refusal(f"the window function {names[0]}()", "Apply it to the answers, outside the call.")
         if fault in _AGGREGATE_OUT_OF_PLACE:
@@ -249,7 +249,7 @@ def token_of(field: Field) -> Token:
 def defined(definition: Definition) -> Query:
     """A recursive one is a query of its own, which needs no name from outside."""
     tokens = definition.query.tokens
-    if reading.is_recursive(definition):
+    if table_references.is_recursive(definition):
         return skeletons.kept_on(tokens[0], "WITH RECURSIVE", tokens, "SELECT * FROM", tokens[0])
     return skeletons.query_of(definition.query.body)
 

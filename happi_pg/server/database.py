@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import plpy
 
-Row = dict[str, Any]
+Record = dict[str, Any]
 SpiError = plpy.SPIError
 T = TypeVar("T")
 
@@ -30,18 +30,18 @@ def _plan(sql: str, types: tuple[str, ...]) -> Any:
     return plpy.prepare(sql, list(types))
 
 
-def run(sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
+def run(sql: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
     """Runs a statement whose plan is worth keeping. Each argument is (type, value)."""
     plan = _plan(sql, tuple(type_name for type_name, _ in arguments))
-    rows: Sequence[Row] = plpy.execute(plan, [value for _, value in arguments])
+    rows: Sequence[Record] = plpy.execute(plan, [value for _, value in arguments])
     return rows
 
 
-def run_once(sql: str, *arguments: tuple[str, Any]) -> Sequence[Row]:
+def run_once(sql: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
     """The same, planned afresh for these very arguments."""
     statement = plpy.prepare(sql, [type_name for type_name, _ in arguments])
     with locally_set({"plan_cache_mode": "auto"} if arguments else {}):
-        rows: Sequence[Row] = plpy.execute(statement, [value for _, value in arguments])
+        rows: Sequence[Record] = plpy.execute(statement, [value for _, value in arguments])
     return rows
 
 
@@ -87,11 +87,11 @@ def _is_about_the_text(error: Any) -> bool:
     return sqlstate_of(error)[:2] not in ("40", "53", "55", "57")
 
 
-def first_row_unless_rejected(sql: str) -> Callable[[], Row | None]:
+def first_row_unless_rejected(sql: str) -> Callable[[], Record | None]:
     """Gives a function that runs the statement by one kept plan."""
     statement = plpy.prepare(sql)
 
-    def first_row() -> Row | None:
+    def first_row() -> Record | None:
         try:
             return dict(plpy.execute(statement)[0])
         except SpiError as error:

@@ -7,24 +7,15 @@ import json
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from happi_pg.engine import estimation, explanations, group_outcomes, network_calls, ranking
+from happi_pg.engine.catalog import dependence_checks, graphs, snapshots
+from happi_pg.engine.declarations import correlations, distribution, graph_tables, tracked_tables
+from happi_pg.engine.queries import compilers, sparql_statements, sql_statements
+from happi_pg.engine.views import actions, creation, updates
+from happi_pg.engine.views.maintenance import solver_options
 from happi_pg.errors import Malformed
-from happi_pg.inference.solving import ganak, small
-from happi_pg.server import (
-    backend,
-    database,
-    explanations,
-    failures,
-    grouping,
-    health,
-    ranking,
-    reaching,
-    semiring,
-    solving,
-)
-from happi_pg.server.asking import compiling, owners_rights, sparql_queries, sql_queries
-from happi_pg.server.tables import attaching, catalog, correlating, dependent_writes, distributing, graphs, tracking
-from happi_pg.server.views import actions, creation, refreshing
-from happi_pg.server.views.keeping import working_out
+from happi_pg.inference.solvers import easy_answers, ganak
+from happi_pg.server import backend, database, failures, health, owners_privileges, semiring
 
 T = TypeVar("T")
 
@@ -33,36 +24,36 @@ backend.at_exit(ganak.close_all)
 _ENTRIES: dict[str, Callable[..., Any]] = {
     "take_failure": failures.take,
     "health": health.report,
-    "create_graph": attaching.create_graph,
-    "attach": attaching.attach,
-    "detach": attaching.detach,
-    "distribute": distributing.distribute,
+    "create_graph": graph_tables.create_graph,
+    "attach": graph_tables.attach,
+    "detach": graph_tables.detach,
+    "distribute": distribution.distribute,
     "layout": graphs.layout,
-    "shape": compiling.shape,
-    "answers_sql": catalog.afresh_if_outdated(sparql_queries.answers_sql),
-    "probability_sql": catalog.afresh_if_outdated(sparql_queries.probability_sql),
-    "readable_sql": sparql_queries.readable_sql,
-    "warn_of_straddling": solving.warn_of_straddling,
-    "track": tracking.track,
-    "untrack": tracking.untrack,
-    "correlate": correlating.correlate,
-    "check_dependences": dependent_writes.check_all,
-    "sql_shape": sql_queries.shape,
-    "sql_answers": catalog.afresh_if_outdated(sql_queries.answers_sql),
-    "expected_sql": catalog.afresh_if_outdated(sparql_queries.expected_sql),
-    "sql_expected": catalog.afresh_if_outdated(sql_queries.expected_sql),
-    "sql_compiled": sql_queries.compiled_sql,
-    "sql_traces": catalog.afresh_if_outdated(sql_queries.traces_sql),
-    "lent_columns": owners_rights.probability_columns,
-    "lent_rows": owners_rights.derivations,
+    "sparql_shape": compilers.shape,
+    "sparql_answers": snapshots.afresh_if_outdated(sparql_statements.answers_sql),
+    "sparql_probability": snapshots.afresh_if_outdated(sparql_statements.probability_sql),
+    "sparql_compiled": sparql_statements.readable_sql,
+    "warn_of_straddling": estimation.warn_of_straddling,
+    "track": tracked_tables.track,
+    "untrack": tracked_tables.untrack,
+    "correlate": correlations.correlate,
+    "check_dependences": dependence_checks.check_all,
+    "sql_shape": sql_statements.shape,
+    "sql_answers": snapshots.afresh_if_outdated(sql_statements.answers_sql),
+    "sparql_expected": snapshots.afresh_if_outdated(sparql_statements.expected_sql),
+    "sql_expected": snapshots.afresh_if_outdated(sql_statements.expected_sql),
+    "sql_compiled": sql_statements.compiled_sql,
+    "sql_traces": snapshots.afresh_if_outdated(sql_statements.traces_sql),
+    "lent_columns": owners_privileges.probability_columns,
+    "lent_rows": owners_privileges.derivations,
     "trace_rows": explanations.of_named,
     "facts": explanations.facts,
     "finish_prob": semiring.finish_prob,
     "finish_poly": semiring.finish_poly,
     "plus": semiring.plus,
     "times": semiring.times,
-    "value_sql": catalog.afresh_if_outdated(semiring.value_sql),
-    "trace_sql": catalog.afresh_if_outdated(sparql_queries.trace_sql),
+    "polynomial_value": snapshots.afresh_if_outdated(semiring.value_sql),
+    "sparql_traces": snapshots.afresh_if_outdated(sparql_statements.trace_sql),
     "trace": explanations.of_packed,
     "finish_provenance": explanations.finish_provenance,
     "prob": explanations.prob,
@@ -81,12 +72,12 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "in_one_snapshot": database.run_waiting_task,
     "create_view": creation.create_view,
     "create_sql_view": creation.create_sql_view,
-    "apply_changes": refreshing.apply_changes,
-    "apply_log": refreshing.apply_log,
+    "apply_changes": updates.apply_changes,
+    "apply_log": updates.apply_log,
     "view_action": actions.perform,
 }
 _STARTING_WORK = {
-    "answers_sql",
+    "sparql_answers",
     "sql_answers",
     "create_view",
     "create_sql_view",
@@ -121,19 +112,19 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
     except (RecursionError, ValueError):
         raise Malformed("a JSON argument nests too deeply, or has a number that is too long") from None
     if entry in _STARTING_WORK:
-        solving.begin_call()
+        estimation.begin_call()
     result = _ENTRIES[entry](*leading, *given)
     return result if isinstance(result, str) else json.dumps(result, ensure_ascii=False)
 
 
 # These run once an answer or a write, so they skip the JSON.
-solve = failures.as_null(_without_collector(solving.solve_packed))
-outcomes = failures.as_null(_without_collector(grouping.outcomes))
-keep_network = failures.as_null(_without_collector(reaching.keep))
-reached = failures.as_null(_without_collector(reaching.reached))
-listed_paths = failures.as_null(reaching.listed)
+solve = failures.as_null(_without_collector(estimation.solve_packed))
+outcomes = failures.as_null(_without_collector(group_outcomes.outcomes))
+keep_network = failures.as_null(_without_collector(network_calls.keep))
+reached = failures.as_null(_without_collector(network_calls.reached))
+listed_paths = failures.as_null(network_calls.listed)
 likeliest = failures.as_null(_without_collector(ranking.likeliest))
-bound = failures.as_null(_without_collector(solving.bound_packed))
-solve_small, solve_rows = small.bits, small.bits_of_rows
-work_out = failures.as_null(_without_collector(working_out.work_out))
-check_written = failures.as_null(dependent_writes.check_written)
+bound = failures.as_null(_without_collector(estimation.bound_packed))
+solve_small, solve_rows = easy_answers.bits, easy_answers.bits_of_rows
+work_out = failures.as_null(_without_collector(solver_options.work_out))
+check_written = failures.as_null(dependence_checks.check_written)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from happi_pg.inference.solving import factorising, ganak
-from happi_pg.inference.solving.formula import of_clauses
-from happi_pg.server import settings
-from happi_pg.server.asking import compiling
+from happi_pg.engine import settings
+from happi_pg.engine.queries import compilers
+from happi_pg.inference.solvers import factorisation, ganak
+from happi_pg.inference.solvers.formula import of_clauses
 
 _SECONDS_FOR_GANAK = 10
 
@@ -23,5 +23,5 @@ def _ganak_works() -> bool:
 def report() -> dict[str, Any]:
     """Fails if a setting is invalid or a library is missing."""
     settings.current()
-    compiling.load_all()
-    return {"kernel": factorising.IS_COMPILED, "ganak": _ganak_works()}
+    compilers.load_all()
+    return {"kernel": factorisation.IS_COMPILED, "ganak": _ganak_works()}

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from happi_pg.engine import estimation, settings
+from happi_pg.engine.catalog import graphs
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.polynomials import flat, flat_text
 from happi_pg.inference.provenance import value
-from happi_pg.server import aggregate_state, settings, solving
-from happi_pg.server.tables import graphs
+from happi_pg.server import aggregate_state
 
 
 def finish_prob(state: bytes) -> float:
     budget = settings.budget()
     rows = aggregate_state.id_and_prob_rows(state, budget)
-    return solving.single_number(value.from_rows(rows), "auto", budget)
+    return estimation.single_number(value.from_rows(rows), "auto", budget)
 
 
 def finish_poly(state: bytes) -> str:

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning import derivations, grouping
+from happi_pg.planning import derivations, group_by
 from happi_pg.planning.branches import Aliases
 from happi_pg.planning.columns import Column
-from happi_pg.planning.grouping import Aggregate, Grouping
+from happi_pg.planning.group_by import Aggregate, Grouping
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.writing import nodes, references
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql import algebra, expressions
 from happi_pg.sparql.algebra import Aggregation, Expression
 from happi_pg.sparql.cells import Cell
@@ -47,7 +47,7 @@ def distinct(matches: Sequence[Match], variables: Sequence[Variable], outer: Bin
     branch = Grouping(alias, plan, len(variables), is_lateral=bool(outer)).branch()
     keys = _keys(matches, variables, alias)
     identity = tuple(binding.text for binding in keys.values())
-    return [Match(branch.sources, walks=branch.walks, bindings={**outer, **keys}, identity=identity)]
+    return [Match(branch.sources, lineage=branch.lineage, bindings={**outer, **keys}, identity=identity)]
 
 
 def _label(number: int, match: Match, keys: Sequence[Variable]) -> Node:
@@ -93,7 +93,7 @@ class Aggregator:
             averages=self._averages if self.is_expected else None,
         ).branch()
         outcome = tuple(binding.text for binding in bindings.values())[len(identity) :]
-        return Match(branch.sources, walks=branch.walks, bindings=bindings, identity=identity + outcome)
+        return Match(branch.sources, lineage=branch.lineage, bindings=bindings, identity=identity + outcome)
 
     def _input(self, values: Sequence[Node]) -> int:
         for outputs, value in zip(self._outputs, values, strict=True):
@@ -112,7 +112,7 @@ class Aggregator:
 
     def _added(self, aggregate: Aggregate) -> Node:
         self._aggregates.append(aggregate)
-        return grouping.aggregate(self.alias, len(self._aggregates) - 1)
+        return group_by.aggregate(self.alias, len(self._aggregates) - 1)
 
     def _cell(self, aggregation: Aggregation) -> Node:
         name, argument, is_distinct, limit, _ = aggregation
@@ -171,7 +171,7 @@ class Aggregator:
         if name == "AVG":
             self._added(Aggregate("count", numbers, distinct_by))
             self._averages.append((len(self._aggregates) - 2, len(self._aggregates) - 1))
-            value = grouping.average(self.alias, len(self._averages) - 1)
+            value = group_by.average(self.alias, len(self._averages) - 1)
         return self._of_count(value)
 
     def _of_count(self, number: Node) -> Node:

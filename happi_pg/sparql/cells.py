@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes, references
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax.nodes import Node
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 

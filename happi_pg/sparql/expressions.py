@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from sqlglot import exp
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning.writing import nodes
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql.algebra import Call, Exists, Expression
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.matches import Bindings
-from happi_pg.sparql.native_tests import Natives, is_simple_string
+from happi_pg.sparql.native_filters import Natives, is_simple_string
 from happi_pg.sparql.terms import XSD, Iri, Literal, Variable, spellings
 
 TRUE, FALSE = Literal("true", XSD + "boolean"), Literal("false", XSD + "boolean")

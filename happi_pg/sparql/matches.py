@@ -11,8 +11,8 @@ from dataclasses import dataclass, field, replace
 from sqlglot import exp
 
 from happi_pg.planning.branches import Branch
-from happi_pg.planning.writing import nodes
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.terms import Constant, Variable, spellings
 
@@ -57,7 +57,7 @@ class Match(Branch):
     identity: tuple[Node, ...] = ()
 
     @property
-    def tests(self) -> tuple[Node, ...]:
+    def predicates(self) -> tuple[Node, ...]:
         return *self.where, *(nodes.is_not_null(cell.raw) for cell in self.required if cell not in self.compared)
 
     def cell(self, variable: Variable) -> Cell:
@@ -94,7 +94,7 @@ class Match(Branch):
         return linked
 
     def giving(self, outputs: Sequence[Node]) -> Branch:
-        return Branch(self.sources, self.facts, self.tests, self.conditions, self.walks, tuple(outputs))
+        return Branch(self.sources, self.facts, self.predicates, self.conditions, self.lineage, tuple(outputs))
 
 
 def compatible(first: Binding, second: Binding) -> tuple[Node, Binding]:

@@ -7,17 +7,17 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from happi_pg.planning import derivations, reaching
+from happi_pg.planning import derivations, reachability
 from happi_pg.planning.branches import check_size
 from happi_pg.planning.columns import Column
-from happi_pg.planning.writing import nodes
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql import aggregation
 from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, SequencePath, Step, Triple, ZeroOrOne
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.matches import Binding, Bindings, Made, Match, compatible, made_of
-from happi_pg.sparql.matching import Matcher
 from happi_pg.sparql.terms import Constant, Iri, Term, Variable, bare_spellings, has_scheme, spellings
+from happi_pg.sparql.triple_patterns import Matcher
 
 
 def _binding_of(term: Term, outer: Bindings) -> Binding | None:
@@ -154,11 +154,11 @@ class PathPlanner:
         sources = [nodes.table(None, name, name), nodes.lateral(self._arcs(step, _node(name, "v2")), "s")]
         onward = nodes.distinct_union(base, nodes.select([nodes.verbatim("s.*")], sources))
         found = nodes.select([exp.Star()], [nodes.table(None, name, name)], [nodes.is_not_null(derivations.term(0))])
-        return nodes.with_recursive(found, name, reaching.ARC, onward)
+        return nodes.with_recursive(found, name, reachability.ARC, onward)
 
     def _all_arcs_from(self, step: Path, start: Node) -> Node:
         name, nearby = self.matcher.alias("nodes"), self.matcher.alias("n")
-        arcs = nodes.lateral(self._arcs(step, _node(nearby, "v1")), "s", reaching.ARC)
+        arcs = nodes.lateral(self._arcs(step, _node(nearby, "v1")), "s", reachability.ARC)
         sources = [nodes.table(None, name, nearby), arcs]
         onward = nodes.select([nodes.column("s", "v2")], sources)
         closure = nodes.distinct_union(nodes.select([nodes.plain_text(start)]), onward)
@@ -171,25 +171,25 @@ class PathPlanner:
         # Gathered rows have no index to search by.
         may_search = is_anchored and not self.matcher.graph.sharding
         arcs = self._all_arcs_from(step, start) if may_search and isinstance(subject, Constant) else self._arcs(step)
-        found = reaching.reached(reaching.network(_between_nodes(arcs)), _as_node(start), ends)
+        found = reachability.reached(reachability.network(_between_nodes(arcs)), _as_node(start), ends)
         if is_anchored:
             listed = nodes.select([nodes.call("unnest", _spellings_of(subject, outer))])
         else:
             listed = nodes.select(
-                [derivations.term(0)], [nodes.subquery(arcs, "a", reaching.ARC)], group_by=[nodes.number(1)]
+                [derivations.term(0)], [nodes.subquery(arcs, "a", reachability.ARC)], group_by=[nodes.number(1)]
             )
         if may_search and isinstance(subject, Variable):
             # One network serves all starts, but a few small searches need not read it.
-            nearby = reaching.listed_if_few(_between_nodes(self._arcs_from(step, start)), _as_node(start), ends)
+            nearby = reachability.listed_if_few(_between_nodes(self._arcs_from(step, start)), _as_node(start), ends)
             found = nodes.call("coalesce", nearby, found)
         end = nodes.call("convert_from", nodes.column("r", "node"), nodes.call("getdatabaseencoding"))
         rows = nodes.select(
             [nodes.plain_text(start), nodes.plain_text(end), nodes.column("r", "walk")],
-            [nodes.subquery(listed, starts, ["v1"]), reaching.rows_of(found, "r")],
+            [nodes.subquery(listed, starts, ["v1"]), reachability.rows_of(found, "r")],
         )
         walk = nodes.column(alias, "v3")
         walk.meta["is_monotone"] = True
-        branch = Match((nodes.lateral(nodes.fence(rows), alias, reaching.ARC),), bindings=outer, walks=(walk,))
+        branch = Match((nodes.lateral(nodes.fence(rows), alias, reachability.ARC),), bindings=outer, lineage=(walk,))
         if isinstance(subject, Variable):
             # An anchored walk already starts there, but gives the term as it is stored.
             stored = _node(alias, "v1")
@@ -205,7 +205,7 @@ def _as_node(term: Node) -> Node:
 
 def _between_nodes(arcs: Node) -> Node:
     tail, head, label = derivations.term_columns(3)
-    return nodes.select([_as_node(tail), _as_node(head), label], [nodes.subquery(arcs, "a", reaching.ARC)])
+    return nodes.select([_as_node(tail), _as_node(head), label], [nodes.subquery(arcs, "a", reachability.ARC)])
 
 
 def _spellings_of(anchor: Term, outer: Bindings) -> Node:

@@ -7,21 +7,21 @@ from dataclasses import replace
 
 from happi_pg import naming
 from happi_pg.errors import Unsupported
-from happi_pg.planning import derivations, ordering, statements, view_plans
+from happi_pg.planning import derivations, order_by, statements, view_plans
 from happi_pg.planning.branches import Aliases, Branch
 from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.plans import Output, Plan, SortKey
-from happi_pg.planning.writing import nodes, overloads
-from happi_pg.planning.writing.nodes import Node
+from happi_pg.planning.syntax import nodes, overloads
+from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql import expressions
 from happi_pg.sparql.algebra import Extend, Filter, Group, Query, variables_in
-from happi_pg.sparql.branching import Brancher
 from happi_pg.sparql.contents import Contents
 from happi_pg.sparql.matches import Made, Match
-from happi_pg.sparql.matching import Matcher
 from happi_pg.sparql.schema import GraphSchema
 from happi_pg.sparql.terms import Variable
+from happi_pg.sparql.translation import Translator
+from happi_pg.sparql.triple_patterns import Matcher
 
 
 def _may_be_unbound(matches: Sequence[Match], variable: Variable) -> bool:
@@ -29,8 +29,8 @@ def _may_be_unbound(matches: Sequence[Match], variable: Variable) -> bool:
     return any(binding is None or (isinstance(binding, Made) and binding.may_be_null) for binding in bindings)
 
 
-def _plan(query: Query, brancher: Brancher) -> Plan:
-    matches = brancher.branches(query.pattern)
+def _plan(query: Query, translator: Translator) -> Plan:
+    matches = translator.branches(query.pattern)
     outputs = [Output(variable.name, may_be_null=_may_be_unbound(matches, variable)) for variable in query.variables]
 
     def branch(match: Match) -> Branch:
@@ -47,38 +47,38 @@ def _plan(query: Query, brancher: Brancher) -> Plan:
         list(map(branch, matches)),
         outputs,
         answer,
-        brancher.matcher.alias,
+        translator.matcher.alias,
         order=[SortKey(len(outputs) + n, "DESC" * key.descending) for n, key in enumerate(query.order)],
-        cut=nodes.verbatim(" ".join(clauses)) if clauses else None,
-        has_indexes=not brancher.matcher.graph.sharding,
-        expected_rows=brancher.matcher.expected_rows,
+        limit_clause=nodes.verbatim(" ".join(clauses)) if clauses else None,
+        has_indexes=not translator.matcher.graph.sharding,
+        expected_rows=translator.matcher.expected_rows,
     )
 
 
-def _brancher(graph: GraphSchema, options: Options, contents: Contents) -> Brancher:
+def _translator(graph: GraphSchema, options: Options, contents: Contents) -> Translator:
     matcher = Matcher(graph, contents, possible_only=True)
-    return Brancher(matcher, has_native_tests="native_filters" not in options.shortcuts_off)
+    return Translator(matcher, has_native_tests="native_filters" not in options.shortcuts_off)
 
 
 def answers(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
-    return statements.answers(_plan(query, _brancher(graph, options, contents)), options)
+    return statements.answers(_plan(query, _translator(graph, options, contents)), options)
 
 
 def expected(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
-    brancher, pattern, numbers = _brancher(graph, options, contents), query.pattern, set()
+    translator, pattern, numbers = _translator(graph, options, contents), query.pattern, set()
     tested: list[Variable] = []
     while isinstance(pattern, Extend | Filter):
         numbers |= {pattern.variable} if isinstance(pattern, Extend) else set()
         tested += [v for test in getattr(pattern, "filters", ()) for v in variables_in(test)]
         pattern = pattern.pattern
     if not (isinstance(pattern, Group) and pattern.aggregations):
-        return statements.expected(_plan(query, brancher), options)
+        return statements.expected(_plan(query, translator), options)
     if dict(pattern.aggregations).keys() & set(tested):
         raise Unsupported(
             "HAVING with an aggregate is not supported for expected values",
             hint="Filter the rows of the call instead, or ask happi_query how likely each group is to pass.",
         )
-    brancher.expected = pattern
+    translator.expected = pattern
 
     def answer(terms: Sequence[Node]) -> Node:
         shown = (
@@ -89,7 +89,7 @@ def expected(query: Query, graph: GraphSchema, options: Options, contents: Conte
         )
         return nodes.call("jsonb_strip_nulls", nodes.concatenate([nodes.cast(nodes.text("{}"), "jsonb"), *pairs]))
 
-    return statements.expected(replace(_plan(query, brancher), answer=answer), options)
+    return statements.expected(replace(_plan(query, translator), answer=answer), options)
 
 
 def probability(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
@@ -99,14 +99,14 @@ def probability(query: Query, graph: GraphSchema, options: Options, contents: Co
             "OFFSET is not supported in happi_prob, which asks for any answer at all", hint="Use happi_query."
         )
     asked = replace(query, variables=(), order=())
-    return statements.probability(_plan(asked, _brancher(graph, options, contents)), options)
+    return statements.probability(_plan(asked, _translator(graph, options, contents)), options)
 
 
 def traces(
     query: Query, graph: GraphSchema, options: Options, contents: Contents, matching: Sequence[tuple[str, str]]
 ) -> str:
     """Facts of probability 0 stay in, since one may ask what if they held."""
-    plan = _plan(query, Brancher(Matcher(graph, contents, possible_only=False)))
+    plan = _plan(query, Translator(Matcher(graph, contents, possible_only=False)))
     name = nodes.call("format", nodes.text("%I.%I"), nodes.text(graph.namespace), nodes.text(graph.table))
 
     def matches(terms: Sequence[Node]) -> list[Node]:
@@ -124,18 +124,18 @@ def readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str
 
 def _readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str) -> str:
     """The general plan: the self-join feeding the aggregate, where the query is one join of independent facts."""
-    plan = _plan(query, Brancher(Matcher(graph, possible_only=True)))
+    plan = _plan(query, Translator(Matcher(graph, possible_only=True)))
     first, *others = plan.branches
     if first.is_plain and not (others or graph.dependences or graph.sharding or query.order or query.is_cut):
         plan = replace(plan, branches=[first.also(nodes.verbatim(guard))])
         return plan.to_sql(_join_and_aggregate(plan, extension_schema), pretty=True)
     prob = nodes.column("a", "prob")
-    source = ordering.grouped(plan, [nodes.named(nodes.call("happi._prob", derivations.collected()), "prob")])
+    source = order_by.grouped(plan, [nodes.named(nodes.call("happi._prob", derivations.collected()), "prob")])
     names = naming.beside_probabilities([output.name for output in plan.outputs])
     outputs = [nodes.named(derivations.term(n), name) for n, name in enumerate(names)]
     tests = [statements.is_positive(prob), nodes.verbatim(guard)]
     statement = nodes.select([*outputs, prob], [nodes.subquery(source, "a")], tests)
-    return plan.to_sql(ordering.arranged(plan, statement, "a"), pretty=True)
+    return plan.to_sql(order_by.arranged(plan, statement, "a"), pretty=True)
 
 
 def _join_and_aggregate(plan: Plan, extension_schema: str) -> Node:
@@ -155,13 +155,13 @@ def _join_and_aggregate(plan: Plan, extension_schema: str) -> Node:
 def as_subquery(query: Query, graph: GraphSchema, aliases: Aliases, fact_of: Callable[[str], Fact]) -> list[Branch]:
     """For a query in SQL that reads a live view, and so tells the graph's rows apart in its own way."""
     matcher = Matcher(graph, possible_only=False, aliases=aliases, fact_of=fact_of)
-    return [branch.mapped(lambda node: node) for branch in _plan(query, Brancher(matcher)).branches]
+    return [branch.mapped(lambda node: node) for branch in _plan(query, Translator(matcher)).branches]
 
 
 def view_plan(query: Query, graph: GraphSchema) -> ViewPlan:
-    brancher = Brancher(Matcher(graph, possible_only=False))
-    plan = view_plans.view_plan(_plan(query, brancher), coarse=graph.predicate.name)
-    predicates, tests = brancher.matcher.predicates, brancher.paths.spelling_tests
+    translator = Translator(Matcher(graph, possible_only=False))
+    plan = view_plans.view_plan(_plan(query, translator), coarse=graph.predicate.name)
+    predicates, tests = translator.matcher.predicates, translator.paths.spelling_tests
     return replace(
         plan,
         predicates=None if None in predicates else sorted(set().union(*filter(None, predicates))),

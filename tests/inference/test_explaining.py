@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 
 from happi_pg.errors import HappiError, Unsupported
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.explaining import attribution, semirings
+from happi_pg.inference.explanation import attribution, semirings
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Condition, Provenance
-from happi_pg.inference.solving import factorising
-from happi_pg.inference.solving.methods import solve
+from happi_pg.inference.solvers import factorisation
+from happi_pg.inference.solvers.methods import solve
 from tests.support import oracle
 from tests.support.strategies import any_provenances, nested_derivations, provenances
 
@@ -28,7 +28,7 @@ def subsets(items):
     return [set(chosen) for size in range(len(items) + 1) for chosen in itertools.combinations(items, size)]
 
 
-@pytest.mark.parametrize("compiled", {False, factorising.IS_COMPILED})
+@pytest.mark.parametrize("compiled", {False, factorisation.IS_COMPILED})
 @given(provenance=independent_provenances)
 def test_influence(compiled, provenance):
     derivations, probs = provenance.derivations, provenance.probs
@@ -37,7 +37,7 @@ def test_influence(compiled, provenance):
         for fact in probs
     }
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(factorising, "IS_COMPILED", compiled)
+        patch.setattr(factorisation, "IS_COMPILED", compiled)
         assert attribution.influence(provenance, Budget()) == pytest.approx(expected, abs=1e-12)
 
 
@@ -57,7 +57,7 @@ def test_influence_compares_the_worlds_with_and_without_a_fact(provenance):
 def test_the_kernel_and_the_compiler_agree_on_a_tangled_answer(monkeypatch):
     provenance = Provenance(*oracle.tangled(25, 40, 0.3))
     first = attribution.influence(provenance, Budget())
-    monkeypatch.setattr(factorising, "IS_COMPILED", False)
+    monkeypatch.setattr(factorisation, "IS_COMPILED", False)
     assert attribution.influence(provenance, Budget()) == pytest.approx(first, abs=1e-12)
 
 

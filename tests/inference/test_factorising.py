@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.value import Condition, Provenance
-from happi_pg.inference.solving import factorising, methods, small
+from happi_pg.inference.solvers import easy_answers, factorisation, methods
 from tests.support import oracle
 from tests.support.strategies import any_provenances, fact_ids, provenances
 
-needs_kernel = pytest.mark.skipif(not factorising.IS_COMPILED, reason="the kernel is not built")
-factorise = factorising.factorise
+needs_kernel = pytest.mark.skipif(not factorisation.IS_COMPILED, reason="the kernel is not built")
+factorise = factorisation.factorise
 
 
 @needs_kernel
@@ -29,7 +29,7 @@ def test_agrees_with_possible_worlds(provenance):
 def test_the_compiler_agrees_on_tangled_answers(seed, monkeypatch):
     derivations, probs = oracle.tangled(30, 45, 0.3, seed)
     found = factorise(oracle.pack(derivations, probs), 10**8)
-    monkeypatch.setattr(factorising, "IS_COMPILED", False)
+    monkeypatch.setattr(factorisation, "IS_COMPILED", False)
     assert methods.solve(Provenance(derivations, probs), "auto", Budget()) == pytest.approx((found,) * 3)
 
 
@@ -47,7 +47,7 @@ def test_conditions_and_dependences_agree_with_possible_worlds(provenance):
     expected = oracle.truth(provenance)
     assert factorise(packed, 10**6) == pytest.approx(expected, rel=1e-12, abs=0)
     if not provenance.has_conditions:
-        low, high = factorising.bounds(packed)
+        low, high = factorisation.bounds(packed)
         assert low * (1 - 1e-12) <= expected <= high * (1 + 1e-12)
 
 
@@ -59,12 +59,12 @@ def test_a_tangled_answer_and_its_negation_add_up(seed):
     assert sum(factorise(oracle.pack(each, probs), 10**8) for each in (derivations, negation)) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("compiled", {False, factorising.IS_COMPILED})
+@pytest.mark.parametrize("compiled", {False, factorisation.IS_COMPILED})
 @given(provenance=provenances(st.lists(st.tuples(fact_ids, fact_ids, fact_ids), min_size=1, max_size=6)))
 def test_small_answers(compiled, provenance):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(factorising, "IS_COMPILED", compiled)
-        found = small.probability(oracle.pack(provenance.derivations, provenance.probs))
+        patch.setattr(factorisation, "IS_COMPILED", compiled)
+        found = easy_answers.probability(oracle.pack(provenance.derivations, provenance.probs))
         if found is None and not compiled and len(provenance.derivations) > 4:
             found = methods.solve(provenance, "auto", Budget()).prob
     assert found == pytest.approx(oracle.probability(provenance.derivations, provenance.probs), rel=1e-12, abs=0)
@@ -73,10 +73,12 @@ def test_small_answers(compiled, provenance):
 @needs_kernel
 def test_a_huge_answer_is_taken_as_certain_only_if_it_is():
     derivations = [(n, n + 1) for n in range(20_000)]
-    assert small.probability(oracle.pack(derivations, dict.fromkeys(range(20_001), 0.5))) == 1
-    assert small.probability(oracle.pack([(0, n) for n in range(20_000)], dict.fromkeys(range(20_000), 0.9))) == 0.9
+    assert easy_answers.probability(oracle.pack(derivations, dict.fromkeys(range(20_001), 0.5))) == 1
+    assert (
+        easy_answers.probability(oracle.pack([(0, n) for n in range(20_000)], dict.fromkeys(range(20_000), 0.9))) == 0.9
+    )
     derivations, probs = oracle.tangled(300, 20_000, 0.9)
-    assert small.probability(oracle.pack([(0, *each) for each in derivations], probs | {0: 0.9})) in (None, 0.9)
+    assert easy_answers.probability(oracle.pack([(0, *each) for each in derivations], probs | {0: 0.9})) in (None, 0.9)
 
 
 def two_hops_undirected(seed, scale, neighbours=12, links=3):

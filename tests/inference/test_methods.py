@@ -12,8 +12,8 @@ from happi_pg.errors import InvalidFact, LimitExceeded
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
 from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance
-from happi_pg.inference.solving import anytime, compiler, factorising, ganak, small
-from happi_pg.inference.solving.methods import solve, suits_flat_by_paper
+from happi_pg.inference.solvers import anytime, compiler, easy_answers, factorisation, ganak
+from happi_pg.inference.solvers.methods import solve, suits_flat_by_paper
 from tests.support import oracle
 from tests.support.database import EXACT_METHODS, children_of, needs_ganak
 from tests.support.oracle import truth
@@ -50,11 +50,11 @@ class RunsOutAfter(Budget):
 
 
 @settings(max_examples=400)
-@given(any_provenances, st.integers(0, 25), st.sampled_from([False, factorising.IS_COMPILED]))
+@given(any_provenances, st.integers(0, 25), st.sampled_from([False, factorisation.IS_COMPILED]))
 def test_bounds_hold_wherever_time_runs_out(provenance, steps, compiled):
     expected = truth(provenance)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(factorising, "IS_COMPILED", compiled)
+        patch.setattr(factorisation, "IS_COMPILED", compiled)
         estimates = solve(provenance, "compile", RunsOutAfter(steps)), anytime.quick_bounds(provenance, Budget())
     for estimate in estimates:
         assert estimate.low <= estimate.prob <= estimate.high
@@ -197,4 +197,4 @@ def test_impossible_dependences_are_refused(method):
     for labels in ({"blocks": {1: 7, 2: 7}}, {"groups": {1: 7, 2: 7}}):
         with pytest.raises(InvalidFact):
             solve(Provenance([(1,), (2,)], {1: 0.6, 2: 0.5}, **labels), method, Budget())
-        assert small.probability(oracle.pack([(1,), (2,)], {1: 0.6, 2: 0.5}, **labels)) is None
+        assert easy_answers.probability(oracle.pack([(1,), (2,)], {1: 0.6, 2: 0.5}, **labels)) is None

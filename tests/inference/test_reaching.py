@@ -10,8 +10,8 @@ import pytest
 from happi_pg.inference.budget import Budget, Settings
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Condition, Provenance, Route
-from happi_pg.inference.solving import factorising, methods
-from happi_pg.inference.solving.reaching import pieces, sweeping
+from happi_pg.inference.solvers import factorisation, methods
+from happi_pg.inference.solvers.networks import frontier_sweep, pieces
 from tests.support import oracle
 from tests.support.sql_worlds import FIRST_SEED
 
@@ -85,13 +85,13 @@ def test_random_networks(monkeypatch, is_small_allowed):
 def test_bounds_alone_come_close_and_hold(monkeypatch):
     exactly = solve(grid := undirected(grid_edges(5), 0.8, 0, 24))
     monkeypatch.setattr(pieces, "_MOST_NODES", 0)
-    monkeypatch.setattr(sweeping, "MOST_WIDTH", 0)
+    monkeypatch.setattr(frontier_sweep, "MOST_WIDTH", 0)
     rough, close = solve(grid, timeout=1e-9), solve(grid, epsilon=0.01)
     assert rough.low < close.low < exactly.prob < close.high < rough.high and close.high - close.low <= 0.02
     assert rough.prob == pytest.approx(exactly.prob, abs=0.015)
 
 
-@pytest.mark.skipif(not factorising.IS_COMPILED, reason="dense pieces need the kernel")
+@pytest.mark.skipif(not factorisation.IS_COMPILED, reason="dense pieces need the kernel")
 @pytest.mark.parametrize("prob", [0.1, 1e-12])
 def test_a_chain_of_cliques_is_exact(prob):
     edges = [pair for first in range(0, 55, 11) for pair in combinations(range(first, first + 12), 2)]
@@ -99,7 +99,7 @@ def test_a_chain_of_cliques_is_exact(prob):
     assert solve(undirected(edges, prob, 0, 55)) == pytest.approx([wanted] * 3, rel=1e-9, abs=0)
 
 
-@pytest.mark.skipif(not factorising.IS_COMPILED, reason="dense pieces need the kernel")
+@pytest.mark.skipif(not factorisation.IS_COMPILED, reason="dense pieces need the kernel")
 @pytest.mark.parametrize("side", [0, 1])
 def test_a_clique_of_alternatives_is_exact(side):
     arcs = [(*ends, fact) for fact, ends in enumerate(permutations(range(12), 2))]

@@ -106,7 +106,8 @@ def test_random_sql(db):
 def test_a_star_is_joined_and_solved_on_the_workers(sharded, query, off, solver):
     sharded.run(f"SET happi.shortcuts_off = '{off}'")
     statement = sharded.value(
-        "SELECT happi._read('answers_sql', jsonb_build_array(%s::text, 'triples'::regclass::bigint, 0, 'auto'))", query
+        "SELECT happi._read('sparql_answers', jsonb_build_array(%s::text, 'triples'::regclass::bigint, 0, 'auto'))",
+        query,
     )
     plan = "\n".join(line for (line,) in sharded.rows("EXPLAIN VERBOSE " + statement.replace("$1", "0")))
     tasks = re.findall(r"Query: (.*)", plan)

@@ -13,7 +13,7 @@ from happi_pg.errors import HappiError
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.polynomials import flat_text
 from happi_pg.inference.provenance import packed
-from happi_pg.inference.solving import factorising
+from happi_pg.inference.solvers import factorisation
 from tests.support import queries
 
 
@@ -110,5 +110,5 @@ cells = st.tuples(st.integers(-1, 3), st.sampled_from([0.0, 0.5, 1.0, 2.0, float
 def test_any_bytes_are_derivations_or_are_refused(some_cells, tail):
     data = b"".join(struct.pack(">qd", *cell) for cell in some_cells) + tail
     with contextlib.suppress(HappiError):
-        assert 0 <= (factorising.factorise(data, 1000) or 0) <= 1
+        assert 0 <= (factorisation.factorise(data, 1000) or 0) <= 1
         assert all(0 <= prob <= 1 for prob in packed.unpack(data, Budget()).probs.values())

@@ -53,7 +53,7 @@ def test_safe_plans_agree_with_possible_worlds(db):
 )
 def test_safe_queries_never_list_derivations(flights, query, is_safe):
     sql = flights.value(
-        "SELECT happi._read('answers_sql', jsonb_build_array(%s::text, 'triples'::regclass::int8, 0, 'auto'))", query
+        "SELECT happi._read('sparql_answers', jsonb_build_array(%s::text, 'triples'::regclass::int8, 0, 'auto'))", query
     )
     assert ("string_agg" not in sql) == is_safe
 

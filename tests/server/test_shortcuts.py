@@ -82,7 +82,7 @@ def test_a_parallel_plan_gives_the_same(db):
            SET min_parallel_table_scan_size = 0"""
     )
     sql = db.value(
-        "SELECT happi._read('answers_sql', jsonb_build_array(%s::text, 'triples'::regclass::int8, 0, 'auto'))", query
+        "SELECT happi._read('sparql_answers', jsonb_build_array(%s::text, 'triples'::regclass::int8, 0, 'auto'))", query
     )
     assert "Gather" in str(db.rows("EXPLAIN " + sql.replace("$1", "0")))
     assert db.terms(query) == pytest.approx(expected)

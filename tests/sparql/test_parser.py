@@ -8,8 +8,8 @@ import pyoxigraph
 import pytest
 
 from happi_pg.errors import HappiError, QuerySyntaxError, TooComplex, Unsupported
-from happi_pg.planning.writing import interrupts
-from happi_pg.sparql.parsing.translate import translate
+from happi_pg.planning.syntax import interrupts
+from happi_pg.sparql.parsing.query_translator import translate
 from tests.support import queries
 from tests.support.database import ROOT, SHARED, needs_shared
 from tests.support.releases import python_in
@@ -20,7 +20,7 @@ def test_the_parser_loads_no_library():
 import sys
 before = set(sys.modules)
 from happi_pg.errors import QuerySyntaxError
-from happi_pg.sparql.parsing.translate import translate
+from happi_pg.sparql.parsing.query_translator import translate
 translate("SELECT ?s { ?s :p+ 'é' FILTER(?s > 1) }")
 try:
     translate("SELEKT")

@@ -1,8 +1,8 @@
 import pytest
 
 from happi_pg.errors import QuerySyntaxError, TooComplex, Unsupported
-from happi_pg.planning.writing import interrupts
-from happi_pg.sparql.parsing.translate import translate
+from happi_pg.planning.syntax import interrupts
+from happi_pg.sparql.parsing.query_translator import translate
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import pytest
 
-from happi_pg.sparql.parsing.translate import translate
+from happi_pg.sparql.parsing.query_translator import translate
 
 FOAF = "http://xmlns.com/foaf/0.1/"
 FACTS = [("a", p, "b", 0.5) for p in ("worksfor", "flies to", f"<{FOAF}knows>", f"<{FOAF}name>", "concept:city")]

@@ -10,7 +10,7 @@ from happi_pg.inference.budget import Budget, OutOfTime, Settings
 from happi_pg.inference.estimate import EXACT_GAP, Estimate
 from happi_pg.inference.provenance import dependence
 from happi_pg.inference.provenance.value import Provenance
-from happi_pg.inference.solving import methods
+from happi_pg.inference.solvers import methods
 
 
 def _evened(provenance: Provenance, chance: float) -> Provenance:

@@ -19,12 +19,12 @@ from happi_pg.client.commands.querying import Question
 from happi_pg.client.connection import Connection, layout_of, show_diagnostic, value
 from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
-from happi_pg.inference.explaining import attribution, semirings
+from happi_pg.inference.explanation import attribution, semirings
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
-from happi_pg.inference.solving import methods
-from happi_pg.inference.solving.reaching import answers as reaching
-from happi_pg.inference.solving.reaching import rewriting
+from happi_pg.inference.solvers import methods
+from happi_pg.inference.solvers.networks import answers as reaching
+from happi_pg.inference.solvers.networks import route_forms
 
 _DERIVATIONS_SHOWN = 5
 _FACTS_SHOWN = 15
@@ -61,7 +61,7 @@ class Explanation:
         """Also estimates the influences of a network's edges, if they are missing. May run out of time."""
         budget, whole = Budget(lambda: Settings(timeout=_SECONDS_TO_RANK, samples=_WORLDS)), self.provenance
         try:
-            listed = rewriting.listed(whole, "ranking", budget, _MOST_STEPS_RANKED)
+            listed = route_forms.listed(whole, "ranking", budget, _MOST_STEPS_RANKED)
         except LimitExceeded:
             listed = reaching.likeliest_paths(whole, _PATHS_WEIGHED, budget)
             self.caveat = "The paths are too many to list, so only some of the likeliest were weighed"

@@ -66,7 +66,7 @@ class Shape(NamedTuple):
 def shape(connection: Connection, question: Question) -> Shape:
     arguments = "'sql_shape', jsonb_build_array(%s::text, current_setting('search_path'))"
     if question.graph is not None:
-        arguments = "'shape', jsonb_build_array(%s::text)"
+        arguments = "'sparql_shape', jsonb_build_array(%s::text)"
     return Shape(*value(connection, f"SELECT happi._read({arguments})::json", question.text))
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.polynomials import flat
-from happi_pg.inference.provenance.editing import Derivations
+from happi_pg.inference.provenance.packed_edits import Derivations
 from happi_pg.packing import CELL
 
 MOST_FACTS = 64

@@ -10,7 +10,7 @@ from typing import Any
 
 from happi_pg.errors import Malformed, Unsupported, excerpt
 from happi_pg.inference.provenance import tally
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, Route, Row, check_size
+from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, Route, SourceRow, check_size
 
 VERSION = 2
 MAX_NESTING = 64
@@ -114,7 +114,7 @@ def _decode_labels(source: dict[str, Any], key: str) -> dict[int, int]:
     return {fact: label for fact, label in zip(source["ids"], labels, strict=True) if label is not None}
 
 
-def _decode_rows(source: dict[str, Any]) -> list[Row]:
+def _decode_rows(source: dict[str, Any]) -> list[SourceRow]:
     table, columns, keys = source["table"], source["columns"], source["keys"]
     _require(type(table) is str and _is_list_of(columns, str), "its tables and columns are not names")
     _require(_is_list_of(keys, str) and len(keys) == len(source["ids"]), "it does not have one key for each id")
@@ -124,7 +124,7 @@ def _decode_rows(source: dict[str, Any]) -> list[Row]:
         values = None
     is_fitting = _is_list_of(values, list) and [len(value) for value in values] == [len(columns)] * len(keys)
     _require(is_fitting, "its keys are not JSON arrays with a value for each column")
-    return [Row(table, tuple(columns), key) for key in keys]
+    return [SourceRow(table, tuple(columns), key) for key in keys]
 
 
 def _decode_derivations(value: Any, ids: list[int], provenance: Provenance, depth: int) -> tuple[Derivation, ...]:

@@ -11,7 +11,7 @@ from typing import Any
 
 from happi_pg.errors import DuplicateId, Malformed
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance.value import Provenance, Row, renumbered
+from happi_pg.inference.provenance.value import Provenance, SourceRow, renumbered
 from happi_pg.packing import CELL, CLOSE, END, NAME, OPENINGS, SLOT_SHIFT, mark
 
 _LENGTH = struct.Struct(">I")
@@ -56,7 +56,7 @@ def one_by_one(packed: bytes) -> list[bytes]:
     return found
 
 
-def _natural_order(row: Row) -> tuple[str, list[tuple[float, str]]]:
+def _natural_order(row: SourceRow) -> tuple[str, list[tuple[float, str]]]:
     values = json.loads(row.key)
     return row.table, [(value, "") if type(value) in (int, float) else (0, str(value)) for value in values]
 
@@ -70,10 +70,10 @@ def with_rows(provenance: Provenance, names: Mapping[int, str], sources: Sequenc
     for fact, prob in provenance.probs.items():
         if fact in names:
             slot, _, key = names[fact][1:].partition(", ")
-            rows[fact] = Row(sources[int(slot)]["table"], tuple(sources[int(slot)]["columns"]), f"[{key}")
+            rows[fact] = SourceRow(sources[int(slot)]["table"], tuple(sources[int(slot)]["columns"]), f"[{key}")
         elif prob < 1:
             # A deferred view can still hold a row that its table has lost.
-            rows[fact] = Row("", ("id",), f"[{fact}]")
+            rows[fact] = SourceRow("", ("id",), f"[{fact}]")
     if len(set(rows.values())) < len(rows):
         seen = list(rows.values())
         twice = next(row for row in seen if seen.count(row) > 1)
@@ -106,13 +106,13 @@ def with_lasting_labels(provenance: Provenance, source_of: Callable[[int], tuple
     return replace(provenance, blocks=blocks, groups=groups)
 
 
-def rows_of(provenance: Provenance) -> Mapping[int, Row]:
+def rows_of(provenance: Provenance) -> Mapping[int, SourceRow]:
     if provenance.rows is not None:
         return provenance.rows
-    return {fact: Row(provenance.graph or "", ("id",), f"[{fact}]") for fact in provenance.probs}
+    return {fact: SourceRow(provenance.graph or "", ("id",), f"[{fact}]") for fact in provenance.probs}
 
 
-def key_values(row: Row) -> list[str]:
+def key_values(row: SourceRow) -> list[str]:
     """The JSON of each of a key's values, as it was written."""
     values, rest = [], row.key.strip()[1:]
     for _ in row.columns:

@@ -37,7 +37,7 @@ class Tally:
 
     @property
     def has_rounded_sums(self) -> bool:
-        """If so, `caps` and `combine` do not serve; see solving/counting/rounding.py."""
+        """If so, `caps` and `combine` do not serve; see inference/solvers/aggregates/float_sums.py."""
         return any(name in ROUNDED_SUMS for name in self.operations)
 
     @cached_property

@@ -40,7 +40,7 @@ class Condition(NamedTuple):
 NEVER = Condition(False, ())
 
 
-class Row(NamedTuple):
+class SourceRow(NamedTuple):
     """Which row a fact is. Its key is the text of a JSON array, so that numbers keep their digits."""
 
     table: str
@@ -55,7 +55,7 @@ class Provenance:
     has_conditions: bool = False
     # The graph whose ids the facts' are, or else the row that each is, if either is known.
     graph: str | None = None
-    rows: dict[int, Row] | None = None
+    rows: dict[int, SourceRow] | None = None
     # Facts with one label in `blocks` are alternatives, and those with one label in `groups` are one fact.
     blocks: dict[int, int] = field(default_factory=dict)
     groups: dict[int, int] = field(default_factory=dict)

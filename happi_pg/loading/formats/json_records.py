@@ -16,7 +16,7 @@ from happi_pg.loading.columns.roles import Roles, Top, describe, roles_of
 from happi_pg.loading.formats import json_values
 from happi_pg.loading.formats.json_values import Record
 from happi_pg.loading.options import BadRow, Fact, Options, Report
-from happi_pg.loading.rows import FactMaker, Opaque, Row
+from happi_pg.loading.rows import FactMaker, NumberedCells, Opaque
 from happi_pg.loading.scores import is_number
 from happi_pg.loading.tables import ROWS_TO_LOOK_AT, Table
 
@@ -139,7 +139,7 @@ def _of_objects(sample: list[Record], rest: Iterator[Record], options: Options, 
             bad.skip(error)
 
 
-def _rows(records: Iterable[Record], bad: BadRows) -> Iterator[Row]:
+def _rows(records: Iterable[Record], bad: BadRows) -> Iterator[NumberedCells]:
     for line, record in records:
         if isinstance(record, list):
             yield line, _cells(record)

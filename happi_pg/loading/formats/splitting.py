@@ -13,7 +13,7 @@ from itertools import chain
 from happi_pg.errors import Malformed, excerpt
 from happi_pg.loading.decoding import MAX_LINE
 from happi_pg.loading.options import BadRow, Options, Report
-from happi_pg.loading.rows import Row, is_comment
+from happi_pg.loading.rows import NumberedCells, is_comment
 from happi_pg.loading.scores import is_number
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
@@ -29,7 +29,7 @@ class Splitter:
     report: Report
     is_spaced: bool = False
 
-    def rows(self, lines: Iterable[str], skip: Callable[[BadRow], None] | None = None) -> Iterator[Row]:
+    def rows(self, lines: Iterable[str], skip: Callable[[BadRow], None] | None = None) -> Iterator[NumberedCells]:
         """Each row with the number of its first line."""
         csv.field_size_limit(MAX_LINE)
         rest, again = iter(lines), iter(list[str]())

@@ -16,7 +16,7 @@ from happi_pg.errors import HappiError, excerpt
 from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.formats.extras import library
 from happi_pg.loading.options import Fact, Options, Report
-from happi_pg.loading.rows import Opaque, Row
+from happi_pg.loading.rows import NumberedCells, Opaque
 from happi_pg.loading.tables import Table
 
 
@@ -98,7 +98,7 @@ class _Workbook:
                     texts[place] = Opaque(f"{formulas[place]}, not computed")
         return texts
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[NumberedCells]:
         with _reading(self._report):
             for number, row in enumerate(self._sheet.rows, 1):
                 yield number, self._texts(number, row)

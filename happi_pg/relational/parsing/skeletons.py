@@ -72,7 +72,7 @@ def parse(items: Tokens) -> Query:
         with_queries,
         is_recursive=bool(with_queries) and items[1] is not with_queries[0].tokens[0],
         order=split(items[order + 2 : min(cut, locking)]),
-        cut=items[cut : locking if locking > cut else None],
+        limit_clause=items[cut : locking if locking > cut else None],
         locking=items[locking:],
     )
 

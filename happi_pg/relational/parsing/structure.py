@@ -99,7 +99,7 @@ class Query:
     is_recursive: bool = False
     order: list[Tokens] = field(default_factory=list)
     # LIMIT, OFFSET and FETCH, then FOR UPDATE and its like.
-    cut: Tokens = ()
+    limit_clause: Tokens = ()
     locking: Tokens = ()
 
 

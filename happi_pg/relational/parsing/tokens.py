@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from happi_pg.planning.writing import interrupts
+from happi_pg.planning.syntax import interrupts
 
 _MAX_NAME_BYTES = 63
 

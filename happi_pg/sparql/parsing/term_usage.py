@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from itertools import count
 
-from happi_pg.planning.writing import interrupts
+from happi_pg.planning.syntax import interrupts
 from happi_pg.sparql.terms import Bare, Constant, Term, Variable
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple, TypeVar
 
 from happi_pg.errors import TooComplex
-from happi_pg.planning.writing import interrupts
+from happi_pg.planning.syntax import interrupts
 from happi_pg.sparql.parsing import syntax_errors
 from happi_pg.sparql.terms import LANGUAGE_TAG
 

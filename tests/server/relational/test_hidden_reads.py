@@ -18,10 +18,10 @@ READER = function("g", "EXISTS (SELECT FROM u)")
 def tables(db):
     db.run("""CREATE TABLE u (id int PRIMARY KEY, a int, prob float8); INSERT INTO u VALUES (1, 1, 0.5);
               CREATE TABLE c (a int); INSERT INTO c VALUES (1); SELECT happi_track('u');
-              CREATE ROLE reader; CREATE ROLE keeper; GRANT ALL ON SCHEMA scratch TO reader, keeper""")
+              CREATE ROLE reader; CREATE ROLE updater; GRANT ALL ON SCHEMA scratch TO reader, updater""")
     yield db
     db.connection.rollback()
-    db.run("RESET ROLE; DROP OWNED BY reader, keeper CASCADE; DROP ROLE reader, keeper")
+    db.run("RESET ROLE; DROP OWNED BY reader, updater CASCADE; DROP ROLE reader, updater")
 
 
 def test_views_are_expanded(tables):

@@ -165,7 +165,7 @@ def test_a_function_cannot_write_but_the_caller_still_can(filled):
         ("SELECT " + "(" * 33 + "1" + ")" * 33, "54001 the query nests brackets"),
         ("SELECT * FROM r x0" + "".join(f" LEFT JOIN r x{n} ON true" for n in range(1, 10)), "54001 the query expands"),
     ],
-    ids=["length", "nesting", "branches", "names"],
+    ids=["length", "nesting", "branches"],
 )
 def test_limits(shared_tables, sql, message):
     assert shared_tables.error("SELECT happi_sql(%s)", sql).startswith(message)

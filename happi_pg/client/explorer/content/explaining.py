@@ -16,7 +16,7 @@ from happi_pg.client.explorer.content import drawing, rounding, rows, trying
 from happi_pg.client.explorer.failures import Message
 from happi_pg.errors import InvalidValue, LimitExceeded
 from happi_pg.inference.budget import OutOfTime
-from happi_pg.inference.explaining import semirings
+from happi_pg.inference.explanation import semirings
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Derivation
 

@@ -15,7 +15,7 @@ from happi_pg.client.explorer import failures
 from happi_pg.client.explorer.content import rounding, rows
 from happi_pg.client.explorer.failures import Message
 from happi_pg.errors import InvalidValue, WrongState
-from happi_pg.inference.explaining import semirings
+from happi_pg.inference.explanation import semirings
 from happi_pg.inference.provenance import portable
 
 _MOST_TRACES = 16

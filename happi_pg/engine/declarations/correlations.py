@@ -1,0 +1,112 @@
+"""happi_correlate. The event trigger then checks the rows and adds the triggers; see sql/33_dependence.sql."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from happi_pg.engine.catalog import descriptions, graphs
+from happi_pg.errors import InvalidValue, UndefinedColumn, Unsupported, WrongObject
+from happi_pg.relational.catalog import Table
+from happi_pg.server import database
+from happi_pg.server.database import identifier, literal
+
+_INDEX_COMMENT = "Made by happi_correlate, for checking writes."
+_INDEXES = """
+    SELECT indexrelid::regclass::text AS name, obj_description(indexrelid, 'pg_class') = $2 AS is_ours,
+           happi._column_names($1, (indkey::int2[])[0:indnkeyatts - 1]) AS columns
+    FROM pg_index JOIN pg_class i ON i.oid = indexrelid JOIN pg_am a ON a.oid = relam
+    WHERE indrelid = $1 AND indisvalid AND amname IN ('btree', 'hash')
+      AND (indpred IS NULL OR obj_description(indexrelid, 'pg_class') = $2)
+"""
+_ALL_INDEXES = "SELECT ARRAY(SELECT indexrelid::regclass::text FROM pg_index WHERE indrelid = $1)"
+
+
+def correlate(oid: int, exclusive_by: list[str] | None, together_by: list[str] | None) -> None:
+    graphs.table_row(oid, "table")
+    table = descriptions.describe(oid, for_reading=False)
+    if table.live_view:
+        raise WrongObject(
+            f'"{table.name}" is a live view, whose rows depend on each other as its query says',
+            hint="Call happi_correlate on the tables that it reads.",
+        )
+    if not table.prob:
+        raise WrongObject(f'"{table.name}" is not uncertain', hint="Call happi_track or happi_attach first.")
+    if table.root != oid:
+        raise WrongObject(
+            f'"{table.name}" is part of another uncertain table', hint="Call happi_correlate on that table."
+        )
+    wanted = {
+        kind: names for kind, names in (("exclusive", exclusive_by), ("together", together_by)) if names is not None
+    }
+    if wanted and table.sharding:
+        raise Unsupported(
+            f'rows that depend on each other are not supported in "{table.name}",'
+            " since Citus runs no triggers to check them",
+            hint="Keep that table on one server.",
+        )
+    for kind, names in wanted.items():
+        _check_columns(table, f"{kind}_by", names)
+    present = database.run(
+        "SELECT happi._dependent_columns($1, kind) AS c FROM unnest('{t,f}'::bool[]) kind", ("oid", oid)
+    )
+    changes = _dropping_clauses(oid) + [
+        f"ADD CONSTRAINT happi_{kind} CHECK (true OR happi._{kind}_by(num_nulls({', '.join(map(identifier, names))})))"
+        for kind, names in wanted.items()
+    ]
+    if changes and ([row["c"] for row in present] != [exclusive_by, together_by] or not descriptions.is_guarded(oid)):
+        # With this off the event trigger would take it for a restore, and wait for the dump's own triggers.
+        with database.locally_set({"check_function_bodies": "on"}):
+            name = descriptions.qualified_name(table)
+            database.run_once(f"ALTER TABLE {name} {', '.join(changes)}")
+        _keep_indexes(table, list(wanted.values()))
+
+
+def _dropping_clauses(oid: int) -> list[str]:
+    rows = database.run("SELECT conname FROM happi._dependences WHERE tbl = $1", ("oid", oid))
+    return [f"DROP CONSTRAINT {identifier(row['conname'])}" for row in rows]
+
+
+def drop_mark(oid: int, constraint: str) -> None:
+    """Makes a table certain again."""
+    table, declared = descriptions.describe(oid, for_reading=False), _dropping_clauses(oid)
+    clauses = [f"DROP CONSTRAINT {identifier(constraint)}", *declared]
+    database.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(clauses)}")
+    _keep_indexes(table, [])
+
+
+def _check_columns(table: Table, role: str, names: Sequence[str]) -> None:
+    by_name = {column.name: column for column in table.columns if column != table.prob}
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise InvalidValue(
+            f"{role} must be a list of one or more different columns",
+            hint="Pass NULL for none. To tie all rows together, name a column that has one value.",
+        )
+    for name in names:
+        if name not in by_name:
+            raise UndefinedColumn(
+                f'"{table.name}" has no column "{name}" besides its probability',
+                hint=f"Name some of these in {role}: {', '.join(by_name)}.",
+            )
+        descriptions.check_can_tie(table, by_name[name])
+
+
+def _keep_indexes(table: Table, wanted: Sequence[Sequence[str]]) -> None:
+    """Without one that finds a block's rows, each write would scan the table."""
+    indexes = list(map(dict, database.run(_INDEXES, ("oid", table.oid), ("text", _INDEX_COMMENT))))
+
+    def serves(index: database.Record, names: Sequence[str]) -> bool:
+        return set(index["columns"][: len(names)]) == set(names)
+
+    for index in indexes:
+        if index["is_ours"] and not any(set(index["columns"]) == set(names) for names in wanted):
+            database.run_once(f"DROP INDEX {index['name']}")
+            index["columns"] = []
+    for names in wanted if not table.is_foreign else ():
+        if not any(serves(index, names) for index in indexes):
+            complete = " AND ".join(f"{identifier(name)} IS NOT NULL" for name in names)
+            columns = ", ".join(map(identifier, names))
+            before = database.value(_ALL_INDEXES, ("oid", table.oid))
+            database.run_once(f"CREATE INDEX ON {descriptions.qualified_name(table)} ({columns}) WHERE {complete}")
+            (made,) = set(database.value(_ALL_INDEXES, ("oid", table.oid))).difference(before)
+            database.run_once(f"COMMENT ON INDEX {made} IS {literal(_INDEX_COMMENT)}")
+            indexes.append({"columns": names})

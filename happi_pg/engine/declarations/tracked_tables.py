@@ -1,0 +1,98 @@
+"""happi_track and happi_untrack."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from happi_pg.engine.catalog import descriptions, graphs
+from happi_pg.engine.declarations import correlations
+from happi_pg.errors import InvalidValue, UndefinedColumn, WrongObject, WrongState, WrongType
+from happi_pg.relational.catalog import Table
+from happi_pg.server import database
+from happi_pg.server.database import identifier
+
+_NUMBERS = ("smallint", "integer", "bigint", "real", "double precision", "numeric")
+
+
+def _mark(oid: int) -> database.Record | None:
+    rows = database.run("SELECT * FROM happi._uncertain WHERE tbl = $1", ("oid", oid))
+    return rows[0] if rows else None
+
+
+def _described(oid: int) -> Table:
+    graphs.table_row(oid, "table")
+    return descriptions.describe(oid)
+
+
+def _say_needs_no_tracking(name: str) -> None:
+    database.notice(f'"{name}" is a live view, so it stands for its query, and tracking changes nothing')
+
+
+def _check_columns(table: Table, prob: str, key: Sequence[str]) -> None:
+    by_name = {column.name: column for column in table.columns}
+    if prob is None or not all(isinstance(name, str) for name in key) or len({prob, *key}) <= len(key):
+        raise InvalidValue("prob and key must name different columns, and key must be a list of names")
+    for role, name in [("prob", prob), *(("key", name) for name in key)]:
+        if name not in by_name:
+            raise UndefinedColumn(
+                f'"{table.name}" has no column "{name}"', hint=f"Name one of these in {role}: {', '.join(by_name)}."
+            )
+    if by_name[prob].unsized_type not in _NUMBERS:
+        raise WrongType(
+            f'column "{prob}" of "{table.name}" has type {by_name[prob].type}, but a probability needs a numeric type'
+        )
+
+
+def track(oid: int, prob: str, key: list[str] | None) -> None:
+    table, mark = _described(oid), _mark(oid)
+    if table.live_view:
+        _say_needs_no_tracking(table.name)
+        return
+    present = [column.name for column in table.key]
+    if key is None:
+        key = present or database.value(
+            "SELECT happi._column_names($1, conkey) FROM pg_constraint WHERE conrelid = $1 AND contype = 'p'",
+            ("oid", oid),
+        )
+    key = key or []
+    _check_columns(table, prob, key)
+    changes = []
+    if mark:
+        if table.prob and (table.prob.name, present) == (prob, key):
+            return
+        if present or not table.prob or table.prob.name != prob:
+            raise WrongState(
+                f'"{table.name}" is already uncertain, with other columns',
+                hint=f"Call {'happi_detach' if mark['is_graph'] else 'happi_untrack'} first.",
+            )
+        changes.append(f"DROP CONSTRAINT {identifier(mark['conname'])}")
+    elif table.is_uncertain:
+        raise WrongState(
+            f'a partition or an heir of "{table.name}" is uncertain', hint="Call happi_untrack on it first."
+        )
+    # The probability appears first, then the key in its order.
+    p, columns = identifier(prob), ", ".join(map(identifier, key))
+    nulls, row = (f"num_nulls({columns})", f"ROW({columns})::text") if key else ("0", "NULL")
+    changes.append(f"""ADD CONSTRAINT happi_table CHECK (({p} >= 0 AND {p} <= 1 AND {nulls} = 0) IS TRUE
+                                                         OR happi._refuse_row(tableoid, {p}::text, {nulls}, {row}))""")
+    database.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(changes)}")
+    table = descriptions.describe(oid)
+    descriptions.check_key(table)
+    if key and not table.is_key_enforced:
+        database.notice(
+            f'no unique index covers the key of "{table.name}", so two rows with one key are found only later',
+            f"CREATE UNIQUE INDEX ON {descriptions.qualified_name(table)} ({columns});",
+        )
+
+
+def untrack(oid: int) -> None:
+    table, mark = graphs.table_row(oid, "table"), _mark(oid)
+    if descriptions.live_view_of(oid):
+        _say_needs_no_tracking(table["relname"])
+        return
+    if not mark or mark["is_graph"]:
+        raise WrongObject(
+            f'"{table["relname"]}" is {"a graph" if mark else "not uncertain"}',
+            hint="Call happi_detach." if mark else "happi.tables lists the uncertain tables.",
+        )
+    correlations.drop_mark(oid, mark["conname"])

@@ -1,0 +1,214 @@
+"""Solves answers within a statement's time, and sees to it that no estimate passes for an exact value."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from time import monotonic
+
+from happi_pg.engine import settings
+from happi_pg.errors import LimitExceeded
+from happi_pg.inference.budget import Budget, Settings
+from happi_pg.inference.estimate import Estimate, between, exact
+from happi_pg.inference.provenance import packed
+from happi_pg.inference.provenance.value import Provenance
+from happi_pg.inference.solvers import factorisation, methods, thresholds, worlds
+from happi_pg.packing import CELL
+from happi_pg.server import database
+
+# What the kernel may try before the answer is unpacked and compiled, which would take about as long.
+_WORK_PER_CELL = 150
+_MOST_WORK = factorisation.WORK_PER_SECOND // 12
+# For the derivations of an answer that a threshold is about to leave out, even where there is no timeout.
+_MOST_SECONDS_FOR_DERIVATIONS = 10.0
+
+# Derivations, packed or not.
+Answer = bytes | Provenance
+
+
+@dataclass
+class _Statement:
+    started: bytes = b""
+    seconds_spent: float = 0.0
+    said: set[str] = field(default_factory=set)
+
+
+_statements = [_Statement()]
+
+
+def begin_call() -> None:
+    """A statement can make many calls, as a DO block does, and each must say that it estimates."""
+    _statements[0].said.clear()
+
+
+def _statement() -> _Statement:
+    started = database.value("SELECT pg_catalog.timestamptz_send(pg_catalog.statement_timestamp())")
+    if started != _statements[0].started:
+        _statements[0] = _Statement(started)
+    return _statements[0]
+
+
+def _first_in_call(topic: str) -> bool:
+    said = _statement().said
+    is_first = topic not in said
+    said.add(topic)
+    return is_first
+
+
+def warn_once(message: str, hint: str) -> None:
+    if _first_in_call(message):
+        database.warning(message, hint)
+
+
+def _unpacked(answer: Answer, budget: Budget) -> Provenance:
+    return packed.unpack(answer, budget) if isinstance(answer, bytes) else answer
+
+
+def _sampled(answer: Answer, budget: Budget) -> Estimate | None:
+    hits = packed.sampled_hits(answer) if isinstance(answer, bytes) else None
+    return None if hits is None else worlds.of_hits(hits, budget.settings)
+
+
+def cheap_bounds(answer: Answer, budget: Budget) -> Estimate:
+    if sampled := _sampled(answer, budget):
+        return sampled
+    found = factorisation.bounds(answer) if isinstance(answer, bytes) else None
+    return between(*found) if found else methods.cheap_bounds(_unpacked(answer, budget), budget)
+
+
+def _by_kernel(derivations: bytes, budget: Budget) -> Estimate | None:
+    found = factorisation.bounds(derivations) if budget.settings.epsilon or budget.threshold else None
+    if found and budget.is_met_by(*found):
+        return between(*found)
+    work = min(
+        _MOST_WORK, _WORK_PER_CELL * len(derivations) // CELL.size, budget.seconds_left * factorisation.WORK_PER_SECOND
+    )
+    prob = factorisation.factorise(derivations, int(work), is_whole=True)
+    return None if prob is None else exact(prob)
+
+
+@contextmanager
+def within_the_statements_time(budget: Budget) -> Iterator[None]:
+    if math.isinf(budget.settings.total_timeout):
+        yield
+        return
+    statement, started = _statement(), monotonic()
+    budget.most_seconds = budget.settings.total_timeout - statement.seconds_spent
+    yield
+    statement.seconds_spent += monotonic() - started
+
+
+def _estimate(answer: Answer, method: str, budget: Budget) -> Estimate:
+    methods.check_method(method)
+    if sampled := _sampled(answer, budget):
+        return sampled
+    with within_the_statements_time(budget):
+        if budget.most_seconds <= 0:
+            return cheap_bounds(answer, budget)
+        is_direct = method == "auto" and "small_answers" not in budget.settings.shortcuts_off
+        found = _by_kernel(answer, budget) if is_direct and isinstance(answer, bytes) else None
+        return found or methods.solve(_unpacked(answer, budget), method, budget)
+
+
+def _misses_epsilon(estimate: Estimate, allowed: Settings) -> bool:
+    return max(estimate.high - estimate.prob, estimate.prob - estimate.low) > allowed.epsilon
+
+
+def _limit_met(budget: Budget) -> str:
+    return "happi.total_timeout" if budget.most_seconds < budget.settings.timeout else "happi.answer_timeout"
+
+
+def _more_time(budget: Budget) -> str:
+    return f"Raise {_limit_met(budget)}, or accept an error with happi.epsilon."
+
+
+def _raised_to_a_derivation(estimate: Estimate, answer: Answer, threshold: float, budget: Budget) -> Estimate:
+    # Only the kernel can have bounded a larger one, and its lower bound starts from the likeliest derivation.
+    if isinstance(answer, bytes) and (len(answer) > packed.MAX_BYTES or packed.sampled_hits(answer) is not None):
+        return estimate
+    extra = budget.until(math.inf)
+    with within_the_statements_time(extra):
+        seconds = min(_MOST_SECONDS_FOR_DERIVATIONS, extra.settings.timeout, extra.most_seconds)
+        if not estimate.straddles(threshold):
+            seconds = 0.0
+        return thresholds.raised_to_a_derivation(estimate, _unpacked(answer, extra), threshold, seconds, extra)
+
+
+def warn_of_straddling(count: int, threshold: float, *, view: str | None = None) -> None:
+    """A call may go over one view's answers twice, as a refresh does, and warns only once."""
+    if count == 0 or (view and not _first_in_call(f"straddling in {view}")):
+        return
+    answers = "1 answer" if count == 1 else f"{count} answers"
+    database.warning(
+        f"the threshold {threshold!r}{f' of {view}' if view else ''} left out {answers} whose bounds straddle it",
+        "Query without the threshold, and keep the rows whose prob_high reaches it. For closer bounds, raise "
+        "happi.answer_timeout, happi.total_timeout or happi.samples, or lower happi.epsilon.",
+    )
+
+
+def with_bounds(answer: Answer, method: str, budget: Budget, threshold: float) -> Estimate:
+    """For callers that pass the bounds on, and keep the answers whose `prob` reaches the threshold."""
+    estimate = _estimate(answer, method, budget)
+    # A sample's interval proves nothing, so even one that is all under the threshold may be wrong.
+    if thresholds.is_near_miss(estimate, threshold) or (method == "sample" and estimate.prob < threshold):
+        estimate = _raised_to_a_derivation(estimate, answer, threshold, budget)
+    if estimate.is_exact:
+        return estimate
+    allowed = budget.settings
+    if method == "sample" and budget.most_seconds > 0:
+        if _first_in_call("sample"):
+            database.notice(
+                f"probabilities are estimates from {allowed.samples} samples with seed {allowed.seed}; each "
+                f"interval prob_low..prob_high holds the true value with confidence {allowed.confidence}"
+            )
+    elif (
+        _misses_epsilon(estimate, allowed) and estimate.high >= budget.threshold and _first_in_call(_limit_met(budget))
+    ):
+        database.warning(
+            f"some answers were not exact within {_limit_met(budget)}; prob_low and prob_high bound them",
+            _more_time(budget),
+        )
+    return estimate
+
+
+def single_number(answer: Answer, method: str, budget: Budget) -> float:
+    """For callers that have nowhere to put bounds."""
+    estimate = _estimate(answer, method, budget)
+    if method == "sample" and budget.most_seconds > 0:
+        allowed = budget.settings
+        database.notice(
+            f"{estimate.prob} is an estimate from {allowed.samples} samples with seed {allowed.seed}; the true "
+            f"value is between {estimate.low:.6g} and {estimate.high:.6g} with confidence {allowed.confidence}"
+        )
+    elif not estimate.is_exact and _misses_epsilon(estimate, budget.settings):
+        raise LimitExceeded(
+            f"the probability was not found within {_limit_met(budget)}, nor to within happi.epsilon",
+            detail=f"It is between {estimate.low} and {estimate.high}.",
+            hint=f"{_more_time(budget)} happi_query returns bounds instead.",
+        )
+    return estimate.prob
+
+
+def is_possible(provenance: Provenance, budget: Budget) -> bool:
+    """False only if the probability is proven to be 0."""
+    if provenance.has_routes:
+        return methods.cheap_bounds(provenance, budget).high > 0
+    if provenance.has_conditions:
+        return methods.solve(provenance, "auto", budget).high > 0
+    return any(all(map(provenance.probs.__getitem__, each)) for each in provenance.derivations)
+
+
+def solve_packed(derivations: bytes, method: str, single: bool, threshold: float) -> Estimate | tuple[float]:
+    """An exact result is one number, which crosses back into SQL faster than three."""
+    budget = settings.budget()
+    budget.threshold = threshold
+    if single:
+        return (single_number(derivations, method, budget),)
+    estimate = with_bounds(derivations, method, budget, threshold)
+    return (estimate.prob,) if estimate.is_exact else estimate
+
+
+def bound_packed(derivations: bytes) -> tuple[float, float]:
+    return cheap_bounds(derivations, settings.budget())[1:]

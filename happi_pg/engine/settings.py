@@ -1,0 +1,107 @@
+"""The happi.* settings. PL/Python cannot declare settings, so they are checked here, when read."""
+
+from __future__ import annotations
+
+import functools
+import json
+import math
+import re
+from collections.abc import Callable
+from typing import TypeVar
+
+from happi_pg.errors import InvalidValue, excerpt
+from happi_pg.inference.budget import Budget, Settings
+from happi_pg.server import database
+
+T = TypeVar("T")
+
+SHORTCUTS = frozenset(
+    {
+        "probing",
+        "minimising",
+        "path_lists",
+        "native_filters",
+        "safe_plans",
+        "lone_derivations",
+        "small_answers",
+        "ganak",
+    }
+)
+_SECONDS_PER = {"us": 1e-6, "ms": 1e-3, "": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_DEFAULTS = {
+    "answer_timeout": "1s",
+    "total_timeout": "0",
+    "epsilon": "0",
+    "samples": "10000",
+    "seed": "0",
+    "confidence": "0.99",
+    "shortcuts_off": "",
+}
+_READ = "SELECT " + ", ".join(f"pg_catalog.current_setting('happi.{name}', true) AS {name}" for name in _DEFAULTS)
+
+
+def _seconds(text: str) -> float:
+    match = re.fullmatch(r"\s*([0-9.]+(?:e[+-]?[0-9]+)?)\s*(us|ms|s|min|h|d|)\s*", text)
+    return (float(match[1]) * _SECONDS_PER[match[2]] or math.inf) if match else math.nan
+
+
+def _names(text: str) -> frozenset[str]:
+    names = frozenset(text.replace(",", " ").split())
+    return names - {"all"} | SHORTCUTS if "all" in names else names
+
+
+def _checked(row: dict[str, str], name: str, read: Callable[[str], T], fits: Callable[[T], bool], rule: str) -> T:
+    text = row.get(name, _DEFAULTS[name])
+    try:
+        if fits(parsed := read(text)):
+            return parsed
+    except ValueError:
+        pass
+    raise InvalidValue(f"happi.{name} is {excerpt(text)}, but must be {rule}")
+
+
+def current_texts() -> dict[str, str]:
+    row = database.run(_READ)[0]
+    return {name: row[name] or default for name, default in _DEFAULTS.items()}
+
+
+def current() -> Settings:
+    return _parsed(tuple(current_texts().items()))
+
+
+@functools.lru_cache(maxsize=16)
+def _parsed(texts: tuple[tuple[str, str], ...]) -> Settings:
+    return parse(dict(texts))
+
+
+def parse(row: dict[str, str]) -> Settings:
+    return Settings(
+        timeout=_checked(row, "answer_timeout", _seconds, lambda s: s > 0, "a time such as 500ms, or 0 for none"),
+        total_timeout=_checked(row, "total_timeout", _seconds, lambda s: s > 0, "a time such as 5s, or 0 for none"),
+        epsilon=_checked(row, "epsilon", float, lambda e: 0 <= e <= 1, "between 0 and 1"),
+        samples=_checked(row, "samples", int, lambda n: 1 <= n <= 10**9, "between 1 and 1000000000"),
+        seed=_checked(row, "seed", int, lambda _: True, "an integer"),
+        confidence=_checked(row, "confidence", float, lambda c: 0 < c < 1, "above 0 and below 1"),
+        shortcuts_off=_checked(
+            row,
+            "shortcuts_off",
+            _names,
+            SHORTCUTS.issuperset,
+            f"all, or some of {', '.join(sorted(SHORTCUTS))}",
+        ),
+    )
+
+
+def for_workers(method: str) -> str:
+    """As engine/views/maintenance/solver_options.py reads them."""
+    return json.dumps([0, method, json.dumps(current_texts()), False, True])
+
+
+def check_threshold(threshold: float | str | None) -> None:
+    # JSON carries NaN and the infinities as strings.
+    if not isinstance(threshold, int | float) or not 0 <= threshold <= 1:
+        raise InvalidValue(f"the threshold is {'NULL' if threshold is None else threshold}, not between 0 and 1")
+
+
+def budget() -> Budget:
+    return Budget(current, database.poll)

@@ -1,0 +1,82 @@
+"""What a view's own functions ask for. All of it runs as the view's owner."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from happi_pg.engine.views import traces, updates, verification
+from happi_pg.engine.views import view as views
+from happi_pg.server import database, owners_code
+from happi_pg.server.database import Json, Record, literal
+
+
+def _describe(view_id: str) -> list[Record]:
+    view = views.load(view_id)
+    size = database.value(
+        """SELECT sum(pg_total_relation_size(tbl))::int8 FROM happi._views v, unnest(happi._own_tables(v)) tbl
+           WHERE id = $1""",
+        ("text", view_id),
+    )
+    shown = {name: view.control[name] for name in ("query", "mode", "threshold", "method")}
+    nested = {name: json.loads(view.control[name]) for name in ("settings", "counters")}
+    return [{"pending_changes": updates.pending(view), "size": size, **shown, **nested}]
+
+
+def _impact(view_id: str, fact: int) -> list[Record]:
+    view = views.load(view_id)
+    return traces.impact(view, view.query.facts_of_id(fact))
+
+
+def _impact_of_row(view_id: str, oid: int, key: str) -> list[Record]:
+    view = views.load(view_id)
+    return traces.impact(view, view.query.facts_of_row(oid, key))
+
+
+def _creating_call(view_id: str, graph: str) -> list[str]:
+    view = views.load(view_id)
+    is_sparql = bool(view.registered["graph"])
+    arguments = [literal(view.name), literal(view.control["query"])] + [literal(graph)] * is_sparql
+    if view.threshold:
+        arguments.append(f"threshold => {view.threshold!r}")
+    defaults = {"mode": "immediate", "method": "auto"}
+    arguments += [
+        f"{name} => {literal(view.control[name])}" for name in defaults if view.control[name] != defaults[name]
+    ]
+    return [f"SELECT happi_create_{'' if is_sparql else 'sql_'}view({', '.join(arguments)});"]
+
+
+_ACTIONS: dict[str, Callable[..., list[Any] | str | None]] = {
+    "refresh": updates.refresh,
+    "catch_up": updates.catch_up,
+    "migrate": updates.migrate,
+    "verify": lambda view_id: verification.problems(views.load(view_id)),
+    "trace": lambda view_id: traces.trace_sql(views.load(view_id)),
+    "impact": _impact,
+    "impact_of_row": _impact_of_row,
+    "is_stale": lambda view_id: [verification.is_stale(views.load(view_id))],
+    "describe": _describe,
+    "creating_call": _creating_call,
+}
+
+
+def perform(view_id: str, action: str, arguments: list[Any]) -> str:
+    """Returns the query that yields the action's rows, each as one jsonb value."""
+    if owners_code.is_called_by_another():
+        with owners_code.confined(view_id, writes=action in ("refresh", "catch_up")):
+            result = _ACTIONS[action](view_id, *arguments)
+            if isinstance(result, str):
+                result = [Json(row["value"]) for row in database.run_once(f"SELECT * FROM ({result}) r (value)")]
+    else:
+        result = _ACTIONS[action](view_id, *arguments)
+    if isinstance(result, str):
+        return result
+    text = f"[{', '.join(map(_as_json, result or []))}]"
+    return f"SELECT jsonb_array_elements({literal(text)})"
+
+
+def _as_json(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_as_json(key)}: {_as_json(item)}' for key, item in value.items())}}}"
+    return value.text if isinstance(value, Json) else json.dumps(value, ensure_ascii=False)

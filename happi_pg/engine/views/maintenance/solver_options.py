@@ -1,0 +1,65 @@
+"""Sets up happi_pg.inference.polynomials.answer_updates for a view."""
+
+from __future__ import annotations
+
+import functools
+import json
+
+from happi_pg.engine import estimation, settings
+from happi_pg.engine.views.view import View
+from happi_pg.errors import InvalidFact, LimitExceeded
+from happi_pg.inference.budget import Budget
+from happi_pg.inference.estimate import Estimate
+from happi_pg.inference.polynomials.answer_updates import UNSETTLED, AnswerUpdater, Worked
+from happi_pg.inference.provenance.packed_edits import Derivations
+from happi_pg.inference.solvers import easy_answers
+from happi_pg.server import database
+
+
+def options(view: View, *, may_postpone: bool, strict: bool = False) -> str:
+    """Unless `strict`, an answer past its method's size limit falls to `auto`: it must not fail a writer."""
+    method = view.control["method"]
+    # A sample's interval proves nothing, so it cannot put an answer off.
+    may_postpone = may_postpone and view.plan.is_monotone and method != "sample"
+    return json.dumps([view.threshold, method, view.control["settings"], may_postpone, strict])
+
+
+def tries_small(method: str, recorded: str) -> bool:
+    return method == "auto" and "small_answers" not in settings.parse(json.loads(recorded)).shortcuts_off
+
+
+def of_options(text: str) -> AnswerUpdater:
+    threshold, method, recorded, may_postpone, strict = json.loads(text)
+    allowed = settings.parse(json.loads(recorded))
+    is_small_tried = tries_small(method, recorded)
+
+    def solve(derivations: bytes) -> Estimate:
+        if is_small_tried and (prob := easy_answers.probability(derivations)) is not None:
+            return Estimate(prob, prob, prob)
+        budget = Budget(lambda: allowed, database.poll)
+        try:
+            return estimation.with_bounds(derivations, method, budget, threshold)
+        except InvalidFact:
+            return UNSETTLED
+        except LimitExceeded:
+            if strict:
+                raise
+        return estimation.with_bounds(derivations, "auto", budget, threshold)
+
+    return AnswerUpdater(threshold, method, solve, may_postpone)
+
+
+def warn_of_all_straddling(view: View) -> None:
+    if view.threshold:
+        count = database.value(
+            f"SELECT count(*) FROM {view.table('answers')} WHERE prob < $1 AND prob_high >= $1",
+            ("float8", view.threshold),
+        )
+        estimation.warn_of_straddling(count, view.threshold, view=view.name)
+
+
+_kept = functools.lru_cache(maxsize=16)(of_options)
+
+
+def work_out(derivations: bytes, options_text: str) -> Worked:
+    return _kept(options_text).start(Derivations(derivations))

@@ -1,0 +1,36 @@
+"""The networks that a view's answers refer to. All are stored in one row of its answers, which is never shown."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from happi_pg.engine import network_calls
+from happi_pg.engine.views.view import View
+from happi_pg.inference.solvers.networks import store
+from happi_pg.server import database
+
+KEY = bytes(16)
+
+
+@contextmanager
+def stored_with(view: View) -> Iterator[None]:
+    """Around the listing of all its answers."""
+    store.referred.clear()
+    yield
+    if store.referred:
+        database.run(
+            f"INSERT INTO {view.table('answers')} VALUES ($1, '{{}}', $2, 0, 0, 0)",
+            ("bytea", KEY),
+            ("bytea", store.packed_together(store.referred)),
+        )
+
+
+def are_used_by(view: View) -> bool:
+    may_be = not (view.plan.through_facts or view.plan.answers_through_facts)
+    return may_be and bool(view.look_up(f"SELECT FROM {view.table('answers')} WHERE key = $1", ("bytea", KEY)))
+
+
+def restore(view: View) -> None:
+    for row in view.look_up(f"SELECT derivations FROM {view.table('answers')} WHERE key = $1", ("bytea", KEY)):
+        network_calls.restore(row["derivations"])

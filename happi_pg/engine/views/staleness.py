@@ -1,0 +1,48 @@
+"""Whether a view may have missed writes, and making it watch its tables again."""
+
+from __future__ import annotations
+
+from happi_pg.engine.views.view import View
+from happi_pg.errors import SnapshotTooOld
+from happi_pg.server import database
+
+
+def faults(view: View) -> list[str]:
+    """What keeps the view from seeing every write just now."""
+    rows = database.run("SELECT happi._view_faults(v) AS fault FROM happi._views v WHERE id = $1", ("text", view.id))
+    return [row["fault"] for row in rows]
+
+
+def is_known_to_have_lapsed(view: View) -> bool:
+    """As much of `has_lapsed` as every writer can afford to ask."""
+    return bool(view.registered["is_stale"] or view.registered["is_losing_a_partition"])
+
+
+def denied_table(view: View) -> str | None:
+    """A table that the view has come to read, as through another live view, and on which its owner lacks the rights."""
+    sql = """SELECT happi._denied_table(relowner, tables)::text FROM happi._views JOIN pg_class c ON c.oid = relation
+             WHERE id = $1 AND EXISTS (SELECT FROM happi._wanted_triggers(_views) WHERE enabled IS NULL)"""
+    name: str | None = database.value(sql, ("text", view.id))
+    return name
+
+
+def has_lapsed(view: View) -> bool:
+    """Whether writes may have gone unseen."""
+    return is_known_to_have_lapsed(view) or bool(
+        database.value("SELECT happi._has_drifted(v) FROM happi._views v WHERE id = $1", ("text", view.id))
+    )
+
+
+def watch(view: View) -> None:
+    """Puts the triggers in place and clears the marks. A rebuild must follow."""
+    view.register("is_stale", "bool", False)
+    view.reread_entry()
+
+
+def check_snapshot_is_fresh() -> None:
+    """A write that committed after the snapshot and before the triggers would never reach the view."""
+    if database.value("SELECT happi._snapshot_is_stale()"):
+        raise SnapshotTooOld(
+            "could not serialize access: another transaction has committed since this one's snapshot",
+            hint="Retry, or use READ COMMITTED for this.",
+        )

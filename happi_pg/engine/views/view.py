@@ -1,0 +1,252 @@
+"""A live view, as read from its tables."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import happi_pg
+from happi_pg.engine.views.view_queries import GraphQuery, SqlQuery, ViewQuery
+from happi_pg.errors import NotPermitted, SnapshotTooOld, WrongState
+from happi_pg.planning.compiled import ViewPlan
+from happi_pg.server import database
+from happi_pg.server.database import Record, identifier
+
+FORMAT = 3
+COUNTERS = ("added", "offset", "rebuilt", "solved", "postponed", "bounded", "rebuilds")
+# The columns of the control row that define a view, with their types.
+DEFINITION = {
+    "query": "text",
+    "mode": "text",
+    "threshold": "float8",
+    "method": "text",
+    "settings": "jsonb",
+    "search_path": "text",
+}
+# Past this many rows to look up, a plan made for the occasion repays its making.
+_MOST_ROWS_FOR_KEPT_PLAN = 500
+
+_control_places: dict[str, str] = {}
+
+_REGISTERED = """
+    SELECT v.relation::oid, v.graph::oid, v.tables::oid[], v.inputs, v.format, v.is_stale, v.is_unchecked,
+           v.mode, v.predicates, happi._latest_name(c.oid) AS name,
+           pg_get_userbyid(c.relowner) = current_user AS is_own,
+           ARRAY(SELECT (happi._latest_name(c.oid, n))[3] FROM generate_series(1, v.width) n) AS columns,
+           (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key,
+           EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgdeferrable) AS has_deferrable_triggers,
+           happi._is_from_another_server(v) AS is_from_another_server,
+           happi._is_losing_a_partition(v) AS is_losing_a_partition
+    FROM happi._views v JOIN pg_class c ON c.oid = v.relation WHERE v.id = $1
+"""
+_HASHES = 'SELECT array_agg(hashtext(cell COLLATE "C")) FROM unnest($1) cell'
+_TYPES = """
+    SELECT format_type(atttypid, atttypmod) AS label, typtype = 'e' OR EXISTS (
+               SELECT FROM pg_opclass c JOIN pg_am a ON a.oid = opcmethod WHERE amname = 'hash' AND opcdefault
+               AND opcintype IN (atttypid, CASE typcategory WHEN 'A' THEN typelem END,
+                                 CASE WHEN typname IN ('varchar', '_varchar') THEN 'text'::regtype END)
+               AND opcintype < 16384) AS is_hashable
+    FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = $1 AND attnum BETWEEN 1 AND $2 ORDER BY attnum
+"""
+_DEFAULTS = """
+    SELECT attname, coalesce(pg_get_expr(adbin, adrelid), 'NULL') AS value
+    FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+    WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped
+"""
+
+
+@dataclass
+class View:
+    id: str
+    registered: Record
+    control: Record
+    # False after a restore of the schema alone. `control` then holds the defaults.
+    is_built: bool
+
+    def table(self, part: str = "") -> str:
+        return table_name(self.id, part)
+
+    @property
+    def name(self) -> str:
+        return identifier(*self.registered["name"])
+
+    @property
+    def is_immediate(self) -> bool:
+        return bool(self.control["mode"] == "immediate")
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether it came from a dump, an earlier version or pg_upgrade, and has not been rebuilt since."""
+        return bool(self.registered["is_unchecked"] or self.registered["is_from_another_server"])
+
+    @property
+    def threshold(self) -> float:
+        return float(self.control["threshold"])
+
+    @cached_property
+    def query(self) -> ViewQuery:
+        entry = self.registered
+        if entry["graph"]:
+            return GraphQuery(self.control["query"], entry["graph"])
+        return SqlQuery(self.table("query"), entry["tables"], entry["inputs"], self.control["search_path"])
+
+    @cached_property
+    def _typed_columns(self) -> Sequence[Record]:
+        if self.registered["graph"]:
+            return []
+        rows = database.run(_TYPES, ("oid", self.registered["relation"]), ("int4", len(self.registered["columns"]) - 3))
+        return rows if any(row["label"] != "text" for row in rows) else []
+
+    @property
+    def types(self) -> list[str]:
+        """Empty if every column is text."""
+        return [row["label"] for row in self._typed_columns]
+
+    @property
+    def hashable(self) -> list[bool]:
+        return [row["is_hashable"] for row in self._typed_columns]
+
+    @property
+    def lock_key(self) -> tuple[str, int | None]:
+        return _lock_key(self.registered)
+
+    @cached_property
+    def plan(self) -> ViewPlan:
+        """Stored, so that triggers need no compiler, and made again after a rename or an upgrade."""
+        if self.control["plan_made_for"] != self._plan_depends_on:
+            self.keep_plan(self.query.compile())
+        return self.stored_plan
+
+    @property
+    def stored_plan(self) -> ViewPlan:
+        """Its SQL may be out of date, but reading it writes nothing, so it works on a standby."""
+        if not self.control["plan"]:
+            return self.query.compile()
+        # A plan from an earlier version may have more keys.
+        stored = json.loads(self.control["plan"])
+        return ViewPlan(**{each.name: stored[each.name] for each in fields(ViewPlan) if each.name in stored})
+
+    @cached_property
+    def _plan_depends_on(self) -> str:
+        return f"{happi_pg.__version__} {self.query.fingerprint()}"
+
+    def keep_plan(self, plan: ViewPlan) -> None:
+        self.control.update(plan=json.dumps(asdict(plan)), plan_made_for=self._plan_depends_on)
+        self.change(plan=("json", self.control["plan"]), plan_made_for=("text", self._plan_depends_on))
+        self.register_predicates(plan.predicates)
+
+    def register_predicates(self, cells: list[str] | None) -> None:
+        hashes = cells and database.value(_HASHES, ("text[]", cells))
+        if hashes != self.registered["predicates"]:
+            self.register("predicates", "int4[]", hashes)
+
+    def change(self, **columns: tuple[str, Any]) -> None:
+        assignments = ", ".join(f"{name} = ${position}" for position, name in enumerate(columns, 1))
+        _on_control_row(
+            self.id, f"UPDATE {self.table()} SET step = step + 1, {assignments}", "RETURNING ctid", *columns.values()
+        )
+
+    def register(self, column: str, type_name: str, value: object) -> None:
+        """The triggers of happi._views act on what is set."""
+        database.run(f"UPDATE happi._own_views SET {column} = $2 WHERE id = $1", ("text", self.id), (type_name, value))
+        self.registered[column] = value
+
+    def reread_entry(self) -> None:
+        """Its tables may have changed, so this must come before any use of `query`."""
+        self.registered = _registered(self.id)
+
+    def record(self, counted: Counter[str], **totals: int) -> None:
+        """Also marks the view as changed, which is what fails a writer whose snapshot is older."""
+        counters = Counter(json.loads(self.control["counters"])) + counted
+        self.control["counters"] = json.dumps({name: counters[name] for name in COUNTERS})
+        self.control.update(totals)
+        self.change(counters=("jsonb", self.control["counters"]), **{k: ("int8", n) for k, n in totals.items()})
+
+    @cached_property
+    def _size_class(self) -> tuple[int, int]:
+        size = database.value(
+            "SELECT sum(pg_relation_size(tbl))::int8 FROM unnest($1) tbl",
+            ("oid[]", [*self.registered["tables"], self.registered["relation"]]),
+        )
+        return size.bit_length(), self.control["answers"].bit_length()
+
+    def look_up(self, sql: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
+        """Runs a statement whose first argument lists the rows that it concerns."""
+        if len(arguments[0][1]) > _MOST_ROWS_FOR_KEPT_PLAN:
+            with database.locally_set({"enable_seqscan": "on"}):
+                return database.run_once(sql, *arguments)
+        # A plan kept from when the tables were tiny would scan them. The comment retires it as they grow.
+        return database.run(f"{sql} -- {self._size_class}", *arguments)
+
+
+def table_name(view_id: str, part: str = "") -> str:
+    return identifier("happi", f"_view_{view_id}" + (f"_{part}" if part else ""))
+
+
+def _on_control_row(view_id: str, start: str, end: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
+    """Each change leaves a version of the row that lasts as long as its transaction, so a scan gets ever slower."""
+    rows: Sequence[Record] = []
+    if place := _control_places.get(view_id):
+        # As in View.look_up, the comment retires the plan as the table grows.
+        sql = f"{start} WHERE ctid = ${len(arguments) + 1} {end} -- {int(place[1:].partition(',')[0]).bit_length()}"
+        rows = database.run(sql, *arguments, ("tid", place))
+    rows = rows or database.run(f"{start} {end}", *arguments)
+    if rows:
+        _control_places[view_id] = rows[0]["ctid"]
+    return rows
+
+
+def define(view_id: str, definition: Record) -> None:
+    """Makes the definition the control row's defaults, so that a dump of the schema alone has it."""
+    defaults = (
+        f"ALTER {name} SET DEFAULT {database.literal(str(definition[name]))}::{type_name}"
+        for name, type_name in DEFINITION.items()
+    )
+    database.run_once(f"ALTER TABLE {table_name(view_id)} {', '.join(defaults)}")
+
+
+def _lock_key(registered: Record) -> tuple[str, int | None]:
+    """Any of an immediate view's tables gives the same lock."""
+    return "oid", next(iter(registered["tables"]), None)
+
+
+def _registered(view_id: str) -> Record:
+    for registered in database.run(_REGISTERED, ("text", view_id)):
+        if not registered["name"]:
+            break
+        # The view's tables belong to the owner, who could have put code on them.
+        if not registered["is_own"]:
+            raise NotPermitted(f'the view "{registered["name"][1]}" can be maintained only as its owner')
+        if registered["format"] > FORMAT:
+            raise WrongState(f'the view "{registered["name"][1]}" was made by a newer version of happi')
+        return dict(registered)
+    raise SnapshotTooOld(
+        "could not serialize access: a view was created or dropped after this transaction's snapshot",
+        hint="Retry the transaction.",
+    )
+
+
+def load(view_id: str, *, lock: bool = False) -> View:
+    registered, table = _registered(view_id), table_name(view_id)
+    if lock and registered["mode"] in ("commit", "manual"):
+        database.run("SELECT happi._lock_views(ARRAY[$1])", ("text", view_id))
+    elif lock:
+        database.run("SELECT happi._lock_table($1)", _lock_key(registered))
+    # Under REPEATABLE READ, the lock alone would let a writer go on from an old snapshot.
+    for row in _on_control_row(view_id, f"SELECT ctid, * FROM {table}", "FOR UPDATE" * lock):
+        control = dict(row)
+        if registered["format"] == 1:
+            control["query"] = control["sparql"]
+        # Whoever held the lock may have changed the entry.
+        return View(view_id, _registered(view_id) if lock else registered, control, is_built=True)
+    if registered["format"] == 1:
+        raise WrongState(
+            f'the view "{registered["name"][1]}" was restored without its query',
+            hint="Call happi_drop_view, and create it again.",
+        )
+    defaults = (f"{row['value']} AS {identifier(row['attname'])}" for row in database.run(_DEFAULTS, ("text", table)))
+    return View(view_id, registered, dict(database.run_once(f"SELECT {', '.join(defaults)}")[0]), is_built=False)

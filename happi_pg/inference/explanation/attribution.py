@@ -1,0 +1,170 @@
+"""How much each fact matters to an answer: one compilation, then backward passes over the circuit."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from time import monotonic
+
+from happi_pg.errors import LimitExceeded, Unsupported
+from happi_pg.inference.budget import Budget, OutOfTime
+from happi_pg.inference.provenance import dependence, packed
+from happi_pg.inference.provenance.value import Provenance, check_has_no_tallies
+from happi_pg.inference.solvers import factorisation, methods, worlds
+from happi_pg.inference.solvers.compiler import MAX_CLAUSES_HELD, Compiler
+from happi_pg.inference.solvers.easy_answers import MOST_TO_FACTORISE
+from happi_pg.inference.solvers.networks import route_forms, sampled_search, store
+
+# Also bounds the memory of the circuit that the kernel records.
+_SECONDS_FOR_KERNEL = 0.15
+# More paths would not compile in time.
+_MOST_STEPS_LISTED = 100_000
+_FEWEST_WORLDS = 100
+_QUADRATURE_ERROR = 1e-13
+# Exact up to degree 63, so that tiny values keep their digits too.
+_FEWEST_POINTS = 32
+
+
+class _Compiled:
+    def __init__(self, provenance: Provenance, budget: Budget) -> None:
+        compiler = Compiler(provenance, budget, reusable=True)
+        budget.begin(sum(map(len, provenance.derivations)))
+        compiler.decompose()
+        while compiler.tangled:
+            if compiler.is_full:
+                raise LimitExceeded(f"compiling the answer takes more than {MAX_CLAUSES_HELD} clauses, the limit")
+            compiler.branch(next(reversed(compiler.tangled)))
+            compiler.decompose()
+        self.circuit, self.root = compiler.circuit, compiler.root
+        self.leaves = list(compiler.variable_of.values())
+        self.order = self.circuit.bottom_up(self.root)
+
+    def slopes(self, probs: Sequence[float]) -> list[float]:
+        values = list(self.circuit.low)
+        for leaf, prob in zip(self.leaves, probs, strict=True):
+            values[leaf] = prob
+        self.circuit.evaluate(self.order, values)
+        slopes = self.circuit.derivatives(self.root, self.order, values)
+        return [slopes[leaf] for leaf in self.leaves]
+
+
+def _by_fact(provenance: Provenance, values: Sequence[float]) -> dict[int, float]:
+    # The last two digits are rounding.
+    return {fact: float(f"{value:.14g}") + 0.0 for fact, value in zip(provenance.probs, values, strict=True)}
+
+
+def ranked(values: dict[int, float]) -> list[tuple[int, float]]:
+    return sorted(values.items(), key=lambda pair: (-abs(pair[1]), pair[0]))
+
+
+def influence(provenance: Provenance, budget: Budget) -> dict[int, float]:
+    """P(answer | fact) − P(answer | not fact), for each row."""
+    with suppress(LimitExceeded):
+        provenance = route_forms.listed(provenance, "influence", budget, _MOST_STEPS_LISTED)
+    simple = dependence.simplified(provenance)
+    slopes = _slopes(simple, budget)
+    influences = dict(slopes)
+    for rivals in dependence.members(simple.blocks):
+        # A slope compares with no alternative holding. Where this one fails, another may hold.
+        gains = [simple.probs[fact] * slopes[fact] for fact in rivals]
+        for place, fact in enumerate(rivals):
+            budget.spend(len(rivals) // 16)
+            if simple.probs[fact] < 1:
+                influences[fact] -= math.fsum(gains[:place] + gains[place + 1 :]) / (1 - simple.probs[fact])
+    return _by_fact(provenance, [influences[fact] for fact in dependence.stand_ins(provenance).values()])
+
+
+def sampled_influence(provenance: Provenance, facts: Collection[int], budget: Budget) -> dict[int, float]:
+    """Estimates, by comparing the sampled worlds that have each fact with those that lack it."""
+    shared, hits = store.with_networks(provenance, budget), 0
+    with_fact, with_both = Counter[int](), Counter[int]()
+    for sample in sampled_search.of_provenance(shared, budget):
+        found = worlds.holding(shared.derivations, sample, sample.coins.everywhere, budget)
+        hits += found.bit_count()
+        for fact in facts:
+            with_fact[fact] += sample[fact].bit_count()
+            with_both[fact] += (sample[fact] & found).bit_count()
+    count = budget.settings.samples
+    return {
+        fact: round(with_both[fact] / with_fact[fact] - (hits - with_both[fact]) / (count - with_fact[fact]), 2) + 0.0
+        for fact in facts
+        if _FEWEST_WORLDS <= with_fact[fact] <= count - _FEWEST_WORLDS
+    }
+
+
+def _slopes(provenance: Provenance, budget: Budget) -> dict[int, float]:
+    """The answer's probability is linear in each fact's."""
+    if provenance.has_tallies or provenance.has_routes:
+        return {fact: _slope_by_two_solutions(provenance, fact, budget) for fact in provenance.probs}
+    if factorisation.IS_COMPILED and not provenance.has_conditions and len(provenance.derivations) <= MOST_TO_FACTORISE:
+        work = int(min(_SECONDS_FOR_KERNEL, budget.seconds_left) * factorisation.WORK_PER_SECOND)
+        if slopes := factorisation.kernel.derivatives(
+            packed.pack(provenance.derivations, provenance.probs, provenance.blocks), work
+        ):
+            return {fact: slopes.get(fact, 0.0) for fact in provenance.probs}
+    compiled = _Compiled(provenance, budget).slopes(list(provenance.probs.values()))
+    return dict(zip(provenance.probs, compiled, strict=True))
+
+
+def _slope_by_two_solutions(provenance: Provenance, fact: int, budget: Budget) -> float:
+    block = provenance.blocks.get(fact)
+    none = provenance.probs | {rival: 0.0 for rival, other in provenance.blocks.items() if other == block}
+    cases = (replace(provenance, probs=none | {fact: prob}) for prob in (1.0, 0.0))
+    budget.check()
+    with_it, without = (methods.solve(case, "auto", budget.until(monotonic() + budget.seconds_left)) for case in cases)
+    if not (with_it.is_exact and without.is_exact):
+        raise OutOfTime
+    return with_it.prob - without.prob
+
+
+def shapley(provenance: Provenance, budget: Budget) -> dict[int, float]:
+    """A fact's probability times the integral over t in 0..1 of its influence, all probabilities scaled by t."""
+    check_has_no_tallies(provenance, "a Shapley value")
+    provenance = dependence.simplified(provenance)
+    if provenance.blocks:
+        raise Unsupported(
+            "Shapley values are not supported for an answer that rests on several alternatives of one block",
+            hint="They assume that each fact can join the others. happi_influence does not.",
+        )
+    compiled = _Compiled(provenance, budget)
+    probs = list(provenance.probs.values())
+    totals = [0.0] * len(probs)
+    for point, weight in _gauss_legendre(_points_needed(probs)):
+        budget.allow_interrupt()
+        slopes = compiled.slopes([point * prob for prob in probs])
+        totals = [total + weight * slope for total, slope in zip(totals, slopes, strict=True)]
+    return _by_fact(provenance, [prob * total for prob, total in zip(probs, totals, strict=True)])
+
+
+def _points_needed(probs: Sequence[float]) -> int:
+    """The influence is a polynomial of degree under n, so n / 2 points are exact. Far fewer are provably enough.
+
+    On the ellipse |t| + |1 − t| = cosh s it is at most M = exp(Σp · (cosh s − 1)), so m + 1 points
+    err by at most 64/15 · M · exp(−2ms) / (exp(2s) − 1).
+    """
+    total = sum(probs)
+    enough = min(
+        (total * (math.cosh(s) - 1) + math.log(64 / 15 / math.expm1(2 * s) / _QUADRATURE_ERROR)) / (2 * s)
+        for s in (1.25**-step for step in range(30))
+    )
+    return min(len(probs) // 2 + 1, max(_FEWEST_POINTS, math.ceil(enough) + 1))
+
+
+@functools.lru_cache(maxsize=64)
+def _gauss_legendre(count: int) -> list[tuple[float, float]]:
+    """Points and weights on 0..1, by Newton's method on the Legendre polynomial."""
+    rule = []
+    for index in range(count):
+        x = math.cos(math.pi * (index + 0.75) / (count + 0.5))
+        for _ in range(6):
+            lower, value = 1.0, x
+            for degree in range(2, count + 1):
+                lower, value = value, ((2 * degree - 1) * x * value - (degree - 1) * lower) / degree
+            slope = count * (x * value - lower) / (x * x - 1)
+            x -= value / slope
+        rule.append(((1 + x) / 2, 1 / ((1 - x * x) * slope * slope)))
+    return rule

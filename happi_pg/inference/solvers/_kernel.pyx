@@ -1,0 +1,189 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""The loops behind factorisation.py. Each function returns None where it gives up."""
+
+cimport cython
+from libc.math cimport fabs, rint
+from libc.stdint cimport int64_t, uint64_t
+from libc.stdlib cimport calloc, free, malloc, qsort, realloc
+from libc.string cimport memcpy, memmove, memset
+
+cdef double GAVE_UP = -1.0
+cdef int MOST_DEPTH = 500
+# These keep every index well within an int, and a call within a fraction of a second.
+cdef int MOST_SLOTS = 1 << 20
+cdef int MOST_SLOTS_TO_BOUND = 1 << 23
+cdef int FEWER_THAN_WORTH_KEEPING = 4
+# What an easy answer may take: a third of a millisecond, and about as long as SQL took to list it.
+cdef int WORK_FOR_ANY_ANSWER = 7500
+cdef int WORK_PER_CELL = 5
+# From this size on, an answer is often all but certain, and bounds show that sooner.
+cdef int CELLS_OF_LARGE = 1500
+# As shares of an answer's probability: what one formula may be worth and be left out, and what all of those may.
+cdef double LEAST_REACH = 1e-16
+cdef double MOST_NEGLECTED = 1e-11
+
+include "inference/solvers/kernel/facts.pxi"
+include "inference/solvers/kernel/clauses.pxi"
+include "inference/solvers/kernel/nested.pxi"
+include "inference/solvers/kernel/bounds.pxi"
+include "inference/solvers/kernel/aggregate.pxi"
+include "inference/solvers/kernel/sums.pxi"
+include "inference/solvers/kernel/reachability.pxi"
+
+
+cdef bint has_conditions(const unsigned char* data, Py_ssize_t size) noexcept:
+    cdef Py_ssize_t cell
+    for cell in range(size // CELL):
+        if prob_at(data + cell * CELL) == CLOSE:
+            return True
+    return False
+
+
+cdef double solved(const unsigned char* data, Py_ssize_t size, int64_t most_work, bint is_whole) except -2:
+    if has_conditions(data, size):
+        return (<NestedSolver> NestedSolver.__new__(NestedSolver)).run(data, size, most_work)
+    return (<Solver> Solver.__new__(Solver)).run(data, size, most_work, is_whole)
+
+
+def factorise(bytes packed not None, int64_t most_work, bint is_whole):
+    cdef double prob = solved(packed, len(packed), most_work, is_whole)
+    return None if prob == GAVE_UP else prob
+
+
+cdef double where_bounds_meet(const unsigned char* data, Py_ssize_t size, double least) except -2:
+    cdef Bounder bounder = Bounder.__new__(Bounder)
+    cdef int clauses = bounder.load(data, size, MOST_SLOTS_TO_BOUND)
+    cdef double high = bounder.upper(clauses) if clauses >= 0 else GAVE_UP
+    if high < least:
+        return GAVE_UP
+    cdef double low = bounder.lower(clauses, high)
+    return (low + high) / 2 if high - low <= 1e-9 * low else GAVE_UP
+
+
+cdef object bits_if_easy(const unsigned char* data, Py_ssize_t size):
+    """The limits here are those of estimate.py."""
+    cdef bint is_large = size > CELLS_OF_LARGE * CELL
+    cdef double prob = where_bounds_meet(data, size, 1 - 1e-9) if is_large else GAVE_UP
+    cdef int64_t bits
+    if prob == GAVE_UP:
+        prob = solved(data, size, WORK_FOR_ANY_ANSWER + WORK_PER_CELL * (size // CELL), False)
+    if prob == GAVE_UP:
+        prob = where_bounds_meet(data, size, 0)
+    if prob == GAVE_UP:
+        return None
+    cdef double decimal = rint(prob * 1e10) / 1e10
+    prob = decimal if fabs(decimal - prob) <= 2e-15 * prob else min(prob, 1.0)
+    memcpy(&bits, &prob, 8)
+    return bits
+
+
+def easy(bytes packed not None):
+    # SQL calls these two directly, and only the general way can report a fault.
+    try:
+        return bits_if_easy(packed, len(packed))
+    except MemoryError:
+        return None
+
+
+def easy_rows(bytes state not None):
+    cdef unsigned char* packed = NULL
+    cdef Py_ssize_t size
+    try:
+        packed = <unsigned char*> zeroed(len(state), 1)
+        size = pack_rows(state, len(state), packed)
+        return bits_if_easy(packed, size) if size >= 0 else None
+    except MemoryError:
+        return None
+    finally:
+        free(packed)
+
+
+def bounds(bytes packed not None):
+    cdef Bounder bounder = Bounder()
+    cdef int clauses = bounder.load(packed, len(packed), MOST_SLOTS_TO_BOUND)
+    if clauses < 0:
+        return None
+    cdef double high = bounder.upper(clauses)
+    return bounder.lower(clauses, high), high
+
+
+def derivatives(bytes packed not None, int64_t most_work):
+    cdef Solver solver = Solver()
+    solver.nodes = <Node*> zeroed(1, sizeof(Node))
+    solver.nodes[1].value = 1.0
+    solver.node_count = 2
+    return None if solver.run(packed, len(packed), most_work, False) == GAVE_UP else solver.slopes()
+
+
+def add_up(list parts not None, Py_ssize_t largest):
+    """The least total, and the probability of each from there on, in the worlds where some part has a value.
+
+    A part is the probability that it has no value, and a list of pairs of a value and its probability.
+    """
+    cdef Totals totals = Totals(largest)
+    cdef Py_ssize_t least = 0, shift
+    cdef double all_lack = 1.0
+    totals.probs[0] = 0.0
+    for lack, values in parts:
+        shift = -min([0] + [value for value, _ in values])
+        totals.allow(min(shift, largest), lack)
+        for value, prob in values:
+            totals.allow(min(value + shift, largest), prob)
+            totals.admit(min(value + shift - least, largest), all_lack * prob)
+        totals.advance()
+        least, all_lack = least - shift, all_lack * lack
+    return least, totals.listed()
+
+
+def count_rows(bytes packed not None, Py_ssize_t largest):
+    """How many of the derivations hold, if they are plain and independent."""
+    cdef Clauses clauses = Clauses()
+    cdef int count = clauses.load(packed, len(packed), MOST_SLOTS_TO_BOUND), clause, at, fact
+    cdef Totals totals = Totals(largest)
+    cdef double prob
+    for clause in range(count):
+        prob = 1.0
+        for at in range(clause * clauses.width, (clause + 1) * clauses.width):
+            fact = clauses.rows[at]
+            if fact and clauses.uses[clauses.unit[fact]]:
+                return None
+            clauses.uses[clauses.unit[fact]] = 1
+            prob *= clauses.probs[fact]
+        totals.allow(0, 1.0 - prob)
+        totals.allow(min(1, largest), prob)
+        totals.advance()
+    return totals.listed() if count >= 0 else None
+
+
+def toss(uint64_t seed, int64_t name, double prob, Py_ssize_t count):
+    """At least `count` bits, each set with the probability."""
+    cdef Py_ssize_t words = (count + 63) // 64, word
+    cdef uint64_t* found = <uint64_t*> zeroed(words, 8)
+    cdef uint64_t stream = stream_of(seed, name), digits = digits_of(prob)
+    try:
+        for word in range(words):
+            found[word] = tossed(stream, word, digits, ~(<uint64_t> 0))
+        return (<char*> found)[: 8 * words]
+    finally:
+        free(found)
+
+
+def reach_all(list units not None):
+    """The probability of reaching each of a few nodes from node 0, in 3^n steps.
+
+    For each node, a list of independent sets of its arcs: the probability of none, and pairs of a head and its
+    probability, of which at most one holds. No head is 0.
+    """
+    cdef int count = len(units) - 1, some, states = 1
+    for some in range(count):
+        states *= 3
+    cdef double* masses = <double*> zeroed(states + (3 << count) + count + 1, sizeof(double))
+    cdef double* reached = masses + states + (3 << count)
+    cdef int* thirds = <int*> (masses + states + (2 << count))
+    try:
+        for some in range(1, 1 << count):
+            thirds[some] = 3 * thirds[some >> 1] + (some & 1)
+        explore(units, masses, masses + states, masses + states + (1 << count), thirds, reached)
+        return [reached[some] for some in range(count + 1)]
+    finally:
+        free(masses)

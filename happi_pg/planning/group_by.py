@@ -1,0 +1,281 @@
+"""GROUP BY and aggregates over uncertain rows.
+
+A grouping is a source with a row for each *outcome* of each group: each set of values that its aggregates can
+have. The row comes with the packed condition that it is the one, so HAVING, joins and all else treat it as any
+other. Where an answer is about one group, the outcomes' probabilities can simply be added up instead.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from sqlglot import exp
+
+from happi_pg import packing
+from happi_pg.planning import derivations, order_by
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.plans import Plan
+from happi_pg.planning.syntax import arithmetic, nodes, references
+from happi_pg.planning.syntax.nodes import Node
+
+
+class Aggregate(NamedTuple):
+    """Its numbers are places among the outputs of a grouping's inputs. NULLs are skipped."""
+
+    # count, sum, min or max. What is summed must be a number, or the text of one.
+    kind: str
+    # None counts every row.
+    value: int | None = None
+    distinct_by: int | None = None
+    # Places and directions. A sum takes its rows in this order, and min and max go by it in place of the value.
+    order: tuple[tuple[int, str], ...] = ()
+    # The number that it is compared with, if nothing else is done with it.
+    limit: str | None = None
+    # For a sum that may be rounded to a float before that: the bits of the float's significand.
+    bits: int | None = None
+    # Of what a sum adds, if that is numeric, real or double precision. A float comes as the text of its double.
+    addend_type: str | None = None
+    # In place of that, for SPARQL: where each row has its happi._number_rank.
+    type_rank: int | None = None
+
+
+class _Request(NamedTuple):
+    """What happi._outcomes is asked of each group. Users store its JSON in compiled text, so that may only grow."""
+
+    wanted: str
+    is_total: bool
+    # Each has the fields of encodings.Aggregate, in their order.
+    aggregates: Sequence[Sequence[object]]
+    averages: Sequence[tuple[int, int]]
+
+    def as_argument(self) -> Node:
+        node = nodes.text(json.dumps(self))
+        node.meta["request"] = self
+        return node
+
+    @staticmethod
+    def of(argument: Node) -> _Request | None:
+        request: _Request | None = argument.meta.get("request")
+        return request
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Its source has the keys as its terms, the carried columns, and those of `aggregate` and `average`."""
+
+    alias: str
+    # Its branches are the inputs, whose first outputs are the keys. Each row of one must be one row of the bag.
+    plan: Plan
+    key_count: int
+    # Without GROUP BY there is a group even where there are no rows.
+    is_total: bool = False
+    aggregates: Sequence[Aggregate] = ()
+    # Further columns that are the same in every world, each as an aggregate of PostgreSQL's over the inputs.
+    carried: Mapping[str, Node] = field(default_factory=dict)
+    # The output in which the derivations of one row agree, if a row may have several.
+    label: int | None = None
+    is_lateral: bool = False
+    # For expected values: pairs of a sum and a count among the aggregates.
+    averages: Sequence[tuple[int, int]] | None = None
+
+    def branch(self, wanted: str = "conditions") -> Branch:
+        """`wanted` is conditions, or else what fills the column `prob`: exactly, quickly, sampled or expected."""
+        query = self._outcomes(wanted) if self.aggregates or self.is_total else self._existence()
+        source = (nodes.lateral if self.is_lateral else nodes.subquery)(query, self.alias)
+        source.meta["grouping"] = self
+        return Branch((source,), lineage=(nodes.column(self.alias, "condition"),) * (wanted == "conditions"))
+
+    def _groups(self, rows: Node, outputs: Sequence[Node], alias: str = "d") -> Node:
+        keys = derivations.term_columns(self.key_count)
+        carried = [nodes.named(node, name) for name, node in self.carried.items()]
+        grouped_by = None if self.is_total else keys
+        return nodes.select([*keys, *carried, *outputs], [nodes.subquery(rows, alias)], group_by=grouped_by)
+
+    def _kept(self) -> list[Node]:
+        return [
+            *(derivations.term(n, "g") for n in range(self.key_count)),
+            *(nodes.column("g", c) for c in self.carried),
+        ]
+
+    def _existence(self) -> Node:
+        marks = [nodes.constant_bytes(packing.mark(kind)) for kind in (packing.ANY_OF, packing.CLOSE)]
+        condition = nodes.concatenate([marks[0], derivations.collected(), marks[1]])
+        return self._groups(order_by.listed(self.plan, self.plan.branches), [nodes.named(condition, "condition")])
+
+    def _order(self, aggregate: Aggregate) -> Node:
+        keys = aggregate.order or [(aggregate.value or 0, "")]
+        return nodes.order((derivations.term(place), direction) for place, direction in keys)
+
+    def _rank(self, place: int, order: Node) -> Node:
+        window = nodes.window(nodes.call("rank"), *derivations.term_columns(self.key_count))
+        window.set("order", order)
+        return nodes.guarded(window, [nodes.negate(nodes.is_absent(derivations.term(place)))])
+
+    def _inputs(self, is_expected: bool) -> tuple[list[Node], list[list[object]]]:
+        """The numbers that Python gets of each row, and the aggregates in terms of them.
+
+        Values of any type stand as their rank in the group.
+        """
+        inputs: dict[str, tuple[int, Node]] = {}
+
+        def added(node: Node) -> int:
+            return inputs.setdefault(nodes.to_sql(node), (len(inputs), nodes.cast(node, "text")))[0]
+
+        def described(each: Aggregate) -> list[object]:
+            value = distinct = order = type_rank = None
+            if each.value is not None and each.kind == "count":
+                value = added(
+                    nodes.call("nullif", nodes.call("num_nonnulls", derivations.term(each.value)), nodes.number(0))
+                )
+            elif each.value is not None:
+                is_ranked = each.kind != "sum" and not is_expected
+                value = added(self._rank(each.value, self._order(each)) if is_ranked else derivations.term(each.value))
+            if each.distinct_by is not None:
+                distinct = added(self._rank(each.distinct_by, nodes.order([(derivations.term(each.distinct_by), "")])))
+            if is_expected:
+                return [each.kind, value, distinct, None, None]
+            if each.kind == "sum" and each.order and each.value is not None:
+                order = added(self._rank(each.value, self._order(each)))
+            if each.type_rank is not None:
+                type_rank = added(derivations.term(each.type_rank))
+            return [each.kind, value, distinct, each.limit, each.bits, each.addend_type, order, type_rank]
+
+        found = list(map(described, self.aggregates))
+        return [node for _, node in inputs.values()], found
+
+    def _outcomes(self, wanted: str) -> Node:
+        is_expected = wanted == "expected"
+        if is_expected and self._is_linear:
+            return self._linear_expectations()
+        inputs, described = self._inputs(is_expected)
+        rows = order_by.listed(self.plan, self.plan.branches)
+        if inputs:
+            rows = nodes.select(
+                [exp.Star(), nodes.named(nodes.array(inputs, "text"), "_inputs")], [nodes.subquery(rows, "r")]
+            )
+        lists = {
+            "derivations": derivations.collected(),
+            "labels": nodes.cast(exp.Null(), "bytea"),
+            "inputs": nodes.call("array_agg", nodes.column(None, "_inputs"))
+            if inputs
+            else nodes.cast(exp.Null(), "text[]"),
+        }
+        if self.label is not None:
+            lists["labels"] = derivations.collected(nodes.call("int8send", derivations.term(self.label)))
+        request = _Request(wanted, self.is_total, described, self.averages or ()).as_argument()
+        found = nodes.call("happi._outcomes", *(nodes.column("g", name) for name in lists), request)
+        found = nodes.call("coalesce", found, nodes.cast(nodes.call("happi._fail"), "happi._outcome[]"))
+        columns = [aggregate("o", n) for n in range(len(self.aggregates))]
+        columns += [average("o", n) for n in range(len(self.averages or ()))]
+        texts = [nodes.element(nodes.column("o", "aggregates"), n + 1) for n in range(len(columns))]
+        values = [nodes.cast(text, "numeric") for text in texts]
+        for n, each in enumerate(() if is_expected else self.aggregates):
+            if each.bits and each.addend_type:
+                # A numeric has no -0.
+                values[n] = nodes.cast(texts[n], "float8")
+            elif each.kind in ("min", "max") and each.value is not None:
+                ordered = nodes.verbatim(derivations.term(each.value), self._order(each))
+                lists[f"sorted{n}"], rank = nodes.call("array_agg", ordered), nodes.cast(values[n], "int4")
+                values[n] = nodes.verbatim("(", nodes.column("g", f"sorted{n}"), ")[", rank, "]")
+        if is_expected:
+            lists["prob"] = self._existence_prob()
+        outputs = [
+            *self._kept(),
+            *(nodes.named(value, column.name) for value, column in zip(values, columns, strict=True)),
+        ]
+        outputs += [nodes.column("o", "condition"), nodes.column("g" if is_expected else "o", "prob")]
+        groups = nodes.fence(self._groups(rows, [nodes.named(node, name) for name, node in lists.items()]))
+        return nodes.select(outputs, [nodes.subquery(groups, "g"), nodes.named(nodes.call("unnest", found), "o")])
+
+    @property
+    def _is_linear(self) -> bool:
+        is_simple = all(each.kind in ("count", "sum") and each.distinct_by is None for each in self.aggregates)
+        return is_simple and not self.averages and self.label is None
+
+    def _existence_prob(self) -> Node:
+        if self.is_total:
+            return nodes.cast(nodes.number(1), "float8")
+        (first, *others), weight = self.plan.branches, nodes.column(None, derivations.WEIGHT)
+        is_one_table = not others and first.is_plain and len(first.sources) == len(first.facts) == 1
+        if is_one_table and not first.facts[0].dependences:
+            return nodes.call("happi._tidy", arithmetic.any_holds(weight))
+        return nodes.call("coalesce", derivations.lone_weight(), derivations.solved(derivations.collected()))
+
+    def _linear_expectations(self) -> Node:
+        """Each row adds its value times its probability."""
+        derivation, weight = nodes.column(None, derivations.DERIVATION), nodes.column(None, derivations.WEIGHT)
+        is_weighed = all(derivations.has_weight(branch) for branch in self.plan.branches)
+        prob = weight if is_weighed else nodes.call("coalesce", weight, derivations.solved(derivation))
+        rows = nodes.select(
+            [exp.Star(), nodes.named(prob, "_prob")],
+            [nodes.subquery(order_by.listed(self.plan, self.plan.branches), "r")],
+        )
+
+        def expectation(each: Aggregate) -> Node:
+            term: Node = nodes.column(None, "_prob")
+            if each.value is not None:
+                value = derivations.term(each.value)
+                factor = nodes.call("num_nonnulls", value) if each.kind == "count" else value
+                term = nodes.binary(exp.Mul, term, nodes.cast(factor, "float8"))
+            return nodes.cast(nodes.call("coalesce", nodes.call("sum", term), nodes.number(0)), "numeric")
+
+        outputs = [nodes.named(expectation(each), f"a{n}") for n, each in enumerate(self.aggregates, 1)]
+        return nodes.fence(
+            self._groups(
+                rows if is_weighed else nodes.fence(rows), [*outputs, nodes.named(self._existence_prob(), "prob")]
+            )
+        )
+
+
+def in_any_row(place: int) -> Node:
+    return nodes.element(nodes.call("array_agg", derivations.term(place)), 1)
+
+
+def aggregate(alias: str, place: int) -> Node:
+    """A numeric, a float8 for a sum of floats, or for the min or max of a distribution one of the values."""
+    node = nodes.column(alias, f"a{place + 1}")
+    node.meta["is_aggregate"] = True
+    return node
+
+
+def average(alias: str, place: int) -> Node:
+    return nodes.column(alias, f"q{place + 1}")
+
+
+def limit_to_sampled_outcomes(plan: Plan) -> None:
+    """For the method `sample`: each grouping lists only the outcomes that the sampled worlds have.
+
+    Changes the plan in place, since its branches share their nodes.
+    """
+    sources = (source for branch in plan.branches for inner in branch.with_nested() for source in inner.sources)
+    for call in [call for source in sources for call in source.find_all(exp.Anonymous) if call.expressions]:
+        *lists, last = call.expressions
+        if (request := _Request.of(last)) and request.wanted == "conditions":
+            call.set("expressions", [*lists, request._replace(wanted="sampled conditions").as_argument()])
+
+
+def alone_in(plan: Plan) -> Grouping | None:
+    """The grouping with aggregates of which the plan only picks rows and computes outputs, if there is one."""
+    branch, *others = plan.branches
+    if others or branch.facts or branch.conditions or len(branch.lineage) > 1 or not branch.sources:
+        return None
+    found: Grouping | None = branch.sources[0].meta.get("grouping")
+    is_alone = all(source.meta.get("has_one_row") for source in branch.sources[1:])
+    return found if found and found.aggregates and is_alone else None
+
+
+def key_places(plan: Plan, grouping: Grouping) -> list[int] | None:
+    """Which of the plan's outputs each key is, if it shows them all."""
+    columns = map(references.plain_column, plan.branches[0].outputs[: len(plan.outputs)])
+    shown = {references.key_of(column): place for place, column in enumerate(columns) if column}
+    places = [shown.get((grouping.alias, derivations.term(key).name)) for key in range(grouping.key_count)]
+    return None if None in places else [place for place in places if place is not None]
+
+
+def in_place_of(plan: Plan, source: Branch) -> Branch:
+    """The plan's one branch, with another form of its grouping."""
+    (branch,) = plan.branches
+    return replace(branch, sources=(*source.sources, *branch.sources[1:]), lineage=source.lineage)

@@ -1,0 +1,42 @@
+"""Queries whose answers each lie on one worker of Citus, which can then join and solve them. See shards.py."""
+
+from __future__ import annotations
+
+from sqlglot import exp
+
+from happi_pg.planning import shards
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.compiled import Options
+from happi_pg.planning.plans import Plan
+from happi_pg.planning.syntax.references import key_of
+
+
+def _is_star(branch: Branch, outer: Branch) -> bool:
+    """A condition's tests may tie its own tables to those outside it, but never those to each other."""
+    sources, tests = (*outer.sources, *branch.sources), (*outer.predicates, *branch.predicates)
+    if branch.lineage or list(map(len, shards.lying_together(sources, tests))) != [len(sources)]:
+        return False
+    inner = (each for condition in branch.conditions for each in condition.branches)
+    are_sent = all(shards.may_be_sent(node, sources) for node in (*branch.predicates, *branch.outputs))
+    return are_sent and all(_is_star(each, Branch(sources, where=tests)) for each in inner)
+
+
+def is_for_workers(plan: Plan, options: Options) -> bool:
+    """One column of the answers must name the worker, in every branch."""
+    if not options.for_workers or plan.limit_clause or plan.is_ranked:
+        return False
+    places, groups = set(range(len(plan.outputs))), set()
+    for branch in plan.branches:
+        if not _is_star(branch, Branch()):
+            return False
+        found = [(source.alias, sharding) for source in branch.sources if (sharding := shards.of(source))]
+        keys = {(alias, sharding.column) for alias, sharding in found}
+        places &= {n for n, node in enumerate(branch.outputs) if type(node) is exp.Column and key_of(node) in keys}
+        groups |= {sharding.group for _, sharding in found}
+    return bool(places) and len(groups) == 1
+
+
+def leave_in_place(plan: Plan) -> None:
+    """Its tables are then no longer gathered."""
+    for source in (source for branch in plan.branches for each in branch.with_nested() for source in each.sources):
+        source.meta.pop("sharding", None)

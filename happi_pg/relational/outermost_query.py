@@ -1,0 +1,112 @@
+"""The outermost query, whose ORDER BY, LIMIT and OFFSET act on the list of answers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning.plans import SortKey
+from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
+from happi_pg.relational import table_references, verbatim
+from happi_pg.relational.catalog import refusal
+from happi_pg.relational.parsing import operands, skeletons
+from happi_pg.relational.parsing.structure import Query, Select
+from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens
+from happi_pg.relational.predicates import Arm
+from happi_pg.relational.scopes import Scope
+from happi_pg.relational.translation import Translator
+
+
+class Outermost(NamedTuple):
+    # Their fields are the answer's columns, then any keys to sort by.
+    arms: Sequence[Arm]
+    width: int
+    order: Sequence[SortKey]
+    limit_clause: Node | None
+    keeps_ties: bool
+
+
+def translate(query: Query, translator: Translator) -> Outermost:
+    scope = Scope()
+    # Brackets around the whole change nothing.
+    while (
+        isinstance(inner := query.body, Query)
+        and (inner.order or inner.limit_clause)
+        and not (query.order or query.limit_clause)
+    ):
+        scope, query = scope.defining(query.with_queries, is_recursive=query.is_recursive), inner
+    cut = _cut(query, scope.defining(query.with_queries, is_recursive=query.is_recursive), translator)
+    keeps_ties = any(token.key == "ties" for token in query.limit_clause)
+    if table_references.is_uncertain(query, scope, translator.catalog):
+        return Outermost(*_uncertain(query, scope, translator), cut, keeps_ties)
+    if translator.wants_expected:
+        # An expected sum of no rows is 0, where PostgreSQL's own is NULL.
+        with suppress(Unsupported):
+            return Outermost(*_uncertain(query, scope, translator), cut, keeps_ties)
+    if not (query.order or query.limit_clause):
+        arms = translator.subquery(query, scope)
+        return Outermost(arms, len(arms[0].fields), [], None, False)
+    # PostgreSQL's own order ranks the rows, and so the answers.
+    kept = [token for token in query.tokens if keeps_ties or token not in query.limit_clause]
+    numbered = skeletons.query_around(
+        "SELECT *, pg_catalog.row_number() OVER () FROM", Token(GROUP, "(", items=kept), "_rows"
+    )
+    arm = translator.as_written(numbered, scope)
+    width = len(arm.fields) - 1
+    return Outermost([arm], width, [SortKey(width, "")] if query.order else [], None if keeps_ties else cut, False)
+
+
+def _cut(query: Query, scope: Scope, translator: Translator) -> Node | None:
+    if table_references.is_uncertain(query.limit_clause, scope, translator.catalog):
+        raise refusal("a subquery in LIMIT or OFFSET", "Give a number.")
+
+    def rewrite(items: Tokens, place: int, _caller: Token) -> tuple[verbatim.Parts, int] | None:
+        return ([translator.writer.expression([items[place]], scope)], 1) if items[place].is_subquery else None
+
+    return nodes.verbatim(*verbatim.written(query.limit_clause, rewrite)) if query.limit_clause else None
+
+
+def _uncertain(query: Query, scope: Scope, translator: Translator) -> tuple[list[Arm], int, list[SortKey]]:
+    plain = replace(query, order=[], limit_clause=())
+    arms = translator.arms(plain, scope, is_outermost=True)
+    names = [field.name for field in arms[0].fields]
+    order, keys = [], list[Tokens]()
+    for expression, after in map(operands.without_direction, query.order):
+        first, direction = expression[0], verbatim.as_text(after)
+        if len(expression) == 1 and first.name in names:
+            order.append(SortKey(names.index(first.name), direction))
+        elif len(expression) == 1 and first.kind == NUMBER:
+            if translator.spelled_stars:
+                raise refusal("ORDER BY a position after a * that leaves out a probability", "Name the column.")
+            order.append(SortKey(int(first.text.replace("_", "")) - 1, direction))
+        else:
+            order.append(SortKey(len(names) + len(keys), direction))
+            keys.append(expression)
+    if not keys:
+        return arms, len(names), order
+    body = query.body
+    while isinstance(body, Query):
+        body = body.body
+    if not isinstance(body, Select):
+        raise refusal("ORDER BY a column that a * leaves out of a set operation", "Name the columns.")
+    arms = translator.arms(plain, scope, is_outermost=True, keys=keys)
+    # A key that is one of the columns needs no ranking of derivations.
+    same = [_same_column(arms, len(names), len(names) + n) for n in range(len(keys))]
+    if None in same:
+        return arms, len(names), order
+    order = [
+        key if key.position < len(names) else SortKey(same[key.position - len(names)] or 0, key.direction)
+        for key in order
+    ]
+    return [Arm(arm.branch, arm.fields[: len(names)]) for arm in arms], len(names), order
+
+
+def _same_column(arms: Sequence[Arm], width: int, position: int) -> int | None:
+    def is_same(other: int) -> bool:
+        return all(nodes.to_sql(arm.fields[other].value) == nodes.to_sql(arm.fields[position].value) for arm in arms)
+
+    return next(filter(is_same, range(width)), None)

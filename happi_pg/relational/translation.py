@@ -1,0 +1,363 @@
+"""Queries to branches. Answers are sets, so DISTINCT, GROUP BY and ALL change nothing but under an aggregate."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from happi_pg.errors import Unsupported
+from happi_pg.planning.branches import Aliases, Branch, check_size
+from happi_pg.planning.syntax import nodes
+from happi_pg.relational import aggregation, resolution, table_references, verbatim
+from happi_pg.relational.catalog import Catalog, refusal
+from happi_pg.relational.fact_ids import ForQueries
+from happi_pg.relational.joins import FromClause, Joiner, common_column
+from happi_pg.relational.parsing import aggregate_calls
+from happi_pg.relational.parsing.structure import (
+    AliasedJoin,
+    Body,
+    Derived,
+    Function,
+    Join,
+    Query,
+    Relation,
+    Select,
+    SetOperation,
+    Source,
+)
+from happi_pg.relational.parsing.tokens import Token, Tokens, at, split, unwrapped, walk
+from happi_pg.relational.predicates import Arm, Predicates, fenced, proviso, same_row
+from happi_pg.relational.recursion import Recursion
+from happi_pg.relational.scopes import Definition, Field, Names, Range, Scope, renamed
+from happi_pg.relational.select_lists import SelectList
+from happi_pg.relational.tables import Tables
+
+_AFTERWARDS = "Apply it to the answers, outside the call."
+
+
+class Translator:
+    def __init__(self, catalog: Catalog, identities: ForQueries, *, has_standard_strings: bool) -> None:
+        self.catalog, self.identities = catalog, identities
+        self.writer = verbatim.Writer(catalog, Aliases())
+        self.predicates = Predicates(
+            self.writer, self._for_predicate, self._for_value, identities.follows_certain_tables
+        )
+        self.tables = Tables(
+            self.writer,
+            identities,
+            self.subquery,
+            self.set_of_rows,
+            self.as_written,
+            has_standard_strings=has_standard_strings,
+        )
+        # For each outermost star that leaves out a probability, the columns that it stands for.
+        self.spelled_stars: dict[Token, tuple[str, int]] = {}
+        self._recursions: dict[Token, Recursion] = {}
+        # Whether the outermost aggregates stand for their expected values.
+        self.wants_expected = False
+        # Whether each row of a branch must be one row of SQL's bag.
+        self._keeps_bags = False
+
+    @contextmanager
+    def _with_bags(self, keeps_bags: bool) -> Iterator[None]:
+        before, self._keeps_bags = self._keeps_bags, keeps_bags
+        try:
+            yield
+        finally:
+            self._keeps_bags = before
+
+    def _without_repeats(self, make: Callable[[], list[Arm]], scope: Scope) -> list[Arm]:
+        with self._with_bags(False):
+            arms = make()
+        return aggregation.distinct(arms, self.predicates, scope) if self._keeps_bags else arms
+
+    def subquery(self, query: Query, scope: Scope) -> list[Arm]:
+        """What is certain is left to PostgreSQL, unless a live view could follow it row by row."""
+        is_uncertain = table_references.is_uncertain(query, scope, self.catalog)
+        if is_uncertain or self.identities.follows_certain_tables:
+            try:
+                return self.arms(query, scope)
+            except Unsupported:
+                if is_uncertain:
+                    raise
+        return [self.as_written(query, scope)]
+
+    def set_of_rows(self, query: Query, scope: Scope) -> list[Arm]:
+        """The same where a row's repeats do not matter, even under an aggregate."""
+        with self._with_bags(False):
+            return self.subquery(query, scope)
+
+    def as_written(self, query: Query, scope: Scope) -> Arm:
+        alias = self.writer.aliases("_t")
+        fields = verbatim.fields_of(self.writer.columns(query, scope), alias)
+        node, is_correlated = self.writer.query(query, scope)
+        source = (nodes.lateral if is_correlated else nodes.subquery)(node, alias, [f.value.name for f in fields])
+        return Arm(Branch((source,)), fields)
+
+    def _for_predicate(self, query: Query, scope: Scope, is_exists: bool) -> list[Arm]:
+        limit = [token.key or token.text for token in query.limit_clause]
+        if is_exists and len(limit) == 2 and limit[0] == "limit" and limit[1].isdigit() and int(limit[1]):
+            query = replace(query, limit_clause=())
+        with self._with_bags(False):
+            return self.arms(query, scope, is_exists=is_exists)
+
+    def _for_value(self, query: Query, scope: Scope, limit: str | None) -> list[Arm]:
+        """Only aggregates over all rows are sure to give one row in every world."""
+        while isinstance(query.body, Query) and not (query.with_queries or query.limit_clause):
+            query = query.body
+        select, scope = query.body, scope.defining(query.with_queries, is_recursive=query.is_recursive)
+        is_total = isinstance(select, Select) and select.clauses.keys() <= {"where"} and not query.limit_clause
+        if not (is_total and isinstance(select, Select) and self._is_aggregated(select, scope)):
+            raise refusal(
+                "a subquery that gives a value, other than an aggregate without GROUP BY or HAVING,",
+                "Join its tables, or use EXISTS, IN, ANY or ALL.",
+            )
+        if any(self.writer.calls(target, "set") for target in select.targets):
+            raise refusal("a function that returns a set as a subquery's value", "Move it to FROM.")
+        return self._aggregated(select, scope, (), limit=limit)
+
+    def _is_aggregated(self, select: Select, scope: Scope, keys: Sequence[Tokens] = ()) -> bool:
+        having = select.clauses.get("having", ())
+        if having and "group" not in select.clauses:
+            return True
+        calls = [call for items in (*select.targets, having, *keys) for call in aggregate_calls.calls_in(items)]
+        if calls and all(resolution.may_be_ordinary(call, self.catalog) for call in calls):
+            inner = scope.inside(self._filtered(select, scope, keys)[0].names)
+            return any(resolution.is_aggregate(call, inner, self.writer) for call in calls)
+        return bool(calls)
+
+    def _is_grouped(self, body: Body, scope: Scope) -> bool:
+        return isinstance(body, Select) and ("group" in body.clauses or self._is_aggregated(body, scope))
+
+    def arms(
+        self,
+        body: Body,
+        scope: Scope,
+        *,
+        is_outermost: bool = False,
+        is_exists: bool = False,
+        keys: Sequence[Tokens] = (),
+    ) -> list[Arm]:
+        """`keys` are more expressions to work out, after the select list."""
+        match body:
+            case Query():
+                if "".join(token.key or token.text for token in body.limit_clause) not in ("", "offset0", "limitall"):
+                    raise refusal("LIMIT, OFFSET or FETCH in a subquery", "Move it to the outermost query.")
+                scope = scope.defining(body.with_queries, is_recursive=body.is_recursive)
+                # An aggregate there would make one group of all rows.
+                checked = body.order if isinstance(body.body, Select) else ()
+                if any(self.writer.calls(key, "aggregate") for key in checked) and not self._is_grouped(
+                    body.body, scope
+                ):
+                    raise refusal("an aggregate or a window function in ORDER BY", _AFTERWARDS)
+                arms = self.arms(body.body, scope, is_outermost=is_outermost, is_exists=is_exists, keys=keys)
+                return list(map(fenced, arms)) if body.limit_clause else arms
+            case Select():
+                make = functools.partial(self._select, body, scope, is_outermost, is_exists, keys)
+                return self._without_repeats(make, scope) if at(body.tokens, 1).key == "distinct" else make()
+            case SetOperation():
+                make = functools.partial(self._set_operation, body, scope, is_outermost)
+                if self._keeps_bags and body.keeps_duplicates and body.kind == "INTERSECT":
+                    raise refusal("INTERSECT ALL under an aggregate", "Use INTERSECT, or a join.")
+                return make() if body.keeps_duplicates else self._without_repeats(make, scope)
+        return [self._certain(verbatim.as_query(body.tokens), scope, "a subquery in VALUES")]
+
+    def _certain(self, query: Query, scope: Scope, feature: str) -> Arm:
+        if table_references.is_uncertain(query, scope, self.catalog):
+            raise refusal(feature, "Join the uncertain tables in FROM instead.")
+        return self.as_written(query, scope)
+
+    def _operand(self, body: Body, scope: Scope, is_outermost: bool) -> list[Arm]:
+        try:
+            return self.arms(body, scope, is_outermost=is_outermost)
+        except Unsupported:
+            if isinstance(body, SetOperation) or table_references.is_uncertain(body, scope, self.catalog):
+                raise
+        return [self.as_written(body if isinstance(body, Query) else verbatim.as_query(body.tokens), scope)]
+
+    def _set_operation(self, operation: SetOperation, scope: Scope, is_outermost: bool) -> list[Arm]:
+        if operation.kind == "EXCEPT" and operation.keeps_duplicates:
+            raise refusal("EXCEPT ALL", "Use EXCEPT, or NOT EXISTS.")
+        lefts, rights = (self._operand(side, scope, is_outermost) for side in (operation.left, operation.right))
+        if len(lefts[0].fields) != len(rights[0].fields):
+            raise Unsupported(
+                f"a * on one side of {operation.kind} is not supported where it leaves out a probability",
+                hint="Name the columns.",
+            )
+        columns = [common_column(pair, self.catalog) for pair in zip(lefts[0].fields, rights[0].fields, strict=True)]
+
+        def conformed(arm: Arm) -> Arm:
+            fields = [
+                replace(field.cast(column).named(column.name), is_prob=left.is_prob and right.is_prob)
+                for field, column, left, right in zip(
+                    arm.fields, columns, lefts[0].fields, rights[0].fields, strict=True
+                )
+            ]
+            return Arm(arm.branch, fields)
+
+        def kept(left: Arm) -> Arm:
+            ours = fenced(left, only_computed=True).fields
+            matches = [
+                right.branch.also(*same_row(ours, fenced(right, only_computed=True).fields))
+                for right in map(conformed, rights)
+            ]
+            return Arm(left.branch.then(proviso(operation.kind == "EXCEPT", matches)), left.fields)
+
+        arms = list(map(conformed, lefts + rights) if operation.kind == "UNION" else map(kept, map(conformed, lefts)))
+        check_size([arm.branch for arm in arms])
+        return arms
+
+    def _select(
+        self, select: Select, scope: Scope, is_outermost: bool, is_exists: bool, keys: Sequence[Tokens]
+    ) -> list[Arm]:
+        _check_clauses(select)
+        if self._is_aggregated(select, scope, keys) or (self._keeps_bags and "group" in select.clauses):
+            return self._aggregated(select, scope, keys, is_outermost=is_outermost)
+        arms = []
+        for branch, names in self._filtered(select, scope, keys):
+            inner = scope.inside(names)
+            branch = branch.then(self.predicates.holds(select.clauses.get("having", ()), inner))
+            targets = SelectList(self.predicates, inner, is_outermost=is_outermost)
+            if is_exists and not targets.may_drop_rows(select.targets):
+                arms.append(Arm(branch, []))
+            else:
+                arms += [Arm(branch.then(arm.branch), arm.fields) for arm in targets.arms(select.targets, keys)]
+            self.spelled_stars |= targets.spelled_stars
+            check_size([arm.branch for arm in arms])
+        return arms
+
+    def _aggregated(
+        self,
+        select: Select,
+        scope: Scope,
+        keys: Sequence[Tokens],
+        *,
+        is_outermost: bool = False,
+        limit: str | None = None,
+    ) -> list[Arm]:
+        is_expected, has_aggregates = is_outermost and self.wants_expected, self._is_aggregated(select, scope, keys)
+        is_needed = is_expected or (self._keeps_bags and not has_aggregates)
+        if not (is_needed or table_references.is_uncertain(select, scope, self.catalog)):
+            raise refusal("this aggregate of certain rows beside a query", "Move it into a subquery of its own.")
+        with self._with_bags(has_aggregates):
+            rows = self._filtered(select, scope, keys)
+        aggregator = aggregation.Aggregator(select, rows, scope, self.predicates, is_expected=is_expected)
+        arms, targets = aggregator.arms(keys, is_outermost=is_outermost, limit=limit)
+        self.spelled_stars |= targets.spelled_stars
+        return arms
+
+    def _filtered(self, select: Select, scope: Scope, keys: Sequence[Tokens]) -> list[FromClause]:
+        """The rows of FROM that pass WHERE."""
+        words = Counter(
+            token.name or token.key for token, _ in walk([*select.tokens, *(t for key in keys for t in key)])
+        )
+        rows = [FromClause(Branch(), Names())]
+        for source in select.sources:
+            rows = [
+                FromClause(row.branch.then(more.branch), row.names + more.names)
+                for row in rows
+                for more in self._rows(source, scope, row.names, words)
+            ]
+            check_size([row.branch for row in rows])
+        where = select.clauses.get("where", ())
+        return [
+            FromClause(branch.then(self.predicates.holds(where, scope.inside(names))), names) for branch, names in rows
+        ]
+
+    def _rows(self, source: Source, scope: Scope, earlier: Names, words: Counter[str]) -> list[FromClause]:
+        """`earlier` is what LATERAL can see, and `words` are those of the whole SELECT."""
+        match source:
+            case Join():
+                lefts = self._rows(source.left, scope, earlier, words)
+
+                def anew(left: FromClause) -> list[FromClause]:
+                    # A right side that can stand alone sees no left row, not even in a word that it only seems to use.
+                    visible = earlier if source.side in ("RIGHT", "FULL") else earlier + left.names
+                    return self._rows(source.right, scope, visible, words)
+
+                def rights_of(left: FromClause) -> list[FromClause]:
+                    return first if left is lefts[0] else anew(left)
+
+                first = anew(lefts[0])
+                is_used = self._keeps_bags or _may_be_used(source, first[0].names, words)
+                return Joiner(source, scope, self.predicates).rows(lefts, rights_of, is_right_used=is_used)
+            case AliasedJoin():
+                rows = self._rows(source.join, scope, earlier, words + Counter("*"))
+                return [
+                    _row(Arm(row.branch, renamed(row.names.fields, source.alias)), source.alias.name) for row in rows
+                ]
+            case Function():
+                arm = self._certain(
+                    verbatim.selected_from(source.tokens), scope.inside(earlier), "a function's argument"
+                )
+                return [_row(arm, source.name, arm.fields[0] if len(arm.fields) == 1 else None)]
+            case Derived():
+                arms = self.subquery(source.query, scope.inside(earlier) if source.is_lateral else scope)
+                name = source.alias.name if source.alias else ""
+                return [_row(Arm(arm.branch, renamed(arm.fields, source.alias)), name) for arm in arms]
+        return self._relation(source, scope)
+
+    def _relation(self, relation: Relation, scope: Scope) -> list[FromClause]:
+        name = relation.alias.name if relation.alias else relation.name[-1]
+        if definition := table_references.definition_of(relation, scope):
+            if table_references.is_recursive(definition):
+                arms = self._recursive(definition)
+            else:
+                arms = self.subquery(verbatim.defined(definition), definition.scope)
+            words = [token.key for token in definition.query.tokens]
+            if "materialized" in words and "not" not in words:
+                arms = list(map(fenced, arms))
+            named = (
+                Arm(arm.branch, renamed(renamed(arm.fields, definition.query.alias), relation.alias)) for arm in arms
+            )
+            return [_row(arm, name) for arm in named]
+        table = self.catalog.table(relation.name)
+        if relation.sampled:
+            return [_row(self._certain(verbatim.selected_from(relation.sampled), scope, "TABLESAMPLE"), name)]
+        return self.tables.rows(table, relation, keeps_bags=self._keeps_bags)
+
+    def _recursive(self, definition: Definition) -> list[Arm]:
+        if under_way := self._recursions.get(definition.query.body):
+            if self._keeps_bags:
+                raise refusal("an aggregate of earlier rows in a recursive step", "Aggregate outside WITH RECURSIVE.")
+            return [under_way.earlier_row]
+        query = verbatim.defined(definition)
+        if not table_references.is_uncertain(query, definition.scope, self.catalog):
+            return [self.as_written(query, definition.scope)]
+        recursion = self._recursions[definition.query.body] = Recursion(definition, self.writer)
+        operand = functools.partial(self._operand, is_outermost=False)
+        make = functools.partial(recursion.arm, operand, keeps_bags=self._keeps_bags)
+        arms = self._without_repeats(lambda: [make()], definition.scope)
+        del self._recursions[definition.query.body]
+        return arms
+
+
+def _row(arm: Arm, name: str, whole: Field | None = None) -> FromClause:
+    fields = tuple(replace(field.settled, is_prob=field.is_prob) for field in arm.fields)
+    return FromClause(arm.branch, Names((Range(name, fields, whole=whole),), fields))
+
+
+def _check_clauses(select: Select) -> None:
+    clauses = select.clauses
+    if "distinct" in clauses:
+        raise refusal("DISTINCT ON", "Write it with NOT EXISTS: keep the rows that no other row comes before.")
+    grouping = clauses.get("group", ())
+    for key in split(grouping[1:] if grouping and grouping[0].key in ("all", "distinct") else grouping):
+        first, *rest = unwrapped(key)
+        is_empty = first.is_parenthesised and not first.items
+        if is_empty or (first.key in ("rollup", "cube", "grouping") and rest and rest[-1].is_parenthesised):
+            raise refusal("a grouping set, ROLLUP or CUBE", "Write a UNION of one query for each grouping.")
+
+
+def _may_be_used(join: Join, right: Names, words: Counter[str]) -> bool:
+    """Whether anything but the join's own condition could mean a column of its right side."""
+    if not isinstance(join.right, Relation) or words["*"] or words["natural"]:
+        return True
+    alias = join.right.alias
+    own = Counter(token.name for token, _ in walk([*join.on, *join.right.written]))
+    own.update([alias.name, *alias.columns] if alias else [])
+    names = {field.name for each in right.ranges for field in (*each.fields, *each.system_fields, each.row)}
+    return any(words[name] > own[name] for name in names - set(join.using or ()))

@@ -1,0 +1,65 @@
+"""Lists the derivations of a user's view for a role that may read the view but not its tables.
+
+PostgreSQL reads those tables as the view's owner and runs all else as the caller. Here all of it runs
+as the owner, so it is done only where that makes no difference and no code of another role could run.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from happi_pg.engine import estimation, settings
+from happi_pg.engine.queries import hidden_reads, sql_statements
+from happi_pg.engine.queries.catalog_lookup import OWN_PATH, CatalogLookup
+from happi_pg.errors import Unsupported, WrongObject
+from happi_pg.inference.provenance import packed
+from happi_pg.packing import END, mark
+from happi_pg.server import backend, database
+
+_NAME = (
+    "SELECT oid::regclass::text FROM pg_class WHERE oid = $1 AND (relkind = 'v' OR happi._source_of($1) IS NOT NULL)"
+)
+
+
+@contextmanager
+def _as_owner(view: int) -> Iterator[str]:
+    """Gives a query for all of the view."""
+    name = database.value(_NAME, ("oid", view))
+    if name is None:
+        raise WrongObject("that is not a view")
+    # PostgreSQL checks the caller's rights, and locks all that is read.
+    database.run_once(f"SELECT * FROM {name} LIMIT 0")
+    # An older snapshot would show the checks another view than the one that is read.
+    CatalogLookup(OWN_PATH).described(view)
+    if obstacle := database.value("SELECT happi._lending_obstacle($1)", ("oid", view)):
+        raise Unsupported(
+            f"the view {name} over uncertain rows is not supported with its owner's rights, since {obstacle}",
+            hint="Ask for SELECT on its tables, or for a SECURITY DEFINER function that calls happi_sql.",
+        )
+    with backend.as_role(database.value("SELECT relowner FROM pg_class WHERE oid = $1", ("oid", view))):
+        yield f"SELECT * FROM {name}"
+
+
+def probability_columns(view: int) -> list[bool]:
+    with _as_owner(view) as sql:
+        return sql_statements.compiled(sql, CatalogLookup(OWN_PATH), lambda compiler: compiler.lent_rows()[1])
+
+
+def derivations(view: int, extra_float_digits: str) -> str:
+    """A JSON array with the texts of a row's columns and, last, one of its derivations without the END."""
+    lookup = CatalogLookup(OWN_PATH)
+    with _as_owner(view) as sql:
+        compiler, rows = sql_statements.compiled(sql, lookup, lambda compiler: (compiler, compiler.lent_rows()[0]))
+        hidden_reads.check(lookup, compiler, rows)
+        with database.locally_set({"extra_float_digits": extra_float_digits}):
+            found = database.run_once(f"SELECT * FROM ({rows}) r (cells, derivation)")
+    listed = [[*row["cells"], row["derivation"].hex()] for row in found if _may_hold(row["derivation"])]
+    return json.dumps(listed, ensure_ascii=False)
+
+
+def _may_hold(derivation: bytes) -> bool:
+    """A row that the view has in no world is a secret that it keeps."""
+    budget = settings.budget()
+    return estimation.is_possible(packed.unpack(derivation + mark(END), budget), budget)
