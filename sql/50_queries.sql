@@ -1,22 +1,18 @@
--- Always true.
-CREATE OR REPLACE FUNCTION happi._warn_of_straddling(answers bigint, threshold float8) RETURNS boolean STABLE
-RETURN CASE WHEN answers = 0 THEN true
-            ELSE happi._read('warn_of_straddling', jsonb_build_array(answers, happi._in_full(threshold))) IS NOT NULL END;
-
--- A statement with LIMIT must not solve the answers after it, so it counts those that it leaves out as it goes.
--- The count is a setting, since an error or a rollback then undoes it. Always false.
+-- Counts an answer that a threshold leaves out though its bounds straddle it. Always false.
+-- An aggregate would have to solve the answers after a LIMIT too. The count is a setting, so an error undoes it.
 CREATE OR REPLACE FUNCTION happi._count_straddling() RETURNS boolean VOLATILE
 RETURN set_config('happi._straddling',
                   (coalesce(nullif(current_setting('happi._straddling', true), '')::bigint, 0) + 1)::text, true) IS NULL;
 
--- Its first argument makes the statement find all of its rows first. Always true.
+-- Warns of those, and starts the count again. Always true. A SELECT passes `rows_kept` so that it finds its rows first.
 CREATE OR REPLACE FUNCTION happi._report_straddling(rows_kept bigint, threshold float8) RETURNS boolean
 LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     answers bigint := nullif(current_setting('happi._straddling', true), '');
 BEGIN
     IF answers IS NOT NULL THEN
-        PERFORM set_config('happi._straddling', '', true), happi._warn_of_straddling(answers, threshold);
+        PERFORM set_config('happi._straddling', '', true),
+                happi._read('warn_of_straddling', jsonb_build_array(answers, happi._in_full(threshold)));
     END IF;
     RETURN true;
 END
@@ -35,18 +31,23 @@ STABLE BEGIN ATOMIC
     WHERE solved IS NULL OR coalesce(solved[3], solved[1]) >= threshold AND coalesce(solved[3], solved[1]) > 0;
 END;
 
--- With a threshold all answers are solved before the first is returned, so that a reader who stops early is warned too.
--- A threshold of NULL must get as far as its error.
+-- All answers are solved before the first is returned, so that a reader who stops early is warned too.
+CREATE OR REPLACE FUNCTION happi._passing(entry text, arguments jsonb, threshold float8, method text, search_path text)
+RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    RETURN QUERY SELECT * FROM happi._solved(entry, arguments, threshold, method, search_path) s
+                 WHERE CASE WHEN s.prob >= threshold THEN true ELSE happi._count_straddling() END;
+    PERFORM happi._report_straddling(NULL, threshold);
+END
+$$;
+
 CREATE OR REPLACE FUNCTION happi._answers(entry text, arguments jsonb, threshold float8, method text, search_path text)
 RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
 STABLE BEGIN ATOMIC
     SELECT * FROM happi._solved(entry, arguments, threshold, method, search_path) WHERE threshold = 0
     UNION ALL
-    (WITH solved AS (SELECT * FROM happi._solved(entry, arguments, threshold, method, search_path))
-     SELECT * FROM solved
-     WHERE threshold IS DISTINCT FROM 0 AND (prob >= threshold) IS NOT FALSE
-       AND (SELECT happi._warn_of_straddling(count(*), threshold) FROM solved
-            WHERE threshold IS DISTINCT FROM 0 AND prob < threshold));
+    SELECT * FROM happi._passing(entry, arguments, threshold, method, search_path) WHERE threshold IS DISTINCT FROM 0;
 END;
 
 -- For happi_pg/engine/ranking.py, in the order that suits it: the k likeliest exact answers, those that came with
@@ -78,7 +79,9 @@ CREATE OR REPLACE FUNCTION happi._top(entry text, arguments jsonb, k bigint, met
 RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
 STABLE BEGIN ATOMIC
     SELECT a.answer, a.prob, a.prob_low, a.prob_high
-    FROM unnest(coalesce(happi._likeliest(entry, arguments, k, method, search_path), happi._fail()::happi._answer[])) a
+    -- Without the fence, the planner would run the query to estimate the size of the array.
+    FROM (SELECT coalesce(happi._likeliest(entry, arguments, k, method, search_path), happi._fail()::happi._answer[])
+          OFFSET 0) l (found), unnest(found) a
     ORDER BY a.prob DESC, a.answer;
 END;
 

@@ -52,12 +52,25 @@ BEGIN
 END
 $$;
 
+-- One NULL on failure. The settings are those of happi._python_read.
+CREATE OR REPLACE FUNCTION happi._lent_batches(view bigint, extra_float_digits text) RETURNS SETOF text
+LANGUAGE plpython3u STABLE STRICT
+SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET extra_float_digits = 1
+SET plan_cache_mode = force_generic_plan AS $$
+    if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
+        batches = GD["happi @version@"].lent_batches(view, extra_float_digits)
+        if batches is not None:
+            return batches
+    return [None]
+$$;
+
 -- Each derivation of a view, with the texts of its row. The text of happi_sql_compile may call this.
 CREATE OR REPLACE FUNCTION happi._lent_rows(view regclass) RETURNS TABLE (cells text[], derivation bytea)
 LANGUAGE plpgsql STABLE ROWS 10000 SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN QUERY
-    SELECT ARRAY(SELECT json_array_elements_text(listed)), decode(listed ->> -1, 'hex') FROM json_array_elements(
-        happi._read('lent_rows', jsonb_build_array(view::bigint, current_setting('extra_float_digits')))::json) listed;
+    SELECT ARRAY(SELECT json_array_elements_text(listed)), decode(listed ->> -1, 'hex')
+    FROM happi._lent_batches(view::bigint, current_setting('extra_float_digits')) batch,
+         json_array_elements(coalesce(batch, happi._fail())::json) listed;
 END
 $$;

@@ -49,11 +49,11 @@ END;
 COMMENT ON FUNCTION happi_facts IS 'Which row of which table each fact of a provenance value stands for.';
 
 CREATE OR REPLACE FUNCTION happi._finish_provenance(state happi._ids_and_probs[]) RETURNS happi.provenance
-STABLE RETURN happi._read('finish_provenance', '[]', array_send(state))::jsonb;
+STABLE RETURN happi._read('finish_provenance', '[]', happi._sent_rows(state, 1000000))::jsonb;
 
 CREATE OR REPLACE AGGREGATE happi_provenance(VARIADIC ids_and_probs happi._numbers[]) (
-    SFUNC = happi._append, STYPE = happi._ids_and_probs[], SSPACE = 134217728, INITCOND = '{}',
-    FINALFUNC = happi._finish_provenance
+    SFUNC = happi._append, STYPE = happi._ids_and_probs[], SSPACE = 134217728, FINALFUNC = happi._finish_provenance,
+    INITCOND = '[2145483646:2145483646]={"{}"}'  -- Room for 2,000,000 rows; see happi._sent_rows.
 );
 COMMENT ON AGGREGATE happi_provenance(happi._numbers[]) IS
     'happi_provenance(ids, probs): a provenance value of the derivations. Each row is one derivation.';

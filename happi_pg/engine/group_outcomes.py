@@ -10,6 +10,7 @@ from dataclasses import replace
 from happi_pg.engine import estimation, settings
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
+from happi_pg.inference.provenance import packed
 from happi_pg.inference.solvers.aggregates.encodings import Aggregate
 from happi_pg.inference.solvers.group_rows import Group
 from happi_pg.server import database
@@ -38,6 +39,7 @@ def outcomes(
     try:
         if wanted == "quickly" and (counted := group.independent_count()):
             return [(group.shown(each), prob, None) for each, prob in counted.items() if is_total or each is not None]
+        packed.check_length(group.packed)
         with estimation.within_the_statements_time(budget):
             if wanted == "expected":
                 return [([None if each is None else f"{each:.15g}" for each in group.expected(averages)], None, None)]

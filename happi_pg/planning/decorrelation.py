@@ -82,8 +82,10 @@ def _grouped(inner: Branch, outer: Branch, plan: Plan) -> Node | None:
     if links and sizes[0] > _MOST_ROWS_GROUPED_FOR_EACH * sizes[1]:
         return None
     alias = plan.aliases("_c")
+    # NULL matches no row, and its group might be past the limit on derivations.
+    alone = alone.also(*(nodes.negate(nodes.is_absent(own)) for own, _ in links if references.may_be_null(own)))
     alone = join_conditions(replace(alone, outputs=tuple(own for own, _ in links)), plan)
-    listed = nodes.named(derivations.collected(derivations.packed(alone)), "listed")
+    listed = nodes.named(derivations.collected(derivations.packed(alone), derivations.least_size(alone)), "listed")
     query = alone.select([*derivations.terms(alone), listed], group_by=[nodes.number(n + 1) for n in range(len(links))])
     same = [nodes.equal(derivations.term(n, alias), theirs) for n, (_, theirs) in enumerate(links)]
     return nodes.left_join(nodes.subquery(query, alias), nodes.all_of([*same, *outer_tests]))
@@ -142,11 +144,12 @@ def _list(rows: _Rows, inner: Branch, carried: list[ColumnKey], aliases: Aliases
     both = [*carried, *own_places, (left, "n"), (right, "found")]
     rows = _Rows(Branch(sources), places | own_places)
     rows, conditions = _list_conditions(rows, inner.conditions, both, found, aliases)
-    packed = nodes.case((found, derivations.packed(replace(inner, conditions=conditions))))
+    inner = replace(inner, conditions=conditions)
+    packed, size = nodes.case((found, derivations.packed(inner))), derivations.least_size(inner)
     query, places = rows.nested(
         folded,
         carried,
-        listed=rows.at(nodes.window(derivations.collected(packed), number)),
+        listed=rows.at(derivations.collected(packed, size, over=lambda aggregate: nodes.window(aggregate, number))),
         place=rows.at(nodes.window(nodes.call("row_number"), number)),
     )
     is_first = nodes.equal(nodes.column(folded, "place"), nodes.number(1))

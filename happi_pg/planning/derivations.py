@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 
 from sqlglot import exp
@@ -13,7 +13,7 @@ from happi_pg.planning.facts import Fact
 from happi_pg.planning.syntax import arithmetic, nodes
 from happi_pg.planning.syntax.nodes import Node
 
-DERIVATION, WEIGHT = "_derivation", "_weight"
+DERIVATION, WEIGHT, SIZE = "_derivation", "_weight", "_size"
 # Each pair of facts may need a test.
 _MOST_FACTS_TO_COMPARE = 12
 
@@ -28,10 +28,10 @@ def term_columns(width: int) -> list[Node]:
 
 
 def _packed_condition(condition: Condition) -> Node:
-    lists = list(condition.listed)
+    lists = list(map(within_limit, condition.listed))
     if condition.branches:
-        rows = nodes.union_all([b.select([nodes.named(packed(b), DERIVATION)]) for b in condition.branches])
-        lists.append(nodes.subquery(nodes.select([collected()], [nodes.subquery(rows, "c")])))
+        rows = nodes.union_all([_rows(branch, [], is_measured=True) for branch in condition.branches])
+        lists.append(nodes.subquery(nodes.select([within_limit(collected())], [nodes.subquery(rows, "c")])))
     inner, empty = lists[0], nodes.constant_bytes(b"")
     if len(lists) > 1:
         inner = nodes.call("nullif", nodes.concatenate([nodes.call("coalesce", each, empty) for each in lists]), empty)
@@ -54,6 +54,13 @@ def packed_facts(branch: Branch) -> Node:
 
 def packed(branch: Branch) -> Node:
     return nodes.concatenate([*_parts(branch), nodes.constant_bytes(packing.mark(packing.END))])
+
+
+def least_size(branch: Branch) -> Node:
+    """The bytes of `packed` that are known without packing it: all but marks, names and subqueries."""
+    columns = [*branch.lineage, *(column for condition in branch.conditions for column in condition.listed)]
+    lengths = (nodes.call("coalesce", nodes.call("octet_length", column), nodes.number(0)) for column in columns)
+    return nodes.fold(exp.Add, [nodes.number(packing.CELL.size * (len(branch.facts) + 1)), *lengths])
 
 
 def weight(branch: Branch) -> Node:
@@ -97,9 +104,22 @@ def terms(branch: Branch) -> list[Node]:
     return [nodes.named(output, term(position).name) for position, output in enumerate(branch.outputs)]
 
 
-def listed(branch: Branch) -> Node:
-    """A row for each derivation: the branch's outputs, the derivation and its weight."""
-    return branch.select([*terms(branch), nodes.named(packed(branch), DERIVATION), nodes.named(weight(branch), WEIGHT)])
+def _rows(branch: Branch, outputs: Sequence[Node], *, is_measured: bool) -> Node:
+    outputs = [*outputs, nodes.named(packed(branch), DERIVATION)]
+    may_be_larger = any(c.branches for c in branch.conditions) or any(fact.is_named for fact in branch.facts)
+    if not (is_measured and may_be_larger):
+        return branch.select([*outputs, nodes.named(least_size(branch), SIZE)])
+    size = nodes.named(nodes.call("octet_length", nodes.column(None, DERIVATION)), SIZE)
+    return nodes.select([exp.Star(), size], [nodes.subquery(nodes.fence(branch.select(outputs)), "m")])
+
+
+def listed(branch: Branch, *, is_measured: bool = False) -> Node:
+    """A row for each derivation: the branch's outputs, its weight, the derivation and its size.
+
+    `is_measured` has the size count subqueries and names too. That takes a fence, or they would be worked out twice,
+    so it is only for rows into which no predicate is to be pushed down.
+    """
+    return _rows(branch, [*terms(branch), nodes.named(weight(branch), WEIGHT)], is_measured=is_measured)
 
 
 def lone_weight() -> Node:
@@ -108,8 +128,31 @@ def lone_weight() -> Node:
     return nodes.case((is_lone, nodes.call("happi._tidy", nodes.call("min", nodes.column(None, WEIGHT)))))
 
 
-def collected(derivation: Node | None = None) -> Node:
-    return nodes.call("string_agg", derivation or nodes.column(None, DERIVATION), nodes.cast(nodes.text(""), "bytea"))
+def concatenated(value: Node) -> Node:
+    return nodes.call("string_agg", value, nodes.cast(nodes.text(""), "bytea"))
+
+
+def collected(
+    derivation: Node | None = None,
+    size: Node | None = None,
+    *,
+    limit: str = "happi._limit_derivations",
+    over: Callable[[Node], Node] = lambda aggregate: aggregate,
+) -> Node:
+    """An aggregate: the derivations end to end, by default those of `listed`. It fails early if they are far too many.
+
+    coalesce(string_agg(_derivation, ''), happi._limit_derivations(_size) FILTER (WHERE happi._is_sampled(_size)))
+
+    The second aggregate is there only for its error; see sql/45_limits.sql. `over` makes each a window function.
+    """
+    size = size or nodes.column(None, SIZE)
+    guard = nodes.verbatim(nodes.call(limit, size), " FILTER (WHERE ", nodes.call("happi._is_sampled", size), ")")
+    return nodes.call("coalesce", over(concatenated(derivation or nodes.column(None, DERIVATION))), over(guard))
+
+
+def within_limit(collected: Node) -> Node:
+    """The same derivations, or an error if they are more than Python would unpack."""
+    return nodes.call("happi._within_limit", collected)
 
 
 def by_answer(rows: Node, width: int, aggregates: Sequence[Node]) -> Node:

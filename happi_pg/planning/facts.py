@@ -26,6 +26,8 @@ class Fact:
     allowed: Mapping[str, frozenset[str]] = field(default_factory=dict)
     # The bytes that go before the probability, if they are not simply the id's.
     packed_id: Node | None = None
+    # Whether those bytes hold the row's name, which may have any length.
+    is_named: bool = False
     # For a live view: the id as an index holds it, and tests that find the changed rows where none does.
     indexed_id: Node | None = None
     look_ups: tuple[Node, ...] = ()

@@ -151,7 +151,7 @@ class Grouping:
         if is_expected and self._is_linear:
             return self._linear_expectations()
         inputs, described = self._inputs(is_expected)
-        rows = order_by.listed(self.plan, self.plan.branches)
+        rows = order_by.listed(self.plan, self.plan.branches, is_measured=True)
         if inputs:
             rows = nodes.select(
                 [exp.Star(), nodes.named(nodes.array(inputs, "text"), "_inputs")], [nodes.subquery(rows, "r")]
@@ -164,9 +164,11 @@ class Grouping:
             else nodes.cast(exp.Null(), "text[]"),
         }
         if self.label is not None:
-            lists["labels"] = derivations.collected(nodes.call("int8send", derivations.term(self.label)))
+            lists["labels"] = derivations.concatenated(nodes.call("int8send", derivations.term(self.label)))
         request = _Request(wanted, self.is_total, described, self.averages or ()).as_argument()
-        found = nodes.call("happi._outcomes", *(nodes.column("g", name) for name in lists), request)
+        packed, *others = (nodes.column("g", name) for name in lists)
+        # Only a count, which has no inputs, can do without unpacking its rows.
+        found = nodes.call("happi._outcomes", derivations.within_limit(packed) if inputs else packed, *others, request)
         found = nodes.call("coalesce", found, nodes.cast(nodes.call("happi._fail"), "happi._outcome[]"))
         columns = [aggregate("o", n) for n in range(len(self.aggregates))]
         columns += [average("o", n) for n in range(len(self.averages or ()))]

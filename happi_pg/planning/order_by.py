@@ -20,13 +20,14 @@ def ready(plan: Plan, branches: Sequence[Branch]) -> Sequence[Branch]:
     return [join_conditions(branch, plan) for branch in branches]
 
 
-def listed(plan: Plan, branches: Sequence[Branch]) -> Node:
-    return nodes.union_all([derivations.listed(branch) for branch in ready(plan, branches)])
+def listed(plan: Plan, branches: Sequence[Branch], *, is_measured: bool = False) -> Node:
+    return nodes.union_all([derivations.listed(branch, is_measured=is_measured) for branch in ready(plan, branches)])
 
 
 def grouped(plan: Plan, aggregates: Sequence[Node]) -> Node:
     """A row for each answer. A key need not be selected, so an answer ranks where its first derivation does."""
-    rows, width = listed(plan, plan.branches), len(plan.outputs)
+    # Measuring would run the subqueries of the answers after a LIMIT too.
+    rows, width = listed(plan, plan.branches, is_measured=not is_limited_lazily(plan)), len(plan.outputs)
     if not plan.is_ranked:
         return derivations.by_answer(rows, width, aggregates)
     order = nodes.order([(derivations.term(key.position), key.direction) for key in plan.order])

@@ -14,6 +14,8 @@ from happi_pg.planning.syntax.nodes import Node
 
 ARC = ["v1", "v2", "v3"]
 MOST_ARCS_LISTED = 500
+# Besides its nodes and its derivation.
+_BYTES_PER_ARC = 64
 
 
 def _or_failure(value: Node, type_name: str) -> Node:
@@ -22,13 +24,18 @@ def _or_failure(value: Node, type_name: str) -> Node:
 
 def _collected() -> list[Node]:
     tail, head, label = derivations.term_columns(3)
-    return [nodes.call("array_agg", tail), nodes.call("array_agg", head), derivations.collected(label)]
+    lengths = (nodes.call("octet_length", column) for column in (tail, head, label))
+    size = nodes.fold(exp.Add, [nodes.number(_BYTES_PER_ARC), *lengths])
+    labels = derivations.collected(label, size, limit="happi._limit_arcs")
+    return [nodes.call("array_agg", tail), nodes.call("array_agg", head), labels]
 
 
 def network(arcs: Node) -> Node:
     """Its id. PostgreSQL works that out once, unless the arcs refer to an outer query, and only if it is needed."""
     kept = _or_failure(nodes.call("happi._network", *_collected()), "int8")
-    return nodes.subquery(nodes.select([kept], [nodes.subquery(arcs, "a", ARC)]))
+    # Each column is both collected and measured.
+    once = nodes.fence(nodes.select([exp.Star()], [nodes.subquery(arcs, "a", ARC)]))
+    return nodes.subquery(nodes.select([kept], [nodes.subquery(once, "a")]))
 
 
 def reached(network_id: Node, start: Node, ends: Node | None) -> Node:

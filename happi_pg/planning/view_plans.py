@@ -42,7 +42,8 @@ def view_plan(plan: Plan, coarse: str | None = None) -> ViewPlan:
             wanted = [
                 narrowed for branch in branches for narrowed in _with_terms(branch, _wanted(plan.outputs), coarse)
             ]
-            of_answers = _by_answer(plan, order_by.listed(replace(plan, groups_conditions=False), wanted))
+            rows = order_by.listed(replace(plan, groups_conditions=False), wanted, is_measured=True)
+            of_answers = _by_answer(plan, rows)
         else:
             deltas = [derivations.listed(delta) for branch in branches for delta in _deltas(branch)]
             through_facts = _by_answer(plan, _limited(deltas))
@@ -52,7 +53,7 @@ def view_plan(plan: Plan, coarse: str | None = None) -> ViewPlan:
             output.may_be_null or output.is_text_form or not output.canonical for output in plan.outputs
         ),
         is_monotone=not any(c.negated for c in conditions) and all(walk.meta.get("is_monotone") for walk in lineage),
-        everything=_by_answer(plan, order_by.listed(plan, plan.branches)),
+        everything=_by_answer(plan, order_by.listed(plan, plan.branches, is_measured=True)),
         through_facts=through_facts,
         answers_through_facts=answers_through_facts,
         of_answers=of_answers,

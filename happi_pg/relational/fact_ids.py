@@ -123,7 +123,7 @@ class ForTraces(ForQueries):
             return None
         mark = nodes.constant_bytes(packing.mark(packing.NAME))
         name = nodes.call("happi._sized", name_of(self.slot(table), table, alias))
-        return replace(fact, packed_id=nodes.concatenate([mark, name, fact.cell[-2]]))
+        return replace(fact, packed_id=nodes.concatenate([mark, name, fact.cell[-2]]), is_named=True)
 
     def predicates(self, table: Table, alias: str) -> list[Node]:
         return []

@@ -47,6 +47,8 @@ def run_once(sql: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
 
 def cursor(sql: str, *arguments: tuple[str, Any]) -> Any:
     """The same for rows that may not all fit in memory. It has the methods fetch(count) and close()."""
+    if not arguments:
+        return plpy.cursor(sql)
     return plpy.cursor(_plan(sql, tuple(type_name for type_name, _ in arguments)), [value for _, value in arguments])
 
 

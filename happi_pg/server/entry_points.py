@@ -45,7 +45,6 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "sql_compiled": sql_statements.compiled_sql,
     "sql_traces": snapshots.afresh_if_outdated(sql_statements.traces_sql),
     "lent_columns": owners_privileges.probability_columns,
-    "lent_rows": owners_privileges.derivations,
     "trace_rows": explanations.of_named,
     "facts": explanations.facts,
     "finish_prob": semiring.finish_prob,
@@ -124,6 +123,7 @@ keep_network = failures.as_null(_without_collector(network_calls.keep))
 reached = failures.as_null(_without_collector(network_calls.reached))
 listed_paths = failures.as_null(network_calls.listed)
 likeliest = failures.as_null(_without_collector(ranking.likeliest))
+lent_batches = failures.as_null(_without_collector(owners_privileges.derivations))
 bound = failures.as_null(_without_collector(estimation.bound_packed))
 solve_small, solve_rows = easy_answers.bits, easy_answers.bits_of_rows
 work_out = failures.as_null(_without_collector(solver_options.work_out))

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from happi_pg.engine import estimation, settings
 from happi_pg.engine.queries import hidden_reads, sql_statements
 from happi_pg.engine.queries.catalog_lookup import OWN_PATH, CatalogLookup
-from happi_pg.errors import Unsupported, WrongObject
+from happi_pg.errors import LimitExceeded, Unsupported, WrongObject
 from happi_pg.inference.provenance import packed
 from happi_pg.packing import END, mark
 from happi_pg.server import backend, database
@@ -21,6 +21,10 @@ from happi_pg.server import backend, database
 _NAME = (
     "SELECT oid::regclass::text FROM pg_class WHERE oid = $1 AND (relkind = 'v' OR happi._source_of($1) IS NOT NULL)"
 )
+
+_MOST_BYTES = 1 << 30
+_MOST_ROWS_PER_FETCH, _BYTES_PER_FETCH = 1_000, 1 << 20
+_OTHER_WAYS = "Ask for SELECT on its tables, or for a SECURITY DEFINER function that calls happi_sql."
 
 
 @contextmanager
@@ -36,7 +40,7 @@ def _as_owner(view: int) -> Iterator[str]:
     if obstacle := database.value("SELECT happi._lending_obstacle($1)", ("oid", view)):
         raise Unsupported(
             f"the view {name} over uncertain rows is not supported with its owner's rights, since {obstacle}",
-            hint="Ask for SELECT on its tables, or for a SECURITY DEFINER function that calls happi_sql.",
+            hint=_OTHER_WAYS,
         )
     with backend.as_role(database.value("SELECT relowner FROM pg_class WHERE oid = $1", ("oid", view))):
         yield f"SELECT * FROM {name}"
@@ -47,16 +51,35 @@ def probability_columns(view: int) -> list[bool]:
         return sql_statements.compiled(sql, CatalogLookup(OWN_PATH), lambda compiler: compiler.lent_rows()[1])
 
 
-def derivations(view: int, extra_float_digits: str) -> str:
-    """A JSON array with the texts of a row's columns and, last, one of its derivations without the END."""
+def derivations(view: int, extra_float_digits: str) -> list[str]:
+    """JSON arrays of rows. A row has the texts of its columns and, last, one of its derivations without the END.
+
+    All are read before any is returned, since a cursor left open would let the caller fetch the owner's rows.
+    """
     lookup = CatalogLookup(OWN_PATH)
     with _as_owner(view) as sql:
         compiler, rows = sql_statements.compiled(sql, lookup, lambda compiler: (compiler, compiler.lent_rows()[0]))
         hidden_reads.check(lookup, compiler, rows)
         with database.locally_set({"extra_float_digits": extra_float_digits}):
-            found = database.run_once(f"SELECT * FROM ({rows}) r (cells, derivation)")
-    listed = [[*row["cells"], row["derivation"].hex()] for row in found if _may_hold(row["derivation"])]
-    return json.dumps(listed, ensure_ascii=False)
+            return _in_batches(f"SELECT * FROM ({rows}) r (cells, derivation)")
+
+
+def _in_batches(sql: str) -> list[str]:
+    batches, total, count = [], 0, 1
+    with closing(database.cursor(sql)) as cursor:
+        while found := cursor.fetch(count):
+            listed = [[*row["cells"], row["derivation"].hex()] for row in found if _may_hold(row["derivation"])]
+            batches.append(json.dumps(listed, ensure_ascii=False))
+            total += len(batches[-1])
+            if total > _MOST_BYTES:
+                raise LimitExceeded(
+                    f"a view that is read with its owner's rights takes more than {_MOST_BYTES >> 20} MB,"
+                    " which is the limit",
+                    hint=_OTHER_WAYS,
+                )
+            size = len(batches[-1]) + sum(len(row["derivation"]) for row in found)
+            count = max(1, min(2 * count, _MOST_ROWS_PER_FETCH, count * _BYTES_PER_FETCH // size))
+    return batches
 
 
 def _may_hold(derivation: bytes) -> bool:

@@ -121,6 +121,23 @@ def test_a_star_is_joined_and_solved_on_the_workers(sharded, query, off, solver)
         assert sharded.answers(query, method=method) == pytest.approx(sharded.answers(query, "whole"))
 
 
+def test_a_threshold_keeps_and_counts_what_the_workers_solve(db):
+    db.run("""CREATE TABLE t (k int PRIMARY KEY, prob float8);
+              INSERT INTO t SELECT k, 0.5 FROM generate_series(1, 20) k;
+              SELECT happi_track('t'), create_distributed_table('t', 'k'); SET happi.samples = 100""")
+    every = db.rows("SELECT prob, prob_high FROM happi_sql('SELECT k FROM t', 0, 'sample')")
+    for threshold, kept, straddling in (
+        (0.5, 20, 0),
+        (0.505, sum(prob >= 0.505 for prob, _ in every), sum(prob < 0.505 <= high for prob, high in every)),
+    ):
+        compiled = db.value("SELECT happi_sql_compile('SELECT k FROM t', %s, 'sample')", threshold)
+        assert "_bounded" in compiled
+        for source in (f"happi_sql('SELECT k FROM t', {threshold}, 'sample')", f"({compiled}) c"):
+            db.notices.clear()
+            assert db.value(f"SELECT count(*) FROM {source}") == kept
+            assert re.findall(r"left out (\d+)", str(db.notices)) == ([str(straddling)] if straddling else [])
+
+
 HARD_TO_SHARD = [
     "SELECT a.k FROM t a, t b WHERE NOT EXISTS (SELECT FROM t c WHERE c.k = a.k AND c.k = b.k)",
     "SELECT a.k, c.k AS c FROM t a CROSS JOIN t b LEFT JOIN t c ON c.k = a.k AND c.k = b.k",

@@ -2,6 +2,7 @@
 
 import random
 
+import psycopg
 import pytest
 
 from tests.support import oracle
@@ -59,6 +60,22 @@ def test_the_statements_time_runs_out(tangles):
     sampled = tangles.rows("SELECT prob_low, prob_high FROM happi_query(%s, method => 'sample') ORDER BY answer", ROOTS)
     assert [low < high for _, low, high in bounded] == [True] * 3 + [False] * 2
     assert all(low <= most and least <= high for (_, low, high), (least, most) in zip(bounded, sampled, strict=True))
+
+
+def test_errors_and_warnings_come_once_and_as_they_are(tangles):
+    with pytest.raises(psycopg.errors.UndefinedColumn) as caught:
+        tangles.run("SELECT * FROM happi_sql_top('SELECT nothing FROM triples', 1)")
+    assert (caught.value.diag.internal_query, caught.value.diag.internal_position) == (
+        "SELECT nothing FROM triples",
+        "8",
+    )
+    assert tangles.error("SELECT happi_sql_top('SELECT 1 / (id - id) FROM triples', 1)").startswith("22012")
+    assert tangles.rows(
+        "SELECT answer FROM happi_sql_top($$SELECT 'é' AS x, 1.10 AS y$$, 1) WHERE answer::text ~ '1.10'"
+    )
+    assert len(tangles.notices) == 1
+    tangles.run("SET happi.answer_timeout = 0; SET statement_timeout = '200ms'")
+    assert tangles.error("SELECT happi_top(%s, 4)", ROOTS).startswith("57014")
 
 
 def test_the_command_line(flights):

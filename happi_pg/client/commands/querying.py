@@ -119,7 +119,7 @@ def answers(
     rows_of, arguments = f"{question.answers_call}, %s, %s) {order}", [*question.arguments, threshold, method]
     if top is not None:
         # happi_top and happi_sql_top take no threshold, so this is the call that they make.
-        entry, context, path = "answers_sql", "%s::regclass::bigint", "NULL"
+        entry, context, path = "sparql_answers", "%s::regclass::bigint", "NULL"
         if question.graph is None:
             entry, context, path = "sql_answers", _SEARCH_PATH, _SEARCH_PATH
         given = f"jsonb_build_array(%s::text, {context}, happi._in_full(%s), %s::text)"

@@ -63,11 +63,15 @@ def check_size(monomial_count: int) -> None:
         )
 
 
+def check_facts(fact_count: int) -> None:
+    if fact_count > MAX_MONOMIALS:
+        raise LimitExceeded(f"a flat polynomial is limited to {MAX_MONOMIALS} facts")
+
+
 def bits_of(facts: Iterable[int]) -> dict[int, int]:
     """Each fact's bit, in the order of first appearance."""
     distinct = dict.fromkeys(facts)
-    if len(distinct) > MAX_MONOMIALS:
-        raise LimitExceeded(f"a flat polynomial is limited to {MAX_MONOMIALS} facts")
+    check_facts(len(distinct))
     return {fact: position for position, fact in enumerate(distinct)}
 
 

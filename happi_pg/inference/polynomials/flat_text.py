@@ -47,6 +47,7 @@ def read(texts: Iterable[str], budget: Budget) -> tuple[list[flat.Terms], list[i
 
 def _monomials(text: str, budget: Budget) -> list[tuple[set[int], int]]:
     monomials: list[tuple[set[int], int]] = []
+    facts: set[int] = set()
     at = 0
     while at < len(text) or not monomials:
         budget.allow_interrupt()
@@ -55,7 +56,9 @@ def _monomials(text: str, budget: Budget) -> list[tuple[set[int], int]]:
             raise _malformed(text, at)
         ids, coefficient, at = _product(text, sign.end())
         monomials.append((ids, -coefficient if sign[1] == "-" else coefficient))
+        facts |= ids
         flat.check_size(len(monomials))
+        flat.check_facts(len(facts))
     return monomials
 
 
@@ -71,6 +74,7 @@ def _product(text: str, start: int) -> tuple[set[int], int, int]:
             coefficient = int(factor[2])
         elif -(2**63) <= int(factor[1]) < 2**63:
             ids.add(int(factor[1]))
+            flat.check_facts(len(ids))
         else:
             raise _malformed(text, at)
         at = factor.end()

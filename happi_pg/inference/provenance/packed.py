@@ -22,6 +22,7 @@ from happi_pg.packing import (
     DATA,
     END,
     ENDS,
+    NAME,
     NETWORK,
     NONE_OF,
     ONE_OF,
@@ -59,12 +60,18 @@ def common_width(probs: list[float]) -> int | None:
     return width if is_even and min(probs) == END and max(probs) <= 1 and not math.isnan(sum(probs)) else None
 
 
-def unpack(packed: bytes, budget: Budget, *, has_limit: bool = True) -> Provenance:
-    if has_limit and len(packed) > MAX_BYTES:
+def check_length(packed: bytes) -> None:
+    """happi._within_limit does the same in SQL. The names in a trace do not count, so it is checked without them."""
+    if len(packed) > MAX_BYTES and mark(NAME) not in packed:
         raise LimitExceeded(
             f"an answer's derivations take {len(packed) >> 20} MB, and the limit is {MAX_BYTES >> 20} MB",
             hint="Select more variables, or narrow the query.",
         )
+
+
+def unpack(packed: bytes, budget: Budget, *, has_limit: bool = True) -> Provenance:
+    if has_limit:
+        check_length(packed)
     ids, probs = cells(packed)
     budget.allow_interrupt()
     width = common_width(probs)

@@ -22,7 +22,7 @@ def without_names(packed: bytes, budget: Budget) -> tuple[bytes, dict[int, str]]
     """The plain packed form, and the name that came before each fact."""
     if _NAME not in packed:
         return packed, {}
-    cells, names = [], {}
+    cells, names = bytearray(), {}
     place = 0
     while place < len(packed):
         budget.allow_interrupt()
@@ -31,13 +31,14 @@ def without_names(packed: bytes, budget: Budget) -> tuple[bytes, dict[int, str]]
             start = place + CELL.size + _LENGTH.size
             place = start + int.from_bytes(packed[start - _LENGTH.size : start], "big")
             name = packed[start:place].decode(errors="replace")
-        cells.append(packed[place : place + CELL.size])
+        cell = packed[place : place + CELL.size]
+        cells += cell
         place += CELL.size
-        if len(cells[-1]) < CELL.size:
+        if len(cell) < CELL.size:
             raise Malformed("the packed derivations are cut short")
         if name:
-            names[CELL.unpack(cells[-1])[0]] = name
-    return b"".join(cells), names
+            names[CELL.unpack(cell)[0]] = name
+    return bytes(cells), names
 
 
 def one_by_one(packed: bytes) -> list[bytes]:
