@@ -21,9 +21,9 @@ import happi_pg
 from happi_pg.client import terminal
 from happi_pg.client.cluster import install, postgres
 from happi_pg.client.cluster.private import Cluster
-from happi_pg.client.commands import demo, doctor, explain, load, output, picture, querying
+from happi_pg.client.commands import demo, doctor, explain, load, output, picture, questions
 from happi_pg.client.commands.load_options import describes_file
-from happi_pg.client.commands.querying import Question
+from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection, Target, show_diagnostic
 from happi_pg.errors import HappiError, excerpt
 from happi_pg.inference.solvers.methods import METHODS
@@ -166,12 +166,12 @@ def _asks(command: Command) -> Command:
             if data:
                 # A faulty query should fail before a long load.
                 connection.execute("SELECT happi_create_graph(%s)", [graph])
-                querying.shape(connection, question)
+                questions.shape(connection, question)
                 load.load(connection, _path(data), graph, reading)
             elif not is_sql:
                 # A fault in the query comes before one in the graph's name.
-                querying.shape(connection, question)
-                querying.check_graph(connection, graph)
+                questions.shape(connection, question)
+                questions.check_graph(connection, graph)
             command(connection, question, **options)
 
     return with_query
@@ -206,11 +206,11 @@ def query_command(
     """
     if expected and (top is not None or method != "auto"):
         raise click.UsageError("--expected takes neither --top nor --method.")
-    querying.set_limits(connection, epsilon, timeout)
-    shape = querying.shape(connection, question)
+    questions.set_limits(connection, epsilon, timeout)
+    shape = questions.shape(connection, question)
     variables = shape.variables
-    answers = querying.answers(connection, question, threshold, method, top, expected=expected)
-    querying.warn_of_a_cut(question, shape, top)
+    answers = questions.answers(connection, question, threshold, method, top, expected=expected)
+    questions.warn_of_a_cut(question, shape, top)
     if style == "json":
         output.write_json(answers)
     elif style == "csv":
@@ -249,9 +249,9 @@ def explain_command(
 def ui_command(target: Target, port: int, no_browser: bool) -> None:
     """Explore the database in a browser."""
     # No other command should pay for importing a web server.
-    from happi_pg.client.explorer import serving
+    from happi_pg.client.explorer import web_server
 
-    serving.serve(target, port, opens_browser=not no_browser)
+    web_server.serve(target, port, opens_browser=not no_browser)
 
 
 @happi.command("doctor")

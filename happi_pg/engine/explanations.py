@@ -15,7 +15,7 @@ from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.explanation import attribution, graphviz, semirings
 from happi_pg.inference.polynomials import flat, flat_text
-from happi_pg.inference.provenance import dependence, packed, portable, rows
+from happi_pg.inference.provenance import dependence, packed, portable, source_rows
 from happi_pg.inference.provenance.value import Provenance, SourceRow, from_rows
 from happi_pg.inference.solvers import methods
 from happi_pg.inference.solvers.networks import route_forms, store
@@ -39,19 +39,21 @@ def finish_provenance(state: bytes) -> Any:
 def of_packed(derivations: bytes, graph: str) -> Any:
     budget = settings.budget()
     provenance = route_forms.self_contained(packed.unpack(derivations, budget), budget)
-    provenance = rows.with_lasting_labels(replace(provenance, graph=graph), lambda _: (graph, 0))
+    provenance = source_rows.with_lasting_labels(replace(provenance, graph=graph), lambda _: (graph, 0))
     return _encoded_if_possible(provenance, budget)
 
 
 def of_named(derivations: bytes, sources: list[dict[str, Any]], given_names: dict[str, str] | None) -> Any:
     budget = settings.budget()
-    plain, names = rows.without_names(derivations, budget)
+    plain, names = source_rows.without_names(derivations, budget)
     names |= {int(fact): name for fact, name in (given_names or {}).items()}
     shared = store.with_networks(packed.unpack(plain, budget), budget)
     for route in routes_in(shared.derivations):
         for network in route.network.networks:
             names = network.names | names if network.names.keys() - names.keys() else names
-    return _encoded_if_possible(rows.with_rows(route_forms.self_contained(shared, budget), names, sources), budget)
+    return _encoded_if_possible(
+        source_rows.with_rows(route_forms.self_contained(shared, budget), names, sources), budget
+    )
 
 
 def _encoded_if_possible(provenance: Provenance, budget: Budget) -> Any:
@@ -62,7 +64,7 @@ def _encoded_if_possible(provenance: Provenance, budget: Budget) -> Any:
 
 def _with_whole_groups(provenance: Provenance) -> Provenance:
     """Where facts go by their ids, one may ask what if a row changed that is one fact with a row of the answer."""
-    known = rows.rows_of(provenance) if provenance.groups else {}
+    known = source_rows.rows_of(provenance) if provenance.groups else {}
     if (
         not known
         or any(row.key != f"[{fact}]" for fact, row in known.items())
@@ -89,14 +91,14 @@ def facts(value: Any) -> str:
 
     def described(fact: int, row: SourceRow) -> str:
         # As text, so that a key's numbers keep their digits.
-        values = rows.key_values(row)
+        values = source_rows.key_values(row)
         pairs = (
             f"{_json(name)}: {text}" for name, text in zip([id_name] if id_name else row.columns, values, strict=True)
         )
         fields = {"fact": fact, "source": row.table or None, "prob": provenance.probs[fact]}
         return f'{_json(fields)[:-1]}, "key": {{{", ".join(pairs)}}}}}'
 
-    return f"[{', '.join(described(*pair) for pair in sorted(rows.rows_of(provenance).items()))}]"
+    return f"[{', '.join(described(*pair) for pair in sorted(source_rows.rows_of(provenance).items()))}]"
 
 
 def prob(value: Any, method: str) -> float:

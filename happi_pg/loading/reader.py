@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import IO
 
 from happi_pg.errors import InvalidValue
-from happi_pg.loading import decoding
+from happi_pg.loading import text_input
 from happi_pg.loading.bad_rows import BadRows
+from happi_pg.loading.fact_maker import is_comment
 from happi_pg.loading.formats import delimited, json_records, json_values, parquet, problog, xlsx
 from happi_pg.loading.options import RDF_FORMATS, Fact, Options, Report
-from happi_pg.loading.rows import is_comment
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 20
 
@@ -131,7 +131,7 @@ def _of_text(pieces: Iterator[str], path: Path | None, options: Options, bad: Ba
     if options.format in (None, "json", "jsonl") and json_values.ARRAY_START.match(start):
         _settle("json", options, report)
         return json_records.read(json_values.of_array(pieces, report), options, bad)
-    rest = decoding.lines(pieces, report)
+    rest = text_input.lines(pieces, report)
     sample = _sample(rest)
     lines = chain(sample, rest)
     file_format = "jsonl" if options.format == "json" else options.format or _format_of(path, sample)
@@ -155,7 +155,7 @@ def _of_text(pieces: Iterator[str], path: Path | None, options: Options, bad: Ba
 def read_facts(stream: IO[bytes], path: Path | None, options: Options, report: Report) -> Iterator[Fact]:
     """`path` is None for standard input."""
     bad = BadRows(options, report)
-    blocks = decoding.unpacked(stream, report)
+    blocks = text_input.unpacked(stream, report)
     start = next(blocks, b"")
     blocks = chain([start], blocks)
     marked = next((name for name, magic in _BY_MAGIC.items() if re.match(magic, start)), None)
@@ -163,4 +163,4 @@ def read_facts(stream: IO[bytes], path: Path | None, options: Options, report: R
         raise report.fault(None, f"this is {_NAMES[marked]}, not {options.format}", "Leave out --format.")
     if binary := marked or (options.format if options.format in _BY_MAGIC else None):
         return bad.counted(_of_binary(binary, stream, blocks, options, bad))
-    return bad.counted(_of_text(decoding.texts(blocks, options.encoding, report), path, options, bad))
+    return bad.counted(_of_text(text_input.texts(blocks, options.encoding, report), path, options, bad))

@@ -9,7 +9,7 @@ import pytest
 
 from happi_pg.client import cli
 from happi_pg.client.commands import certainty, doctor, output
-from happi_pg.client.commands.querying import Question
+from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Target
 from happi_pg.errors import HappiError
 from happi_pg.inference.provenance.value import Provenance

@@ -1,7 +1,7 @@
 import pytest
 
-from happi_pg.client.commands.querying import Question
-from happi_pg.client.explorer.content import distributions
+from happi_pg.client.commands.questions import Question
+from happi_pg.client.explorer.content import histograms
 from tests.support.database import ONE_STOP
 
 
@@ -159,7 +159,7 @@ def test_facts_that_depend_on_each_other(explorer, db):
     ],
 )
 def test_which_columns_have_a_distribution(graph, query, width, aggregates):
-    found = distributions.find(Question(query, graph), ["column"] * width)
+    found = histograms.find(Question(query, graph), ["column"] * width)
     assert (found and found["aggregates"]) == aggregates
 
 

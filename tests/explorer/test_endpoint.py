@@ -6,7 +6,7 @@ from rdflib import BNode, Graph, Literal, URIRef
 from rdflib.plugins.stores.sparqlstore import SPARQLStore
 from rdflib.query import Result
 
-from happi_pg.client.explorer.content import answers
+from happi_pg.client.explorer.content import answer_listing
 from happi_pg.client.explorer.endpoint import protocol
 from happi_pg.client.explorer.parameters import Parameters
 from happi_pg.client.explorer.pool import Session
@@ -96,7 +96,7 @@ def test_a_result_is_never_cut_in_silence(flights, monkeypatch):
         with flights.connection.transaction():
             return protocol.respond(Session(flights.connection, []), given)
 
-    monkeypatch.setattr(answers, "MOST_SENT", 2)
+    monkeypatch.setattr(answer_listing, "MOST_SENT", 2)
     assert len(respond("0.4").body.splitlines()) == 3
     with pytest.raises(LimitExceeded, match="more than 2 answers"):
         respond("0")

@@ -6,7 +6,7 @@ import pytest
 from psycopg.conninfo import make_conninfo
 
 from happi_pg.client.connection import Target
-from happi_pg.client.explorer import serving
+from happi_pg.client.explorer import web_server
 from happi_pg.errors import WrongState
 from tests.explorer.driving import FORM, Page, running_explorer, sleepers
 from tests.support import oracle
@@ -26,7 +26,7 @@ def test_it_listens_on_loopback_only(explorer):
 
 def test_a_port_in_use_is_named(explorer, db):
     with pytest.raises(WrongState, match=f"cannot listen on port {explorer.port}: Address already in use"):
-        serving.serve(Target(db.dsn, None), explorer.port, opens_browser=False)
+        web_server.serve(Target(db.dsn, None), explorer.port, opens_browser=False)
 
 
 def test_every_way_to_the_data_needs_the_token(explorer):

@@ -12,7 +12,7 @@ from happi_pg.errors import InvalidFact, LimitExceeded
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
 from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance
-from happi_pg.inference.solvers import anytime, compiler, easy_answers, factorisation, ganak
+from happi_pg.inference.solvers import anytime_search, easy_answers, factorisation, ganak, knowledge_compiler
 from happi_pg.inference.solvers.methods import solve, suits_flat_by_paper
 from tests.support import oracle
 from tests.support.database import EXACT_METHODS, children_of, needs_ganak
@@ -55,7 +55,7 @@ def test_bounds_hold_wherever_time_runs_out(provenance, steps, compiled):
     expected = truth(provenance)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(factorisation, "IS_COMPILED", compiled)
-        estimates = solve(provenance, "compile", RunsOutAfter(steps)), anytime.quick_bounds(provenance, Budget())
+        estimates = solve(provenance, "compile", RunsOutAfter(steps)), anytime_search.quick_bounds(provenance, Budget())
     for estimate in estimates:
         assert estimate.low <= estimate.prob <= estimate.high
         assert estimate.low - 1e-9 * expected - 1e-15 <= expected <= estimate.high * (1 + 1e-9) + 1e-15
@@ -71,7 +71,7 @@ def test_packing_keeps_the_meaning(provenance):
 
 
 def count_with_ganak(provenance, low):
-    compiled = compiler.Compiler(dependence.simplified(provenance), Budget(), reusable=True)
+    compiled = knowledge_compiler.Compiler(dependence.simplified(provenance), Budget(), reusable=True)
     count = ganak.start(compiled.formula, compiled.circuit.low, compiled.blocks, low)
     try:
         return count.result(wait=60)
@@ -115,8 +115,8 @@ def test_ganak_is_heard_past_descriptor_1023():
 def test_ganak_finishes_what_the_compiler_has_no_room_for(monkeypatch):
     provenance = Provenance(*oracle.tangled(30, 80, 0.3))
     expected = solve(provenance, "auto", budget(shortcuts_off=WITHOUT_GANAK))
-    monkeypatch.setattr(compiler, "MAX_CLAUSES_HELD", 0)
-    monkeypatch.setattr(anytime, "_SECONDS_BEFORE_GANAK", 0)
+    monkeypatch.setattr(knowledge_compiler, "MAX_CLAUSES_HELD", 0)
+    monkeypatch.setattr(anytime_search, "_SECONDS_BEFORE_GANAK", 0)
     alone = solve(provenance, "auto", budget(shortcuts_off=ONLY_THE_COMPILER))
     assert alone.low < expected.prob < alone.high
     assert solve(provenance, "auto", budget(shortcuts_off={"small_answers"})) == pytest.approx(expected, rel=1e-9)
@@ -188,7 +188,10 @@ def test_every_solver_agrees_on_tangled_alternatives(seed):
     expected = solve(provenance, "compile", budget(shortcuts_off=ONLY_THE_COMPILER)).prob
     assert expected != pytest.approx(solve(replace(provenance, blocks={}), "auto", Budget()).prob, rel=1e-3)
     assert solve(provenance, "auto", Budget()) == pytest.approx((expected,) * 3, rel=1e-9)
-    sampled, bounded = solve(provenance, "sample", budget(samples=200_000)), anytime.quick_bounds(provenance, Budget())
+    sampled, bounded = (
+        solve(provenance, "sample", budget(samples=200_000)),
+        anytime_search.quick_bounds(provenance, Budget()),
+    )
     assert sampled.low < expected < sampled.high < sampled.low + 0.01 and bounded.low < expected < bounded.high
 
 

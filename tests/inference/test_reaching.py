@@ -11,7 +11,7 @@ from happi_pg.inference.budget import Budget, Settings
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Condition, Provenance, Route
 from happi_pg.inference.solvers import factorisation, methods
-from happi_pg.inference.solvers.networks import frontier_sweep, pieces
+from happi_pg.inference.solvers.networks import biconnected_components, frontier_sweep
 from tests.support import oracle
 from tests.support.sql_worlds import FIRST_SEED
 
@@ -68,7 +68,7 @@ def random_answer(rng):
 @pytest.mark.parametrize("is_small_allowed", [True, False])
 def test_random_networks(monkeypatch, is_small_allowed):
     if not is_small_allowed:
-        monkeypatch.setattr(pieces, "_MOST_NODES", 0)
+        monkeypatch.setattr(biconnected_components, "_MOST_NODES", 0)
     rng, uncertain = random.Random(f"{FIRST_SEED} {is_small_allowed}"), 0
     for _ in range(100):
         answer = portable.decode(portable.encode(random_answer(rng)))
@@ -84,7 +84,7 @@ def test_random_networks(monkeypatch, is_small_allowed):
 
 def test_bounds_alone_come_close_and_hold(monkeypatch):
     exactly = solve(grid := undirected(grid_edges(5), 0.8, 0, 24))
-    monkeypatch.setattr(pieces, "_MOST_NODES", 0)
+    monkeypatch.setattr(biconnected_components, "_MOST_NODES", 0)
     monkeypatch.setattr(frontier_sweep, "MOST_WIDTH", 0)
     rough, close = solve(grid, timeout=1e-9), solve(grid, epsilon=0.01)
     assert rough.low < close.low < exactly.prob < close.high < rough.high and close.high - close.low <= 0.02

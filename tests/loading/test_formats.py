@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from happi_pg.errors import HappiError
-from happi_pg.loading import decoding
+from happi_pg.loading import text_input
 from happi_pg.loading.formats import json_values
 from happi_pg.loading.options import Options, Report
 from happi_pg.loading.reader import read_facts
@@ -63,13 +63,13 @@ SAME_FACTS = {
 @pytest.mark.parametrize("kind", SAME_FACTS)
 def test_the_same_facts_in_a_file_and_from_a_pipe(kind):
     content = SAME_FACTS[kind]
-    pipe = io.BufferedReader(decoding.Blocks(iter([content if isinstance(content, bytes) else content.encode()])))
+    pipe = io.BufferedReader(text_input.Blocks(iter([content if isinstance(content, bytes) else content.encode()])))
     assert read(content) == list(read_facts(pipe, None, Options(), Report("facts"))) == FACTS
 
 
 def test_an_array_is_read_as_it_comes():
     batch = (json.dumps(RECORDS[0]) + ",").encode() * 100
-    endless = io.BufferedReader(decoding.Blocks(chain([b"["], repeat(batch))))
+    endless = io.BufferedReader(text_input.Blocks(chain([b"["], repeat(batch))))
     assert set(islice(read_facts(endless, None, Options(), Report("facts")), 10_000)) == {FACTS[0]}
 
 

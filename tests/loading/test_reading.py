@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from happi_pg.errors import HappiError
-from happi_pg.loading import decoding
+from happi_pg.loading import text_input
 from happi_pg.loading.options import Options, Report
 from happi_pg.loading.reader import read_facts
 from tests.support.database import SHARED, needs_shared
@@ -163,7 +163,7 @@ def test_a_code_page_that_shows_late_is_still_noticed():
 
 
 def test_an_endless_line_is_refused():
-    endless = io.BufferedReader(decoding.Blocks(iter(lambda: b"x" * 4096, None)))
+    endless = io.BufferedReader(text_input.Blocks(iter(lambda: b"x" * 4096, None)))
     with pytest.raises(HappiError, match="line 1: the line is longer than 16 MB"):
         read_facts(endless, None, Options(), Report("facts"))
 

@@ -14,8 +14,8 @@ from psycopg import sql
 from psycopg.types.json import Jsonb
 
 from happi_pg.client import terminal
-from happi_pg.client.commands import certainty, output, querying
-from happi_pg.client.commands.querying import Question
+from happi_pg.client.commands import certainty, output, questions
+from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection, layout_of, show_diagnostic, value
 from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
@@ -23,8 +23,7 @@ from happi_pg.inference.explanation import attribution, semirings
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
 from happi_pg.inference.solvers import methods
-from happi_pg.inference.solvers.networks import answers as reaching
-from happi_pg.inference.solvers.networks import route_forms
+from happi_pg.inference.solvers.networks import reliability, route_forms
 
 _DERIVATIONS_SHOWN = 5
 _FACTS_SHOWN = 15
@@ -63,7 +62,7 @@ class Explanation:
         try:
             listed = route_forms.listed(whole, "ranking", budget, _MOST_STEPS_RANKED)
         except LimitExceeded:
-            listed = reaching.likeliest_paths(whole, _PATHS_WEIGHED, budget)
+            listed = reliability.likeliest_paths(whole, _PATHS_WEIGHED, budget)
             self.caveat = "The paths are too many to list, so only some of the likeliest were weighed"
             self.caveat += (
                 "." if self.influence else f". The influences of their facts are estimates from {_WORLDS:,} worlds."
@@ -81,7 +80,7 @@ class Explanation:
 
 def _choose(connection: Connection, question: Question, wanted: Mapping[str, str]) -> tuple[dict[str, str], str]:
     """An answer's terms, and its JSON."""
-    names = querying.shape(connection, question).variables
+    names = questions.shape(connection, question).variables
     for name in wanted.keys() - names:
         raise InvalidValue(
             f"the query does not select {question.label(name)}", hint=f"It selects: {', '.join(names) or 'nothing'}."
@@ -89,8 +88,8 @@ def _choose(connection: Connection, question: Question, wanted: Mapping[str, str
     if len(wanted) == len(names) and question.graph:
         return {name: wanted[name] for name in names}, json.dumps(wanted, ensure_ascii=False)
     found = connection.execute(
-        f"""SELECT {querying.TERMS} AS terms, answer::text AS text, count(*) OVER () FROM {question.answers_call})
-            WHERE {querying.TERMS} @> %s ORDER BY prob DESC, answer::text LIMIT 1""",
+        f"""SELECT {questions.TERMS} AS terms, answer::text AS text, count(*) OVER () FROM {question.answers_call})
+            WHERE {questions.TERMS} @> %s ORDER BY prob DESC, answer::text LIMIT 1""",
         [*question.arguments, Jsonb(wanted)],
     ).fetchone()
     if not found:

@@ -9,8 +9,8 @@ from urllib.parse import parse_qs
 
 from starlette.requests import Request
 
-from happi_pg.client.commands.querying import Question
-from happi_pg.client.explorer.failures import BadRequest
+from happi_pg.client.commands.questions import Question
+from happi_pg.client.explorer.error_reports import BadRequest
 from happi_pg.errors import InvalidValue, excerpt
 
 _LONGEST_BODY = 4 * 1024 * 1024

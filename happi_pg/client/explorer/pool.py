@@ -12,8 +12,8 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from starlette.concurrency import run_in_threadpool
 
 from happi_pg.client.connection import Connection, Target
-from happi_pg.client.explorer import failures
-from happi_pg.client.explorer.failures import Message
+from happi_pg.client.explorer import error_reports
+from happi_pg.client.explorer.error_reports import Message
 
 T = TypeVar("T")
 
@@ -94,7 +94,7 @@ def _in_transaction(connection: Connection, work: Callable[[Session], T], writes
     session = Session(connection, [])
 
     def note(diagnostic: psycopg.errors.Diagnostic) -> None:
-        if (notice := failures.of_diagnostic(diagnostic)) not in session.notices:
+        if (notice := error_reports.of_diagnostic(diagnostic)) not in session.notices:
             session.notices.append(notice)
 
     connection.read_only = not writes

@@ -16,10 +16,17 @@ from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, R
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from happi_pg.client.explorer import failures, parameters
-from happi_pg.client.explorer.content import answers, catalog, example, explaining, live_views, trying
+from happi_pg.client.explorer import error_reports, parameters
+from happi_pg.client.explorer.content import (
+    answer_details,
+    answer_listing,
+    example,
+    overview,
+    view_listing,
+    what_if_analysis,
+)
 from happi_pg.client.explorer.endpoint import protocol
-from happi_pg.client.explorer.failures import BadRequest, Message
+from happi_pg.client.explorer.error_reports import BadRequest, Message
 from happi_pg.client.explorer.parameters import Parameters
 from happi_pg.client.explorer.pool import Pool, Session
 from happi_pg.errors import HappiError
@@ -41,17 +48,17 @@ def _as_text(failure: Message, status: int) -> Response:
 
 def _download(session: Session, given: Parameters) -> Response:
     if view := given.optional("view"):
-        listing = live_views.listing(session.connection, view, answers.MOST_SENT)
+        listing = view_listing.listing(session.connection, view, answer_listing.MOST_SENT)
     else:
-        listing = answers.listing(session.connection, given.question, answers.MOST_SENT)
-    headers = {"Happi-Cut-To": str(answers.MOST_SENT)} if listing.lacks_some_above(given.threshold) else {}
-    return Response(answers.as_csv(listing, given.threshold), headers=headers, media_type="text/csv")
+        listing = answer_listing.listing(session.connection, given.question, answer_listing.MOST_SENT)
+    headers = {"Happi-Cut-To": str(answer_listing.MOST_SENT)} if listing.lacks_some_above(given.threshold) else {}
+    return Response(answer_listing.as_csv(listing, given.threshold), headers=headers, media_type="text/csv")
 
 
 def application(pool: Pool, token: str) -> Starlette:
     # Browsers refuse a module of another type, and some systems' tables name one.
     mimetypes.add_type("text/javascript", ".js")
-    traces = trying.Traces()
+    traces = what_if_analysis.Traces()
 
     def has_token(given: Parameters) -> bool:
         return any(secrets.compare_digest(offered.encode(), token.encode()) for offered in given.tokens)
@@ -76,8 +83,8 @@ def application(pool: Pool, token: str) -> Starlette:
             except ClientDisconnect:
                 return Response(status_code=400)
             except (HappiError, psycopg.Error) as error:
-                failure = failures.of_error(error, "".join(given.values.get("query", [])))
-                response = (_as_text if is_protocol else _as_json)(failure, failures.status_of(error))
+                failure = error_reports.of_error(error, "".join(given.values.get("query", [])))
+                response = (_as_text if is_protocol else _as_json)(failure, error_reports.status_of(error))
                 response.headers.update(_CHALLENGE if response.status_code == 401 else {})
                 return response
 
@@ -86,19 +93,19 @@ def application(pool: Pool, token: str) -> Starlette:
     def explanation(session: Session, given: Parameters) -> object:
         connection, answer = session.connection, given.text("answer")
         view = given.optional("view")
-        question, answer = live_views.as_asked(connection, view, answer) if view else (given.question, answer)
-        return explaining.explained(connection, question, answer, traces)
+        question, answer = view_listing.as_asked(connection, view, answer) if view else (given.question, answer)
+        return answer_details.explained(connection, question, answer, traces)
 
     def what_if(session: Session, given: Parameters) -> object:
-        return trying.what_if(session.connection, traces.get(given.text("trace")), given.changes)
+        return what_if_analysis.what_if(session.connection, traces.get(given.text("trace")), given.changes)
 
     routes = [
         Route("/", page),
         Mount("/static", StaticFiles(directory=_STATIC)),
-        route("/api/catalog", lambda session, _: catalog.described(session.connection)),
+        route("/api/catalog", lambda session, _: overview.described(session.connection)),
         route("/api/example", lambda session, _: example.create(session.connection), writes=True),
-        route("/api/answers", lambda session, given: answers.of_query(session, given.question)),
-        route("/api/view", lambda session, given: live_views.shown(session.connection, given.text("view"))),
+        route("/api/answers", lambda session, given: answer_listing.of_query(session, given.question)),
+        route("/api/view", lambda session, given: view_listing.shown(session.connection, given.text("view"))),
         route("/api/csv", _download),
         route("/api/explanation", explanation),
         route("/api/what-if", what_if),

@@ -15,8 +15,8 @@ from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance, check_has_no_tallies
 from happi_pg.inference.solvers import factorisation, methods, worlds
-from happi_pg.inference.solvers.compiler import MAX_CLAUSES_HELD, Compiler
 from happi_pg.inference.solvers.easy_answers import MOST_TO_FACTORISE
+from happi_pg.inference.solvers.knowledge_compiler import MAX_CLAUSES_HELD, Compiler
 from happi_pg.inference.solvers.networks import route_forms, sampled_search, store
 
 # Also bounds the memory of the circuit that the kernel records.

@@ -13,7 +13,7 @@ from happi_pg.errors import InvalidValue, Unsupported
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.polynomials import flat_text
-from happi_pg.inference.provenance import dependence, rows
+from happi_pg.inference.provenance import dependence, source_rows
 from happi_pg.inference.provenance.tally import shown
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, check_has_no_tallies, check_size
 from happi_pg.inference.solvers import formula, methods
@@ -134,7 +134,7 @@ def both(first: Provenance, second: Provenance) -> Provenance:
                 "a value from the aggregate happi_provenance does not say which rows its facts are",
                 hint="Trace both answers with happi_sql_trace.",
             )
-        second = rows.in_numbers_of(first, second)
+        second = source_rows.in_numbers_of(first, second)
     elif first.graph and second.graph and first.graph != second.graph:
         raise InvalidValue(f"the two values come from different graphs, {first.graph} and {second.graph}")
     labels = (first.blocks, second.blocks), (first.groups, second.groups)

@@ -11,7 +11,7 @@ from functools import cached_property
 from itertools import product
 
 from happi_pg.inference.budget import Budget, OutOfTime
-from happi_pg.inference.provenance import dependence, packed, rows
+from happi_pg.inference.provenance import dependence, packed, source_rows
 from happi_pg.inference.provenance.tally import Distribution, Outcome, Tally, Values
 from happi_pg.inference.provenance.value import Condition, Provenance, joined
 from happi_pg.inference.solvers import factorisation, methods, worlds
@@ -40,7 +40,7 @@ class Group:
 
     @cached_property
     def derivations(self) -> list[bytes]:
-        return rows.one_by_one(self.packed)
+        return source_rows.one_by_one(self.packed)
 
     def texts(self, place: int | None) -> list[str | None]:
         return ["1" if place is None else (self.inputs or ())[n][place] for n in range(len(self.derivations))]
@@ -52,7 +52,7 @@ class Group:
     def has_few_worlds(self) -> bool:
         if len(self.derivations) > encodings.FEW_OUTCOMES:
             return False
-        whole = packed.unpack(rows.without_names(self.packed, self.budget)[0], self.budget)
+        whole = packed.unpack(source_rows.without_names(self.packed, self.budget)[0], self.budget)
         if whole.has_routes:
             return False
         whole = dependence.simplified(whole)
@@ -99,7 +99,7 @@ class Group:
 
     @cached_property
     def _unpacked(self) -> Provenance:
-        return packed.unpack(rows.without_names(self._body, self.budget)[0], self.budget)
+        return packed.unpack(source_rows.without_names(self._body, self.budget)[0], self.budget)
 
     @cached_property
     def _provenance(self) -> Provenance:

@@ -10,9 +10,8 @@ from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance, check_size
 from happi_pg.inference.solvers import easy_answers
 from happi_pg.inference.solvers.aggregates import tallies
-from happi_pg.inference.solvers.anytime import compile_and_count, quick_bounds
-from happi_pg.inference.solvers.networks import answers as reaching
-from happi_pg.inference.solvers.networks import route_forms
+from happi_pg.inference.solvers.anytime_search import compile_and_count, quick_bounds
+from happi_pg.inference.solvers.networks import reliability, route_forms
 from happi_pg.inference.solvers.worlds import enumerate_worlds, sample_worlds
 
 
@@ -85,14 +84,16 @@ def solve(provenance: Provenance, method: str, budget: Budget) -> Estimate:
 
 def _with_routes(provenance: Provenance, method: str, budget: Budget) -> Estimate:
     if method == "sample":
-        return reaching.sampled(provenance, budget)
+        return reliability.sampled(provenance, budget)
     if method in ("flat", "worlds"):
         return solve(route_forms.listed(provenance, f"the method '{method}'", budget), method, budget)
-    return reaching.estimate(provenance, lambda part, allowed: solve(part, method, allowed), budget)
+    return reliability.estimate(provenance, lambda part, allowed: solve(part, method, allowed), budget)
 
 
 def cheap_bounds(provenance: Provenance, budget: Budget) -> Estimate:
     """A tally has none that are cheap."""
     if provenance.has_routes:
-        return reaching.estimate(provenance, lambda part, allowed: solve(part, "auto", allowed), budget, is_quick=True)
+        return reliability.estimate(
+            provenance, lambda part, allowed: solve(part, "auto", allowed), budget, is_quick=True
+        )
     return Estimate(0.5, 0.0, 1.0) if provenance.has_tallies else quick_bounds(provenance, budget)

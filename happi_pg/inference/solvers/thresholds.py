@@ -24,7 +24,7 @@ from happi_pg.inference.solvers import methods
 from happi_pg.inference.solvers.networks import route_forms, store
 from happi_pg.inference.solvers.networks.network import SOURCE, unit_of, variable_of
 from happi_pg.inference.solvers.networks.paths_and_cuts import Terrain
-from happi_pg.inference.solvers.networks.reach import Reach
+from happi_pg.inference.solvers.networks.subnetwork import Reach
 
 # Choices can multiply, so only so many dead ends are tried, besides a few for each derivation.
 _MOST_DEAD_ENDS, _DEAD_ENDS_PER_DERIVATION = 300, 4

@@ -18,7 +18,7 @@ from happi_pg.inference.provenance.tally import Outcome, Tally, Values
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance
 from happi_pg.inference.solvers import bit_planes
 from happi_pg.inference.solvers.aggregates import float_sums
-from happi_pg.inference.solvers.coins import Coins, WorldsWith
+from happi_pg.inference.solvers.world_sampler import Coins, WorldsWith
 
 MAX_FACTS = 20
 _SAMPLED_BITS = 2**30

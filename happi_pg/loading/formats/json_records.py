@@ -13,12 +13,12 @@ from happi_pg.errors import Malformed, excerpt
 from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.columns import names
 from happi_pg.loading.columns.roles import Roles, Top, describe, roles_of
+from happi_pg.loading.fact_maker import FactMaker, NumberedCells, Opaque
 from happi_pg.loading.formats import json_values
 from happi_pg.loading.formats.json_values import Record
 from happi_pg.loading.options import BadRow, Fact, Options, Report
-from happi_pg.loading.rows import FactMaker, NumberedCells, Opaque
 from happi_pg.loading.scores import is_number
-from happi_pg.loading.tables import ROWS_TO_LOOK_AT, Table
+from happi_pg.loading.table_reader import ROWS_TO_LOOK_AT, Table
 
 _MOST_LAYOUTS_KEPT = 1_000
 _DEEPEST_SCORE = 4

@@ -10,8 +10,8 @@ from typing import Any
 
 from happi_pg.errors import Malformed, excerpt
 from happi_pg.loading.bad_rows import BadRows
-from happi_pg.loading.decoding import MAX_LINE
 from happi_pg.loading.options import BadRow, Report
+from happi_pg.loading.text_input import MAX_LINE
 
 Record = tuple[int, Any]
 

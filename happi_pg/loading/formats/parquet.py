@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from happi_pg.loading.bad_rows import BadRows
+from happi_pg.loading.fact_maker import Opaque
 from happi_pg.loading.formats.extras import library
 from happi_pg.loading.options import Fact, Options
-from happi_pg.loading.rows import Opaque
-from happi_pg.loading.tables import Table
+from happi_pg.loading.table_reader import Table
 
 _BATCH_ROWS, _BUFFER_BYTES = 8_192, 1 << 20
 

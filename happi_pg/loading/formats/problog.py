@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from happi_pg.errors import excerpt
 from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.columns.roles import Roles
-from happi_pg.loading.decoding import MAX_LINE
+from happi_pg.loading.fact_maker import FactMaker
 from happi_pg.loading.options import BadRow, Fact, Options, Report
-from happi_pg.loading.rows import FactMaker
+from happi_pg.loading.text_input import MAX_LINE
 
 _QUOTED = r"""'(?:[^'\\\n]|''|\\['\\])*'|"(?:[^"\\\n]|""|\\["\\])*\""""
 # A name that starts with a capital or an underscore is a variable.

@@ -15,10 +15,10 @@ from pyoxigraph import RdfFormat
 
 from happi_pg.errors import Malformed, excerpt
 from happi_pg.loading.bad_rows import BadRows
-from happi_pg.loading.decoding import Blocks
+from happi_pg.loading.fact_maker import is_comment
 from happi_pg.loading.options import BadRow, Fact, Options, Report
-from happi_pg.loading.rows import is_comment
 from happi_pg.loading.scores import ScoreReader
+from happi_pg.loading.text_input import Blocks
 
 _FORMATS = {"ntriples": RdfFormat.N_TRIPLES, "turtle": RdfFormat.TURTLE, "rdfxml": RdfFormat.RDF_XML}
 _LINES_AT_ONCE = 64

@@ -14,10 +14,10 @@ from typing import IO, Any
 
 from happi_pg.errors import HappiError, excerpt
 from happi_pg.loading.bad_rows import BadRows
+from happi_pg.loading.fact_maker import NumberedCells, Opaque
 from happi_pg.loading.formats.extras import library
 from happi_pg.loading.options import Fact, Options, Report
-from happi_pg.loading.rows import NumberedCells, Opaque
-from happi_pg.loading.tables import Table
+from happi_pg.loading.table_reader import Table
 
 
 def _text(cell: Any) -> str:

@@ -19,8 +19,8 @@ import pyoxigraph
 
 from happi_pg import naming
 from happi_pg.client.commands import output
-from happi_pg.client.explorer.content.answers import Listing
-from happi_pg.client.explorer.failures import BadRequest
+from happi_pg.client.explorer.content.answer_listing import Listing
+from happi_pg.client.explorer.error_reports import BadRequest
 from happi_pg.errors import excerpt
 
 _XSD = "http://www.w3.org/2001/XMLSchema#"

@@ -6,11 +6,11 @@ import re
 
 from starlette.responses import Response
 
-from happi_pg.client.commands.querying import Question
+from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection, value
-from happi_pg.client.explorer.content import answers
+from happi_pg.client.explorer.content import answer_listing
 from happi_pg.client.explorer.endpoint import formats
-from happi_pg.client.explorer.failures import BadRequest
+from happi_pg.client.explorer.error_reports import BadRequest
 from happi_pg.client.explorer.parameters import Parameters
 from happi_pg.client.explorer.pool import Session
 from happi_pg.errors import LimitExceeded, Unsupported
@@ -57,11 +57,11 @@ def _question(connection: Connection, given: Parameters) -> Question:
 def respond(session: Session, given: Parameters) -> Response:
     media_type = _negotiate(given.headers.get("accept", ""))
     question = _question(session.connection, given)
-    found = answers.listing(session.connection, question, answers.MOST_SENT, given.threshold)
+    found = answer_listing.listing(session.connection, question, answer_listing.MOST_SENT, given.threshold)
     # No standard client would notice that a result was cut.
     if found.is_cut:
         raise LimitExceeded(
-            f"the query has more than {answers.MOST_SENT:,} answers, which is the limit",
+            f"the query has more than {answer_listing.MOST_SENT:,} answers, which is the limit",
             hint='Add a LIMIT or the parameter threshold, or use "happi query".',
         )
     result, headers = formats.of_listing(found), {}

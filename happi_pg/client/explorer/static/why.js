@@ -3,7 +3,7 @@
 import { ask, Latest } from "./api.js";
 import { $, el, fill, message, term, visible } from "./dom.js";
 import { bar, exactly, figure, formatNumber } from "./probability.js";
-import * as trying from "./trying.js";
+import * as whatIf from "./what_if.js";
 
 const FACTS_AT_FIRST = 6;
 const work = new Latest();
@@ -52,7 +52,7 @@ function factLine(fact, strongest) {
   ];
   const what = el("div.what", {}, name(fact), fact.cells && el("p.muted", {}, visible(fact.cells)));
   const gauge = el(influence < 0 ? "div.influence.against" : "div.influence", {}, weight);
-  return el("li.fact", {}, what, el("div.controls", {}, gauge, trying.slider(fact)));
+  return el("li.fact", {}, what, el("div.controls", {}, gauge, whatIf.slider(fact)));
 }
 
 function factList(facts) {
@@ -77,7 +77,7 @@ function render(found) {
   const { problems, facts, derivations, factCount } = found;
   const hasInfluence = facts.some(({ influence }) => influence !== null);
   const focused = $("reasons").contains(document.activeElement) && document.activeElement.name;
-  trying.begin(found);
+  whatIf.begin(found);
   const drawn = found.picture && picture(found.picture, hasInfluence);
   const ranked = el("ol", {}, derivations.map(derivation));
   fill(
@@ -93,7 +93,7 @@ function render(found) {
 export function clear(text = "Choose an answer to see why it holds, and what would change it.") {
   work.stop();
   isLoading = false;
-  trying.end();
+  whatIf.end();
   fill($("why-answer"));
   fill($("reasons"), el("p.placeholder.idle", {}, text));
 }
@@ -105,7 +105,7 @@ async function load(source, row) {
     render(await ask("explanation", { ...source, answer: row.answer }, signal));
   } catch (failure) {
     if (signal.aborted) return;
-    trying.end();
+    whatIf.end();
     fill($("reasons"), message(failure, "fault"));
   }
   isLoading = false;
@@ -125,7 +125,7 @@ export function explain(source, columns, row) {
 
 /** For a live view's row that has changed. False while moved sliders or an earlier request are in the way. */
 export function refresh(source, row) {
-  if (isLoading || trying.isUnderWay()) return false;
+  if (isLoading || whatIf.isUnderWay()) return false;
   load(source, row);
   return true;
 }

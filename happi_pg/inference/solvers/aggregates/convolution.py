@@ -9,7 +9,7 @@ from itertools import accumulate
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.tally import Distribution, Outcome, Tally
-from happi_pg.inference.solvers.aggregates import dense
+from happi_pg.inference.solvers.aggregates import dense_convolution
 
 MAX_OUTCOMES = 100_000
 _FEW_PARTS = 4
@@ -36,7 +36,7 @@ def of_parts(
         half = len(parts) // 2
         halves = (of_parts(each, tally, budget, is_possibility=is_possibility) for each in (parts[:half], parts[half:]))
         return _kept(_extreme(*halves, is_max=tally.operations == ("max",)), is_possibility)
-    if len(parts) > _FEW_PARTS and not is_possibility and (added := dense.of_parts(parts, tally)):
+    if len(parts) > _FEW_PARTS and not is_possibility and (added := dense_convolution.of_parts(parts, tally)):
         check_size(0 if all(tally.ranges) else len(added))
         return added
     # Certain rows go first, while there are few outcomes to add them to.

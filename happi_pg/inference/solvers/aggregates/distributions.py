@@ -13,7 +13,7 @@ from happi_pg.inference.estimate import any_of
 from happi_pg.inference.provenance import dependence
 from happi_pg.inference.provenance.tally import Distribution, Tally, Values
 from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
-from happi_pg.inference.solvers import anytime, factorisation
+from happi_pg.inference.solvers import anytime_search, factorisation
 from happi_pg.inference.solvers import formula as formulas
 from happi_pg.inference.solvers.aggregates import convolution, float_sums
 from happi_pg.inference.solvers.formula import Formula, Gate
@@ -108,7 +108,7 @@ class _Counter:
         if prob is None:
             whole = Provenance((), self.probs, not formulas.is_dnf(formula), blocks=self.blocks)
             row = dependence.simplified(dependence.restricted(whole, _derivations(formula)))
-            estimate = anytime.compile_and_count(row, self.budget)
+            estimate = anytime_search.compile_and_count(row, self.budget)
             if not estimate.is_exact:
                 raise OutOfTime
             prob = estimate.prob

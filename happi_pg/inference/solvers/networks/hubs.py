@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
-from happi_pg.inference.provenance import rows
+from happi_pg.inference.provenance import source_rows
 from happi_pg.packing import END, mark
 
 _Arcs = Sequence[tuple[int, int]]
@@ -29,7 +29,7 @@ def inserted(arcs: _Arcs, labels: bytes, first_free: int) -> tuple[_Arcs, bytes]
     candidates = _alike(leaving, lambda tail: frozenset(arcs[n][1] for n in leaving[tail]))
     if not candidates:
         return arcs, labels
-    each = rows.one_by_one(labels)
+    each = source_rows.one_by_one(labels)
     tails = (tail for group in candidates for tail in group)
     groups = _alike(tails, lambda tail: frozenset((arcs[n][1], each[n]) for n in leaving[tail]))
     replaced = {tail for group in groups for tail in group}

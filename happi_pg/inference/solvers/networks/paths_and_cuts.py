@@ -15,10 +15,10 @@ from operator import and_, or_
 
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.value import Condition, Derivation
-from happi_pg.inference.solvers.coins import Coins
 from happi_pg.inference.solvers.networks import sampled_search
 from happi_pg.inference.solvers.networks.network import SOURCE, Neighbours, Network, reversed_arcs
 from happi_pg.inference.solvers.networks.sampled_search import ArcWorlds
+from happi_pg.inference.solvers.world_sampler import Coins
 
 _WORLDS = 2048
 _MOST_BATCHES, _MOST_ARCS_IN_BATCHES = 64, 400_000

@@ -9,8 +9,8 @@ from typing import Any
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.value import Condition, Provenance
 from happi_pg.inference.solvers import worlds
-from happi_pg.inference.solvers.coins import Coins, WorldsWith
 from happi_pg.inference.solvers.networks.network import SOURCE, Neighbours, Network, routes_in
+from happi_pg.inference.solvers.world_sampler import Coins, WorldsWith
 
 _MOST_BITS_KEPT = 2**30
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.provenance import packed, rows
+from happi_pg.inference.provenance import packed, source_rows
 from happi_pg.inference.provenance.value import Condition, Provenance, Route, joined, replaced
 from happi_pg.inference.solvers.networks import hubs
 from happi_pg.inference.solvers.networks.network import SOURCE, Network, simple_paths
@@ -44,11 +44,11 @@ class Stored:
 
     @cached_property
     def _cells(self) -> list[bytes]:
-        return [label[: -CELL.size] for label in rows.one_by_one(self.labels)]
+        return [label[: -CELL.size] for label in source_rows.one_by_one(self.labels)]
 
     def network(self, budget: Budget) -> Network:
         if not self.unpacked:
-            plain, names = rows.without_names(self.labels, budget)
+            plain, names = source_rows.without_names(self.labels, budget)
             self.unpacked = Network(self.arcs, with_networks(packed.unpack(plain, budget, has_limit=False), budget))
             self.unpacked.names = names
         return self.unpacked

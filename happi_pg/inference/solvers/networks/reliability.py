@@ -16,10 +16,10 @@ from happi_pg.inference.provenance import dependence
 from happi_pg.inference.provenance.value import NEVER, Condition, Derivation, Provenance, Route, joined, replaced
 from happi_pg.inference.solvers import worlds
 from happi_pg.inference.solvers.networks import route_forms, sampled_search, store
+from happi_pg.inference.solvers.networks.biconnected_components import Piece
 from happi_pg.inference.solvers.networks.network import own_units, routes_in, unit_of, variable_of
 from happi_pg.inference.solvers.networks.paths_and_cuts import Narrowing
-from happi_pg.inference.solvers.networks.pieces import Piece
-from happi_pg.inference.solvers.networks.reach import Reach
+from happi_pg.inference.solvers.networks.subnetwork import Reach
 
 # For a provenance without routes.
 Solve = Callable[[Provenance, Budget], Estimate]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.value import Route
+from happi_pg.inference.solvers.networks.biconnected_components import Piece, Region
 from happi_pg.inference.solvers.networks.network import (
     SOURCE,
     Neighbours,
@@ -16,7 +17,6 @@ from happi_pg.inference.solvers.networks.network import (
     within,
 )
 from happi_pg.inference.solvers.networks.paths_and_cuts import Terrain
-from happi_pg.inference.solvers.networks.pieces import Piece, Region
 
 _MOST_ARCS_KEPT = 500_000
 # Looking at each end's own ancestors takes longer than its bounds do, past this.

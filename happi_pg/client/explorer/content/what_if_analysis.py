@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from psycopg.types.json import Jsonb
 
 from happi_pg.client.connection import Connection, value
-from happi_pg.client.explorer import failures
-from happi_pg.client.explorer.content import rounding, rows
-from happi_pg.client.explorer.failures import Message
+from happi_pg.client.explorer import error_reports
+from happi_pg.client.explorer.content import fact_rows, rounding_marks
+from happi_pg.client.explorer.error_reports import Message
 from happi_pg.errors import InvalidValue, WrongState
 from happi_pg.inference.explanation import semirings
 from happi_pg.inference.provenance import portable
@@ -23,7 +23,7 @@ _MOST_TRACES = 16
 
 class Trace(NamedTuple):
     provenance: str
-    facts: dict[int, rows.Fact]
+    facts: dict[int, fact_rows.Fact]
     # The facts whose sliders have been moved, and whose UPDATE may since have been run.
     tried: set[int]
 
@@ -61,8 +61,8 @@ def _check_rows(connection: Connection, trace: Trace, changes: dict[int, float])
     for fact in list(trace.tried):
         prob: float | None = trace.facts[fact].prob
         # A row that cannot be named has had no UPDATE, and the outcome says why.
-        with failures.tolerated(connection, []):
-            prob = rows.current_prob(connection, trace.facts[fact])
+        with error_reports.tolerated(connection, []):
+            prob = fact_rows.current_prob(connection, trace.facts[fact])
         if prob is None or (fact not in changes and prob != trace.facts[fact].prob):
             raise WrongState("a fact has changed since this answer was explained", hint="Run the query again.")
 
@@ -70,7 +70,7 @@ def _check_rows(connection: Connection, trace: Trace, changes: dict[int, float])
 def _as_stored(
     connection: Connection, trace: Trace, changes: dict[int, float], problems: list[Message]
 ) -> dict[int, float]:
-    stored = {fact: rows.as_stored(connection, trace.facts[fact], prob) for fact, prob in changes.items()}
+    stored = {fact: fact_rows.as_stored(connection, trace.facts[fact], prob) for fact, prob in changes.items()}
     for fact, prob in changes.items():
         if stored[fact] != prob:
             table = trace.facts[fact].source
@@ -85,16 +85,18 @@ def what_if(connection: Connection, trace: Trace, changes: dict[int, float]) -> 
     insist_on_exactness(connection)
     problems: list[Message] = []
     prob, updates = None, []
-    with failures.tolerated(connection, problems):
+    with error_reports.tolerated(connection, problems):
         changes = _as_stored(connection, trace, changes, problems)
-    with failures.tolerated(connection, problems):
+    with error_reports.tolerated(connection, problems):
         prob = value(connection, "SELECT happi_what_if(%s::happi.provenance, %s)", trace.provenance, Jsonb(changes))
-    with failures.tolerated(connection, problems):
+    with error_reports.tolerated(connection, problems):
         # Lowering comes first, since it makes room among alternatives.
         in_order = sorted(changes, key=lambda fact: changes[fact] > trace.facts[fact].prob)
-        updates = [rows.update(connection, trace.facts[fact], changes[fact]) for fact in in_order]
+        updates = [fact_rows.update(connection, trace.facts[fact], changes[fact]) for fact in in_order]
     distinct = list({problem["message"]: problem for problem in problems}.values())
     outcome = {"prob": prob, "update": "\n".join(updates), "problems": distinct}
     if prob not in (0, 1):
         return outcome
-    return outcome | rounding.mark(prob, semirings.what_if(portable.decode(json.loads(trace.provenance)), changes))
+    return outcome | rounding_marks.mark(
+        prob, semirings.what_if(portable.decode(json.loads(trace.provenance)), changes)
+    )

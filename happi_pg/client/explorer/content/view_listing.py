@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from psycopg import sql
 
-from happi_pg.client.commands import querying
+from happi_pg.client.commands import questions
 from happi_pg.client.commands.output import Answer
-from happi_pg.client.commands.querying import Question
+from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection, value
-from happi_pg.client.explorer.content import answers, distributions, rounding
+from happi_pg.client.explorer.content import answer_listing, histograms, rounding_marks
 from happi_pg.errors import WrongObject, excerpt
 
 _VIEW = """
@@ -61,7 +61,7 @@ def state(connection: Connection, name: str, *, checks_staleness: bool) -> dict[
     }
 
 
-def listing(connection: Connection, name: str, most: int) -> answers.Listing:
+def listing(connection: Connection, name: str, most: int) -> answer_listing.Listing:
     view = _find(connection, name)
     terms, probs = (list(map(sql.Identifier, names)) for names in (view.columns[:-3], view.columns[-3:]))
     # Ties go by their terms, or rows would jump about between two looks.
@@ -71,7 +71,7 @@ def listing(connection: Connection, name: str, most: int) -> answers.Listing:
                  WHERE {prob} >= coalesce((SELECT {prob} FROM {view} ORDER BY 1 DESC OFFSET {most} LIMIT 1), 0)
                  ORDER BY {order} LIMIT {most} + 1) v (answer, p, low, high)"""
     ).format(
-        texts=sql.SQL(querying.TERMS),
+        texts=sql.SQL(questions.TERMS),
         terms=sql.SQL(", ").join(terms),
         probs=sql.SQL(", ").join(probs),
         prob=probs[0],
@@ -80,18 +80,16 @@ def listing(connection: Connection, name: str, most: int) -> answers.Listing:
         most=most,
     )
     found = list(map(Answer._make, connection.execute(statement)))
-    return answers.Listing(view.columns[:-3], found[:most], len(found) > most)
+    return answer_listing.Listing(view.columns[:-3], found[:most], len(found) > most)
 
 
 def shown(connection: Connection, name: str) -> dict[str, Any]:
-    found = listing(connection, name, answers.MOST_SHOWN)
+    found = listing(connection, name, answer_listing.MOST_SHOWN)
     view = state(connection, name, checks_staleness=False)
-    distribution = (
-        distributions.find(Question(view["query"], view["graph"]), found.columns) if "query" in view else None
-    )
+    distribution = histograms.find(Question(view["query"], view["graph"]), found.columns) if "query" in view else None
     if distribution and view["threshold"]:
         distribution["hasLimit"] = True
-    return found.for_page(rounding.unchecked(found.answers)) | {"view": view, "distribution": distribution}
+    return found.for_page(rounding_marks.unchecked(found.answers)) | {"view": view, "distribution": distribution}
 
 
 def as_asked(connection: Connection, name: str, row: str) -> tuple[Question, str]:
@@ -104,5 +102,5 @@ def as_asked(connection: Connection, name: str, row: str) -> tuple[Question, str
     renamed = """SELECT coalesce(jsonb_object_agg(variable, term), '{}')::text
                  FROM unnest(%s::text[], %s::text[]) names (variable, name), jsonb_extract_path(%s::jsonb, name) term
                  WHERE %s OR term <> 'null'"""
-    variables = querying.shape(connection, question).variables
+    variables = questions.shape(connection, question).variables
     return question, value(connection, renamed, variables, view.columns[:-3], row, view.graph is None)

@@ -11,8 +11,8 @@ from happi_pg.errors import excerpt
 from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.columns import names, values
 from happi_pg.loading.columns.roles import Roles, Top, describe, roles_of
+from happi_pg.loading.fact_maker import FactMaker, NumberedCells, is_comment
 from happi_pg.loading.options import BadRow, Fact, Options, Report
-from happi_pg.loading.rows import FactMaker, NumberedCells, is_comment
 from happi_pg.loading.scores import ScoreReader, is_number
 
 ROWS_TO_LOOK_AT = 200

@@ -9,11 +9,11 @@ from typing import Any
 
 from happi_pg.client.commands import explain
 from happi_pg.client.commands.explain import Explanation
-from happi_pg.client.commands.querying import TERMS, Question
+from happi_pg.client.commands.questions import TERMS, Question
 from happi_pg.client.connection import Connection, value
-from happi_pg.client.explorer import failures
-from happi_pg.client.explorer.content import drawing, rounding, rows, trying
-from happi_pg.client.explorer.failures import Message
+from happi_pg.client.explorer import error_reports
+from happi_pg.client.explorer.content import fact_diagram, fact_rows, rounding_marks, what_if_analysis
+from happi_pg.client.explorer.error_reports import Message
 from happi_pg.errors import InvalidValue, LimitExceeded
 from happi_pg.inference.budget import OutOfTime
 from happi_pg.inference.explanation import semirings
@@ -33,20 +33,20 @@ class _Probability(float):
         return ">0.9999" if text == "1" and self < 1 else text
 
 
-def _trace(connection: Connection, question: Question, answer: str) -> trying.Trace:
+def _trace(connection: Connection, question: Question, answer: str) -> what_if_analysis.Trace:
     # By its whole JSON: matching terms alone cannot tell an answer with an unbound variable from those that bind it.
     statement = f"SELECT provenance::text FROM {question.trace_call}, %s::jsonb) WHERE answer = %s::jsonb"
     if (traced := value(connection, statement, *question.arguments, answer, answer)) is None:
         raise InvalidValue("the query no longer has this answer", hint=_CHANGED)
     facts = connection.execute("SELECT fact, source, key::text, prob FROM happi_facts(%s::happi.provenance)", [traced])
-    return trying.Trace(traced, {fact: rows.Fact(*row) for fact, *row in facts}, set())
+    return what_if_analysis.Trace(traced, {fact: fact_rows.Fact(*row) for fact, *row in facts}, set())
 
 
 def _probability(connection: Connection, traced: str, problems: list[Message]) -> dict[str, Any] | None:
-    with failures.tolerated(connection, problems):
+    with error_reports.tolerated(connection, problems):
         prob = value(connection, "SELECT happi_prob(%s::happi.provenance)", traced)
         return {"low": prob, "high": prob}
-    with failures.tolerated(connection, problems):
+    with error_reports.tolerated(connection, problems):
         ((low, high),) = connection.execute("SELECT * FROM happi_bounds(%s::happi.provenance)", [traced])
         return {"low": low, "high": high}
     return None
@@ -59,7 +59,7 @@ def _rank(explanation: Explanation) -> None:
         raise LimitExceeded("the derivations are too many or too hard to rank in a few seconds") from None
 
     def as_shown(derivation: Derivation, prob: float) -> _Probability:
-        is_nearly_1 = prob == 1 and rounding.mark(prob, replace(explanation.provenance, derivations=[derivation]))
+        is_nearly_1 = prob == 1 and rounding_marks.mark(prob, replace(explanation.provenance, derivations=[derivation]))
         return _Probability(math.nextafter(1, 0) if is_nearly_1 else prob)
 
     explanation.likeliest = [(each, as_shown(each, prob)) for each, prob in explanation.likeliest]
@@ -75,10 +75,10 @@ def _gather(
     as_shown = replace(provenance, probs={fact: _Probability(prob) for fact, prob in provenance.probs.items()})
     # The page words the probability itself.
     explanation = Explanation(question, terms, "?", as_shown, names, {})
-    with failures.tolerated(connection, problems["facts"]):
+    with error_reports.tolerated(connection, problems["facts"]):
         influence = connection.execute("SELECT * FROM happi_influence(%s::happi.provenance)", [traced])
         explanation.influence = dict(influence.fetchall())
-    with failures.tolerated(connection, problems["derivations"]):
+    with error_reports.tolerated(connection, problems["derivations"]):
         _rank(explanation)
     if explanation.caveat:
         problems["facts" if problems["facts"] else "derivations"][:] = [{"message": explanation.caveat}]
@@ -99,23 +99,25 @@ def _derivation(explanation: Explanation, derivation: Derivation, prob: float) -
     return {"prob": prob, "facts": [_fact(explanation, fact) for fact in own], "conditions": conditions}
 
 
-def explained(connection: Connection, question: Question, answer: str, traces: trying.Traces) -> dict[str, Any]:
-    trying.insist_on_exactness(connection)
+def explained(
+    connection: Connection, question: Question, answer: str, traces: what_if_analysis.Traces
+) -> dict[str, Any]:
+    what_if_analysis.insist_on_exactness(connection)
     trace = _trace(connection, question, answer)
     problems: dict[str, list[Message]] = {part: [] for part in _PARTS}
     probability = _probability(connection, trace.provenance, problems["probability"])
     explanation = _gather(connection, question, answer, trace.provenance, problems)
     if probability and probability["low"] == probability["high"]:
-        probability |= rounding.mark(probability["low"], explanation.provenance)
+        probability |= rounding_marks.mark(probability["low"], explanation.provenance)
     listed = list(explanation.influence)[:_FACTS_LISTED] or explain.facts_that_matter(explanation, _FACTS_LISTED)
     facts = [_fact(explanation, fact) | {"influence": explanation.influence.get(fact)} for fact in listed]
     if question.graph is None:
-        with failures.tolerated(connection, problems["facts"]):
+        with error_reports.tolerated(connection, problems["facts"]):
             for shown, fact in zip(facts, listed, strict=True):
-                shown["cells"] = rows.other_cells(connection, trace.facts[fact])
+                shown["cells"] = fact_rows.other_cells(connection, trace.facts[fact])
     drawn = None
-    with failures.tolerated(connection, problems["picture"]):
-        drawn = drawing.drawn(explanation)
+    with error_reports.tolerated(connection, problems["picture"]):
+        drawn = fact_diagram.drawn(explanation)
     return {
         "trace": traces.keep(trace),
         "probability": probability,

@@ -8,9 +8,9 @@ from typing import Any
 from psycopg import sql
 
 from happi_pg.client.connection import Connection, layout_of, value
-from happi_pg.client.explorer import failures
-from happi_pg.client.explorer.content import live_views
-from happi_pg.client.explorer.failures import Message
+from happi_pg.client.explorer import error_reports
+from happi_pg.client.explorer.content import view_listing
+from happi_pg.client.explorer.error_reports import Message
 
 Entry = dict[str, Any]
 
@@ -42,7 +42,7 @@ def described(connection: Connection) -> dict[str, Any]:
 
 def _entry(connection: Connection, name: str, describe: Callable[[Connection, str], Entry]) -> Entry:
     problems: list[Message] = []
-    with failures.tolerated(connection, problems):
+    with error_reports.tolerated(connection, problems):
         return {"name": name, "health": {"level": "ok", "text": "healthy"}} | describe(connection, name)
     return {"name": name, "health": {"level": "fault", "text": problems[0]["message"]}}
 
@@ -87,4 +87,4 @@ def _graph(connection: Connection, name: str) -> Entry:
 
 
 def _view(connection: Connection, name: str) -> Entry:
-    return _size(connection, name) | live_views.state(connection, name, checks_staleness=True)
+    return _size(connection, name) | view_listing.state(connection, name, checks_staleness=True)

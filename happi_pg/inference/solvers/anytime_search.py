@@ -12,8 +12,8 @@ from happi_pg.inference.provenance import dependence
 from happi_pg.inference.provenance.value import Provenance
 from happi_pg.inference.solvers import ganak
 from happi_pg.inference.solvers.bounds import bounds, sum_of_weights
-from happi_pg.inference.solvers.compiler import Compiler
 from happi_pg.inference.solvers.formula import is_dnf
+from happi_pg.inference.solvers.knowledge_compiler import Compiler
 
 # From this many clauses on, bounds are tried first: a huge answer is often all but certain.
 _MANY_CLAUSES = 100

@@ -8,11 +8,11 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from happi_pg import naming
-from happi_pg.client.commands import output, querying
+from happi_pg.client.commands import output, questions
 from happi_pg.client.commands.output import Answer
-from happi_pg.client.commands.querying import Question
+from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection
-from happi_pg.client.explorer.content import distributions, rounding
+from happi_pg.client.explorer.content import histograms, rounding_marks
 from happi_pg.client.explorer.pool import Session
 
 MOST_SHOWN = 1_000
@@ -33,7 +33,7 @@ class Listing(NamedTuple):
     def lacks_some_above(self, threshold: float) -> bool:
         return self.is_cut and (self.is_ordered or self.answers[-1].prob_high >= threshold)
 
-    def for_page(self, marks: dict[str, rounding.Mark]) -> dict[str, Any]:
+    def for_page(self, marks: dict[str, rounding_marks.Mark]) -> dict[str, Any]:
         # An answer's JSON stays text, since JavaScript would round its numbers.
         rows = [
             {
@@ -48,22 +48,22 @@ class Listing(NamedTuple):
 
 
 def listing(connection: Connection, question: Question, most: int, threshold: float = 0) -> Listing:
-    shape = querying.shape(connection, question)
+    shape = questions.shape(connection, question)
     # Ranking spares the work on answers that cannot be among a few likeliest.
     top = most + 1 if most <= MOST_SHOWN and not shape.is_ordered else None
-    found = list(islice(querying.answers(connection, question, threshold, "auto", top, expected=False), most + 1))
+    found = list(islice(questions.answers(connection, question, threshold, "auto", top, expected=False), most + 1))
     return Listing(shape.variables, found[:most], len(found) > most, shape.is_ordered)
 
 
 def of_query(session: Session, question: Question) -> dict[str, Any]:
     found = listing(session.connection, question, MOST_SHOWN)
-    distribution = distributions.find(question, found.columns)
+    distribution = histograms.find(question, found.columns)
     notices = session.notices + [_CUT_BY_THE_QUERY] * (question.is_cut and not found.is_ordered)
     # Tracing works through all answers, and not only those that are listed.
     if found.is_cut:
-        marks = rounding.unchecked(found.answers)
+        marks = rounding_marks.unchecked(found.answers)
     else:
-        marks = rounding.checked(session.connection, question, found.answers)
+        marks = rounding_marks.checked(session.connection, question, found.answers)
     return found.for_page(marks) | {"distribution": distribution, "notices": notices}
 
 

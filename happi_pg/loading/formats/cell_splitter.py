@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from itertools import chain
 
 from happi_pg.errors import Malformed, excerpt
-from happi_pg.loading.decoding import MAX_LINE
+from happi_pg.loading.fact_maker import NumberedCells, is_comment
 from happi_pg.loading.options import BadRow, Options, Report
-from happi_pg.loading.rows import NumberedCells, is_comment
 from happi_pg.loading.scores import is_number
+from happi_pg.loading.text_input import MAX_LINE
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _QUOTED = re.compile(r'"(?:[^"]|"")*"')

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import sqlglot
 from sqlglot import exp
 
-from happi_pg.client.commands.querying import Question
+from happi_pg.client.commands.questions import Question
 from happi_pg.errors import HappiError
 from happi_pg.sparql.parsing import query_parser, syntax_tree
 

@@ -9,9 +9,9 @@ from typing import Literal
 
 from happi_pg.client.commands import certainty
 from happi_pg.client.commands.output import Answer
-from happi_pg.client.commands.querying import Question
+from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection
-from happi_pg.client.explorer import failures
+from happi_pg.client.explorer import error_reports
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Provenance
 
@@ -40,7 +40,7 @@ def checked(connection: Connection, question: Question, answers: Sequence[Answer
         statement = (
             f"SELECT answer::text, provenance::text FROM {question.trace_call}) WHERE answer = ANY (%s::jsonb[])"
         )
-        with failures.tolerated(connection, []):
+        with error_reports.tolerated(connection, []):
             traced = connection.execute(statement, [*question.arguments, list(marks)]).fetchall()
     deadline = time.monotonic() + _SECONDS
     for answer, provenance in traced:
