@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import io
 import os
-import re
 import shutil
 import signal
 import sys
@@ -41,8 +40,13 @@ def _path(name: str) -> Path | None:
     return None if name == "-" else Path(name)
 
 
-def _names_a_file(query: str) -> bool:
-    return query == "-" or os.path.isfile(query) or bool(re.fullmatch(r"[^\s{(*']+\.\w+", query))
+def _looks_like_file_name(argument: str) -> bool:
+    """Recognises a file's name given in place of a query, such as `facts.tsv`, even if there is no such file."""
+    if argument == "-" or os.path.isfile(argument):
+        return True
+    stem, _, extension = argument.rpartition(".")
+    has_query_syntax = any(character.isspace() or character in "{(*'" for character in stem)
+    return bool(stem) and extension.replace("_", "").isalnum() and not has_query_syntax
 
 
 def _connects(command: Command) -> Command:
@@ -149,7 +153,7 @@ def _asks(command: Command) -> Command:
     ) -> None:
         if (query is None) == (file is None):
             raise click.UsageError("Give the query either as an argument or with -f FILE.")
-        if query and _names_a_file(query):
+        if query and _looks_like_file_name(query):
             raise click.UsageError(
                 f"{excerpt(query)} looks like a file's name. To read the query from a file, pass -f FILE. "
                 "To query a file's facts, pass --data FILE."
@@ -208,14 +212,16 @@ def query_command(
         raise click.UsageError("--expected takes neither --top nor --method.")
     questions.set_limits(connection, epsilon, timeout)
     shape = questions.shape(connection, question)
-    variables = shape.variables
-    answers = questions.answers(connection, question, threshold, method, top, expected=expected)
-    questions.warn_of_a_cut(question, shape, top)
+    variables = shape.columns
+    answers = questions.answers(
+        connection, question, threshold, method, top, expected=expected, is_ordered=shape.is_ordered
+    )
+    questions.warn_of_limit(shape, top)
     if style == "json":
         output.write_json(answers)
     elif style == "csv":
         output.write_csv(variables, answers, raw=raw)
-    elif variables or threshold or top == 0 or question.is_cut:
+    elif variables or threshold or top == 0 or shape.has_limit:
         output.write_table(variables, answers)
     else:
         # An ASK that nothing has filtered has no row only if it is false.

@@ -16,7 +16,7 @@ from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.syntax import nodes, overloads
 from happi_pg.planning.syntax.nodes import Node
-from happi_pg.relational import fact_ids, outermost_query, output_forms, table_references, verbatim
+from happi_pg.relational import fact_ids, outermost_query, output_forms, query_shape, table_references, verbatim
 from happi_pg.relational.catalog import Catalog, Table
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Query
@@ -24,6 +24,7 @@ from happi_pg.relational.parsing.tokens import OPERATOR, Token, Tokens, depth, s
 from happi_pg.relational.predicates import Arm
 from happi_pg.relational.scopes import Field, Scope
 from happi_pg.relational.translation import Translator
+from happi_pg.result_shape import ResultShape
 
 MAX_QUERY_LENGTH = 100_000
 MAX_NESTING = 32
@@ -125,10 +126,10 @@ class Compiler:
             plan, _ = self._plan(fact_ids.ForSeveralRoles(), wants_expected=wants_expected)
         return plan
 
-    def names(self) -> tuple[list[str], bool]:
-        """The columns, and whether the query orders its answers."""
+    def shape(self) -> ResultShape:
         plan, _ = self._plan(fact_ids.ForQueries())
-        return [output.name for output in plan.outputs], bool(plan.order)
+        columns = [output.name for output in plan.outputs]
+        return query_shape.describe(self.query, columns, self.catalog, is_ordered=bool(plan.order))
 
     def answers(self, options: Options) -> str:
         plan = self._plan_to_run()

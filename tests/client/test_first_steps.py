@@ -9,10 +9,14 @@ import pytest
 
 from happi_pg.client import cli
 from happi_pg.client.commands import certainty, doctor, output
-from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Target
 from happi_pg.errors import HappiError
 from happi_pg.inference.provenance.value import Provenance
+from happi_pg.relational import query_shape as sql_shape
+from happi_pg.relational.parsing import skeletons
+from happi_pg.relational.parsing.tokens import tokenize
+from happi_pg.sparql import query_shape as sparql_shape
+from happi_pg.sparql.parsing import query_parser
 from tests.support.database import Database
 
 RANKED = [("a", "p", "x", 0.1), ("b", "p", "x", 0.9)]
@@ -64,11 +68,17 @@ def test_a_limit_points_to_top(db, happi):
         ("SELECT * { ?s <x:#p> ')' }limit1", "g", True),
         ("SELECT * { ?s ?p 'it\\'s LIMIT 1'; :limit 5; ?offset 1 } # LIMIT 1", "g", False),
         ("SELECT '(' FROM t FETCH FIRST ROW ONLY", None, True),
+        ("(SELECT a FROM t LIMIT 1 + 1)", None, True),
+        ("SELECT a FROM t LIMIT ALL", None, False),
         ("SELECT $$limit 1$$, limit1 FROM (SELECT 1 LIMIT (1) OFFSET 1) t -- LIMIT 1", None, False),
     ],
 )
 def test_which_queries_are_cut(text, graph, is_cut):
-    assert Question(text, graph).is_cut == is_cut
+    if graph:
+        has_limit = sparql_shape.has_limit(query_parser.parse(text))
+    else:
+        has_limit = sql_shape.has_limit(skeletons.parse(tokenize(text)))
+    assert has_limit == is_cut
 
 
 def test_only_a_false_ask_prints_0(db, happi):

@@ -1,5 +1,6 @@
 import pytest
 
+from happi_pg.client.commands import questions
 from happi_pg.client.commands.questions import Question
 from happi_pg.client.explorer.content import histograms
 from tests.support.database import ONE_STOP
@@ -146,6 +147,7 @@ def test_facts_that_depend_on_each_other(explorer, db):
         (None, "SELECT city, count(*) n, 2 * sum(x) s FROM t GROUP BY t.city;", 3, [1, 2]),
         (None, "WITH u AS (SELECT * FROM t) SELECT max(x), lower(c) AS k FROM u GROUP BY 2", 2, [0]),
         (None, "SELECT lower(c) AS k, count(*) FROM t GROUP BY k", 2, [1]),
+        (None, 'SELECT LOWER(c) k, "city" town, count(*) FROM t GROUP BY (lower( c )), town', 3, [2]),
         (None, "SELECT count(*) FROM t GROUP BY city", 1, None),
         (None, "SELECT t.a, count(*) FROM t, u GROUP BY t.a, u.a", 2, None),
         (None, "SELECT a / 2 AS a, count(*) FROM t GROUP BY a", 2, None),
@@ -158,8 +160,12 @@ def test_facts_that_depend_on_each_other(explorer, db):
         ("g", "SELECT ?s (STR(?o) AS ?count) { ?s :count ?o }", 2, None),
     ],
 )
-def test_which_columns_have_a_distribution(graph, query, width, aggregates):
-    found = histograms.find(Question(query, graph), ["column"] * width)
+def test_which_columns_have_a_distribution(db, graph, query, width, aggregates):
+    db.run("CREATE TABLE t (city text, a int, c int, x int); CREATE TABLE u (a int, b int)")
+    db.run("CREATE FUNCTION lower(int) RETURNS int IMMUTABLE RETURN $1 - 1")
+    shape = questions.shape(db.connection, Question(query, graph))
+    assert len(shape.columns) == width
+    found = histograms.describe(shape)
     assert (found and found["aggregates"]) == aggregates
 
 

@@ -66,7 +66,7 @@ def test_the_token_and_the_threshold_as_parameters(explorer, flights):
 
 
 def test_a_variable_named_prob_is_renamed(explorer, flights):
-    found = explorer.post("/sparql", query="SELECT ?prob { :DEL ?p ?prob }").json()
+    found = explorer.post("/sparql", query="SELECT ?prob { :DEL ?p ?prob }").json
     assert found["head"]["vars"] == ["row_prob", "prob", "prob_low", "prob_high"]
     assert found["results"]["bindings"][0]["row_prob"]["value"] == "MUN"
 

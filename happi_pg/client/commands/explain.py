@@ -80,7 +80,7 @@ class Explanation:
 
 def _choose(connection: Connection, question: Question, wanted: Mapping[str, str]) -> tuple[dict[str, str], str]:
     """An answer's terms, and its JSON."""
-    names = questions.shape(connection, question).variables
+    names = questions.shape(connection, question).columns
     for name in wanted.keys() - names:
         raise InvalidValue(
             f"the query does not select {question.label(name)}", hint=f"It selects: {', '.join(names) or 'nothing'}."

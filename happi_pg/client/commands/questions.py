@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 import difflib
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from happi_pg.client import terminal
 from happi_pg.client.commands.output import Answer
 from happi_pg.client.connection import Connection, value
 from happi_pg.errors import WrongObject
+from happi_pg.result_shape import ResultShape
 
 _ROWS_PER_FETCH = 5_000
 _GRAPHS_LISTED = 20
 _SEARCH_PATH = "current_setting('search_path')"
-# Each language's strings, names and comments, in which a keyword is none.
-_NO_KEYWORDS_IN_SPARQL = re.compile(r"""("{3}|'{3}|"|')(\\.|[^\\])*?\1|<[^<>"\s]*>|#[^\r\n]*|[?$:][\w.-]+""", re.DOTALL)
-_NO_KEYWORDS_IN_SQL = re.compile(r"""'[^']*'|"[^"]*"|(\$\w*\$).*?\1|--[^\r\n]*|/\*.*?\*/|\b[a-zA-Z]+[0-9]""", re.DOTALL)
-_CUT = re.compile(r"\b((limit|offset)\s*[0-9(]|fetch\s+(first|next)\b)|[()]", re.IGNORECASE)
 # An answer with each value as text, which keeps the digits of numbers. A NULL has no key.
 TERMS = "(SELECT coalesce(jsonb_object_agg(key, value), '{}') FROM jsonb_each_text(answer) WHERE value IS NOT NULL)"
 
@@ -43,31 +38,16 @@ class Question:
     def trace_call(self) -> str:
         return "happi_sql_trace(%s" if self.graph is None else "happi_trace(%s, %s"
 
-    @property
-    def is_cut(self) -> bool:
-        """Whether LIMIT or its like stands outside all brackets."""
-        depth = 0
-        words = (_NO_KEYWORDS_IN_SQL if self.graph is None else _NO_KEYWORDS_IN_SPARQL).sub(" ", self.text)
-        for match in _CUT.finditer(words):
-            if match[1] and not depth:
-                return True
-            depth += match[0].count("(") - match[0].count(")")
-        return False
-
     def label(self, name: str) -> str:
         return name if self.graph is None else f"?{name}"
 
 
-class Shape(NamedTuple):
-    variables: list[str]
-    is_ordered: bool
-
-
-def shape(connection: Connection, question: Question) -> Shape:
+def shape(connection: Connection, question: Question) -> ResultShape:
+    """Has the server parse the query and describe its result. Raises the query's errors, but does not run it."""
     arguments = "'sql_shape', jsonb_build_array(%s::text, current_setting('search_path'))"
     if question.graph is not None:
         arguments = "'sparql_shape', jsonb_build_array(%s::text)"
-    return Shape(*value(connection, f"SELECT happi._read({arguments})::json", question.text))
+    return ResultShape(**value(connection, f"SELECT happi._read({arguments})::json", question.text))
 
 
 def check_graph(connection: Connection, graph: str) -> None:
@@ -90,8 +70,8 @@ def check_graph(connection: Connection, graph: str) -> None:
     raise WrongObject(f'the graph "{graph}" does not exist', hint=hint)
 
 
-def warn_of_a_cut(question: Question, found: Shape, top: int | None) -> None:
-    if question.is_cut and (top is not None or not found.is_ordered):
+def warn_of_limit(shape: ResultShape, top: int | None) -> None:
+    if shape.has_limit and (top is not None or not shape.is_ordered):
         terminal.report(
             "warning",
             "LIMIT and OFFSET take no heed of probabilities, so likelier answers may be left out",
@@ -109,13 +89,20 @@ def set_limits(connection: Connection, epsilon: float | None, timeout: str | Non
 
 
 def answers(
-    connection: Connection, question: Question, threshold: float, method: str, top: int | None, *, expected: bool
+    connection: Connection,
+    question: Question,
+    threshold: float,
+    method: str,
+    top: int | None,
+    *,
+    expected: bool,
+    is_ordered: bool,
 ) -> Iterator[Answer]:
     """Likeliest first among those that any LIMIT leaves, unless the query has its own order.
 
     Needs a transaction. Any error comes at once, before anything is printed.
     """
-    order = "" if shape(connection, question).is_ordered else "ORDER BY prob DESC, answer::text"
+    order = "" if is_ordered else "ORDER BY prob DESC, answer::text"
     rows_of, arguments = f"{question.answers_call}, %s, %s) {order}", [*question.arguments, threshold, method]
     if top is not None:
         # happi_top and happi_sql_top take no threshold, so this is the call that they make.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -69,8 +70,9 @@ def _place(diagnostic: psycopg.errors.Diagnostic, query: str) -> int | None:
     if diagnostic.internal_query and diagnostic.internal_position and diagnostic.internal_query in query:
         return query.index(diagnostic.internal_query) + int(diagnostic.internal_position) - 1
     if query and (found := _SPARQL_PLACE.match(diagnostic.message_primary or "")):
-        line_starts = [0, *(newline.end() for newline in re.finditer(r"\r\n|\r|\n", query))]
-        return line_starts[min(int(found[1]), len(line_starts)) - 1] + int(found[2]) - 1
+        lines = io.StringIO(query, newline="").readlines()
+        line, column = int(found[1]), int(found[2])
+        return sum(map(len, lines[: line - 1])) + column - 1
     return None
 
 

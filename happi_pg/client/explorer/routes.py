@@ -16,6 +16,7 @@ from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, R
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
+from happi_pg.client.commands import questions
 from happi_pg.client.explorer import error_reports, parameters
 from happi_pg.client.explorer.content import (
     answer_details,
@@ -50,7 +51,8 @@ def _download(session: Session, given: Parameters) -> Response:
     if view := given.optional("view"):
         listing = view_listing.listing(session.connection, view, answer_listing.MOST_SENT)
     else:
-        listing = answer_listing.listing(session.connection, given.question, answer_listing.MOST_SENT)
+        shape = questions.shape(session.connection, given.question)
+        listing = answer_listing.listing(session.connection, given.question, shape, answer_listing.MOST_SENT)
     headers = {"Happi-Cut-To": str(answer_listing.MOST_SENT)} if listing.lacks_some_above(given.threshold) else {}
     return Response(answer_listing.as_csv(listing, given.threshold), headers=headers, media_type="text/csv")
 

@@ -73,7 +73,12 @@ def load_all() -> None:
         from happi_pg.sparql.parsing import query_translator  # noqa: F401
 
 
-def shape(sparql: str) -> tuple[list[str], bool]:
-    """The variables that the query selects, and whether it orders its answers."""
+def shape(sparql: str) -> dict[str, object]:
+    """Returns the fields of the query's ResultShape."""
     query = parse(sparql)
-    return [variable.name for variable in query.variables], bool(query.order)
+    with compiler():
+        from happi_pg.sparql import query_shape
+        from happi_pg.sparql.parsing import query_parser
+
+        columns = [variable.name for variable in query.variables]
+        return query_shape.describe(query_parser.parse(sparql), columns, is_ordered=bool(query.order))._asdict()

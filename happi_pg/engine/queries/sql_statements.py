@@ -130,6 +130,6 @@ def sources(tables: Sequence[Table]) -> str:
     return json.dumps(list(map(source, tables)), ensure_ascii=False)
 
 
-def shape(sql: str, search_path: str) -> tuple[list[str], bool]:
-    """The query's columns, and whether it orders its answers."""
-    return compiled(sql, CatalogLookup(search_path), lambda compiler: compiler.names())
+def shape(sql: str, search_path: str) -> dict[str, object]:
+    """Returns the fields of the query's ResultShape."""
+    return compiled(sql, CatalogLookup(search_path), lambda compiler: compiler.shape())._asdict()

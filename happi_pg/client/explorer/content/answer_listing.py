@@ -14,6 +14,7 @@ from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection
 from happi_pg.client.explorer.content import histograms, rounding_marks
 from happi_pg.client.explorer.pool import Session
+from happi_pg.result_shape import ResultShape
 
 MOST_SHOWN = 1_000
 MOST_SENT = 100_000
@@ -47,24 +48,28 @@ class Listing(NamedTuple):
         return {"columns": self.columns, "rows": rows, "isCut": self.is_cut, "isOrdered": self.is_ordered}
 
 
-def listing(connection: Connection, question: Question, most: int, threshold: float = 0) -> Listing:
-    shape = questions.shape(connection, question)
-    # Ranking spares the work on answers that cannot be among a few likeliest.
+def listing(connection: Connection, question: Question, shape: ResultShape, most: int, threshold: float = 0) -> Listing:
+    # A top-k query saves the work on answers that cannot be among the likeliest.
     top = most + 1 if most <= MOST_SHOWN and not shape.is_ordered else None
-    found = list(islice(questions.answers(connection, question, threshold, "auto", top, expected=False), most + 1))
-    return Listing(shape.variables, found[:most], len(found) > most, shape.is_ordered)
+    answers = questions.answers(
+        connection, question, threshold, "auto", top, expected=False, is_ordered=shape.is_ordered
+    )
+    found = list(islice(answers, most + 1))
+    return Listing(shape.columns, found[:most], len(found) > most, shape.is_ordered)
 
 
 def of_query(session: Session, question: Question) -> dict[str, Any]:
-    found = listing(session.connection, question, MOST_SHOWN)
-    distribution = histograms.find(question, found.columns)
-    notices = session.notices + [_CUT_BY_THE_QUERY] * (question.is_cut and not found.is_ordered)
+    shape = questions.shape(session.connection, question)
+    found = listing(session.connection, question, shape, MOST_SHOWN)
+    notices = list(session.notices)
+    if shape.has_limit and not shape.is_ordered:
+        notices.append(_CUT_BY_THE_QUERY)
     # Tracing works through all answers, and not only those that are listed.
     if found.is_cut:
         marks = rounding_marks.unchecked(found.answers)
     else:
         marks = rounding_marks.checked(session.connection, question, found.answers)
-    return found.for_page(marks) | {"distribution": distribution, "notices": notices}
+    return found.for_page(marks) | {"distribution": histograms.describe(shape), "notices": notices}
 
 
 def as_csv(found: Listing, threshold: float) -> str:

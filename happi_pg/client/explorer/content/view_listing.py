@@ -10,6 +10,7 @@ from happi_pg.client.commands import questions
 from happi_pg.client.commands.output import Answer
 from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection, value
+from happi_pg.client.explorer import error_reports
 from happi_pg.client.explorer.content import answer_listing, histograms, rounding_marks
 from happi_pg.errors import WrongObject, excerpt
 
@@ -86,21 +87,30 @@ def listing(connection: Connection, name: str, most: int) -> answer_listing.List
 def shown(connection: Connection, name: str) -> dict[str, Any]:
     found = listing(connection, name, answer_listing.MOST_SHOWN)
     view = state(connection, name, checks_staleness=False)
-    distribution = histograms.find(Question(view["query"], view["graph"]), found.columns) if "query" in view else None
-    if distribution and view["threshold"]:
-        distribution["hasLimit"] = True
+    distribution = None
+    if "query" in view:
+        # The rows are shown even if the query's tables are locked, or the query no longer compiles.
+        with error_reports.tolerated(connection, []):
+            connection.execute("SET LOCAL lock_timeout = '250ms'")
+            shape = questions.shape(connection, _defining_query(connection, _find(connection, name)))
+            distribution = histograms.describe(shape, has_threshold=bool(view["threshold"]))
     return found.for_page(rounding_marks.unchecked(found.answers)) | {"view": view, "distribution": distribution}
 
 
-def as_asked(connection: Connection, name: str, row: str) -> tuple[Question, str]:
-    """The view's query, and one of its rows as the answer that this query gives."""
-    view = _find(connection, name)
+def _defining_query(connection: Connection, view: _View) -> Question:
+    if view.graph:
+        return Question(_definition(connection, view)["query"], view.graph)
     # PostgreSQL's copy of a query in SQL has followed renames, and holds under any search path.
     in_sql = "SELECT pg_get_viewdef('happi._view_' || id || '_query') FROM happi._views WHERE relation = %s::regclass"
-    text = _definition(connection, view)["query"] if view.graph else value(connection, in_sql, view.name)
-    question = Question(text, view.graph)
+    return Question(value(connection, in_sql, view.name), None)
+
+
+def as_asked(connection: Connection, name: str, row: str) -> tuple[Question, str]:
+    """Returns the view's query, and one of its rows with the column names that this query gives it."""
+    view = _find(connection, name)
+    question = _defining_query(connection, view)
     renamed = """SELECT coalesce(jsonb_object_agg(variable, term), '{}')::text
                  FROM unnest(%s::text[], %s::text[]) names (variable, name), jsonb_extract_path(%s::jsonb, name) term
                  WHERE %s OR term <> 'null'"""
-    variables = questions.shape(connection, question).variables
+    variables = questions.shape(connection, question).columns
     return question, value(connection, renamed, variables, view.columns[:-3], row, view.graph is None)

@@ -6,6 +6,7 @@ import re
 
 from starlette.responses import Response
 
+from happi_pg.client.commands import questions
 from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection, value
 from happi_pg.client.explorer.content import answer_listing
@@ -15,8 +16,6 @@ from happi_pg.client.explorer.parameters import Parameters
 from happi_pg.client.explorer.pool import Session
 from happi_pg.errors import LimitExceeded, Unsupported
 
-# Enough to get past a prologue: IRIs, comments, prefixes and keywords.
-_TOKEN = re.compile(r"<[^>]*>|#[^\r\n]*|[\w.-]*:|\w+")
 _QUALITY = re.compile(r";\s*q\s*=\s*([01](?:\.[0-9]*)?)")
 _DEFAULT_GRAPH = """
     SELECT CASE WHEN to_regclass('triples') IS NULL AND count(*) = 1 THEN min(name) ELSE 'triples' END
@@ -41,11 +40,6 @@ def _negotiate(accept: str) -> str:
     return best
 
 
-def _is_ask(query: str) -> bool:
-    words = (token[0].upper() for token in _TOKEN.finditer(query))
-    return next((word for word in words if word in ("ASK", "SELECT")), None) == "ASK"
-
-
 def _question(connection: Connection, given: Parameters) -> Question:
     if "update" in given.values:
         raise Unsupported("SPARQL updates are not supported", hint="Write to the graph's table with SQL.")
@@ -57,7 +51,8 @@ def _question(connection: Connection, given: Parameters) -> Question:
 def respond(session: Session, given: Parameters) -> Response:
     media_type = _negotiate(given.headers.get("accept", ""))
     question = _question(session.connection, given)
-    found = answer_listing.listing(session.connection, question, answer_listing.MOST_SENT, given.threshold)
+    shape = questions.shape(session.connection, question)
+    found = answer_listing.listing(session.connection, question, shape, answer_listing.MOST_SENT, given.threshold)
     # No standard client would notice that a result was cut.
     if found.is_cut:
         raise LimitExceeded(
@@ -65,7 +60,7 @@ def respond(session: Session, given: Parameters) -> Response:
             hint='Add a LIMIT or the parameter threshold, or use "happi query".',
         )
     result, headers = formats.of_listing(found), {}
-    if _is_ask(question.text):
+    if shape.is_ask:
         result = result._replace(boolean=bool(found.answers))
         probs = found.answers[0].probs if found.answers else (0.0, 0.0, 0.0)
         if found.answers or not given.threshold:
