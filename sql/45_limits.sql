@@ -41,7 +41,7 @@ CREATE OR REPLACE AGGREGATE happi._limit_derivations(bytes bigint) (
     FINALFUNC = happi._no_bytes, PARALLEL = SAFE
 );
 
--- One network alone has always been allowed more than the 256 MB of several.
+-- One network alone may take three times the 256 MB that several share.
 CREATE OR REPLACE FUNCTION happi._add_arc_bytes(total bigint, bytes bigint) RETURNS bigint
 LANGUAGE plpgsql STABLE STRICT PARALLEL SAFE COST 0.01 AS $$
 BEGIN
