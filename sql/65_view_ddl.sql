@@ -63,6 +63,7 @@ BEGIN
     FOR view IN
         SELECT * FROM happi._views WHERE tables::oid[] && dropped OR graph IS NULL AND ('_view_' || id || '_query') IN (
             SELECT object_name FROM pg_event_trigger_dropped_objects() WHERE object_type = 'view')
+        ORDER BY relation
     LOOP
         PERFORM happi._drop_orphaned_view(view, (
             SELECT object_identity FROM pg_event_trigger_dropped_objects()

@@ -1,4 +1,4 @@
-"""Keeps what was worked out from the catalog for as long as PostgreSQL keeps a plan on the same tables.
+"""Caches what was worked out from the catalog for as long as PostgreSQL caches a plan on the same tables.
 
 That plan is a *canary*. Running it takes the tables' locks, checks the caller's rights, and tells
 whether any DDL has made PostgreSQL plan it again.
@@ -6,16 +6,16 @@ whether any DDL has made PostgreSQL plan it again.
 
 from __future__ import annotations
 
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from happi_pg.server import backend, database
+from happi_pg.engine.host import DatabaseError, Host, Record
+from happi_pg.engine.lru import LruCache
+from happi_pg.engine.quoting import literal
 
 T = TypeVar("T")
 
-_MOST_KEPT = 128
 # No plan notices when a name comes to mean something newer, or when a type or a label is renamed.
 _CANARY = """
     SELECT happi._planned_at() AS planned, pg_catalog.pg_current_snapshot() AS snapshot, current_user AS role,
@@ -40,64 +40,73 @@ class Basis(NamedTuple):
     names: Sequence[str] | None = None
 
 
-class _Kept(NamedTuple):
+class _Entry(NamedTuple):
     value: Any
-    canary: Callable[[], database.Record | None]
-    seen: database.Record
+    canary: Callable[[], Sequence[Record]]
+    # What the canary gave when the value was built, and the age of that snapshot.
+    seen: Record
     age: int
 
 
 class CatalogCache(Generic[T]):
+    """Subclass it for each kind of value, and get the instance from `Host.state`."""
+
     def __init__(self) -> None:
-        self._kept: OrderedDict[Hashable, _Kept] = OrderedDict()
+        self._entries = LruCache[_Entry]()
 
     def get(
         self,
+        host: Host,
         key: Hashable,
         build: Callable[[], tuple[T, Basis | None]],
         as_caller: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> T:
         """`build` gives no basis for a value that depends on more than the catalog."""
-        if kept := self._kept.pop(key, None):
+        if entry := self._entries.take(key):
             with as_caller():
-                row = kept.canary()
+                row = _unless_rejected(entry.canary)
             # An older snapshot may not be able to read what a newer one could.
-            if row and _age(row.pop("snapshot")) >= kept.age and row == kept.seen:
-                self._kept[key] = kept
-                found: T = kept.value
+            if row and _age(row.pop("snapshot")) >= entry.age and row == entry.seen:
+                self._entries.put(key, entry)
+                found: T = entry.value
                 return found
         value, basis = build()
-        if basis and _sees_latest_catalog(basis.oids):
-            names = ", ".join(f"pg_catalog.to_regclass({database.literal(name)})" for name in basis.names or ())
-            newest = "0" if basis.names is None else _NEWEST
-            oids = f"ARRAY[{', '.join(map(str, basis.oids))}]::pg_catalog.oid[]"
+        if basis and _sees_latest_catalog(host, basis.oids):
             with as_caller():
-                canary = database.first_row_unless_rejected(
-                    _CANARY.format(names=names, newest=newest, oids=oids, query=basis.query)
-                )
-                row = canary()
+                canary = host.prepare(_canary_sql(basis))
+                row = _unless_rejected(canary)
             if row:
-                self._kept[key] = _Kept(value, canary, row, _age(row.pop("snapshot")))
-            if len(self._kept) > _MOST_KEPT:
-                self._kept.popitem(last=False)
+                age = _age(row.pop("snapshot"))
+                self._entries.put(key, _Entry(value, canary, row, age))
         return value
+
+
+def _canary_sql(basis: Basis) -> str:
+    names = ", ".join(f"pg_catalog.to_regclass({literal(name)})" for name in basis.names or ())
+    newest = "0" if basis.names is None else _NEWEST
+    oids = f"ARRAY[{', '.join(map(str, basis.oids))}]::pg_catalog.oid[]"
+    return _CANARY.format(names=names, newest=newest, oids=oids, query=basis.query)
+
+
+def _unless_rejected(canary: Callable[[], Sequence[Record]]) -> Record | None:
+    try:
+        return dict(canary()[0])
+    except DatabaseError as error:
+        if not error.is_about_the_statement:
+            raise
+    return None
 
 
 def _age(snapshot: str) -> int:
     """How many transactions it sees as ended."""
     _, first_unseen, running = snapshot.split(":")
-    return int(first_unseen) - len(running.split(",")) * bool(running)
+    return int(first_unseen) - (len(running.split(",")) if running else 0)
 
 
-def _sees_latest_catalog(oids: Sequence[int]) -> bool:
+def _sees_latest_catalog(host: Host, oids: Sequence[int]) -> bool:
     """Otherwise the canary would vouch for DDL that the value knows nothing of."""
 
-    def stamp() -> object:
-        return database.value("SELECT happi._catalog_stamp($1)::text", ("oid[]", list(oids)))
+    def stamp() -> str:
+        return str(host.value("SELECT happi._catalog_stamp($1)::text", ("oid[]", list(oids))))
 
-    def is_same() -> bool:
-        own = stamp()
-        with backend.latest_snapshot():
-            return stamp() == own
-
-    return not backend.is_parallel() and database.in_one_snapshot(is_same)
+    return stamp() == host.in_latest_snapshot(stamp)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from happi_pg.engine import settings
+from happi_pg.engine.host import Host
 from happi_pg.errors import LimitExceeded
 from happi_pg.inference.budget import Budget, Settings
 from happi_pg.inference.estimate import Estimate, between, exact
@@ -16,7 +17,6 @@ from happi_pg.inference.provenance import packed
 from happi_pg.inference.provenance.value import Provenance
 from happi_pg.inference.solvers import factorisation, methods, thresholds, worlds
 from happi_pg.packing import CELL
-from happi_pg.server import database
 
 # What the kernel may try before the answer is unpacked and compiled, which would take about as long.
 _WORK_PER_CELL = 150
@@ -30,36 +30,36 @@ Answer = bytes | Provenance
 
 @dataclass
 class _Statement:
+    """What the user's present statement has used up, and has been told."""
+
     started: bytes = b""
     seconds_spent: float = 0.0
     said: set[str] = field(default_factory=set)
 
 
-_statements = [_Statement()]
-
-
-def begin_call() -> None:
+def begin_call(host: Host) -> None:
     """A statement can make many calls, as a DO block does, and each must say that it estimates."""
-    _statements[0].said.clear()
+    host.state(_Statement).said.clear()
 
 
-def _statement() -> _Statement:
-    started = database.value("SELECT pg_catalog.timestamptz_send(pg_catalog.statement_timestamp())")
-    if started != _statements[0].started:
-        _statements[0] = _Statement(started)
-    return _statements[0]
+def _statement(host: Host) -> _Statement:
+    started = host.value("SELECT pg_catalog.timestamptz_send(pg_catalog.statement_timestamp())")
+    statement = host.state(_Statement)
+    if started != statement.started:
+        statement.started, statement.seconds_spent, statement.said = started, 0.0, set()
+    return statement
 
 
-def _first_in_call(topic: str) -> bool:
-    said = _statement().said
+def _first_in_call(host: Host, topic: str) -> bool:
+    said = _statement(host).said
     is_first = topic not in said
     said.add(topic)
     return is_first
 
 
-def warn_once(message: str, hint: str) -> None:
-    if _first_in_call(message):
-        database.warning(message, hint)
+def warn_once(host: Host, message: str, hint: str) -> None:
+    if _first_in_call(host, message):
+        host.warning(message, hint)
 
 
 def _unpacked(answer: Answer, budget: Budget) -> Provenance:
@@ -90,21 +90,21 @@ def _by_kernel(derivations: bytes, budget: Budget) -> Estimate | None:
 
 
 @contextmanager
-def within_the_statements_time(budget: Budget) -> Iterator[None]:
+def within_the_statements_time(host: Host, budget: Budget) -> Iterator[None]:
     if math.isinf(budget.settings.total_timeout):
         yield
         return
-    statement, started = _statement(), monotonic()
+    statement, started = _statement(host), monotonic()
     budget.most_seconds = budget.settings.total_timeout - statement.seconds_spent
     yield
     statement.seconds_spent += monotonic() - started
 
 
-def _estimate(answer: Answer, method: str, budget: Budget) -> Estimate:
+def _estimate(host: Host, answer: Answer, method: str, budget: Budget) -> Estimate:
     methods.check_method(method)
     if sampled := _sampled(answer, budget):
         return sampled
-    with within_the_statements_time(budget):
+    with within_the_statements_time(host, budget):
         if budget.most_seconds <= 0:
             return cheap_bounds(answer, budget)
         is_direct = method == "auto" and "small_answers" not in budget.settings.shortcuts_off
@@ -124,61 +124,65 @@ def _more_time(budget: Budget) -> str:
     return f"Raise {_limit_met(budget)}, or accept an error with happi.epsilon."
 
 
-def _raised_to_a_derivation(estimate: Estimate, answer: Answer, threshold: float, budget: Budget) -> Estimate:
+def _raised_to_a_derivation(
+    host: Host, estimate: Estimate, answer: Answer, threshold: float, budget: Budget
+) -> Estimate:
     # Only the kernel can have bounded a larger one, and its lower bound starts from the likeliest derivation.
     if isinstance(answer, bytes) and (len(answer) > packed.MAX_BYTES or packed.sampled_hits(answer) is not None):
         return estimate
     extra = budget.until(math.inf)
-    with within_the_statements_time(extra):
+    with within_the_statements_time(host, extra):
         seconds = min(_MOST_SECONDS_FOR_DERIVATIONS, extra.settings.timeout, extra.most_seconds)
         if not estimate.straddles(threshold):
             seconds = 0.0
         return thresholds.raised_to_a_derivation(estimate, _unpacked(answer, extra), threshold, seconds, extra)
 
 
-def warn_of_straddling(count: int, threshold: float, *, view: str | None = None) -> None:
+def warn_of_straddling(host: Host, count: int, threshold: float, *, view: str | None = None) -> None:
     """A call may go over one view's answers twice, as a refresh does, and warns only once."""
-    if count == 0 or (view and not _first_in_call(f"straddling in {view}")):
+    if count == 0 or (view and not _first_in_call(host, f"straddling in {view}")):
         return
     answers = "1 answer" if count == 1 else f"{count} answers"
-    database.warning(
+    host.warning(
         f"the threshold {threshold!r}{f' of {view}' if view else ''} left out {answers} whose bounds straddle it",
         "Query without the threshold, and keep the rows whose prob_high reaches it. For closer bounds, raise "
         "happi.answer_timeout, happi.total_timeout or happi.samples, or lower happi.epsilon.",
     )
 
 
-def with_bounds(answer: Answer, method: str, budget: Budget, threshold: float) -> Estimate:
+def with_bounds(host: Host, answer: Answer, method: str, budget: Budget, threshold: float) -> Estimate:
     """For callers that pass the bounds on, and keep the answers whose `prob` reaches the threshold."""
-    estimate = _estimate(answer, method, budget)
+    estimate = _estimate(host, answer, method, budget)
     # A sample's interval proves nothing, so even one that is all under the threshold may be wrong.
     if thresholds.is_near_miss(estimate, threshold) or (method == "sample" and estimate.prob < threshold):
-        estimate = _raised_to_a_derivation(estimate, answer, threshold, budget)
+        estimate = _raised_to_a_derivation(host, estimate, answer, threshold, budget)
     if estimate.is_exact:
         return estimate
     allowed = budget.settings
     if method == "sample" and budget.most_seconds > 0:
-        if _first_in_call("sample"):
-            database.notice(
+        if _first_in_call(host, "sample"):
+            host.notice(
                 f"probabilities are estimates from {allowed.samples} samples with seed {allowed.seed}; each "
                 f"interval prob_low..prob_high holds the true value with confidence {allowed.confidence}"
             )
     elif (
-        _misses_epsilon(estimate, allowed) and estimate.high >= budget.threshold and _first_in_call(_limit_met(budget))
+        _misses_epsilon(estimate, allowed)
+        and estimate.high >= budget.threshold
+        and _first_in_call(host, _limit_met(budget))
     ):
-        database.warning(
+        host.warning(
             f"some answers were not exact within {_limit_met(budget)}; prob_low and prob_high bound them",
             _more_time(budget),
         )
     return estimate
 
 
-def single_number(answer: Answer, method: str, budget: Budget) -> float:
+def single_number(host: Host, answer: Answer, method: str, budget: Budget) -> float:
     """For callers that have nowhere to put bounds."""
-    estimate = _estimate(answer, method, budget)
+    estimate = _estimate(host, answer, method, budget)
     if method == "sample" and budget.most_seconds > 0:
         allowed = budget.settings
-        database.notice(
+        host.notice(
             f"{estimate.prob} is an estimate from {allowed.samples} samples with seed {allowed.seed}; the true "
             f"value is between {estimate.low:.6g} and {estimate.high:.6g} with confidence {allowed.confidence}"
         )
@@ -200,15 +204,17 @@ def is_possible(provenance: Provenance, budget: Budget) -> bool:
     return any(all(map(provenance.probs.__getitem__, each)) for each in provenance.derivations)
 
 
-def solve_packed(derivations: bytes, method: str, single: bool, threshold: float) -> Estimate | tuple[float]:
+def solve_packed(
+    host: Host, derivations: bytes, method: str, single: bool, threshold: float
+) -> Estimate | tuple[float]:
     """An exact result is one number, which crosses back into SQL faster than three."""
-    budget = settings.budget()
+    budget = settings.budget(host)
     budget.threshold = threshold
     if single:
-        return (single_number(derivations, method, budget),)
-    estimate = with_bounds(derivations, method, budget, threshold)
+        return (single_number(host, derivations, method, budget),)
+    estimate = with_bounds(host, derivations, method, budget, threshold)
     return (estimate.prob,) if estimate.is_exact else estimate
 
 
-def bound_packed(derivations: bytes) -> tuple[float, float]:
-    return cheap_bounds(derivations, settings.budget())[1:]
+def bound_packed(host: Host, derivations: bytes) -> tuple[float, float]:
+    return cheap_bounds(derivations, settings.budget(host))[1:]

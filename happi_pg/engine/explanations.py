@@ -10,17 +10,17 @@ from typing import Any
 
 from happi_pg.engine import estimation, settings
 from happi_pg.engine.catalog import descriptions
+from happi_pg.engine.host import Host
 from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import tidy
 from happi_pg.inference.explanation import attribution, graphviz, semirings
 from happi_pg.inference.polynomials import flat, flat_text
 from happi_pg.inference.provenance import dependence, packed, portable, source_rows
-from happi_pg.inference.provenance.value import Provenance, SourceRow, from_rows
+from happi_pg.inference.provenance.value import Provenance, SourceRow
 from happi_pg.inference.solvers import methods
 from happi_pg.inference.solvers.networks import route_forms, store
 from happi_pg.inference.solvers.networks.network import routes_in
-from happi_pg.server import aggregate_state, database
 
 # With negation a probability is exact only absolutely, and dividing by a small one would magnify that.
 _LEAST_EVIDENCE_WITH_NEGATION = 1e-5
@@ -32,19 +32,15 @@ _ID_NAME = """
 _json = functools.partial(json.dumps, ensure_ascii=False)
 
 
-def finish_provenance(state: bytes) -> Any:
-    return portable.encode(from_rows(aggregate_state.id_and_prob_rows(state, settings.budget())))
-
-
-def of_packed(derivations: bytes, graph: str) -> Any:
-    budget = settings.budget()
+def of_packed(host: Host, derivations: bytes, graph: str) -> Any:
+    budget = settings.budget(host)
     provenance = route_forms.self_contained(packed.unpack(derivations, budget), budget)
     provenance = source_rows.with_lasting_labels(replace(provenance, graph=graph), lambda _: (graph, 0))
-    return _encoded_if_possible(provenance, budget)
+    return _encoded_if_possible(host, provenance, budget)
 
 
-def of_named(derivations: bytes, sources: list[dict[str, Any]], given_names: dict[str, str] | None) -> Any:
-    budget = settings.budget()
+def of_named(host: Host, derivations: bytes, sources: list[dict[str, Any]], given_names: dict[str, str] | None) -> Any:
+    budget = settings.budget(host)
     plain, names = source_rows.without_names(derivations, budget)
     names |= {int(fact): name for fact, name in (given_names or {}).items()}
     shared = store.with_networks(packed.unpack(plain, budget), budget)
@@ -52,17 +48,17 @@ def of_named(derivations: bytes, sources: list[dict[str, Any]], given_names: dic
         for network in route.network.networks:
             names = network.names | names if network.names.keys() - names.keys() else names
     return _encoded_if_possible(
-        source_rows.with_rows(route_forms.self_contained(shared, budget), names, sources), budget
+        host, source_rows.with_rows(route_forms.self_contained(shared, budget), names, sources), budget
     )
 
 
-def _encoded_if_possible(provenance: Provenance, budget: Budget) -> Any:
+def _encoded_if_possible(host: Host, provenance: Provenance, budget: Budget) -> Any:
     """None for an answer of probability 0."""
     provenance = dependence.without_impossible(provenance)
-    return portable.encode(_with_whole_groups(provenance)) if estimation.is_possible(provenance, budget) else None
+    return portable.encode(_with_whole_groups(host, provenance)) if estimation.is_possible(provenance, budget) else None
 
 
-def _with_whole_groups(provenance: Provenance) -> Provenance:
+def _with_whole_groups(host: Host, provenance: Provenance) -> Provenance:
     """Where facts go by their ids, one may ask what if a row changed that is one fact with a row of the answer."""
     known = source_rows.rows_of(provenance) if provenance.groups else {}
     if (
@@ -73,7 +69,9 @@ def _with_whole_groups(provenance: Provenance) -> Provenance:
         return provenance
     sample = next(iter(known.values()))
     mates = {
-        m: row for row, m in descriptions.ids_of_same_fact(sample.table, list(provenance.groups)) if m not in known
+        m: row
+        for row, m in descriptions.ids_of_same_fact(host, sample.table, list(provenance.groups))
+        if m not in known
     }
     return replace(
         provenance,
@@ -84,10 +82,10 @@ def _with_whole_groups(provenance: Provenance) -> Provenance:
     )
 
 
-def facts(value: Any) -> str:
+def facts(host: Host, value: Any) -> str:
     provenance = portable.decode(value)
     # A graph's value does not record what its id is called.
-    id_name = provenance.graph and database.value(_ID_NAME, ("text", provenance.graph))
+    id_name = provenance.graph and host.value(_ID_NAME, ("text", provenance.graph))
 
     def described(fact: int, row: SourceRow) -> str:
         # As text, so that a key's numbers keep their digits.
@@ -101,56 +99,60 @@ def facts(value: Any) -> str:
     return f"[{', '.join(described(*pair) for pair in sorted(source_rows.rows_of(provenance).items()))}]"
 
 
-def prob(value: Any, method: str) -> float:
-    return estimation.single_number(portable.decode(value), method, settings.budget())
+def prob(host: Host, value: Any, method: str) -> float:
+    return estimation.single_number(host, portable.decode(value), method, settings.budget(host))
 
 
-def bounds(value: Any) -> list[float]:
-    return list(methods.cheap_bounds(portable.decode(value), settings.budget())[1:])
+def bounds(host: Host, value: Any) -> list[float]:
+    return list(methods.cheap_bounds(portable.decode(value), settings.budget(host))[1:])
 
 
-def _with_paths(value: Any, what: str) -> Provenance:
-    return route_forms.listed(portable.decode(value), what, settings.budget())
+def _with_paths(host: Host, value: Any, what: str) -> Provenance:
+    return route_forms.listed(portable.decode(value), what, settings.budget(host))
 
 
-def formula(value: Any) -> str:
-    return semirings.expression(dependence.simplified(_with_paths(value, "a formula")).derivations, settings.budget())
+def formula(host: Host, value: Any) -> str:
+    return semirings.expression(
+        dependence.simplified(_with_paths(host, value, "a formula")).derivations, settings.budget(host)
+    )
 
 
-def how(value: Any) -> str:
-    return semirings.how(_with_paths(value, "how-provenance"), settings.budget())
+def how(host: Host, value: Any) -> str:
+    return semirings.how(_with_paths(host, value, "how-provenance"), settings.budget(host))
 
 
-def poly(value: Any) -> str:
-    budget = settings.budget()
-    return flat_text.write(*flat.of_provenance(_with_paths(value, "a flat polynomial"), budget), budget)
+def poly(host: Host, value: Any) -> str:
+    budget = settings.budget(host)
+    return flat_text.write(*flat.of_provenance(_with_paths(host, value, "a flat polynomial"), budget), budget)
 
 
-def why(value: Any) -> list[dict[str, Any]]:
-    return [{"facts": facts} for facts in semirings.why(_with_paths(value, "why-provenance"), settings.budget())]
+def why(host: Host, value: Any) -> list[dict[str, Any]]:
+    return [
+        {"facts": facts} for facts in semirings.why(_with_paths(host, value, "why-provenance"), settings.budget(host))
+    ]
 
 
-def count(value: Any) -> int:
-    return len(_with_paths(value, "the number of derivations").derivations)
+def count(host: Host, value: Any) -> int:
+    return len(_with_paths(host, value, "the number of derivations").derivations)
 
 
-def best(value: Any) -> dict[str, Any]:
+def best(host: Host, value: Any) -> dict[str, Any]:
     for derivation, probability in semirings.likeliest(
-        _with_paths(value, "the likeliest derivation"), 1, _exact_budget()
+        _with_paths(host, value, "the likeliest derivation"), 1, settings.exact_budget(host)
     ):
         return {"facts": sorted(semirings.own_facts(derivation)), "prob": probability}
     return {"facts": None, "prob": 0}
 
 
-def influence(value: Any) -> list[tuple[int, float]]:
-    return attribution.ranked(attribution.influence(portable.decode(value), settings.budget()))
+def influence(host: Host, value: Any) -> list[tuple[int, float]]:
+    return attribution.ranked(attribution.influence(portable.decode(value), settings.budget(host)))
 
 
-def shapley(value: Any) -> list[tuple[int, float]]:
-    return attribution.ranked(attribution.shapley(_with_paths(value, "a Shapley value"), settings.budget()))
+def shapley(host: Host, value: Any) -> list[tuple[int, float]]:
+    return attribution.ranked(attribution.shapley(_with_paths(host, value, "a Shapley value"), settings.budget(host)))
 
 
-def what_if(value: Any, changes: Any) -> float:
+def what_if(host: Host, value: Any, changes: Any) -> float:
     if not isinstance(changes, dict):
         raise InvalidValue("the changes must be a JSON object", hint="""Write them like '{"2": 0.6}'.""")
     for fact, new in changes.items():
@@ -159,32 +161,27 @@ def what_if(value: Any, changes: Any) -> float:
         if type(new) not in (int, float) or not 0 <= new <= 1:
             raise InvalidValue(f"fact {fact} would have probability {excerpt(new)}, which is not between 0 and 1")
     changed = semirings.what_if(portable.decode(value), {int(fact): float(new) for fact, new in changes.items()})
-    return estimation.single_number(changed, "auto", settings.budget())
+    return estimation.single_number(host, changed, "auto", settings.budget(host))
 
 
-def _exact_budget() -> Budget:
-    return Budget(lambda: replace(settings.current(), epsilon=0.0), database.poll)
-
-
-def _exactly(provenance: Provenance) -> float:
-    """For a part of a quotient, whose error happi.epsilon would not bound."""
-    return estimation.single_number(provenance, "auto", _exact_budget())
+def _exactly(host: Host, provenance: Provenance) -> float:
+    return estimation.single_number(host, provenance, "auto", settings.exact_budget(host))
 
 
 def _keyless_tables(provenance: Provenance) -> set[str]:
     return {row.table for row in (provenance.rows or {}).values() if "ctid" in row.columns}
 
 
-def given(value: Any, evidence_value: Any) -> float:
+def given(host: Host, value: Any, evidence_value: Any) -> float:
     evidence = portable.decode(evidence_value)
     provenance = portable.decode(value)
     joint = semirings.both(provenance, evidence)
     for table in sorted(_keyless_tables(provenance) & _keyless_tables(evidence)):
-        database.warning(
+        host.warning(
             f"{table} has no key, so the result is right only if it has not changed between the two traces",
             "Call happi_track with a key.",
         )
-    evidence_prob = _exactly(evidence)
+    evidence_prob = _exactly(host, evidence)
     if evidence_prob == 0:
         raise InvalidValue("the evidence has probability 0, so nothing can be conditioned on it")
     if evidence_prob < _LEAST_EVIDENCE_WITH_NEGATION and joint.has_negation:
@@ -192,8 +189,8 @@ def given(value: Any, evidence_value: Any) -> float:
             f"the evidence has probability {evidence_prob:.3g}; with negation, "
             f"a conditional probability is exact only from {_LEAST_EVIDENCE_WITH_NEGATION} up"
         )
-    return tidy(_exactly(joint) / evidence_prob)
+    return tidy(_exactly(host, joint) / evidence_prob)
 
 
-def dot(value: Any) -> str:
-    return graphviz.to_dot(dependence.simplified(_with_paths(value, "a drawing")), settings.budget())
+def dot(host: Host, value: Any) -> str:
+    return graphviz.to_dot(dependence.simplified(_with_paths(host, value, "a drawing")), settings.budget(host))

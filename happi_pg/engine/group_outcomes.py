@@ -5,15 +5,14 @@ from __future__ import annotations
 import functools
 import json
 from array import array
-from dataclasses import replace
 
 from happi_pg.engine import estimation, settings
+from happi_pg.engine.host import Host
 from happi_pg.errors import LimitExceeded
-from happi_pg.inference.budget import Budget, OutOfTime, Settings
+from happi_pg.inference.budget import OutOfTime
 from happi_pg.inference.provenance import packed
 from happi_pg.inference.solvers.aggregates.encodings import Aggregate
 from happi_pg.inference.solvers.group_rows import Group
-from happi_pg.server import database
 
 _Outcome = tuple[list[str | None], float | None, bytes | None]
 
@@ -24,27 +23,23 @@ def _request(text: str) -> tuple[str, bool, list[Aggregate], list[tuple[int, int
     return wanted, is_total, [Aggregate(*each) for each in aggregates], averages
 
 
-@functools.lru_cache(maxsize=16)
-def _exactly(allowed: Settings) -> Settings:
-    return replace(allowed, epsilon=0.0)
-
-
 def outcomes(
-    derivations: bytes | None, labels: bytes | None, inputs: list[list[str | None]] | None, request: str
+    host: Host, derivations: bytes | None, labels: bytes | None, inputs: list[list[str | None]] | None, request: str
 ) -> list[_Outcome]:
     wanted, is_total, aggregates, averages = _request(request)
-    budget = Budget(lambda: _exactly(settings.current()), database.poll)
+    budget = settings.exact_budget(host)
     numbers = array("q", labels) if labels else None
     group = Group(derivations or b"", numbers, inputs, aggregates, budget, is_lasting=wanted.endswith("conditions"))
     try:
         if wanted == "quickly" and (counted := group.independent_count()):
             return [(group.shown(each), prob, None) for each, prob in counted.items() if is_total or each is not None]
         packed.check_length(group.packed)
-        with estimation.within_the_statements_time(budget):
+        with estimation.within_the_statements_time(host, budget):
             if wanted == "expected":
                 return [([None if each is None else f"{each:.15g}" for each in group.expected(averages)], None, None)]
             if group.is_approximate:
                 estimation.warn_once(
+                    host,
                     "a sum or an average of floats has too many outcomes to follow each rounding,"
                     " so its last digits, and comparisons that depend on them, may differ from PostgreSQL's",
                     "For exact results, sum numerics, as in sum(x::numeric), or in SPARQL SUM(xsd:decimal(?x)).",

@@ -5,45 +5,45 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from happi_pg.engine import settings
-from happi_pg.inference.solvers.networks import store
-from happi_pg.inference.solvers.networks.store import Stored
-from happi_pg.server import database
-
-_transaction = [b""]
+from happi_pg.engine.host import Host
+from happi_pg.inference.solvers.networks.store import NetworkStore, Stored
 
 
-def _forget_earlier_transactions() -> None:
+def _store(host: Host) -> NetworkStore:
     """Until its transaction ends, a cursor may still solve an answer that refers to a network."""
-    started = database.value("SELECT pg_catalog.timestamptz_send(pg_catalog.transaction_timestamp())")
-    if started != _transaction[0]:
-        _transaction[0] = started
-        store.clear()
+    store = host.state(NetworkStore)
+    store.forget_all_but(host.value("SELECT pg_catalog.timestamptz_send(pg_catalog.transaction_timestamp())"))
+    return store
 
 
-def keep(tails: Sequence[bytes] | None, heads: Sequence[bytes] | None, labels: bytes | None) -> int:
-    _forget_earlier_transactions()
-    return store.keep(Stored.of_arcs(tails or (), heads or (), labels or b"")).id
+def keep(host: Host, tails: Sequence[bytes] | None, heads: Sequence[bytes] | None, labels: bytes | None) -> int:
+    return _store(host).add(Stored.of_arcs(tails or (), heads or (), labels or b"")).id
 
 
-def restore(packed: bytes) -> None:
-    _forget_earlier_transactions()
-    store.restore(packed)
+def restore(host: Host, packed: bytes) -> None:
+    _store(host).restore(packed)
 
 
-def _may_list() -> bool:
-    return "path_lists" not in settings.current().shortcuts_off
+def _may_list(host: Host) -> bool:
+    return "path_lists" not in settings.current(host).shortcuts_off
 
 
-def reached(network: int, start: bytes, ends: Sequence[bytes] | None) -> list[tuple[bytes, bytes]] | None:
-    return store.get(network).reached(start, ends, settings.budget(), may_list=_may_list(), may_refer=True)
+def reached(host: Host, network: int, start: bytes, ends: Sequence[bytes] | None) -> list[tuple[bytes, bytes]] | None:
+    store = host.state(NetworkStore)
+    return store.get(network).reached(start, ends, settings.budget(host), may_list=_may_list(host), store=store)
 
 
 def listed(
-    tails: Sequence[bytes] | None, heads: Sequence[bytes], labels: bytes, start: bytes, ends: Sequence[bytes] | None
+    host: Host,
+    tails: Sequence[bytes] | None,
+    heads: Sequence[bytes],
+    labels: bytes,
+    start: bytes,
+    ends: Sequence[bytes] | None,
 ) -> list[tuple[bytes, bytes]] | list[None]:
     """The same for a network that is not kept. If its paths are many, one None."""
     if not tails:
         return []
     stored = Stored.of_arcs(tails, heads, labels)
-    found = stored.reached(start, ends, settings.budget(), may_list=_may_list(), may_refer=False)
+    found = stored.reached(start, ends, settings.budget(host), may_list=_may_list(host), store=None)
     return [None] if found is None else found

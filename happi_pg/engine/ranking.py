@@ -8,18 +8,17 @@ from contextlib import closing
 from functools import partial
 
 from happi_pg.engine import estimation, settings
+from happi_pg.engine.host import DatabaseError, Host, Record
 from happi_pg.errors import InvalidValue, Rejected
 from happi_pg.inference.estimate import Estimate
 from happi_pg.inference.top_k import TopK
-from happi_pg.server import database
-from happi_pg.server.database import Record
 
 # An unsolved answer's derivations can be large, and any other answer is small.
 _SOLVED_PER_FETCH, _UNSOLVED_PER_FETCH = 1_000, 1
 
 
 def likeliest(
-    entry: str, arguments: str, k: int | None, method: str, search_path: str | None
+    host: Host, entry: str, arguments: str, k: int | None, method: str, search_path: str | None
 ) -> list[tuple[str, float, float, float, None]]:
     """Rows of the type happi._answer. `arguments` are the entry point's: the query, its context and the threshold."""
     if k is None or k < 0:
@@ -29,23 +28,23 @@ def likeliest(
     top = TopK[str](k, threshold)
 
     def solve(derivations: bytes, least_of_interest: float) -> Estimate:
-        budget = settings.budget()
+        budget = settings.budget(host)
         budget.threshold = least_of_interest
-        return estimation.with_bounds(derivations, method, budget, threshold)
+        return estimation.with_bounds(host, derivations, method, budget, threshold)
 
     try:
-        for row in _candidates(entry, arguments, k, threshold, search_path):
+        for row in _candidates(host, entry, arguments, k, threshold, search_path):
             if row["unsolved"] is None:
                 top.add(row["answer"], Estimate(row["prob"], row["prob_low"], row["prob_high"]))
             else:
                 top.offer(row["answer"], row["prob_high"], partial(solve, row["unsolved"]))
-    except database.SpiError as error:
-        if search_path is not None and database.rejected_text(error) == query:
+    except DatabaseError as error:
+        if search_path is not None and error.rejected_text == query:
             raise Rejected(query, search_path) from None
         raise
-    estimation.warn_of_straddling(top.straddling, threshold)
+    estimation.warn_of_straddling(host, top.straddling, threshold)
     if not top.is_proven:
-        database.warning(
+        host.warning(
             f"these are not proven to be the {k} likeliest answers",
             "Raise happi.answer_timeout and happi.total_timeout, or lower happi.epsilon.",
             detail="The bounds of one of them overlap those of an answer that is left out.",
@@ -53,9 +52,11 @@ def likeliest(
     return [(answer, *estimate, None) for answer, estimate in top.answers]
 
 
-def _candidates(entry: str, arguments: str, k: int, threshold: float, search_path: str | None) -> Iterator[Record]:
+def _candidates(
+    host: Host, entry: str, arguments: str, k: int, threshold: float, search_path: str | None
+) -> Iterator[Record]:
     given = ("text", entry), ("jsonb", arguments), ("int8", k), ("float8", threshold), ("text", search_path)
-    with closing(database.cursor("SELECT * FROM happi._top_candidates($1, $2, $3, $4, $5)", *given)) as cursor:
+    with closing(host.cursor("SELECT * FROM happi._top_candidates($1, $2, $3, $4, $5)", *given)) as cursor:
         count = _UNSOLVED_PER_FETCH
         while rows := cursor.fetch(count):
             yield from rows

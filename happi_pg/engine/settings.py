@@ -7,11 +7,13 @@ import json
 import math
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
+from happi_pg.engine.host import Host
 from happi_pg.errors import InvalidValue, excerpt
 from happi_pg.inference.budget import Budget, Settings
-from happi_pg.server import database
+from happi_pg.inference.solvers.networks.store import NetworkStore
 
 T = TypeVar("T")
 
@@ -60,13 +62,13 @@ def _checked(row: dict[str, str], name: str, read: Callable[[str], T], fits: Cal
     raise InvalidValue(f"happi.{name} is {excerpt(text)}, but must be {rule}")
 
 
-def current_texts() -> dict[str, str]:
-    row = database.run(_READ)[0]
+def current_texts(host: Host) -> dict[str, str]:
+    row = host.run(_READ)[0]
     return {name: row[name] or default for name, default in _DEFAULTS.items()}
 
 
-def current() -> Settings:
-    return _parsed(tuple(current_texts().items()))
+def current(host: Host) -> Settings:
+    return _parsed(tuple(current_texts(host).items()))
 
 
 @functools.lru_cache(maxsize=16)
@@ -92,9 +94,9 @@ def parse(row: dict[str, str]) -> Settings:
     )
 
 
-def for_workers(method: str) -> str:
+def for_workers(host: Host, method: str) -> str:
     """As engine/views/maintenance/solver_options.py reads them."""
-    return json.dumps([0, method, json.dumps(current_texts()), False, True])
+    return json.dumps([0, method, json.dumps(current_texts(host)), False, True])
 
 
 def check_threshold(threshold: float | str | None) -> None:
@@ -103,5 +105,16 @@ def check_threshold(threshold: float | str | None) -> None:
         raise InvalidValue(f"the threshold is {'NULL' if threshold is None else threshold}, not between 0 and 1")
 
 
-def budget() -> Budget:
-    return Budget(current, database.poll)
+def budget(host: Host, read: Callable[[], Settings] | None = None) -> Budget:
+    """For one answer. `read` gives other settings than the current ones."""
+    return Budget(read or functools.partial(current, host), host.poll, host.state(NetworkStore))
+
+
+def exact_budget(host: Host) -> Budget:
+    """For a part of a result, whose error happi.epsilon would not bound."""
+    return budget(host, lambda: _without_epsilon(current(host)))
+
+
+@functools.lru_cache(maxsize=16)
+def _without_epsilon(allowed: Settings) -> Settings:
+    return replace(allowed, epsilon=0.0)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from time import monotonic
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 from happi_pg.inference.estimate import between, within
 
@@ -31,6 +31,12 @@ class Settings:
     shortcuts_off: frozenset[str] = frozenset()
 
 
+class Networks(Protocol):
+    """Finds the network that a packed derivation names by its id. See solvers/networks/store.py."""
+
+    def unpacked(self, network_id: int, budget: Budget) -> Any: ...
+
+
 class OutOfTime(Exception):
     pass
 
@@ -49,6 +55,7 @@ class Budget:
         "_read_settings",
         "_settings",
         "most_seconds",
+        "networks",
         "started",
         "sufficient",
         "threshold",
@@ -56,8 +63,12 @@ class Budget:
     )
 
     def __init__(
-        self, read_settings: Callable[[], Settings] = Settings, poll: Callable[[], None] | None = None
+        self,
+        read_settings: Callable[[], Settings] = Settings,
+        poll: Callable[[], None] | None = None,
+        networks: Networks | None = None,
     ) -> None:
+        self.networks = networks
         self._read_settings = read_settings
         self._settings: Settings | None = None
         self._poll = poll
@@ -87,7 +98,7 @@ class Budget:
 
     def until(self, deadline: float, share_of_epsilon: float = 1.0) -> Budget:
         """For a part of the answer."""
-        part = Budget(self._read_settings, self._poll)
+        part = Budget(self._read_settings, self._poll, self.networks)
         part._settings, part._last_poll, part.most_seconds = self._settings, self._last_poll, deadline - part.started
         if share_of_epsilon != 1.0 and self.settings.epsilon:
             part._settings = replace(self.settings, epsilon=self.settings.epsilon * share_of_epsilon)

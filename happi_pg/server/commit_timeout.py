@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from time import monotonic
 
-from happi_pg.server import backend, database
+from happi_pg.engine.host import Host
+from happi_pg.engine.views import updates
+from happi_pg.server import backend
 
 # A subscription's worker runs no statement, and has no such timeout.
 _TIMEOUT = """
@@ -14,14 +17,24 @@ _TIMEOUT = """
     WHERE current_query() IS NOT NULL AND current_setting('statement_timeout') <> '0'
 """
 
-# The views of one commit share its time.
-_deadlines: dict[str, float] = {}
+
+@dataclass
+class _Deadline:
+    """The views of one commit share its time."""
+
+    commit: str = ""
+    time: float = 0.0
 
 
-def honoured() -> AbstractContextManager[None]:
-    for row in database.run(_TIMEOUT):
-        if row["commit"] not in _deadlines:
-            _deadlines.clear()
-            _deadlines[row["commit"]] = monotonic() + row["seconds"]
-        return backend.statement_timeout(max(1, round(1000 * (_deadlines[row["commit"]] - monotonic()))))
+def apply_log(host: Host, view_id: str) -> None:
+    with _timer(host):
+        updates.apply_log(host, view_id)
+
+
+def _timer(host: Host) -> AbstractContextManager[None]:
+    for row in host.run(_TIMEOUT):
+        deadline = host.state(_Deadline)
+        if deadline.commit != row["commit"]:
+            deadline.commit, deadline.time = row["commit"], monotonic() + row["seconds"]
+        return backend.statement_timeout(max(1, round(1000 * (deadline.time - monotonic()))))
     return nullcontext()

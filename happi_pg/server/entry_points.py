@@ -5,24 +5,37 @@ from __future__ import annotations
 import gc
 import json
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
-from happi_pg.engine import estimation, explanations, group_outcomes, network_calls, ranking
-from happi_pg.engine.catalog import dependence_checks, graphs, snapshots
+from happi_pg.engine import estimation, explanations, group_outcomes, network_calls, polynomials, ranking
+from happi_pg.engine.catalog import graphs, snapshots
 from happi_pg.engine.declarations import correlations, distribution, graph_tables, tracked_tables
 from happi_pg.engine.queries import compilers, sparql_statements, sql_statements
-from happi_pg.engine.views import actions, creation, updates
+from happi_pg.engine.views import creation, updates
 from happi_pg.engine.views.maintenance import solver_options
 from happi_pg.errors import Malformed
 from happi_pg.inference.solvers import easy_answers, ganak
-from happi_pg.server import backend, database, failures, health, owners_privileges, semiring
+from happi_pg.server import (
+    aggregate_functions,
+    backend,
+    commit_timeout,
+    failures,
+    health,
+    owners_code,
+    owners_privileges,
+    write_checks,
+)
+from happi_pg.server.plpython_host import PlPythonHost
 
 T = TypeVar("T")
 
+_HOST = PlPythonHost()
 backend.at_exit(ganak.close_all)
 
+# Each takes the host, then any payload, then the arguments that came as JSON.
 _ENTRIES: dict[str, Callable[..., Any]] = {
-    "take_failure": failures.take,
+    "take_failure": lambda _: failures.take(),
     "health": health.report,
     "create_graph": graph_tables.create_graph,
     "attach": graph_tables.attach,
@@ -37,7 +50,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "track": tracked_tables.track,
     "untrack": tracked_tables.untrack,
     "correlate": correlations.correlate,
-    "check_dependences": dependence_checks.check_all,
+    "check_dependences": write_checks.check_all,
     "sql_shape": sql_statements.shape,
     "sql_answers": snapshots.afresh_if_outdated(sql_statements.answers_sql),
     "sparql_expected": snapshots.afresh_if_outdated(sparql_statements.expected_sql),
@@ -47,14 +60,14 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "lent_columns": owners_privileges.probability_columns,
     "trace_rows": explanations.of_named,
     "facts": explanations.facts,
-    "finish_prob": semiring.finish_prob,
-    "finish_poly": semiring.finish_poly,
-    "plus": semiring.plus,
-    "times": semiring.times,
-    "polynomial_value": snapshots.afresh_if_outdated(semiring.value_sql),
+    "finish_prob": aggregate_functions.finish_prob,
+    "finish_poly": aggregate_functions.finish_poly,
+    "plus": polynomials.plus,
+    "times": polynomials.times,
+    "polynomial_value": snapshots.afresh_if_outdated(polynomials.value_sql),
     "sparql_traces": snapshots.afresh_if_outdated(sparql_statements.trace_sql),
     "trace": explanations.of_packed,
-    "finish_provenance": explanations.finish_provenance,
+    "finish_provenance": aggregate_functions.finish_provenance,
     "prob": explanations.prob,
     "bounds": explanations.bounds,
     "formula": explanations.formula,
@@ -68,12 +81,12 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "what_if": explanations.what_if,
     "given": explanations.given,
     "dot": explanations.dot,
-    "in_one_snapshot": database.run_waiting_task,
+    "in_one_snapshot": PlPythonHost.run_waiting_task,
     "create_view": creation.create_view,
     "create_sql_view": creation.create_sql_view,
     "apply_changes": updates.apply_changes,
-    "apply_log": updates.apply_log,
-    "view_action": actions.perform,
+    "apply_log": commit_timeout.apply_log,
+    "view_action": owners_code.perform,
 }
 _STARTING_WORK = {
     "sparql_answers",
@@ -111,20 +124,24 @@ def call(entry: str, arguments: str, payload: bytes | None) -> str:
     except (RecursionError, ValueError):
         raise Malformed("a JSON argument nests too deeply, or has a number that is too long") from None
     if entry in _STARTING_WORK:
-        estimation.begin_call()
-    result = _ENTRIES[entry](*leading, *given)
+        estimation.begin_call(_HOST)
+    result = _ENTRIES[entry](_HOST, *leading, *given)
     return result if isinstance(result, str) else json.dumps(result, ensure_ascii=False)
 
 
+def _direct(function: Callable[..., T]) -> Callable[..., T | None]:
+    return failures.as_null(_without_collector(partial(function, _HOST)))
+
+
 # These run once an answer or a write, so they skip the JSON.
-solve = failures.as_null(_without_collector(estimation.solve_packed))
-outcomes = failures.as_null(_without_collector(group_outcomes.outcomes))
-keep_network = failures.as_null(_without_collector(network_calls.keep))
-reached = failures.as_null(_without_collector(network_calls.reached))
-listed_paths = failures.as_null(network_calls.listed)
-likeliest = failures.as_null(_without_collector(ranking.likeliest))
-lent_batches = failures.as_null(_without_collector(owners_privileges.derivations))
-bound = failures.as_null(_without_collector(estimation.bound_packed))
+solve = _direct(estimation.solve_packed)
+outcomes = _direct(group_outcomes.outcomes)
+keep_network = _direct(network_calls.keep)
+reached = _direct(network_calls.reached)
+listed_paths = _direct(network_calls.listed)
+likeliest = _direct(ranking.likeliest)
+lent_batches = _direct(owners_privileges.derivations)
+bound = _direct(estimation.bound_packed)
 solve_small, solve_rows = easy_answers.bits, easy_answers.bits_of_rows
-work_out = failures.as_null(_without_collector(solver_options.work_out))
-check_written = failures.as_null(dependence_checks.check_written)
+work_out = _direct(solver_options.work_out)
+check_written = _direct(write_checks.check_written)

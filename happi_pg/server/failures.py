@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 
 from happi_pg.errors import HappiError, Rejected
 from happi_pg.inference.budget import OutOfTime
-from happi_pg.server import database
 
 T = TypeVar("T")
 
@@ -44,8 +43,6 @@ def _describe(error: Exception) -> dict[str, str | None]:
         return {**_fields(error.sqlstate, str(error)), "query": error.query, "search_path": error.search_path}
     if isinstance(error, HappiError):
         return _fields(error.sqlstate, str(error), error.detail, error.hint)
-    if isinstance(error, database.SpiError) and hasattr(error, "spidata"):
-        return _fields(database.sqlstate_of(error), str(error), *error.spidata[1:3])
     if isinstance(error, OutOfTime):
         return _fields(
             "54000",

@@ -3,6 +3,7 @@
 from typing import Any
 
 from happi_pg.engine import settings
+from happi_pg.engine.host import Host
 from happi_pg.engine.queries import compilers
 from happi_pg.inference.solvers import factorisation, ganak
 from happi_pg.inference.solvers.formula import of_clauses
@@ -20,8 +21,8 @@ def _ganak_works() -> bool:
         count.close()
 
 
-def report() -> dict[str, Any]:
+def report(host: Host) -> dict[str, Any]:
     """Fails if a setting is invalid or a library is missing."""
-    settings.current()
-    compilers.load_all()
+    settings.current(host)
+    compilers.load_all(host)
     return {"kernel": factorisation.IS_COMPILED, "ganak": _ganak_works()}

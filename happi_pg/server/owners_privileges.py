@@ -11,12 +11,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from happi_pg.engine import estimation, settings
+from happi_pg.engine.host import Host
 from happi_pg.engine.queries import hidden_reads, sql_statements
 from happi_pg.engine.queries.catalog_lookup import OWN_PATH, CatalogLookup
 from happi_pg.errors import LimitExceeded, Unsupported, WrongObject
 from happi_pg.inference.provenance import packed
 from happi_pg.packing import END, mark
-from happi_pg.server import backend, database
+from happi_pg.server import backend
 
 _NAME = (
     "SELECT oid::regclass::text FROM pg_class WHERE oid = $1 AND (relkind = 'v' OR happi._source_of($1) IS NOT NULL)"
@@ -28,47 +29,47 @@ _OTHER_WAYS = "Ask for SELECT on its tables, or for a SECURITY DEFINER function 
 
 
 @contextmanager
-def _as_owner(view: int) -> Iterator[str]:
+def _as_owner(host: Host, view: int) -> Iterator[str]:
     """Gives a query for all of the view."""
-    name = database.value(_NAME, ("oid", view))
+    name = host.value(_NAME, ("oid", view))
     if name is None:
         raise WrongObject("that is not a view")
     # PostgreSQL checks the caller's rights, and locks all that is read.
-    database.run_once(f"SELECT * FROM {name} LIMIT 0")
+    host.run_once(f"SELECT * FROM {name} LIMIT 0")
     # An older snapshot would show the checks another view than the one that is read.
-    CatalogLookup(OWN_PATH).described(view)
-    if obstacle := database.value("SELECT happi._lending_obstacle($1)", ("oid", view)):
+    CatalogLookup(host, OWN_PATH).described(view)
+    if obstacle := host.value("SELECT happi._lending_obstacle($1)", ("oid", view)):
         raise Unsupported(
             f"the view {name} over uncertain rows is not supported with its owner's rights, since {obstacle}",
             hint=_OTHER_WAYS,
         )
-    with backend.as_role(database.value("SELECT relowner FROM pg_class WHERE oid = $1", ("oid", view))):
+    with backend.as_role(host.value("SELECT relowner FROM pg_class WHERE oid = $1", ("oid", view))):
         yield f"SELECT * FROM {name}"
 
 
-def probability_columns(view: int) -> list[bool]:
-    with _as_owner(view) as sql:
-        return sql_statements.compiled(sql, CatalogLookup(OWN_PATH), lambda compiler: compiler.lent_rows()[1])
+def probability_columns(host: Host, view: int) -> list[bool]:
+    with _as_owner(host, view) as sql:
+        return sql_statements.compiled(sql, CatalogLookup(host, OWN_PATH), lambda compiler: compiler.lent_rows()[1])
 
 
-def derivations(view: int, extra_float_digits: str) -> list[str]:
+def derivations(host: Host, view: int, extra_float_digits: str) -> list[str]:
     """JSON arrays of rows. A row has the texts of its columns and, last, one of its derivations without the END.
 
     All are read before any is returned, since a cursor left open would let the caller fetch the owner's rows.
     """
-    lookup = CatalogLookup(OWN_PATH)
-    with _as_owner(view) as sql:
+    lookup = CatalogLookup(host, OWN_PATH)
+    with _as_owner(host, view) as sql:
         compiler, rows = sql_statements.compiled(sql, lookup, lambda compiler: (compiler, compiler.lent_rows()[0]))
         hidden_reads.check(lookup, compiler, rows)
-        with database.locally_set({"extra_float_digits": extra_float_digits}):
-            return _in_batches(f"SELECT * FROM ({rows}) r (cells, derivation)")
+        with host.locally_set({"extra_float_digits": extra_float_digits}):
+            return _in_batches(host, f"SELECT * FROM ({rows}) r (cells, derivation)")
 
 
-def _in_batches(sql: str) -> list[str]:
+def _in_batches(host: Host, sql: str) -> list[str]:
     batches, total, count = [], 0, 1
-    with closing(database.cursor(sql)) as cursor:
+    with closing(host.cursor(sql)) as cursor:
         while found := cursor.fetch(count):
-            listed = [[*row["cells"], row["derivation"].hex()] for row in found if _may_hold(row["derivation"])]
+            listed = [[*row["cells"], row["derivation"].hex()] for row in found if _may_hold(host, row["derivation"])]
             batches.append(json.dumps(listed, ensure_ascii=False))
             total += len(batches[-1])
             if total > _MOST_BYTES:
@@ -82,7 +83,7 @@ def _in_batches(sql: str) -> list[str]:
     return batches
 
 
-def _may_hold(derivation: bytes) -> bool:
+def _may_hold(host: Host, derivation: bytes) -> bool:
     """A row that the view has in no world is a secret that it keeps."""
-    budget = settings.budget()
+    budget = settings.budget(host)
     return estimation.is_possible(packed.unpack(derivation + mark(END), budget), budget)

@@ -7,9 +7,9 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from happi_pg.engine import settings
+from happi_pg.engine.host import DatabaseError, Host
 from happi_pg.planning.columns import Sharding
 from happi_pg.planning.compiled import ON_WORKERS, Options
-from happi_pg.server import database
 
 _SHARDING = """
     SELECT CASE WHEN partmethod = 'h' THEN column_to_column_name(logicalrelid, partkey) END AS name,
@@ -25,36 +25,46 @@ _TYPES = """
 _HAS_PLAIN_STYLES = "SELECT current_setting('DateStyle') LIKE 'ISO%'"
 
 
-def is_possible() -> bool:
-    return bool(database.value("SELECT to_regclass('pg_catalog.pg_dist_partition')"))
+def is_possible(host: Host) -> bool:
+    return bool(host.value("SELECT to_regclass('pg_catalog.pg_dist_partition')"))
 
 
-def on_this_node_alone() -> AbstractContextManager[None]:
+def on_this_node_alone(host: Host) -> AbstractContextManager[None]:
     """Citus would copy each new function and view to its workers."""
-    return database.locally_set({"citus.enable_ddl_propagation": "off"} if is_possible() else {})
+    return host.locally_set({"citus.enable_ddl_propagation": "off"} if is_possible(host) else {})
 
 
-def of(oid: int) -> Sharding | None:
-    if not are_any([oid]):
+def of(host: Host, oid: int) -> Sharding | None:
+    if not are_any(host, [oid]):
         return None
-    (found,) = database.run(_SHARDING, ("oid", oid))
-    types = tuple((name, text) for name, text in map(dict.values, database.run(_TYPES, ("oid", oid))))
+    (found,) = host.run(_SHARDING, ("oid", oid))
+    types = tuple((name, text) for name, text in map(dict.values, host.run(_TYPES, ("oid", oid))))
     return Sharding(found["name"], found["colocationid"], types, found["logicalrelid"])
 
 
-def are_any(oids: Sequence[int]) -> bool:
-    return bool(database.value("SELECT happi._sharded($1) <> '{}'", ("oid[]", list(oids))))
+def are_any(host: Host, oids: Sequence[int]) -> bool:
+    return bool(host.value("SELECT happi._sharded($1) <> '{}'", ("oid[]", list(oids))))
 
 
-def statement(write: Callable[[Options], str], options: Options, search_path: str | None = None) -> str:
+def statement(host: Host, write: Callable[[Options], str], options: Options, search_path: str | None = None) -> str:
     """One that leaves the inference to the workers if it can, and if Citus can plan that."""
-    if not (is_possible() and database.value(_HAS_PLAIN_STYLES)):
+    if not (is_possible(host) and host.value(_HAS_PLAIN_STYLES)):
         return write(options)
-    text = write(replace(options, for_workers=settings.for_workers(options.method)))
+    text = write(replace(options, for_workers=settings.for_workers(host, options.method)))
     if ON_WORKERS not in text:
         return text
-    with database.locally_set(
+    with host.locally_set(
         {"citus.explain_distributed_queries": "off"} | ({"search_path": search_path} if search_path else {})
     ):
-        is_planned = database.can_plan(text)
+        is_planned = _can_plan(host, text)
     return text if is_planned else write(options)
+
+
+def _can_plan(host: Host, sql: str) -> bool:
+    try:
+        host.run("SELECT happi._plan_of($1, false)", ("pg_catalog.text", sql))
+    except DatabaseError as error:
+        if not error.is_about_the_statement:
+            raise
+        return False
+    return True

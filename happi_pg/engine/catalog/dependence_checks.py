@@ -1,8 +1,4 @@
-"""Checks that alternatives sum to at most 1, and that rows which are one fact agree.
-
-Like a foreign key's, a writer's check runs as the table's owner and sees all that is committed. It first
-claims the blocks and groups that it wrote to, so that of two writers the later sees the other's rows.
-"""
+"""Checks that alternatives sum to at most 1, and that rows which are one fact agree."""
 
 from __future__ import annotations
 
@@ -10,14 +6,13 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from happi_pg.errors import InvalidFact, NotPermitted
-from happi_pg.server import backend, database
-from happi_pg.server.database import Record, identifier
+from happi_pg.engine.host import Host, Record
+from happi_pg.engine.quoting import identifier
+from happi_pg.errors import InvalidFact
 
 # The interface allows 1e-6, and the sum itself is rounded.
 _MOST_SUM = "1.000001000001"
 _ROWS_NAMED = 10
-_MOST_CLAIMS_FOR_KEPT_PLAN = 50
 
 _DECLARED = """
     SELECT d.tbl, d.tbl::regclass::text AS name, relowner, is_exclusive, happi._column_names(d.tbl, attnums) AS columns,
@@ -26,8 +21,8 @@ _DECLARED = """
     JOIN pg_attribute ON attrelid = d.tbl AND attnum = (SELECT prob FROM happi._uncertain WHERE tbl = d.tbl LIMIT 1)
     WHERE d.tbl = {}
 """
-_OF_TABLE = _DECLARED.format("$1")
-_OF_ROOTS = _DECLARED.format("ANY ((SELECT happi._with_ancestors(ARRAY[$1]))::oid[]) AND NOT is_inherited")
+OF_TABLE = _DECLARED.format("$1")
+OF_ROOTS = _DECLARED.format("ANY ((SELECT happi._with_ancestors(ARRAY[$1]))::oid[]) AND NOT is_inherited")
 
 
 class Rules(NamedTuple):
@@ -40,7 +35,7 @@ class Rules(NamedTuple):
     together_by: tuple[str, ...]
 
 
-def _rules(rows: Sequence[Record]) -> Iterator[Rules]:
+def rules_in(rows: Sequence[Record]) -> Iterator[Rules]:
     for oid, row in {row["tbl"]: row for row in rows}.items():
         columns = {each["is_exclusive"]: tuple(map(identifier, each["columns"])) for each in rows if each["tbl"] == oid}
         prob = identifier(row["prob"])
@@ -48,24 +43,24 @@ def _rules(rows: Sequence[Record]) -> Iterator[Rules]:
         yield Rules(oid, row["name"], row["relowner"], prob, columns.get(True, ()), columns.get(False, ()))
 
 
-def _complete(columns: Sequence[str]) -> str:
+def has_no_null(columns: Sequence[str]) -> str:
     return " AND ".join(f"{column} IS NOT NULL" for column in columns)
 
 
 def _faults(rules: Rules, columns: Sequence[str], *, only_written: bool) -> str:
     """The blocks or the groups that break their rule."""
     listed = ", ".join(columns)
-    test = f"({listed}) IN (SELECT {listed} FROM happi_new)" if only_written else _complete(columns)
+    test = f"({listed}) IN (SELECT {listed} FROM happi_new)" if only_written else has_no_null(columns)
     rows = f"SELECT {listed}, {rules.prob} FROM {rules.name} WHERE {test}"
     numbered = ", ".join(f"c{n}" for n in range(len(columns)))
     if columns is rules.exclusive_by:
         fault = f"sum(prob) > {_MOST_SUM}"
         if together := ", ".join(rules.together_by):
-            alone = f"CASE WHEN NOT ({_complete(rules.together_by)}) THEN (tableoid, ctid) END"
+            alone = f"CASE WHEN NOT ({has_no_null(rules.together_by)}) THEN (tableoid, ctid) END"
             rows += f" GROUP BY {listed}, {rules.prob}, {together}, {alone}"
     elif rules.exclusive_by:
         fault = "count(*) > 1"
-        block = (f"CASE WHEN {_complete(rules.exclusive_by)} THEN {column} END" for column in rules.exclusive_by)
+        block = (f"CASE WHEN {has_no_null(rules.exclusive_by)} THEN {column} END" for column in rules.exclusive_by)
         rows += f" GROUP BY {listed}, {rules.prob}, {', '.join(block)}"
     else:
         fault = "min(prob) <> max(prob)"
@@ -82,23 +77,13 @@ def _any_fault(rules: Rules, only_written: bool) -> str:
     return "SELECT " + " OR ".join(counts)
 
 
-@functools.lru_cache(maxsize=64)
-def _claim(rules: Rules) -> str:
-    hashes = (
-        f"""SELECT DISTINCT hash_record_extended(ROW({", ".join(columns)}), {rules.oid})
-            FROM happi_new WHERE {_complete(columns)}"""
-        for columns in filter(None, (rules.together_by, rules.exclusive_by))
-    )
-    return f"SELECT happi._claim(ARRAY({' UNION ALL '.join(hashes)}))"
-
-
-def _violation(rules: Rules, *, only_written: bool, is_shown: bool) -> InvalidFact:
+def violation(host: Host, rules: Rules, *, only_written: bool, is_shown: bool) -> InvalidFact:
     """`is_shown` is whether the caller may see all the rows."""
-    key = database.value("SELECT happi._column_names($1, key) FROM happi._uncertain WHERE tbl = $1", ("oid", rules.oid))
+    key = host.value("SELECT happi._column_names($1, key) FROM happi._uncertain WHERE tbl = $1", ("oid", rules.oid))
     row = f"ROW({', '.join(map(identifier, key))})" if key else "ROW(t.*)"
     for columns in filter(None, (rules.together_by, rules.exclusive_by)):
         listed, theirs = ", ".join(columns), ", ".join(f"f.c{n}" for n in range(len(columns)))
-        for fault in database.run_once(f"""
+        for fault in host.run_once(f"""
             SELECT ROW({theirs})::text AS shared, total, ARRAY(
                 SELECT format('%s with %s', {row}, {rules.prob}) FROM {rules.name} t WHERE ({listed}) = ({theirs})
                 ORDER BY {rules.prob} DESC, 1 LIMIT {_ROWS_NAMED + 1}) AS named
@@ -123,47 +108,12 @@ def _violation(rules: Rules, *, only_written: bool, is_shown: bool) -> InvalidFa
     return InvalidFact(f"rows of {rules.name} break the rules of happi_correlate")
 
 
-def _has_fault(rules: Rules, run: Callable[[str], Sequence[Record]], *, only_written: bool) -> bool:
+def has_fault(rules: Rules, run: Callable[[str], Sequence[Record]], *, only_written: bool) -> bool:
     return any(run(_any_fault(rules, only_written))[0].values())
 
 
-def _check_as_owner(rules: Rules, run: Callable[[str], Sequence[Record]], *, only_written: bool) -> None:
-    with backend.latest_snapshot():
-        with backend.as_role(rules.owner, sees_own_rows=True):
-            if not _has_fault(rules, run, only_written=only_written):
-                return
-        may_see = "SELECT has_table_privilege($1, 'SELECT') AND NOT row_security_active($1)"
-        is_shown = database.value(may_see, ("oid", rules.oid))
-        with backend.as_role(rules.owner, sees_own_rows=True):
-            raise _violation(rules, only_written=only_written, is_shown=is_shown)
-
-
-def check_written(oid: int) -> bool:
-    """For the trigger, which has the rows as happi_new. Returns True."""
-    with backend.latest_snapshot():
-        declared = database.run(_OF_ROOTS, ("oid", oid))
-    for rules in _rules(declared):
-        # A plan is kept for each table that is written, since their columns may be in different orders.
-        claims = database.value(f"{_claim(rules)} -- {oid}")
-        if claims > _MOST_CLAIMS_FOR_KEPT_PLAN:
-            # The planner knows nothing of the written keys, and a merge join to new ones walks the whole index.
-            with database.locally_set({"enable_seqscan": "on", "enable_mergejoin": "off", "random_page_cost": "1"}):
-                _check_as_owner(rules, database.run_once, only_written=True)
-        elif claims:
-            _check_as_owner(rules, lambda sql: database.run(f"{sql} -- {oid}"), only_written=True)
-    return True
-
-
-def check_all(oid: int) -> None:
-    """After DDL, which holds the table's lock."""
-    for rules in _rules(database.run(_OF_TABLE, ("oid", oid))):
-        if not database.value("SELECT pg_has_role($1, 'USAGE')", ("oid", rules.owner)):
-            raise NotPermitted(f"must be owner of table {rules.name}")
-        _check_as_owner(rules, database.run_once, only_written=False)
-
-
-def check_as_read(oid: int) -> None:
+def check_as_read(host: Host, oid: int) -> None:
     """For a query, where no triggers vouch for the rows."""
-    for rules in _rules(database.run(_OF_TABLE, ("oid", oid))):
-        if _has_fault(rules, database.run_once, only_written=False):
-            raise _violation(rules, only_written=False, is_shown=True)
+    for rules in rules_in(host.run(OF_TABLE, ("oid", oid))):
+        if has_fault(rules, host.run_once, only_written=False):
+            raise violation(host, rules, only_written=False, is_shown=True)

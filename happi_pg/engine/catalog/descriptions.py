@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from happi_pg.engine.catalog import citus, dependence_checks, snapshots
+from happi_pg.engine.host import Host
+from happi_pg.engine.quoting import identifier
 from happi_pg.errors import DuplicateId, InvalidFact, Unsupported, WrongState
 from happi_pg.planning.columns import Column, Dependence
 from happi_pg.relational.catalog import LiveView, Table
-from happi_pg.server import database
-from happi_pg.server.database import identifier
 
 _DEFAULT_COLLATION = 100
 # Types whose equal values are identical, and those for which that takes a length or a scale.
@@ -87,8 +87,8 @@ class Typed(NamedTuple):
     may_be_null: bool = True
 
 
-def columns_of(typed: Sequence[Typed]) -> list[Column]:
-    rows = database.run(
+def columns_of(host: Host, typed: Sequence[Typed]) -> list[Column]:
+    rows = host.run(
         _TYPES,
         ("oid[]", [column.type_oid for column in typed]),
         ("int4[]", [column.typmod for column in typed]),
@@ -113,25 +113,23 @@ def columns_of(typed: Sequence[Typed]) -> list[Column]:
     return columns
 
 
-def describe(oid: int, key_numbers: Sequence[int] | None = None, *, for_reading: bool = True) -> Table:
+def describe(host: Host, oid: int, key_numbers: Sequence[int] | None = None, *, for_reading: bool = True) -> Table:
     """The table must be locked. `key_numbers` are columns that stand in for its own key.
 
     Unless it is `for_reading`, its rows are not checked, and its dependences are left out.
     """
-    namespace, name = snapshots.check(oid)
-    (row,) = database.run(_TABLE, ("oid", oid))
-    snapshots.check_is_still_certain(oid)
-    attributes = database.run(_ATTRIBUTES, ("oid", oid))
+    namespace, name = snapshots.check(host, oid)
+    (row,) = host.run(_TABLE, ("oid", oid))
+    snapshots.check_is_still_certain(host, oid)
+    attributes = host.run(_ATTRIBUTES, ("oid", oid))
     typed = [
         Typed(a["attname"], a["atttypid"], a["atttypmod"], a["attcollation"], not a["is_not_null"]) for a in attributes
     ]
-    columns = dict(zip((a["attnum"] for a in attributes), columns_of(typed), strict=True))
+    columns = dict(zip((a["attnum"] for a in attributes), columns_of(host, typed), strict=True))
     exact = {column.name for column in columns.values() if column.family}
     key = tuple(map(columns.__getitem__, (row["key"] or ()) if key_numbers is None else key_numbers))
-    unique = [] if row["has_changed"] else database.run("SELECT * FROM happi._unique_keys($1)", ("oid", oid))
-    of_root = (
-        unique if row["root"] == oid else database.run("SELECT * FROM happi._unique_keys($1)", ("oid", row["root"]))
-    )
+    unique = [] if row["has_changed"] else host.run("SELECT * FROM happi._unique_keys($1)", ("oid", oid))
+    of_root = unique if row["root"] == oid else host.run("SELECT * FROM happi._unique_keys($1)", ("oid", row["root"]))
     table = Table(
         oid,
         namespace,
@@ -152,29 +150,29 @@ def describe(oid: int, key_numbers: Sequence[int] | None = None, *, for_reading:
         under=tuple(row["under"]),
         is_barrier=bool(row["is_barrier"]),
         may_vary=row["may_vary"],
-        sharding=citus.of(oid),
-        live_view=live_view_of(oid),
-        overlaps=_overlapping_roots(row["root"]) if row["prob"] and row["is_tree"] else frozenset(),
+        sharding=citus.of(host, oid),
+        live_view=live_view_of(host, oid),
+        overlaps=_overlapping_roots(host, row["root"]) if row["prob"] and row["is_tree"] else frozenset(),
     )
     if not for_reading:
         return table
     if table.prob and (table.is_foreign or not row["convalidated"]):
-        _check_probabilities(table, table.prob)
+        _check_probabilities(host, table, table.prob)
     if table.prob and table.is_elsewhere and not table.key_across_shards:
-        check_key(table)
+        check_key(host, table)
     if table.prob and row["has_dependences"]:
-        return replace(table, dependences=_dependences(table, columns, [each["columns"] for each in unique]))
+        return replace(table, dependences=_dependences(host, table, columns, [each["columns"] for each in unique]))
     return table
 
 
-def live_view_of(oid: int) -> LiveView | None:
-    for row in database.run(_LIVE_VIEW, ("oid", oid)):
+def live_view_of(host: Host, oid: int) -> LiveView | None:
+    for row in host.run(_LIVE_VIEW, ("oid", oid)):
         return LiveView(**row)
     return None
 
 
-def _overlapping_roots(root: int) -> frozenset[int]:
-    rows = database.run(_OTHER_PARENTS, ("oid", root))
+def _overlapping_roots(host: Host, root: int) -> frozenset[int]:
+    rows = host.run(_OTHER_PARENTS, ("oid", root))
     for row in rows:
         if row["has_other_prob"]:
             raise WrongState(
@@ -184,9 +182,11 @@ def _overlapping_roots(root: int) -> frozenset[int]:
     return frozenset(row["tbl"] for row in rows)
 
 
-def _dependences(table: Table, columns: Mapping[int, Column], keys: Sequence[Sequence[str]]) -> tuple[Dependence, ...]:
+def _dependences(
+    host: Host, table: Table, columns: Mapping[int, Column], keys: Sequence[Sequence[str]]
+) -> tuple[Dependence, ...]:
     found = []
-    for row in database.run(
+    for row in host.run(
         "SELECT * FROM happi._dependences WHERE tbl = $1 ORDER BY NOT is_exclusive", ("oid", table.oid)
     ):
         tied_by = Dependence(row["is_exclusive"], tuple(map(columns.__getitem__, row["attnums"])))
@@ -195,21 +195,23 @@ def _dependences(table: Table, columns: Mapping[int, Column], keys: Sequence[Seq
         found.append(replace(tied_by, apart_by=tuple(tuple(n for n in key if n not in tied_by.names) for key in keys)))
     if len({each.is_exclusive for each in found}) < len(found):
         raise WrongState(f'"{table.name}" has two declarations of one kind', hint="Call happi_correlate again.")
-    if not is_guarded(table.root):
-        dependence_checks.check_as_read(table.oid)
+    if not is_guarded(host, table.root):
+        dependence_checks.check_as_read(host, table.oid)
     return tuple(found)
 
 
-def is_guarded(oid: int) -> bool:
+def is_guarded(host: Host, oid: int) -> bool:
     """Whether triggers check every write to a table with dependences."""
     sql = "SELECT every(enabled IS NOT DISTINCT FROM 'A') FROM happi._dependence_triggers(happi._with_descendants($1))"
-    return bool(database.value(sql, ("oid[]", [oid])))
+    return bool(host.value(sql, ("oid[]", [oid])))
 
 
-def is_lasting(oids: Sequence[int]) -> bool:
+def is_lasting(host: Host, oids: Sequence[int]) -> bool:
     """Whether `describe` need not look at the rows of these tables."""
-    rows = database.run(_NEEDING_A_LOOK, ("oid[]", list(oids)))
-    return not citus.are_any(oids) and all(row["has_dependences"] and is_guarded(row["root"]) for row in rows)
+    rows = host.run(_NEEDING_A_LOOK, ("oid[]", list(oids)))
+    return not citus.are_any(host, oids) and all(
+        row["has_dependences"] and is_guarded(host, row["root"]) for row in rows
+    )
 
 
 def check_can_tie(table: Table, column: Column) -> None:
@@ -225,21 +227,21 @@ def qualified_name(table: Table) -> str:
     return identifier(table.namespace, table.name)
 
 
-def _check_probabilities(table: Table, prob: Column) -> None:
+def _check_probabilities(host: Host, table: Table, prob: Column) -> None:
     nulls = "".join(f" OR {identifier(column.name)} IS NULL" for column in table.key)
     statement = (
         f"SELECT FROM {qualified_name(table)} WHERE ({identifier(prob.name)} BETWEEN 0 AND 1) IS NOT TRUE{nulls}"
     )
-    if database.run(f"{statement} LIMIT 1"):
+    if host.run(f"{statement} LIMIT 1"):
         raise InvalidFact(f'a row of "{table.name}" lacks its key or a probability between 0 and 1')
 
 
-def check_key(table: Table) -> None:
+def check_key(host: Host, table: Table) -> None:
     """Looks for two rows with one key, where no index rules that out."""
     if table.is_key_enforced or not table.key:
         return
     key = ", ".join(identifier(column.name) for column in table.key)
-    for row in database.run_once(
+    for row in host.run_once(
         f"""SELECT ROW({key})::text AS key, count(*) AS uses FROM {qualified_name(table)}
             GROUP BY {key} HAVING count(*) > 1 LIMIT 1"""
     ):
@@ -256,12 +258,12 @@ def rows_of_same_fact(table: Table, chosen: str) -> str:
     return f"({rows}) t"
 
 
-def ids_of_same_fact(name: str, ids: Sequence[int]) -> list[tuple[int, int]]:
+def ids_of_same_fact(host: Host, name: str, ids: Sequence[int]) -> list[tuple[int, int]]:
     """For a table with an integer key: pairs of one of the ids and that of a row which is one fact with it."""
-    for table in database.run(_TOGETHER_BY, ("text", name)):
+    for table in host.run(_TOGETHER_BY, ("text", name)):
         name = table["name"]
         key, columns = identifier(table["key"]), list(map(identifier, table["columns"]))
         pairs = f"""SELECT a.{key} AS own, b.{key} AS mate FROM {name} a JOIN {name} b USING ({", ".join(columns)})
                     WHERE a.{key} = ANY ($1) ORDER BY 1, 2"""
-        return [(row["own"], row["mate"]) for row in database.run(pairs, ("int8[]", ids))]
+        return [(row["own"], row["mate"]) for row in host.run(pairs, ("int8[]", ids))]
     return []

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from happi_pg.engine.catalog.graphs import Graph
-from happi_pg.server import database
+from happi_pg.engine.host import Host, Record
 from happi_pg.sparql.contents import Contents
 
 _PREDICATE = 1
@@ -43,29 +43,29 @@ def _predicate_column(graph: Graph) -> list[tuple[str, object]]:
     return [("oid", graph.oid), *(("name", name) for name in (schema.namespace, schema.table, schema.predicate.name))]
 
 
-def planner_settings(graph: Graph) -> dict[str, str]:
+def planner_settings(host: Host, graph: Graph) -> dict[str, str]:
     """Without fresh statistics the planner expects one row for any predicate, and picks quadratic loops."""
     if graph.schema.sharding:
         return {"enable_nestloop": "off"}
-    return {"enable_nestloop": "off"} if database.value(_LACKS_STATISTICS, *_predicate_column(graph)) else {}
+    return {"enable_nestloop": "off"} if host.value(_LACKS_STATISTICS, *_predicate_column(graph)) else {}
 
 
-def rebuild_settings(graph: Graph, predicates: Sequence[str]) -> dict[str, str]:
+def rebuild_settings(host: Host, graph: Graph, predicates: Sequence[str]) -> dict[str, str]:
     """A write that calls for a rebuild has often just brought in a predicate that the statistics call rare."""
-    if (settings := planner_settings(graph)) or not _can_probe(graph, _PREDICATE):
+    if (settings := planner_settings(host, graph)) or not _can_probe(graph, _PREDICATE):
         return settings
     is_underrated = f"""
         SELECT FROM ({_SIZES}) s WHERE size < {_FEW_FACTS} AND (
             SELECT true FROM {graph.name} g WHERE g.{graph.terms[_PREDICATE]}::text = s.cell
             OFFSET (10 * size)::int8 + {_FEW_FACTS} LIMIT 1)"""
-    with database.locally_set(_BY_INDEX):
-        found = database.run(is_underrated, *_predicate_column(graph), ("text[]", predicates))
+    with host.locally_set(_BY_INDEX):
+        found = host.run(is_underrated, *_predicate_column(graph), ("text[]", predicates))
     return {"enable_nestloop": "off"} if found else {}
 
 
-def look_up_settings(graph: Graph) -> dict[str, str]:
+def look_up_settings(host: Host, graph: Graph) -> dict[str, str]:
     """Without statistics, ten subjects seem to have as many facts as a whole predicate."""
-    is_by_index = all(graph.is_indexed) and planner_settings(graph)
+    is_by_index = all(graph.is_indexed) and planner_settings(host, graph)
     return {"enable_hashjoin": "off", "enable_mergejoin": "off"} if is_by_index else {}
 
 
@@ -73,8 +73,8 @@ def _can_probe(graph: Graph, position: int) -> bool:
     return graph.is_indexed[position] and not (graph.schema.terms[position].is_integer or graph.schema.sharding)
 
 
-def _absent(graph: Graph, position: int, cells: Sequence[str]) -> set[str]:
-    rows = database.run(
+def _absent(host: Host, graph: Graph, position: int, cells: Sequence[str]) -> set[str]:
+    rows = host.run(
         f"""SELECT cell FROM unnest($1) cell WHERE (
                 SELECT true FROM {graph.name} g WHERE g.{graph.terms[position]}::text = cell.cell LIMIT 1) IS NULL""",
         ("text[]", cells),
@@ -82,27 +82,27 @@ def _absent(graph: Graph, position: int, cells: Sequence[str]) -> set[str]:
     return {row["cell"] for row in rows}
 
 
-def has_predicate(graph: Graph, spellings: Sequence[str]) -> bool:
+def has_predicate(host: Host, graph: Graph, spellings: Sequence[str]) -> bool:
     if _can_probe(graph, _PREDICATE) and not graph.schema.predicate.is_recast:
-        with database.locally_set(_BY_INDEX):
-            return not _absent(graph, _PREDICATE, spellings).issuperset(spellings)
+        with host.locally_set(_BY_INDEX):
+            return not _absent(host, graph, _PREDICATE, spellings).issuperset(spellings)
     # One scan for all the spellings, which ends at the first row that has any.
     scan = f"SELECT FROM {graph.name} WHERE {graph.terms[_PREDICATE]}::text = ANY ($1) LIMIT 1"
-    return bool(graph.run(scan, ("text[]", spellings)))
+    return bool(graph.run(host, scan, ("text[]", spellings)))
 
 
-def some_predicates(graph: Graph, around: str) -> list[str]:
+def some_predicates(host: Host, graph: Graph, around: str) -> list[str]:
     """At a cost that does not grow with the graph: those that sort nearest to a cell, or those of the first rows."""
     name, column = graph.terms[_PREDICATE], graph.schema.predicate
     # As bytes, since a SQL_ASCII database may hold text that Python cannot read.
     cells = "SELECT DISTINCT convert_to(cell, getdatabaseencoding()) AS cell FROM found WHERE octet_length(cell) < 500"
     is_plain_text = not (column.is_recast or column.is_integer or graph.schema.sharding)
-    if is_plain_text and database.run(_HAS_SORTED_PREDICATES, ("oid", graph.oid), ("name", column.name)):
-        rows: list[database.Record] = []
-        with database.locally_set(_BY_INDEX):
+    if is_plain_text and host.run(_HAS_SORTED_PREDICATES, ("oid", graph.oid), ("name", column.name)):
+        rows: list[Record] = []
+        with host.locally_set(_BY_INDEX):
             for beyond, direction in ((">", "ASC"), ("<", "DESC")):
                 step = f"""SELECT g.{name}::text COLLATE "default" FROM {graph.name} g"""
-                rows += database.run(
+                rows += host.run(
                     f"""WITH RECURSIVE walk (cell, steps) AS (
                             SELECT $1, 0 UNION ALL
                             SELECT ({step} WHERE g.{name} {beyond} walk.cell ORDER BY g.{name} {direction} LIMIT 1),
@@ -113,22 +113,22 @@ def some_predicates(graph: Graph, around: str) -> list[str]:
                 )
     else:
         sample = f"""SELECT {name}::text COLLATE "C" FROM {graph.name} LIMIT {_ROWS_SAMPLED}"""
-        rows = list(database.run(f"WITH found (cell) AS ({sample}) {cells} LIMIT {2 * _PREDICATES_EACH_WAY}"))
+        rows = list(host.run(f"WITH found (cell) AS ({sample}) {cells} LIMIT {2 * _PREDICATES_EACH_WAY}"))
     return sorted(row["cell"].decode(errors="replace") for row in rows)
 
 
-def look(graph: Graph, cells: Sequence[tuple[int, str]]) -> Contents:
+def look(host: Host, graph: Graph, cells: Sequence[tuple[int, str]]) -> Contents:
     """True for the calling statement's snapshot alone. `cells` are pairs (position in the triple, cell)."""
     if not cells:
         return Contents()
     absent = set()
-    with database.locally_set(_BY_INDEX):
+    with host.locally_set(_BY_INDEX):
         for position in range(len(graph.terms)):
             wanted = [cell for at, cell in cells if at == position]
             if wanted and _can_probe(graph, position):
-                absent |= {(position, cell) for cell in _absent(graph, position, wanted)}
+                absent |= {(position, cell) for cell in _absent(host, graph, position, wanted)}
     predicates = [cell for position, cell in cells if position == _PREDICATE]
-    rows = database.run(_SIZES, *_predicate_column(graph), ("text[]", predicates))
+    rows = host.run(_SIZES, *_predicate_column(graph), ("text[]", predicates))
     # Rounded, so that the compiled statement stays cached as the graph changes.
     sizes = sorted((row["cell"], 2 ** round(math.log2(max(1, row["size"])))) for row in rows)
     return Contents(frozenset(absent), tuple(sizes))

@@ -9,15 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from happi_pg.engine.catalog import citus, descriptions, snapshots
 from happi_pg.engine.catalog_cache import Basis, CatalogCache
+from happi_pg.engine.host import Argument, Host, Record
+from happi_pg.engine.quoting import identifier
 from happi_pg.errors import DuplicateId, InvalidFact, InvalidValue, UndefinedColumn, WrongObject, WrongType
 from happi_pg.inference.provenance.value import Provenance
 from happi_pg.planning.columns import Column
-from happi_pg.server import database
-from happi_pg.server.database import Record, identifier
 from happi_pg.sparql.schema import GraphSchema
 
 ROLES = ("prob", "id", "subject", "predicate", "object")
@@ -82,60 +83,60 @@ class Graph:
     def terms(self) -> list[str]:
         return [identifier(column.name) for column in self.schema.terms]
 
-    @property
-    def run(self) -> Callable[..., Sequence[Record]]:
+    def run(self, host: Host, sql: str, *arguments: Argument) -> Sequence[Record]:
         """For a statement on its rows. Citus can plan one only for its very arguments."""
-        return database.run_once if self.schema.sharding else database.run
+        return host.run_once(sql, *arguments) if self.schema.sharding else host.run(sql, *arguments)
 
 
-def table_row(oid: int, role: str = "graph") -> Record:
+def table_row(host: Host, oid: int, role: str = "graph") -> Record:
     if oid is None:
         raise InvalidValue(f"the {role} must not be NULL")
-    rows = database.run(_TABLE, ("oid", oid))
-    if rows[0]["relkind"] not in "rpf" if rows else not snapshots.latest_name(oid):
+    rows = host.run(_TABLE, ("oid", oid))
+    if rows[0]["relkind"] not in "rpf" if rows else not snapshots.latest_name(host, oid):
         raise WrongObject(f'"{rows[0]["relname"] if rows else oid}" is not a table')
-    namespace, name = snapshots.check(oid, snapshots.lock(oid))
+    namespace, name = snapshots.check(host, oid, snapshots.lock(host, oid))
     # Read again, since a volatile caller may have waited for the lock.
-    return {**database.run(_TABLE, ("oid", oid))[0], "nspname": namespace, "relname": name}
+    return {**host.run(_TABLE, ("oid", oid))[0], "nspname": namespace, "relname": name}
 
 
-def column_rows(oid: int) -> Sequence[Record]:
-    return database.run(_COLUMNS, ("oid", oid))
+def column_rows(host: Host, oid: int) -> Sequence[Record]:
+    return host.run(_COLUMNS, ("oid", oid))
 
 
-def attached_table_row(oid: int) -> Record:
-    table = table_row(oid)
+def attached_table_row(host: Host, oid: int) -> Record:
+    table = table_row(host, oid)
     if len(table["attnums"] or ()) != len(ROLES):
         raise WrongObject(f'"{table["relname"]}" is not a graph', hint="Make it one with happi_attach.")
     return table
 
 
-def describe(oid: int) -> Graph:
-    table = attached_table_row(oid)
-    by_number = {row["attnum"]: row for row in column_rows(oid)}
-    graph = of_columns(oid, table, [by_number[number] for number in table["attnums"]])
+def describe(host: Host, oid: int) -> Graph:
+    table = attached_table_row(host, oid)
+    by_number = {row["attnum"]: row for row in column_rows(host, oid)}
+    graph = of_columns(host, oid, table, [by_number[number] for number in table["attnums"]])
     if not table["has_dependences"]:
         return graph
-    return replace(graph, schema=replace(graph.schema, dependences=descriptions.describe(oid).dependences))
+    return replace(graph, schema=replace(graph.schema, dependences=descriptions.describe(host, oid).dependences))
 
 
-_graphs = CatalogCache[Graph]()
+class _Graphs(CatalogCache[Graph]):
+    pass
 
 
-def kept(oid: int) -> Graph:
+def kept(host: Host, oid: int) -> Graph:
     """The same as `describe`, and quicker when asked again."""
 
     def build() -> tuple[Graph, Basis | None]:
-        graph = describe(oid)
-        is_lasting = not graph.schema.dependences or descriptions.is_lasting([oid])
+        graph = describe(host, oid)
+        is_lasting = not graph.schema.dependences or descriptions.is_lasting(host, [oid])
         is_lasting = is_lasting and not graph.schema.sharding
         return graph, Basis(f"SELECT FROM {graph.name}", [oid]) if is_lasting else None
 
-    return _graphs.get(oid, build)
+    return host.state(_Graphs).get(host, oid, build)
 
 
-def layout(oid: int) -> dict[str, Any]:
-    return {part: value for part, value in asdict(describe(oid).schema).items() if part != "sharding"}
+def layout(host: Host, oid: int) -> dict[str, Any]:
+    return {part: value for part, value in asdict(describe(host, oid).schema).items() if part != "sharding"}
 
 
 def find_column(table: Record, columns: Sequence[Record], role: str, name: str) -> Record:
@@ -148,7 +149,7 @@ def find_column(table: Record, columns: Sequence[Record], role: str, name: str) 
     )
 
 
-def of_columns(oid: int, table: Record, rows: Sequence[Record]) -> Graph:
+def of_columns(host: Host, oid: int, table: Record, rows: Sequence[Record]) -> Graph:
     """`rows` are the columns in the order of ROLES."""
     collations = {row["attcollation"] for row in rows[2:]} - {0}
     columns = {}
@@ -168,20 +169,21 @@ def of_columns(oid: int, table: Record, rows: Sequence[Record]) -> Graph:
     # An index does not reach a table's heirs, though it does reach its partitions.
     has_heirs = table["relkind"] == "r" and table["may_have_heirs"]
     is_enforced = bool(rows[1]["is_unique"] and table["convalidated"] and not has_heirs)
-    schema = GraphSchema(table["nspname"], table["relname"], dependences=(), sharding=citus.of(oid), **columns)
+    schema = GraphSchema(table["nspname"], table["relname"], dependences=(), sharding=citus.of(host, oid), **columns)
     has_unique_rows = is_enforced
     if schema.sharding and table["convalidated"]:
-        keys = database.run("SELECT columns FROM happi._unique_keys($1)", ("oid", oid))
+        keys = host.run("SELECT columns FROM happi._unique_keys($1)", ("oid", oid))
         has_unique_rows = any({*key["columns"]} <= {schema.id.name, schema.subject.name} for key in keys)
     is_indexed = tuple(row["is_indexed"] for row in rows[2:])
     return Graph(oid, schema, is_enforced, is_indexed, has_unique_rows, table["is_live_view"])
 
 
-def check_facts(graph: Graph, ids: Collection[int] | None = None) -> None:
+def check_facts(host: Host, graph: Graph, ids: Collection[int] | None = None) -> None:
     """Looks for the faults that PostgreSQL does not rule out for this table."""
     if graph.is_enforced:
         return
     faults = graph.run(
+        host,
         f"""SELECT {graph.id} AS id, count(*) AS uses FROM {graph.name}
             {"" if ids is None else f"WHERE {graph.id} = ANY ($1)"} GROUP BY 1
             HAVING count(*) > 1 OR count({graph.id}) + count({graph.prob}) < 2
@@ -197,10 +199,10 @@ def check_facts(graph: Graph, ids: Collection[int] | None = None) -> None:
 
 
 def present_probabilities(
-    graph: Graph, ids: Collection[int], run: Callable[..., Sequence[Record]] | None = None
+    host: Host, graph: Graph, ids: Collection[int], run: Callable[..., Sequence[Record]] | None = None
 ) -> dict[int, float]:
-    check_facts(graph, ids)
-    rows = (run or graph.run)(
+    check_facts(host, graph, ids)
+    rows = (run or partial(graph.run, host))(
         f"""SELECT {graph.id} AS id, {graph.prob_as_float} AS prob FROM {graph.name}
             WHERE {graph.id} = ANY ($1) AND num_nulls({", ".join(graph.terms)}) = 0""",
         ("int8[]", list(ids)),
@@ -208,12 +210,13 @@ def present_probabilities(
     return {row["id"]: row["prob"] for row in rows}
 
 
-def with_dependences(graph: Graph, probs: dict[int, float]) -> Provenance:
+def with_dependences(host: Host, graph: Graph, probs: dict[int, float]) -> Provenance:
     """The facts, with a label for each block and each group among them."""
     known = Provenance((), probs)
     for dependence in graph.schema.dependences:
         columns = ", ".join(map(identifier, dependence.names))
         rows = graph.run(
+            host,
             f"""SELECT {graph.id} AS id, min({graph.id}) OVER (PARTITION BY {columns}) AS label FROM {graph.name}
                 WHERE {graph.id} = ANY ($1) AND num_nulls({columns}) = 0""",
             ("int8[]", list(probs)),

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from happi_pg.engine.host import Host
 from happi_pg.planning.syntax.overloads import OPERATORS, Overloads
-from happi_pg.server import database
 
 # In any schema, since compiled text may run under another search path. An operator between types such as citext
 # cannot take the built-in types, domains, enums and arrays that we compare, unless they have an implicit cast.
@@ -35,14 +35,14 @@ _EXTREMES = """
 _STRATEGIES = {"min": 1, "max": 5}
 
 
-def operators() -> list[str]:
-    return list(database.value(_OPERATORS, ("text[]", list(OPERATORS))))
+def operators(host: Host) -> list[str]:
+    return list(host.value(_OPERATORS, ("text[]", list(OPERATORS))))
 
 
-def find() -> Overloads:
-    return Overloads(frozenset(operators()), frozenset(database.value(_TYPES)))
+def find(host: Host) -> Overloads:
+    return Overloads(frozenset(operators(host)), frozenset(host.value(_TYPES)))
 
 
-def extremes(name: str) -> list[tuple[str, str]]:
-    rows = database.run(_EXTREMES, ("name", name), ("int2", _STRATEGIES[name])) if name in _STRATEGIES else ()
+def extremes(host: Host, name: str) -> list[tuple[str, str]]:
+    rows = host.run(_EXTREMES, ("name", name), ("int2", _STRATEGIES[name])) if name in _STRATEGIES else ()
     return [(row["schema"], row["type"]) for row in rows]

@@ -10,9 +10,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from happi_pg.engine.host import Host
+from happi_pg.engine.quoting import identifier
 from happi_pg.errors import SnapshotTooOld, Unsupported
-from happi_pg.server import database
-from happi_pg.server.database import identifier
 
 # A partition that is newer than the snapshot has no rows in it, so that alone does no harm.
 _IS_OUTDATED = """
@@ -42,48 +42,48 @@ class Outdated(SnapshotTooOld):
         self.is_same_table = is_same_table
 
 
-def latest_name(oid: int) -> list[str]:
+def latest_name(host: Host, oid: int) -> list[str]:
     """The schema and the name that SQL would have to use now. Empty if the table is gone."""
-    return database.value("SELECT happi._latest_name($1)", ("oid", oid)) or []
+    return host.value("SELECT happi._latest_name($1)", ("oid", oid)) or []
 
 
-def lock(oid: int) -> list[str]:
+def lock(host: Host, oid: int) -> list[str]:
     """Locks a table as a query would. Returns the name that it had before any wait."""
-    first = name = latest_name(oid)
+    first = name = latest_name(host, oid)
     locked = None
     while name and name != locked:
-        database.run(f"SELECT FROM {identifier(*name)} LIMIT 0")
-        locked, name = name, latest_name(oid)
+        host.run(f"SELECT FROM {identifier(*name)} LIMIT 0")
+        locked, name = name, latest_name(host, oid)
     return first
 
 
-def check(oid: int, first_name: list[str] | None = None) -> list[str]:
+def check(host: Host, oid: int, first_name: list[str] | None = None) -> list[str]:
     """Makes sure that the snapshot can read a table that is locked, and returns its latest name."""
-    name = latest_name(oid)
+    name = latest_name(host, oid)
     first = name if first_name is None else first_name
-    if not name or database.value(_IS_OUTDATED, ("oid", oid)):
+    if not name or host.value(_IS_OUTDATED, ("oid", oid)):
         raise Outdated(first[-1] if first else str(oid), is_same_table=bool(name) and name == first)
     return name
 
 
-def check_is_still_certain(oid: int) -> None:
+def check_is_still_certain(host: Host, oid: int) -> None:
     """The snapshot cannot show whether a table that has changed since was made uncertain, or given such an heir."""
-    for row in database.run(_MAY_BE_UNCERTAIN, ("oid", oid)):
+    for row in host.run(_MAY_BE_UNCERTAIN, ("oid", oid)):
         raise Outdated(row["relname"], is_same_table=True)
 
 
-def check_rules_are_readable() -> None:
+def check_rules_are_readable(host: Host) -> None:
     """Otherwise a view would seem to read no table and to call no function."""
-    if not database.value("SELECT happi._can_read_rules()"):
+    if not host.value("SELECT happi._can_read_rules()"):
         raise Unsupported(
             "views are not supported, since happi cannot read how this version of PostgreSQL stores them",
             hint="Name the tables themselves, or install a later version of happi.",
         )
 
 
-def check_name(oid: int, name: list[str]) -> None:
+def check_name(host: Host, oid: int, name: list[str]) -> None:
     """A table's lock does not keep its schema from being renamed."""
-    if latest_name(oid) != name:
+    if latest_name(host, oid) != name:
         raise Outdated(name[-1], is_same_table=False)
 
 
@@ -91,11 +91,11 @@ def afresh_if_outdated(write_statement: Callable[..., str]) -> Callable[..., str
     """Under READ COMMITTED plain SQL would wait and then read the new rows. None asks happi._rows to do so too."""
 
     @functools.wraps(write_statement)
-    def attempt(*arguments: Any) -> str | None:
+    def attempt(host: Host, *arguments: Any) -> str | None:
         try:
-            return write_statement(*arguments)
+            return write_statement(host, *arguments)
         except Outdated as error:
-            if error.is_same_table and database.value("SELECT current_setting('transaction_isolation') LIKE 'read %'"):
+            if error.is_same_table and host.value("SELECT current_setting('transaction_isolation') LIKE 'read %'"):
                 return None
             raise
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
+from happi_pg.engine.host import Host
 from happi_pg.errors import WrongState
-from happi_pg.server import database
 
 _QUERY = """
     SELECT pg_get_expr(adbin, adrelid) FROM pg_attribute JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
@@ -26,8 +26,8 @@ MAINTENANCE_SETTINGS = {
 }
 
 
-def query_of(view_id: str, name: str) -> str:
-    default = database.value(_QUERY, ("text", view_id))
+def query_of(host: Host, view_id: str, name: str) -> str:
+    default = host.value(_QUERY, ("text", view_id))
     if default is None:
         raise WrongState(
             f'the live view "{name}" came from a dump of an earlier version, and has not been used since',
@@ -36,9 +36,9 @@ def query_of(view_id: str, name: str) -> str:
     # Its owner could have made the default any expression, which must not run as the caller.
     if not re.fullmatch(r"E?'(?:[^']|'')*'::text", default):
         raise WrongState(f'the definition of the live view "{name}" is damaged', hint="Drop it, and create it again.")
-    return str(database.run_once(f"SELECT {default} AS query")[0]["query"])
+    return str(host.run_once(f"SELECT {default} AS query")[0]["query"])
 
 
-def settings_of(view_id: str) -> dict[str, str]:
+def settings_of(host: Host, view_id: str) -> dict[str, str]:
     """Those of its creation that could change its rows."""
-    return {row["name"]: row["value"] for row in database.run(_SETTINGS, ("text", view_id))}
+    return {row["name"]: row["value"] for row in host.run(_SETTINGS, ("text", view_id))}

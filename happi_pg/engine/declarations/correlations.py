@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from happi_pg.engine.catalog import descriptions, graphs
+from happi_pg.engine.host import Host, Record
+from happi_pg.engine.quoting import identifier, literal
 from happi_pg.errors import InvalidValue, UndefinedColumn, Unsupported, WrongObject
 from happi_pg.relational.catalog import Table
-from happi_pg.server import database
-from happi_pg.server.database import identifier, literal
 
 _INDEX_COMMENT = "Made by happi_correlate, for checking writes."
 _INDEXES = """
@@ -21,9 +21,9 @@ _INDEXES = """
 _ALL_INDEXES = "SELECT ARRAY(SELECT indexrelid::regclass::text FROM pg_index WHERE indrelid = $1)"
 
 
-def correlate(oid: int, exclusive_by: list[str] | None, together_by: list[str] | None) -> None:
-    graphs.table_row(oid, "table")
-    table = descriptions.describe(oid, for_reading=False)
+def correlate(host: Host, oid: int, exclusive_by: list[str] | None, together_by: list[str] | None) -> None:
+    graphs.table_row(host, oid, "table")
+    table = descriptions.describe(host, oid, for_reading=False)
     if table.live_view:
         raise WrongObject(
             f'"{table.name}" is a live view, whose rows depend on each other as its query says',
@@ -46,32 +46,32 @@ def correlate(oid: int, exclusive_by: list[str] | None, together_by: list[str] |
         )
     for kind, names in wanted.items():
         _check_columns(table, f"{kind}_by", names)
-    present = database.run(
-        "SELECT happi._dependent_columns($1, kind) AS c FROM unnest('{t,f}'::bool[]) kind", ("oid", oid)
-    )
-    changes = _dropping_clauses(oid) + [
+    present = host.run("SELECT happi._dependent_columns($1, kind) AS c FROM unnest('{t,f}'::bool[]) kind", ("oid", oid))
+    changes = _dropping_clauses(host, oid) + [
         f"ADD CONSTRAINT happi_{kind} CHECK (true OR happi._{kind}_by(num_nulls({', '.join(map(identifier, names))})))"
         for kind, names in wanted.items()
     ]
-    if changes and ([row["c"] for row in present] != [exclusive_by, together_by] or not descriptions.is_guarded(oid)):
+    if changes and (
+        [row["c"] for row in present] != [exclusive_by, together_by] or not descriptions.is_guarded(host, oid)
+    ):
         # With this off the event trigger would take it for a restore, and wait for the dump's own triggers.
-        with database.locally_set({"check_function_bodies": "on"}):
+        with host.locally_set({"check_function_bodies": "on"}):
             name = descriptions.qualified_name(table)
-            database.run_once(f"ALTER TABLE {name} {', '.join(changes)}")
-        _keep_indexes(table, list(wanted.values()))
+            host.run_once(f"ALTER TABLE {name} {', '.join(changes)}")
+        _keep_indexes(host, table, list(wanted.values()))
 
 
-def _dropping_clauses(oid: int) -> list[str]:
-    rows = database.run("SELECT conname FROM happi._dependences WHERE tbl = $1", ("oid", oid))
+def _dropping_clauses(host: Host, oid: int) -> list[str]:
+    rows = host.run("SELECT conname FROM happi._dependences WHERE tbl = $1", ("oid", oid))
     return [f"DROP CONSTRAINT {identifier(row['conname'])}" for row in rows]
 
 
-def drop_mark(oid: int, constraint: str) -> None:
+def drop_mark(host: Host, oid: int, constraint: str) -> None:
     """Makes a table certain again."""
-    table, declared = descriptions.describe(oid, for_reading=False), _dropping_clauses(oid)
+    table, declared = descriptions.describe(host, oid, for_reading=False), _dropping_clauses(host, oid)
     clauses = [f"DROP CONSTRAINT {identifier(constraint)}", *declared]
-    database.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(clauses)}")
-    _keep_indexes(table, [])
+    host.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(clauses)}")
+    _keep_indexes(host, table, [])
 
 
 def _check_columns(table: Table, role: str, names: Sequence[str]) -> None:
@@ -90,23 +90,23 @@ def _check_columns(table: Table, role: str, names: Sequence[str]) -> None:
         descriptions.check_can_tie(table, by_name[name])
 
 
-def _keep_indexes(table: Table, wanted: Sequence[Sequence[str]]) -> None:
+def _keep_indexes(host: Host, table: Table, wanted: Sequence[Sequence[str]]) -> None:
     """Without one that finds a block's rows, each write would scan the table."""
-    indexes = list(map(dict, database.run(_INDEXES, ("oid", table.oid), ("text", _INDEX_COMMENT))))
+    indexes = list(map(dict, host.run(_INDEXES, ("oid", table.oid), ("text", _INDEX_COMMENT))))
 
-    def serves(index: database.Record, names: Sequence[str]) -> bool:
+    def serves(index: Record, names: Sequence[str]) -> bool:
         return set(index["columns"][: len(names)]) == set(names)
 
     for index in indexes:
         if index["is_ours"] and not any(set(index["columns"]) == set(names) for names in wanted):
-            database.run_once(f"DROP INDEX {index['name']}")
+            host.run_once(f"DROP INDEX {index['name']}")
             index["columns"] = []
     for names in wanted if not table.is_foreign else ():
         if not any(serves(index, names) for index in indexes):
             complete = " AND ".join(f"{identifier(name)} IS NOT NULL" for name in names)
             columns = ", ".join(map(identifier, names))
-            before = database.value(_ALL_INDEXES, ("oid", table.oid))
-            database.run_once(f"CREATE INDEX ON {descriptions.qualified_name(table)} ({columns}) WHERE {complete}")
-            (made,) = set(database.value(_ALL_INDEXES, ("oid", table.oid))).difference(before)
-            database.run_once(f"COMMENT ON INDEX {made} IS {literal(_INDEX_COMMENT)}")
+            before = host.value(_ALL_INDEXES, ("oid", table.oid))
+            host.run_once(f"CREATE INDEX ON {descriptions.qualified_name(table)} ({columns}) WHERE {complete}")
+            (made,) = set(host.value(_ALL_INDEXES, ("oid", table.oid))).difference(before)
+            host.run_once(f"COMMENT ON INDEX {made} IS {literal(_INDEX_COMMENT)}")
             indexes.append({"columns": names})

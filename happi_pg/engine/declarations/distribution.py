@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from happi_pg.engine.catalog import citus, graphs
+from happi_pg.engine.host import Host
+from happi_pg.engine.quoting import identifier
 from happi_pg.errors import Unsupported, WrongState
-from happi_pg.server import database
-from happi_pg.server.database import identifier
 
 # Citus can enforce only keys that hold the distribution column.
 _KEYS_OF_ID = """
@@ -15,10 +15,10 @@ _KEYS_OF_ID = """
 _VIEWS = "SELECT relation::text FROM happi._views WHERE $1 = ANY (tables::oid[]) AND mode <> 'manual' LIMIT 1"
 
 
-def distribute(oid: int) -> None:
-    graph = graphs.describe(oid)
+def distribute(host: Host, oid: int) -> None:
+    graph = graphs.describe(host, oid)
     schema, subject = graph.schema, graph.terms[0]
-    if not citus.is_possible():
+    if not citus.is_possible(host):
         raise WrongState("the database does not have the extension citus", hint="Set up a Citus cluster first.")
     if schema.sharding:
         if schema.sharding.column != schema.subject.name:
@@ -30,20 +30,18 @@ def distribute(oid: int) -> None:
             " since Citus runs no triggers to check them",
             hint="Keep it on one server, or call happi_correlate with no columns.",
         )
-    if view := database.value(_VIEWS, ("oid", oid)):
+    if view := host.value(_VIEWS, ("oid", oid)):
         raise Unsupported(
             f"the live view {view} could not follow a sharded graph, since Citus runs no triggers",
             hint="Drop it, and create it again in the mode 'manual'.",
         )
-    if database.run_once(f"SELECT FROM {graph.name} WHERE {subject} IS NULL LIMIT 1"):
+    if host.run_once(f"SELECT FROM {graph.name} WHERE {subject} IS NULL LIMIT 1"):
         raise WrongState(f'a row of "{schema.table}" has no subject, so no shard', hint="It is no fact, so delete it.")
-    keys = database.run(_KEYS_OF_ID, ("oid", oid), ("name", schema.id.name))
+    keys = host.run(_KEYS_OF_ID, ("oid", oid), ("name", schema.id.name))
     changes = [f"DROP CONSTRAINT {identifier(key['conname'])}" for key in keys]
     kind = "PRIMARY KEY" if any(key["contype"] == "p" for key in keys) else "UNIQUE"
     if keys or not graph.has_unique_rows:
-        database.run_once(f"ALTER TABLE {graph.name} {', '.join([*changes, f'ADD {kind} ({graph.id}, {subject})'])}")
-    with database.locally_set({"client_min_messages": "warning"}):
-        database.run_once(
-            "SELECT create_distributed_table($1::regclass, $2)", ("oid", oid), ("text", schema.subject.name)
-        )
-        database.run_once("SELECT truncate_local_data_after_distributing_table($1::regclass)", ("oid", oid))
+        host.run_once(f"ALTER TABLE {graph.name} {', '.join([*changes, f'ADD {kind} ({graph.id}, {subject})'])}")
+    with host.locally_set({"client_min_messages": "warning"}):
+        host.run_once("SELECT create_distributed_table($1::regclass, $2)", ("oid", oid), ("text", schema.subject.name))
+        host.run_once("SELECT truncate_local_data_after_distributing_table($1::regclass)", ("oid", oid))

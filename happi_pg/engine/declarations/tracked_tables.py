@@ -6,26 +6,26 @@ from collections.abc import Sequence
 
 from happi_pg.engine.catalog import descriptions, graphs
 from happi_pg.engine.declarations import correlations
+from happi_pg.engine.host import Host, Record
+from happi_pg.engine.quoting import identifier
 from happi_pg.errors import InvalidValue, UndefinedColumn, WrongObject, WrongState, WrongType
 from happi_pg.relational.catalog import Table
-from happi_pg.server import database
-from happi_pg.server.database import identifier
 
 _NUMBERS = ("smallint", "integer", "bigint", "real", "double precision", "numeric")
 
 
-def _mark(oid: int) -> database.Record | None:
-    rows = database.run("SELECT * FROM happi._uncertain WHERE tbl = $1", ("oid", oid))
+def _mark(host: Host, oid: int) -> Record | None:
+    rows = host.run("SELECT * FROM happi._uncertain WHERE tbl = $1", ("oid", oid))
     return rows[0] if rows else None
 
 
-def _described(oid: int) -> Table:
-    graphs.table_row(oid, "table")
-    return descriptions.describe(oid)
+def _described(host: Host, oid: int) -> Table:
+    graphs.table_row(host, oid, "table")
+    return descriptions.describe(host, oid)
 
 
-def _say_needs_no_tracking(name: str) -> None:
-    database.notice(f'"{name}" is a live view, so it stands for its query, and tracking changes nothing')
+def _say_needs_no_tracking(host: Host, name: str) -> None:
+    host.notice(f'"{name}" is a live view, so it stands for its query, and tracking changes nothing')
 
 
 def _check_columns(table: Table, prob: str, key: Sequence[str]) -> None:
@@ -43,14 +43,14 @@ def _check_columns(table: Table, prob: str, key: Sequence[str]) -> None:
         )
 
 
-def track(oid: int, prob: str, key: list[str] | None) -> None:
-    table, mark = _described(oid), _mark(oid)
+def track(host: Host, oid: int, prob: str, key: list[str] | None) -> None:
+    table, mark = _described(host, oid), _mark(host, oid)
     if table.live_view:
-        _say_needs_no_tracking(table.name)
+        _say_needs_no_tracking(host, table.name)
         return
     present = [column.name for column in table.key]
     if key is None:
-        key = present or database.value(
+        key = present or host.value(
             "SELECT happi._column_names($1, conkey) FROM pg_constraint WHERE conrelid = $1 AND contype = 'p'",
             ("oid", oid),
         )
@@ -75,24 +75,24 @@ def track(oid: int, prob: str, key: list[str] | None) -> None:
     nulls, row = (f"num_nulls({columns})", f"ROW({columns})::text") if key else ("0", "NULL")
     changes.append(f"""ADD CONSTRAINT happi_table CHECK (({p} >= 0 AND {p} <= 1 AND {nulls} = 0) IS TRUE
                                                          OR happi._refuse_row(tableoid, {p}::text, {nulls}, {row}))""")
-    database.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(changes)}")
-    table = descriptions.describe(oid)
-    descriptions.check_key(table)
+    host.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(changes)}")
+    table = descriptions.describe(host, oid)
+    descriptions.check_key(host, table)
     if key and not table.is_key_enforced:
-        database.notice(
+        host.notice(
             f'no unique index covers the key of "{table.name}", so two rows with one key are found only later',
             f"CREATE UNIQUE INDEX ON {descriptions.qualified_name(table)} ({columns});",
         )
 
 
-def untrack(oid: int) -> None:
-    table, mark = graphs.table_row(oid, "table"), _mark(oid)
-    if descriptions.live_view_of(oid):
-        _say_needs_no_tracking(table["relname"])
+def untrack(host: Host, oid: int) -> None:
+    table, mark = graphs.table_row(host, oid, "table"), _mark(host, oid)
+    if descriptions.live_view_of(host, oid):
+        _say_needs_no_tracking(host, table["relname"])
         return
     if not mark or mark["is_graph"]:
         raise WrongObject(
             f'"{table["relname"]}" is {"a graph" if mark else "not uncertain"}',
             hint="Call happi_detach." if mark else "happi.tables lists the uncertain tables.",
         )
-    correlations.drop_mark(oid, mark["conname"])
+    correlations.drop_mark(host, oid, mark["conname"])

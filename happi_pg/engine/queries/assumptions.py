@@ -6,9 +6,9 @@ from collections.abc import Collection, Sequence
 
 from happi_pg.engine.catalog import descriptions
 from happi_pg.engine.catalog.graphs import Graph
+from happi_pg.engine.host import Host
+from happi_pg.engine.quoting import literal
 from happi_pg.relational.catalog import Table
-from happi_pg.server import database
-from happi_pg.server.database import literal
 
 _OF_TABLE = """
     SELECT happi._assumptions($1) || ARRAY(
@@ -20,17 +20,17 @@ _OF_GRAPH = """
 """
 
 
-def guard(table: Table, columns: Collection[str]) -> str | None:
+def guard(host: Host, table: Table, columns: Collection[str]) -> str | None:
     """SQL that fails unless the table, and those of its columns that have one of these names, are as they are now."""
     if table.is_view and table.is_uncertain:
         # The text has the view's definition in its place, and must not keep it from being dropped.
         return None
-    assumed = database.value(_OF_TABLE, ("oid", table.oid), ("name[]", list(columns)))
+    assumed = host.value(_OF_TABLE, ("oid", table.oid), ("name[]", list(columns)))
     return _assuming(descriptions.qualified_name(table), assumed) if assumed else None
 
 
-def guard_of_graph(graph: Graph) -> str:
-    return _assuming(graph.name, database.value(_OF_GRAPH, ("oid", graph.oid), ("text", graph.schema.id.name)))
+def guard_of_graph(host: Host, graph: Graph) -> str:
+    return _assuming(graph.name, host.value(_OF_GRAPH, ("oid", graph.oid), ("text", graph.schema.id.name)))
 
 
 def _assuming(name: str, assumptions: Sequence[str]) -> str:

@@ -8,12 +8,12 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from happi_pg.engine.catalog import descriptions, graphs, name_conflicts, snapshots, view_definitions
+from happi_pg.engine.host import Host, Record
 from happi_pg.engine.queries import compilers
+from happi_pg.engine.quoting import identifier
 from happi_pg.errors import Unsupported
 from happi_pg.planning.columns import Column
 from happi_pg.relational.catalog import Table
-from happi_pg.server import database
-from happi_pg.server.database import identifier
 
 if TYPE_CHECKING:
     from happi_pg.planning.branches import Aliases, Branch
@@ -49,8 +49,11 @@ _DEPENDS_ON_ROLES = """
 
 
 class CatalogLookup:
-    def __init__(self, search_path: str, tables: Sequence[Table] = (), runs_under: str | None = None) -> None:
+    def __init__(
+        self, host: Host, search_path: str, tables: Sequence[Table] = (), runs_under: str | None = None
+    ) -> None:
         """`tables` are already described. For a live view's query, `runs_under` is its statements' search path."""
+        self.host = host
         # Any other statement may run under other settings than those under which it is compiled.
         self._keeps_settings = runs_under is not None
         self.search_path, self._runs_under = search_path, runs_under or search_path
@@ -62,27 +65,27 @@ class CatalogLookup:
 
     @contextmanager
     def as_caller(self) -> Iterator[None]:
-        database.set_local({"search_path": self.search_path})
+        self.host.set_local({"search_path": self.search_path})
         try:
             yield
         finally:
-            database.set_local({"search_path": OWN_PATH})
+            self.host.set_local({"search_path": OWN_PATH})
 
     def table(self, name: Sequence[str]) -> Table:
         if tuple(name) not in self._oids:
             with self.as_caller():
                 sql = "SELECT $1::pg_catalog.regclass::pg_catalog.oid"
-                self._oids[tuple(name)] = database.value(sql, ("pg_catalog.text", identifier(*name)))
+                self._oids[tuple(name)] = self.host.value(sql, ("pg_catalog.text", identifier(*name)))
         return self.described(self._oids[tuple(name)])
 
     def described(self, oid: int) -> Table:
         if oid not in self.tables:
-            self.tables[oid] = descriptions.describe(oid)
+            self.tables[oid] = descriptions.describe(self.host, oid)
             if self.tables[oid].is_view:
-                snapshots.check_rules_are_readable()
+                snapshots.check_rules_are_readable(self.host)
                 for under in self.tables[oid].under:
-                    snapshots.check(under)
-                    snapshots.check_is_still_certain(under)
+                    snapshots.check(self.host, under)
+                    snapshots.check_is_still_certain(self.host, under)
         return self.tables[oid]
 
     def source_of(self, view: Table) -> Table:
@@ -90,30 +93,30 @@ class CatalogLookup:
         source = view.live_view.source
         # Parsing the user's query has locked only the view's own table.
         if view.live_view.is_sparql:
-            snapshots.lock(source)
+            snapshots.lock(self.host, source)
         else:
-            database.value("SELECT pg_get_viewdef($1)", ("oid", source))
+            self.host.value("SELECT pg_get_viewdef($1)", ("oid", source))
         return self.described(source)
 
     def sparql_branches(self, view: Table, aliases: Aliases, fact_of: Callable[[str], Fact]) -> list[Branch]:
         assert view.live_view
-        graph = graphs.describe(view.live_view.source)
+        graph = graphs.describe(self.host, view.live_view.source)
         if not graph.has_unique_rows:
-            graphs.check_facts(graph)
-        sparql = view_definitions.query_of(view.live_view.id, view.name)
-        return compilers.sparql_branches(sparql, graph.schema, aliases, fact_of)
+            graphs.check_facts(self.host, graph)
+        sparql = view_definitions.query_of(self.host, view.live_view.id, view.name)
+        return compilers.sparql_branches(self.host, sparql, graph.schema, aliases, fact_of)
 
     def settings_needed_by(self, view: Table) -> dict[str, str]:
         assert view.live_view
-        if not database.value("SELECT happi._depends_on_settings($1)", ("oid", view.oid)):
+        if not self.host.value("SELECT happi._depends_on_settings($1)", ("oid", view.oid)):
             return {}
-        kept = view_definitions.settings_of(view.live_view.id)
-        if self._keeps_settings and kept == database.current_settings(kept):
+        kept = view_definitions.settings_of(self.host, view.live_view.id)
+        if self._keeps_settings and kept == self.host.current_settings(kept):
             return {}
         return kept
 
     def with_settings(self, settings: Mapping[str, str]) -> AbstractContextManager[None]:
-        return database.locally_set(settings)
+        return self.host.locally_set(settings)
 
     def seen(self) -> list[Table]:
         return list(self.tables.values())
@@ -124,7 +127,7 @@ class CatalogLookup:
     def oids(self) -> list[int]:
         """Of every table that has been asked for, and of those under its views."""
         under = "SELECT ARRAY(SELECT unnest(happi._relations_under(relation) || relation) FROM unnest($1) relation)"
-        return list(database.value(under, ("oid[]", list(self.tables))))
+        return list(self.host.value(under, ("oid[]", list(self.tables))))
 
     def is_lasting(self) -> bool:
         """Whether what it found holds until DDL on those tables, whatever their rows and whatever becomes of roles."""
@@ -132,83 +135,84 @@ class CatalogLookup:
         if any(table.live_view and table.is_uncertain for table in self.tables.values()):
             return False
         oids = self.oids()
-        return descriptions.is_lasting(oids) and not database.value(_DEPENDS_ON_ROLES, ("oid[]", oids))
+        return descriptions.is_lasting(self.host, oids) and not self.host.value(_DEPENDS_ON_ROLES, ("oid[]", oids))
 
     def out_of_reach(self, view: Table) -> str | None:
         source = view.live_view.source if view.live_view else view.oid
         if view.live_view and view.live_view.is_sparql:
             relations = [source]
         else:
-            relations = database.value("SELECT happi._relations_in($1)", ("oid", source))
-        for row in database.run(_OUT_OF_REACH, ("oid", view.oid), ("oid[]", relations)):
+            relations = self.host.value("SELECT happi._relations_in($1)", ("oid", source))
+        for row in self.host.run(_OUT_OF_REACH, ("oid", view.oid), ("oid[]", relations)):
             reason = "row-level security differs for its owner on" if row["is_readable"] else "you may not read"
             return f"{reason} {row['name']}"
         return None
 
     def probability_columns(self, view: Table) -> list[bool]:
         sql = "SELECT happi._read('lent_columns', jsonb_build_array($1))"
-        return list(json.loads(database.value(sql, ("int8", view.oid))))
+        return list(json.loads(self.host.value(sql, ("int8", view.oid))))
 
     def definition(self, view: Table) -> str:
-        for operator in database.value("SELECT happi._implied_operators($1)", ("oid", view.oid)):
-            with database.locally_set({"search_path": self._runs_under}):
-                is_visible = database.value(
+        for operator in self.host.value("SELECT happi._implied_operators($1)", ("oid", view.oid)):
+            with self.host.locally_set({"search_path": self._runs_under}):
+                is_visible = self.host.value(
                     "SELECT pg_catalog.pg_operator_is_visible($1)", ("pg_catalog.oid", operator)
                 )
             if not is_visible:
-                name = database.value("SELECT $1::regoperator::text", ("oid", operator))
+                name = self.host.value("SELECT $1::regoperator::text", ("oid", operator))
                 raise Unsupported(
                     f'the view "{view.name}" is not supported while its operator {name} is not on the search path',
                     hint="Add the operator's schema to search_path.",
                 )
         with self.as_caller():
-            return str(database.value("SELECT pg_catalog.pg_get_viewdef($1)", ("pg_catalog.oid", view.oid)))
+            return str(self.host.value("SELECT pg_catalog.pg_get_viewdef($1)", ("pg_catalog.oid", view.oid)))
 
     def columns(self, sql: str) -> list[Column]:
         if sql not in self._columns:
             with self.as_caller():
-                result: Any = database.run_once(f"SELECT * FROM ({sql}) q LIMIT 0")
-                found = list(map(descriptions.Typed, result.colnames(), result.coltypes(), result.coltypmods()))
+                found = [descriptions.Typed(*column) for column in self.host.result_columns(sql)]
                 collations = self._collations(sql, found)
             typed = [column._replace(collation_oid=collations.get(f"c{n}") or 0) for n, column in enumerate(found)]
-            self._columns[sql] = descriptions.columns_of(typed)
+            self._columns[sql] = descriptions.columns_of(self.host, typed)
         return self._columns[sql]
 
-    def _collations(self, sql: str, found: Sequence[descriptions.Typed]) -> database.Record:
+    def _collations(self, sql: str, found: Sequence[descriptions.Typed]) -> Record:
         """A result does not say what they are, but a NULL of each column does."""
         asked = [
             f"pg_catalog.pg_collation_for(c{n}::pg_catalog.text)::pg_catalog.regcollation::pg_catalog.oid AS c{n}"
             for n, column in enumerate(found)
-            if column.type_oid in _COLLATABLE or (column.type_oid >= _FIRST_USER_OID and _is_collatable(column))
+            if column.type_oid in _COLLATABLE
+            or (column.type_oid >= _FIRST_USER_OID and _is_collatable(self.host, column))
         ]
         if not asked:
             return {}
         names = ", ".join(f"c{n}" for n in range(len(found)))
-        return database.run_once(f"SELECT {', '.join(asked)} FROM (SELECT) o LEFT JOIN ({sql}) q ({names}) ON false")[0]
+        of_nulls = f"SELECT {', '.join(asked)} FROM (SELECT) o LEFT JOIN ({sql}) q ({names}) ON false"
+        return self.host.run_once(of_nulls)[0]
 
     def fault(self, sql: str) -> str | None:
         if sql not in self._faults:
             with self.as_caller():
-                self._faults[sql] = database.rejection(sql)
+                self._faults[sql] = self.host.rejection(sql)
         return self._faults[sql]
 
     def function_kinds(self, names: Collection[str]) -> dict[str, set[str]]:
         if unknown := [name for name in names if name not in self._kinds]:
             self._kinds |= {name: set() for name in unknown}
-            for row in database.run(_FUNCTION_KINDS, ("name[]", unknown)):
+            for row in self.host.run(_FUNCTION_KINDS, ("name[]", unknown)):
                 self._kinds[row["proname"]] = {kind for kind, holds in row.items() if holds is True}
         return self._kinds
 
     def extremes(self, name: str) -> list[tuple[str, str]]:
-        return name_conflicts.extremes(name)
+        return name_conflicts.extremes(self.host, name)
 
     def is_accepted_when_run(self, sql: str) -> bool:
-        with database.locally_set({"search_path": self._runs_under}):
-            return not database.rejection(sql)
+        with self.host.locally_set({"search_path": self._runs_under}):
+            return not self.host.rejection(sql)
 
     def plan_of(self, sql: str, *, is_verbose: bool = False) -> dict[str, Any]:
         with self.as_caller():
-            text = database.value("SELECT happi._plan_of($1, $2)", ("pg_catalog.text", sql), ("boolean", is_verbose))
+            text = self.host.value("SELECT happi._plan_of($1, $2)", ("pg_catalog.text", sql), ("boolean", is_verbose))
         plan: dict[str, Any] = json.loads(text)[0]["Plan"]
         return plan
 
@@ -216,6 +220,6 @@ class CatalogLookup:
         return float(self.plan_of(sql)["Plan Rows"])
 
 
-def _is_collatable(column: descriptions.Typed) -> bool:
+def _is_collatable(host: Host, column: descriptions.Typed) -> bool:
     sql = "SELECT typcollation FROM pg_catalog.pg_type WHERE oid OPERATOR(pg_catalog.=) $1"
-    return bool(database.value(sql, ("pg_catalog.oid", column.type_oid)))
+    return bool(host.value(sql, ("pg_catalog.oid", column.type_oid)))

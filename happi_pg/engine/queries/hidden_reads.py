@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from happi_pg.engine.queries.catalog_lookup import CatalogLookup
 from happi_pg.errors import Unsupported
-from happi_pg.server import database
 
 if TYPE_CHECKING:
     from happi_pg.relational.queries import Compiler
@@ -54,22 +53,22 @@ def check(lookup: CatalogLookup, compiler: Compiler, statement: str) -> bool:
     for name in filter(re.compile(_RUNS_A_QUERY).fullmatch, compiler.called):
         raise _refusal(f"the function {name}(), which could read an uncertain table,")
     oids = ("oid[]", list(lookup.tables))
-    functions, copies = database.run(_FUNCTIONS, ("name[]", compiler.called), oids), database.run(_COPIES, oids)
+    functions, copies = lookup.host.run(_FUNCTIONS, ("name[]", compiler.called), oids), lookup.host.run(_COPIES, oids)
     for row in functions:
         if row["name"]:
             raise _refusal(f"the function {row['proname']}(), which reads the uncertain {row['name']},")
         if row["builds_a_query"]:
-            database.warning(
+            lookup.host.warning(
                 f"the function {row['proname']}() builds a query as it runs, and what it reads counts as certain",
                 "Join uncertain tables in the query itself.",
             )
     for name in sorted({row["proname"] for row in functions if row["gives_answers"]}):
-        database.warning(
+        lookup.host.warning(
             f"{name}() gives a copy of uncertain answers, and its rows count as certain",
             "Write its query as a subquery, or read a live view of it.",
         )
     for row in copies:
-        database.warning(
+        lookup.host.warning(
             f'"{row["relname"]}" is a materialized view over {row["source"]}, and its rows count as certain',
             "Query the tables themselves, or an ordinary view.",
         )
@@ -87,7 +86,7 @@ def _check_scans(lookup: CatalogLookup, statement: str, fact_aliases: Collection
                 yield scan
 
     names = [scan["Relation Name"] for scan in unseen(is_verbose=False)]
-    if suspects := {(row["nspname"], row["relname"]) for row in database.run(_UNCERTAIN, ("name[]", names))}:
+    if suspects := {(row["nspname"], row["relname"]) for row in lookup.host.run(_UNCERTAIN, ("name[]", names))}:
         for scan in unseen(is_verbose=True):
             if (re.sub("^pg_temp.*", "pg_temp", scan["Schema"]), scan["Relation Name"]) in suspects:
                 raise _refusal(f'a policy or a function that reads the uncertain table "{scan["Relation Name"]}"')

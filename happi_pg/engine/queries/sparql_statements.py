@@ -6,47 +6,48 @@ from collections.abc import Hashable
 
 from happi_pg.engine import settings
 from happi_pg.engine.catalog import citus, graph_statistics, graphs, name_conflicts, snapshots
+from happi_pg.engine.host import Host
 from happi_pg.engine.queries import assumptions, compilers, sparql_warnings
 from happi_pg.errors import InvalidValue
 from happi_pg.inference.solvers.methods import check_method
 from happi_pg.planning.compiled import Options
-from happi_pg.server import database
 from happi_pg.sparql.algebra import Bgp
 from happi_pg.sparql.contents import Contents
 
 
-def answers_sql(sparql: str, graph_oid: int, threshold: float, method: str) -> str:
+def answers_sql(host: Host, sparql: str, graph_oid: int, threshold: float, method: str) -> str:
     settings.check_threshold(threshold)
-    return _prepare_to_run("answers", sparql, graph_oid, method, leaves_hard_answers=True)
+    return _prepare_to_run(host, "answers", sparql, graph_oid, method, leaves_hard_answers=True)
 
 
-def solved_answers_sql(sparql: str, graph_oid: int, method: str) -> str:
-    return _prepare_to_run("answers", sparql, graph_oid, method)
+def solved_answers_sql(host: Host, sparql: str, graph_oid: int, method: str) -> str:
+    return _prepare_to_run(host, "answers", sparql, graph_oid, method)
 
 
-def probability_sql(sparql: str, graph_oid: int, method: str) -> str:
-    return _prepare_to_run("probability", sparql, graph_oid, method)
+def probability_sql(host: Host, sparql: str, graph_oid: int, method: str) -> str:
+    return _prepare_to_run(host, "probability", sparql, graph_oid, method)
 
 
-def expected_sql(sparql: str, graph_oid: int) -> str:
-    return _prepare_to_run("expected", sparql, graph_oid, "auto")
+def expected_sql(host: Host, sparql: str, graph_oid: int) -> str:
+    return _prepare_to_run(host, "expected", sparql, graph_oid, "auto")
 
 
-def trace_sql(sparql: str, graph_oid: int, matching: object) -> str:
+def trace_sql(host: Host, sparql: str, graph_oid: int, matching: object) -> str:
     if not isinstance(matching, dict) or not all(isinstance(term, str) for term in matching.values()):
         raise InvalidValue("matching must be a JSON object of variables and their terms")
-    return _prepare_to_run("traces", sparql, graph_oid, "auto", tuple(matching.items()))
+    return _prepare_to_run(host, "traces", sparql, graph_oid, "auto", tuple(matching.items()))
 
 
-def checked_graph(graph: graphs.Graph, sparql: str, *, shows_ids: bool = False) -> graphs.Graph:
-    compilers.parse(sparql)
+def checked_graph(host: Host, graph: graphs.Graph, sparql: str, *, shows_ids: bool = False) -> graphs.Graph:
+    compilers.parse(host, sparql)
     if shows_ids or not graph.has_unique_rows:
-        graphs.check_facts(graph)
-    sparql_warnings.warn(graph, compilers.parse(sparql))
+        graphs.check_facts(host, graph)
+    sparql_warnings.warn(host, graph, compilers.parse(host, sparql))
     return graph
 
 
 def _prepare_to_run(
+    host: Host,
     kind: str,
     sparql: str,
     graph_oid: int,
@@ -56,28 +57,28 @@ def _prepare_to_run(
 ) -> str:
     """The statement holds only under the caller's snapshot."""
     check_method(method)
-    shortcuts_off = settings.current().shortcuts_off
-    graph = checked_graph(graphs.kept(graph_oid), sparql, shows_ids=kind == "traces")
-    query, found = compilers.parse(sparql), Contents()
+    shortcuts_off = settings.current(host).shortcuts_off
+    graph = checked_graph(host, graphs.kept(host, graph_oid), sparql, shows_ids=kind == "traces")
+    query, found = compilers.parse(host, sparql), Contents()
     # One pattern has no join to plan.
     if not (isinstance(query.pattern, Bgp) and len(query.pattern.triples) == 1):
-        found = graph_statistics.look(graph, () if "probing" in shortcuts_off else query.constant_cells)
+        found = graph_statistics.look(host, graph, () if "probing" in shortcuts_off else query.constant_cells)
         # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
-        database.set_local(graph_statistics.planner_settings(graph))
+        host.set_local(graph_statistics.planner_settings(host, graph))
     options = Options(method, shortcuts_off, leaves_hard_answers)
 
     def write(chosen: Options) -> str:
-        return compilers.statement(kind, sparql, graph.schema, chosen, found, *more)
+        return compilers.statement(host, kind, sparql, graph.schema, chosen, found, *more)
 
-    statement = citus.statement(write, options) if graph.schema.sharding else write(options)
-    snapshots.check_name(graph_oid, [graph.schema.namespace, graph.schema.table])
+    statement = citus.statement(host, write, options) if graph.schema.sharding else write(options)
+    snapshots.check_name(host, graph_oid, [graph.schema.namespace, graph.schema.table])
     return statement
 
 
-def readable_sql(sparql: str, graph_oid: int) -> str:
-    namespace = database.value(
+def readable_sql(host: Host, sparql: str, graph_oid: int) -> str:
+    namespace = host.value(
         "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = 'happi'"
     )
-    graph = checked_graph(graphs.kept(graph_oid), sparql)
-    guard = assumptions.guard_of_graph(graph)
-    return compilers.statement("readable", sparql, graph.schema, namespace, guard, name_conflicts.find())
+    graph = checked_graph(host, graphs.kept(host, graph_oid), sparql)
+    guard = assumptions.guard_of_graph(host, graph)
+    return compilers.statement(host, "readable", sparql, graph.schema, namespace, guard, name_conflicts.find(host))

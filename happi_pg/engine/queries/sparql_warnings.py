@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from happi_pg.engine.catalog import graph_statistics
 from happi_pg.engine.catalog.graphs import Graph
-from happi_pg.server import database
+from happi_pg.engine.host import Host
 from happi_pg.sparql.algebra import Query, visible_variables
 from happi_pg.sparql.terms import Bare, Constant, Iri, Variable, has_scheme, spellings
 
@@ -19,28 +19,29 @@ _MOST_REMEMBERED = 10_000
 _LIKE_A_PROBABILITY = re.compile(r"prob(ability|_low|_high)?|conf(idence)?|score|weight|likelihood", re.IGNORECASE)
 _NOT_IN_AN_IRI = re.compile(r'[\x00-\x20<>"{}|^`\\%]')
 
-# A predicate that a graph has once held is no slip, so asking again costs nothing.
-_known_predicates: set[tuple[int, Constant]] = set()
+
+class _KnownPredicates(set[tuple[int, Constant]]):
+    """Pairs of a graph and a predicate that it has once held. Asking for one again is no slip, and costs nothing."""
 
 
-def warn(graph: Graph, query: Query) -> None:
+def warn(host: Host, graph: Graph, query: Query) -> None:
     if graph.is_live_view:
-        database.warning(
+        host.warning(
             f'the graph "{graph.schema.table}" is a live view, and SPARQL takes its rows for independent facts',
             "Query it with happi_sql, where it stands for its query.",
         )
     for variable in query.unbound:
-        database.warning(f"nothing binds ?{variable.name} where the query uses it", _for_unbound(variable, query))
-    unheld = [name for name in query.undeclared if not _is_held(graph, name)]
-    missing = (predicate for predicate in query.predicates if predicate in unheld or _lacks(graph, predicate))
-    hints = {predicate: _for_missing(graph, predicate) for predicate in islice(missing, _MOST_LISTED)}
+        host.warning(f"nothing binds ?{variable.name} where the query uses it", _for_unbound(variable, query))
+    unheld = [name for name in query.undeclared if not _is_held(host, graph, name)]
+    missing = (predicate for predicate in query.predicates if predicate in unheld or _lacks(host, graph, predicate))
+    hints = {predicate: _for_missing(host, graph, predicate) for predicate in islice(missing, _MOST_LISTED)}
     for name in unheld:
-        database.warning(
+        host.warning(
             f'no row of "{graph.schema.table}" holds the bare value {name.value}',
             f"If it is meant as an IRI, the query lacks PREFIX {name.prefix}: <...>. {hints.pop(name, '')}".rstrip(),
         )
     for predicate, hint in hints.items():
-        database.warning(f'no row of "{graph.schema.table}" has the predicate {spellings(predicate)[0]}', hint)
+        host.warning(f'no row of "{graph.schema.table}" has the predicate {spellings(predicate)[0]}', hint)
 
 
 def _for_unbound(variable: Variable, query: Query) -> str:
@@ -55,27 +56,28 @@ def _for_unbound(variable: Variable, query: Query) -> str:
     return "It has no value there. A FILTER sees only its own group, and a BIND only what comes before it."
 
 
-def _is_held(graph: Graph, name: Bare) -> bool:
+def _is_held(host: Host, graph: Graph, name: Bare) -> bool:
     # Citus needs a column in every subquery.
     tests = (f"EXISTS (SELECT 1 FROM {graph.name} WHERE {column}::text = $1)" for column in graph.terms)
-    return bool(graph.run(f"SELECT true WHERE {' OR '.join(tests)}", ("text", name.value)))
+    return bool(graph.run(host, f"SELECT true WHERE {' OR '.join(tests)}", ("text", name.value)))
 
 
-def _lacks(graph: Graph, predicate: Constant) -> bool:
-    if (graph.oid, predicate) in _known_predicates:
+def _lacks(host: Host, graph: Graph, predicate: Constant) -> bool:
+    known = host.state(_KnownPredicates)
+    if (graph.oid, predicate) in known:
         return False
-    if not graph_statistics.has_predicate(graph, spellings(predicate)):
+    if not graph_statistics.has_predicate(host, graph, spellings(predicate)):
         return True
-    if len(_known_predicates) >= _MOST_REMEMBERED:
-        _known_predicates.clear()
-    _known_predicates.add((graph.oid, predicate))
+    if len(known) >= _MOST_REMEMBERED:
+        known.clear()
+    known.add((graph.oid, predicate))
     return False
 
 
-def _for_missing(graph: Graph, predicate: Constant) -> str:
+def _for_missing(host: Host, graph: Graph, predicate: Constant) -> str:
     cells = spellings(predicate)
     cell = cells[0] if isinstance(predicate, Iri) and has_scheme(predicate.value) else cells[-1]
-    held = [each for each in graph_statistics.some_predicates(graph, cell) if each.isprintable()]
+    held = [each for each in graph_statistics.some_predicates(host, graph, cell) if each.isprintable()]
     if nearest := _nearest(cell, held):
         return f"Did you mean {_in_a_query(nearest)}?"
     if not held:

@@ -6,11 +6,13 @@ import json
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from happi_pg.engine import settings
 from happi_pg.engine.catalog import citus, descriptions, name_conflicts, snapshots
 from happi_pg.engine.catalog_cache import Basis, CatalogCache
+from happi_pg.engine.host import Host
 from happi_pg.engine.queries import assumptions, compilers, hidden_reads
 from happi_pg.engine.queries.catalog_lookup import CatalogLookup
 from happi_pg.errors import InvalidValue, Rejected
@@ -18,22 +20,23 @@ from happi_pg.inference.solvers.methods import check_method
 from happi_pg.planning.compiled import Options
 from happi_pg.planning.syntax import overloads
 from happi_pg.relational.catalog import Table
-from happi_pg.server import database
 
 if TYPE_CHECKING:
     from happi_pg.relational.queries import Compiler
 
 T = TypeVar("T")
 
-_statements = CatalogCache[str]()
+
+class _SqlStatements(CatalogCache[str]):
+    pass
 
 
 def compiled(sql: str | None, lookup: CatalogLookup, use: Callable[[Compiler], T], *, is_own_text: bool = False) -> T:
     """Has PostgreSQL judge the text first, which also locks its tables."""
     if sql is None:
         raise InvalidValue("the query must not be NULL")
-    is_standard = database.value("SELECT current_setting('standard_conforming_strings')::boolean")
-    with compilers.compiler(), overloads.avoided(name_conflicts.find()):
+    is_standard = lookup.host.value("SELECT current_setting('standard_conforming_strings')::boolean")
+    with compilers.compiler(lookup.host), overloads.avoided(name_conflicts.find(lookup.host)):
         from happi_pg.relational import queries
 
         tokens = queries.statement_of(sql, has_standard_strings=is_standard, has_limits=not is_own_text)
@@ -42,94 +45,99 @@ def compiled(sql: str | None, lookup: CatalogLookup, use: Callable[[Compiler], T
         compiler = queries.Compiler(tokens, lookup, has_standard_strings=is_standard)
         # Only running it checks the rights on what a view reads, and on what no branch will mention.
         checks = [f"({compiler.text}) q"]
-        if citus.is_possible() and compiler.tables:
+        if citus.is_possible(lookup.host) and compiler.tables:
             # Citus cannot plan every query as it is written.
-            checks = list(map(descriptions.qualified_name, compiler.tables)) if citus.are_any(lookup.oids()) else checks
+            checks = (
+                list(map(descriptions.qualified_name, compiler.tables))
+                if citus.are_any(lookup.host, lookup.oids())
+                else checks
+            )
         with lookup.as_caller():
             for source in checks:
-                database.run_once(f"SELECT FROM {source} LIMIT 0")
+                lookup.host.run_once(f"SELECT FROM {source} LIMIT 0")
         return use(compiler)
 
 
-def _checked(sql: str, search_path: str, purpose: Hashable, write: Callable[[Compiler], str]) -> str:
+def _checked(host: Host, sql: str, search_path: str, purpose: Hashable, write: Callable[[Compiler], str]) -> str:
     """`purpose` tells one `write` from another."""
-    lookup = CatalogLookup(search_path)
+    lookup = CatalogLookup(host, search_path)
 
     def use(compiler: Compiler) -> tuple[str, Basis | None]:
         statement = write(compiler)
         is_built_in = hidden_reads.check(lookup, compiler, statement)
-        say_if_certain(compiler.tables)
+        say_if_certain(host, compiler.tables)
         if not (is_built_in and any(table.is_uncertain for table in compiler.tables) and lookup.is_lasting()):
             return statement, None
         return statement, Basis(compiler.text, lookup.oids(), lookup.names())
 
-    key = sql, search_path, purpose, database.value("SELECT current_setting('standard_conforming_strings')")
-    return _statements.get(key, lambda: compiled(sql, lookup, use), lookup.as_caller)
+    key = sql, search_path, purpose, host.value("SELECT current_setting('standard_conforming_strings')")
+    return host.state(_SqlStatements).get(host, key, lambda: compiled(sql, lookup, use), lookup.as_caller)
 
 
-def say_if_certain(tables: Sequence[Table]) -> None:
+def say_if_certain(host: Host, tables: Sequence[Table]) -> None:
     if not any(table.is_uncertain for table in tables):
-        database.notice(
+        host.notice(
             "the query reads no uncertain table, so every answer has probability 1",
             "Call happi_track on the tables whose rows have probabilities.",
         )
 
 
-def _options(threshold: float, method: str) -> Options:
+def _options(host: Host, threshold: float, method: str) -> Options:
     settings.check_threshold(threshold)
     check_method(method)
-    return Options(method, settings.current().shortcuts_off)
+    return Options(method, settings.current(host).shortcuts_off)
 
 
-def answers_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
-    options = replace(_options(threshold, method), leaves_hard_answers=True)
-    return _checked(sql, search_path, options, lambda c: citus.statement(c.answers, options, search_path))
+def answers_sql(host: Host, sql: str, search_path: str, threshold: float, method: str) -> str:
+    options = replace(_options(host, threshold, method), leaves_hard_answers=True)
+    return _checked(host, sql, search_path, options, lambda c: citus.statement(host, c.answers, options, search_path))
 
 
-def expected_sql(sql: str, search_path: str) -> str:
-    options = _options(0, "auto")
-    return _checked(sql, search_path, ("expected", options), lambda compiler: compiler.expected(options))
+def expected_sql(host: Host, sql: str, search_path: str) -> str:
+    options = _options(host, 0, "auto")
+    return _checked(host, sql, search_path, ("expected", options), lambda compiler: compiler.expected(options))
 
 
-def compiled_sql(sql: str, search_path: str, threshold: float, method: str) -> str:
+def compiled_sql(host: Host, sql: str, search_path: str, threshold: float, method: str) -> str:
     """It may be kept, so it checks that its tables are still what it takes them for."""
-    options = _options(threshold, method)
+    options = _options(host, threshold, method)
 
     def write(compiler: Compiler) -> str:
         return citus.statement(
-            lambda chosen: compiler.typed_answers(chosen, threshold, assumptions.guard), options, search_path
+            host,
+            lambda chosen: compiler.typed_answers(chosen, threshold, partial(assumptions.guard, host)),
+            options,
+            search_path,
         )
 
-    return _checked(sql, search_path, (options, threshold), write)
+    return _checked(host, sql, search_path, (options, threshold), write)
 
 
-def traces_sql(sql: str, search_path: str, matching: str | None) -> str:
+def traces_sql(host: Host, sql: str, search_path: str, matching: str | None) -> str:
     # Decimals keep every digit on their way back into SQL.
     if not isinstance(json.loads(matching or "null", parse_float=Decimal), dict):
         raise InvalidValue("matching must be a JSON object of columns and their values")
-    pairs = database.run("SELECT key, value::text FROM jsonb_each($1::jsonb)", ("text", matching))
+    pairs = host.run("SELECT key, value::text FROM jsonb_each($1::jsonb)", ("text", matching))
     wanted = {row["key"]: row["value"] for row in pairs}
-    return _checked(sql, search_path, matching, lambda compiler: compiler.traces(wanted, sources))
+    return _checked(host, sql, search_path, matching, lambda compiler: compiler.traces(wanted, partial(sources, host)))
 
 
-def sources(tables: Sequence[Table]) -> str:
+def sources(host: Host, tables: Sequence[Table]) -> str:
     """For happi._traced_rows: what each slot stands for."""
 
     def source(table: Table) -> dict[str, object]:
         return {
-            "table": database.value(
-                "SELECT format('%I.%I', VARIADIC $1)", ("text[]", snapshots.latest_name(table.root))
+            "table": host.value(
+                "SELECT format('%I.%I', VARIADIC $1)", ("text[]", snapshots.latest_name(host, table.root))
             ),
             "columns": [column.name for column in table.key] or ["tableoid"] * table.is_tree + ["ctid"],
-            "is_graph": database.value(
-                "SELECT EXISTS (SELECT FROM happi._graphs WHERE graph = $1)", ("oid", table.root)
-            ),
+            "is_graph": host.value("SELECT EXISTS (SELECT FROM happi._graphs WHERE graph = $1)", ("oid", table.root)),
             "is_certain": not table.prob,
         }
 
     return json.dumps(list(map(source, tables)), ensure_ascii=False)
 
 
-def shape(sql: str, search_path: str) -> dict[str, object]:
+def shape(host: Host, sql: str, search_path: str) -> dict[str, object]:
     """Returns the fields of the query's ResultShape."""
-    return compiled(sql, CatalogLookup(search_path), lambda compiler: compiler.shape())._asdict()
+    return compiled(sql, CatalogLookup(host, search_path), lambda compiler: compiler.shape())._asdict()

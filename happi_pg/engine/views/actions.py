@@ -6,15 +6,18 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from happi_pg.engine.host import Host, Json, Record
+from happi_pg.engine.quoting import literal
 from happi_pg.engine.views import traces, updates, verification
 from happi_pg.engine.views import view as views
-from happi_pg.server import database, owners_code
-from happi_pg.server.database import Json, Record, literal
+
+# Some rows, or a query that gives them.
+Result = list[Any] | str | None
 
 
-def _describe(view_id: str) -> list[Record]:
-    view = views.load(view_id)
-    size = database.value(
+def _describe(host: Host, view_id: str) -> list[Record]:
+    view = views.load(host, view_id)
+    size = host.value(
         """SELECT sum(pg_total_relation_size(tbl))::int8 FROM happi._views v, unnest(happi._own_tables(v)) tbl
            WHERE id = $1""",
         ("text", view_id),
@@ -24,18 +27,18 @@ def _describe(view_id: str) -> list[Record]:
     return [{"pending_changes": updates.pending(view), "size": size, **shown, **nested}]
 
 
-def _impact(view_id: str, fact: int) -> list[Record]:
-    view = views.load(view_id)
+def _impact(host: Host, view_id: str, fact: int) -> list[Record]:
+    view = views.load(host, view_id)
     return traces.impact(view, view.query.facts_of_id(fact))
 
 
-def _impact_of_row(view_id: str, oid: int, key: str) -> list[Record]:
-    view = views.load(view_id)
+def _impact_of_row(host: Host, view_id: str, oid: int, key: str) -> list[Record]:
+    view = views.load(host, view_id)
     return traces.impact(view, view.query.facts_of_row(oid, key))
 
 
-def _creating_call(view_id: str, graph: str) -> list[str]:
-    view = views.load(view_id)
+def _creating_call(host: Host, view_id: str, graph: str) -> list[str]:
+    view = views.load(host, view_id)
     is_sparql = bool(view.registered["graph"])
     arguments = [literal(view.name), literal(view.control["query"])] + [literal(graph)] * is_sparql
     if view.threshold:
@@ -47,29 +50,26 @@ def _creating_call(view_id: str, graph: str) -> list[str]:
     return [f"SELECT happi_create_{'' if is_sparql else 'sql_'}view({', '.join(arguments)});"]
 
 
-_ACTIONS: dict[str, Callable[..., list[Any] | str | None]] = {
+_ACTIONS: dict[str, Callable[..., Result]] = {
     "refresh": updates.refresh,
     "catch_up": updates.catch_up,
     "migrate": updates.migrate,
-    "verify": lambda view_id: verification.problems(views.load(view_id)),
-    "trace": lambda view_id: traces.trace_sql(views.load(view_id)),
+    "verify": lambda host, view_id: verification.problems(views.load(host, view_id)),
+    "trace": lambda host, view_id: traces.trace_sql(views.load(host, view_id)),
     "impact": _impact,
     "impact_of_row": _impact_of_row,
-    "is_stale": lambda view_id: [verification.is_stale(views.load(view_id))],
+    "is_stale": lambda host, view_id: [verification.is_stale(views.load(host, view_id))],
     "describe": _describe,
     "creating_call": _creating_call,
 }
 
 
-def perform(view_id: str, action: str, arguments: list[Any]) -> str:
-    """Returns the query that yields the action's rows, each as one jsonb value."""
-    if owners_code.is_called_by_another():
-        with owners_code.confined(view_id, writes=action in ("refresh", "catch_up")):
-            result = _ACTIONS[action](view_id, *arguments)
-            if isinstance(result, str):
-                result = [Json(row["value"]) for row in database.run_once(f"SELECT * FROM ({result}) r (value)")]
-    else:
-        result = _ACTIONS[action](view_id, *arguments)
+def perform(host: Host, view_id: str, action: str, arguments: list[Any]) -> Result:
+    return _ACTIONS[action](host, view_id, *arguments)
+
+
+def as_query(result: Result) -> str:
+    """A query that yields the action's rows, each as one jsonb value."""
     if isinstance(result, str):
         return result
     text = f"[{', '.join(map(_as_json, result or []))}]"

@@ -12,15 +12,15 @@ from happi_pg import naming
 from happi_pg.engine import settings
 from happi_pg.engine.catalog import citus, graphs, snapshots, view_definitions
 from happi_pg.engine.declarations import graph_tables
+from happi_pg.engine.host import Host, Record
 from happi_pg.engine.queries import compilers, sparql_warnings, sql_statements
 from happi_pg.engine.queries.catalog_lookup import CatalogLookup
+from happi_pg.engine.quoting import identifier
 from happi_pg.engine.views import result_table, staleness
 from happi_pg.engine.views import view as views
 from happi_pg.engine.views.maintenance import recomputation, solver_options
 from happi_pg.errors import InvalidValue, Unsupported, excerpt
 from happi_pg.inference.solvers.methods import check_method
-from happi_pg.server import database
-from happi_pg.server.database import identifier
 
 _SYSTEM_COLUMNS = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid")
 
@@ -36,17 +36,19 @@ class Definition(NamedTuple):
     search_path: str
 
 
-def create_view(graph_oid: int, *arguments: Any) -> int:
+def create_view(host: Host, graph_oid: int, *arguments: Any) -> int:
     definition = Definition(*arguments)
-    return _create(definition, graph_oid, lambda _, table: _prepare_for_sparql(definition, table, graph_oid))
+    return _create(
+        host, definition, graph_oid, lambda _, table: _prepare_for_sparql(host, definition, table, graph_oid)
+    )
 
 
-def create_sql_view(*arguments: Any) -> int:
+def create_sql_view(host: Host, *arguments: Any) -> int:
     definition = Definition(*arguments)
-    return _create(definition, None, functools.partial(_prepare_for_sql, definition))
+    return _create(host, definition, None, functools.partial(_prepare_for_sql, host, definition))
 
 
-def _create(definition: Definition, graph_oid: int | None, prepare: Callable[[str, str], None]) -> int:
+def _create(host: Host, definition: Definition, graph_oid: int | None, prepare: Callable[[str, str], None]) -> int:
     """`prepare` gets the view's id and name, and makes its table."""
     threshold, mode, method = definition.threshold, definition.mode, definition.method
     settings.check_threshold(threshold)
@@ -55,30 +57,30 @@ def _create(definition: Definition, graph_oid: int | None, prepare: Callable[[st
         raise InvalidValue(
             f"there is no mode {excerpt(mode)}", hint="Use 'immediate', 'commit', 'deferred' or 'manual'."
         )
-    recorded = settings.current_texts()
+    recorded = settings.current_texts(host)
     settings.parse(recorded)
     view_id = secrets.token_hex(6)
-    table = graph_tables.new_relation_name(definition.name, definition.namespace)
-    with citus.on_this_node_alone():
+    table = graph_tables.new_relation_name(host, definition.name, definition.namespace)
+    with citus.on_this_node_alone(host):
         prepare(view_id, table)
-        database.run(
+        host.run(
             "SELECT happi._register_view($1, $2::regclass, $3, $4)",
             *(("text", view_id), ("text", table), ("oid", graph_oid), ("text", mode)),
         )
-    _refuse(database.run("SELECT o.* FROM happi._views v, happi._obstacle_of(v) o WHERE id = $1", ("text", view_id))[0])
-    views.define(view_id, {**definition._asdict(), "settings": json.dumps(recorded)})
-    staleness.watch(views.load(view_id))
-    staleness.check_snapshot_is_fresh()
-    database.run_once(f"INSERT INTO {views.table_name(view_id)} DEFAULT VALUES")
-    view = views.load(view_id)
+    _refuse(host.run("SELECT o.* FROM happi._views v, happi._obstacle_of(v) o WHERE id = $1", ("text", view_id))[0])
+    views.define(host, view_id, {**definition._asdict(), "settings": json.dumps(recorded)})
+    staleness.watch(views.load(host, view_id))
+    staleness.check_snapshot_is_fresh(host)
+    host.run_once(f"INSERT INTO {views.table_name(view_id)} DEFAULT VALUES")
+    view = views.load(host, view_id)
     view.register("is_unchecked", "bool", False)
-    with database.locally_set(view_definitions.MAINTENANCE_SETTINGS):
+    with host.locally_set(view_definitions.MAINTENANCE_SETTINGS):
         recomputation.compute(view, solver_options.options(view, may_postpone=True, strict=True))
-    database.run("SELECT happi._key_view($1)", ("text", view_id))
+    host.run("SELECT happi._key_view($1)", ("text", view_id))
     return result_table.fill(view)
 
 
-def _refuse(obstacle: database.Record) -> None:
+def _refuse(obstacle: Record) -> None:
     """`obstacle` is a happi._obstacle."""
     if obstacle["reason"]:
         raise Unsupported(
@@ -87,48 +89,48 @@ def _refuse(obstacle: database.Record) -> None:
         )
 
 
-def _check_tables(oids: Sequence[int], mode: str) -> None:
+def _check_tables(host: Host, oids: Sequence[int], mode: str) -> None:
     role = "(SELECT oid FROM pg_roles WHERE rolname = current_user)"
     sql = f"SELECT * FROM happi._table_obstacle($1, '{{}}', {role}, $2)"
-    _refuse(database.run(sql, ("oid[]", oids), ("text", mode))[0])
+    _refuse(host.run(sql, ("oid[]", oids), ("text", mode))[0])
 
 
-def _prepare_for_sparql(definition: Definition, table: str, graph_oid: int) -> None:
-    graph, sparql = graphs.describe(graph_oid), definition.query
-    _check_tables([graph_oid], definition.mode)
-    variables = compilers.view_plan(sparql, graph.schema).variables
-    sparql_warnings.warn(graph, compilers.parse(sparql))
-    _create_relation(table, [(variable, "text") for variable in variables], "?{}")
+def _prepare_for_sparql(host: Host, definition: Definition, table: str, graph_oid: int) -> None:
+    graph, sparql = graphs.describe(host, graph_oid), definition.query
+    _check_tables(host, [graph_oid], definition.mode)
+    variables = compilers.view_plan(host, sparql, graph.schema).variables
+    sparql_warnings.warn(host, graph, compilers.parse(host, sparql))
+    _create_relation(host, table, [(variable, "text") for variable in variables], "?{}")
 
 
-def _prepare_for_sql(definition: Definition, view_id: str, table: str) -> None:
-    snapshots.check_rules_are_readable()
-    lookup, sql = CatalogLookup(definition.search_path), definition.query
+def _prepare_for_sql(host: Host, definition: Definition, view_id: str, table: str) -> None:
+    snapshots.check_rules_are_readable(host)
+    lookup, sql = CatalogLookup(host, definition.search_path), definition.query
     # Record-level security gets its own refusal below.
-    with database.locally_set({"row_security": "on"}):
+    with host.locally_set({"row_security": "on"}):
         text, outputs = sql_statements.compiled(sql, lookup, lambda compiler: compiler.for_storing())
     tables = list(lookup.tables.values())
-    _check_tables([each.oid for each in tables if not each.is_view], definition.mode)
-    sql_statements.say_if_certain(tables)
+    _check_tables(host, [each.oid for each in tables if not each.is_view], definition.mode)
+    sql_statements.say_if_certain(host, tables)
     for output in outputs:
         if not output.canonical:
-            database.notice(
+            host.notice(
                 f'equal values of the column "{output.name}" can look different, so every write rebuilds the view',
                 "Cast it to text, or make the view deferred.",
             )
     types = [output.type + f" COLLATE {output.collation}" * bool(output.collation) for output in outputs]
     _create_relation(
-        table, [(output.name, type_name) for output, type_name in zip(outputs, types, strict=True)], '"{}"'
+        host, table, [(output.name, type_name) for output, type_name in zip(outputs, types, strict=True)], '"{}"'
     )
-    (namespace, _) = database.value("SELECT happi._latest_name($1::regclass)", ("text", table))
+    (namespace, _) = host.value("SELECT happi._latest_name($1::regclass)", ("text", table))
     if not namespace.startswith("pg_temp"):
         # The query's own names may repeat.
         names = f"({', '.join(identifier(output.name) for output in outputs)})" if outputs else ""
         with lookup.as_caller():
-            database.run_once(f"CREATE VIEW {identifier(namespace, f'_view_{view_id}_query')} {names} AS {text}")
+            host.run_once(f"CREATE VIEW {identifier(namespace, f'_view_{view_id}_query')} {names} AS {text}")
 
 
-def _create_relation(table: str, columns: Sequence[tuple[str, str]], spelling: str) -> None:
+def _create_relation(host: Host, table: str, columns: Sequence[tuple[str, str]], spelling: str) -> None:
     for name, _ in columns:
         if name in _SYSTEM_COLUMNS or len(name.encode()) > naming.MAX_NAME_BYTES:
             raise InvalidValue(
@@ -138,6 +140,6 @@ def _create_relation(table: str, columns: Sequence[tuple[str, str]], spelling: s
     typed = [f"{identifier(name)} {type_name}" for name, (_, type_name) in zip(names, columns, strict=True)]
     typed += [f"{name} float8" for name in naming.PROBABILITY_COLUMNS]
     # Room on each page lets a changed probability leave the indexes alone.
-    database.run_once(
+    host.run_once(
         f"CREATE TABLE {table} ({', '.join(typed)}, CONSTRAINT happi_new_view CHECK (true)) WITH (fillfactor = 85)"
     )

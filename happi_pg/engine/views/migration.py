@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from happi_pg.engine.views import view as views
 from happi_pg.engine.views.view import View
-from happi_pg.server import database
 
 
 def migrated(view: View) -> View:
@@ -15,14 +14,14 @@ def migrated(view: View) -> View:
         _from_format_1(view)
     else:
         view.register("format", "int4", views.FORMAT)
-    return views.load(view.id)
+    return views.load(view.host, view.id)
 
 
 def _from_format_1(view: View) -> None:
     # With the view's tables half changed, the event triggers must not look at it.
     # Its owner has no right to make an index, so the old keys are kept.
-    with database.locally_set({"happi._is_reviewing": "on"}):
-        database.run_once(f"""
+    with view.host.locally_set({"happi._is_reviewing": "on"}):
+        view.host.run_once(f"""
             ALTER TABLE {view.table()} RENAME sparql TO query;
             ALTER TABLE {view.table()} DROP tables, DROP predicates, DROP CONSTRAINT _view_{view.id}_only_row_check,
                 ALTER only_row DROP DEFAULT;
@@ -31,6 +30,6 @@ def _from_format_1(view: View) -> None:
             ALTER TABLE {view.table("changes")} ALTER number DROP IDENTITY, ADD keys text[];
             ALTER TABLE {view.table("changes")}
                 ALTER number TYPE uuid USING gen_random_uuid(), ALTER number SET DEFAULT gen_random_uuid()""")
-        views.define(view.id, view.control)
+        views.define(view.host, view.id, view.control)
         view.register("mode", "text", view.control["mode"])
         view.register("format", "int4", views.FORMAT)

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any
 
+from happi_pg.engine.quoting import identifier, literal
 from happi_pg.engine.views.view import View
 from happi_pg.engine.views.view_queries import path_of_view
-from happi_pg.server import database, owners_code
-from happi_pg.server.database import identifier
 
 # What a B-tree entry and an index can hold.
 _MOST_KEY_BYTES = 2_400
@@ -45,7 +43,7 @@ def typed_terms(view: View, terms: str) -> list[str]:
 
 def answer(view: View, values: Sequence[str]) -> str:
     """The jsonb that happi_query or happi_sql gives for a row."""
-    pairs = zip(map(database.literal, view.stored_plan.variables), values, strict=True)
+    pairs = zip(map(literal, view.stored_plan.variables), values, strict=True)
     whole = " || ".join(["'{}'::jsonb", *(f"jsonb_build_object({name}, {value})" for name, value in pairs)])
     return f"jsonb_strip_nulls({whole})" if view.registered["graph"] else f"({whole})"
 
@@ -95,7 +93,12 @@ def _merge(view: View, source: str) -> str:
 def _usual_settings(view: View) -> AbstractContextManager[None]:
     """Users' triggers on the view expect them. The statements here match pg_catalog's operators exactly."""
     path = path_of_view(view.control["search_path"])
-    return database.locally_set({"search_path": path, "row_security": "on", "plan_cache_mode": "auto"})
+    return view.host.locally_set({"search_path": path, "row_security": "on", "plan_cache_mode": "auto"})
+
+
+def _keep_triggers_with_owner(view: View) -> None:
+    if view.registered["has_deferrable_triggers"]:
+        view.host.keep_triggers_with_owner(view.registered["relation"])
 
 
 def write(view: View, rows: Sequence[Shown]) -> None:
@@ -105,7 +108,7 @@ def write(view: View, rows: Sequence[Shown]) -> None:
     terms = [row[0] for row in rows]
     if any(len(text.encode()) > _MOST_KEY_BYTES for text in terms) or _has_new_null(view, terms):
         _key_by_hash(view)
-    owners_code.fire_triggers_at_once(view)
+    _keep_triggers_with_owner(view)
     source = """SELECT terms::pg_catalog.text[], prob, coalesce(prob_low, prob) AS prob_low,
                        coalesce(prob_high, prob) AS prob_high
                 FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2), pg_catalog.unnest($3),
@@ -118,7 +121,7 @@ def write(view: View, rows: Sequence[Shown]) -> None:
 def _has_long_terms(view: View) -> bool:
     # pg_column_size is cheap, but gives the compressed size of what is compressed.
     return bool(
-        database.run_once(f"""SELECT FROM {view.table("answers")}
+        view.host.run_once(f"""SELECT FROM {view.table("answers")}
                               WHERE pg_column_size(terms) > 2000 OR pg_column_compression(terms) IS NOT NULL
                                 AND octet_length(terms::text) > {_MOST_KEY_BYTES} LIMIT 1""")
     )
@@ -130,14 +133,14 @@ def _has_new_null(view: View, terms: Sequence[str] | None) -> bool:
         return False
     has_null = "array_position(terms::text[], NULL) IS NOT NULL LIMIT 1"
     if terms is None:
-        return bool(database.run_once(f"SELECT FROM {view.table('answers')} WHERE {has_null}"))
-    return bool(database.run(f"SELECT FROM unnest($1) terms WHERE {has_null}", ("text[]", terms)))
+        return bool(view.host.run_once(f"SELECT FROM {view.table('answers')} WHERE {has_null}"))
+    return bool(view.host.run(f"SELECT FROM unnest($1) terms WHERE {has_null}", ("text[]", terms)))
 
 
 def synchronise(view: View) -> None:
     if _has_long_terms(view) or _has_new_null(view, None):
         _key_by_hash(view)
-    owners_code.fire_triggers_at_once(view)
+    _keep_triggers_with_owner(view)
     terms = terms_array(view, "v")
     same_terms = f"s.terms OPERATOR(pg_catalog.=) {terms}" if term_columns(view) else "true"
     # Only the differences go on to MERGE, which cannot find the rows that its source lacks.
@@ -145,33 +148,33 @@ def synchronise(view: View) -> None:
                  FROM ({shown_answers(view)}) s FULL JOIN {view.name} v ON {same_terms}
                  WHERE ({_is_same(view)}) IS NOT TRUE"""
     with _usual_settings(view):
-        database.run_once(_merge(view, source))
+        view.host.run_once(_merge(view, source))
 
 
 def fill(view: View) -> int:
     """Fills a new view and gives it its key. Returns its number of rows."""
     terms = term_columns(view)
     outputs = ", ".join([*typed_terms(view, "terms"), "prob, prob_low, prob_high"])
-    inserted: Any = database.run_once(f"INSERT INTO {view.name} SELECT {outputs} FROM ({shown_answers(view)}) s")
+    inserted = view.host.write_once(f"INSERT INTO {view.name} SELECT {outputs} FROM ({shown_answers(view)}) s")
     if view.plan.may_be_unbound or len(terms) > _MOST_KEY_COLUMNS or _has_long_terms(view):
         _add_hash_key(view)
     else:
         # A query without variables has at most one row, so any column is a key.
-        database.run_once(f"ALTER TABLE {view.name} ADD PRIMARY KEY ({', '.join(terms or prob_columns(view)[:1])})")
-    return int(inserted.nrows())
+        view.host.run_once(f"ALTER TABLE {view.name} ADD PRIMARY KEY ({', '.join(terms or prob_columns(view)[:1])})")
+    return inserted
 
 
 def _key_by_hash(view: View) -> None:
     if primary_key := view.registered["primary_key"]:
         changes = [f"DROP CONSTRAINT {identifier(primary_key)}"]
         changes += [f"ALTER {column} DROP NOT NULL" for column in term_columns(view)]
-        database.run_once(f"ALTER TABLE {view.name} {', '.join(changes)}")
+        view.host.run_once(f"ALTER TABLE {view.name} {', '.join(changes)}")
         view.registered["primary_key"] = None
         _add_hash_key(view)
 
 
 def _add_hash_key(view: View) -> None:
     """Stands in for a primary key, which can hold neither NULL nor very long terms."""
-    database.run_once(f"""
+    view.host.run_once(f"""
         CREATE {"" if view.types else "UNIQUE"} INDEX ON {view.name} ({_hash(view, term_columns(view))});
         ALTER TABLE {view.name} REPLICA IDENTITY FULL""")

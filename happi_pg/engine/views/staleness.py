@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from happi_pg.engine.host import Host
 from happi_pg.engine.views.view import View
 from happi_pg.errors import SnapshotTooOld
-from happi_pg.server import database
 
 
 def faults(view: View) -> list[str]:
     """What keeps the view from seeing every write just now."""
-    rows = database.run("SELECT happi._view_faults(v) AS fault FROM happi._views v WHERE id = $1", ("text", view.id))
+    rows = view.host.run("SELECT happi._view_faults(v) AS fault FROM happi._views v WHERE id = $1", ("text", view.id))
     return [row["fault"] for row in rows]
 
 
@@ -22,14 +22,14 @@ def denied_table(view: View) -> str | None:
     """A table that the view has come to read, as through another live view, and on which its owner lacks the rights."""
     sql = """SELECT happi._denied_table(relowner, tables)::text FROM happi._views JOIN pg_class c ON c.oid = relation
              WHERE id = $1 AND EXISTS (SELECT FROM happi._wanted_triggers(_views) WHERE enabled IS NULL)"""
-    name: str | None = database.value(sql, ("text", view.id))
+    name: str | None = view.host.value(sql, ("text", view.id))
     return name
 
 
 def has_lapsed(view: View) -> bool:
     """Whether writes may have gone unseen."""
     return is_known_to_have_lapsed(view) or bool(
-        database.value("SELECT happi._has_drifted(v) FROM happi._views v WHERE id = $1", ("text", view.id))
+        view.host.value("SELECT happi._has_drifted(v) FROM happi._views v WHERE id = $1", ("text", view.id))
     )
 
 
@@ -39,9 +39,9 @@ def watch(view: View) -> None:
     view.reread_entry()
 
 
-def check_snapshot_is_fresh() -> None:
+def check_snapshot_is_fresh(host: Host) -> None:
     """A write that committed after the snapshot and before the triggers would never reach the view."""
-    if database.value("SELECT happi._snapshot_is_stale()"):
+    if host.value("SELECT happi._snapshot_is_stale()"):
         raise SnapshotTooOld(
             "could not serialize access: another transaction has committed since this one's snapshot",
             hint="Retry, or use READ COMMITTED for this.",

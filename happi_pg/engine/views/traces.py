@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from happi_pg.engine import estimation, settings
+from happi_pg.engine.host import Json, Record
 from happi_pg.engine.views import result_table
 from happi_pg.engine.views.maintenance import fact_index, stored_networks
 from happi_pg.engine.views.view import View
 from happi_pg.inference.explanation import semirings
 from happi_pg.inference.provenance import packed
 from happi_pg.inference.solvers.networks import route_forms
-from happi_pg.server import database
-from happi_pg.server.database import Json, Record
 
 
 def _answer(view: View) -> str:
@@ -40,12 +39,14 @@ def impact(view: View, facts: set[int]) -> list[Record]:
         )
 
     found = []
-    for row in database.in_one_snapshot(read):
-        budget = settings.budget()
+    for row in view.host.in_one_snapshot(read):
+        budget = settings.budget(view.host)
         provenance = route_forms.self_contained(packed.unpack(row["derivations"], budget), budget)
         if not facts.isdisjoint(provenance.probs):
-            prob = estimation.single_number(provenance, "auto", budget)
-            without = estimation.single_number(semirings.what_if(provenance, dict.fromkeys(facts, 0.0)), "auto", budget)
+            prob = estimation.single_number(view.host, provenance, "auto", budget)
+            without = estimation.single_number(
+                view.host, semirings.what_if(provenance, dict.fromkeys(facts, 0.0)), "auto", budget
+            )
             fall = float(f"{prob - without:.12g}")
             found.append({"answer": Json(row["answer"]), "prob": prob, "prob_without": without, "impact": fall})
     return sorted(found, key=lambda row: -row["impact"])

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from happi_pg.engine.host import Host
 from happi_pg.engine.views import migration, staleness
 from happi_pg.engine.views import view as views
 from happi_pg.engine.views.maintenance import changes, incremental, recomputation
 from happi_pg.engine.views.view import View
 from happi_pg.errors import WrongState
-from happi_pg.server import commit_timeout, database
 
 
 def apply_changes(
-    view_id: str, replaced: list[int] | None, reweighted: list[int] | None, keys: list[str] | None
+    host: Host, view_id: str, replaced: list[int] | None, reweighted: list[int] | None, keys: list[str] | None
 ) -> None:
     """None stands for a change that calls for a rebuild."""
-    view = _locked(view_id)
+    view = _locked(host, view_id)
     if _is_out_of_reach(view):
         return
     if _needs_rebuild(view, staleness.is_known_to_have_lapsed(view)) or replaced is None or reweighted is None:
@@ -23,30 +23,29 @@ def apply_changes(
         incremental.apply(view, changes.read(view, replaced, reweighted, keys or ()))
 
 
-def apply_log(view_id: str) -> None:
+def apply_log(host: Host, view_id: str) -> None:
     """At a commit."""
-    with commit_timeout.honoured():
-        database.run("SELECT happi._lock_for_commit($1)", ("text", view_id))
-        view = _locked(view_id)
-        if _is_out_of_reach(view):
-            database.run(f"DELETE FROM {view.table('changes')}")
-        elif _needs_rebuild(view, staleness.is_known_to_have_lapsed(view)):
-            recomputation.rebuild(view, may_postpone=True)
-        else:
-            _apply_log(view)
+    host.run("SELECT happi._lock_for_commit($1)", ("text", view_id))
+    view = _locked(host, view_id)
+    if _is_out_of_reach(view):
+        host.run(f"DELETE FROM {view.table('changes')}")
+    elif _needs_rebuild(view, staleness.is_known_to_have_lapsed(view)):
+        recomputation.rebuild(view, may_postpone=True)
+    else:
+        _apply_log(view)
 
 
-def refresh(view_id: str, rebuild: bool = False) -> None:
-    view = views.load(view_id)
+def refresh(host: Host, view_id: str, rebuild: bool = False) -> None:
+    view = views.load(host, view_id)
     # Table locks come before the view's lock, as they do for a writer.
     view.query.fingerprint()
     if view.registered["format"] < views.FORMAT:
-        view = _locked(view_id)
+        view = _locked(host, view_id)
     if staleness.faults(view):
         staleness.watch(view)
-        staleness.check_snapshot_is_fresh()
+        staleness.check_snapshot_is_fresh(host)
         rebuild = True
-    view = _locked(view_id)
+    view = _locked(host, view_id)
     if _needs_rebuild(view, staleness.has_lapsed(view)) or rebuild or view.control["mode"] == "manual":
         recomputation.rebuild(view, may_postpone=False)
         return
@@ -54,37 +53,37 @@ def refresh(view_id: str, rebuild: bool = False) -> None:
         _apply_log(view)
     if view.threshold:
         # Read again, since a trigger on the view may have led to more maintenance.
-        incremental.finish_postponed(views.load(view_id))
+        incremental.finish_postponed(views.load(host, view_id))
 
 
-def catch_up(view_id: str) -> None:
+def catch_up(host: Host, view_id: str) -> None:
     """After DDL that changed the facts, or that ended a time without triggers."""
-    staleness.check_snapshot_is_fresh()
-    view = views.load(view_id)
+    staleness.check_snapshot_is_fresh(host)
+    view = views.load(host, view_id)
     if not view.is_immediate:
         staleness.watch(view)
-    elif not database.value("SELECT happi._try_to_lock($1)", view.lock_key):
+    elif not host.value("SELECT happi._try_to_lock($1)", view.lock_key):
         raise WrongState("a writer is under way, so the next write will catch up instead")
-    database.run("SELECT happi._follow($1, $2, NULL)", ("text", view_id), ("text", view.control["mode"]))
+    host.run("SELECT happi._follow($1, $2, NULL)", ("text", view_id), ("text", view.control["mode"]))
 
 
-def migrate(view_id: str) -> None:
-    _locked(view_id)
+def migrate(host: Host, view_id: str) -> None:
+    _locked(host, view_id)
 
 
 def pending(view: View) -> int:
-    return int(database.value(f"SELECT coalesce(sum(size), 0) FROM {view.table('changes')}"))
+    return int(view.host.value(f"SELECT coalesce(sum(size), 0) FROM {view.table('changes')}"))
 
 
-def _locked(view_id: str) -> View:
-    return migration.migrated(views.load(view_id, lock=True))
+def _locked(host: Host, view_id: str) -> View:
+    return migration.migrated(views.load(host, view_id, lock=True))
 
 
 def _is_out_of_reach(view: View) -> bool:
     """Such a view stays stale. Its writers are not at fault, so they go on."""
     table = staleness.denied_table(view) if view.registered["is_stale"] or view.is_unchecked else None
     if table:
-        database.warning(
+        view.host.warning(
             f"the live view {view.name} is stale, since its owner lacks SELECT or TRIGGER on {table}",
             "Grant those, and have the owner call happi_refresh.",
         )
@@ -103,9 +102,9 @@ def _apply_log(view: View) -> None:
     log = view.table("changes")
 
     def read() -> tuple[list[str], changes.Change | None]:
-        if pending(view) > changes.most_listed():
+        if pending(view) > changes.most_listed(view.host):
             return [], None
-        entries = database.run(f"SELECT * FROM {log}")
+        entries = view.host.run(f"SELECT * FROM {log}")
         if any(entry["replaced"] is None for entry in entries):
             return [], None
         listed = (
@@ -115,6 +114,6 @@ def _apply_log(view: View) -> None:
 
     view.plan  # noqa: B018 - may write, so it cannot wait until the snapshot below
     # Writers go on meanwhile, and the view must show one state of the graph, not a mix.
-    numbers, change = database.in_one_snapshot(read)
-    database.run(f"DELETE FROM {log} WHERE number = ANY ($1)", ("uuid[]", numbers))
+    numbers, change = view.host.in_one_snapshot(read)
+    view.host.run(f"DELETE FROM {log} WHERE number = ANY ($1)", ("uuid[]", numbers))
     incremental.apply(view, change)

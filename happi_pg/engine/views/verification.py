@@ -5,10 +5,9 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 
+from happi_pg.engine.host import Json, Record
 from happi_pg.engine.views import result_table, staleness
 from happi_pg.engine.views.view import View
-from happi_pg.server import database
-from happi_pg.server.database import Json, Record
 
 # Each side may be off by 1e-9.
 _TOLERANCE = 2e-9
@@ -31,9 +30,9 @@ def is_stale(view: View) -> bool:
 
 def _was_restored_wrong(view: View, differences: Callable[[], list[Record]]) -> bool:
     """A dump can leave out any table's rows, or be of a view that was wrong. Its first use rebuilds it."""
-    if not view.is_unchecked or database.run_once(f"SELECT FROM {view.table('changes')} LIMIT 1"):
+    if not view.is_unchecked or view.host.run_once(f"SELECT FROM {view.table('changes')} LIMIT 1"):
         return False
-    (stored,) = database.run_once(
+    (stored,) = view.host.run_once(
         f"""SELECT count(*) FILTER (WHERE {result_table.is_shown(view)}) = (SELECT count(*) FROM {view.name})
                AND (EXISTS (SELECT FROM {view.table("uses")}) OR bool_or(get_byte(derivations, 8) < 191) IS NOT TRUE)
                AS is_whole FROM {view.table("answers")}"""
@@ -49,10 +48,10 @@ def _differences(view: View) -> list[Record]:
     recorded = {f"happi.{name}": text for name, text in json.loads(view.control["settings"]).items()}
     # What probing finds holds for one snapshot, and here each statement takes its own.
     as_recorded = {**recorded, "happi.shortcuts_off": f"{recorded['happi.shortcuts_off']} probing"}
-    with database.locally_set(as_recorded):
+    with view.host.locally_set(as_recorded):
         fresh = view.query.answers_sql(method)
-    with database.locally_set(as_recorded | view.query.listing_settings(view.stored_plan)):
-        rows = database.run_once(
+    with view.host.locally_set(as_recorded | view.query.listing_settings(view.stored_plan)):
+        rows = view.host.run_once(
             f"""SELECT CASE WHEN f.answer IS NULL THEN 'the row is no answer'
                             WHEN s.answer IS NULL THEN 'the answer is missing'
                             ELSE 'the probability differs' END AS problem,

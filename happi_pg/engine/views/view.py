@@ -10,11 +10,11 @@ from functools import cached_property
 from typing import Any
 
 import happi_pg
+from happi_pg.engine.host import Host, Record
+from happi_pg.engine.quoting import identifier, literal
 from happi_pg.engine.views.view_queries import GraphQuery, SqlQuery, ViewQuery
 from happi_pg.errors import NotPermitted, SnapshotTooOld, WrongState
 from happi_pg.planning.compiled import ViewPlan
-from happi_pg.server import database
-from happi_pg.server.database import Record, identifier
 
 FORMAT = 3
 COUNTERS = ("added", "offset", "rebuilt", "solved", "postponed", "bounded", "rebuilds")
@@ -29,8 +29,6 @@ DEFINITION = {
 }
 # Past this many rows to look up, a plan made for the occasion repays its making.
 _MOST_ROWS_FOR_KEPT_PLAN = 500
-
-_control_places: dict[str, str] = {}
 
 _REGISTERED = """
     SELECT v.relation::oid, v.graph::oid, v.tables::oid[], v.inputs, v.format, v.is_stale, v.is_unchecked,
@@ -59,8 +57,13 @@ _DEFAULTS = """
 """
 
 
+class _ControlPlaces(dict[str, str]):
+    """For each view, the ctid at which its control row was last seen."""
+
+
 @dataclass
 class View:
+    host: Host
     id: str
     registered: Record
     control: Record
@@ -91,14 +94,16 @@ class View:
     def query(self) -> ViewQuery:
         entry = self.registered
         if entry["graph"]:
-            return GraphQuery(self.control["query"], entry["graph"])
-        return SqlQuery(self.table("query"), entry["tables"], entry["inputs"], self.control["search_path"])
+            return GraphQuery(self.host, self.control["query"], entry["graph"])
+        return SqlQuery(self.host, self.table("query"), entry["tables"], entry["inputs"], self.control["search_path"])
 
     @cached_property
     def _typed_columns(self) -> Sequence[Record]:
         if self.registered["graph"]:
             return []
-        rows = database.run(_TYPES, ("oid", self.registered["relation"]), ("int4", len(self.registered["columns"]) - 3))
+        rows = self.host.run(
+            _TYPES, ("oid", self.registered["relation"]), ("int4", len(self.registered["columns"]) - 3)
+        )
         return rows if any(row["label"] != "text" for row in rows) else []
 
     @property
@@ -140,24 +145,28 @@ class View:
         self.register_predicates(plan.predicates)
 
     def register_predicates(self, cells: list[str] | None) -> None:
-        hashes = cells and database.value(_HASHES, ("text[]", cells))
+        hashes = cells and self.host.value(_HASHES, ("text[]", cells))
         if hashes != self.registered["predicates"]:
             self.register("predicates", "int4[]", hashes)
 
     def change(self, **columns: tuple[str, Any]) -> None:
         assignments = ", ".join(f"{name} = ${position}" for position, name in enumerate(columns, 1))
         _on_control_row(
-            self.id, f"UPDATE {self.table()} SET step = step + 1, {assignments}", "RETURNING ctid", *columns.values()
+            self.host,
+            self.id,
+            f"UPDATE {self.table()} SET step = step + 1, {assignments}",
+            "RETURNING ctid",
+            *columns.values(),
         )
 
     def register(self, column: str, type_name: str, value: object) -> None:
         """The triggers of happi._views act on what is set."""
-        database.run(f"UPDATE happi._own_views SET {column} = $2 WHERE id = $1", ("text", self.id), (type_name, value))
+        self.host.run(f"UPDATE happi._own_views SET {column} = $2 WHERE id = $1", ("text", self.id), (type_name, value))
         self.registered[column] = value
 
     def reread_entry(self) -> None:
         """Its tables may have changed, so this must come before any use of `query`."""
-        self.registered = _registered(self.id)
+        self.registered = _registered(self.host, self.id)
 
     def record(self, counted: Counter[str], **totals: int) -> None:
         """Also marks the view as changed, which is what fails a writer whose snapshot is older."""
@@ -168,7 +177,7 @@ class View:
 
     @cached_property
     def _size_class(self) -> tuple[int, int]:
-        size = database.value(
+        size = self.host.value(
             "SELECT sum(pg_relation_size(tbl))::int8 FROM unnest($1) tbl",
             ("oid[]", [*self.registered["tables"], self.registered["relation"]]),
         )
@@ -177,36 +186,37 @@ class View:
     def look_up(self, sql: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
         """Runs a statement whose first argument lists the rows that it concerns."""
         if len(arguments[0][1]) > _MOST_ROWS_FOR_KEPT_PLAN:
-            with database.locally_set({"enable_seqscan": "on"}):
-                return database.run_once(sql, *arguments)
+            with self.host.locally_set({"enable_seqscan": "on"}):
+                return self.host.run_once(sql, *arguments)
         # A plan kept from when the tables were tiny would scan them. The comment retires it as they grow.
-        return database.run(f"{sql} -- {self._size_class}", *arguments)
+        return self.host.run(f"{sql} -- {self._size_class}", *arguments)
 
 
 def table_name(view_id: str, part: str = "") -> str:
     return identifier("happi", f"_view_{view_id}" + (f"_{part}" if part else ""))
 
 
-def _on_control_row(view_id: str, start: str, end: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
+def _on_control_row(host: Host, view_id: str, start: str, end: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
     """Each change leaves a version of the row that lasts as long as its transaction, so a scan gets ever slower."""
     rows: Sequence[Record] = []
-    if place := _control_places.get(view_id):
+    places = host.state(_ControlPlaces)
+    if place := places.get(view_id):
         # As in View.look_up, the comment retires the plan as the table grows.
         sql = f"{start} WHERE ctid = ${len(arguments) + 1} {end} -- {int(place[1:].partition(',')[0]).bit_length()}"
-        rows = database.run(sql, *arguments, ("tid", place))
-    rows = rows or database.run(f"{start} {end}", *arguments)
+        rows = host.run(sql, *arguments, ("tid", place))
+    rows = rows or host.run(f"{start} {end}", *arguments)
     if rows:
-        _control_places[view_id] = rows[0]["ctid"]
+        places[view_id] = rows[0]["ctid"]
     return rows
 
 
-def define(view_id: str, definition: Record) -> None:
+def define(host: Host, view_id: str, definition: Record) -> None:
     """Makes the definition the control row's defaults, so that a dump of the schema alone has it."""
     defaults = (
-        f"ALTER {name} SET DEFAULT {database.literal(str(definition[name]))}::{type_name}"
+        f"ALTER {name} SET DEFAULT {literal(str(definition[name]))}::{type_name}"
         for name, type_name in DEFINITION.items()
     )
-    database.run_once(f"ALTER TABLE {table_name(view_id)} {', '.join(defaults)}")
+    host.run_once(f"ALTER TABLE {table_name(view_id)} {', '.join(defaults)}")
 
 
 def _lock_key(registered: Record) -> tuple[str, int | None]:
@@ -214,8 +224,8 @@ def _lock_key(registered: Record) -> tuple[str, int | None]:
     return "oid", next(iter(registered["tables"]), None)
 
 
-def _registered(view_id: str) -> Record:
-    for registered in database.run(_REGISTERED, ("text", view_id)):
+def _registered(host: Host, view_id: str) -> Record:
+    for registered in host.run(_REGISTERED, ("text", view_id)):
         if not registered["name"]:
             break
         # The view's tables belong to the owner, who could have put code on them.
@@ -230,23 +240,23 @@ def _registered(view_id: str) -> Record:
     )
 
 
-def load(view_id: str, *, lock: bool = False) -> View:
-    registered, table = _registered(view_id), table_name(view_id)
+def load(host: Host, view_id: str, *, lock: bool = False) -> View:
+    registered, table = _registered(host, view_id), table_name(view_id)
     if lock and registered["mode"] in ("commit", "manual"):
-        database.run("SELECT happi._lock_views(ARRAY[$1])", ("text", view_id))
+        host.run("SELECT happi._lock_views(ARRAY[$1])", ("text", view_id))
     elif lock:
-        database.run("SELECT happi._lock_table($1)", _lock_key(registered))
+        host.run("SELECT happi._lock_table($1)", _lock_key(registered))
     # Under REPEATABLE READ, the lock alone would let a writer go on from an old snapshot.
-    for row in _on_control_row(view_id, f"SELECT ctid, * FROM {table}", "FOR UPDATE" * lock):
+    for row in _on_control_row(host, view_id, f"SELECT ctid, * FROM {table}", "FOR UPDATE" * lock):
         control = dict(row)
         if registered["format"] == 1:
             control["query"] = control["sparql"]
         # Whoever held the lock may have changed the entry.
-        return View(view_id, _registered(view_id) if lock else registered, control, is_built=True)
+        return View(host, view_id, _registered(host, view_id) if lock else registered, control, is_built=True)
     if registered["format"] == 1:
         raise WrongState(
             f'the view "{registered["name"][1]}" was restored without its query',
             hint="Call happi_drop_view, and create it again.",
         )
-    defaults = (f"{row['value']} AS {identifier(row['attname'])}" for row in database.run(_DEFAULTS, ("text", table)))
-    return View(view_id, registered, dict(database.run_once(f"SELECT {', '.join(defaults)}")[0]), is_built=False)
+    defaults = (f"{row['value']} AS {identifier(row['attname'])}" for row in host.run(_DEFAULTS, ("text", table)))
+    return View(host, view_id, registered, dict(host.run_once(f"SELECT {', '.join(defaults)}")[0]), is_built=False)

@@ -12,17 +12,19 @@ from typing import Protocol
 from happi_pg.engine import settings
 from happi_pg.engine.catalog import descriptions, graph_statistics, graphs, name_conflicts, snapshots
 from happi_pg.engine.catalog_cache import Basis, CatalogCache
+from happi_pg.engine.host import Host, Record
 from happi_pg.engine.queries import compilers, sparql_statements, sql_statements
 from happi_pg.engine.queries.catalog_lookup import OWN_PATH, CatalogLookup
+from happi_pg.engine.quoting import identifier, literal
 from happi_pg.errors import DuplicateId, InvalidValue, WrongObject
 from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.relational.catalog import Table
-from happi_pg.server import database
-from happi_pg.server.database import Record, identifier, literal
 
 Run = Callable[..., Sequence[Record]]
 
-_tables = CatalogCache[list[Table]]()
+
+class _ViewTables(CatalogCache[list[Table]]):
+    pass
 
 
 class ViewQuery(Protocol):
@@ -68,67 +70,71 @@ def _key_of(table: Table, key: str) -> str:
     return f"jsonb_to_record({literal(key)}) t ({columns})"
 
 
-def _not_read(oid: int) -> WrongObject:
-    return WrongObject(f'"{(snapshots.latest_name(oid) or [str(oid)])[-1]}" is not an uncertain table of the view')
+def _not_read(host: Host, oid: int) -> WrongObject:
+    return WrongObject(
+        f'"{(snapshots.latest_name(host, oid) or [str(oid)])[-1]}" is not an uncertain table of the view'
+    )
 
 
-def _root(oid: int) -> int:
-    return int(database.value("SELECT coalesce(pg_partition_root($1)::oid, $1)", ("oid", oid)))
+def _root(host: Host, oid: int) -> int:
+    return int(host.value("SELECT coalesce(pg_partition_root($1)::oid, $1)", ("oid", oid)))
 
 
 class GraphQuery:
-    def __init__(self, sparql: str, graph_oid: int) -> None:
+    def __init__(self, host: Host, sparql: str, graph_oid: int) -> None:
+        self.host = host
         self.sparql, self.oid = sparql, graph_oid
 
     @cached_property
     def graph(self) -> graphs.Graph:
-        return graphs.kept(self.oid)
+        return graphs.kept(self.host, self.oid)
 
     def fingerprint(self) -> str:
         return str(self.graph.schema)
 
     def compile(self) -> ViewPlan:
-        return compilers.view_plan(self.sparql, self.graph.schema)
+        return compilers.view_plan(self.host, self.sparql, self.graph.schema)
 
     def listing_settings(self, plan: ViewPlan) -> dict[str, str]:
-        return graph_statistics.rebuild_settings(self.graph, plan.predicates or [])
+        return graph_statistics.rebuild_settings(self.host, self.graph, plan.predicates or [])
 
     def look_up_settings(self) -> dict[str, str]:
-        return graph_statistics.look_up_settings(self.graph)
+        return graph_statistics.look_up_settings(self.host, self.graph)
 
     def check_facts(self) -> None:
-        graphs.check_facts(self.graph)
+        graphs.check_facts(self.host, self.graph)
 
     def probabilities(self, plan: ViewPlan, ids: Collection[int], keys: Collection[str], run: Run) -> dict[int, float]:
-        return graphs.present_probabilities(self.graph, ids, run)
+        return graphs.present_probabilities(self.host, self.graph, ids, run)
 
     def answers_sql(self, method: str) -> str:
-        return sparql_statements.solved_answers_sql(self.sparql, self.oid, method)
+        return sparql_statements.solved_answers_sql(self.host, self.sparql, self.oid, method)
 
     def traced_sql(self, rows: str, networks: str) -> str:
         return f"SELECT terms, happi._traced(derivations, {literal(self.graph.name)}) AS provenance FROM ({rows}) a"
 
     def facts_of_id(self, fact: int) -> set[int]:
-        return {fact, *(mate for _, mate in descriptions.ids_of_same_fact(self.graph.name, [fact]))}
+        return {fact, *(mate for _, mate in descriptions.ids_of_same_fact(self.host, self.graph.name, [fact]))}
 
     def facts_of_row(self, oid: int, key: str) -> set[int]:
-        if _root(oid) != self.oid:
-            raise _not_read(oid)
-        given = _key_of(descriptions.describe(self.graph.oid), key)
-        return self.facts_of_id(database.run_once(f"SELECT t.{self.graph.id} AS id FROM {given}")[0]["id"])
+        if _root(self.host, oid) != self.oid:
+            raise _not_read(self.host, oid)
+        given = _key_of(descriptions.describe(self.host, self.graph.oid), key)
+        return self.facts_of_id(self.host.run_once(f"SELECT t.{self.graph.id} AS id FROM {given}")[0]["id"])
 
 
 class SqlQuery:
     """PostgreSQL keeps it as a view, and so follows renames."""
 
-    def __init__(self, view_name: str, oids: Sequence[int], inputs: str, search_path: str) -> None:
+    def __init__(self, host: Host, view_name: str, oids: Sequence[int], inputs: str, search_path: str) -> None:
+        self.host = host
         self.view_name, self.oids, self.inputs = view_name, oids, json.loads(inputs)
         self._search_path = search_path
 
     @cached_property
     def _path(self) -> str:
         """Its text cannot name the schema of an operator that USING implies, and that schema may have been renamed."""
-        schemas = database.value(
+        schemas = self.host.value(
             """SELECT ARRAY(SELECT DISTINCT oprnamespace::regnamespace::text
                             FROM unnest(happi._relations_under($1::regclass) || $1::regclass::oid) view
                             JOIN pg_operator ON oid = ANY (happi._implied_operators(view)) ORDER BY 1)""",
@@ -140,28 +146,33 @@ class SqlQuery:
     def tables(self) -> list[Table]:
         def build() -> tuple[list[Table], Basis | None]:
             for oid in self.oids:
-                snapshots.lock(oid)
-            tables = [descriptions.describe(oid, each["key"]) for oid, each in zip(self.oids, self.inputs, strict=True)]
+                snapshots.lock(self.host, oid)
+            tables = [
+                descriptions.describe(self.host, oid, each["key"])
+                for oid, each in zip(self.oids, self.inputs, strict=True)
+            ]
             query = " UNION ALL ".join(f"SELECT FROM {descriptions.qualified_name(table)}" for table in tables)
-            return tables, Basis(query, self.oids) if tables and descriptions.is_lasting(self.oids) else None
+            return tables, Basis(query, self.oids) if tables and descriptions.is_lasting(self.host, self.oids) else None
 
-        return _tables.get((tuple(self.oids), str(self.inputs)), build)
+        return self.host.state(_ViewTables).get(self.host, (tuple(self.oids), str(self.inputs)), build)
 
     @cached_property
     def _text(self) -> str:
-        return str(database.value("SELECT pg_get_viewdef($1::regclass)", ("text", self.view_name)))
+        return str(self.host.value("SELECT pg_get_viewdef($1::regclass)", ("text", self.view_name)))
 
     def fingerprint(self) -> str:
         # A view under it, or a function, may be renamed too.
-        under = database.value(
+        under = self.host.value(
             """SELECT ARRAY(SELECT r::regclass::text FROM unnest(happi._relations_under($1::regclass)) r UNION ALL
                             SELECT pg_get_viewdef(r) FROM unnest(happi._relations_under($1::regclass)) r)""",
             ("text", self.view_name),
         )
-        return hashlib.sha256(repr((self.tables, self._text, under, name_conflicts.operators())).encode()).hexdigest()
+        return hashlib.sha256(
+            repr((self.tables, self._text, under, name_conflicts.operators(self.host))).encode()
+        ).hexdigest()
 
     def compile(self) -> ViewPlan:
-        lookup = CatalogLookup(OWN_PATH, self.tables, self._path)
+        lookup = CatalogLookup(self.host, OWN_PATH, self.tables, self._path)
         return sql_statements.compiled(self._text, lookup, lambda c: c.view_plan(self.tables), is_own_text=True)
 
     def listing_settings(self, plan: ViewPlan) -> dict[str, str]:
@@ -174,7 +185,7 @@ class SqlQuery:
     def check_facts(self) -> None:
         for table in self.tables:
             if table.prob:
-                descriptions.check_key(table)
+                descriptions.check_key(self.host, table)
 
     def probabilities(self, plan: ViewPlan, ids: Collection[int], keys: Collection[str], run: Run) -> dict[int, float]:
         rows = run(plan.present, ("int8[]", list(ids)), ("int8", 0), ("text[]", list(keys))) if plan.present else []
@@ -184,8 +195,8 @@ class SqlQuery:
         return {row["id"]: row["prob"] for row in rows}
 
     def answers_sql(self, method: str) -> str:
-        options = Options(method, settings.current().shortcuts_off)
-        lookup = CatalogLookup(OWN_PATH, runs_under=self._path)
+        options = Options(method, settings.current(self.host).shortcuts_off)
+        lookup = CatalogLookup(self.host, OWN_PATH, runs_under=self._path)
         return sql_statements.compiled(self._text, lookup, lambda c: c.answers(options), is_own_text=True)
 
     def traced_sql(self, rows: str, networks: str) -> str:
@@ -194,7 +205,7 @@ class SqlQuery:
         return f"""
             WITH shown AS ({rows})
             SELECT terms,
-                   happi._traced_rows(derivations, {literal(sql_statements.sources(self.tables))},
+                   happi._traced_rows(derivations, {literal(sql_statements.sources(self.host, self.tables))},
                                       coalesce(names, '{{}}')) AS provenance
             FROM shown LEFT JOIN (
                 SELECT terms, jsonb_object_agg(id, name::text) AS names
@@ -213,10 +224,12 @@ class SqlQuery:
         return self.facts_of_row(uncertain[0].oid, json.dumps({uncertain[0].key[0].name: fact}))
 
     def facts_of_row(self, oid: int, key: str) -> set[int]:
-        slot = next((n for n, table in enumerate(self.tables) if table.oid == _root(oid) and table.prob), None)
+        slot = next(
+            (n for n, table in enumerate(self.tables) if table.oid == _root(self.host, oid) and table.prob), None
+        )
         if slot is None:
-            raise _not_read(oid)
-        with compilers.compiler():
+            raise _not_read(self.host, oid)
+        with compilers.compiler(self.host):
             from happi_pg.planning.syntax import nodes
             from happi_pg.relational import fact_ids
 
@@ -230,5 +243,5 @@ class SqlQuery:
         )
         stored = descriptions.rows_of_same_fact(table, f"EXISTS (SELECT FROM (SELECT * FROM {rows}) g WHERE {same})")
         is_as_given = all(column.family for column in table.key) and not table.dependences
-        found = [] if is_as_given else database.run_once(f"SELECT {fact} AS id FROM {stored}")
-        return {row["id"] for row in found or database.run_once(f"SELECT {fact} AS id FROM {rows}")}
+        found = [] if is_as_given else self.host.run_once(f"SELECT {fact} AS id FROM {stored}")
+        return {row["id"] for row in found or self.host.run_once(f"SELECT {fact} AS id FROM {rows}")}

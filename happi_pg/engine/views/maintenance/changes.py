@@ -6,14 +6,12 @@ set of ids, what became of them is read from the tables, and applying a change t
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from happi_pg.engine.host import Host, Record
 from happi_pg.engine.views.maintenance import fact_index, stored_networks
 from happi_pg.engine.views.view import View
-from happi_pg.server import database
-from happi_pg.server.database import Record
 
 # Rebuilding is cheaper once a change reaches these shares of a view, unless the change is small anyway.
 _SHARE_OF_FACTS, _SHARE_OF_ANSWERS = 0.1, 0.4
@@ -33,20 +31,20 @@ class Change:
     is_listed_afresh: bool = False
 
 
-@functools.cache
-def most_listed() -> int:
-    return int(database.value("SELECT happi._most_listed()"))
+def most_listed(host: Host) -> int:
+    """Triggers need this limit without Python, so SQL has it."""
+    return int(host.value("SELECT happi._most_listed()"))
 
 
 def spellings(view: View) -> list[bool] | None:
-    found: list[bool] | None = database.value(view.plan.spellings) if view.plan.spellings else None
+    found: list[bool] | None = view.host.value(view.plan.spellings) if view.plan.spellings else None
     return found
 
 
 def read(view: View, replaced: Collection[int], reweighted: Collection[int], keys: Collection[str]) -> Change | None:
     """None if the view must be rebuilt, or if that is cheaper."""
     # Without statistics, as in the transaction that fills a table, the planner would scan it for a few rows.
-    with database.locally_set({"enable_seqscan": "off"}):
+    with view.host.locally_set({"enable_seqscan": "off"}):
         return _read(view, replaced, reweighted, keys)
 
 
@@ -64,7 +62,7 @@ def _read(view: View, replaced: Collection[int], reweighted: Collection[int], ke
         return None
     if change.replaced:
         costs = _CACHED_PAGES if len(change.replaced) <= _ALWAYS_INCREMENTAL else {}
-        with database.locally_set(view.query.look_up_settings() | costs):
+        with view.host.locally_set(view.query.look_up_settings() | costs):
             is_listed = _is_small(view, change) and _list_derivations(view, change, keys)
         if not is_listed:
             return None
@@ -86,12 +84,12 @@ def _list_derivations(view: View, change: Change, keys: Collection[str]) -> bool
         rows = view.look_up(
             f"SELECT happi._inlined_key(terms) AS key, terms::text, {derivations}, count FROM ({delta}) a",
             ("int8[]", arrived),
-            ("int8", most_listed()),
+            ("int8", most_listed(view.host)),
             ("text[]", list(keys)),
         )
         change.new_derivations = {row["key"]: row for row in rows}
         change.affected.update(change.new_derivations)
-        if sum(row["count"] for row in change.new_derivations.values()) >= most_listed():
+        if sum(row["count"] for row in change.new_derivations.values()) >= most_listed(view.host):
             return False
     if plan.of_answers and _is_small(view, change):
         _list_afresh(view, change, plan.of_answers)

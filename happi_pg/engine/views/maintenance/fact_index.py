@@ -12,7 +12,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 
 from happi_pg.engine.views.view import View
-from happi_pg.server import database
 
 _FACT = struct.Struct(">q")
 _KEY = struct.Struct("16s")
@@ -23,7 +22,7 @@ def build(view: View) -> dict[str, int]:
     """Returns the totals to record."""
     # See happi_pg.packing. A mark's probability starts with the byte 0xBF or 0xC0.
     # The `||` fetches a long value once, instead of once for each cell.
-    (totals,) = database.run_once(f"""
+    (totals,) = view.host.run_once(f"""
         WITH built AS (
             INSERT INTO {view.table("uses")} (fact, answers)
             SELECT substr(cells, start, 8), string_agg(key, '')
@@ -56,14 +55,14 @@ class Changes:
         """Must follow the writing of the answers. Returns the totals to record."""
         uses, slack = view.table("uses"), view.control["index_slack"] - self.cells_changed
         if slack < 0:
-            database.run_once(f"DELETE FROM {uses}")
+            view.host.run_once(f"DELETE FROM {uses}")
             return build(view)
         if self._replaced:
             view.look_up(
                 f"DELETE FROM {uses} WHERE fact = ANY ($1)", ("bytea[]", list(map(_FACT.pack, self._replaced)))
             )
         if self._joined:
-            database.run(
+            view.host.run(
                 f"INSERT INTO {uses} SELECT fact, $3, answers FROM unnest($1, $2) u (fact, answers)",
                 ("bytea[]", list(map(_FACT.pack, self._joined))),
                 ("bytea[]", list(map(b"".join, self._joined.values()))),

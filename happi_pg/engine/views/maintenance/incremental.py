@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from operator import itemgetter
 
 from happi_pg.engine import estimation, settings
+from happi_pg.engine.host import Record
 from happi_pg.engine.views import result_table
 from happi_pg.engine.views.maintenance import fact_index, recomputation, solver_options
 from happi_pg.engine.views.maintenance.changes import Change
@@ -14,8 +15,6 @@ from happi_pg.engine.views.view import View
 from happi_pg.inference.polynomials.answer_updates import NO_ANSWER, AnswerUpdater, Worked
 from happi_pg.inference.provenance.packed_edits import Derivations
 from happi_pg.packing import CELL
-from happi_pg.server import database
-from happi_pg.server.database import Record
 
 # Bounds the memory that one change takes.
 _ANSWERS_AT_A_TIME = 2_000
@@ -27,7 +26,7 @@ def apply(view: View, change: Change | None) -> None:
     if change is None:
         recomputation.rebuild(view, may_postpone=True)
         return
-    updater = solver_options.of_options(solver_options.options(view, may_postpone=True))
+    updater = solver_options.of_options(view.host, solver_options.options(view, may_postpone=True))
     reweighted = {fact: prob for fact, prob in change.probs.items() if fact not in change.replaced}
 
     def revise(derivations: Derivations, worked: Worked, added: bytes | None) -> tuple[Derivations, Worked]:
@@ -38,12 +37,12 @@ def apply(view: View, change: Change | None) -> None:
     _revise_answers(view, updater, change, revise)
     # Only a refresh changes a deferred view, and that goes on to count all of its answers.
     if view.control["mode"] != "deferred":
-        estimation.warn_of_straddling(updater.straddling, view.threshold, view=view.name)
+        estimation.warn_of_straddling(view.host, updater.straddling, view.threshold, view=view.name)
 
 
 def finish_postponed(view: View) -> None:
-    keys = {row["key"] for row in database.run(f"SELECT key FROM {view.table('answers')} WHERE prob IS NULL")}
-    updater = solver_options.of_options(solver_options.options(view, may_postpone=False))
+    keys = {row["key"] for row in view.host.run(f"SELECT key FROM {view.table('answers')} WHERE prob IS NULL")}
+    updater = solver_options.of_options(view.host, solver_options.options(view, may_postpone=False))
     change = Change(set(), {}, keys)
     _revise_answers(view, updater, change, lambda derivations, old, _: (derivations, updater.resume(derivations, old)))
     solver_options.warn_of_all_straddling(view)
@@ -68,7 +67,7 @@ def _revise_answers(
     keys = list(change.affected)
     to_show: list[Shown] = []
     growth = 0
-    pacing = settings.budget()
+    pacing = settings.budget(view.host)
     for start in range(0, len(keys), _ANSWERS_AT_A_TIME):
         some = keys[start : start + _ANSWERS_AT_A_TIME]
         stored = _stored(view, some)

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
 
 from happi_pg.engine.views import result_table
 from happi_pg.engine.views.maintenance import fact_index, solver_options, stored_networks
 from happi_pg.engine.views.view import View
-from happi_pg.server import database
 
 
 def compute(view: View, options: str) -> None:
     """Fills the empty tables. One statement reads the tables and empties the log, so both at one moment."""
     view.query.check_facts()
-    with database.locally_set(view.query.listing_settings(view.plan)), stored_networks.stored_with(view):
+    with view.host.locally_set(view.query.listing_settings(view.plan)), stored_networks.stored_with(view):
         answers = _fill_answers(view, options)
     view.record(Counter(), answers=answers, **fact_index.build(view))
     solver_options.warn_of_all_straddling(view)
@@ -25,7 +23,7 @@ def _fill_answers(view: View, options: str) -> int:
     if solver_options.tries_small(view.control["method"], view.control["settings"]):
         # An answer's polynomial is then made when a change first needs it.
         exact = "coalesce(lone_prob, happi._as_float(happi._solve_small(derivations)))"
-    answers: Any = database.run_once(
+    return view.host.write_once(
         f"""WITH applied AS (DELETE FROM {view.table("changes")}),
                  noted AS (UPDATE {view.table()} SET spellings = ({view.plan.spellings or "SELECT NULL::bool[]"}))
             INSERT INTO {view.table("answers")}
@@ -38,14 +36,13 @@ def _fill_answers(view: View, options: str) -> int:
                   OFFSET 0) w""",
         ("text", options),
     )
-    return int(answers.nrows())
 
 
 def rebuild(view: View, *, may_postpone: bool) -> None:
     if not view.is_built:
-        database.run_once(f"INSERT INTO {view.table()} DEFAULT VALUES")
+        view.host.run_once(f"INSERT INTO {view.table()} DEFAULT VALUES")
     # TRUNCATE would be quicker, but would make readers wait.
-    database.run_once(f"DELETE FROM {view.table('answers')}; DELETE FROM {view.table('uses')}")
+    view.host.run_once(f"DELETE FROM {view.table('answers')}; DELETE FROM {view.table('uses')}")
     compute(view, solver_options.options(view, may_postpone=may_postpone))
     if view.registered["is_unchecked"]:
         view.register_predicates(view.plan.predicates)

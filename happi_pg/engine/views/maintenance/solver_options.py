@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import json
 
 from happi_pg.engine import estimation, settings
+from happi_pg.engine.host import Host
+from happi_pg.engine.lru import LruCache
 from happi_pg.engine.views.view import View
 from happi_pg.errors import InvalidFact, LimitExceeded
-from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import Estimate
 from happi_pg.inference.polynomials.answer_updates import UNSETTLED, AnswerUpdater, Worked
 from happi_pg.inference.provenance.packed_edits import Derivations
 from happi_pg.inference.solvers import easy_answers
-from happi_pg.server import database
 
 
 def options(view: View, *, may_postpone: bool, strict: bool = False) -> str:
@@ -28,7 +27,7 @@ def tries_small(method: str, recorded: str) -> bool:
     return method == "auto" and "small_answers" not in settings.parse(json.loads(recorded)).shortcuts_off
 
 
-def of_options(text: str) -> AnswerUpdater:
+def of_options(host: Host, text: str) -> AnswerUpdater:
     threshold, method, recorded, may_postpone, strict = json.loads(text)
     allowed = settings.parse(json.loads(recorded))
     is_small_tried = tries_small(method, recorded)
@@ -36,30 +35,32 @@ def of_options(text: str) -> AnswerUpdater:
     def solve(derivations: bytes) -> Estimate:
         if is_small_tried and (prob := easy_answers.probability(derivations)) is not None:
             return Estimate(prob, prob, prob)
-        budget = Budget(lambda: allowed, database.poll)
+        budget = settings.budget(host, lambda: allowed)
         try:
-            return estimation.with_bounds(derivations, method, budget, threshold)
+            return estimation.with_bounds(host, derivations, method, budget, threshold)
         except InvalidFact:
             return UNSETTLED
         except LimitExceeded:
             if strict:
                 raise
-        return estimation.with_bounds(derivations, "auto", budget, threshold)
+        return estimation.with_bounds(host, derivations, "auto", budget, threshold)
 
     return AnswerUpdater(threshold, method, solve, may_postpone)
 
 
 def warn_of_all_straddling(view: View) -> None:
     if view.threshold:
-        count = database.value(
+        count = view.host.value(
             f"SELECT count(*) FROM {view.table('answers')} WHERE prob < $1 AND prob_high >= $1",
             ("float8", view.threshold),
         )
-        estimation.warn_of_straddling(count, view.threshold, view=view.name)
+        estimation.warn_of_straddling(view.host, count, view.threshold, view=view.name)
 
 
-_kept = functools.lru_cache(maxsize=16)(of_options)
+class _Updaters(LruCache[AnswerUpdater]):
+    capacity = 16
 
 
-def work_out(derivations: bytes, options_text: str) -> Worked:
-    return _kept(options_text).start(Derivations(derivations))
+def work_out(host: Host, derivations: bytes, options_text: str) -> Worked:
+    updater = host.state(_Updaters).get(options_text, lambda: of_options(host, options_text))
+    return updater.start(Derivations(derivations))

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 
 from happi_pg.engine import network_calls
 from happi_pg.engine.views.view import View
-from happi_pg.inference.solvers.networks import store
-from happi_pg.server import database
+from happi_pg.inference.solvers.networks.store import NetworkStore
 
 KEY = bytes(16)
 
@@ -16,13 +15,14 @@ KEY = bytes(16)
 @contextmanager
 def stored_with(view: View) -> Iterator[None]:
     """Around the listing of all its answers."""
+    store = view.host.state(NetworkStore)
     store.referred.clear()
     yield
     if store.referred:
-        database.run(
+        view.host.run(
             f"INSERT INTO {view.table('answers')} VALUES ($1, '{{}}', $2, 0, 0, 0)",
             ("bytea", KEY),
-            ("bytea", store.packed_together(store.referred)),
+            ("bytea", store.packed_referred()),
         )
 
 
@@ -33,4 +33,4 @@ def are_used_by(view: View) -> bool:
 
 def restore(view: View) -> None:
     for row in view.look_up(f"SELECT derivations FROM {view.table('answers')} WHERE key = $1", ("bytea", KEY)):
-        network_calls.restore(row["derivations"])
+        network_calls.restore(view.host, row["derivations"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -54,11 +54,11 @@ class Stored:
         return self.unpacked
 
     def reached(
-        self, start: bytes, ends: Sequence[bytes] | None, budget: Budget, *, may_list: bool, may_refer: bool
+        self, start: bytes, ends: Sequence[bytes] | None, budget: Budget, *, may_list: bool, store: NetworkStore | None
     ) -> list[tuple[bytes, bytes]] | None:
         """Pairs of a node and a part of a derivation: a path to it if paths are few, or else a route.
 
-        None if neither may be given.
+        A route needs the `store` that has this network. None if neither may be given.
         """
         if start not in self.numbers:
             return []
@@ -69,11 +69,11 @@ class Stored:
         paths = simple_paths(onward, _FEW_STEPS + _STEPS_PER_NODE * len(onward), budget) if may_list else None
         if paths is not None:
             return [(self._nodes[n], b"".join(map(self._cells.__getitem__, path))) for n in found for path in paths[n]]
-        if not may_refer:
+        if store is None:
             return None
         self.offered += len(found)
         network.offered, network.solved = max(1, self.offered), 0
-        referred.add(self.id)
+        store.referred.add(self.id)
         return [(self._nodes[node], CELL.pack(self.id, NETWORK) + packed.ends_cell(number, node)) for node in found]
 
     def packed(self) -> bytes:
@@ -81,53 +81,65 @@ class Stored:
         return b"".join([CELL.pack(self.id, NETWORK), *arcs, self.labels, CELL.pack(1, CLOSE)])
 
 
-_stored: dict[int, Stored] = {}
-# The ids that routes have been given with, since someone last emptied this.
-referred: set[int] = set()
+class NetworkStore:
+    """The networks of one connection. A packed derivation names one by its id."""
 
+    def __init__(self) -> None:
+        self._stored: dict[int, Stored] = {}
+        # The ids that routes have been given with, since someone last emptied this.
+        self.referred: set[int] = set()
+        # The transaction that they belong to.
+        self._transaction: object = None
 
-def clear() -> None:
-    for each in _stored.values():
-        # What is known of a network refers back to it, and the collector may not run for long.
-        if each.unpacked:
-            each.unpacked.known.clear()
-    _stored.clear()
-    referred.clear()
+    def forget_all_but(self, transaction: object) -> None:
+        if transaction == self._transaction:
+            return
+        self._transaction = transaction
+        for each in self._stored.values():
+            # What is known of a network refers back to it, and the collector may not run for long.
+            if each.unpacked:
+                each.unpacked.known.clear()
+        self._stored.clear()
+        self.referred.clear()
 
+    def add(self, stored: Stored) -> Stored:
+        earlier = self._stored.pop(stored.id, None)
+        if earlier and (earlier.numbers or not stored.numbers):
+            stored = earlier
+        self._stored[stored.id] = stored
+        stored.offered = 0
+        while len(self._stored) > 1 and self._size() > _MOST_BYTES:
+            del self._stored[next(iter(self._stored))]
+        for older in list(self._stored.values())[:-_MOST_UNPACKED]:
+            older.unpacked = None
+        return stored
 
-def keep(stored: Stored) -> Stored:
-    earlier = _stored.pop(stored.id, None)
-    _stored[stored.id] = stored = earlier if earlier and (earlier.numbers or not stored.numbers) else stored
-    stored.offered = 0
-    while len(_stored) > 1 and sum(len(each.labels) + 64 * len(each.arcs) for each in _stored.values()) > _MOST_BYTES:
-        del _stored[next(iter(_stored))]
-    for older in list(_stored.values())[:-_MOST_UNPACKED]:
-        older.unpacked = None
-    return stored
+    def _size(self) -> int:
+        return sum(len(each.labels) + 64 * len(each.arcs) for each in self._stored.values())
 
+    def get(self, network_id: int) -> Stored:
+        if network_id not in self._stored:
+            raise LimitExceeded(
+                f"the networks of one query's paths take more than {_MOST_BYTES >> 20} MB, which is the limit",
+                hint="Follow all paths in one WITH RECURSIVE that refers to no outer query.",
+            )
+        return self._stored[network_id]
 
-def get(network_id: int) -> Stored:
-    if network_id not in _stored:
-        raise LimitExceeded(
-            f"the networks of one query's paths take more than {_MOST_BYTES >> 20} MB, which is the limit",
-            hint="Follow all paths in one WITH RECURSIVE that refers to no outer query.",
-        )
-    return _stored[network_id]
+    def unpacked(self, network_id: int, budget: Budget) -> Network:
+        return self.get(network_id).network(budget)
 
+    def restore(self, data: bytes) -> None:
+        """Adds some networks that were packed end to end."""
+        ids, kinds = packed.cells(data)
+        start = 0
+        for stop in (n for n, kind in enumerate(kinds) if kind == CLOSE and ids[n]):
+            first_label = next(n for n in range(start + 1, stop) if kinds[n] != ENDS)
+            arcs = list(map(packed.ends_of, ids[start + 1 : first_label]))
+            self.add(Stored(ids[start], arcs, data[first_label * CELL.size : stop * CELL.size]))
+            start = stop + 1
 
-def restore(data: bytes) -> None:
-    """Keeps some networks that were packed end to end."""
-    ids, kinds = packed.cells(data)
-    start = 0
-    for stop in (n for n, kind in enumerate(kinds) if kind == CLOSE and ids[n]):
-        first_label = next(n for n in range(start + 1, stop) if kinds[n] != ENDS)
-        arcs = list(map(packed.ends_of, ids[start + 1 : first_label]))
-        keep(Stored(ids[start], arcs, data[first_label * CELL.size : stop * CELL.size]))
-        start = stop + 1
-
-
-def packed_together(ids: Iterable[int]) -> bytes:
-    return b"".join(get(each).packed() for each in ids)
+    def packed_referred(self) -> bytes:
+        return b"".join(self.get(each).packed() for each in self.referred)
 
 
 def with_networks(provenance: Provenance, budget: Budget) -> Provenance:
@@ -137,7 +149,10 @@ def with_networks(provenance: Provenance, budget: Budget) -> Provenance:
     def shared(condition: Condition) -> Condition | None:
         if not (route := condition.route):
             return None
-        network = get(route.network).network(budget) if type(route.network) is int else route.network
+        network = route.network
+        if type(network) is int:
+            assert budget.networks
+            network = budget.networks.unpacked(network, budget)
         if network is None:
             key = route.arcs, condition.derivations
             network = made[key] = made.get(key) or Network(route.arcs, joined(replaced(key[1], shared), provenance))
