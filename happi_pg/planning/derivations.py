@@ -143,7 +143,7 @@ def collected(
 
     coalesce(string_agg(_derivation, ''), happi._limit_derivations(_size) FILTER (WHERE happi._is_sampled(_size)))
 
-    The second aggregate is there only for its error; see sql/45_limits.sql. `over` makes each a window function.
+    The second aggregate is there only for its error; see happi._limit_derivations. `over` makes each a window function.
     """
     size = size or nodes.column(None, SIZE)
     guard = nodes.verbatim(nodes.call(limit, size), " FILTER (WHERE ", nodes.call("happi._is_sampled", size), ")")

@@ -1,4 +1,4 @@
-"""Expressions to SQL, by way of the functions in sql/5*_*.sql.
+"""Expressions to SQL, by way of the functions in sql/core/4_sparql/.
 
 An expression becomes a boolean or a value of the type happi._term. Either way NULL is SPARQL's
 error, which SQL's AND, OR and NOT already treat as SPARQL asks.

@@ -1,6 +1,6 @@
 """The commonest tests in SQL's own operators, which are many times quicker than those on happi._term.
 
-Each is NULL unless its cells are of a simple kind (see sql/55_plain_cells.sql), and the general test then decides.
+Each is NULL unless its cells are of a simple kind (see happi._plain_string), and the general test then decides.
 """
 
 from __future__ import annotations

@@ -23,8 +23,9 @@ def next_version(tmp_path):
     (tmp_path / "sql" / "upgrades").mkdir(exist_ok=True)
     new_column = "ALTER TABLE happi._views ADD note text;\n"
     (tmp_path / "sql" / "upgrades" / f"{happi_pg.__version__}.sql").write_text(new_column)
-    (tmp_path / "sql" / "11_note.once.sql").write_text(new_column)
-    (tmp_path / "sql" / "80_new.sql").write_text("CREATE OR REPLACE FUNCTION happi_new() RETURNS int RETURN 1;")
+    (tmp_path / "sql/core/1_schema/9_note.once.sql").write_text(new_column)
+    new_function = "CREATE OR REPLACE FUNCTION happi_new() RETURNS int RETURN 1;"
+    (tmp_path / "sql/extension/4_queries/9_new.sql").write_text(new_function)
     return tmp_path
 
 

@@ -1,4 +1,4 @@
-"""The extension's control file and scripts, assembled from sql/.
+"""The extension's control file and scripts, assembled from sql/core/ and then sql/extension/.
 
 Files named *.once.sql run only in CREATE EXTENSION. All others can be run again, and are on every
 update, so nothing but a change to a type or a table is ever written twice. Such a change goes into
@@ -20,15 +20,25 @@ def _script(parts: list[Path]) -> str:
     return "\n".join([_GUARD, *(part.read_text("utf-8") for part in parts)])
 
 
+def _parts_of(folder: str) -> list[Path]:
+    """In the order in which they run, which the numbers in their paths give."""
+    return sorted((_FOLDER / folder).glob("*/*.sql"))
+
+
+def core_script() -> str:
+    """What needs neither PL/Python nor a superuser. Any role that may create a schema can run it."""
+    return "\n".join(part.read_text("utf-8") for part in _parts_of("core"))
+
+
 def extension_files() -> dict[str, str]:
     """Each file's name and text."""
     version = happi_pg.__version__
-    parts = sorted(_FOLDER.glob("*.sql"))
+    parts = [*_parts_of("core"), *_parts_of("extension")]
     repeatable = [part for part in parts if not part.name.endswith(".once.sql")]
     upgrades = sorted(_FOLDER.glob("upgrades/*.sql"), key=lambda path: list(map(int, path.stem.split("."))))
     files = {f"happi--{version}.sql": _script(parts)}
     for place, upgrade in enumerate(upgrades):
         files[f"happi--{upgrade.stem}--{version}.sql"] = _script(upgrades[place:] + repeatable)
     # Last, so that the default version never lacks its scripts.
-    files["happi.control"] = (_FOLDER / "happi.control").read_text("utf-8")
+    files["happi.control"] = (_FOLDER / "extension" / "happi.control").read_text("utf-8")
     return {name: text.replace("@version@", version) for name, text in files.items()}

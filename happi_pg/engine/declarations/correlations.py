@@ -1,4 +1,4 @@
-"""happi_correlate. The event trigger then checks the rows and adds the triggers; see sql/33_dependence.sql."""
+"""happi_correlate. The event trigger then checks the rows and adds the triggers; see happi._guard_dependences."""
 
 from __future__ import annotations
 

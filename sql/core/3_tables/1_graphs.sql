@@ -1,3 +1,5 @@
+-- Graphs. A check constraint marks a table as one, and records its columns' roles.
+
 CREATE OR REPLACE FUNCTION happi._probability_hint(prob text) RETURNS text IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN prob::numeric BETWEEN 1 AND 100 THEN 'If the column holds percentages, divide it by 100.'
             ELSE 'A certain fact has probability 1.' END;
@@ -51,30 +53,3 @@ BEGIN
     RETURN coalesce(candidates[1], name::pg_catalog.regclass);
 END
 $$;
-
-CREATE OR REPLACE FUNCTION happi_create_graph(name text DEFAULT 'triples') RETURNS void
-BEGIN ATOMIC
-    SELECT happi._run('create_graph', jsonb_build_array(name, current_schema()));
-END;
-COMMENT ON FUNCTION happi_create_graph IS 'Makes an indexed table of facts and attaches it as a graph.';
-
-CREATE OR REPLACE FUNCTION happi_attach(
-    graph regclass DEFAULT 'triples'::text, subject text DEFAULT 'subject', predicate text DEFAULT 'predicate',
-    object text DEFAULT 'object', prob text DEFAULT 'prob', id text DEFAULT 'id', add_id boolean DEFAULT false
-) RETURNS void
-BEGIN ATOMIC
-    SELECT happi._run('attach', jsonb_build_array(graph::bigint, subject, predicate, object, prob, id, add_id));
-END;
-COMMENT ON FUNCTION happi_attach IS 'Makes an existing table a graph, naming its columns.';
-
-CREATE OR REPLACE FUNCTION happi_distribute(graph regclass DEFAULT 'triples'::text) RETURNS void
-BEGIN ATOMIC
-    SELECT happi._run('distribute', jsonb_build_array(graph::bigint));
-END;
-COMMENT ON FUNCTION happi_distribute IS 'Shards a graph by subject over the workers of a Citus cluster.';
-
-CREATE OR REPLACE FUNCTION happi_detach(graph regclass DEFAULT 'triples'::text) RETURNS void
-BEGIN ATOMIC
-    SELECT happi._run('detach', jsonb_build_array(graph::bigint));
-END;
-COMMENT ON FUNCTION happi_detach IS 'Makes a graph a plain table again, and leaves its data.';

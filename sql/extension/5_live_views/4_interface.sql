@@ -1,3 +1,5 @@
+-- The calls on live views, each of which runs as the view's owner.
+
 CREATE OR REPLACE FUNCTION happi._perform(id text, action text, arguments jsonb) RETURNS SETOF jsonb
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on
 SET standard_conforming_strings = on AS $$

@@ -1,3 +1,5 @@
+-- The aggregates, and the functions on flat polynomials.
+
 -- Citus moves values between its nodes as text.
 CREATE OR REPLACE FUNCTION happi._numbers_in(cstring) RETURNS happi._numbers
 LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'byteain';

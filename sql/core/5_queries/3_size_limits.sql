@@ -5,8 +5,8 @@
 -- state estimates the bytes so far, with a standard error of about 1% at the limits. It raises an error once that is
 -- 9% past a limit, which chance alone would do less than once in 10^15 times. See happi_pg/planning/derivations.py.
 
--- random(), but allowed in parallel workers. Were it volatile, PostgreSQL would plan its queries differently.
-CREATE OR REPLACE FUNCTION happi._random() RETURNS float8 LANGUAGE internal STABLE PARALLEL SAFE AS 'drandom';
+-- The extension has a quicker one.
+CREATE OR REPLACE FUNCTION happi._random() RETURNS float8 STABLE PARALLEL SAFE RETURN random();
 
 CREATE OR REPLACE FUNCTION happi._is_sampled(bytes bigint) RETURNS boolean STABLE PARALLEL SAFE
 RETURN happi._random() < bytes / 32768::float8;

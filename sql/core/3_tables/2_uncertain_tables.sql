@@ -74,15 +74,3 @@ BEGIN
     ORDER BY indisprimary DESC, indexrelid;
 END
 $$;
-
-CREATE OR REPLACE FUNCTION happi_track(tbl regclass, prob text DEFAULT 'prob', key text[] DEFAULT NULL) RETURNS void
-BEGIN ATOMIC
-    SELECT happi._run('track', jsonb_build_array(tbl::bigint, prob, key));
-END;
-COMMENT ON FUNCTION happi_track IS 'Makes each row of a table a fact, true with the probability in one of its columns.';
-
-CREATE OR REPLACE FUNCTION happi_untrack(tbl regclass) RETURNS void
-BEGIN ATOMIC
-    SELECT happi._run('untrack', jsonb_build_array(tbl::bigint));
-END;
-COMMENT ON FUNCTION happi_untrack IS 'Makes a table certain again, and leaves its data.';

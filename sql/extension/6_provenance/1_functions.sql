@@ -1,3 +1,5 @@
+-- Traces, and the functions on provenance values.
+
 CREATE OR REPLACE FUNCTION happi._traced(derivations bytea, graph text) RETURNS happi.provenance
 STABLE RETURN nullif(happi._read('trace', jsonb_build_array(graph), derivations), 'null')::jsonb;
 

@@ -18,11 +18,3 @@ BEGIN
     RETURN QUERY EXECUTE query;
 END
 $$;
-
--- Until the transaction ends. Compiling a star takes JIT far longer than running it.
-CREATE OR REPLACE FUNCTION happi._turn_off_workers_jit() RETURNS void
-LANGUAGE plpgsql VOLATILE SET citus.propagate_set_commands = local SET jit = off AS $$
-BEGIN
-    SET LOCAL jit = off;
-END
-$$;

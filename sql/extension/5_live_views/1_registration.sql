@@ -1,33 +1,4 @@
--- The tables and functions that serve one live view. They are stored in users' databases and dumps,
--- so a change to them needs a new format number and a migration; see happi_pg/engine/views/migration.py.
-
-CREATE OR REPLACE FUNCTION happi._inlined_key(terms text[]) RETURNS bytea STABLE PARALLEL SAFE
-RETURN substr(sha256(convert_to(terms::text, 'UTF8')), 1, 16);
-
--- An index needs it immutable, and PostgreSQL then calls it for each row instead of inlining it.
-CREATE OR REPLACE FUNCTION happi._key(terms text[]) RETURNS bytea
-LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN happi._inlined_key(terms);
-
--- Those that exist. Only a query in SQL is kept as a view, which follows renames.
-CREATE OR REPLACE FUNCTION happi._view_parts(id text) RETURNS TABLE (kind text, name text)
-LANGUAGE sql STABLE
-BEGIN ATOMIC
-    SELECT kind, name
-    FROM (VALUES ('FUNCTION', '_trigger'), ('FUNCTION', '_call'), ('VIEW', '_query'),
-                 ('TABLE', ''), ('TABLE', '_answers'), ('TABLE', '_uses'), ('TABLE', '_changes')) p (kind, part),
-         concat('happi.', quote_ident('_view_' || id || part)) name
-    WHERE CASE kind WHEN 'FUNCTION' THEN to_regproc(name)::oid ELSE to_regclass(name)::oid END IS NOT NULL;
-END;
-
--- A query in SQL, and the text of its keys, can depend on these. So its functions keep those of its creation.
-CREATE OR REPLACE FUNCTION happi._settings_to_keep() RETURNS text[] IMMUTABLE
-RETURN '{TimeZone,DateStyle,IntervalStyle,bytea_output,xmlbinary,xmloption,timezone_abbreviations,'
-       'default_text_search_config,lc_monetary,lc_numeric,lc_time}'::text[];
-
-CREATE OR REPLACE FUNCTION happi._kept_settings(id text) RETURNS text STABLE
-RETURN 'SET extra_float_digits = 1 SET array_nulls = on ' || coalesce((
-    SELECT string_agg(format('SET %I FROM CURRENT', name), ' ') FROM unnest(happi._settings_to_keep()) name
-    WHERE to_regclass('happi._view_' || id || '_query') IS NOT NULL), '');
+-- Makes the tables and functions that serve a new view. For their format, see core/6_live_views/1_parts.sql.
 
 -- Users may not create in the schema happi, so this does it for them and hands everything over.
 -- Without a graph, the query is the view _view_ID_query that the owner has made beside the table.
@@ -114,17 +85,3 @@ BEGIN
                    '_view_' || id || '_answers', '_view_' || id || '_uses');
 END
 $$;
-
-CREATE OR REPLACE FUNCTION happi._work_out(derivations bytea, options text) RETURNS happi._worked
-LANGUAGE plpython3u STABLE STRICT AS $$
-    if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
-        return GD["happi @version@"].work_out(derivations, options)
-$$;
-
--- The same as an array of a probability and its bounds, for the workers of Citus.
-CREATE OR REPLACE FUNCTION happi._bounded(derivations bytea, options text) RETURNS float8[] STABLE
-RETURN (SELECT ARRAY[prob, prob_low, prob_high]
-        FROM coalesce(happi._work_out(derivations, options), happi._fail()::happi._worked));
-
-CREATE OR REPLACE FUNCTION happi._bounded(derivations bytea, options text, threshold float8) RETURNS float8[] STABLE
-RETURN happi._bounded(derivations, jsonb_set(options::jsonb, '{0}', happi._in_full(threshold))::text);

@@ -1,0 +1,37 @@
+CREATE OR REPLACE FUNCTION happi_sql(sql text, threshold float8 DEFAULT 0, method text DEFAULT 'auto')
+RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
+STABLE BEGIN ATOMIC
+    SELECT * FROM happi._answers(
+        'sql_answers', jsonb_build_array(sql, current_setting('search_path'), happi._in_full(threshold), method),
+        threshold, method, current_setting('search_path'));
+END;
+COMMENT ON FUNCTION happi_sql IS 'The answers of a SELECT over uncertain tables, each with its probability.';
+
+CREATE OR REPLACE FUNCTION happi_sql_top(sql text, k bigint, method text DEFAULT 'auto')
+RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
+STABLE BEGIN ATOMIC
+    SELECT * FROM happi._top('sql_answers', jsonb_build_array(sql, current_setting('search_path'), 0, method), k, method,
+                             current_setting('search_path'));
+END;
+COMMENT ON FUNCTION happi_sql_top IS 'The k likeliest answers of a SELECT over uncertain tables, likeliest first.';
+
+CREATE OR REPLACE FUNCTION happi_sql_compile(sql text, threshold float8 DEFAULT 0, method text DEFAULT 'auto') RETURNS text
+STABLE RETURN happi._read(
+    'sql_compiled', jsonb_build_array(sql, current_setting('search_path'), happi._in_full(threshold), method));
+COMMENT ON FUNCTION happi_sql_compile IS
+    'A SELECT over uncertain tables as plain SQL, with its own columns and then prob, prob_low and prob_high.';
+
+CREATE OR REPLACE FUNCTION happi_sql_trace(sql text, matching jsonb DEFAULT '{}')
+RETURNS TABLE (answer jsonb, provenance happi.provenance)
+STABLE BEGIN ATOMIC
+    SELECT * FROM happi._rows(
+        NULL::happi._trace, 'sql_traces', jsonb_build_array(sql, current_setting('search_path'), matching::text),
+        0, current_setting('search_path'));
+END;
+COMMENT ON FUNCTION happi_sql_trace IS 'The answers of a SELECT over uncertain tables, each with its provenance.';
+
+CREATE OR REPLACE FUNCTION happi_sql_expected(sql text) RETURNS TABLE (answer jsonb, prob float8) STABLE BEGIN ATOMIC
+    SELECT * FROM happi._rows(NULL::happi._expected, 'sql_expected', jsonb_build_array(sql, current_setting('search_path')),
+                              0, current_setting('search_path'));
+END;
+COMMENT ON FUNCTION happi_sql_expected IS 'Each group of a SELECT with its aggregates'' expected values.';
