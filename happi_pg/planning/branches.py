@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import NamedTuple, TypeVar
 
-from sqlglot import exp
-
 from happi_pg.errors import TooComplex
 from happi_pg.planning import shards
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.syntax import interrupts, nodes, references
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.references import ColumnKey
+from happi_pg.planning.syntax.tree import ColumnRef, Select
 
 MAX_BRANCHES = 256
 MAX_TABLES = 4_000
@@ -34,7 +33,7 @@ class Condition(NamedTuple):
     @property
     def has_rows(self) -> Node:
         """Without regard to the rows' own conditions."""
-        found = (exp.Exists(this=replace(branch, conditions=()).select([])) for branch in self.branches)
+        found = (nodes.exists(replace(branch, conditions=()).select([])) for branch in self.branches)
         return nodes.any_of([*map(nodes.is_not_null, self.listed), *found])
 
 
@@ -62,9 +61,9 @@ class Branch:
         return set(map(nodes.alias_of, self.sources))
 
     @property
-    def columns(self) -> dict[ColumnKey, Node]:
+    def columns(self) -> dict[ColumnKey, ColumnRef]:
         """All that it refers to."""
-        found: dict[ColumnKey, Node] = {}
+        found: dict[ColumnKey, ColumnRef] = {}
 
         def note(node: Node) -> Node:
             found.update(references.columns_in(node))
@@ -111,7 +110,7 @@ class Branch:
             tuple(map(change, self.outputs)),
         )
 
-    def select(self, outputs: Sequence[Node], *, group_by: Sequence[Node] | None = None) -> Node:
+    def select(self, outputs: Sequence[Node], *, group_by: Sequence[Node] | None = None) -> Select:
         # Without any match a positive condition could hold in no world.
         possible = [condition.has_rows for condition in self.conditions if not condition.negated]
         return shards.select(outputs, self.sources, [*self.predicates, *possible], group_by)

@@ -10,8 +10,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from sqlglot import exp
-
 from happi_pg.planning import derivations
 from happi_pg.planning.branches import Aliases, Branch, Condition
 from happi_pg.planning.join_graph import equated
@@ -71,8 +69,8 @@ def _grouped(inner: Branch, outer: Branch, plan: Plan) -> Node | None:
             own_tests.append(test)
         elif aliases <= outer.aliases:
             outer_tests.append(test)
-        elif pair := equated(test):
-            links.append((test.this, test.expression) if pair[0][0] in inner.aliases else (test.expression, test.this))
+        elif (pair := equated(test)) and (sides := references.sides_of_equality(test)):
+            links.append(sides if pair[0][0] in inner.aliases else (sides[1], sides[0]))
         else:
             return None
     alone = Branch(inner.sources, inner.facts, tuple(own_tests), inner.conditions, inner.lineage)
@@ -103,8 +101,8 @@ def _with_numbered_rows(branch: Branch, aliases: Aliases) -> Branch:
 def _gains(inner: Branch) -> bool:
     """Whether it is tied to the enclosing rows by an equality, which a join can hash."""
     for test in inner.predicates:
-        if isinstance(test, exp.EQ):
-            sides = [{alias for alias, _ in references.columns_in(side)} for side in (test.this, test.expression)]
+        if operands := references.sides_of_equality(test):
+            sides = [{alias for alias, _ in references.columns_in(side)} for side in operands]
             if any(own and own <= inner.aliases and other - inner.aliases for own, other in (sides, sides[::-1])):
                 return True
     return any(_gains(nested) for condition in inner.conditions for nested in condition.branches)
@@ -137,12 +135,12 @@ def _list(rows: _Rows, inner: Branch, carried: list[ColumnKey], aliases: Aliases
     left, right, folded = aliases("_n"), aliases("_m"), aliases("_f")
     numbered, places = rows.nested(left, carried, n=nodes.window(nodes.call("row_number")))
     matches = Branch(inner.sources, where=inner.predicates).mapped(lambda node: references.substitute(node, places))
-    matched, own_places = _Rows(matches, {}).nested(right, _needed(inner), found=exp.true())
-    sources = nodes.subquery(numbered, left), nodes.left_join(nodes.lateral(matched, right), exp.true())
+    matched, own_places = _Rows(matches, {}).nested(right, _needed(inner), found=nodes.true())
+    sources = nodes.subquery(numbered, left), nodes.left_join(nodes.lateral(matched, right), nodes.true())
     number, found = nodes.column(left, "n"), nodes.column(right, "found")
 
     both = [*carried, *own_places, (left, "n"), (right, "found")]
-    rows = _Rows(Branch(sources), places | own_places)
+    rows = _Rows(Branch(sources), {**places, **own_places})
     rows, conditions = _list_conditions(rows, inner.conditions, both, found, aliases)
     inner = replace(inner, conditions=conditions)
     packed, size = nodes.case((found, derivations.packed(inner))), derivations.least_size(inner)

@@ -71,8 +71,9 @@ def _merged(part: Part, ties: list[Dependence], aliases: Aliases) -> Part:
             alias, nodes.column(alias, "id"), nodes.call("happi._at_most_one", prob) if tie.is_exclusive else prob
         )
         rows = Branch((nodes.subquery(rows.select(outputs, group_by=groups), alias),), (fact,))
-        keys = [nodes.described(alias, column) for column in columns]
+        cells = [nodes.described(alias, column) for column in columns]
+        keys = list(cells)
         tied_by = {name: nodes.column(alias, short) for name, short in carried.items()}
     return replace(
-        part, branch=rows, columns=dict(zip(part.columns, keys, strict=True)), dependencies=part.all_dependencies
+        part, branch=rows, columns=dict(zip(part.columns, cells, strict=True)), dependencies=part.all_dependencies
     )

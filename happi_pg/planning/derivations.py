@@ -5,20 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 
-from sqlglot import exp
-
 from happi_pg import packing
 from happi_pg.planning.branches import Branch, Condition
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.syntax import arithmetic, nodes
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import ColumnRef, Operator, Select
 
 DERIVATION, WEIGHT, SIZE = "_derivation", "_weight", "_size"
 # Each pair of facts may need a test.
 _MOST_FACTS_TO_COMPARE = 12
 
 
-def term(position: int, alias: str | None = None) -> Node:
+def term(position: int, alias: str | None = None) -> ColumnRef:
     """Inner queries number their columns, so that no output's name can clash with another column."""
     return nodes.column(alias, f"v{position + 1}")
 
@@ -60,7 +59,7 @@ def least_size(branch: Branch) -> Node:
     """The bytes of `packed` that are known without packing it: all but marks, names and subqueries."""
     columns = [*branch.lineage, *(column for condition in branch.conditions for column in condition.listed)]
     lengths = (nodes.call("coalesce", nodes.call("octet_length", column), nodes.number(0)) for column in columns)
-    return nodes.fold(exp.Add, [nodes.number(packing.CELL.size * (len(branch.facts) + 1)), *lengths])
+    return nodes.fold(Operator.ADD, [nodes.number(packing.CELL.size * (len(branch.facts) + 1)), *lengths])
 
 
 def weight(branch: Branch) -> Node:
@@ -69,7 +68,7 @@ def weight(branch: Branch) -> Node:
     # Joining conditions may have moved the columns by which rows depend on each other.
     is_known = branch.is_plain or (is_listed and not branch.lineage and not any(f.dependences for f in branch.facts))
     if not is_known or len(branch.facts) > _MOST_FACTS_TO_COMPARE:
-        return nodes.cast(exp.Null(), "float8")
+        return nodes.cast(nodes.null(), "float8")
     product = arithmetic.all_hold([fact.prob for fact in branch.facts])
     tests = [nodes.is_null(column) for condition in branch.conditions for column in condition.listed]
     return nodes.guarded(
@@ -94,10 +93,10 @@ def solved_if_easy(packed: Node) -> Node:
 
 def _independence(first: Fact, second: Fact) -> Iterator[Node]:
     if first.may_be(second):
-        yield nodes.binary(exp.NEQ, first.id, second.id)
+        yield nodes.binary(Operator.NEQ, first.id, second.id)
     for dependence in first.ties_to(second):
         same = (nodes.equal(*(nodes.column(f.alias, name) for f in (first, second))) for name in dependence.names)
-        yield nodes.negate(nodes.call("coalesce", nodes.all_of(same), exp.false()))
+        yield nodes.negate(nodes.call("coalesce", nodes.all_of(same), nodes.false()))
 
 
 def terms(branch: Branch) -> list[Node]:
@@ -110,7 +109,7 @@ def _rows(branch: Branch, outputs: Sequence[Node], *, is_measured: bool) -> Node
     if not (is_measured and may_be_larger):
         return branch.select([*outputs, nodes.named(least_size(branch), SIZE)])
     size = nodes.named(nodes.call("octet_length", nodes.column(None, DERIVATION)), SIZE)
-    return nodes.select([exp.Star(), size], [nodes.subquery(nodes.fence(branch.select(outputs)), "m")])
+    return nodes.select([nodes.star(), size], [nodes.subquery(nodes.fence(branch.select(outputs)), "m")])
 
 
 def listed(branch: Branch, *, is_measured: bool = False) -> Node:
@@ -155,7 +154,7 @@ def within_limit(collected: Node) -> Node:
     return nodes.call("happi._within_limit", collected)
 
 
-def by_answer(rows: Node, width: int, aggregates: Sequence[Node]) -> Node:
+def by_answer(rows: Node, width: int, aggregates: Sequence[Node]) -> Select:
     """A row for each answer among `rows`: its terms, then the aggregates."""
     keys = term_columns(width)
     return nodes.fence(nodes.select([*keys, *aggregates], [nodes.subquery(rows, "d")], group_by=keys))

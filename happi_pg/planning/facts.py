@@ -6,12 +6,11 @@ import re
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from sqlglot import exp
-
 from happi_pg import packing
 from happi_pg.planning.columns import Column, Dependence
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import Operator
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ def _hashed(value: Node, column: Column, seed: Node) -> Node:
     if column.type in ("real", "double precision"):
         # Adding zero makes -0 into 0. NaN has a sign too.
         number, nan = (
-            nodes.binary(exp.Add, nodes.cast(value, "float8"), nodes.number(0)),
+            nodes.binary(Operator.ADD, nodes.cast(value, "float8"), nodes.number(0)),
             nodes.cast(nodes.text("NaN"), "float8"),
         )
         number = nodes.case((nodes.equal(number, nan), nan), otherwise=number)

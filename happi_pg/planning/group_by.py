@@ -10,16 +10,15 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
-
-from sqlglot import exp
+from typing import Any, NamedTuple
 
 from happi_pg import packing
 from happi_pg.planning import derivations, order_by
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.syntax import arithmetic, nodes, references
+from happi_pg.planning.syntax import arithmetic, nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import ColumnRef, Operator, OrderBy, Select
 
 
 class Aggregate(NamedTuple):
@@ -51,15 +50,29 @@ class _Request(NamedTuple):
     aggregates: Sequence[Sequence[object]]
     averages: Sequence[tuple[int, int]]
 
-    def as_argument(self) -> Node:
-        node = nodes.text(json.dumps(self))
-        node.meta["request"] = self
-        return node
+
+@dataclass(frozen=True, slots=True)
+class _RequestLiteral(tree.Literal):
+    request: _Request = field(compare=False)
 
     @staticmethod
-    def of(argument: Node) -> _Request | None:
-        request: _Request | None = argument.meta.get("request")
-        return request
+    def of(request: _Request) -> _RequestLiteral:
+        return _RequestLiteral(json.dumps(request), True, request)
+
+
+@dataclass(frozen=True, slots=True)
+class _GroupedSource(tree.Subquery):
+    """A grouping's source, which can be written again in another form."""
+
+    grouping: Grouping = field(kw_only=True, compare=False)
+
+    def _rebuilt(self, values: Sequence[Any]) -> Node:
+        # Once its SQL has been rewritten, the grouping no longer describes it.
+        return tree.Subquery(*values)
+
+
+def grouping_of(source: Node) -> Grouping | None:
+    return source.grouping if isinstance(source, _GroupedSource) else None
 
 
 @dataclass(frozen=True)
@@ -84,11 +97,10 @@ class Grouping:
     def branch(self, wanted: str = "conditions") -> Branch:
         """`wanted` is conditions, or else what fills the column `prob`: exactly, quickly, sampled or expected."""
         query = self._outcomes(wanted) if self.aggregates or self.is_total else self._existence()
-        source = (nodes.lateral if self.is_lateral else nodes.subquery)(query, self.alias)
-        source.meta["grouping"] = self
+        source = _GroupedSource(query, self.alias, is_lateral=self.is_lateral, grouping=self)
         return Branch((source,), lineage=(nodes.column(self.alias, "condition"),) * (wanted == "conditions"))
 
-    def _groups(self, rows: Node, outputs: Sequence[Node], alias: str = "d") -> Node:
+    def _groups(self, rows: Node, outputs: Sequence[Node], alias: str = "d") -> Select:
         keys = derivations.term_columns(self.key_count)
         carried = [nodes.named(node, name) for name, node in self.carried.items()]
         grouped_by = None if self.is_total else keys
@@ -105,13 +117,12 @@ class Grouping:
         condition = nodes.concatenate([marks[0], derivations.collected(), marks[1]])
         return self._groups(order_by.listed(self.plan, self.plan.branches), [nodes.named(condition, "condition")])
 
-    def _order(self, aggregate: Aggregate) -> Node:
+    def _order(self, aggregate: Aggregate) -> OrderBy:
         keys = aggregate.order or [(aggregate.value or 0, "")]
         return nodes.order((derivations.term(place), direction) for place, direction in keys)
 
-    def _rank(self, place: int, order: Node) -> Node:
-        window = nodes.window(nodes.call("rank"), *derivations.term_columns(self.key_count))
-        window.set("order", order)
+    def _rank(self, place: int, order: OrderBy) -> Node:
+        window = nodes.window(nodes.call("rank"), *derivations.term_columns(self.key_count), order=order)
         return nodes.guarded(window, [nodes.negate(nodes.is_absent(derivations.term(place)))])
 
     def _inputs(self, is_expected: bool) -> tuple[list[Node], list[list[object]]]:
@@ -154,18 +165,18 @@ class Grouping:
         rows = order_by.listed(self.plan, self.plan.branches, is_measured=True)
         if inputs:
             rows = nodes.select(
-                [exp.Star(), nodes.named(nodes.array(inputs, "text"), "_inputs")], [nodes.subquery(rows, "r")]
+                [nodes.star(), nodes.named(nodes.array(inputs, "text"), "_inputs")], [nodes.subquery(rows, "r")]
             )
         lists = {
             "derivations": derivations.collected(),
-            "labels": nodes.cast(exp.Null(), "bytea"),
+            "labels": nodes.cast(nodes.null(), "bytea"),
             "inputs": nodes.call("array_agg", nodes.column(None, "_inputs"))
             if inputs
-            else nodes.cast(exp.Null(), "text[]"),
+            else nodes.cast(nodes.null(), "text[]"),
         }
         if self.label is not None:
             lists["labels"] = derivations.concatenated(nodes.call("int8send", derivations.term(self.label)))
-        request = _Request(wanted, self.is_total, described, self.averages or ()).as_argument()
+        request = _RequestLiteral.of(_Request(wanted, self.is_total, described, self.averages or ()))
         packed, *others = (nodes.column("g", name) for name in lists)
         # Only a count, which has no inputs, can do without unpacking its rows.
         found = nodes.call("happi._outcomes", derivations.within_limit(packed) if inputs else packed, *others, request)
@@ -212,7 +223,7 @@ class Grouping:
         is_weighed = all(derivations.has_weight(branch) for branch in self.plan.branches)
         prob = weight if is_weighed else nodes.call("coalesce", weight, derivations.solved(derivation))
         rows = nodes.select(
-            [exp.Star(), nodes.named(prob, "_prob")],
+            [nodes.star(), nodes.named(prob, "_prob")],
             [nodes.subquery(order_by.listed(self.plan, self.plan.branches), "r")],
         )
 
@@ -221,7 +232,7 @@ class Grouping:
             if each.value is not None:
                 value = derivations.term(each.value)
                 factor = nodes.call("num_nonnulls", value) if each.kind == "count" else value
-                term = nodes.binary(exp.Mul, term, nodes.cast(factor, "float8"))
+                term = nodes.binary(Operator.MUL, term, nodes.cast(factor, "float8"))
             return nodes.cast(nodes.call("coalesce", nodes.call("sum", term), nodes.number(0)), "numeric")
 
         outputs = [nodes.named(expectation(each), f"a{n}") for n, each in enumerate(self.aggregates, 1)]
@@ -236,27 +247,20 @@ def in_any_row(place: int) -> Node:
     return nodes.element(nodes.call("array_agg", derivations.term(place)), 1)
 
 
-def aggregate(alias: str, place: int) -> Node:
+def aggregate(alias: str, place: int) -> ColumnRef:
     """A numeric, a float8 for a sum of floats, or for the min or max of a distribution one of the values."""
-    node = nodes.column(alias, f"a{place + 1}")
-    node.meta["is_aggregate"] = True
-    return node
+    return ColumnRef(alias, f"a{place + 1}", is_aggregate=True)
 
 
-def average(alias: str, place: int) -> Node:
+def average(alias: str, place: int) -> ColumnRef:
     return nodes.column(alias, f"q{place + 1}")
 
 
-def limit_to_sampled_outcomes(plan: Plan) -> None:
-    """For the method `sample`: each grouping lists only the outcomes that the sampled worlds have.
-
-    Changes the plan in place, since its branches share their nodes.
-    """
-    sources = (source for branch in plan.branches for inner in branch.with_nested() for source in inner.sources)
-    for call in [call for source in sources for call in source.find_all(exp.Anonymous) if call.expressions]:
-        *lists, last = call.expressions
-        if (request := _Request.of(last)) and request.wanted == "conditions":
-            call.set("expressions", [*lists, request._replace(wanted="sampled conditions").as_argument()])
+def with_sampled_outcomes(node: Node) -> Node:
+    """For the method `sample`: each grouping lists only the outcomes that the sampled worlds have."""
+    if isinstance(node, _RequestLiteral) and node.request.wanted == "conditions":
+        return _RequestLiteral.of(node.request._replace(wanted="sampled conditions"))
+    return node.map_children(with_sampled_outcomes)
 
 
 def alone_in(plan: Plan) -> Grouping | None:
@@ -264,8 +268,8 @@ def alone_in(plan: Plan) -> Grouping | None:
     branch, *others = plan.branches
     if others or branch.facts or branch.conditions or len(branch.lineage) > 1 or not branch.sources:
         return None
-    found: Grouping | None = branch.sources[0].meta.get("grouping")
-    is_alone = all(source.meta.get("has_one_row") for source in branch.sources[1:])
+    found = grouping_of(branch.sources[0])
+    is_alone = all(isinstance(source, tree.Subquery) and source.has_one_row for source in branch.sources[1:])
     return found if found and found.aggregates and is_alone else None
 
 

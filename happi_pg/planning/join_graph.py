@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from sqlglot import exp
-
 from happi_pg.planning.branches import Branch
-from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax import nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.references import ColumnKey
+from happi_pg.planning.syntax.tree import ColumnRef
 
 # Named by one of its columns.
 Variable = ColumnKey
@@ -23,7 +22,7 @@ class Part:
     """One source with the tests that concern it alone, or a group that stands for several."""
 
     branch: Branch
-    columns: Mapping[Variable, Node]
+    columns: Mapping[Variable, ColumnRef]
     # Sets of variables in which no two rows agree.
     keys: Sequence[frozenset[Variable]]
     aliases: frozenset[str]
@@ -57,7 +56,7 @@ def determined(variables: Iterable[Variable], parts: Iterable[Part]) -> set[Vari
 class Join:
     def __init__(self, branch: Branch) -> None:
         self._leaders: dict[ColumnKey, ColumnKey] = {}
-        self._cells: dict[ColumnKey, Node] = {}
+        self._cells: dict[ColumnKey, ColumnRef] = {}
         self.outputs: list[Node] = list(branch.outputs)
         local: dict[str, list[Node]] = {nodes.alias_of(source): [] for source in branch.sources}
         general, constant = [], []
@@ -86,7 +85,7 @@ class Join:
 
     @staticmethod
     def can_hold(branch: Branch) -> bool:
-        return not any(isinstance(source, exp.Lateral | exp.Join) for source in branch.sources)
+        return not any(map(_may_refer_to_others, branch.sources))
 
     @property
     def columns(self) -> list[ColumnKey]:
@@ -105,7 +104,7 @@ class Join:
 
     def _leaf(self, source: Node, branch: Branch, tests: list[Node]) -> Part:
         alias = nodes.alias_of(source)
-        columns: dict[Variable, Node] = {}
+        columns: dict[Variable, ColumnRef] = {}
         for key, cell in self._cells.items():
             if key[0] == alias and columns.setdefault(self.variable(key), cell) is not cell:
                 tests.append(references.same_value(columns[self.variable(key)], cell))
@@ -139,7 +138,7 @@ class Join:
 
     def joined(self, parts: Sequence[Part], tests: Iterable[Pending]) -> Branch:
         joined = Branch()
-        first: dict[Variable, Node] = {}
+        first: dict[Variable, ColumnRef] = {}
         waiting = list(parts)
         while waiting:
             place = 0
@@ -168,10 +167,15 @@ class Join:
         return Branch(outputs=outputs).then(self.joined(self.parts, self.predicates))
 
 
+def _may_refer_to_others(source: Node) -> bool:
+    return isinstance(source, tree.LeftJoin) or (isinstance(source, tree.Subquery) and source.is_lateral)
+
+
 def equated(test: Node) -> tuple[ColumnKey, ColumnKey] | None:
-    if not isinstance(test, exp.EQ):
+    sides = references.sides_of_equality(test)
+    if not sides:
         return None
-    left, right = references.plain_column(test.this), references.plain_column(test.expression)
+    left, right = map(references.plain_column, sides)
     family = left and nodes.description(left).family
     if left and right and family and family == nodes.description(right).family:
         return references.key_of(left), references.key_of(right)

@@ -9,11 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from sqlglot import exp
-
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.join_graph import Join, Part, Variable
-from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax import nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
 
 # The search is exponential at worst, and giving up costs only speed.
@@ -63,7 +61,7 @@ def minimise(branch: Branch) -> Branch:
 
 
 def _table(source: Node) -> object:
-    return (source.text("db"), source.name, source.args.get("only")) if isinstance(source, exp.Table) else source.alias
+    return (source.namespace, source.name, source.is_only) if isinstance(source, tree.Table) else nodes.alias_of(source)
 
 
 def _null_tests(use: _Use, kept: Sequence[_Use]) -> Iterator[Node]:
@@ -77,9 +75,9 @@ def _use(part: Part, join: Join, branch: Branch) -> _Use:
     (alias,) = part.aliases
     not_null, tests = set(), set()
     for test in part.branch.where:
-        if column := references.tested_for_a_value(test):
+        if column := references.required_not_null(test):
             not_null.add(column.name)
-        if not (column and isinstance(test, exp.Not)):
+        if not (column and isinstance(test, tree.IsNull)):
             tests.add(_without_alias(test, alias))
     variables = {name: join.variable((own, name)) for own, name in join.columns if own == alias}
     not_null.update(name for name, variable in variables.items() if sum(variable in p.columns for p in join.parts) > 1)

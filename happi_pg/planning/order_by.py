@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-
-from sqlglot import exp
+from dataclasses import replace
 
 from happi_pg.planning import derivations
 from happi_pg.planning.branches import Branch
@@ -12,6 +11,7 @@ from happi_pg.planning.decorrelation import join_conditions
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import Select
 
 _RANK = "_rank"
 
@@ -24,16 +24,16 @@ def listed(plan: Plan, branches: Sequence[Branch], *, is_measured: bool = False)
     return nodes.union_all([derivations.listed(branch, is_measured=is_measured) for branch in ready(plan, branches)])
 
 
-def grouped(plan: Plan, aggregates: Sequence[Node]) -> Node:
+def grouped(plan: Plan, aggregates: Sequence[Node]) -> Select:
     """A row for each answer. A key need not be selected, so an answer ranks where its first derivation does."""
     # Measuring would run the subqueries of the answers after a LIMIT too.
     rows, width = listed(plan, plan.branches, is_measured=not is_limited_lazily(plan)), len(plan.outputs)
     if not plan.is_ranked:
         return derivations.by_answer(rows, width, aggregates)
     order = nodes.order([(derivations.term(key.position), key.direction) for key in plan.order])
-    rank = nodes.named(exp.Window(this=nodes.call("dense_rank"), order=order, over="OVER"), _RANK)
+    rank = nodes.named(nodes.window(nodes.call("dense_rank"), order=order), _RANK)
     first_rank = nodes.named(nodes.call("min", nodes.column(None, _RANK)), _RANK)
-    ranked = nodes.select([exp.Star(), rank], [nodes.subquery(rows, "r")])
+    ranked = nodes.select([nodes.star(), rank], [nodes.subquery(rows, "r")])
     return derivations.by_answer(ranked, width, [*aggregates, first_rank])
 
 
@@ -44,22 +44,22 @@ def is_limited_lazily(plan: Plan) -> bool:
 
 def _keys(plan: Plan, alias: str, has_rank: bool = True) -> list[tuple[Node, str]]:
     """Ties go by the terms, so that pages do not overlap."""
-    keys = [(derivations.term(key.position, alias), key.direction) for key in plan.order]
+    keys: list[tuple[Node, str]] = [(derivations.term(key.position, alias), key.direction) for key in plan.order]
     keys = [(nodes.column(alias, _RANK), "")] if plan.is_ranked and has_rank else keys
     if (plan.order or plan.limit_clause) and not plan.keeps_ties:
         keys += [(derivations.term(position, alias), "") for position in range(len(plan.outputs))]
     return keys
 
 
-def sorted_before_limit(plan: Plan, rows: Node) -> Node:
+def sorted_before_limit(plan: Plan, rows: Select) -> Select:
     """Sorts a fenced SELECT of the answers, if they are cut lazily. The fences around it keep that order."""
     if is_limited_lazily(plan) and (keys := _keys(plan, "")):
-        rows.set("order", nodes.order(keys))
+        return replace(rows, order=nodes.order(keys))
     return rows
 
 
-def arranged(plan: Plan, statement: Node, alias: str, *, is_sorted: bool = False, has_rank: bool = True) -> Node:
+def arranged(plan: Plan, statement: Select, alias: str, *, is_sorted: bool = False, has_rank: bool = True) -> Node:
     """Orders and cuts a SELECT from the rows of `grouped` or, without `has_rank`, from rows with all the terms."""
     if not is_sorted and (keys := _keys(plan, alias, has_rank)):
-        statement.set("order", nodes.order(keys))
+        statement = replace(statement, order=nodes.order(keys))
     return nodes.followed_by(statement, plan.limit_clause) if plan.limit_clause else statement

@@ -6,11 +6,12 @@ A node comes back with each of its paths if those are few, and otherwise once, w
 
 from __future__ import annotations
 
-from sqlglot import exp
+from dataclasses import replace
 
 from happi_pg.planning import derivations
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import Operator
 
 ARC = ["v1", "v2", "v3"]
 MOST_ARCS_LISTED = 500
@@ -25,7 +26,7 @@ def _or_failure(value: Node, type_name: str) -> Node:
 def _collected() -> list[Node]:
     tail, head, label = derivations.term_columns(3)
     lengths = (nodes.call("octet_length", column) for column in (tail, head, label))
-    size = nodes.fold(exp.Add, [nodes.number(_BYTES_PER_ARC), *lengths])
+    size = nodes.fold(Operator.ADD, [nodes.number(_BYTES_PER_ARC), *lengths])
     labels = derivations.collected(label, size, limit="happi._limit_arcs")
     return [nodes.call("array_agg", tail), nodes.call("array_agg", head), labels]
 
@@ -34,24 +35,23 @@ def network(arcs: Node) -> Node:
     """Its id. PostgreSQL works that out once, unless the arcs refer to an outer query, and only if it is needed."""
     kept = _or_failure(nodes.call("happi._network", *_collected()), "int8")
     # Each column is both collected and measured.
-    once = nodes.fence(nodes.select([exp.Star()], [nodes.subquery(arcs, "a", ARC)]))
+    once = nodes.fence(nodes.select([nodes.star()], [nodes.subquery(arcs, "a", ARC)]))
     return nodes.subquery(nodes.select([kept], [nodes.subquery(once, "a")]))
 
 
 def reached(network_id: Node, start: Node, ends: Node | None) -> Node:
     """An array of happi._reached."""
-    return _or_failure(nodes.call("happi._reached_in", network_id, start, ends or exp.Null()), "happi._reached[]")
+    return _or_failure(nodes.call("happi._reached_in", network_id, start, ends or nodes.null()), "happi._reached[]")
 
 
 def listed_if_few(arcs: Node, start: Node, ends: Node | None) -> Node:
     """The same from just the arcs that the start can reach, or NULL if those or their paths are many."""
     listed = _or_failure(
-        nodes.call("happi._listed_paths", *_collected(), start, ends or exp.Null()), "happi._reached[]"
+        nodes.call("happi._listed_paths", *_collected(), start, ends or nodes.null()), "happi._reached[]"
     )
-    listed = nodes.call("nullif", listed, nodes.array([nodes.cast(exp.Null(), "happi._reached")], ""))
-    are_few = nodes.binary(exp.LT, nodes.count_rows(), nodes.number(MOST_ARCS_LISTED))
-    some = nodes.select([exp.Star()], [nodes.subquery(arcs, "a", ARC)])
-    some.set("limit", exp.Limit(expression=nodes.number(MOST_ARCS_LISTED)))
+    listed = nodes.call("nullif", listed, nodes.array([nodes.cast(nodes.null(), "happi._reached")], ""))
+    are_few = nodes.binary(Operator.LT, nodes.count_rows(), nodes.number(MOST_ARCS_LISTED))
+    some = replace(nodes.select([nodes.star()], [nodes.subquery(arcs, "a", ARC)]), limit=nodes.number(MOST_ARCS_LISTED))
     return nodes.subquery(nodes.select([nodes.case((are_few, listed))], [nodes.subquery(some, "a")]))
 
 

@@ -14,8 +14,6 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-from sqlglot import exp
-
 from happi_pg.planning import dependent_rows
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
@@ -194,7 +192,7 @@ class _Lifter:
             links = [
                 references.same_value(cell, leaf.columns[v]) for v, cell in nearest.columns.items() if v in leaf.columns
             ]
-            return leaf.branch.also(exp.Exists(this=narrowed(nearest).also(*links).select([])))
+            return leaf.branch.also(nodes.exists(narrowed(nearest).also(*links).select([])))
 
         return replace(part, branch=narrowed(part))
 

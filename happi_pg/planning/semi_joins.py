@@ -9,8 +9,7 @@ from dataclasses import replace
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.syntax import nodes, references
-from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax import nodes, references, tree
 
 _MOST_BRANCHES_FOR_OR = 8
 
@@ -48,10 +47,10 @@ def _with_allowed_values(branch: Branch) -> Branch:
     """Two uses of a table that want different constants in a column share no row."""
     allowed = {fact.alias: dict(fact.allowed) for fact in branch.facts}
     for column, literal in filter(None, map(references.equated_literal, branch.where)):
-        if column.text("table") in allowed and _is_spelled_one_way(nodes.description(column), literal):
-            allowed[column.text("table")][column.name] = frozenset({literal.name})
+        if column.table in allowed and _is_spelled_one_way(nodes.description(column), literal):
+            allowed[column.table][column.name] = frozenset({literal.text})
     return replace(branch, facts=tuple(replace(fact, allowed=allowed[fact.alias]) for fact in branch.facts))
 
 
-def _is_spelled_one_way(column: Column, literal: Node) -> bool:
+def _is_spelled_one_way(column: Column, literal: tree.Literal) -> bool:
     return (column.family or "").startswith("text") if literal.is_string else column.is_integer

@@ -11,13 +11,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg.errors import Unsupported
 from happi_pg.planning.columns import Sharding
-from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax import nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.references import ColumnKey
+from happi_pg.planning.syntax.tree import ColumnRef, Select
 
 _NAMES_AND_STRINGS = re.compile(r"""'(?:[^']|'')*'|\b_t[0-9]+\.(?:"(?:[^"]|"")*"|\w+)""")
 _COMPARISON = r"[\s(),<>!=]|\b(?:and|or|not|in|is|null|true|false|between|distinct|from|coalesce|[0-9.]+)\b"
@@ -27,38 +26,36 @@ _OF_TIME = re.compile("date|time")
 _UNSTEADY = re.compile(r"interval|money|^reg|^$")
 
 
-def marked(table: Node, sharding: Sharding | None, *, has_users_sql: bool = False) -> Node:
-    if sharding:
-        table.meta.update(sharding=sharding, has_users_sql=has_users_sql)
-    return table
+def marked(table: tree.Table, sharding: Sharding | None, *, has_users_sql: bool = False) -> tree.Table:
+    return replace(table, sharding=sharding, has_users_sql=has_users_sql) if sharding else table
 
 
 def of(source: Node) -> Sharding | None:
-    found: Sharding | None = source.meta.get("sharding")
-    return found
+    return source.sharding if isinstance(source, tree.Table) else None
 
 
 def lying_together(sources: Sequence[Node], tests: Iterable[Node]) -> list[list[Node]]:
     """The sharded sources, in sets whose rows the tests join on one worker."""
-    shardings = {source.alias: sharding for source in sources if (sharding := of(source))}
+    shardings = {nodes.alias_of(source): sharding for source in sources if (sharding := of(source))}
     # Columns that are equal have one set.
     equal: dict[ColumnKey, set[ColumnKey]] = {}
-    for test in tests:
-        if isinstance(test, exp.EQ) and type(test.this) is type(test.expression) is exp.Column:
-            pair = references.key_of(test.this), references.key_of(test.expression)
+    for left, right in filter(None, map(references.sides_of_equality, tests)):
+        if isinstance(left, ColumnRef) and isinstance(right, ColumnRef):
+            pair = references.key_of(left), references.key_of(right)
             if all(alias in shardings and shardings[alias].column == name for alias, name in pair):
                 both = set(pair).union(*(equal.get(key, ()) for key in pair))
                 equal.update(dict.fromkeys(both, both))
     sets: dict[object, list[Node]] = {}
-    for source in (source for source in sources if of(source)):
-        own = source.alias, shardings[source.alias].column or ""
-        sets.setdefault((min(equal.get(own, [own])), shardings[source.alias].group), []).append(source)
+    for source in filter(of, sources):
+        alias = nodes.alias_of(source)
+        own = alias, shardings[alias].column or ""
+        sets.setdefault((min(equal.get(own, [own])), shardings[alias].group), []).append(source)
     return list(sets.values())
 
 
 def select(
     outputs: Sequence[Node], sources: Sequence[Node], tests: Sequence[Node], group_by: Sequence[Node] | None
-) -> Node:
+) -> Select:
     """As nodes.select."""
     for members in lying_together(sources, tests) if any(map(of, sources)) else ():
         own = [test for test in tests if _is_within(test, members)]
@@ -76,16 +73,16 @@ def gathered(query: Node, columns: Iterable[tuple[str, str]]) -> Node:
     """The same rows. `columns` are their names and types."""
     declared = ", ".join(f"{nodes.to_sql(nodes.name(name))} {type_text}" for name, type_text in columns)
     call = nodes.call("happi._gathered", nodes.text(nodes.to_sql(query)))
-    return nodes.select([exp.Star()], [nodes.verbatim(call, f" AS g ({declared})")])
+    return nodes.select([nodes.star()], [nodes.verbatim(call, f" AS g ({declared})")])
 
 
 def _of_members(
-    members: Sequence[Node], tests: Sequence[Node], used: Mapping[ColumnKey, Node]
+    members: Sequence[Node], tests: Sequence[Node], used: Mapping[ColumnKey, ColumnRef]
 ) -> tuple[Node, dict[ColumnKey, Node]]:
     """A source with those of the used columns that are the members', and where each of them then is."""
-    alias, sent, declared = members[0].alias, list[Node](), list[tuple[str, str]]()
+    alias, sent, declared = nodes.alias_of(members[0]), list[ColumnRef](), list[tuple[str, str]]()
     places: dict[ColumnKey, Node] = {}
-    for member, sharding in ((each.alias, found) for each in members if (found := of(each))):
+    for member, sharding in ((nodes.alias_of(each), found) for each in members if (found := of(each))):
         is_whole = (member, "") in used
         for name, type_text in sharding.types:
             if is_whole or (member, name) in used:
@@ -99,18 +96,20 @@ def _of_members(
             places[member, ""] = nodes.cast(nodes.call("ROW", *fields), sharding.row_type)
         for _, name in (key for key in used if key[0] == member and key not in places):
             raise Unsupported(f"the system column {name} of a distributed table is not supported", hint="Use its key.")
-    query = nodes.select(sent or [exp.true()], members, tests)
+    query = nodes.select(sent or [nodes.true()], members, tests)
     return nodes.subquery(gathered(query, declared or [("c0", "boolean")]), alias), places
 
 
 def may_be_sent(node: Node, sources: Sequence[Node], *, is_gathered: bool = False) -> bool:
     """Whether a worker, with its own settings and tables, gives it the same value."""
     text = nodes.to_sql(node)
-    if not any(source.meta.get("has_users_sql") for source in sources):
+    if not any(isinstance(source, tree.Table) and source.has_users_sql for source in sources):
         return not re.search(r"\bSELECT\b|\$[0-9]", text)
-    if type(node) is exp.Column:
+    if isinstance(node, ColumnRef):
         return True
-    types = {(s.alias, name): type_text for s in sources if (found := of(s)) for name, type_text in found.types}
+    types = {
+        (nodes.alias_of(s), name): type_text for s in sources if (found := of(s)) for name, type_text in found.types
+    }
     used = {types.get(key, "") for key in references.columns_in(node)}
     times = set(filter(_OF_TIME.search, used))
     if len(times) > 1 or any(map(_UNSTEADY.search, used)) or "\\" in text:
@@ -126,4 +125,8 @@ def may_be_sent(node: Node, sources: Sequence[Node], *, is_gathered: bool = Fals
 
 def _is_within(test: Node, members: Sequence[Node]) -> bool:
     used = {alias for alias, _ in references.columns_in(test)}
-    return bool(used) and used <= {member.alias for member in members} and may_be_sent(test, members, is_gathered=True)
+    return (
+        bool(used)
+        and used <= {nodes.alias_of(member) for member in members}
+        and may_be_sent(test, members, is_gathered=True)
+    )

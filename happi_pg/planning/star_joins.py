@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from sqlglot import exp
+from dataclasses import replace
 
 from happi_pg.planning import shards
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options
 from happi_pg.planning.plans import Plan
+from happi_pg.planning.syntax import nodes, tree
+from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.references import key_of
+from happi_pg.planning.syntax.tree import ColumnRef
 
 
 def _is_star(branch: Branch, outer: Branch) -> bool:
@@ -29,14 +32,17 @@ def is_for_workers(plan: Plan, options: Options) -> bool:
     for branch in plan.branches:
         if not _is_star(branch, Branch()):
             return False
-        found = [(source.alias, sharding) for source in branch.sources if (sharding := shards.of(source))]
+        found = [(nodes.alias_of(source), sharding) for source in branch.sources if (sharding := shards.of(source))]
         keys = {(alias, sharding.column) for alias, sharding in found}
-        places &= {n for n, node in enumerate(branch.outputs) if type(node) is exp.Column and key_of(node) in keys}
+        places &= {n for n, node in enumerate(branch.outputs) if isinstance(node, ColumnRef) and key_of(node) in keys}
         groups |= {sharding.group for _, sharding in found}
     return bool(places) and len(groups) == 1
 
 
-def leave_in_place(plan: Plan) -> None:
-    """Its tables are then no longer gathered."""
-    for source in (source for branch in plan.branches for each in branch.with_nested() for source in each.sources):
-        source.meta.pop("sharding", None)
+def left_in_place(plan: Plan) -> Plan:
+    """The plan without gathering its tables."""
+
+    def ungathered(node: Node) -> Node:
+        return replace(node, sharding=None) if isinstance(node, tree.Table) else node
+
+    return replace(plan, branches=[branch.mapped(ungathered) for branch in plan.branches])

@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sqlglot import exp
-
 from happi_pg import naming
 from happi_pg.errors import Unsupported
 from happi_pg.packing import SAMPLED, mark
@@ -17,6 +15,7 @@ from happi_pg.planning.compiled import ON_WORKERS, Options
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.syntax import arithmetic, nodes
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import Operator, Select
 
 # The probability where it is exact at once, and otherwise the packed derivations and what happi._solve makes of them.
 _EXACT, _PACKED, _SOLVED = "_exact", "_packed", "_solved"
@@ -29,32 +28,32 @@ class _Estimates(NamedTuple):
     are_exact: bool
 
 
-def _safe_estimates(plan: Plan, branch: Branch) -> Node:
+def _safe_estimates(plan: Plan, branch: Branch) -> Select:
     prob = nodes.named(arithmetic.all_hold([fact.prob for fact in branch.facts]), "prob")
     rows = nodes.fence(branch.select([*derivations.terms(branch), prob]))
     outputs = [
         nodes.named(nodes.call("happi._tidy", nodes.column(None, "prob")), _EXACT),
-        nodes.named(nodes.cast(exp.Null(), "bytea"), _PACKED),
+        nodes.named(nodes.cast(nodes.null(), "bytea"), _PACKED),
     ]
     source = nodes.subquery(order_by.sorted_before_limit(plan, rows), "s")
     return nodes.select([*derivations.term_columns(len(branch.outputs)), *outputs], [source])
 
 
-def _listed_estimates(plan: Plan, options: Options) -> Node:
+def _listed_estimates(plan: Plan, options: Options) -> Select:
     def exact(lone: Node, packed: Node) -> Node:
         small = derivations.solved_if_easy(packed)
         attempts = [lone] * options.uses("lone_derivations") + [small] * options.uses("small_answers")
-        return nodes.named(nodes.call("coalesce", nodes.cast(exp.Null(), "float8"), *attempts), _EXACT)
+        return nodes.named(nodes.call("coalesce", nodes.cast(nodes.null(), "float8"), *attempts), _EXACT)
 
     lone, packed = derivations.lone_weight(), derivations.collected()
     if not order_by.is_limited_lazily(plan):
         return order_by.grouped(plan, [exact(lone, packed), nodes.named(packed, _PACKED)])
     rows = order_by.grouped(plan, [nodes.named(lone, "_lone"), nodes.named(packed, _PACKED)])
-    outputs = [exp.Star(), exact(nodes.column(None, "_lone"), nodes.column(None, _PACKED))]
+    outputs = [nodes.star(), exact(nodes.column(None, "_lone"), nodes.column(None, _PACKED))]
     return nodes.fence(nodes.select(outputs, [nodes.subquery(order_by.sorted_before_limit(plan, rows), "o")]))
 
 
-def _added_outcomes(plan: Plan, options: Options) -> Node | None:
+def _added_outcomes(plan: Plan, options: Options) -> Select | None:
     """Where each answer is about one group, whose outcomes exclude each other."""
     found = group_by.alone_in(plan)
     is_sampled = options.method == "sample"
@@ -66,12 +65,12 @@ def _added_outcomes(plan: Plan, options: Options) -> Node | None:
     branch, total = group_by.in_place_of(plan, found.branch(wanted)), nodes.call("sum", nodes.column(None, "prob"))
     exact, packed = (
         nodes.call("happi._tidy", nodes.call("least", total, nodes.number(1))),
-        nodes.cast(exp.Null(), "bytea"),
+        nodes.cast(nodes.null(), "bytea"),
     )
     if is_sampled:
         hits = nodes.call("int8send", nodes.cast(total, "int8"))
         exact, packed = (
-            nodes.cast(exp.Null(), "float8"),
+            nodes.cast(nodes.null(), "float8"),
             nodes.concatenate([hits, nodes.constant_bytes(mark(SAMPLED)[8:])]),
         )
     rows = branch.select([*derivations.terms(branch), nodes.column(found.alias, "prob")])
@@ -93,10 +92,15 @@ def _lifted(plan: Plan, options: Options) -> tuple[Branch | None, bool]:
     return safe_plans.lift(_minimised(semi_joins.all_joined(plan.branches[0]), options), plan)
 
 
-def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
+def _easy_estimates(plan: Plan, options: Options) -> tuple[Select, bool]:
     """A row for each answer, and whether all are exact."""
+    rows, are_exact = _estimates_by_best_plan(plan, options)
     if options.method == "sample":
-        group_by.limit_to_sampled_outcomes(plan)
+        rows = replace(rows, sources=tuple(map(group_by.with_sampled_outcomes, rows.sources)))
+    return rows, are_exact
+
+
+def _estimates_by_best_plan(plan: Plan, options: Options) -> tuple[Select, bool]:
     if added := _added_outcomes(plan, options):
         return added, False
     lifted, is_safe = _lifted(plan, options)
@@ -109,11 +113,11 @@ def _easy_estimates(plan: Plan, options: Options) -> tuple[Node, bool]:
 
 
 def _estimates_by_workers(plan: Plan, options: Options, threshold: Node) -> _Estimates:
-    star_joins.leave_in_place(plan)
+    plan = star_joins.left_in_place(plan)
     lifted, is_safe = _lifted(plan, options)
-    packed, unknown = derivations.collected(), nodes.cast(exp.Null(), "float8")
+    packed, unknown = derivations.collected(), nodes.cast(nodes.null(), "float8")
     if lifted and is_safe:
-        answers, other = _safe_estimates(plan, lifted), nodes.named(nodes.cast(exp.Null(), "float8[]"), _SOLVED)
+        answers, other = _safe_estimates(plan, lifted), nodes.named(nodes.cast(nodes.null(), "float8[]"), _SOLVED)
     else:
         attempts = [derivations.lone_weight(), derivations.solved_if_easy(packed)] * options.uses("small_answers")
         easy = nodes.call("coalesce", unknown, *attempts)
@@ -124,7 +128,7 @@ def _estimates_by_workers(plan: Plan, options: Options, threshold: Node) -> _Est
             rows, len(plan.outputs), [nodes.named(nodes.call("coalesce", easy, hard), _SOLVED)]
         )
         other = nodes.named(unknown, _EXACT)
-    rows = nodes.select([exp.Star(), other], [nodes.subquery(answers, ON_WORKERS)])
+    rows = nodes.select([nodes.star(), other], [nodes.subquery(answers, ON_WORKERS)])
     return _Estimates(nodes.subquery(rows, "a"), is_safe)
 
 
@@ -132,13 +136,13 @@ def _estimates(plan: Plan, options: Options, threshold: Node, *, single: bool = 
     if not single and star_joins.is_for_workers(plan, options):
         return _estimates_by_workers(plan, options, threshold)
     easy, is_safe = _easy_estimates(plan, options)
-    arguments = nodes.column(None, _PACKED), nodes.text(options.method), exp.Boolean(this=single), threshold
+    arguments = nodes.column(None, _PACKED), nodes.text(options.method), nodes.boolean(single), threshold
     solved = nodes.call(
         "coalesce", nodes.call("happi._solve", *arguments), nodes.cast(nodes.call("happi._fail"), "float8[]")
     )
     solved = nodes.case((nodes.is_null(nodes.column(None, _EXACT)), solved))
-    solved = nodes.cast(exp.Null(), "float8[]") if is_safe else solved
-    rows = nodes.fence(nodes.select([exp.Star(), nodes.named(solved, _SOLVED)], [nodes.subquery(easy, "g")]))
+    solved = nodes.cast(nodes.null(), "float8[]") if is_safe else solved
+    rows = nodes.fence(nodes.select([nodes.star(), nodes.named(solved, _SOLVED)], [nodes.subquery(easy, "g")]))
     return _Estimates(nodes.subquery(rows, "a"), is_safe)
 
 
@@ -150,7 +154,7 @@ def _result(position: int) -> Node:
 
 
 def is_positive(value: Node) -> Node:
-    return nodes.binary(exp.GT, value, nodes.number(0))
+    return nodes.binary(Operator.GT, value, nodes.number(0))
 
 
 def _columns(plan: Plan) -> list[Node]:
@@ -158,7 +162,7 @@ def _columns(plan: Plan) -> list[Node]:
 
 
 def _reaches(position: int, threshold: Node) -> Node:
-    return nodes.binary(exp.GTE, _result(position), threshold)
+    return nodes.binary(Operator.GTE, _result(position), threshold)
 
 
 def _with_probabilities(shown: Sequence[Node]) -> list[Node]:
@@ -186,13 +190,15 @@ def _with_straddlers_counted(
         return plan, _solved_answers(plan, outputs, estimates, _reaches(1, threshold), *tests)
     if is_by_workers:
         # Citus would send the counting to its workers, but for this fence.
-        estimates = nodes.subquery(nodes.fence(nodes.select([exp.Star()], [estimates], [_reaches(3, threshold)])), "a")
+        estimates = nodes.subquery(
+            nodes.fence(nodes.select([nodes.star()], [estimates], [_reaches(3, threshold)])), "a"
+        )
     is_kept = nodes.case(
-        (_reaches(1, threshold), exp.true()), (_reaches(3, threshold), nodes.call("happi._count_straddling"))
+        (_reaches(1, threshold), nodes.true()), (_reaches(3, threshold), nodes.call("happi._count_straddling"))
     )
     kept, source = _solved_answers(plan, outputs, estimates, is_kept, *tests), nodes.table(None, _KEPT, "k")
     report = nodes.select([nodes.call("happi._report_straddling", nodes.count_rows(), threshold)], [source])
-    statement = nodes.select([exp.Star()], [source], [nodes.subquery(report)])
+    statement = nodes.select([nodes.star()], [source], [nodes.subquery(report)])
     return replace(plan, shared=[*plan.shared, (_KEPT, kept)]), statement
 
 
@@ -202,7 +208,7 @@ def answers(plan: Plan, options: Options) -> str:
     Without LIMIT or OFFSET, those whose bounds straddle it are among them, for the caller to count and leave out.
     """
     answer, threshold = plan.answer(_columns(plan)), nodes.parameter(1, "float8")
-    solved = [*_with_probabilities([answer]), nodes.cast(exp.Null(), "bytea")]
+    solved = [*_with_probabilities([answer]), nodes.cast(nodes.null(), "bytea")]
     if plan.limit_clause:
         plan, statement = _with_straddlers_counted(plan, options, solved, threshold)
         return plan.to_sql(statement)
@@ -210,11 +216,11 @@ def answers(plan: Plan, options: Options) -> str:
         return plan.to_sql(
             _solved_answers(plan, solved, _estimates(plan, options, threshold).source, _reaches(3, threshold))
         )
-    prob, unbounded = nodes.column(None, _EXACT), nodes.cast(exp.Null(), "float8")
-    passes = nodes.all_of([is_positive(prob), nodes.binary(exp.GTE, prob, threshold)])
+    prob, unbounded = nodes.column(None, _EXACT), nodes.cast(nodes.null(), "float8")
+    passes = nodes.all_of([is_positive(prob), nodes.binary(Operator.GTE, prob, threshold)])
     outputs = [answer, prob, unbounded, unbounded, nodes.case((nodes.is_null(prob), nodes.column(None, _PACKED)))]
     source = nodes.subquery(nodes.fence(_easy_estimates(plan, options)[0]), "a")
-    statement = nodes.select(outputs, [source], [nodes.call("coalesce", passes, exp.true())])
+    statement = nodes.select(outputs, [source], [nodes.call("coalesce", passes, nodes.true())])
     return plan.to_sql(order_by.arranged(plan, statement, "a"))
 
 
@@ -249,7 +255,7 @@ def expected(plan: Plan, options: Options) -> str:
         )
         return plan.to_sql(order_by.arranged(plan, statement, "a", has_rank=False))
     sources = (source for branch in plan.branches for inner in branch.with_nested() for source in inner.sources)
-    if any("grouping" in source.meta and source.meta["grouping"].aggregates for source in sources):
+    if any(grouping and grouping.aggregates for grouping in map(group_by.grouping_of, sources)):
         raise Unsupported(
             "an expected value is not supported for an aggregate that is not the outermost query's own",
             hint="Aggregate in the outermost SELECT, or ask for the distribution.",

@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg.errors import Unsupported
 from happi_pg.planning import derivations, group_by, order_by
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import ViewPlan
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.plans import Output, Plan
-from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax import nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import ColumnRef, Operator
 
 
 def check_unordered(plan: Plan) -> None:
@@ -52,7 +51,8 @@ def view_plan(plan: Plan, coarse: str | None = None) -> ViewPlan:
         may_be_unbound=any(
             output.may_be_null or output.is_text_form or not output.canonical for output in plan.outputs
         ),
-        is_monotone=not any(c.negated for c in conditions) and all(walk.meta.get("is_monotone") for walk in lineage),
+        is_monotone=not any(c.negated for c in conditions)
+        and all(isinstance(walk, ColumnRef) and walk.is_monotone for walk in lineage),
         everything=_by_answer(plan, order_by.listed(plan, plan.branches, is_measured=True)),
         through_facts=through_facts,
         answers_through_facts=answers_through_facts,
@@ -69,20 +69,26 @@ def _with_constants_hidden(test: Node) -> Node:
 
     A job may be filling the table with just that value. A plan that is made for one value of $1 still sees it.
     """
-    values = test.expressions if isinstance(test, exp.In) else [test.expression] if isinstance(test, exp.EQ) else []
-    column = references.plain_column(test.this) if values else None
-    if not column or any(references.columns_in(value) or isinstance(value, exp.Anonymous) for value in values):
+    if isinstance(test, tree.In):
+        compared, values = test.value, test.options
+    elif sides := references.sides_of_equality(test):
+        compared, values = sides[0], sides[1:]
+    else:
+        return test
+    column = references.plain_column(compared)
+    if not column or any(references.columns_in(value) or isinstance(value, tree.Call) for value in values):
         return test
     described = nodes.description(column)
     is_text = described.unsized_type in ("text", "varchar", "character varying")
     # In an array, a bare string would be text, whatever the column.
-    if described.domain or not (is_text or (described.is_integer and not any(value.is_string for value in values))):
+    has_string = any(isinstance(value, tree.Literal) and value.is_string for value in values)
+    if described.domain or not (is_text or (described.is_integer and not has_string)):
         return test
-    return nodes.equal(test.this, nodes.call("ANY", _hidden(nodes.array(values, ""))))
+    return nodes.equal(compared, nodes.call("ANY", _hidden(nodes.array(values, ""))))
 
 
 def _hidden(value: Node) -> Node:
-    return nodes.case((nodes.is_not_null(exp.Parameter(this=nodes.number(1))), value))
+    return nodes.case((nodes.is_not_null(tree.Parameter(1)), value))
 
 
 def _found_otherwise(branch: Branch, aliases: Collection[str], coarse: str | None) -> Branch:
@@ -112,9 +118,8 @@ def _by_answer(plan: Plan, rows: Node) -> str:
 
 
 def _limited(queries: Sequence[Node]) -> Node:
-    limited = nodes.select([exp.Star()], [nodes.subquery(nodes.union_all(queries), "deltas")])
-    limited.set("limit", exp.Limit(expression=nodes.parameter(2, "int8")))
-    return limited
+    limited = nodes.select([nodes.star()], [nodes.subquery(nodes.union_all(queries), "deltas")])
+    return replace(limited, limit=nodes.parameter(2, "int8"))
 
 
 def is_changed(fact: Fact) -> Node:
@@ -127,7 +132,7 @@ def _deltas(branch: Branch) -> Iterator[Branch]:
         earlier = (nodes.negate(is_changed(other)) for other in branch.facts[:position])
         yield branch.also(is_changed(fact), *fact.look_ups, *earlier)
     if not branch.facts:
-        yield branch.also(exp.false())
+        yield branch.also(nodes.false())
 
 
 def _touching(enclosing: Branch, branch: Branch) -> Iterator[Branch]:
@@ -180,7 +185,7 @@ def _wanted(outputs: Sequence[Output], places: Sequence[int] | None = None) -> N
         )
         for n, place in enumerate(range(len(outputs)) if places is None else places, 1)
     ]
-    listed = exp.Alias(this=nodes.call("unnest", nodes.parameter(1, "text[]")), alias=nodes.name("k"))
+    listed = nodes.named(nodes.call("unnest", nodes.parameter(1, "text[]")), "k")
     return nodes.subquery(nodes.fence(nodes.select(columns, [listed])), "k")
 
 
@@ -201,5 +206,8 @@ def _with_terms(branch: Branch, keys: Node, coarse: str | None, width: int | Non
     # No index serves a comparison that allows for NULL, so that join runs only for the answers that have one.
     if nullable := [wanted for value, wanted in pairs if references.may_be_null(value)]:
         has_null = nodes.any_of(map(nodes.is_absent, nullable))
-        same = (nodes.binary(exp.NullSafeEQ if references.may_be_null(pair[0]) else exp.EQ, *pair) for pair in pairs)
-        yield branch.also(exp.Exists(this=nodes.select([], [keys], [has_null])), has_null, *same)
+        same = (
+            nodes.binary(Operator.NOT_DISTINCT if references.may_be_null(pair[0]) else Operator.EQ, *pair)
+            for pair in pairs
+        )
+        yield branch.also(nodes.exists(nodes.select([], [keys], [has_null])), has_null, *same)

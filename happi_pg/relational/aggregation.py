@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg.errors import Unsupported
 from happi_pg.planning import derivations, group_by
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.group_by import Aggregate, Grouping
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.syntax import nodes, overloads
+from happi_pg.planning.syntax import nodes, overloads, tree
+from happi_pg.planning.syntax.tree import Operator
 from happi_pg.relational import resolution, table_references, verbatim
 from happi_pg.relational.catalog import refusal
 from happi_pg.relational.joins import FromClause
@@ -51,7 +50,7 @@ def _moved(column: Column, alias: str, place: int) -> Field:
 
 
 def _quoted(*names: str) -> Tokens:
-    return tokenize(".".join(nodes.to_sql(exp.Identifier(this=name, quoted=True)) for name in names if name))
+    return tokenize(".".join(nodes.to_sql(tree.Name(name, is_quoted=True)) for name in names if name))
 
 
 def _bracketed(items: Tokens) -> Tokens:
@@ -238,8 +237,8 @@ class Aggregator:
         count = self._value(Aggregate("count", aggregate.value, distinct_by), result).value
         if result.type in _FLOATS:
             # PostgreSQL's average starts from 0, which makes -0 into 0.
-            total = nodes.binary(exp.Add, total, nodes.cast(nodes.number(0), "float8"))
-        return Field(result, nodes.verbatim("(", nodes.binary(exp.Div, total, count), ")"))
+            total = nodes.binary(Operator.ADD, total, nodes.cast(nodes.number(0), "float8"))
+        return Field(result, nodes.verbatim("(", nodes.binary(Operator.DIV, total, count), ")"))
 
     def _if_compared_as_usual(self, limit: str | None, result: Column) -> str | None:
         """A user's own operator could tell apart the totals on one side of the limit."""

@@ -9,8 +9,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg import packing
 from happi_pg.errors import TooComplex, Unsupported
 from happi_pg.planning import facts
@@ -18,6 +16,7 @@ from happi_pg.planning.columns import Column
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import Operator
 from happi_pg.relational.catalog import Table
 
 MAX_SLOTS = 100
@@ -101,7 +100,7 @@ class ForQueries:
         return replace(fact, id=nodes.call("happi._as_integer", packed), packed_id=packed)
 
     def predicates(self, table: Table, alias: str) -> list[Node]:
-        return [nodes.binary(exp.NEQ, nodes.column(alias, table.prob.name), nodes.number(0))] if table.prob else []
+        return [nodes.binary(Operator.NEQ, nodes.column(alias, table.prob.name), nodes.number(0))] if table.prob else []
 
 
 class ForSeveralRoles(ForQueries):
@@ -155,14 +154,14 @@ class ForViews(ForQueries):
 def _look_ups(slot: int, table: Table, alias: str) -> tuple[Node, ...]:
     """$3 holds the changed keys, each the text of an array that starts with its slot."""
     key = nodes.cast(nodes.column(None, "k"), "text[]")
-    listed = exp.Alias(this=nodes.call("unnest", nodes.parameter(3, "text[]")), alias=nodes.name("k"))
+    listed = nodes.named(nodes.call("unnest", nodes.parameter(3, "text[]")), "k")
 
     def changed(outputs: Sequence[Node]) -> Node:
         return nodes.select(outputs, [listed], [nodes.equal(nodes.element(key, 1), nodes.text(str(slot)))])
 
     usable = [c for c in table.key if c.name in table.indexed and c.family and (table.prob or not c.may_be_null)]
     usable.sort(key=lambda column: not any(unique[0] == column.name for unique in table.unique_keys))
-    tests: list[Node] = [exp.Exists(this=changed([]))]
+    tests: list[Node] = [nodes.exists(changed([]))]
     for column in usable[:1]:
         values = changed([nodes.cast(nodes.element(key, table.key.index(column) + 2), column.type)])
         # An index serves ANY of an array best, but no array can hold arrays.

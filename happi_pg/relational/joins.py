@@ -6,12 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sqlglot import exp
-
 from happi_pg.planning import shards
 from happi_pg.planning.branches import Branch, check_size
 from happi_pg.planning.columns import Column
-from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax import nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.relational import resolution
 from happi_pg.relational.catalog import Catalog, refusal
@@ -34,7 +32,7 @@ def common_column(fields: Sequence[Field], catalog: Catalog) -> Column:
         return replace(typed[0], name=fields[0].name)
     if len({column.collation for column in typed} - {None}) > 1:
         raise refusal("a column that has two collations", "Give both sides the same COLLATE.")
-    nulls = [exp.Null() if field.is_untyped else null_of(field.column) for field in fields]
+    nulls = [nodes.null() if field.is_untyped else null_of(field.column) for field in fields]
     (found,) = catalog.columns(nodes.to_sql(nodes.union_all([nodes.select([null]) for null in nulls])))
     return replace(found, name=fields[0].name)
 
@@ -81,15 +79,15 @@ class Joiner:
     def _certain_outer_join(self, left: FromClause, match: FromClause) -> FromClause:
         """The same in every world, so PostgreSQL's own outer join does it, in one branch."""
         sources, outputs = match.branch.sources, list[Node]()
-        is_table = len(sources) == 1 and isinstance(sources[0], exp.Table) and not shards.of(sources[0])
+        is_table = len(sources) == 1 and isinstance(sources[0], tree.Table) and not shards.of(sources[0])
         is_table = is_table and all(references.plain_column(f.value) for f in match.names.fields)
         is_table = is_table and all(r.whole and references.plain_column(r.whole.value) for r in match.names.ranges)
         alias = self.predicates.writer.aliases("_j")
 
         def moved(field: Field) -> Field:
             column = replace(field.column, may_be_null=True)
-            if is_table:
-                table, name = references.key_of(field.value)
+            if is_table and (plain := references.plain_column(field.value)):
+                table, name = references.key_of(plain)
             else:
                 table, name = alias, f"c{len(outputs)}"
                 outputs.append(nodes.named(field.value, name))
@@ -100,7 +98,7 @@ class Joiner:
         if is_table:
             joined = nodes.left_join(sources[0], nodes.all_of(match.branch.where))
         else:
-            joined = nodes.left_join(nodes.lateral(match.branch.select(outputs), alias), exp.true())
+            joined = nodes.left_join(nodes.lateral(match.branch.select(outputs), alias), nodes.true())
         return FromClause(left.branch.then(Branch((joined,))), self._names(left.names, names))
 
     def _pairs(self, left: Names, right: Names) -> list[tuple[Field, Field]]:

@@ -10,12 +10,11 @@ from contextlib import suppress
 from functools import reduce
 from typing import NamedTuple
 
-from sqlglot import exp
-
 from happi_pg.errors import Unsupported
 from happi_pg.planning.branches import Branch, Condition, check_size
-from happi_pg.planning.syntax import nodes, overloads, references
+from happi_pg.planning.syntax import nodes, overloads, references, tree
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import Operator
 from happi_pg.relational import resolution, table_references, verbatim
 from happi_pg.relational.catalog import refusal
 from happi_pg.relational.parsing import operands, skeletons
@@ -44,7 +43,7 @@ def fenced(arm: Arm, *, only_computed: bool = False) -> Arm:
 def proviso(negated: bool, branches: Sequence[Branch]) -> Branch:
     """Branches without facts are the same in every world, so PostgreSQL's own EXISTS decides them."""
     if not any(nested.facts or nested.lineage for branch in branches for nested in branch.with_nested()):
-        found = [exp.Exists(this=b.select([])) if b.sources else nodes.all_of(b.where) for b in branches]
+        found = [nodes.exists(b.select([])) if b.sources else nodes.all_of(b.where) for b in branches]
         return Branch(where=tuple(map(_fails, found)) if negated else (nodes.any_of(found),))
     inner: list[Branch] = []
     for branch in branches:
@@ -54,7 +53,7 @@ def proviso(negated: bool, branches: Sequence[Branch]) -> Branch:
 
 
 def _fails(test: Node) -> Node:
-    return nodes.negate(test) if isinstance(test, exp.Exists) else _is(test, "NOT TRUE")
+    return nodes.negate(test) if isinstance(test, tree.Exists) else _is(test, "NOT TRUE")
 
 
 def _is(test: Node, outcome: str) -> Node:
@@ -74,9 +73,9 @@ def same_row(first: Sequence[Field], second: Sequence[Field]) -> Iterator[Node]:
     for a, b in zip(first, second, strict=True):
         if a.column.type == "record" and overloads.is_overloaded("="):
             # It is then written with =, which takes NULLs as equal in records, but not in row constructors.
-            yield nodes.binary(exp.NullSafeEQ, nodes.cast(a.value, "record"), nodes.cast(b.value, "record"))
+            yield nodes.binary(Operator.NOT_DISTINCT, nodes.cast(a.value, "record"), nodes.cast(b.value, "record"))
         elif a.column.type.endswith("]") or a.column.type == "record":
-            yield nodes.binary(exp.NullSafeEQ, a.value, b.value)
+            yield nodes.binary(Operator.NOT_DISTINCT, a.value, b.value)
         elif a.column.family and not (a.may_be_null and b.may_be_null):
             yield nodes.equal(a.value, b.value)
         else:
@@ -223,7 +222,7 @@ class Predicates:
         if len(values) == 1 and len(row) == 2 and row[0].key == "row":
             row = row[1].items
         left = self._scalar(row, scope)
-        right = values[0] if len(values) == 1 else exp.Tuple(expressions=values)
+        right = values[0] if len(values) == 1 else nodes.row(values)
         operator = verbatim.as_text(predicate.operator)
         comparison = nodes.verbatim("(", left, f" {operator} ", right, ")")
         unknown = [arm.branch.also(_is(comparison, "NULL"))]

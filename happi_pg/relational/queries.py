@@ -7,8 +7,6 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg import naming
 from happi_pg.errors import InvalidValue, TooComplex
 from happi_pg.planning import semi_joins, statements, view_plans
@@ -16,6 +14,7 @@ from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.syntax import nodes, overloads
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import Operator
 from happi_pg.relational import fact_ids, outermost_query, output_forms, query_shape, table_references, verbatim
 from happi_pg.relational.catalog import Catalog, Table
 from happi_pg.relational.parsing import skeletons
@@ -33,8 +32,8 @@ _PAIRS_PER_CALL = 50
 _CANONICAL: dict[str, Callable[[Node], Node]] = {
     "numeric": lambda node: nodes.call("trim_scale", node),
     # Adding zero makes -0 into 0.
-    "double precision": lambda node: nodes.binary(exp.Add, node, nodes.cast(nodes.number(0), "float8")),
-    "real": lambda node: nodes.binary(exp.Add, node, nodes.cast(nodes.number(0), "float4")),
+    "double precision": lambda node: nodes.binary(Operator.ADD, node, nodes.cast(nodes.number(0), "float8")),
+    "real": lambda node: nodes.binary(Operator.ADD, node, nodes.cast(nodes.number(0), "float4")),
 }
 
 

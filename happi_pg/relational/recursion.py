@@ -8,8 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg.planning import derivations, order_by, reachability
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
@@ -48,7 +46,7 @@ class Recursion:
         self._carried = [Column(c.name, "text", "text") if self._needs_text(c) else c for c in self.columns]
         self._name, self._earlier = self.aliases("_w"), self.aliases("_r")
         # What a step sees under the query's name. Its one test tells which branches have read it.
-        self.earlier_row = Arm(Branch(where=(exp.true(),)), self._fields(self._earlier))
+        self.earlier_row = Arm(Branch(where=(nodes.true(),)), self._fields(self._earlier))
 
     def _needs_text(self, column: Column) -> bool:
         """Equal values can lead on to different rows, as '1 mon' and '30 days' do, and some types have no equality.
@@ -78,14 +76,14 @@ class Recursion:
         found = reachability.reached(
             reachability.network(self._arcs(firsts, steps, fields)), nodes.constant_bytes(b""), None
         )
-        rows = nodes.select(
+        rows: Node = nodes.select(
             [*(field.value for field in self._fields("n")), nodes.column("r", "walk")],
             [reachability.rows_of(found, "r"), nodes.table(None, self._name, "n")],
             [nodes.equal(nodes.column("r", "node"), nodes.column("n", "node"))],
         )
         rows = nodes.with_queries(rows, [(self._name, self._nodes(firsts, steps))])
         shown = verbatim.fields_of(self.columns, alias)
-        names = [*(field.value.name for field in shown), "walk"]
+        names = [*verbatim.numbered_names(len(shown)), "walk"]
         source = (nodes.lateral if scope.levels else nodes.subquery)(rows, alias, names)
         return Arm(Branch((source,), lineage=(nodes.column(alias, "walk"),)), shown)
 
@@ -105,8 +103,8 @@ class Recursion:
             nodes.select(everything, [earlier, nodes.lateral(step, "s")]),
         )
         name = nodes.named(nodes.call("int8send", nodes.window(nodes.call("row_number"))), "node")
-        columns = [field.value.name for field in verbatim.fields_of(self._carried, self._earlier)]
-        return nodes.with_recursive(nodes.select([exp.Star(), name], [earlier]), self._name, columns, closure)
+        columns = verbatim.numbered_names(len(self._carried))
+        return nodes.with_recursive(nodes.select([nodes.star(), name], [earlier]), self._name, columns, closure)
 
     def _arcs(self, firsts: Sequence[Branch], steps: Sequence[Branch], heads: Sequence[Field]) -> Node:
         earlier, start = Branch((nodes.table(None, self._name, self._earlier),)), nodes.constant_bytes(b"")

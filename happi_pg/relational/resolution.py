@@ -6,8 +6,6 @@ PostgreSQL accepts `SELECT DISTINCT a ORDER BY b` only if it resolves `a` and `b
 
 from __future__ import annotations
 
-from sqlglot import exp
-
 from happi_pg.planning.syntax import nodes, overloads
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.relational import verbatim
@@ -48,7 +46,7 @@ def _applied(function: str, argument: Node) -> Node:
 
 
 def _blank_argument(call: AggregateCall, scope: Scope, writer: verbatim.Writer) -> Node:
-    return writer.expression(call.argument, scope, blank=True) if call.argument else exp.Star()
+    return writer.expression(call.argument, scope, blank=True) if call.argument else nodes.star()
 
 
 def is_aggregate(call: AggregateCall, scope: Scope, writer: verbatim.Writer) -> bool:

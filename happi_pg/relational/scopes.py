@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from sqlglot import exp
-
 from happi_pg.planning.columns import Column
 from happi_pg.planning.syntax import nodes, overloads, references
 from happi_pg.planning.syntax.nodes import Node
@@ -68,9 +66,9 @@ class Field:
 def null_of(column: Column) -> Node:
     if column.domain or column.collation:
         # A domain may forbid NULL, but not a subquery without a row.
-        value = _collated(nodes.cast(exp.Null(), column.domain or column.type), column)
-        return nodes.subquery(nodes.select([value], where=[exp.false()]))
-    return nodes.cast(exp.Null(), column.type)
+        value = _collated(nodes.cast(nodes.null(), column.domain or column.type), column)
+        return nodes.subquery(nodes.select([value], where=[nodes.false()]))
+    return nodes.cast(nodes.null(), column.type)
 
 
 def _collated(value: Node, column: Column) -> Node:
@@ -128,7 +126,7 @@ class Range:
         nulled = self.mapped(lambda field: field.nulled)
         if nulled.whole:
             return nulled
-        return replace(nulled, whole=replace(nulled.row, value=nodes.case((exp.false(), nulled.row.value))))
+        return replace(nulled, whole=replace(nulled.row, value=nodes.case((nodes.false(), nulled.row.value))))
 
 
 @dataclass(frozen=True)

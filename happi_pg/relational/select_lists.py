@@ -105,5 +105,5 @@ class SelectList:
         alias = self.writer.aliases("_t")
         fields = verbatim.fields_of([replace(field.column, may_be_null=True) for field in arm.fields], alias)
         values = [typed(field.value, field.column) if field.is_untyped else field.value for field in arm.fields]
-        source = nodes.lateral(nodes.select(values), alias, [field.value.name for field in fields])
+        source = nodes.lateral(nodes.select(values), alias, verbatim.numbered_names(len(fields)))
         return Arm(arm.branch.then(Branch((source,))), fields)

@@ -13,6 +13,8 @@ from happi_pg.planning.columns import Column
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import ColumnRef
 from happi_pg.relational import live_views, verbatim
 from happi_pg.relational.catalog import LiveView, Table, refusal
 from happi_pg.relational.fact_ids import ForQueries
@@ -135,7 +137,12 @@ class Tables:
 
         def field(found: Field, column: Column) -> Field:
             # A view's stars were spelled out when it was made, so a probability under its own name counts as one.
-            is_prob = (found.value.text("table"), column.name) in self._prob_columns and found.value.name == column.name
+            value = found.value
+            is_prob = (
+                isinstance(value, ColumnRef)
+                and value.name == column.name
+                and (value.table, value.name) in self._prob_columns
+            )
             return replace(found.settled.named(column.name), is_prob=is_prob)
 
         arms = [Arm(arm.branch, list(map(field, arm.fields, view.columns))) for arm in arms]
@@ -158,7 +165,7 @@ class Tables:
         values = [typed(nodes.element(nodes.column(None, "cells"), n), column) for n, column in enumerate(columns, 1)]
         lent = nodes.call("happi._lent_rows", nodes.cast(nodes.text(name), "regclass"))
         rows = nodes.select([*values, nodes.column(None, "derivation")], [lent])
-        source = nodes.subquery(rows, alias, [*(field.value.name for field in fields), "derivation"])
+        source = nodes.subquery(rows, alias, [*verbatim.numbered_names(len(columns)), "derivation"])
         marks = self._catalog.probability_columns(view)
         fields = [replace(field, is_prob=mark) for field, mark in zip(fields, marks, strict=True)]
         branch = Branch((source,), lineage=(nodes.column(alias, "derivation"),))
@@ -172,7 +179,7 @@ class Tables:
         if table.prob:
             self._prob_columns.add((alias, table.prob.name))
         source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=is_only)
-        shards.marked(source, table.sharding, has_users_sql=True)
+        source = shards.marked(source, table.sharding, has_users_sql=True)
         fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
         return Arm(Branch((source,), (fact,) if fact else (), tuple(self._identities.predicates(table, alias))), fields)
 
@@ -183,7 +190,7 @@ def _of_table(arm: Arm, table: Table, relation: Relation, *, is_stored: bool) ->
     system: Iterator[Field] = iter(())
     if is_stored:
         alias = nodes.alias_of(arm.branch.sources[0])
-        whole = nodes.described(alias, row_type)
+        whole: Node = nodes.described(alias, row_type)
         columns = [] if table.is_view else [Column(*pair) for pair in _SYSTEM_COLUMNS.items()]
         system = (Field(column, nodes.described(alias, column)) for column in columns)
     else:

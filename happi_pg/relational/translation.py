@@ -94,7 +94,7 @@ class Translator:
         alias = self.writer.aliases("_t")
         fields = verbatim.fields_of(self.writer.columns(query, scope), alias)
         node, is_correlated = self.writer.query(query, scope)
-        source = (nodes.lateral if is_correlated else nodes.subquery)(node, alias, [f.value.name for f in fields])
+        source = (nodes.lateral if is_correlated else nodes.subquery)(node, alias, verbatim.numbered_names(len(fields)))
         return Arm(Branch((source,)), fields)
 
     def _for_predicate(self, query: Query, scope: Scope, is_exists: bool) -> list[Arm]:

@@ -6,13 +6,12 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg.planning import shards
 from happi_pg.planning.branches import Aliases
 from happi_pg.planning.columns import Column
-from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax import nodes, tree
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import ColumnRef
 from happi_pg.relational import table_references
 from happi_pg.relational.catalog import Catalog, refusal
 from happi_pg.relational.parsing import operands, skeletons
@@ -108,7 +107,7 @@ class Writer:
         if blank or not (end := operands.end_of_divisor(items, place)):
             return None
         divisor = self.expression(items[place:end], scope)
-        if not any(column.meta.get("is_aggregate") for column in divisor.find_all(exp.Column)):
+        if not any(isinstance(node, ColumnRef) and node.is_aggregate for node in divisor.walk()):
             return None
         if self.described(items[place:end], scope)[0].unsized_type not in _DIVISORS:
             return None
@@ -213,7 +212,7 @@ class Writer:
     def described(self, items: Tokens, scope: Scope) -> list[Column]:
         """The columns that an item of a select list gives."""
         blank = self.expression(items, scope, blank=True)
-        bare = nodes.verbatim(*blank.expressions[1:-1]) if isinstance(blank, nodes.Verbatim) else blank
+        bare = nodes.verbatim(*blank.parts[1:-1]) if isinstance(blank, tree.Verbatim) else blank
         return self.catalog.columns(nodes.to_sql(nodes.select([bare])))
 
     def calls(self, items: Tokens, kind: str) -> list[str]:
@@ -264,6 +263,13 @@ def as_query(items: Tokens) -> Query:
     return skeletons.kept_on(items[0], items)
 
 
+def numbered_names(count: int) -> list[str]:
+    return [f"c{n}" for n in range(1, count + 1)]
+
+
 def fields_of(columns: Sequence[Column], alias: str) -> list[Field]:
     """For a subquery whose columns are numbered."""
-    return [Field(c, nodes.described(alias, replace(c, name=f"c{n}"))) for n, c in enumerate(columns, 1)]
+    return [
+        Field(c, nodes.described(alias, replace(c, name=name)))
+        for c, name in zip(columns, numbered_names(len(columns)), strict=True)
+    ]

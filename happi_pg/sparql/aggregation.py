@@ -5,8 +5,6 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 
-from sqlglot import exp
-
 from happi_pg.errors import Unsupported
 from happi_pg.planning import derivations, group_by
 from happi_pg.planning.branches import Aliases
@@ -64,12 +62,14 @@ class Aggregator:
 
     def __init__(self, group: algebra.Group, matches: Sequence[Match], aliases: Aliases, *, is_expected: bool) -> None:
         self.group, self.aliases, self.is_expected = group, aliases, is_expected
-        self.matches = matches or [Match(where=(exp.false(),))]
+        self.matches = matches or [Match(where=(nodes.false(),))]
         self.alias, self.keys = aliases("g"), group.keys or ()
         self._outputs = [_key_values(match, self.keys) for match in self.matches]
         self._aggregates: list[Aggregate] = []
         self._averages: list[tuple[int, int]] = []
         self._carried: dict[str, Node] = {}
+        # For each cell that is sure to be a number, its value as a numeric.
+        self._numbers: dict[Node, Node] = {}
 
     def match(self, *, is_lateral: bool) -> Match:
         bindings = _keys(self.matches, self.keys, self.alias)
@@ -78,7 +78,7 @@ class Aggregator:
         for variable, aggregation in self.group.aggregations:
             whole = aggregation._replace(limit=None)
             text = cell(whole if whole in wanted else aggregation)
-            bindings[variable] = Made(text, may_be_null=True, number=text.meta.get("number"))
+            bindings[variable] = Made(text, may_be_null=True, number=self._numbers.get(text))
         label = self._input([_label(number, match, self.keys) for number, match in enumerate(self.matches, 1)])
         inputs = [match.giving(outputs) for match, outputs in zip(self.matches, self._outputs, strict=True)]
         branch = Grouping(
@@ -177,6 +177,6 @@ class Aggregator:
     def _of_count(self, number: Node) -> Node:
         kind = "decimal" if self.is_expected else "integer"
         parts = nodes.text('"'), nodes.cast(number, "text"), nodes.text(f'"^^<{XSD}{kind}>')
-        text = exp.Paren(this=nodes.concatenate(parts))
-        text.meta["number"] = number
+        text = nodes.parenthesised(nodes.concatenate(parts))
+        self._numbers[text] = number
         return text

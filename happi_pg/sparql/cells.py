@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from happi_pg.planning.columns import Column
 from happi_pg.planning.syntax import nodes, references
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import ColumnRef
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
@@ -21,7 +22,7 @@ class Cell:
     is_node: bool = False
 
     @property
-    def raw(self) -> Node:
+    def raw(self) -> ColumnRef:
         return nodes.described(self.table, replace(self.column, family="term", may_be_null=False))
 
     @property

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sqlglot import exp
-
 from happi_pg.errors import Unsupported
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
@@ -94,7 +92,7 @@ def test(expression: Expression, bindings: Bindings, *, is_native: bool = False,
     if name == "!":
         return nodes.negate(test(first, bindings, is_native=is_native))
     if name == "BOUND":
-        return nodes.is_not_null(binding.text) if binding else exp.false()
+        return nodes.is_not_null(binding.text) if binding else nodes.false()
     if name == "=" and not isinstance(first, Variable) and isinstance(rest[0], Variable):
         return test(Call(name, (rest[0], first)), bindings, is_native=is_native, must_hold=must_hold)
     known = [each for each in rest if isinstance(each, Iri | Literal)]
@@ -126,7 +124,7 @@ def _of_terms(expression: Call, bindings: Bindings) -> Node:
 
 
 def term(expression: Expression, bindings: Bindings) -> Node:
-    error = nodes.cast(exp.Null(), "happi._term")
+    error = nodes.cast(nodes.null(), "happi._term")
     if isinstance(expression, Exists):
         raise Unsupported(
             "EXISTS is not supported in ORDER BY or in an aggregate or in an aggregate",
@@ -141,9 +139,8 @@ def term(expression: Expression, bindings: Bindings) -> Node:
         return nodes.call("happi._of_boolean", test(expression, bindings))
     if name == "IF":
         condition, if_true, if_false = expression.arguments
-        outcomes = nodes.case((exp.true(), term(if_true, bindings)), (exp.false(), term(if_false, bindings)))
-        outcomes.set("this", exp.Paren(this=test(condition, bindings)))
-        return outcomes
+        outcomes = (nodes.true(), term(if_true, bindings)), (nodes.false(), term(if_false, bindings))
+        return nodes.case(*outcomes, subject=nodes.parenthesised(test(condition, bindings)))
     arguments = [term(argument, bindings) for argument in expression.arguments]
     if name == "COALESCE":
         return nodes.call("coalesce", *arguments, error)

@@ -8,8 +8,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from sqlglot import exp
-
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
@@ -67,7 +65,7 @@ class Match(Branch):
 
     def value(self, variable: Variable) -> Node:
         binding = self.bindings.get(variable)
-        return binding.text if binding else nodes.cast(exp.Null(), "text")
+        return binding.text if binding else nodes.cast(nodes.null(), "text")
 
     def then(self, other: Match) -> Match:
         """Adds a match that was made with this one's bindings in view."""

@@ -9,18 +9,17 @@ import re
 from collections.abc import Callable, Iterator
 from typing import TypeGuard
 
-from sqlglot import exp
-
 from happi_pg.planning.syntax import nodes, overloads
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import Operator
 from happi_pg.sparql.algebra import Call, Expression
 from happi_pg.sparql.matches import Bindings, Made
 from happi_pg.sparql.terms import XSD, Literal, Variable
 
-_COMPARISONS: dict[str, type[exp.Binary]] = {"=": exp.EQ, "<": exp.LT, "<=": exp.LTE, ">": exp.GT, ">=": exp.GTE}
-_ARITHMETIC: dict[str, type[exp.Binary]] = {"+": exp.Add, "-": exp.Sub, "*": exp.Mul}
+_COMPARISONS = {"=": Operator.EQ, "<": Operator.LT, "<=": Operator.LTE, ">": Operator.GT, ">=": Operator.GTE}
+_ARITHMETIC = {"+": Operator.ADD, "-": Operator.SUB, "*": Operator.MUL}
 _OF_STRINGS: dict[str, Callable[[Node, Node], Node]] = {
-    "CONTAINS": lambda a, b: nodes.binary(exp.GT, nodes.call("strpos", a, b), nodes.number(0)),
+    "CONTAINS": lambda a, b: nodes.binary(Operator.GT, nodes.call("strpos", a, b), nodes.number(0)),
     "STRSTARTS": lambda a, b: nodes.call("starts_with", a, b),
     "STRENDS": lambda a, b: nodes.call("starts_with", nodes.call("reverse", a), nodes.call("reverse", b)),
 }
@@ -66,7 +65,7 @@ class Natives:
         first, second, *_ = *call.arguments, call.arguments[0]
         if call.name in ("ISIRI", "ISLITERAL"):
             if (is_word := self._of_cell("_is_word", first)) and (is_iri := self._of_cell("_is_plain_iri", first)):
-                outcomes = exp.Boolean(this=call.name == "ISLITERAL"), exp.Boolean(this=call.name == "ISIRI")
+                outcomes = nodes.boolean(call.name == "ISLITERAL"), nodes.boolean(call.name == "ISIRI")
                 yield nodes.case(*zip((is_word, is_iri), outcomes, strict=True))
         elif call.name in _COMPARISONS:
             yield from self._comparisons(call.name, first, second)

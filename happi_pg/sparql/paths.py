@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg.planning import derivations, reachability
 from happi_pg.planning.branches import check_size
 from happi_pg.planning.columns import Column
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import ColumnRef
 from happi_pg.sparql import aggregation
 from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, SequencePath, Step, Triple, ZeroOrOne
 from happi_pg.sparql.cells import Cell
@@ -128,7 +127,7 @@ class PathPlanner:
         fact = self.matcher.triple(ends, predicates, even_if_impossible=True)
         ends_of_fact = [cell for cell in fact.bindings.values() if isinstance(cell, Cell) and cell.is_node]
         tests = [
-            nodes.any_of(exp.Exists(this=fact.also(end.is_one_of([other])).select([])) for end in ends_of_fact)
+            nodes.any_of(nodes.exists(fact.also(end.is_one_of([other])).select([])) for end in ends_of_fact)
             for other in others
         ]
         self.spelling_tests += tests
@@ -149,11 +148,11 @@ class PathPlanner:
     def _arcs_from(self, step: Path, start: Node) -> Node:
         """Those that the start reaches. PostgreSQL finds them by an index, and only as far as they are read."""
         name = self.matcher.alias("walks")
-        nothing = [nodes.cast(exp.Null(), kind) for kind in ("text", "bytea")]
+        nothing = [nodes.cast(nodes.null(), kind) for kind in ("text", "bytea")]
         base = nodes.select([nodes.plain_text(nothing[0]), nodes.plain_text(start), nothing[1]])
         sources = [nodes.table(None, name, name), nodes.lateral(self._arcs(step, _node(name, "v2")), "s")]
         onward = nodes.distinct_union(base, nodes.select([nodes.verbatim("s.*")], sources))
-        found = nodes.select([exp.Star()], [nodes.table(None, name, name)], [nodes.is_not_null(derivations.term(0))])
+        found = nodes.select([nodes.star()], [nodes.table(None, name, name)], [nodes.is_not_null(derivations.term(0))])
         return nodes.with_recursive(found, name, reachability.ARC, onward)
 
     def _all_arcs_from(self, step: Path, start: Node) -> Node:
@@ -187,8 +186,7 @@ class PathPlanner:
             [nodes.plain_text(start), nodes.plain_text(end), nodes.column("r", "walk")],
             [nodes.subquery(listed, starts, ["v1"]), reachability.rows_of(found, "r")],
         )
-        walk = nodes.column(alias, "v3")
-        walk.meta["is_monotone"] = True
+        walk = ColumnRef(alias, "v3", is_monotone=True)
         branch = Match((nodes.lateral(nodes.fence(rows), alias, reachability.ARC),), bindings=outer, lineage=(walk,))
         if isinstance(subject, Variable):
             # An anchored walk already starts there, but gives the term as it is stored.

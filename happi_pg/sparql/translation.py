@@ -10,8 +10,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg.planning.branches import Condition, check_size
 from happi_pg.planning.syntax import nodes
 from happi_pg.sparql import aggregation, algebra, expressions
@@ -41,7 +39,7 @@ class Translator:
         self.expected: algebra.Group | None = None
 
     def branches(self, pattern: Pattern) -> list[Match]:
-        return self._plan(pattern, {}) or [Match(where=(exp.false(),))]
+        return self._plan(pattern, {}) or [Match(where=(nodes.false(),))]
 
     def _plan(self, pattern: Pattern, scope: Bindings) -> list[Match]:
         """`scope` holds the bindings that an enclosing EXISTS makes visible throughout."""
@@ -136,8 +134,7 @@ class Translator:
             else:
                 alias = self.matcher.alias("b")
                 computed = nodes.fence(nodes.select([nodes.named(expressions.cell(decided, case.bindings), "v1")]))
-                source = nodes.lateral(computed, alias)
-                source.meta["has_one_row"] = True
+                source = replace(nodes.lateral(computed, alias), has_one_row=True)
                 case = replace(case, sources=(*case.sources, source))
                 yield case.bind(variable, Made(nodes.column(alias, "v1"), may_be_null=True))
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from sqlglot import exp
-
 from happi_pg.planning import facts, shards
 from happi_pg.planning.branches import Aliases, Branch
 from happi_pg.planning.syntax import nodes, references
 from happi_pg.planning.syntax.nodes import Node
+from happi_pg.planning.syntax.tree import Operator
 from happi_pg.sparql.algebra import Triple
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.contents import Contents
@@ -97,12 +96,11 @@ class Matcher:
         for term, cell in zip(triple, cells, strict=True):
             if isinstance(term, Variable):
                 match = match.bind(term, cell)
-        is_possible = nodes.binary(exp.NEQ, nodes.column(alias, graph.prob.name), nodes.number(0))
+        is_possible = nodes.binary(Operator.NEQ, nodes.column(alias, graph.prob.name), nodes.number(0))
         return match.also(is_possible) if self.possible_only and not even_if_impossible else match
 
 
 def _picks_nodes(test: Node, graph: GraphSchema) -> bool:
     """Whether it allows only some constants as a subject or an object."""
-    is_list = isinstance(test, exp.In) or references.equated_literal(test)
-    column = references.plain_column(test.this) if is_list else None
+    column = references.limited_to_constants(test)
     return column is not None and column.name in (graph.subject.name, graph.object.name)

@@ -1,28 +1,29 @@
-"""Keeps the compiling of a long query in hand. sqlglot has no place to pass a callback."""
+"""Keeps the compiling of a long query in hand. It can be cancelled, and cannot overflow the stack."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from happi_pg.errors import TooComplex
 
 # The compilers recurse for each level of nesting, and for each operator of a chain such as `1 + 1 + ...`.
 _RECURSION_LIMIT = 5_000
 
-_checks: list[Callable[[], None]] = []
+_checks: ContextVar[tuple[Callable[[], None], ...]] = ContextVar("checks", default=())
 
 
 @contextmanager
 def checked_by(check: Callable[[], None]) -> Iterator[None]:
-    _checks.append(check)
+    token = _checks.set((*_checks.get(), check))
     try:
         yield
     finally:
-        _checks.pop()
+        _checks.reset(token)
 
 
 def allow(*_ignored: object) -> None:
-    for check in _checks:
+    for check in _checks.get():
         check()
 
 

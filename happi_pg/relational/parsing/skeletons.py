@@ -32,6 +32,8 @@ from happi_pg.relational.parsing.structure import (
 )
 from happi_pg.relational.parsing.tokens import Token, Tokens, at, dotted_name, split, tokenize
 
+# sqlglot 28 renamed this argument.
+_FROM = "from_" if "from_" in exp.Select.arg_types else "from"
 _SET_OPERATORS = ("union", "intersect", "except")
 _JOIN_WORDS = ("natural", "cross", "inner", "left", "right", "full", "outer", "join")
 # Before PostgreSQL 16 system_user can name a column.
@@ -222,12 +224,12 @@ class _Skeleton:
                 node.key.upper(), not node.args["distinct"], self.body(node.left), self.body(node.right)
             )
         body: Body = self._shown(node.expressions[0])
-        if isinstance(body, Select) and node.args.get("from_"):
+        if isinstance(body, Select) and node.args.get(_FROM):
             body.sources.extend(self._sources(node))
         return body
 
     def _sources(self, select: exp.Expr) -> list[Source]:
-        return self._joined(select.args["from_"].this, select.args.get("joins"))
+        return self._joined(select.args[_FROM].this, select.args.get("joins"))
 
     def _joined(self, table: exp.Expr, joins: list[exp.Join] | None) -> list[Source]:
         """A comma binds less tightly than a join."""
