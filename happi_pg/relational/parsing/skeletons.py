@@ -147,12 +147,17 @@ class _Skeleton:
         return sqlglot.parse_one(skeleton, dialect="postgres")
 
     def of_body(self, items: Tokens) -> str:
-        words, start = [], 0
+        """INTERSECT binds most tightly. It gets brackets, since older releases of sqlglot do not know that."""
+        words, start = ["("], 0
         while (end := _first(items, start, *_SET_OPERATORS)) < len(items):
             quantifier = items[end + 1].key if items[end + 1].key in ("all", "distinct") else ""
-            words += [self._of_operand(items[start:end]), items[end].key, quantifier]
+            operator = f"{items[end].key} {quantifier}"
+            words += [
+                self._of_operand(items[start:end]),
+                operator if items[end].key == "intersect" else f") {operator} (",
+            ]
             start = end + 1 + bool(quantifier)
-        return " ".join([*words, self._of_operand(items[start:])])
+        return " ".join([*words, self._of_operand(items[start:]), ")"])
 
     def _of_operand(self, items: Tokens) -> str:
         if items[0].is_subquery:
