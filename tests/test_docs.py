@@ -8,6 +8,7 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -24,15 +25,19 @@ def tidied(text):
     return "\n".join(line.rstrip() for line in text.splitlines()).strip("\n")
 
 
-def runner(dsn, folder):
+def environment_for(dsn):
     parts = conninfo_to_dict(dsn)
     environment = os.environ | {"PGHOST": parts["host"], "PGUSER": parts["user"], "PGDATABASE": parts["dbname"]}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
+    return environment
 
-    def run(command, script=None):
+
+def runner(dsn, folder):
+    environment = environment_for(dsn)
+
+    def run(command):
         done = subprocess.run(
             ["bash", "-c", command],
-            input=script,
             cwd=folder,
             env=environment,
             encoding="utf-8",
@@ -45,19 +50,40 @@ def runner(dsn, folder):
     return run
 
 
-PSQL = "PGCLIENTENCODING=UTF8 psql -Xq -v ON_ERROR_STOP=1 -P footer=off"
+PSQL = ["psql", "-Xq", "-v", "ON_ERROR_STOP=1", "-P", "footer=off"]
+END_OF_BLOCK = "-- the block ends here"
+
+
+@contextmanager
+def psql_session(dsn, folder):
+    """A new connection must import the compiler, so a page has one. Each block starts from a reset session."""
+    environment = environment_for(dsn) | {"PGCLIENTENCODING": "UTF8"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(PSQL, cwd=folder, env=environment, encoding="utf-8", **pipes) as psql:
+
+        def run(block):
+            print(block, ";", "DISCARD ALL;", f"\\echo '{END_OF_BLOCK}'", sep="\n", file=psql.stdin, flush=True)
+            printed = ""
+            while (line := psql.stdout.readline()) != f"{END_OF_BLOCK}\n":
+                assert line, f"psql has failed:\n{printed}"
+                printed += line
+            return tidied(printed)
+
+        yield run
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda p: p.name)
 def test_examples(page, new_database, tmp_path):
-    run = runner(new_database().dsn, tmp_path)
-    for language, code, shown in EXAMPLE.findall(page.read_text()):
-        if language == "sql":
-            printed = run(PSQL, code)
-            assert not shown or printed == tidied(shown), code
-        else:
-            for command, expected in COMMAND.findall(code):
-                assert run(command) == tidied(expected), command
+    dsn = new_database().dsn
+    run = runner(dsn, tmp_path)
+    with psql_session(dsn, tmp_path) as run_in_psql:
+        for language, code, shown in EXAMPLE.findall(page.read_text()):
+            if language == "sql":
+                printed = run_in_psql(code)
+                assert not shown or printed == tidied(shown), code
+            else:
+                for command, expected in COMMAND.findall(code):
+                    assert run(command) == tidied(expected), command
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,8 +1,12 @@
-"""The `happi` command."""
+"""The `happi` command.
+
+A module that only one command needs is imported by that command, so that the others start sooner.
+"""
 
 from __future__ import annotations
 
 import functools
+import gc
 import io
 import os
 import shutil
@@ -20,12 +24,12 @@ import happi_pg
 from happi_pg.client import terminal
 from happi_pg.client.cluster import install, postgres
 from happi_pg.client.cluster.private import Cluster
-from happi_pg.client.commands import demo, doctor, explain, load, output, picture, questions
+from happi_pg.client.commands import output, questions
 from happi_pg.client.commands.load_options import describes_file
 from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection, Target, show_diagnostic
 from happi_pg.errors import HappiError, excerpt
-from happi_pg.inference.solvers.methods import METHODS
+from happi_pg.inference.method_names import METHOD_NAMES
 from happi_pg.loading.options import Options
 
 Command = Callable[..., None]
@@ -106,6 +110,8 @@ def psql_command(target: Target, arguments: tuple[str, ...]) -> None:
 @_connects
 def demo_command(target: Target) -> None:
     """Show the flights example. Leaves nothing behind."""
+    from happi_pg.client.commands import demo
+
     with target.connect() as connection:
         demo.run(connection)
 
@@ -119,6 +125,8 @@ def demo_command(target: Target) -> None:
 @describes_file
 def load_command(target: Target, file: str, graph: str, append: bool, replace: bool, reading: Options) -> None:
     """Load a file's facts, in one transaction. FILE may be - for standard input."""
+    from happi_pg.client.commands import load
+
     if append and replace:
         raise click.UsageError("Give --append or --replace, not both.")
     with target.connect() as connection:
@@ -168,6 +176,8 @@ def _asks(command: Command) -> Command:
         question = Question(file.read() if file else str(query), None if is_sql else graph)
         with target.connect() as connection, _in_one_snapshot(connection):
             if data:
+                from happi_pg.client.commands import load
+
                 # A faulty query should fail before a long load.
                 connection.execute("SELECT happi_create_graph(%s)", [graph])
                 questions.shape(connection, question)
@@ -184,7 +194,7 @@ def _asks(command: Command) -> Command:
 @happi.command("query")
 @_asks
 @click.option("--threshold", type=click.FloatRange(0, 1), default=0.0, help="Keep answers at least this likely.")
-@click.option("--method", type=click.Choice(list(METHODS)), default="auto", show_default=True)
+@click.option("--method", type=click.Choice(METHOD_NAMES), default="auto", show_default=True)
 @click.option("--top", type=click.IntRange(0), metavar="K", help="Only the K likeliest answers.")
 @click.option("--expected", is_flag=True, help="Each group with its aggregates' expected values.")
 @click.option("--epsilon", type=click.FloatRange(0, 1), help="An absolute error that you accept.")
@@ -237,6 +247,8 @@ def explain_command(
     connection: Connection, question: Question, answer: tuple[str, ...], more: tuple[str, ...], svg: Path | None
 ) -> None:
     """Show why an answer holds, and which facts it depends on most."""
+    from happi_pg.client.commands import explain, picture
+
     # `--answer a=1 b=2` means the same as `--answer a=1 --answer b=2`.
     pairs = [pair.partition("=") for pair in answer + more]
     if not all(equals for _, equals, _ in pairs):
@@ -254,7 +266,6 @@ def explain_command(
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
 def ui_command(target: Target, port: int, no_browser: bool) -> None:
     """Explore the database in a browser."""
-    # No other command should pay for importing a web server.
     from happi_pg.client.explorer import web_server
 
     web_server.serve(target, port, opens_browser=not no_browser)
@@ -264,12 +275,16 @@ def ui_command(target: Target, port: int, no_browser: bool) -> None:
 @_connects
 def doctor_command(target: Target) -> None:
     """Check the installation and every view."""
+    from happi_pg.client.commands import doctor
+
     with target.connect(needs_extension=False) as connection:
         if not doctor.run(connection):
             sys.exit(1)
 
 
 def main() -> None:
+    # The modules live as long as the process. This keeps the garbage collector from scanning them, even on exit.
+    gc.freeze()
     # Ending quietly when the reader of a pipe has had enough is what other tools do.
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():

@@ -12,6 +12,7 @@ import pytest
 
 from happi_pg.client.cluster import postgres
 from happi_pg.client.cluster.private import Cluster
+from tests.support import command_server
 
 ROOT = Path(__file__).parents[2]
 SHARED = Path(os.environ.get("HAPPI_SHARED", ROOT.parent / "shared"))
@@ -30,6 +31,15 @@ ONE_STOP = "SELECT ?city1 ?city3 WHERE { ?city1 ?x1 ?city2 . ?city2 ?x2 ?city3 }
 EXACT_METHODS = ["auto", "flat", "compile", "paper", "worlds"]
 
 
+class _ScratchCluster(Cluster):
+    """It need not survive a power cut, so initdb does not wait for its thousand files to reach the disk."""
+
+    def run_tool(self, system, tool, *arguments):
+        if tool == "initdb":
+            arguments = ("--no-sync", *arguments)
+        super().run_tool(system, tool, *arguments)
+
+
 @contextmanager
 def scratch_folder():
     """pytest's own folders are closed to the user that a server runs as under root."""
@@ -44,7 +54,7 @@ def scratch_folder():
 @contextmanager
 def running_cluster():
     with scratch_folder() as folder:
-        cluster = Cluster(folder)
+        cluster = _ScratchCluster(folder)
         cluster.start()
         try:
             yield cluster
@@ -53,6 +63,8 @@ def running_cluster():
 
 
 def happi(*arguments, **options):
+    if options.keys() <= {"input"}:
+        return command_server.run(list(map(str, arguments)), **options)
     command = [sys.executable, "-m", "happi_pg", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, **{"text": True, "timeout": 120, **options})
 

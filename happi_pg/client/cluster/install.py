@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import importlib.metadata
+import importlib.util
 import os
 import shutil
 import subprocess
 import sys
 import sysconfig
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import happi_pg
@@ -36,11 +38,20 @@ def _version_of(library: str) -> str:
         return ""
 
 
+def _server_files() -> Iterator[Path]:
+    """Yields the files of the package that the server needs, in a fixed order."""
+    for folder, subfolders, names in os.walk(_PACKAGE):
+        subfolders[:] = sorted(name for name in subfolders if name not in _CLIENT_ONLY)
+        yield from (Path(folder, name) for name in sorted(names) if name not in _CLIENT_ONLY)
+
+
 def _fingerprint(server: Installation) -> str:
-    digest = hashlib.sha256(repr((server.python_version, scripts.extension_files())).encode())
-    for source in sorted(_PACKAGE.rglob("*")):
-        if source.is_file() and set(source.relative_to(_PACKAGE).parts).isdisjoint(_CLIENT_ONLY):
-            digest.update(source.read_bytes())
+    """Hashes everything that `install` would write."""
+    digest = hashlib.sha256(server.python_version.encode())
+    for name, text in scripts.extension_files().items():
+        digest.update(f"{name}\0{text}\0".encode())
+    for source in _server_files():
+        digest.update(source.read_bytes())
     for library in (*_PURE_LIBRARIES, "pyganak"):
         digest.update(_version_of(library).encode())
     return digest.hexdigest()
@@ -74,10 +85,10 @@ def _install_python(server: Installation) -> None:
     # Built aside and then moved, so that a running server never imports half of it.
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".staging") as staging:
         folder = Path(staging, "new")
-        for source in _PACKAGE.rglob("*"):
-            relative = source.relative_to(_PACKAGE)
-            if source.is_file() and set(relative.parts).isdisjoint(_CLIENT_ONLY):
-                _copy(source, folder / "happi_pg" / relative)
+        for source in _server_files():
+            copy = folder / "happi_pg" / source.relative_to(_PACKAGE)
+            _copy(source, copy)
+            _copy_bytecode(source, copy)
         _add_libraries(folder, server)
         if target.exists():
             target.rename(Path(staging, "old"))
@@ -91,6 +102,14 @@ def _copy(source: Path, target: Path) -> None:
     # Bytecode stays valid only if its source keeps its time.
     status = source.stat()
     os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+
+def _copy_bytecode(source: Path, copy: Path) -> None:
+    """Saves compiling the copy. Bytecode that is outdated, or for another Python, is compiled again all the same."""
+    if source.suffix == ".py":
+        bytecode = Path(importlib.util.cache_from_source(str(source)))
+        if bytecode.is_file():
+            _copy(bytecode, copy.parent / "__pycache__" / bytecode.name)
 
 
 def _copy_library(name: str, folder: Path) -> None:

@@ -16,8 +16,8 @@ _FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent /
 _GUARD = '\\echo Use "CREATE EXTENSION happi CASCADE" to load this file. \\quit\n'
 
 
-def _script(parts: list[Path]) -> str:
-    return "\n".join([_GUARD, *(part.read_text("utf-8") for part in parts)])
+def _script(parts: list[Path], texts: dict[Path, str]) -> str:
+    return "\n".join([_GUARD, *(texts[part] for part in parts)])
 
 
 def _parts_of(folder: str) -> list[Path]:
@@ -36,9 +36,10 @@ def extension_files() -> dict[str, str]:
     parts = [*_parts_of("core"), *_parts_of("extension")]
     repeatable = [part for part in parts if not part.name.endswith(".once.sql")]
     upgrades = sorted(_FOLDER.glob("upgrades/*.sql"), key=lambda path: list(map(int, path.stem.split("."))))
-    files = {f"happi--{version}.sql": _script(parts)}
+    texts = {path: path.read_text("utf-8") for path in parts + upgrades}
+    files = {f"happi--{version}.sql": _script(parts, texts)}
     for place, upgrade in enumerate(upgrades):
-        files[f"happi--{upgrade.stem}--{version}.sql"] = _script(upgrades[place:] + repeatable)
+        files[f"happi--{upgrade.stem}--{version}.sql"] = _script(upgrades[place:] + repeatable, texts)
     # Last, so that the default version never lacks its scripts.
     files["happi.control"] = (_FOLDER / "extension" / "happi.control").read_text("utf-8")
     return {name: text.replace("@version@", version) for name, text in files.items()}

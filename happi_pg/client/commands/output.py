@@ -9,10 +9,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from rich import box
 from rich.cells import cell_len
-from rich.table import Table
-from rich.text import Text
 
 from happi_pg import naming
 from happi_pg.client import terminal
@@ -48,15 +45,25 @@ def format_probability(prob: float, low: float, high: float) -> str:
     return rounded(prob, 10) if low == high else f"{rounded(prob)} (between {rounded(low, 10)} and {rounded(high, 10)})"
 
 
+def _print_for_terminal(cells: Sequence[Sequence[str]]) -> None:
+    """Folds long cells to the terminal's width. Rich's tables are slow to import, so a pipe does without them."""
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    header, *rows = cells
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in header:
+        table.add_column(Text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    terminal.results.print(table)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     cells = [[terminal.visible(cell) for cell in row] for row in (header, *rows)]
     if terminal.results.is_terminal and len(cells) <= _MOST_ROWS_FOR_RICH:
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for name in cells[0]:
-            table.add_column(Text(name), overflow="fold")
-        for row in cells[1:]:
-            table.add_row(*map(Text, row))
-        terminal.results.print(table)
+        _print_for_terminal(cells)
         return
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     for row in [cells[0], ["-" * width for width in widths], *cells[1:]]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from happi_pg.errors import InvalidValue, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime
 from happi_pg.inference.estimate import Estimate, exact
+from happi_pg.inference.method_names import METHOD_NAMES
 from happi_pg.inference.polynomials import flat, stored_polynomial
 from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance, check_size
@@ -62,8 +63,8 @@ METHODS: dict[str, Callable[[Provenance, Budget], Estimate]] = {
 
 
 def check_method(method: str) -> None:
-    if method not in METHODS:
-        raise InvalidValue(f"there is no method {excerpt(method)}", hint=f"Use one of: {', '.join(METHODS)}.")
+    if method not in METHOD_NAMES:
+        raise InvalidValue(f"there is no method {excerpt(method)}", hint=f"Use one of: {', '.join(METHOD_NAMES)}.")
 
 
 def solve(provenance: Provenance, method: str, budget: Budget) -> Estimate:
