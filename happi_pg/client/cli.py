@@ -25,7 +25,7 @@ from happi_pg.client import terminal
 from happi_pg.client.cluster import install, postgres
 from happi_pg.client.cluster.private import Cluster
 from happi_pg.client.commands import output, questions
-from happi_pg.client.commands.load_options import describes_file
+from happi_pg.client.commands.load_options import with_file_options
 from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection, Target, show_diagnostic
 from happi_pg.errors import HappiError, excerpt
@@ -40,7 +40,8 @@ _data_dir = click.option(
 )
 
 
-def _path(name: str) -> Path | None:
+def _path_or_stdin(name: str) -> Path | None:
+    """Returns None for `-`, which stands for standard input."""
     return None if name == "-" else Path(name)
 
 
@@ -53,14 +54,16 @@ def _looks_like_file_name(argument: str) -> bool:
     return bool(stem) and extension.replace("_", "").isalnum() and not has_query_syntax
 
 
-def _connects(command: Command) -> Command:
+def _with_target(command: Command) -> Command:
+    """Adds the options --dsn and --data-dir, and passes the command the Target that they name."""
+
     @click.option("--dsn", help="The server to use. Default: libpq's PG* variables, else the private cluster.")
     @_data_dir
     @functools.wraps(command)
-    def with_target(dsn: str | None, data_dir: Path | None, **options: Any) -> None:
+    def wrapper(dsn: str | None, data_dir: Path | None, **options: Any) -> None:
         command(Target(dsn, data_dir), **options)
 
-    return with_target
+    return wrapper
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -97,7 +100,7 @@ def stop_command(data_dir: Path | None) -> None:
 
 
 @happi.command("psql", context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]})
-@_connects
+@_with_target
 @click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
 def psql_command(target: Target, arguments: tuple[str, ...]) -> None:
     """Open psql. Further arguments go to it."""
@@ -107,7 +110,7 @@ def psql_command(target: Target, arguments: tuple[str, ...]) -> None:
 
 
 @happi.command("demo")
-@_connects
+@_with_target
 def demo_command(target: Target) -> None:
     """Show the flights example. Leaves nothing behind."""
     from happi_pg.client.commands import demo
@@ -117,12 +120,12 @@ def demo_command(target: Target) -> None:
 
 
 @happi.command("load")
-@_connects
+@_with_target
 @click.argument("file", type=_FILE)
 @click.option("--graph", default="triples", show_default=True, help="The graph, made if need be.")
 @click.option("--append", is_flag=True, help="Add to the facts that the graph holds.")
 @click.option("--replace", is_flag=True, help="Replace the facts that the graph holds.")
-@describes_file
+@with_file_options
 def load_command(target: Target, file: str, graph: str, append: bool, replace: bool, reading: Options) -> None:
     """Load a file's facts, in one transaction. FILE may be - for standard input."""
     from happi_pg.client.commands import load
@@ -130,7 +133,7 @@ def load_command(target: Target, file: str, graph: str, append: bool, replace: b
     if append and replace:
         raise click.UsageError("Give --append or --replace, not both.")
     with target.connect() as connection:
-        load.load(connection, _path(file), graph, reading, append=append, replace=replace)
+        load.load(connection, _path_or_stdin(file), graph, reading, append=append, replace=replace)
 
 
 def _in_one_snapshot(connection: Connection) -> AbstractContextManager[psycopg.Transaction]:
@@ -138,16 +141,19 @@ def _in_one_snapshot(connection: Connection) -> AbstractContextManager[psycopg.T
     return connection.transaction(force_rollback=True)
 
 
-def _asks(command: Command) -> Command:
-    """Gives the command a connection and a question, in a transaction that is then undone."""
+def _with_question(command: Command) -> Command:
+    """Adds the options that give a query, and passes the command a connection and the Question.
 
-    @_connects
+    The command runs in one snapshot, in a transaction that is then rolled back.
+    """
+
+    @_with_target
     @click.argument("query", required=False)
     @click.option("--sql", "is_sql", is_flag=True, help="The query is SQL, not SPARQL.")
     @click.option("-f", "--file", type=click.File(encoding="utf-8-sig"), help="Read the query from a file.")
     @click.option("--graph", help="The graph to query.  [default: triples]")
     @click.option("--data", type=_FILE, help="Load this file just for the query. SQL knows it as the table data.")
-    @describes_file
+    @with_file_options
     @functools.wraps(command)
     def with_query(
         target: Target,
@@ -181,7 +187,7 @@ def _asks(command: Command) -> Command:
                 # A faulty query should fail before a long load.
                 connection.execute("SELECT happi_create_graph(%s)", [graph])
                 questions.shape(connection, question)
-                load.load(connection, _path(data), graph, reading)
+                load.load(connection, _path_or_stdin(data), graph, reading)
             elif not is_sql:
                 # A fault in the query comes before one in the graph's name.
                 questions.shape(connection, question)
@@ -192,7 +198,7 @@ def _asks(command: Command) -> Command:
 
 
 @happi.command("query")
-@_asks
+@_with_question
 @click.option("--threshold", type=click.FloatRange(0, 1), default=0.0, help="Keep answers at least this likely.")
 @click.option("--method", type=click.Choice(METHOD_NAMES), default="auto", show_default=True)
 @click.option("--top", type=click.IntRange(0), metavar="K", help="Only the K likeliest answers.")
@@ -239,7 +245,7 @@ def query_command(
 
 
 @happi.command("explain")
-@_asks
+@_with_question
 @click.option("--answer", multiple=True, metavar="VAR=VALUE", help="Choose the answer. Default: the likeliest.")
 @click.option("--svg", type=click.Path(dir_okay=False, path_type=Path), help="Draw the supporting facts here.")
 @click.argument("more", nargs=-1, metavar="")
@@ -261,7 +267,7 @@ def explain_command(
 
 
 @happi.command("ui")
-@_connects
+@_with_target
 @click.option("--port", type=click.IntRange(0, 65535), default=8642, show_default=True, help="0 picks a free one.")
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
 def ui_command(target: Target, port: int, no_browser: bool) -> None:
@@ -272,7 +278,7 @@ def ui_command(target: Target, port: int, no_browser: bool) -> None:
 
 
 @happi.command("doctor")
-@_connects
+@_with_target
 def doctor_command(target: Target) -> None:
     """Check the installation and every view."""
     from happi_pg.client.commands import doctor

@@ -39,7 +39,10 @@ class Connection(psycopg.Connection[tuple[Any, ...]]):
     def transaction(
         self, savepoint_name: str | None = None, force_rollback: bool = False
     ) -> Iterator[psycopg.Transaction]:
-        """Run a user's query with `force_rollback`, which also undoes what that query does to the session."""
+        """Starts a transaction or a savepoint.
+
+        Run a user's query with `force_rollback`, which also undoes what it does to the session.
+        """
         is_outermost = self._is_between_transactions()
         with super().transaction(savepoint_name, force_rollback) as transaction:
             if is_outermost:
@@ -56,7 +59,10 @@ class Connection(psycopg.Connection[tuple[Any, ...]]):
 
     @contextmanager
     def _releasing_advisory_locks(self) -> Iterator[None]:
-        """A session's locks outlive a rollback. The savepoint lets this transaction release them after an error too."""
+        """Releases the session's advisory locks afterwards, since a rollback does not.
+
+        The savepoint makes that possible after an error too.
+        """
         try:
             with self.transaction(force_rollback=True):
                 yield
@@ -71,6 +77,8 @@ def _unescaped_json(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Target:
+    """The server that --dsn, --data-dir or libpq's environment variables name."""
+
     dsn: str | None
     data_dir: Path | None
 
@@ -83,7 +91,7 @@ class Target:
         return self.dsn is None and bool(self.data_dir or not any(map(os.environ.get, _POINTING_VARIABLES)))
 
     def conninfo(self) -> str:
-        """Starts the private cluster if that is the target."""
+        """Returns the connection string. If the target is the private cluster, starts it first."""
         if not self.is_private:
             return self.dsn or ""
         cluster = Cluster(self.data_dir)
@@ -109,7 +117,10 @@ class Target:
 
 
 def _shown_once() -> Callable[[psycopg.errors.Diagnostic], None]:
-    """A command may run its query several times, and the server warns each time."""
+    """Returns a handler that prints each distinct notice once.
+
+    A command may run its query several times, and the server warns each time.
+    """
     report = functools.lru_cache(maxsize=100)(terminal.report)
     return lambda d: report(d.severity_nonlocalized or "notice", d.message_primary, d.message_detail, d.message_hint)
 
@@ -127,11 +138,14 @@ def has_extension(connection: Connection) -> bool:
 
 
 def value(connection: Connection, statement: str | sql.Composed, *arguments: object) -> Any:
+    """Runs a statement, and returns the first column of its first row, or None."""
     row = connection.execute(statement, arguments or None).fetchone()
     return row[0] if row else None
 
 
 class Layout(NamedTuple):
+    """A graph's table and the names of its columns."""
+
     table: sql.Identifier
     # By role: id, subject, predicate, object and prob.
     names: dict[str, str]
@@ -146,6 +160,8 @@ class Layout(NamedTuple):
 def layout_of(connection: Connection, graph: str) -> Layout:
     found = value(connection, "SELECT happi._read('layout', jsonb_build_array(%s::regclass::bigint))::json", graph)
     table = sql.Identifier(found.pop("namespace"), found.pop("table"))
-    ties = {each["is_exclusive"]: [column["name"] for column in each["columns"]] for each in found.pop("dependences")}
+    dependences = {
+        each["is_exclusive"]: [column["name"] for column in each["columns"]] for each in found.pop("dependences")
+    }
     names = {role: column["name"] for role, column in found.items()}
-    return Layout(table, names, ties.get(True), ties.get(False))
+    return Layout(table, names, dependences.get(True), dependences.get(False))

@@ -1,4 +1,4 @@
-"""Writing to a terminal without letting users' text act on it."""
+"""Writes to the terminal. Control codes in users' text are escaped, so that they cannot act on it."""
 
 import re
 
@@ -15,6 +15,7 @@ messages = Console(markup=False, emoji=False, highlight=False, stderr=True, soft
 
 
 def visible(text: str) -> str:
+    """Replaces each control code by its escape sequence."""
     return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 

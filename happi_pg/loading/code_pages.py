@@ -1,4 +1,7 @@
-"""Text that does not say its encoding. A few words cannot show which it is, but they can show the user."""
+"""Guesses the encoding of text that does not declare it.
+
+A few words cannot prove an encoding. So where the guess is unsafe, the user is shown the text under each candidate.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,10 @@ _MOST_SHOWN = 10
 
 
 def _oddity(text: str) -> float:
-    """The share of the characters beyond ASCII that stand in something unlike a word."""
+    """Returns the share of non-ASCII characters that stand in something unlike a word.
+
+    It is low under the right encoding.
+    """
     odd = total = 0
     for word in re.findall(r"(?:[A-Za-z]|[^\x00-\x7f])+", text):
         foreign = [char for char in word if not char.isascii()]
@@ -34,12 +40,13 @@ def _oddity(text: str) -> float:
         is_one_script = len(scripts) == 1 or scripts <= {"CJK", "HIRAGANA", "KATAKANA", "KATAKANA-HIRAGANA"}
         is_all_accents = "LATIN" in scripts and len(foreign) == len(word) > 1
         total += len(foreign)
-        odd += len(foreign) * (not (is_spelled and is_cased and is_one_script) or is_all_accents)
+        if is_all_accents or not (is_spelled and is_cased and is_one_script):
+            odd += len(foreign)
     return odd / (total or 1)
 
 
 def readings(block: bytes, place: int) -> str:
-    """A hint that shows the text around `place` under each encoding in which the block could be."""
+    """Returns a hint that shows the text around the offset `place` under each encoding that can decode the block."""
     from charset_normalizer import from_bytes
 
     start = max(block.rfind(end, 0, place) for end in (b"\n", b"\r")) + 1
@@ -64,7 +71,10 @@ def readings(block: bytes, place: int) -> str:
 
 
 def guess(block: bytes, first_line: int, report: Report) -> str:
-    """Windows-1252 is taken, with a warning, where it reads well. Any other code page is the user's to name."""
+    """Returns UTF-8 or, with a warning, Windows-1252 if the text reads well in it.
+
+    Otherwise raises an error that asks for --encoding.
+    """
     try:
         codecs.getincrementaldecoder("utf-8")().decode(block)
         return "utf-8"

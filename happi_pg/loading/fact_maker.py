@@ -22,7 +22,10 @@ def is_comment(text: str) -> bool:
 
 
 class Opaque(str):
-    """A cell that is absent, or neither text nor a number. It reads as a NUL, so that each row's one test finds it."""
+    """A cell that is absent, or neither text nor a number.
+
+    Its value is a NUL, so the one quick check of each row finds it.
+    """
 
     shown: str
 
@@ -48,16 +51,16 @@ class FactMaker:
         # One test for the usual row, since this runs millions of times.
         joined = f"\0{subject}\0{predicate}\0{object_}\0"
         if "\0\0" in joined or joined.count("\0") != 4 or "\0 " in joined or " \0" in joined or "\xa0" in joined:
-            self._look_closer(line, {"subject": subject, "predicate": predicate, "object": object_})
+            self._check_terms(line, {"subject": subject, "predicate": predicate, "object": object_})
         if score_at is None:
             return subject, predicate, object_, self._unscored
         try:
             return subject, predicate, object_, self._probability(cells[score_at], line)
         except BadRow:
-            self._look_closer(line, {"score": cells[score_at]} if isinstance(cells[score_at], Opaque) else {})
+            self._check_terms(line, {"score": cells[score_at]} if isinstance(cells[score_at], Opaque) else {})
             raise
 
-    def _look_closer(self, line: int, terms: dict[str, str]) -> None:
+    def _check_terms(self, line: int, terms: dict[str, str]) -> None:
         for role, term in terms.items():
             if not term:
                 raise self._report.bad_row(line, f"the {role} is empty")
@@ -68,9 +71,14 @@ class FactMaker:
                 raise self._report.bad_row(
                     line, f"the {role} {excerpt(term)} holds a NUL, which PostgreSQL cannot store"
                 )
-            kept = "the spaces around them" if term != term.strip() else "no-break spaces" * ("\xa0" in term)
-            if kept and kept not in self._warned_of:
-                self._warned_of.add(kept)
+            if term != term.strip():
+                spaces = "the spaces around them"
+            elif "\xa0" in term:
+                spaces = "no-break spaces"
+            else:
+                continue
+            if spaces not in self._warned_of:
+                self._warned_of.add(spaces)
                 self._report.warnings.append(
-                    f"terms keep {kept}, as {excerpt(term)} does on {self._report.unit} {line}"
+                    f"terms keep {spaces}, as {excerpt(term)} does on {self._report.unit} {line}"
                 )

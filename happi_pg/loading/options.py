@@ -40,15 +40,17 @@ class Options:
 
 
 class BadRow(Malformed):
-    """A fault of one row, which casts no doubt on how the others are read."""
+    """An error in one row, which --skip-bad may skip because it casts no doubt on how the others are read."""
 
 
 class OffScale(BadRow):
-    """A score that is no probability. If most are like that, the few others are none either."""
+    """A score outside 0 to 1. If most scores are, the few others are no probabilities either."""
 
 
 @dataclass
 class Report:
+    """Collects what was detected about a file and the warnings, and makes errors that name the file and the line."""
+
     file: str
     detected: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -56,7 +58,8 @@ class Report:
     unit: str = "line"
 
     def fault(self, line: int | None, message: str, hint: str | None = None) -> Malformed:
-        return Malformed(f"{self.file}{f', {self.unit} {line}' if line else ''}: {message}", hint=hint)
+        place = f"{self.file}, {self.unit} {line}" if line else self.file
+        return Malformed(f"{place}: {message}", hint=hint)
 
     def bad_row(self, line: int | None, message: str, hint: str = "", kind: type[BadRow] = BadRow) -> BadRow:
         return kind(str(self.fault(line, message)), hint=hint)

@@ -66,7 +66,8 @@ def _sample(lines: Iterator[str]) -> list[str]:
     for line in lines:
         sample.append(line)
         size += len(line)
-        counted += bool(line.strip()) and not is_comment(line)
+        if line.strip() and not is_comment(line):
+            counted += 1
         if counted == _SAMPLE_LINES or size > _SAMPLE_CHARACTERS:
             break
     return sample
@@ -86,12 +87,15 @@ def _format_of(path: Path | None, sample: Sequence[str]) -> str | None:
     return found or ("problog" if problog.is_program(sample) else None)
 
 
-def _settle(file_format: str | None, options: Options, report: Report) -> None:
-    """An option that would do nothing is a sign of a misunderstanding."""
+def _record_format(file_format: str | None, options: Options, report: Report) -> None:
+    """Notes the format in the report.
+
+    Refuses an option that does not apply to it, since that is a sign of a misunderstanding.
+    """
     for_text = ["separator", "quotes"]
     of_fixed_layout = [*for_text, "header", "columns", "predicate"]
     if file_format in RDF_FORMATS:
-        unused = [*of_fixed_layout, *["scale", "score"] * (not options.prob_predicate)]
+        unused = of_fixed_layout if options.prob_predicate else [*of_fixed_layout, "scale", "score"]
     else:
         by_format = {
             **dict.fromkeys(("json", "jsonl"), for_text),
@@ -100,7 +104,9 @@ def _settle(file_format: str | None, options: Options, report: Report) -> None:
             "parquet": [*for_text, "encoding", "header"],
         }
         unused = ["prob_predicate", *by_format.get(file_format or "", ())]
-    for name in [*unused, *["sheet"] * (file_format != "xlsx")]:
+    if file_format != "xlsx":
+        unused.append("sheet")
+    for name in unused:
         if getattr(options, name) is not None:
             raise InvalidValue(
                 f"--{name.replace('_', '-')} does not apply to {_NAMES.get(file_format or '', 'a table')}"
@@ -112,9 +118,12 @@ def _settle(file_format: str | None, options: Options, report: Report) -> None:
 def _of_binary(
     file_format: str, stream: IO[bytes], blocks: Iterator[bytes], options: Options, bad: BadRows
 ) -> Iterator[Fact]:
-    """Both kinds keep their index at the end, so what comes from a pipe or is compressed waits on disk."""
+    """Reads Parquet or a workbook.
+
+    Both keep their index at the end, so piped or compressed data is first copied to a temporary file.
+    """
     is_as_stored = stream.seekable() and not bad.report.detected
-    _settle(file_format, options, bad.report)
+    _record_format(file_format, options, bad.report)
     read = parquet.read if file_format == "parquet" else xlsx.read
     if is_as_stored:
         yield from read(stream, options, bad)
@@ -129,13 +138,13 @@ def _of_text(pieces: Iterator[str], path: Path | None, options: Options, bad: Ba
     start = next(pieces, "")
     pieces = chain([start] if start else [], pieces)
     if options.format in (None, "json", "jsonl") and json_values.ARRAY_START.match(start):
-        _settle("json", options, report)
+        _record_format("json", options, report)
         return json_records.read(json_values.of_array(pieces, report), options, bad)
     rest = text_input.lines(pieces, report)
     sample = _sample(rest)
     lines = chain(sample, rest)
     file_format = "jsonl" if options.format == "json" else options.format or _format_of(path, sample)
-    _settle(file_format, options, report)
+    _record_format(file_format, options, report)
     if file_format in RDF_FORMATS:
         from happi_pg.loading.formats import rdf  # slow to load
 
@@ -145,17 +154,19 @@ def _of_text(pieces: Iterator[str], path: Path | None, options: Options, bad: Ba
         raise report.fault(None, "the file holds no facts")
     if file_format == "jsonl":
         return json_records.read(json_values.of_lines(lines, bad), options, bad)
-    if file_format in ("conceptnet", "problog"):
-        return (problog.read if file_format == "problog" else json_records.read_conceptnet)(lines, options, bad)
+    if file_format == "conceptnet":
+        return json_records.read_conceptnet(lines, options, bad)
+    if file_format == "problog":
+        return problog.read(lines, options, bad)
     preset = _PRESETS.get(file_format or "", Options())
     defaults = {name: value for name, value in vars(preset).items() if getattr(options, name) is None}
     return delimited.read(sample, rest, replace(options, **defaults), bad)
 
 
 def read_facts(stream: IO[bytes], path: Path | None, options: Options, report: Report) -> Iterator[Fact]:
-    """`path` is None for standard input."""
+    """Detects the stream's format and yields its facts. `path` is None for standard input."""
     bad = BadRows(options, report)
-    blocks = text_input.unpacked(stream, report)
+    blocks = text_input.decompressed(stream, report)
     start = next(blocks, b"")
     blocks = chain([start], blocks)
     marked = next((name for name, magic in _BY_MAGIC.items() if re.match(magic, start)), None)

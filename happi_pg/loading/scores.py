@@ -1,4 +1,4 @@
-"""Scores to probabilities. A score is never rescaled unasked."""
+"""Turns scores into probabilities. A score is rescaled only if --scale or --score asks for it."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ def is_number(text: str) -> bool:
 
 
 class ScoreReader:
-    """`commas_likely` is for files from places where a point groups thousands."""
+    """Parses the scores of one file.
+
+    `commas_likely` is for files from countries where a comma marks decimals and a point groups thousands.
+    """
 
     def __init__(self, options: Options, report: Report, *, commas_likely: bool = False) -> None:
         self.options, self.report, self.commas_likely = options, report, commas_likely
@@ -58,7 +61,7 @@ class ScoreReader:
             raise self._off_scale(
                 text,
                 line,
-                f"is no probability, since it exceeds 1{' when scaled' * self._is_rescaled}",
+                f"is no probability, since it exceeds 1{' when scaled' if self._is_rescaled else ''}",
                 "For scores out of N, pass --scale N. For weights that exceed 1, pass --score clip or saturate.",
             )
         return weight + 0.0

@@ -10,10 +10,11 @@ from itertools import chain, islice
 from happi_pg.errors import excerpt
 from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.columns import names, values
-from happi_pg.loading.columns.roles import Roles, Top, describe, roles_of
+from happi_pg.loading.columns.roles import Roles, TableSample, describe, roles_of
 from happi_pg.loading.fact_maker import FactMaker, NumberedCells, is_comment
 from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.scores import ScoreReader, is_number
+from happi_pg.wording import plural
 
 ROWS_TO_LOOK_AT = 200
 
@@ -30,10 +31,10 @@ def _filled(cells: Sequence[str]) -> int:
 
 
 def _split_top(
-    top: list[NumberedCells], options: Options, report: Report
+    sample: list[NumberedCells], options: Options, report: Report
 ) -> tuple[list[str] | None, list[NumberedCells]]:
-    """The header, if there is one, and the rows below it and below any title."""
-    trimmed = [_trimmed(cells) for _, cells in top]
+    """Skips any title and comments. Returns the header, if there is one, and the rows below it."""
+    trimmed = [_trimmed(cells) for _, cells in sample]
     widths = Counter(len(cells) for cells in trimmed if _filled(cells) > 1 and not is_comment(cells[0]))
     width = max(widths, key=lambda width: (widths[width], width), default=0)
 
@@ -42,10 +43,10 @@ def _split_top(
         row, below = trimmed[place], trimmed[place + 1 :]
         if values.have_row_names(row, below) and names.is_header(row, [cells[1:] for cells in below], options):
             return True
-        # What is below can vouch only for a row that is as wide.
+        # The rows below are evidence only for a row that is as wide as they are.
         return names.is_header(row, below if len(row) >= width else [], options)
 
-    header, start = None, len(top)
+    header, start = None, len(sample)
     for place, cells in enumerate(trimmed):
         is_full = len(cells) >= width and _filled(cells) > 1
         if options.header is not False and (is_header(place) or (options.header and is_full)):
@@ -56,28 +57,35 @@ def _split_top(
             start = place
             break
         is_title = _filled(cells) == 1 or is_comment(cells[0])
-        if not is_title and (
-            (is_full and all(cells[:width])) or not any(map(is_header, range(len(top))[place + 1 :][:19]))
-        ):
+        following = range(place + 1, min(place + 20, len(sample)))
+        if not is_title and ((is_full and all(cells[:width])) or not any(map(is_header, following))):
             start = place
             break
     if start:
-        report.detected.append(f"{start} {report.unit}{'s' * (start > 1)} of title or comments skipped")
-    return header, top[start + bool(header) :]
+        report.detected.append(f"{plural(start, report.unit)} of title or comments skipped")
+    return header, sample[start + 1 :] if header else sample[start:]
 
 
 def _width(rows: Sequence[Sequence[str]], options: Options) -> int:
-    """The commonest, except that rows which lack a score are at fault however many they are."""
+    """Returns the commonest number of cells.
+
+    If some rows have a score and most lack one, it is the width with the score.
+    """
     of_terms = 3 if options.predicate is None else 2
     rows = [cells for cells in rows if not is_comment(cells[0]) or is_number(cells[-1])] or rows
     rows = [cells for cells in rows if len(cells) >= of_terms] or rows
     counts = Counter(map(len, rows))
     width = max(counts, key=lambda width: (counts[width], width == len(rows[0]), width))
-    return width + (width == of_terms and any(len(cells) == width + 1 and is_number(cells[-1]) for cells in rows))
+    if width == of_terms and any(len(cells) == width + 1 and is_number(cells[-1]) for cells in rows):
+        return width + 1
+    return width
 
 
 class Table:
-    """`separator` is that of a text file, where a row that is too short may have lost any of its cells."""
+    """Reads the facts of a table, given as rows of cells.
+
+    `separator` is given for a text file, in which a row that is too short may have lost any of its cells.
+    """
 
     def __init__(self, options: Options, bad: BadRows, separator: str | None = None) -> None:
         self._options, self._bad, self._report, self._separator = options, bad, bad.report, separator
@@ -85,7 +93,10 @@ class Table:
     def read(
         self, rows: Iterator[NumberedCells], header: list[str] | None = None, *, has_titles: bool = True
     ) -> Iterator[Fact]:
-        """`header` is for files that keep the names of their columns apart."""
+        """Finds the columns' roles and yields the facts.
+
+        Pass `header` for a format that stores its column names apart from its rows.
+        """
         first = list(islice((row for row in rows if _filled(row[1])), ROWS_TO_LOOK_AT))
         if header is None and has_titles:
             header, first = _split_top(first, self._options, self._report)
@@ -97,15 +108,17 @@ class Table:
         if header and self._separator != "," and values.have_row_names(header, body):
             header = ["", *header]
         width = len(header) if header else _width(body, self._options)
-        top = Top(header, width, body, first[0][0], self._options, self._report)
-        roles = roles_of(top)
+        sample = TableSample(header, width, body, first[0][0], self._options, self._report)
+        roles = roles_of(sample)
         self._report.detected.append(describe(roles, header))
         if roles.score is None:
             self._report.warn_of_no_scores("the file has no scores", self._options)
-        return self._facts(chain(first, rows), written, top, roles)
+        return self._facts(chain(first, rows), written, sample, roles)
 
-    def _facts(self, rows: Iterator[NumberedCells], header: list[str] | None, top: Top, roles: Roles) -> Iterator[Fact]:
-        width, needed = top.width, 1 + max(place for place in roles if place is not None)
+    def _facts(
+        self, rows: Iterator[NumberedCells], header: list[str] | None, sample: TableSample, roles: Roles
+    ) -> Iterator[Fact]:
+        width, needed = sample.width, 1 + max(place for place in roles if place is not None)
         fact = FactMaker(self._options, self._report, commas_likely=self._separator == ";").fact
         for line, cells in rows:
             try:
@@ -114,24 +127,23 @@ class Table:
                     is_remark = filled and is_comment(filled[0]) and len(filled) < needed and not is_number(filled[-1])
                     if not filled or filled == header or is_remark:
                         continue
-                    cells = self._fitted(line, cells, needed, top, roles)
+                    cells = self._padded(line, cells, needed, sample, roles)
                 yield fact(line, cells, roles)
             except BadRow as error:
-                if line == top.line and top.may_have_header:
+                if line == sample.line and sample.may_have_header:
                     error.hint = f"If this {self._report.unit} is a header, pass --header."
                 self._bad.skip(error)
 
-    def _fitted(self, line: int, cells: list[str], needed: int, top: Top, roles: Roles) -> list[str]:
+    def _padded(self, line: int, cells: list[str], needed: int, sample: TableSample, roles: Roles) -> list[str]:
+        """Pads a row that only lacks empty cells or its score. Raises BadRow for any other row of the wrong width."""
         count = len(_trimmed(cells))
-        is_long = count > top.width and not (self._options.columns and not top.header)
+        is_long = count > sample.width and not (self._options.columns and not sample.header)
         if not is_long and (len(cells) >= needed or self._separator is None):
             return cells + [""] * (needed - len(cells))
         shown = excerpt((self._separator or ", ").join(cells[:count]))
-        complaint = (
-            f"{shown} has {count} column{'s' * (count > 1)}, where {top.width if is_long else needed} are expected"
-        )
-        if is_long and roles.score is None and count == top.width + 1 and values.has_fractions(cells[count - 1 :]):
-            hint = f"If some rows have a score, pass {top.option(*roles[:3], count - 1)} --default-prob P."
+        complaint = f"{shown} has {plural(count, 'column')}, where {sample.width if is_long else needed} are expected"
+        if is_long and roles.score is None and count == sample.width + 1 and values.has_fractions(cells[count - 1 :]):
+            hint = f"If some rows have a score, pass {sample.option(*roles[:3], count - 1)} --default-prob P."
             raise self._report.bad_row(line, complaint, hint)
         # If its last cell could be the score, it is a term that the row lacks.
         last = cells[count - 1]

@@ -31,7 +31,7 @@ _UNREADABLE = {
     b"\x28\xb5\x2f\xfd": ("compressed with zstd", "Unpack it."),
 }
 # UTF-32's little-endian mark starts with UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
@@ -58,7 +58,8 @@ class Blocks(io.RawIOBase):
         return size
 
 
-def unpacked(stream: IO[bytes], report: Report) -> Iterator[bytes]:
+def decompressed(stream: IO[bytes], report: Report) -> Iterator[bytes]:
+    """Yields the stream's bytes in blocks, decompressed if they are gzip, bzip2 or xz."""
     first = stream.read(_BLOCK)
     blocks = chain([first], iter(partial(stream.read, _BLOCK), b""))
     for magic, (what, hint) in _UNREADABLE.items():
@@ -75,8 +76,9 @@ def unpacked(stream: IO[bytes], report: Report) -> Iterator[bytes]:
     yield from blocks
 
 
-def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+def _declared_encoding(start: bytes) -> str | None:
+    """Returns the encoding that a byte order mark, UTF-16's zero bytes or an XML declaration shows."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     # Separators and line ends are ASCII, so UTF-16 shows in where the zeros fall.
@@ -96,9 +98,9 @@ def _decoder(encoding: str) -> codecs.IncrementalDecoder:
 
 
 def texts(blocks: Iterator[bytes], encoding: str | None, report: Report) -> Iterator[str]:
-    """The text in pieces, none of them empty."""
+    """Decodes the blocks, and yields the text in pieces that are never empty."""
     first = next(blocks, b"")
-    encoding = encoding or _marked_encoding(first)
+    encoding = encoding or _declared_encoding(first)
     decoder = _decoder(encoding or "ascii")
     number, is_guessed = 1, not encoding
     for block in chain([first], blocks, [b""]):
@@ -113,14 +115,16 @@ def texts(blocks: Iterator[bytes], encoding: str | None, report: Report) -> Iter
             hint = code_pages.MIXED if is_guessed and encoding == "utf-8" else code_pages.readings(block, place)
             line = number + block.count(b"\n", 0, place)
             raise report.fault(line, f"the text is not valid {encoding}", hint) from None
-        if text := text.removeprefix("\ufeff") if block is first else text:
+        if block is first:
+            text = text.removeprefix("\ufeff")
+        if text:
             yield text
         number += text.count("\n") or text.count("\r")
     report.detected.append(encoding or "ASCII")
 
 
 def lines(pieces: Iterator[str], report: Report) -> Iterator[str]:
-    """With their line ends, of any kind."""
+    """Splits the text into lines, which keep their line ends: LF, CR or CRLF."""
     pending, number = "", 1
     for text in chain(pieces, [""]):
         found = io.StringIO(pending + text, newline="").readlines()

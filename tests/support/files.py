@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import pytest
 
-from happi_pg.client.commands.load_options import describes_file
+from happi_pg.client.commands.load_options import with_file_options
 from happi_pg.errors import HappiError
 from happi_pg.loading.options import Options, Report
 from happi_pg.loading.reader import read_facts
@@ -19,7 +19,7 @@ def read(content, name="facts", report=None, **options):
 
 def typed(flags):
     """The options that these words of a command line stand for."""
-    command = click.command()(describes_file(lambda reading: None))
+    command = click.command()(with_file_options(lambda reading: None))
     return command.make_context("load", shlex.split(flags)).params
 
 

@@ -31,7 +31,7 @@ def python_folder(server: Installation) -> Path:
 
 
 def _version_of(library: str) -> str:
-    """Empty if it is not installed."""
+    """Returns the library's version, or an empty string if it is not installed."""
     try:
         return importlib.metadata.version(library)
     except importlib.metadata.PackageNotFoundError:
@@ -58,6 +58,7 @@ def _fingerprint(server: Installation) -> str:
 
 
 def is_current(server: Installation) -> bool:
+    """Whether the server already has exactly the files that `install` would write."""
     stamp = python_folder(server) / _STAMP
     return stamp.exists() and stamp.read_text() == _fingerprint(server)
 
@@ -135,6 +136,7 @@ def _add_libraries(folder: Path, server: Installation) -> None:
 
 
 def _add_library(name: str, requirement: str, folder: Path, server: Installation) -> bool:
+    """Adds a library with compiled code, built for the server's Python. Returns whether there is such a build."""
     if server.python_version != sysconfig.get_python_version():
         return _download(requirement, folder, server)
     _copy_library(name, folder)
@@ -142,7 +144,10 @@ def _add_library(name: str, requirement: str, folder: Path, server: Installation
 
 
 def _interpreter(server: Installation) -> str | None:
-    """Run it with -B, or it may write bytecode into its own installation."""
+    """Finds an interpreter of the server's Python version.
+
+    Run it with -B, or it may write bytecode into its own installation.
+    """
     if server.python_version == sysconfig.get_python_version():
         return sys.executable
     name = f"python{server.python_version}"
@@ -150,23 +155,19 @@ def _interpreter(server: Installation) -> str | None:
 
 
 def _download(requirement: str, folder: Path, server: Installation) -> bool:
-    options = [
-        "--target",
-        str(folder),
-        "--python-version",
-        server.python_version,
-        "--only-binary=:all:",
-        "--no-deps",
-    ]
-    return any(
-        subprocess.run([python, "-B", "-m", "pip", "install", *options, requirement], capture_output=True).returncode
-        == 0
-        for python in filter(None, [sys.executable, _interpreter(server)])
-    )
+    install = ["-B", "-m", "pip", "install", "--target", str(folder), "--python-version", server.python_version]
+    install += ["--only-binary=:all:", "--no-deps", requirement]
+    for python in filter(None, [sys.executable, _interpreter(server)]):
+        if subprocess.run([python, *install], capture_output=True).returncode == 0:
+            return True
+    return False
 
 
 def _compile_bytecode(folder: Path, server: Installation) -> None:
-    """The server cannot write its own, and without any each connection would take seconds to start."""
+    """Compiles the installed modules.
+
+    The server may not write bytecode itself, and without any each connection would take seconds to start.
+    """
     python = _interpreter(server)
     if python:
         subprocess.run([python, "-I", "-B", "-m", "compileall", "-qq", str(folder)], check=False)

@@ -32,13 +32,16 @@ class Installation:
 
     @property
     def python_version(self) -> str:
-        """That of the Python that PL/Python is linked to, such as 3.11."""
+        """The version of the Python that PL/Python is linked to, such as 3.11."""
         linked = self.plpython and re.search(rb"libpython(3\.[0-9]+)", self.plpython.read_bytes())
         return linked[1].decode() if linked else sysconfig.get_python_version()
 
     @property
     def search_path(self) -> str:
-        """A PATH with PL/Python's own Python first. It takes the standard library of the first one that it finds."""
+        """A PATH that starts with PL/Python's own Python.
+
+        PL/Python uses the standard library of the first Python on the PATH.
+        """
         return f"{self.conda_prefix / 'bin'}{os.pathsep}{os.defpath}" if self.conda_prefix else os.defpath
 
     def check(self) -> None:
@@ -69,7 +72,10 @@ def of_pg_config(pg_config: Path | str) -> Installation:
 
 
 def find(pg_config: Path | str | None = None, *, major: int | None = None) -> Installation:
-    """The one named, or else the newest that has PL/Python. One of another version than `major` is passed over."""
+    """Finds the installation that `pg_config` or $PG_CONFIG names, or else the newest one that has PL/Python.
+
+    If `major` is given, installations of other major versions are skipped.
+    """
     named = pg_config or os.environ.get("PG_CONFIG")
     found = [of_pg_config(named)] if named else []
     if not found or major not in (None, found[0].major):

@@ -46,7 +46,10 @@ def default_folder() -> Path:
 
 
 def _server_account() -> pwd.struct_passwd | None:
-    """PostgreSQL refuses to run as root."""
+    """Returns the account that the server must run as, or None for the current one.
+
+    PostgreSQL refuses to run as root.
+    """
     if os.geteuid() != 0:
         return None
     try:
@@ -80,7 +83,7 @@ class Cluster:
 
     def start(self) -> None:
         """Makes, updates and starts the cluster, as far as each is needed."""
-        with self._claimed():
+        with self._folder_locked():
             system = self.system
             self._check_reachable(system.bindir, "Install PostgreSQL elsewhere, such as under /opt.")
             private = relocate(system, self.folder / f"postgresql-{system.major}")
@@ -96,7 +99,7 @@ class Cluster:
             self._prepare_database()
 
     def stop(self, mode: str = "fast") -> bool:
-        """Returns whether it was running."""
+        """Stops the server, and returns whether it was running."""
         if not self.is_running():
             return False
         self.run_tool(self.system, "pg_ctl", "stop", "-D", self.data, "-m", mode, "-w")
@@ -140,8 +143,11 @@ class Cluster:
             )
 
     @contextmanager
-    def _claimed(self) -> Iterator[None]:
-        """Holds the folder's lock, once sure that the folder is happi's own."""
+    def _folder_locked(self) -> Iterator[None]:
+        """Creates the cluster's folder if need be, and locks it.
+
+        Refuses a folder that holds anything but a happi cluster.
+        """
         marker = self.folder / _MARKER
         umask = os.umask(0o022)
         try:
@@ -166,12 +172,18 @@ class Cluster:
             os.umask(umask)
 
     def _check_reachable(self, folder: Path, hint: str) -> None:
+        """Checks that the server's account may enter the folder and all its parents."""
         if not self._account:
             return
         for parent in (folder, *folder.parents):
             status = parent.stat()
-            is_own, in_group = status.st_uid == self._account.pw_uid, status.st_gid == self._account.pw_gid
-            if not status.st_mode & (stat.S_IXUSR if is_own else stat.S_IXGRP if in_group else stat.S_IXOTH):
+            if status.st_uid == self._account.pw_uid:
+                may_enter = stat.S_IXUSR
+            elif status.st_gid == self._account.pw_gid:
+                may_enter = stat.S_IXGRP
+            else:
+                may_enter = stat.S_IXOTH
+            if not status.st_mode & may_enter:
                 raise NotPermitted(
                     f'for root the server runs as the user "postgres", who cannot enter {parent}',
                     hint=hint,

@@ -1,4 +1,8 @@
-"""Whether an answer whose probability came out as 0 or 1 only comes too near to that for the digits to show."""
+"""Tells a probability of exactly 0 or 1 from one that floating point has rounded to that.
+
+Sixty independent derivations of probability 0.5 give 1 − 2⁻⁶⁰, which is 1.0 as a float. Whether the answer can fail
+does not depend on how likely its uncertain facts are, so it is solved again with probabilities that do not round.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +17,11 @@ from happi_pg.inference.provenance.value import Provenance
 from happi_pg.inference.solvers import methods
 
 
-def _evened(provenance: Provenance, chance: float) -> Provenance:
-    """Each uncertain fact or block of alternatives with this chance. No impossible world becomes possible."""
+def _with_uniform_probability(provenance: Provenance, chance: float) -> Provenance:
+    """Gives each uncertain fact, and each block of alternatives as a whole, this probability.
+
+    An impossible world stays impossible.
+    """
     probs = {fact: chance if 0 < prob < 1 else prob for fact, prob in provenance.probs.items()}
     for block in dependence.members(provenance.blocks):
         possible = [fact for fact in block if provenance.probs[fact]]
@@ -23,19 +30,24 @@ def _evened(provenance: Provenance, chance: float) -> Provenance:
     return replace(provenance, probs=probs)
 
 
-def _under_other_odds(provenance: Provenance) -> Iterator[Estimate]:
-    """Without negation the first two settle the matter, and are quick."""
+def _estimates_under_other_probabilities(provenance: Provenance) -> Iterator[Estimate]:
+    """Solves the answer with all uncertain facts at 0, at 1, and at 0.5.
+
+    Without negation, the first two are decisive and quick.
+    """
     simple = dependence.simplified(provenance)
     for chance in (0, 1, 0.5):
         try:
-            yield methods.solve(_evened(simple, chance), "auto", Budget(lambda: Settings(timeout=1)))
+            yield methods.solve(_with_uniform_probability(simple, chance), "auto", Budget(lambda: Settings(timeout=1)))
         except (LimitExceeded, OutOfTime):
             continue
 
 
 def can_fail(provenance: Provenance) -> bool:
-    return any(estimate.high < 1 - EXACT_GAP for estimate in _under_other_odds(provenance))
+    """Whether some possible world is found to lack the answer."""
+    return any(estimate.high < 1 - EXACT_GAP for estimate in _estimates_under_other_probabilities(provenance))
 
 
 def can_hold(provenance: Provenance) -> bool:
-    return any(estimate.low > EXACT_GAP for estimate in _under_other_odds(provenance))
+    """Whether some possible world is found to have the answer."""
+    return any(estimate.low > EXACT_GAP for estimate in _estimates_under_other_probabilities(provenance))

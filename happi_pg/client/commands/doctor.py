@@ -12,6 +12,7 @@ import happi_pg
 from happi_pg.client import terminal
 from happi_pg.client.cluster.postgres import OLDEST_MAJOR
 from happi_pg.client.connection import Connection, has_extension, value
+from happi_pg.wording import plural
 
 OK, NOTE, FAULT = "ok", "note", "FAULT"
 _EVENT_TRIGGERS = ("happi_on_ddl", "happi_on_drop", "happi_on_rewrite")
@@ -36,7 +37,7 @@ def _plpython_remedy(connection: Connection) -> str:
     )
 
 
-def _extension(connection: Connection) -> Iterator[Finding]:
+def _check_extension(connection: Connection) -> Iterator[Finding]:
     major = connection.info.server_version // 10_000
     if major < OLDEST_MAJOR:
         yield Finding(FAULT, f"PostgreSQL {major} is too old", f"Upgrade to {OLDEST_MAJOR} or later.")
@@ -63,7 +64,7 @@ def _extension(connection: Connection) -> Iterator[Finding]:
         yield Finding(OK, f"extension happi {created}")
 
 
-def _python(connection: Connection) -> Iterator[Finding]:
+def _check_python(connection: Connection) -> Iterator[Finding]:
     try:
         health = value(connection, "SELECT happi._read('health', '[]')::json")
     except psycopg.Error as error:
@@ -81,8 +82,7 @@ def _python(connection: Connection) -> Iterator[Finding]:
         yield Finding(NOTE, "Ganak does not run, so fewer of the hardest answers are exact", remedy)
 
 
-def _nodes(connection: Connection) -> Iterator[Finding]:
-    """The workers of a Citus cluster."""
+def _check_citus_workers(connection: Connection) -> Iterator[Finding]:
     if not value(connection, "SELECT to_regclass('pg_catalog.pg_dist_node')"):
         return
     wanted = value(connection, "SELECT extversion FROM pg_extension WHERE extname = 'happi'")
@@ -98,28 +98,26 @@ def _nodes(connection: Connection) -> Iterator[Finding]:
         yield Finding(FAULT, f"the workers could not be asked: {_describe(error)}")
         return
     for host, port, is_reached, version in versions:
-        node, (is_healthy, said) = f"worker {host}:{port}", healths.get((host, port), (False, "it is gone"))
+        node, (is_healthy, health_report) = f"worker {host}:{port}", healths.get((host, port), (False, "it is gone"))
         if not is_reached:
             yield Finding(FAULT, f"{node} does not answer: {version}", "Start it, or check its address.")
         elif not version:
             yield Finding(FAULT, f"{node} does not have the extension", f"{_INSTALL} Then CREATE EXTENSION there.")
         elif version != wanted:
             yield Finding(FAULT, f"{node} has happi {version}, not {wanted}", f"{_INSTALL} Then ALTER EXTENSION there.")
+        elif not is_healthy:
+            yield Finding(FAULT, f"{node}: {health_report}", _INSTALL)
         else:
-            yield (
-                Finding(OK, f"{node} has happi {version}")
-                if is_healthy
-                else Finding(FAULT, f"{node}: {said}", _INSTALL)
-            )
+            yield Finding(OK, f"{node} has happi {version}")
 
 
-def _event_triggers(connection: Connection) -> Iterator[Finding]:
+def _check_event_triggers(connection: Connection) -> Iterator[Finding]:
     for name in _EVENT_TRIGGERS:
         if not value(connection, "SELECT evtenabled IN ('A', 'O') FROM pg_event_trigger WHERE evtname = %s", name):
             yield Finding(FAULT, f"the event trigger {name} is off", f"ALTER EVENT TRIGGER {name} ENABLE ALWAYS;")
 
 
-def _view(connection: Connection, name: str) -> Finding:
+def _check_view(connection: Connection, name: str) -> Finding:
     try:
         pending = value(connection, "SELECT (happi._as_owner(%s, 'describe') -> 'pending_changes')::int8", name)
         problems = connection.execute("SELECT problem, answer IS NULL FROM happi_verify(%s)", [name]).fetchall()
@@ -135,17 +133,17 @@ def _view(connection: Connection, name: str) -> Finding:
             NOTE, f"view {name} has {pending:,} pending changes, so its rows were not judged", f"{refresh});"
         )
     if problems:
-        text = f"view {name} differs from a fresh evaluation in {len(problems):,} row{'s' * (len(problems) > 1)}"
+        text = f"view {name} differs from a fresh evaluation in {plural(len(problems), 'row')}"
         return Finding(FAULT, text, f"{refresh}, rebuild => true);")
     return Finding(OK, f"view {name}")
 
 
-def _views(connection: Connection) -> Iterator[Finding]:
+def _check_views(connection: Connection) -> Iterator[Finding]:
     for name, is_own in connection.execute(
         """SELECT relation::text, pg_has_role(relowner, 'USAGE')
            FROM happi._views JOIN pg_class c ON c.oid = relation ORDER BY 1"""
     ).fetchall():
-        yield _view(connection, name) if is_own else Finding(NOTE, f"view {name} belongs to another role")
+        yield _check_view(connection, name) if is_own else Finding(NOTE, f"view {name} belongs to another role")
     for (function,) in connection.execute(
         """SELECT oid::regproc::text FROM pg_proc, substring(proname FROM '^_view_([0-9a-f]{12})_trigger$') id
            WHERE pronamespace = 'happi'::regnamespace AND id NOT IN (SELECT v.id FROM happi._views v) AND id <> ''"""
@@ -155,22 +153,23 @@ def _views(connection: Connection) -> Iterator[Finding]:
 
 
 def _findings(connection: Connection) -> Iterator[Finding]:
-    yield from _extension(connection)
+    yield from _check_extension(connection)
     if has_extension(connection):
-        python = list(_python(connection))
+        python = list(_check_python(connection))
         yield from python
-        yield from _nodes(connection)
-        yield from _event_triggers(connection)
+        yield from _check_citus_workers(connection)
+        yield from _check_event_triggers(connection)
         if python[0].verdict != FAULT:
-            yield from _views(connection)
+            yield from _check_views(connection)
 
 
 def run(connection: Connection) -> bool:
-    """Returns whether all is well."""
+    """Prints each finding, and returns whether none is a fault."""
     is_healthy = True
     for verdict, text, remedy in _findings(connection):
         print(f"{verdict:<6}{terminal.visible(text)}", flush=True)
         if remedy:
             print(f"      {terminal.visible(remedy)}")
-        is_healthy &= verdict != FAULT
+        if verdict == FAULT:
+            is_healthy = False
     return is_healthy

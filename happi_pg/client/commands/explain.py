@@ -27,8 +27,11 @@ from happi_pg.inference.solvers.networks import reliability, route_forms
 
 _DERIVATIONS_SHOWN = 5
 _FACTS_SHOWN = 15
-_PER_CONDITION = 3
-_SECONDS_TO_RANK, _MOST_STEPS_RANKED, _PATHS_WEIGHED, _WORLDS = 3, 100_000, 30, 40_000
+_DERIVATIONS_PER_CONDITION = 3
+_SECONDS_TO_RANK = 3
+_MOST_STEPS_RANKED = 100_000
+_PATHS_WEIGHED = 30
+_WORLDS = 40_000
 
 
 @dataclass
@@ -57,16 +60,21 @@ class Explanation:
             self.probability = "above 0, but too small to compute"
 
     def rank_derivations(self) -> None:
-        """Also estimates the influences of a network's edges, if they are missing. May run out of time."""
+        """Finds the likeliest derivations, or raises OutOfTime.
+
+        If a network has too many paths to list, only some likely paths are ranked, and missing influences are estimated
+        by sampling.
+        """
         budget, whole = Budget(lambda: Settings(timeout=_SECONDS_TO_RANK, samples=_WORLDS)), self.provenance
         try:
             listed = route_forms.listed(whole, "ranking", budget, _MOST_STEPS_RANKED)
         except LimitExceeded:
             listed = reliability.likeliest_paths(whole, _PATHS_WEIGHED, budget)
             self.caveat = "The paths are too many to list, so only some of the likeliest were weighed"
-            self.caveat += (
-                "." if self.influence else f". The influences of their facts are estimates from {_WORLDS:,} worlds."
-            )
+            if self.influence:
+                self.caveat += "."
+            else:
+                self.caveat += f". The influences of their facts are estimates from {_WORLDS:,} worlds."
         self.derivation_count = len(set(listed.derivations))
         self.likeliest = semirings.likeliest(listed, _DERIVATIONS_SHOWN, budget)
         if self.caveat and not self.influence:
@@ -78,10 +86,11 @@ class Explanation:
         return ", ".join(pairs) or ("The pattern matches" if self.question.graph else "The query has this row")
 
 
-def _choose(connection: Connection, question: Question, wanted: Mapping[str, str]) -> tuple[dict[str, str], str]:
-    """An answer's terms, and its JSON."""
+def _choose_answer(connection: Connection, question: Question, wanted: Mapping[str, str]) -> tuple[dict[str, str], str]:
+    """Finds the likeliest answer that has the wanted terms. Returns its terms by name, and its JSON."""
     names = questions.shape(connection, question).columns
-    for name in wanted.keys() - names:
+    if unknown := wanted.keys() - names:
+        name = min(unknown)
         raise InvalidValue(
             f"the query does not select {question.label(name)}", hint=f"It selects: {', '.join(names) or 'nothing'}."
         )
@@ -103,14 +112,15 @@ def _choose(connection: Connection, question: Question, wanted: Mapping[str, str
 def _no_such_answer(question: Question, wanted: Mapping[str, str]) -> InvalidValue:
     values = " and ".join(f"{question.label(name)} = {excerpt(term)}" for name, term in wanted.items())
     return InvalidValue(
-        f"the query has no answer{values and ' with '}{values}",
+        f"the query has no answer with {values}" if values else "the query has no answer",
         hint='Give terms as "happi query" prints them.' if wanted else None,
     )
 
 
-def _unless_too_hard(
+def _rows_unless_too_hard(
     connection: Connection, statement: str, traced: Any, *, is_quiet: bool = False
 ) -> list[tuple[Any, ...]]:
+    """Runs a statement on a provenance value. If that exceeds one of the server's limits, warns and returns no rows."""
     try:
         with connection.transaction():
             return connection.execute(statement, [Jsonb(traced)]).fetchall()
@@ -121,14 +131,14 @@ def _unless_too_hard(
 
 
 def gather(connection: Connection, question: Question, wanted: Mapping[str, str]) -> Explanation:
-    """Needs a transaction with one snapshot."""
-    answer, text = _choose(connection, question, wanted)
+    """Collects all that `happi explain` shows. The caller must hold one snapshot for all its statements."""
+    answer, text = _choose_answer(connection, question, wanted)
     statement = f"SELECT provenance FROM {question.trace_call}, %s::jsonb) WHERE answer = %s::jsonb"
     traced = value(connection, statement, *question.arguments, text, text)
     if traced is None:
         raise _no_such_answer(question, wanted)
     provenance = portable.decode(traced)
-    if exact := _unless_too_hard(connection, "SELECT happi_prob(%s::happi.provenance)", traced):
+    if exact := _rows_unless_too_hard(connection, "SELECT happi_prob(%s::happi.provenance)", traced):
         probability = f"{exact[0][0]:.10g}"
         if epsilon := value(connection, "SELECT nullif(current_setting('happi.epsilon', true), '')::float8"):
             probability += f" ± {epsilon:g}"
@@ -138,7 +148,7 @@ def gather(connection: Connection, question: Question, wanted: Mapping[str, str]
             _, low, high = methods.solve(provenance, "auto", Budget(lambda: Settings(timeout=1)))
         probability = f"between {low:.10g} and {high:.10g}"
     is_quiet = provenance.has_routes
-    influence = dict(_unless_too_hard(connection, "SELECT * FROM happi_influence(%s)", traced, is_quiet=is_quiet))
+    influence = dict(_rows_unless_too_hard(connection, "SELECT * FROM happi_influence(%s)", traced, is_quiet=is_quiet))
     facts = names_of_facts(connection, question, traced, provenance)
     explanation = Explanation(question, answer, probability, provenance, facts, influence)
     with suppress(OutOfTime, LimitExceeded):
@@ -149,6 +159,7 @@ def gather(connection: Connection, question: Question, wanted: Mapping[str, str]
 def names_of_facts(
     connection: Connection, question: Question, traced: Any, provenance: Provenance
 ) -> dict[int, tuple[str, ...]]:
+    """Returns each fact's subject, predicate and object or, for a query in SQL, its table and key."""
     if question.graph:
         return _triples(connection, question.graph, provenance)
     rows = connection.execute(
@@ -171,23 +182,29 @@ def _triples(connection: Connection, graph: str, provenance: Provenance) -> dict
 
 
 def describe(derivation: Derivation, explanation: Explanation) -> list[str]:
+    """Returns a line for each fact of the derivation, and indented lines for its conditions."""
+
     def fact_line(fact: int) -> str:
         return f"{'  '.join(explanation.facts[fact])}  [e{fact}, {output.rounded(explanation.provenance.probs[fact])}]"
 
     lines = list(map(fact_line, semirings.own_facts(derivation))) or ["(needs no fact)"]
     for condition in (item for item in derivation if isinstance(item, Condition)):
-        how = "none of these holds" if condition.negated else "one of these holds"
-        lines.append(f"and {'those of these rows that hold give the aggregate its value' if condition.tally else how}:")
-        for inner in condition.derivations[:_PER_CONDITION]:
+        if condition.tally:
+            lines.append("and those of these rows that hold give the aggregate its value:")
+        elif condition.negated:
+            lines.append("and none of these holds:")
+        else:
+            lines.append("and one of these holds:")
+        for inner in condition.derivations[:_DERIVATIONS_PER_CONDITION]:
             first, *rest = describe(inner, explanation)
             lines += [f"  - {first}", *(f"    {line}" for line in rest)]
-        if len(condition.derivations) > _PER_CONDITION:
-            lines.append(f"  - {len(condition.derivations) - _PER_CONDITION:,} more")
+        if len(condition.derivations) > _DERIVATIONS_PER_CONDITION:
+            lines.append(f"  - {len(condition.derivations) - _DERIVATIONS_PER_CONDITION:,} more")
     return lines
 
 
 def _heading(what: str, shown: int, total: int) -> None:
-    print(f"\n{what}{f' ({shown} of {total:,})' if shown < total else ''}:")
+    print(f"\n{what} ({shown} of {total:,}):" if shown < total else f"\n{what}:")
 
 
 def show(explanation: Explanation) -> None:
@@ -214,6 +231,8 @@ def show(explanation: Explanation) -> None:
 
 
 def facts_that_matter(explanation: Explanation, most: int) -> Sequence[int]:
-    """The likeliest derivations whole, so that the picture hangs together, then the most influential facts."""
+    """Chooses the facts to draw: first all those of the likeliest derivations, so that the picture is connected, and
+    then the most influential.
+    """
     of_likeliest = facts_in(derivation for derivation, _ in explanation.likeliest)
     return list(dict.fromkeys([*of_likeliest, *explanation.influence, *explanation.provenance.probs]))[:most]

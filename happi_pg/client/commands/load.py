@@ -14,14 +14,16 @@ from psycopg import sql
 
 from happi_pg.client import terminal
 from happi_pg.client.commands import load_dependence
-from happi_pg.client.commands.load_target import Target
+from happi_pg.client.commands.graph_writer import GraphWriter
 from happi_pg.client.connection import Connection, layout_of, value
 from happi_pg.errors import NotPermitted, WrongState
 from happi_pg.loading.options import Fact, Options, Report
 from happi_pg.loading.reader import read_facts
+from happi_pg.wording import plural
 
 
 def _opened(path: Path | None) -> AbstractContextManager[IO[bytes]]:
+    """Opens the file, with a progress bar if standard error is a terminal."""
     if path is None:
         return nullcontext(sys.stdin.buffer)
     if not (terminal.messages.is_terminal and path.is_file()):
@@ -31,13 +33,13 @@ def _opened(path: Path | None) -> AbstractContextManager[IO[bytes]]:
     return progress.open(path, "rb", description="Loading", console=terminal.messages, transient=True)
 
 
-def _add(target: Target, facts: Iterator[Fact], options: Options, report: Report) -> int:
+def _add(writer: GraphWriter, facts: Iterator[Fact], options: Options, report: Report) -> int:
     if options.duplicates == "keep" and not options.symmetric:
-        return target.add_all(facts)
-    staged = target.stage(facts)
+        return writer.add_all(facts)
+    staged = writer.stage(facts)
     if options.symmetric:
-        staged = load_dependence.add_reverses(target, options, report)
-    return target.add_likeliest(staged, report) if options.duplicates == "max" else target.add_staged()
+        staged = load_dependence.add_reverses(writer, options, report)
+    return writer.add_likeliest(staged, report) if options.duplicates == "max" else writer.add_staged()
 
 
 def load(
@@ -49,7 +51,7 @@ def load(
     append: bool = False,
     replace: bool = False,
 ) -> None:
-    """`path` is None for standard input."""
+    """Loads the file at `path`, or standard input if that is None. Creates the graph if need be."""
     report = Report(str(path or "standard input"))
     with connection.transaction(), _opened(path) as stream:
         if value(connection, "SELECT to_regclass(%s)", graph) is None:
@@ -64,26 +66,26 @@ def load(
                     hint="Under row-level security, that needs a policy for DELETE.",
                 )
             raise WrongState(f"the graph {graph} already holds facts", hint="Pass --append or --replace.")
-        target = Target(connection, layout)
-        load_dependence.prepare(target, options)
+        writer = GraphWriter(connection, layout)
+        load_dependence.prepare(writer, options)
         facts = read_facts(stream, path, options, report)
         try:
-            count = _add(target, facts, options, report)
+            count = _add(writer, facts, options, report)
         except psycopg.Error as error:
             place = re.search(r"^COPY .*?, line ([0-9]+)", error.diag.context or "", re.MULTILINE)
-            if place and error.sqlstate != "57014":
+            if place and not isinstance(error, psycopg.errors.QueryCanceled):
                 raise report.fault(
                     None, f"the graph refuses fact number {place[1]}: {error.diag.message_primary}"
                 ) from None
-            if target.has_row_security and not target.makes_ids and error.sqlstate == "23505":
+            if writer.has_row_security and not writer.makes_ids and isinstance(error, psycopg.errors.UniqueViolation):
                 raise NotPermitted(
                     f"{error.diag.message_primary}, since row-level security hides which ids are taken",
                     hint="Give the column of ids a default, or make it an identity column.",
                 ) from None
             raise
         connection.execute(sql.SQL("ANALYZE {}").format(layout.table))
-        load_dependence.declare(target, options)
-        load_dependence.warn(target, options, report)
+        load_dependence.declare(writer, options)
+        load_dependence.warn(writer, options, report)
     for warning in report.warnings:
         terminal.report("warning", warning, None, None)
-    terminal.say(f"Loaded {count:,} fact{'s' * (count != 1)} from {report.file} ({'; '.join(report.detected)}).")
+    terminal.say(f"Loaded {plural(count, 'fact')} from {report.file} ({'; '.join(report.detected)}).")

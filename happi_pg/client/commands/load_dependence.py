@@ -1,15 +1,19 @@
-"""The loader's --symmetric and --functional, each of which adds a column and declares it, and its warnings."""
+"""The loader's options --symmetric and --functional, and its warnings about facts that look dependent.
+
+Each option adds a column to the graph and declares it with happi_correlate. Under --symmetric, a triple and its reverse
+are one fact. Under --functional, the objects of one subject are mutually exclusive.
+"""
 
 from __future__ import annotations
 
 from psycopg import sql
 
-from happi_pg.client.commands.load_target import TERMS, Target
+from happi_pg.client.commands.graph_writer import TERMS, GraphWriter
 from happi_pg.client.connection import value
 from happi_pg.errors import InvalidValue, WrongState, excerpt
 from happi_pg.loading.options import Options, Report
 
-_PAIR, _FLAG = "same_fact", "functional"
+_PAIR_COLUMN, _FUNCTIONAL_COLUMN = "same_fact", "functional"
 
 # The nth listing of a triple with a score goes with the nth of its reverse.
 _PAIRS = """
@@ -44,115 +48,129 @@ _REPEATS_AND_REVERSALS = """
 """
 
 
-def _columns(target: Target, options: Options) -> tuple[list[str] | None, list[str] | None]:
-    """What happi_correlate is to be given."""
-    layout = target.layout
+def _dependence_columns(writer: GraphWriter, options: Options) -> tuple[list[str] | None, list[str] | None]:
+    """Returns the arguments `exclusive_by` and `together_by` for happi_correlate."""
+    layout = writer.layout
     subject, predicate = layout.names["subject"], layout.names["predicate"]
     return (
-        [subject, predicate, _FLAG] if options.functional else layout.exclusive_by,
-        [_PAIR, predicate] if options.symmetric else layout.together_by,
+        [subject, predicate, _FUNCTIONAL_COLUMN] if options.functional else layout.exclusive_by,
+        [_PAIR_COLUMN, predicate] if options.symmetric else layout.together_by,
     )
 
 
-def _correlate(target: Target, exclusive_by: list[str] | None, together_by: list[str] | None) -> None:
-    table = target.layout.table.as_string()
-    target.connection.execute("SELECT happi_correlate(%s, %s, %s)", [table, exclusive_by, together_by])
+def _correlate(writer: GraphWriter, exclusive_by: list[str] | None, together_by: list[str] | None) -> None:
+    table = writer.layout.table.as_string()
+    writer.connection.execute("SELECT happi_correlate(%s, %s, %s)", [table, exclusive_by, together_by])
 
 
-def _expression(target: Target, column: str) -> str | None:
-    """Empty for a column that is not generated, and None if there is no such column."""
+def _generation_expression(writer: GraphWriter, column: str) -> str | None:
+    """Returns a generated column's expression, an empty string for an ordinary column, and None if there is no such
+    column.
+    """
     found: str | None = value(
-        target.connection,
+        writer.connection,
         """SELECT CASE WHEN attgenerated <> '' THEN pg_get_expr(adbin, adrelid) ELSE '' END
            FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
            WHERE attrelid = %s::regclass AND attname = %s""",
-        target.layout.table.as_string(),
+        writer.layout.table.as_string(),
         column,
     )
     return found
 
 
-def prepare(target: Target, options: Options) -> None:
-    """Before any row is written."""
-    layout = target.layout
-    for present, wanted in zip((layout.exclusive_by, layout.together_by), _columns(target, options), strict=True):
+def prepare(writer: GraphWriter, options: Options) -> None:
+    """Adds the columns that the options need. Call it before any row is written."""
+    layout = writer.layout
+    for present, wanted in zip(
+        (layout.exclusive_by, layout.together_by), _dependence_columns(writer, options), strict=True
+    ):
         if present and present != wanted:
             raise WrongState(
                 f"the graph's rows already depend on each other by ({', '.join(present)})",
                 hint="Leave the option out and fill those columns yourself, or undo that with happi_correlate.",
             )
     if options.symmetric:
-        target.pair_column = _PAIR
-        if _expression(target, _PAIR) is None:
-            target.connection.execute(target.sql(f"ALTER TABLE {{table}} ADD {_PAIR} uuid"))
+        writer.pair_column = _PAIR_COLUMN
+        if _generation_expression(writer, _PAIR_COLUMN) is None:
+            writer.connection.execute(writer.sql(f"ALTER TABLE {{table}} ADD {_PAIR_COLUMN} uuid"))
     if options.functional:
-        _flag_predicates(target, [cell for name in options.functional for cell in _spellings(name)])
+        _flag_predicates(writer, [cell for name in options.functional for cell in _spellings(name)])
 
 
 def _spellings(predicate: str) -> list[str]:
+    """Returns the predicate with and without angle brackets."""
     return [predicate, predicate[1:-1] if predicate.startswith("<") and predicate.endswith(">") else f"<{predicate}>"]
 
 
-def _flag_predicates(target: Target, cells: list[str]) -> None:
-    """The column is generated, so that it holds for whoever writes the graph later."""
-    earlier = _expression(target, _FLAG)
+def _flag_predicates(writer: GraphWriter, cells: list[str]) -> None:
+    """Makes the column `functional` true for these predicates.
+
+    It is a generated column, so it is also right for rows written later.
+    """
+    earlier = _generation_expression(writer, _FUNCTIONAL_COLUMN)
     if earlier == "":
-        raise WrongState(f'the graph has a column "{_FLAG}" of its own', hint="Rename it, or call happi_correlate.")
+        raise WrongState(
+            f'the graph has a column "{_FUNCTIONAL_COLUMN}" of its own', hint="Rename it, or call happi_correlate."
+        )
     before = sql.SQL(earlier or "NULL::boolean")
     covered = "SELECT every(({before}) IS TRUE) FROM unnest({cells}::text[]) c ({predicate})"
-    if value(target.connection, target.sql(covered, before=before, cells=cells)):
+    if value(writer.connection, writer.sql(covered, before=before, cells=cells)):
         return
     if earlier:
-        _correlate(target, None, target.layout.together_by)
-    change = f"""ALTER TABLE {{table}} {f"DROP {_FLAG}," * bool(earlier)} ADD {_FLAG} boolean
+        _correlate(writer, None, writer.layout.together_by)
+    drop_earlier = f"DROP {_FUNCTIONAL_COLUMN}," if earlier else ""
+    change = f"""ALTER TABLE {{table}} {drop_earlier} ADD {_FUNCTIONAL_COLUMN} boolean
                  GENERATED ALWAYS AS ({{before}} OR nullif({{predicate}}::text = ANY ({{cells}}::text[]), false))
                  STORED"""
-    target.connection.execute(target.sql(change, before=before, cells=cells))
+    writer.connection.execute(writer.sql(change, before=before, cells=cells))
 
 
-def add_reverses(target: Target, options: Options, report: Report) -> int:
-    """Makes each staged fact two rows. Returns how many rows are then staged."""
-    run, merges = target.connection.execute, options.duplicates == "max"
-    run(target.sql(f"CREATE TEMP TABLE happi_pairs AS {_PAIRS}{', happi_prob, nth' * (not merges)}"))
-    for s, p, o, forward, backward, count in [] if merges else run(_DISAGREEING):
+def add_reverses(writer: GraphWriter, options: Options, report: Report) -> int:
+    """Stages the reverse of each staged triple, as the same fact. Returns how many rows are then staged."""
+    run, merges = writer.connection.execute, options.duplicates == "max"
+    further_keys = "" if merges else ", happi_prob, nth"
+    run(writer.sql(f"CREATE TEMP TABLE happi_pairs AS {_PAIRS}{further_keys}"))
+    if not merges and (disagreement := run(_DISAGREEING).fetchone()):
+        s, p, o, forward, backward, count = disagreement
+        others = f", and {count - 1:,} more pairs differ" if count > 1 else ""
         raise report.fault(
             None,
-            f"{excerpt(s)} {excerpt(p)} {excerpt(o)} has the score {forward}, but its reverse has {backward}"
-            + f", and {count - 1:,} more pairs differ" * (count > 1),
+            f"{excerpt(s)} {excerpt(p)} {excerpt(o)} has the score {forward}, but its reverse has {backward}{others}",
             "Pass --duplicates max to keep the higher, or leave out --symmetric if the directions are separate facts.",
         )
     report.detected.append(
-        f"{value(target.connection, 'SELECT count(pair) FROM pg_temp.happi_pairs'):,} symmetric pairs"
+        f"{value(writer.connection, 'SELECT count(pair) FROM pg_temp.happi_pairs'):,} symmetric pairs"
     )
-    run(target.sql(_BOTH_DIRECTIONS, last_id=target.last_id))
+    run(writer.sql(_BOTH_DIRECTIONS, last_id=writer.last_id))
     one_way = f"""SELECT FROM {{table}} JOIN pg_temp.happi_read USING ({TERMS})
-                  WHERE {_PAIR} IS NULL AND happi_pair IS NOT NULL LIMIT 1"""
-    if merges and run(target.sql(one_way)).rowcount:
+                  WHERE {_PAIR_COLUMN} IS NULL AND happi_pair IS NOT NULL LIMIT 1"""
+    if merges and run(writer.sql(one_way)).rowcount:
         raise WrongState(
             "--duplicates max cannot merge a symmetric fact with one that the graph holds in one direction",
             hint="Load all the files with --symmetric.",
         )
-    return int(value(target.connection, "SELECT count(*) FROM pg_temp.happi_read"))
+    return int(value(writer.connection, "SELECT count(*) FROM pg_temp.happi_read"))
 
 
-def declare(target: Target, options: Options) -> None:
-    """After the rows are written, when one check and one sort serve them all."""
+def declare(writer: GraphWriter, options: Options) -> None:
+    """Declares the dependences. Call it after the rows are written, so that all are checked in one pass."""
     for name in options.functional:
-        held = target.sql(
+        held = writer.sql(
             "SELECT EXISTS (SELECT 1 FROM {table} WHERE {predicate}::text = ANY ({c}))", c=_spellings(name)
         )
-        if not value(target.connection, held):
+        if not value(writer.connection, held):
             common = "SELECT ARRAY(SELECT {predicate}::text FROM {table} GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT 8)"
             raise InvalidValue(
                 f"--functional names the predicate {excerpt(name)}, which no fact has",
-                hint=f"The commonest are: {', '.join(map(excerpt, value(target.connection, target.sql(common))))}.",
+                hint=f"The commonest are: {', '.join(map(excerpt, value(writer.connection, writer.sql(common))))}.",
             )
     if options.symmetric or options.functional:
-        _correlate(target, *_columns(target, options))
+        _correlate(writer, *_dependence_columns(writer, options))
 
 
-def warn(target: Target, options: Options, report: Report) -> None:
-    counts = target.connection.execute(target.sql(_REPEATS_AND_REVERSALS, last_id=target.last_id))
+def warn(writer: GraphWriter, options: Options, report: Report) -> None:
+    """Warns of repeated triples, and of pairs that are listed in both directions but count as independent."""
+    counts = writer.connection.execute(writer.sql(_REPEATS_AND_REVERSALS, last_id=writer.last_id))
     repeats, reversed_pairs, pairs = counts.fetchall()[0]
     if repeats:
         report.warnings.append(

@@ -73,8 +73,8 @@ _OPTIONS = [
 ]
 
 
-def describes_file(command: Callable[..., None]) -> Callable[..., None]:
-    """Gathers the options into one argument, `reading`."""
+def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the options that describe a file, and passes them to the command as one argument, `reading`."""
 
     @functools.wraps(command)
     def with_options(*arguments: Any, **options: Any) -> None:

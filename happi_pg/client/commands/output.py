@@ -36,7 +36,7 @@ class Answer(NamedTuple):
 
 
 def rounded(prob: float, digits: int = 6) -> str:
-    """With all its digits where fewer would make it certain."""
+    """Formats a probability. One that would round to 1 keeps all its digits, so that it does not look certain."""
     text = f"{prob:.{digits}g}"
     return repr(prob) if text == "1" and prob < 1 else text
 
@@ -77,6 +77,7 @@ def write_table(variables: Sequence[str], answers: Iterable[Answer]) -> None:
 
 
 def guarded(term: str) -> str:
+    """Prevents CSV injection: puts an apostrophe before a term that a spreadsheet would run as a formula."""
     return f"'{term}" if _NEEDS_GUARD.match(term) and not _PLAIN_NUMBER.fullmatch(term) else term
 
 

@@ -28,7 +28,9 @@ def draw(explanation: Explanation, path: Path) -> None:
 
 
 def nodes_and_edges(explanation: Explanation, facts: Sequence[int]) -> Drawing:
-    return (_subgraph if explanation.question.graph else _rows)(explanation, facts)
+    if explanation.question.graph:
+        return _subgraph(explanation, facts)
+    return _derivation_graph(explanation, facts)
 
 
 def _edge(explanation: Explanation, fact: int, source: int, target: int, label: str) -> svg.Edge:
@@ -38,20 +40,24 @@ def _edge(explanation: Explanation, fact: int, source: int, target: int, label: 
 
 
 def _subgraph(explanation: Explanation, facts: Sequence[int]) -> Drawing:
+    """For SPARQL: draws each fact as an edge from its subject to its object."""
     triples = {fact: explanation.facts[fact] for fact in facts}
-    terms = list(dict.fromkeys(triple[end] for triple in triples.values() for end in (0, 2)))
+    terms = list(dict.fromkeys(term for subject, _, object_ in triples.values() for term in (subject, object_)))
     nodes = [svg.Node(term, is_highlighted=term in explanation.answer.values()) for term in terms]
     return nodes, [_edge(explanation, fact, terms.index(s), terms.index(o), p) for fact, (s, p, o) in triples.items()]
 
 
-def _rows(explanation: Explanation, facts: Sequence[int]) -> Drawing:
-    """Rows lead to the likeliest derivations that use them, and any others straight to the answer."""
+def _derivation_graph(explanation: Explanation, facts: Sequence[int]) -> Drawing:
+    """For SQL: links each row to the likeliest derivations that use it, and those to the answer.
+
+    Any other row is linked straight to the answer.
+    """
     nodes = [*(svg.Node(": ".join(explanation.facts[fact])) for fact in facts), svg.Node("answer", is_highlighted=True)]
-    edges, unplaced = [], dict.fromkeys(facts)
+    edges, unlinked = [], dict.fromkeys(facts)
     for number, (derivation, prob) in enumerate(explanation.likeliest, 1):
         nodes.append(svg.Node(f"derivation {number}"))
         edges.append(svg.Edge(len(nodes) - 1, len(facts), "", rounded(prob)))
         for fact in filter(facts.__contains__, dict.fromkeys(facts_in([derivation]))):
             edges.append(_edge(explanation, fact, facts.index(fact), len(nodes) - 1, ""))
-            unplaced.pop(fact, None)
-    return nodes, edges + [_edge(explanation, fact, facts.index(fact), len(facts), "") for fact in unplaced]
+            unlinked.pop(fact, None)
+    return nodes, edges + [_edge(explanation, fact, facts.index(fact), len(facts), "") for fact in unlinked]

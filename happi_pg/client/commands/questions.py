@@ -1,4 +1,4 @@
-"""Running a query for the command line."""
+"""A user's query in either language, and the calls that describe and run it on the server."""
 
 from __future__ import annotations
 
@@ -31,14 +31,19 @@ class Question:
 
     @property
     def answers_call(self) -> str:
-        """With placeholders for `arguments`, and open for more."""
+        """The start of the call that returns the answers.
+
+        It has placeholders for `arguments`, and no closing bracket.
+        """
         return "happi_sql(%s" if self.graph is None else "happi_query(%s, %s"
 
     @property
     def trace_call(self) -> str:
+        """The start of the call that returns the answers' provenance, in the same form as `answers_call`."""
         return "happi_sql_trace(%s" if self.graph is None else "happi_trace(%s, %s"
 
     def label(self, name: str) -> str:
+        """Spells a column's name as the query's language does: `?city` in SPARQL, and `city` in SQL."""
         return name if self.graph is None else f"?{name}"
 
 
@@ -51,6 +56,7 @@ def shape(connection: Connection, question: Question) -> ResultShape:
 
 
 def check_graph(connection: Connection, graph: str) -> None:
+    """Raises an error that suggests similar names if the graph does not exist."""
     if value(connection, "SELECT to_regclass(%s)", graph) is not None:
         return
     names = value(
@@ -63,7 +69,7 @@ def check_graph(connection: Connection, graph: str) -> None:
     hint = 'There is no graph yet. Make one with "happi load FILE", or query a file with --data FILE.'
     if names:
         listed = difflib.get_close_matches(graph, names, _GRAPHS_LISTED, cutoff=0)
-        more = f" and {len(names) - len(listed):,} more" * (len(names) > len(listed))
+        more = f" and {len(names) - len(listed):,} more" if len(names) > len(listed) else ""
         hint = (
             f'Pass --graph with one of: {", ".join(listed)}{more}. To make another, run "happi load FILE --graph NAME".'
         )
@@ -98,9 +104,10 @@ def answers(
     expected: bool,
     is_ordered: bool,
 ) -> Iterator[Answer]:
-    """Likeliest first among those that any LIMIT leaves, unless the query has its own order.
+    """Runs the query and streams its answers, likeliest first unless the query has ORDER BY.
 
-    Needs a transaction. Any error comes at once, before anything is printed.
+    The caller must be in a transaction. The first rows are fetched at once, so any error comes before anything is
+    printed.
     """
     order = "" if is_ordered else "ORDER BY prob DESC, answer::text"
     rows_of, arguments = f"{question.answers_call}, %s, %s) {order}", [*question.arguments, threshold, method]

@@ -1,6 +1,7 @@
-"""Sorts a directed graph into layers, with few crossings between them.
+"""Sorts a directed graph into layers: the first phases of the Sugiyama method of graph drawing.
 
-Nodes take the even layers. An edge takes a slot in each layer that it passes, so nothing else can lie in its way.
+Those are cycle removal, layer assignment and crossing reduction. Nodes take the even layers. An edge takes a slot (a
+dummy node) in each layer that it passes, so nothing else can lie in its way.
 """
 
 from __future__ import annotations
@@ -35,11 +36,11 @@ def arrange(node_count: int, edges: Sequence[tuple[int, int]]) -> Layering:
     slots = dict.fromkeys([*(slot for route in routes for slot in route), *nodes])
     depth = max((slot.layer + 1 for slot in slots), default=0)
     layers = [[slot for slot in slots if slot.layer == layer] for layer in range(depth)]
-    return Layering(_untangled(layers), nodes, routes)
+    return Layering(_with_fewer_crossings(layers), nodes, routes)
 
 
 def _without_cycles(node_count: int, edges: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
-    """Turns round each edge that closes a cycle, and leaves out loops."""
+    """Reverses each edge that closes a cycle in a depth-first search, and leaves out self-loops."""
     finished: list[int] = []
     seen = set()
 
@@ -58,6 +59,7 @@ def _without_cycles(node_count: int, edges: Sequence[tuple[int, int]]) -> list[t
 
 
 def _ranks(node_count: int, edges: Sequence[tuple[int, int]]) -> list[int]:
+    """Assigns each node its rank by longest-path layering."""
     forward = _without_cycles(node_count, edges)
     sources = {node: [a for a, b in forward if b == node] for node in range(node_count)}
     order = list(TopologicalSorter(sources).static_order())
@@ -91,12 +93,15 @@ def _crossings(layers: Sequence[Sequence[Slot]]) -> int:
     count = 0
     for layer, following in pairwise(layers):
         links = [(place, following.index(other)) for place, slot in enumerate(layer) for other in slot.after]
-        count += sum((a - c) * (b - d) < 0 for (a, b), (c, d) in combinations(links, 2))
+        count += sum(1 for (a, b), (c, d) in combinations(links, 2) if (a - c) * (b - d) < 0)
     return count
 
 
-def _untangled(layers: list[list[Slot]]) -> list[list[Slot]]:
-    """Sweeps to and fro, sorting each layer by the mean place of its neighbours in the one just sorted."""
+def _with_fewer_crossings(layers: list[list[Slot]]) -> list[list[Slot]]:
+    """Reduces crossings by the barycentre heuristic.
+
+    It sweeps back and forth, and sorts each layer by the mean position of its neighbours in the layer just sorted.
+    """
     tried = [[*map(list, layers)]]
     for sweep in range(_SWEEPS):
         is_forward = sweep % 2 == 0
@@ -106,7 +111,7 @@ def _untangled(layers: list[list[Slot]]) -> list[list[Slot]]:
                 for slot in layer
                 if (neighbours := slot.before if is_forward else slot.after)
             }
-            # Turning ties round in every other pair of sweeps gets out of a dead end.
+            # Ties are reversed in every other pair of sweeps, which escapes from a local minimum.
             moved = iter(sorted(reversed(means) if sweep % 4 > 1 else means, key=means.__getitem__))
             layer[:] = [next(moved) if slot in means else slot for slot in layer]
         tried.append([*map(list, layers)])

@@ -1,4 +1,7 @@
-"""Gives a layered graph its coordinates. It knows the sizes of things, and nothing of what they show."""
+"""Assigns coordinates to a layered graph: the last phase of the Sugiyama method.
+
+It needs only the sizes of nodes and labels.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +48,10 @@ class Layout:
 
 
 def lay_out(nodes: Sequence[Pair], edges: Sequence[tuple[int, int]], labels: Sequence[Pair]) -> Layout:
-    """Takes the sizes of the nodes and of the edges' labels. Runs left to right, or downwards if that fits better."""
+    """Places nodes and edge labels of the given sizes.
+
+    Layers run from left to right, or downwards if that fits better.
+    """
     layering = arrange(len(nodes), edges)
     across = _Placement(layering, nodes, labels).layout()
     if across.size.x <= _PAGE_WIDTH:
@@ -71,7 +77,7 @@ def _label_slot(route: Sequence[Slot]) -> Slot:
 
 
 def _nearest_ascending(values: Sequence[float], weights: Sequence[int]) -> list[float]:
-    """Isotonic regression: neighbours that are out of order share their weighted mean."""
+    """Isotonic regression by pooling adjacent violators: neighbours that are out of order get their weighted mean."""
     pools: list[tuple[float, int, int]] = []
     for mean, weight in zip(values, weights, strict=True):
         count = 1
@@ -103,7 +109,7 @@ class _Placement:
         self.x = self._columns()
 
     def _heights(self) -> dict[Slot, float]:
-        """Draws each slot towards its neighbours, as far as the others in its layer leave room."""
+        """Moves each slot towards its neighbours, as far as the other slots in its layer leave room."""
         y = dict.fromkeys(self.sizes, 0.0)
         for layer in (self.layering.layers + self.layering.layers[::-1]) * _ROUNDS:
             steps = [(self.sizes[a].y + self.sizes[b].y) / 2 + _BETWEEN_SLOTS for a, b in pairwise(layer)]
@@ -125,18 +131,25 @@ class _Placement:
         return centres
 
     def _port(self, node: Slot, other: Slot, arrives: bool) -> float:
+        """Returns the height at which an edge meets its node."""
         ends = sorted(self.ends[node, other.layer], key=lambda end: (self.y[end[0]], end[1]))
         spacing = min(self.sizes[node].y / (len(ends) + 0.5), 2 * _BETWEEN_PORTS)
         return self.y[node] + (ends.index((other, arrives)) - (len(ends) - 1) / 2) * spacing
 
     def _end(self, node: Slot, other: Slot, arrives: bool) -> list[Pair]:
-        """From the node's side straight to a little beyond its layer, which leaves room for an arrowhead."""
+        """Returns the straight end of an edge, from the node's side to the border of its layer, and further if an
+        arrowhead needs room.
+        """
         side, y = other.layer - node.layer, self._port(node, other, arrives)
-        reaches = (self.sizes[node].x / 2, self.widths[node.layer] / 2 + ARROW_LENGTH * arrives)
+        arrowhead = ARROW_LENGTH if arrives else 0
+        reaches = (self.sizes[node].x / 2, self.widths[node.layer] / 2 + arrowhead)
         return [Pair(self.x[node.layer] + side * reach, y) for reach in reaches]
 
     def _curve(self, route: Sequence[Slot]) -> list[Pair]:
-        """Level within each layer and bent only between layers, so it meets no box but its own."""
+        """Returns an edge's spline.
+
+        It is level within each layer and bends only between layers, so it crosses no other box.
+        """
         source, *inner, target = route
         start, end = self._end(source, inner[0], False), self._end(target, inner[-1], True)[::-1]
         if source is target:
@@ -150,7 +163,7 @@ class _Placement:
         return _smooth([*start, *passed, *end])
 
     def _loop(self, start: list[Pair], slot: Slot, end: list[Pair]) -> list[Pair]:
-        """Turns just before its label."""
+        """Returns the spline of a self-loop, which turns back just before its label."""
         radius = _BETWEEN_PORTS / 2
         above, below = self.y[slot] - radius, self.y[slot] + radius
         side, tip = (self.x[slot.layer] - width / 2 - radius for width in (self.widths[slot.layer], self.sizes[slot].x))

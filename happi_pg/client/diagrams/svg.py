@@ -67,14 +67,17 @@ def render(nodes: Sequence[Node], edges: Sequence[Edge], caption: Sequence[str] 
 
 
 def _shortened(text: str, length: int) -> str:
-    """Cut in the middle, since IRIs differ at their ends. XML cannot hold every character."""
+    """Shortens a text in the middle, since IRIs differ at their ends.
+
+    Also escapes the characters that XML cannot hold.
+    """
     text = terminal.visible(text)
     head = length // 3
     return text if len(text) <= length else f"{text[:head]}…{text[head + 1 - length :]}"
 
 
 def _width(text: str, font_size: int) -> float:
-    """A generous guess, as the reader's fonts are unknown."""
+    """Estimates the width of a text generously, since the reader's fonts are unknown."""
     return font_size * sum(map(_ems, text))
 
 

@@ -67,6 +67,7 @@ def of_error(error: HappiError | psycopg.Error, query: str = "") -> Message:
 
 
 def _place(diagnostic: psycopg.errors.Diagnostic, query: str) -> int | None:
+    """Returns the offset in the query at which the error lies, if it has one."""
     if diagnostic.internal_query and diagnostic.internal_position and diagnostic.internal_query in query:
         return query.index(diagnostic.internal_query) + int(diagnostic.internal_position) - 1
     if query and (found := _SPARQL_PLACE.match(diagnostic.message_primary or "")):
@@ -78,7 +79,10 @@ def _place(diagnostic: psycopg.errors.Diagnostic, query: str) -> int | None:
 
 @contextmanager
 def tolerated(connection: Connection, problems: list[Message]) -> Iterator[None]:
-    """For one part of a response: if it is refused, that is noted and the other parts go on."""
+    """Runs one part of a response in a savepoint.
+
+    If it fails, adds the error to `problems`, so that the other parts can go on.
+    """
     try:
         with connection.transaction():
             yield

@@ -39,7 +39,7 @@ class Parameters:
 
     @property
     def question(self) -> Question:
-        """SPARQL if it has a graph."""
+        """The query, which is SPARQL if the request names a graph, and otherwise SQL."""
         return Question(self.text("query"), self.optional("graph"))
 
     @property
@@ -48,7 +48,7 @@ class Parameters:
 
     @property
     def changes(self) -> dict[int, float]:
-        """From each `change=FACT:PROBABILITY`."""
+        """The new probability of each fact, from the parameters `change=FACT:PROBABILITY`."""
         changes = {}
         for change in self.values.get("change", []):
             fact, _, prob = change.partition(":")
@@ -61,7 +61,10 @@ class Parameters:
     @property
     def tokens(self) -> list[str]:
         scheme, _, token = self.headers.get("authorization", "").partition(" ")
-        return self.values.get("token", []) + [token.strip()] * (scheme.lower() == "bearer")
+        offered = list(self.values.get("token", []))
+        if scheme.lower() == "bearer":
+            offered.append(token.strip())
+        return offered
 
 
 def _probability(what: str, text: str) -> float:

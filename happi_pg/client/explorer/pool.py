@@ -18,7 +18,7 @@ from happi_pg.client.explorer.error_reports import Message
 T = TypeVar("T")
 
 _MOST_CONNECTIONS = 8
-_SECONDS_BETWEEN_LOOKS = 0.1
+_POLL_SECONDS = 0.1
 _CONNECTION_DEFAULTS = {"connect_timeout": "5", "tcp_user_timeout": "15000", "fallback_application_name": "happi ui"}
 # Inference stops well before the statement would, so that hard answers come with bounds instead of not at all.
 _LIMITS = """
@@ -35,13 +35,13 @@ class Session(NamedTuple):
 
 
 class Pool:
-    """A new connection needs a third of a second to load the extension, so idle ones are kept."""
+    """A connection pool. A new connection needs a third of a second to load the extension, so idle ones are reused."""
 
     def __init__(self, target: Target) -> None:
         # Resolved once, or reconnecting would start a private cluster that its owner has stopped.
         self._target = Target(make_conninfo("", **_CONNECTION_DEFAULTS | conninfo_to_dict(target.conninfo())), None)
         self._idle = [self._connect()]
-        self._room = asyncio.Semaphore(_MOST_CONNECTIONS)
+        self._free_slots = asyncio.Semaphore(_MOST_CONNECTIONS)
         self._is_closed = False
 
     def close(self) -> None:
@@ -52,12 +52,12 @@ class Pool:
     async def run(
         self, work: Callable[[Session], T], is_abandoned: Callable[[], Awaitable[bool]], *, writes: bool
     ) -> T:
-        async with self._room:
+        async with self._free_slots:
             connection = await run_in_threadpool(self._take)
             try:
                 running = asyncio.ensure_future(run_in_threadpool(_in_transaction, connection, work, writes))
-                while not (await asyncio.wait([running], timeout=_SECONDS_BETWEEN_LOOKS))[0]:
-                    # Again and again, since a cancel that arrives between two statements is lost.
+                while not await _finishes_soon(running):
+                    # The cancel is repeated, since one that arrives between two statements is lost.
                     if self._is_closed or await is_abandoned():
                         with suppress(psycopg.Error):
                             await run_in_threadpool(connection.cancel_safe, timeout=2)
@@ -75,6 +75,7 @@ class Pool:
             return None
 
     def _take(self) -> Connection:
+        """Returns an idle connection that still works, or else a new one."""
         while connection := self._take_idle():
             try:
                 connection.cursor().execute("")
@@ -88,6 +89,11 @@ class Pool:
             connection.close()
         else:
             self._idle.append(connection)
+
+
+async def _finishes_soon(task: asyncio.Future[T]) -> bool:
+    done, _ = await asyncio.wait([task], timeout=_POLL_SECONDS)
+    return bool(done)
 
 
 def _in_transaction(connection: Connection, work: Callable[[Session], T], writes: bool) -> T:

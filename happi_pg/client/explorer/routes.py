@@ -1,4 +1,4 @@
-"""Which address gives what, and to whom."""
+"""The explorer's HTTP routes, with the checks of each request's host and token."""
 
 from __future__ import annotations
 
@@ -87,7 +87,8 @@ def application(pool: Pool, token: str) -> Starlette:
             except (HappiError, psycopg.Error) as error:
                 failure = error_reports.of_error(error, "".join(given.values.get("query", [])))
                 response = (_as_text if is_protocol else _as_json)(failure, error_reports.status_of(error))
-                response.headers.update(_CHALLENGE if response.status_code == 401 else {})
+                if response.status_code == 401:
+                    response.headers.update(_CHALLENGE)
                 return response
 
         return Route(path, respond, methods=["GET", "POST"] if is_protocol else ["POST"])

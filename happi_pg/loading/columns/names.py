@@ -40,7 +40,7 @@ _NAMES = {
     ),
 }
 ENDS = {"subject", "object"}
-# The names of a header, read in some way, and how many groups of each role to look in.
+# A header's names, simplified or stemmed, and how many of each role's groups to compare them with (None for all).
 _Tier = tuple[Sequence[str], int | None]
 # As in `subject_id` and `head_label`.
 _SUFFIXED = re.compile(r"(?!entity(?![12]))(.{3,}?|to)(id|label|name|text|iri|uri|curie|node|entity)")
@@ -61,10 +61,12 @@ _SIBLING = re.compile(r"(.{2,}?)([12ab])(id|name|label)?")
 
 
 def _simplified(name: str) -> str:
+    """Reduces a name to lower-case letters and digits: `Score (%)` becomes `score`."""
     return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())
 
 
 def _stem(name: str) -> str:
+    """Returns a name without its suffix, such as `subject` for `subjectid`, or an empty string if it has none."""
     if _SUFFIXED_PREDICATE.fullmatch(name):
         return "relation"
     suffixed = _SUFFIXED.fullmatch(name)
@@ -73,6 +75,7 @@ def _stem(name: str) -> str:
 
 
 def _matches(tiers: Sequence[_Tier], no_predicates: Collection[int]) -> dict[str, list[int]]:
+    """Finds the columns for each role, in the first tier and the first group of names that has any."""
     found: dict[str, list[int]] = {}
     for role, groups in _NAMES.items():
         taken = {place for places in found.values() for place in places}
@@ -86,7 +89,7 @@ def _matches(tiers: Sequence[_Tier], no_predicates: Collection[int]) -> dict[str
 
 
 def candidates(header: Sequence[str], rows: Rows, options: Options) -> dict[str, list[int]]:
-    """For each role that the header names, the columns that could have it."""
+    """Returns, for each role that the header names, the positions of the columns that could have it."""
     names = list(map(_simplified, header))
     stems = list(map(_stem, names))
     no_predicates = [
@@ -111,7 +114,7 @@ def candidates(header: Sequence[str], rows: Rows, options: Options) -> dict[str,
 
 
 def siblings(header: Sequence[str]) -> tuple[int, int] | None:
-    """The one pair of columns with names like `gene1` and `gene2`."""
+    """Returns the positions of two columns with names like `gene1` and `gene2`, if there is exactly one such pair."""
     families = defaultdict(list)
     for place, name in enumerate(map(_simplified, header)):
         if (match := _SIBLING.fullmatch(name)) and not _PLACEHOLDER.fullmatch(name) and not is_like_a_score(match[1]):
@@ -129,7 +132,7 @@ def is_like_a_predicate(name: str) -> bool:
 
 
 def is_word_for_predicate(name: str) -> bool:
-    """Such as `relation`, which is seldom a predicate itself."""
+    """Whether it is a word such as `relation`, which heads a column of predicates and is seldom one itself."""
     simple = _simplified(name)
     return bool(_WORD_FOR_PREDICATE.fullmatch(_stem(simple) or simple))
 
@@ -139,16 +142,17 @@ def is_p_value(name: str) -> bool:
 
 
 def is_row_id(name: str) -> bool:
-    """pandas and R leave the name of theirs empty."""
+    """Whether it is a usual name for a column of row numbers. pandas and R leave that name empty."""
     return bool(_ROW_ID.fullmatch(_simplified(name)))
 
 
-def say_nothing(header: Sequence[str]) -> bool:
+def are_placeholders(header: Sequence[str]) -> bool:
+    """Whether all the names are like `col1` or `x`, which tell nothing of their columns."""
     return all(_PLACEHOLDER.fullmatch(_simplified(name)) for name in header)
 
 
 def _heads_its_columns(row: Sequence[str], below: Rows) -> bool:
-    """For names that could be terms too: whether the rows below are of another kind."""
+    """Whether a row whose words could also be terms is a header, because the rows below it hold another kind of value."""
     below = [cells for cells in below if cells != row]
     columns = [values.column(below, place) for place in range(len(row))]
     if any(is_like_a_score(name) and values.are_probabilities(cells) for name, cells in zip(row, columns, strict=True)):
@@ -158,7 +162,7 @@ def _heads_its_columns(row: Sequence[str], below: Rows) -> bool:
     for name, column in zip(row, columns, strict=True):
         if (is_like_a_score(name) or is_p_value(name) or _simplified(name) == "value") and values.are_numbers(column):
             return True
-    if is_row_id(row[0]) and (values.count_rows(columns[0]) or (len(row) > 3 and _simplified(row[0]) == "id")):
+    if is_row_id(row[0]) and (values.are_row_numbers(columns[0]) or (len(row) > 3 and _simplified(row[0]) == "id")):
         return True
     stem = re.split(r"[\W\d_]", row[0].strip().casefold())[0][:4]
     return siblings(row) == (0, 1) and not any(cell.casefold().startswith(stem) for cells in below for cell in cells)
@@ -169,7 +173,7 @@ def is_header(row: Sequence[str], below: Rows, options: Options) -> bool:
         return {name.strip().casefold() for name in named} <= {cell.strip().casefold() for cell in row}
     if any(map(is_number, row)):
         # pandas numbers the columns that have no names.
-        first = int(not row[0])
+        first = 0 if row[0] else 1
         is_numbered = list(row[first:]) == list(map(str, range(len(row) - first))) and len(row) > 1
         return is_numbered and bool(below) and not any(map(is_number, values.column(below, first)))
     found = candidates(row, (), Options())

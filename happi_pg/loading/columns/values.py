@@ -27,7 +27,7 @@ def column(rows: Rows, place: int) -> Column:
     return [row[place] for row in rows if len(row) > place and row[place].strip()]
 
 
-def _given(cells: Column) -> Column:
+def _present(cells: Column) -> Column:
     return [cell for cell in cells if not is_missing(cell)]
 
 
@@ -40,19 +40,19 @@ def has_fractions(cells: Column) -> bool:
 
 
 def are_numbers(cells: Column) -> bool:
-    """But for the odd bad row."""
-    given = _given(cells)
+    """Whether at least four in five of the cells are numbers, which allows for some bad rows."""
+    given = _present(cells)
     return bool(given) and sum(map(is_number, given)) >= 0.8 * len(given)
 
 
 def are_probabilities(cells: Column) -> bool:
-    given = _given(cells)
+    given = _present(cells)
     likely = sum(bool(_FRACTION.fullmatch(cell)) or are_flags([cell]) for cell in given)
     return has_fractions(given) and likely >= 0.8 * len(given)
 
 
 def cannot_be_scores(cells: Column) -> bool:
-    given = _given(cells)
+    given = _present(cells)
     return 2 * sum(map(is_number, given)) < len(given) and not has_fractions(given)
 
 
@@ -60,13 +60,14 @@ def are_distinct(cells: Column) -> bool:
     return len(set(cells)) == len(cells)
 
 
-def count_rows(cells: Column) -> bool:
+def are_row_numbers(cells: Column) -> bool:
+    """Whether the cells are consecutive integers."""
     numbers = [int(cell) for cell in cells if re.fullmatch(r"\s*[0-9]{1,18}\s*", cell)]
     return len(numbers) == len(cells) > 1 and all(b == a + 1 for a, b in pairwise(numbers))
 
 
 def _are_serial(cells: Column) -> bool:
-    """Such as `e0`, `e1` and `e2`, or 1000, 1007 and 1014."""
+    """Whether the cells hold ascending numbers, such as `e0`, `e1` and `e2`, or 1000, 1007 and 1014."""
     numbers = [int(match[1]) for cell in cells if (match := re.fullmatch(r"\D*([0-9]{1,18})\D*", cell))]
     return len(numbers) == len(cells) and all(a < b for a, b in pairwise(numbers))
 
@@ -84,14 +85,21 @@ def cannot_be_predicates(cells: Column, name: str) -> bool:
 
 
 def _share_nodes(one: Column, other: Column) -> bool:
-    """Numbers do not count, since the ids of predicates and of nodes overlap anyway."""
+    """Whether a third of the second column's values also occur in the first.
+
+    Numbers do not count, since the ids of predicates and of nodes overlap anyway.
+    """
     return 3 * sum(not is_number(cell) for cell in set(one) & set(other)) >= len(set(other)) > 0
 
 
 def are_predicates(cells: Column, subjects: Column, objects: Column) -> bool:
-    """Predicates are few, or stand between two columns of the same nodes. They are seldom nodes themselves."""
-    kinds = len(set(cells))
-    is_few = 2 * kinds <= len(cells) and kinds < len(set(objects))
+    """Whether the cells look like predicates.
+
+    Predicates have few distinct values, or stand between two columns of the same nodes. They are seldom nodes
+    themselves.
+    """
+    distinct_count = len(set(cells))
+    is_few = 2 * distinct_count <= len(cells) and distinct_count < len(set(objects))
     return (
         (is_few or _share_nodes(subjects, objects))
         and not _share_nodes(subjects, cells)
@@ -100,13 +108,16 @@ def are_predicates(cells: Column, subjects: Column, objects: Column) -> bool:
 
 
 def _are_ids_of_one_kind(one: Column, other: Column) -> bool:
-    """Such as `9606.ENSP0233` and `9606.ENSP0272`, which differ only in their digits."""
+    """Whether all cells differ only in their digits, as `9606.ENSP0233` and `9606.ENSP0272` do."""
     stems = {re.sub("[0-9]+", "0", cell) for cell in (*one, *other)}
     return len(stems) == 1 and all("0" in stem and not is_number(stem) for stem in stems)
 
 
 def _are_names_of_one_kind(one: Column, other: Column) -> bool:
-    """Such as `TP53` and `ATM`, or `Ann` and `Bob`. Words in lower case could as well be predicates."""
+    """Whether all cells are names in one style, such as `TP53` and `ATM`, or `Ann` and `Bob`.
+
+    Words in lower case could as well be predicates.
+    """
     if any(map(_USUAL_PREDICATE.fullmatch, other)):
         return False
     return any(all(map(has_case, (*one, *other))) for has_case in (str.isupper, str.istitle))
@@ -137,12 +148,18 @@ def are_described_pairs(first: Column, second: Column, third: Column) -> bool:
 
 
 def have_predicates_last(first: Column, second: Column, third: Column) -> bool:
-    kinds, kinds_in_second = len(set(third)), len(set(second))
+    """Whether three columns look like subject, object and predicate, in that order."""
+    distinct_count, distinct_in_second = len(set(third)), len(set(second))
     if _share_nodes(first, second) and not set(third) & {*first, *second}:
-        return 0 < kinds < kinds_in_second
+        return 0 < distinct_count < distinct_in_second
     # Ids overlap or not by chance, so only their variety tells.
     are_ids = all(map(are_numbers, (first, second))) or _are_ids_of_one_kind(first, second)
-    return are_ids and len(second) >= MANY_ROWS and 0 < 3 * kinds <= 2 * kinds_in_second and kinds_in_second >= 10
+    return (
+        are_ids
+        and len(second) >= MANY_ROWS
+        and 0 < 3 * distinct_count <= 2 * distinct_in_second
+        and distinct_in_second >= 10
+    )
 
 
 def are_labelled_pairs(first: Column, second: Column, third: Column) -> bool:
@@ -161,19 +178,23 @@ def are_labelled_pairs(first: Column, second: Column, third: Column) -> bool:
 
 
 def are_numbered_pairs(first: Column, second: Column, third: Column) -> bool:
-    """Where the objects are numbers too, a few subjects in a row prove nothing."""
-    if not count_rows(first) or are_predicates(second, first, third):
+    """Whether the first column only numbers the rows.
+
+    If the third holds numbers too, a few consecutive ones prove nothing.
+    """
+    if not are_row_numbers(first) or are_predicates(second, first, third):
         return False
     return len(first) >= MANY_ROWS or not any(map(is_number, third))
 
 
 def recurs(row: Sequence[str], below: Rows) -> bool:
+    """Whether some cell of the row occurs again lower in its column."""
     return any(cell in column(below, place) for place, cell in enumerate(row))
 
 
 def have_row_names(header: Sequence[str], rows: Rows) -> bool:
-    """R numbers its rows in a column that the header leaves out."""
-    return {*map(len, rows)} == {len(header) + 1} and count_rows(column(rows, 0))
+    """Whether the rows start with a row number that the header has no name for, as R writes them."""
+    return {*map(len, rows)} == {len(header) + 1} and are_row_numbers(column(rows, 0))
 
 
 def is_apart(row: Sequence[str], below: Rows) -> bool:

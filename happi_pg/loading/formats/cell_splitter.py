@@ -30,13 +30,16 @@ class Splitter:
     is_spaced: bool = False
 
     def rows(self, lines: Iterable[str], skip: Callable[[BadRow], None] | None = None) -> Iterator[NumberedCells]:
-        """Each row with the number of its first line."""
+        """Yields each row with the number of its first line.
+
+        A row with unpaired quotes goes to `skip`, if that is given.
+        """
         csv.field_size_limit(MAX_LINE)
-        rest, again = iter(lines), iter(list[str]())
+        rest, put_back = iter(lines), iter(list[str]())
         number = 0
         is_simple = not self.is_spaced and self.separator != " "
         while True:
-            source = chain(again, rest)
+            source = chain(put_back, rest)
             for line in source:
                 number += 1
                 if '"' in line and self.quotes is None:
@@ -44,13 +47,13 @@ class Splitter:
                 if '"' in line and self.quotes and not (is_comment(line) and line.count('"') % 2):
                     further: list[str] = []
                     try:
-                        cells = self._unquoted(line, number, _noting(source, further))
+                        cells = self._unquoted(line, number, _recording(source, further))
                     except BadRow as error:
                         if not skip:
                             raise
                         skip(error)
                         # The open quote took in lines that may be good rows.
-                        again = iter([*further, *again])
+                        put_back = iter([*further, *put_back])
                         break
                     yield number, cells
                     number += len(further)
@@ -76,14 +79,17 @@ class Splitter:
             ) from None
 
 
-def _noting(lines: Iterator[str], taken: list[str]) -> Iterator[str]:
+def _recording(lines: Iterator[str], taken: list[str]) -> Iterator[str]:
     for line in lines:
         taken.append(line)
         yield line
 
 
 def _quotes_wrap_cells(lines: Sequence[str], separator: str, first_number: int, report: Report) -> bool | None:
-    """In a TSV, `"a, b"` is a literal if a program wrote it, and the term a, b if a spreadsheet did."""
+    """Whether quotes wrap cells, as in CSV, or are part of the terms. Returns None if the lines have no quotes.
+
+    In a TSV, `"a, b"` is a literal if a program wrote it, and the term a, b if a spreadsheet did.
+    """
     numbered = [(n, line) for n, line in enumerate(lines, first_number) if not is_comment(line)]
     cells = [(n, cell) for n, line in numbered for cell in line.rstrip("\r\n").split(separator) if cell]
     with_quotes = [(n, cell) for n, cell in cells if '"' in cell]
@@ -114,7 +120,10 @@ def _quotes_wrap_cells(lines: Sequence[str], separator: str, first_number: int, 
 
 
 def _fit(splitter: Splitter, sample: Sequence[str], least_width: int) -> tuple[float, bool]:
-    """The share of lines with the commonest number of cells, and whether the rows end as if in a score."""
+    """Rates a separator.
+
+    Returns the share of lines with the commonest number of cells, and whether any row ends in a number.
+    """
     rows = []
     with suppress(Malformed):
         for _, cells in splitter.rows((line for line in sample if line.strip()), skip=lambda _: None):
@@ -147,12 +156,12 @@ def _separator(sample: Sequence[str], options: Options, report: Report) -> str:
             f"no usual separator splits lines like {excerpt(body[0].strip())} into facts",
             "Pass --separator or --format. For pairs without a predicate, pass --predicate NAME.",
         )
-    for rival in candidates:
+    for other in candidates:
         # Spaces would make three terms of the pair `New York,Boston`.
-        makes_pairs = best == " " and (len(body) > 1 or rival == "\t") and all(_is_pair(line, rival) for line in body)
-        if rival not in (best, " ") and (fits[rival] == fits[best] or makes_pairs):
+        makes_pairs = best == " " and (len(body) > 1 or other == "\t") and all(_is_pair(line, other) for line in body)
+        if other not in (best, " ") and (fits[other] == fits[best] or makes_pairs):
             raise report.fault(
-                None, f"both {SEPARATORS[best]} and {SEPARATORS[rival]} could separate the columns", "Pass --separator."
+                None, f"both {SEPARATORS[best]} and {SEPARATORS[other]} could separate the columns", "Pass --separator."
             )
     return best
 

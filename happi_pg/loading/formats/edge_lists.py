@@ -27,7 +27,8 @@ class Layout(NamedTuple):
     # What goes before the ids of the first and the second column, where each side numbers its nodes for itself.
     sides: tuple[str, str] | None = None
 
-    def kept_apart(self, facts: Iterator[Fact], report: Report) -> Iterator[Fact]:
+    def with_side_prefixes(self, facts: Iterator[Fact], report: Report) -> Iterator[Fact]:
+        """In a bipartite graph, prefixes each node with its side, so that `left1` and `right1` stay two nodes."""
         if not (self.sides and self.options.columns):
             return facts
         report.detected.append(f"two sides, named as in {self.sides[0]}1 and {self.sides[1]}1")
@@ -37,7 +38,7 @@ class Layout(NamedTuple):
 
 
 def _without(remark: re.Pattern[str], lines: Iterable[str]) -> Iterator[str]:
-    """Empty lines stand in, so that the others keep their numbers."""
+    """Replaces each line that matches `remark` by an empty one, so that the other lines keep their numbers."""
     return ("\n" if remark.match(line) else line for line in lines)
 
 
@@ -52,7 +53,7 @@ def _is_dimacs(sample: list[str]) -> bool:
 
 
 def as_table(sample: list[str], rest: Iterator[str], options: Options, report: Report) -> Layout:
-    """Any other file is left as it is."""
+    """Blanks out an edge list's declarations, and sets the options that they imply. Any other file is left as it is."""
     subject_at, is_undirected, sides = 1, False, None
     if banner := _MATRIX_MARKET.fullmatch(sample[0].lower()):
         if banner[1] != "coordinate" or banner[2] == "complex" or banner[3] == "skew-symmetric":

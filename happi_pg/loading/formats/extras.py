@@ -14,12 +14,16 @@ from happi_pg.errors import WrongState
 
 
 def _arguments(extra: str) -> list[str]:
-    """For pip, which by the project's name would look in a registry that does not have it."""
+    """Returns pip's arguments for installing an extra.
+
+    They name the project's folder, since no registry has the project.
+    """
     for distribution in importlib.metadata.distributions(name="happi_pg"):
         origin = json.loads(distribution.read_text("direct_url.json") or "{}")
         if origin.get("url", "").startswith("file:"):
-            is_editable = bool(origin.get("dir_info", {}).get("editable"))
-            return [*["--editable"] * is_editable, f"{unquote(urlsplit(origin['url']).path)}[{extra}]"]
+            requirement = f"{unquote(urlsplit(origin['url']).path)}[{extra}]"
+            is_editable = origin.get("dir_info", {}).get("editable")
+            return ["--editable", requirement] if is_editable else [requirement]
     return [f"/path/to/the/project[{extra}]"]
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from happi_pg.errors import Malformed, excerpt
 from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.columns import names
-from happi_pg.loading.columns.roles import Roles, Top, describe, roles_of
+from happi_pg.loading.columns.roles import Roles, TableSample, describe, roles_of
 from happi_pg.loading.fact_maker import FactMaker, NumberedCells, Opaque
 from happi_pg.loading.formats import json_values
 from happi_pg.loading.formats.json_values import Record
@@ -20,7 +20,7 @@ from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.scores import is_number
 from happi_pg.loading.table_reader import ROWS_TO_LOOK_AT, Table
 
-_MOST_LAYOUTS_KEPT = 1_000
+_MOST_LAYOUTS_CACHED = 1_000
 _DEEPEST_SCORE = 4
 
 # For each role, its key or None.
@@ -44,11 +44,14 @@ def _cells(values: Iterable[Any]) -> list[str]:
 
 
 class _Layouts:
-    """Which keys have which role. Records may differ, but an extra key never stands in for one that is missing."""
+    """Decides which key of a record has which role.
+
+    Records may name a role differently. But a key that other records have as an extra never replaces a missing one.
+    """
 
     def __init__(self, sample: Sequence[dict[str, Any]], options: Options, report: Report) -> None:
         self._options, self._report = options, report
-        self.keys_for = lru_cache(_MOST_LAYOUTS_KEPT)(self._keys_for)
+        self.keys_for = lru_cache(_MOST_LAYOUTS_CACHED)(self._keys_for)
         every_key = tuple(dict.fromkeys(chain.from_iterable(sample)))
         try:
             self.usual = self._keys(every_key, sample, report)
@@ -61,10 +64,11 @@ class _Layouts:
     def _keys(self, keys: tuple[str, ...], sample: Sequence[dict[str, Any]], report: Report) -> _Keys:
         rows = [_cells(map(record.get, keys)) for record in sample]
         if not keys or not (self._options.columns or names.is_header(keys, rows, self._options)):
-            has_records = any(isinstance(value, list) for value in sample[0].values())
-            hint = "Pass --columns S,P,O,PROB with their keys, and - for none." + f" {json_values.SHAPES}" * has_records
+            hint = "Pass --columns S,P,O,PROB with their keys, and - for none."
+            if any(isinstance(value, list) for value in sample[0].values()):
+                hint += f" {json_values.SHAPES}"
             raise report.fault(None, f"the keys {excerpt(', '.join(keys), 200)} name no subject and object", hint)
-        roles = roles_of(Top(keys, len(keys), rows, None, self._options, report))
+        roles = roles_of(TableSample(keys, len(keys), rows, None, self._options, report))
         if any(place is not None and place >= len(keys) for place in roles):
             raise report.fault(None, f"--columns names a position beyond the keys {excerpt(', '.join(keys), 200)}")
         return tuple(None if place is None else keys[place] for place in roles)
@@ -81,7 +85,7 @@ class _Layouts:
 
 
 def _nested_scores(record: dict[str, Any], depth: int = _DEEPEST_SCORE) -> Iterator[tuple[str, str]]:
-    """Each with its path, as in `meta.confidence`."""
+    """Yields the scores in nested objects, each with its path, such as `meta.confidence`."""
     for key, inner in record.items():
         if isinstance(inner, dict) and depth:
             for name, value in chain(inner.items(), _nested_scores(inner, depth - 1)):
@@ -90,7 +94,10 @@ def _nested_scores(record: dict[str, Any], depth: int = _DEEPEST_SCORE) -> Itera
 
 
 def _has_scores_nested(sample: list[Record], options: Options) -> bool:
-    """A score among the records' own keys wins, unless --columns says otherwise."""
+    """Whether the scores are in nested objects.
+
+    A score among the records' own keys wins, unless --columns says otherwise.
+    """
     objects = [record for _, record in sample if isinstance(record, dict)]
     paths = {path.casefold() for record in objects for path, value in _nested_scores(record) if is_number(value)}
     if options.columns and not options.columns[3].isdecimal():
@@ -149,8 +156,9 @@ def _rows(records: Iterable[Record], bad: BadRows) -> Iterator[NumberedCells]:
 
 def read(records: Iterator[Record], options: Options, bad: BadRows) -> Iterator[Fact]:
     sample = list(islice(records, ROWS_TO_LOOK_AT))
-    kinds = Counter(isinstance(record, dict) for _, record in sample if isinstance(record, dict | list))
-    if kinds[True] > kinds[False]:
+    objects = sum(isinstance(record, dict) for _, record in sample)
+    arrays = sum(isinstance(record, list) for _, record in sample)
+    if objects > arrays:
         return _of_objects(sample, records, options, bad)
     rows = _rows(chain(sample, records), bad)
     first = list(islice(rows, ROWS_TO_LOOK_AT))
@@ -163,7 +171,10 @@ def read(records: Iterator[Record], options: Options, bad: BadRows) -> Iterator[
 
 
 def read_conceptnet(lines: Iterable[str], options: Options, bad: BadRows) -> Iterator[Fact]:
-    """Each line is an edge's name, its relation, start and end, and an object with its weight."""
+    """Reads ConceptNet's assertions.
+
+    Each line has an edge's name, its relation, start and end, and a JSON object with its weight.
+    """
     fact = FactMaker(options, bad.report).fact
     for line, text in enumerate(lines, 1):
         if text.strip():

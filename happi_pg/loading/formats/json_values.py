@@ -51,7 +51,11 @@ def parse(text: str, line: int, report: Report) -> Any:
 
 
 def _record_after(numbered: Iterator[tuple[int, str]], opening: BadRow, report: Report) -> list[Record]:
-    """Shows that a line was cut short. Of a value that spans lines instead, the odd line would pass for a record."""
+    """Reads the line after one that ends in an open bracket.
+
+    If it is a whole record, the earlier line was only cut short. Otherwise one value spans many lines, which is an
+    error even under --skip-bad, since some of its lines would pass for records.
+    """
     line, text = next(numbered, (0, ""))
     if not text:
         return []
@@ -73,7 +77,7 @@ def of_lines(lines: Iterable[str], bad: BadRows) -> Iterator[Record]:
 
 
 class _Window:
-    """The part of the text that is being read. An array is often one line, however large."""
+    """A sliding window over the text. A JSON array is often one line, however large, so it cannot be read by lines."""
 
     def __init__(self, pieces: Iterator[str], report: Report) -> None:
         self._pieces, self._report = pieces, report
@@ -100,9 +104,11 @@ class _Window:
                     return
             self._place = end.end()
 
-    def takes(self, mark: str) -> bool:
+    def accept(self, mark: str) -> bool:
+        """Consumes the next character if it is `mark`, and returns whether it was."""
         is_there = self.peek() == mark
-        self._place += is_there
+        if is_there:
+            self._place += 1
         return is_there
 
     def value(self) -> Any:
@@ -126,16 +132,16 @@ class _Window:
 
 
 def of_array(pieces: Iterator[str], report: Report) -> Iterator[Record]:
-    """Several arrays may follow each other, as batches do."""
+    """Yields the records of a JSON array with their numbers. Several arrays may follow each other, as batches do."""
     window = _Window(pieces, report)
     window.skip_remarks()
-    while window.takes("["):
-        is_open = not window.takes("]")
+    while window.accept("["):
+        is_open = not window.accept("]")
         while is_open:
             value = window.value()
             yield window.count, value
             # A comma after the last record leaves no doubt.
-            has_comma, is_open = window.takes(","), not window.takes("]")
+            has_comma, is_open = window.accept(","), not window.accept("]")
             if is_open and not has_comma:
                 raise window.fault("a comma or ]")
         window.skip_remarks()

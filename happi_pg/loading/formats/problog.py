@@ -18,18 +18,23 @@ _ATOM = rf"\s*({_QUOTED}|-?[0-9]+(?:\.[0-9]+)?|[^\W\d_A-Z]\w*)\s*"
 _FACT = re.compile(rf"(?:([^\s:]+)\s*::)?{_ATOM}\({_ATOM},{_ATOM}\)\s*")
 _MARKS = re.compile(rf"{_QUOTED}|%.*|/\*|\.(?=\s|%|$)")
 
-_TELLTALE = re.compile(r"\s*[0-9.][0-9./eE-]*\s*::\s*('[^']*'|\w+)(\([^\t]*\)\s*(\.|$|:-|;)|\s*(\.\s*$|:-))")
+_PROBABILISTIC_CLAUSE = re.compile(
+    r"\s*[0-9.][0-9./eE-]*\s*::\s*('[^']*'|\w+)(\([^\t]*\)\s*(\.|$|:-|;)|\s*(\.\s*$|:-))"
+)
 _CERTAIN = re.compile(r"\s*[a-z]\w*\([^\t]*\)\s*\.\s*")
 
 
 def is_program(sample: Sequence[str]) -> bool:
-    """A program may well start with rules or directives."""
+    """Whether the lines look like ProbLog. Any line may show it, since a program can start with rules or directives."""
     lines = [line[:500] for line in sample if line.strip() and not line.startswith("%")]
-    return any(map(_TELLTALE.match, lines)) or (bool(lines) and all(map(_CERTAIN.fullmatch, lines)))
+    return any(map(_PROBABILISTIC_CLAUSE.match, lines)) or (bool(lines) and all(map(_CERTAIN.fullmatch, lines)))
 
 
 def _clauses(lines: Iterable[str], report: Report) -> Iterator[tuple[int, str]]:
-    """Whole, and without comments, since a line of a rule can look like a fact."""
+    """Yields each whole clause without its comments, with the number of its first line.
+
+    One line of a rule can look like a fact.
+    """
     clause, start, is_comment = "", 1, False
     for line, text in enumerate(lines, 1):
         while text:

@@ -19,6 +19,7 @@ from happi_pg.loading.fact_maker import is_comment
 from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.scores import ScoreReader
 from happi_pg.loading.text_input import Blocks
+from happi_pg.wording import plural
 
 _FORMATS = {"ntriples": RdfFormat.N_TRIPLES, "turtle": RdfFormat.TURTLE, "rdfxml": RdfFormat.RDF_XML}
 _LINES_AT_ONCE = 64
@@ -53,8 +54,11 @@ def _syntax_error(text: str) -> SyntaxError | None:
     return None
 
 
-def _sound_lines(lines: Iterator[str], bad: BadRows) -> Iterator[str]:
-    """Of N-Triples. They are parsed again as one text, in which a blank node keeps its name from line to line."""
+def _valid_lines(lines: Iterator[str], bad: BadRows) -> Iterator[str]:
+    """Skips the lines of N-Triples that do not parse.
+
+    The others are parsed again as one text, so that a blank node keeps its name from line to line.
+    """
     start = 1
     while batch := list(islice(lines, _LINES_AT_ONCE)):
         if _syntax_error("".join(batch)):
@@ -106,7 +110,7 @@ def read(lines: Iterator[str], rdf_format: str, base: str | None, options: Optio
     report = bad.report
     # A fact whose confidence was on a skipped line would become certain.
     if options.skip_bad and rdf_format == "ntriples" and not options.prob_predicate:
-        lines = _sound_lines(lines, bad)
+        lines = _valid_lines(lines, bad)
     quads = _parsed(lines, rdf_format, base, options, report)
     if options.prob_predicate:
         with closing(sqlite3.connect("")) as store:
@@ -137,7 +141,7 @@ def _with_confidences(
         raise report.fault(
             None, f"no quoted or reified triple has a {predicate}", "Give --prob-predicate as a full IRI."
         )
-    report.detected.append(f"{scored:,} confidence{'s' * (scored > 1)}")
+    report.detected.append(plural(scored, "confidence"))
     if unscored:
         report.warnings.append(
             f"{unscored:,} quoted or reified triples have no confidence; those not also asserted are no facts"

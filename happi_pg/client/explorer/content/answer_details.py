@@ -1,4 +1,7 @@
-"""Why one answer holds. Each part that is refused gives its reason, and the other parts are still shown."""
+"""Explains one answer for the page.
+
+If the server refuses one part, that part shows the reason and the others are still shown.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,7 @@ _PARTS = ("probability", "picture", "derivations", "facts")
 
 
 class _Probability(float):
-    """Keeps the command line's formats, which round, from showing an uncertain fact as certain."""
+    """A float whose format never rounds it up to 1, so that an uncertain fact does not look certain."""
 
     def __format__(self, _: str) -> str:
         text = f"{float(self):.4g}"
@@ -34,7 +37,7 @@ class _Probability(float):
 
 
 def _trace(connection: Connection, question: Question, answer: str) -> what_if_analysis.Trace:
-    # By its whole JSON: matching terms alone cannot tell an answer with an unbound variable from those that bind it.
+    # Compare the whole JSON: the terms alone cannot tell an answer with an unbound variable from those that bind it.
     statement = f"SELECT provenance::text FROM {question.trace_call}, %s::jsonb) WHERE answer = %s::jsonb"
     if (traced := value(connection, statement, *question.arguments, answer, answer)) is None:
         raise InvalidValue("the query no longer has this answer", hint=_CHANGED)
@@ -81,7 +84,8 @@ def _gather(
     with error_reports.tolerated(connection, problems["derivations"]):
         _rank(explanation)
     if explanation.caveat:
-        problems["facts" if problems["facts"] else "derivations"][:] = [{"message": explanation.caveat}]
+        part = "facts" if problems["facts"] else "derivations"
+        problems[part] = [{"message": explanation.caveat}]
     return explanation
 
 
@@ -102,7 +106,7 @@ def _derivation(explanation: Explanation, derivation: Derivation, prob: float) -
 def explained(
     connection: Connection, question: Question, answer: str, traces: what_if_analysis.Traces
 ) -> dict[str, Any]:
-    what_if_analysis.insist_on_exactness(connection)
+    what_if_analysis.require_exact_results(connection)
     trace = _trace(connection, question, answer)
     problems: dict[str, list[Message]] = {part: [] for part in _PARTS}
     probability = _probability(connection, trace.provenance, problems["probability"])
@@ -119,7 +123,7 @@ def explained(
     with error_reports.tolerated(connection, problems["picture"]):
         drawn = fact_diagram.drawn(explanation)
     return {
-        "trace": traces.keep(trace),
+        "trace": traces.add(trace),
         "probability": probability,
         "picture": drawn,
         "derivations": [_derivation(explanation, *ranked) for ranked in explanation.likeliest],

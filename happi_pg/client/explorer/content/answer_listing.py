@@ -1,4 +1,4 @@
-"""A query's answers, up to a cap."""
+"""Lists a query's answers for the page or a download, up to a maximum number."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from happi_pg.result_shape import ResultShape
 
 MOST_SHOWN = 1_000
 MOST_SENT = 100_000
-_CUT_BY_THE_QUERY = {
+_LIMIT_NOTICE = {
     "message": "LIMIT and OFFSET take no heed of probabilities, so likelier answers may be left out",
     "hint": "Without them, the page lists the likeliest.",
 }
@@ -27,12 +27,13 @@ _CUT_BY_THE_QUERY = {
 class Listing(NamedTuple):
     columns: list[str]
     answers: list[Answer]
-    is_cut: bool
-    # By the query's own ORDER BY, and not by probability.
+    is_truncated: bool
+    # Whether the answers follow the query's own ORDER BY, and not their probabilities.
     is_ordered: bool = False
 
     def lacks_some_above(self, threshold: float) -> bool:
-        return self.is_cut and (self.is_ordered or self.answers[-1].prob_high >= threshold)
+        """Whether truncating the list may have dropped answers that reach the threshold."""
+        return self.is_truncated and (self.is_ordered or self.answers[-1].prob_high >= threshold)
 
     def for_page(self, marks: dict[str, rounding_marks.Mark]) -> dict[str, Any]:
         # An answer's JSON stays text, since JavaScript would round its numbers.
@@ -45,7 +46,7 @@ class Listing(NamedTuple):
             }
             for answer in self.answers
         ]
-        return {"columns": self.columns, "rows": rows, "isCut": self.is_cut, "isOrdered": self.is_ordered}
+        return {"columns": self.columns, "rows": rows, "isCut": self.is_truncated, "isOrdered": self.is_ordered}
 
 
 def listing(connection: Connection, question: Question, shape: ResultShape, most: int, threshold: float = 0) -> Listing:
@@ -63,9 +64,9 @@ def of_query(session: Session, question: Question) -> dict[str, Any]:
     found = listing(session.connection, question, shape, MOST_SHOWN)
     notices = list(session.notices)
     if shape.has_limit and not shape.is_ordered:
-        notices.append(_CUT_BY_THE_QUERY)
-    # Tracing works through all answers, and not only those that are listed.
-    if found.is_cut:
+        notices.append(_LIMIT_NOTICE)
+    # Checking needs a trace of all answers, and not only of those that are listed.
+    if found.is_truncated:
         marks = rounding_marks.unchecked(found.answers)
     else:
         marks = rounding_marks.checked(session.connection, question, found.answers)
@@ -73,7 +74,7 @@ def of_query(session: Session, question: Question) -> dict[str, Any]:
 
 
 def as_csv(found: Listing, threshold: float) -> str:
-    """An answer whose bounds straddle the threshold stays, as it does on the page."""
+    """Writes the answers that reach the threshold. One whose bounds straddle it is included, as it is on the page."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*map(output.guarded, naming.beside_probabilities(found.columns)), *naming.PROBABILITY_COLUMNS])

@@ -20,7 +20,7 @@ _DATA = """
 
 
 def create(connection: Connection) -> dict[str, str]:
-    """Returns a question to start with."""
+    """Creates the example's tables and view, and returns a first query for the page."""
     connection.execute(_DATA)
     connection.execute("SELECT happi_create_view('one_stop', %s, 'flights')", [_ONE_STOP])
     return {"graph": "flights", "query": _ONE_STOP}

@@ -17,7 +17,7 @@ _PREFIXED = re.compile(r'<?[a-z][\w+.-]*:(?:[^\s"<>]*[:/#])?([^\s"<>:/#]+)>?')
 
 
 def _short_names(terms: Iterable[str]) -> dict[str, str]:
-    """Each term without its prefix, where that leaves it distinct."""
+    """Maps each term to its local name, such as `<http://example.org/SIN>` to `SIN`, unless two terms would share it."""
     ends = {term: found[1] if (found := _PREFIXED.fullmatch(term)) else term for term in terms}
     uses = Counter(ends.values())
     return {term: end if uses[end] == 1 else term for term, end in ends.items()}
@@ -28,7 +28,7 @@ def drawn(explanation: Explanation) -> dict[str, Any] | None:
         return None
     nodes, edges = picture.nodes_and_edges(explanation, facts)
     short = _short_names([*(node.label for node in nodes), *(edge.label for edge in edges)])
-    # Said once, a predicate that many edges share leaves room for the rest.
+    # If all edges have one predicate, the page names it once and the edges go without labels.
     shared = edges[0].label if len(edges) > 1 and len({edge.label for edge in edges}) == 1 else ""
     return {
         "svg": svg.render(

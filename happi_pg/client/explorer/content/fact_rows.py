@@ -52,7 +52,8 @@ def _table(connection: Connection, fact: Fact) -> _Table:
 
 
 def _condition(connection: Connection, table: _Table, fact: Fact) -> str:
-    tests = []
+    """Returns a WHERE condition that selects the fact's row by its key."""
+    predicates = []
     parts = connection.execute(_KEY, {"key": fact.key, "table": table.name}).fetchall()
     for column, kind, text, literal, whole_key, is_json in parts:
         if column == "tableoid":
@@ -63,12 +64,12 @@ def _condition(connection: Connection, table: _Table, fact: Fact) -> str:
             literal = f"(jsonb_populate_record(NULL::{table.name}, {whole_key})).{column}"
         elif kind == "number" and re.fullmatch(r"-?[0-9]+", text):
             literal = text
-        tests.append(f"{column} = {literal}")
-    return " AND ".join(tests)
+        predicates.append(f"{column} = {literal}")
+    return " AND ".join(predicates)
 
 
 def other_cells(connection: Connection, fact: Fact) -> str:
-    """What the row holds beside its key and its probability."""
+    """Lists the row's columns other than its key and its probability, as `name = value`."""
     table = _table(connection, fact)
     statement = sql.SQL(
         """SELECT string_agg(key || ' = ' || left(value, 80), ', ')
@@ -79,7 +80,7 @@ def other_cells(connection: Connection, fact: Fact) -> str:
 
 
 def current_prob(connection: Connection, fact: Fact) -> float | None:
-    """None if the row is gone or, in a table without a key, has moved."""
+    """Reads the row's probability now. Returns None if the row is gone or, in a table without a key, has moved."""
     table = _table(connection, fact)
     parts = map(sql.SQL, (table.quoted_prob, table.name, _condition(connection, table, fact)))
     prob: float | None = value(connection, sql.SQL("SELECT {}::text::float8 FROM {} WHERE {}").format(*parts))
@@ -87,12 +88,13 @@ def current_prob(connection: Connection, fact: Fact) -> float | None:
 
 
 def as_stored(connection: Connection, fact: Fact, prob: float) -> float:
-    """A column such as numeric(2, 1) rounds what it is given."""
+    """Returns the probability as the row's column would store it. A type such as numeric(2, 1) rounds."""
     cast = sql.SQL("SELECT {}::numeric::{}::text::float8")
     return float(value(connection, cast.format(repr(prob), sql.SQL(_table(connection, fact).prob_type))))
 
 
 def update(connection: Connection, fact: Fact, prob: float) -> str:
+    """Returns the text of an UPDATE that gives the fact this probability."""
     table = _table(connection, fact)
     if table.is_generated:
         raise Unsupported(

@@ -48,7 +48,10 @@ def _entry(connection: Connection, name: str, describe: Callable[[Connection, st
 
 
 def _sample(connection: Connection, name: str) -> tuple[sql.Composable, float]:
-    """What to read of a table, and how many of its rows each row of that stands for. The name is from the catalog."""
+    """Returns a FROM item that reads the table or a sample of it, and how many rows each row read stands for.
+
+    `name` comes from the catalog, so it is already quoted.
+    """
     measure = "SELECT sum(pg_relation_size(t))::float8 FROM unnest(happi._with_descendants(ARRAY[%s::regclass::oid])) t"
     scale = max((value(connection, measure, name) or 0) / _MOST_BYTES_READ, 1)
     sampling = sql.SQL(" TABLESAMPLE SYSTEM ({}) REPEATABLE (0)" if scale > 1 else "").format(100 / scale)
@@ -56,6 +59,7 @@ def _sample(connection: Connection, name: str) -> tuple[sql.Composable, float]:
 
 
 def _scaled(count: int, scale: float) -> int:
+    """Scales a sample's count up to the table, with two significant digits."""
     return count if scale == 1 else round(float(f"{count * scale:.2g}"))
 
 

@@ -28,12 +28,15 @@ def mark(prob: float | None, provenance: Provenance) -> Mark:
 
 
 def unchecked(answers: Sequence[Answer]) -> dict[str, Mark]:
-    """By each answer's JSON."""
+    """Marks each answer of probability 1 as perhaps rounded. The keys are the answers' JSON."""
     return {answer.json: {"rounded": "maybe"} for answer in answers if answer.prob_low == 1}
 
 
 def checked(connection: Connection, question: Question, answers: Sequence[Answer]) -> dict[str, Mark]:
-    """The same, with as many settled as a moment allows. No other statement may follow in the transaction."""
+    """Like `unchecked`, but decides as many marks as a second allows.
+
+    It shortens statement_timeout, so it must come last in its transaction.
+    """
     marks, traced = unchecked(answers), []
     if marks:
         connection.execute(f"SET LOCAL statement_timeout = '{_SECONDS}s'")

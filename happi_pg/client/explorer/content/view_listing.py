@@ -1,4 +1,4 @@
-"""A live view's rows and state, which the page asks for again and again."""
+"""A live view's rows and state, which the page polls."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from happi_pg.client.connection import Connection, value
 from happi_pg.client.explorer import error_reports
 from happi_pg.client.explorer.content import answer_listing, histograms, rounding_marks
 from happi_pg.errors import WrongObject, excerpt
+from happi_pg.wording import plural
 
 _VIEW = """
     SELECT relation::text, graph::text, pg_has_role(relowner, 'USAGE'), is_stale,
@@ -42,7 +43,10 @@ def _definition(connection: Connection, view: _View) -> Any:
 
 
 def state(connection: Connection, name: str, *, checks_staleness: bool) -> dict[str, Any]:
-    """Checking for staleness can mean evaluating the query. Without it, only the view's mark is read."""
+    """Describes the view's health.
+
+    With `checks_staleness` that may evaluate its query; otherwise only its stale flag is read.
+    """
     view = _find(connection, name)
     if not view.is_own:
         return {"health": {"level": "note", "text": "belongs to another role, so its health is unknown"}}
@@ -52,7 +56,7 @@ def state(connection: Connection, name: str, *, checks_staleness: bool) -> dict[
     if value(connection, "SELECT happi._is_stale(%s)", view.name) if checks_staleness else view.is_marked_stale:
         level, text = "fault", "stale until happi_refresh"
     elif pending:
-        level, text = "note", f"{pending:,} pending change{'s' * (pending > 1)} until happi_refresh"
+        level, text = "note", f"{plural(pending, 'pending change')} until happi_refresh"
     elif mode == "manual":
         level, text = "note", "as of the last happi_refresh"
     return {
@@ -65,7 +69,7 @@ def state(connection: Connection, name: str, *, checks_staleness: bool) -> dict[
 def listing(connection: Connection, name: str, most: int) -> answer_listing.Listing:
     view = _find(connection, name)
     terms, probs = (list(map(sql.Identifier, names)) for names in (view.columns[:-3], view.columns[-3:]))
-    # Ties go by their terms, or rows would jump about between two looks.
+    # Ties are ordered by their terms, or rows would change places between two polls.
     statement = sql.SQL(
         """SELECT {texts} AS terms, p, low, high, answer::text AS text
            FROM (SELECT (SELECT to_jsonb(t.*) FROM (SELECT {terms}) t), {probs} FROM {view}

@@ -29,34 +29,38 @@ class Trace(NamedTuple):
 
 
 class Traces:
-    """The answers explained last, so that moving a slider need not run their queries again."""
+    """A least-recently-used cache of the explained answers' traces, so that moving a slider need not run a query again."""
 
     def __init__(self) -> None:
-        self._kept: OrderedDict[str, Trace] = OrderedDict()
+        self._cached: OrderedDict[str, Trace] = OrderedDict()
         self._lock = threading.Lock()
 
-    def keep(self, trace: Trace) -> str:
+    def add(self, trace: Trace) -> str:
         name = secrets.token_hex(8)
         with self._lock:
-            self._kept[name] = trace
-            if len(self._kept) > _MOST_TRACES:
-                self._kept.popitem(last=False)
+            self._cached[name] = trace
+            if len(self._cached) > _MOST_TRACES:
+                self._cached.popitem(last=False)
         return name
 
     def get(self, name: str) -> Trace:
         with self._lock:
-            if name not in self._kept:
+            if name not in self._cached:
                 raise WrongState("this explanation is no longer kept", hint="Choose the answer again.")
-            self._kept.move_to_end(name)
-            return self._kept[name]
+            self._cached.move_to_end(name)
+            return self._cached[name]
 
 
-def insist_on_exactness(connection: Connection) -> None:
-    """A single number has no bounds to show that it is an estimate."""
+def require_exact_results(connection: Connection) -> None:
+    """Turns approximation off for the transaction.
+
+    The page shows a single number, which has no bounds to mark it as an estimate.
+    """
     connection.execute("SET LOCAL happi.epsilon = 0")
 
 
 def _check_rows(connection: Connection, trace: Trace, changes: dict[int, float]) -> None:
+    """Raises an error if the row of a fact that was tried is gone, or has changed since the trace."""
     trace.tried.update(changes)
     for fact in list(trace.tried):
         prob: float | None = trace.facts[fact].prob
@@ -70,6 +74,7 @@ def _check_rows(connection: Connection, trace: Trace, changes: dict[int, float])
 def _as_stored(
     connection: Connection, trace: Trace, changes: dict[int, float], problems: list[Message]
 ) -> dict[int, float]:
+    """Rounds each new probability as its column would, and notes where that changes it."""
     stored = {fact: fact_rows.as_stored(connection, trace.facts[fact], prob) for fact, prob in changes.items()}
     for fact, prob in changes.items():
         if stored[fact] != prob:
@@ -79,10 +84,11 @@ def _as_stored(
 
 
 def what_if(connection: Connection, trace: Trace, changes: dict[int, float]) -> dict[str, Any]:
-    for fact in changes.keys() - trace.facts.keys():
-        raise InvalidValue(f"the answer does not rest on fact {fact}")
+    """Returns the answer's probability under the changes, and the UPDATE statements that would make them."""
+    if unknown := changes.keys() - trace.facts.keys():
+        raise InvalidValue(f"the answer does not rest on fact {min(unknown)}")
     _check_rows(connection, trace, changes)
-    insist_on_exactness(connection)
+    require_exact_results(connection)
     problems: list[Message] = []
     prob, updates = None, []
     with error_reports.tolerated(connection, problems):

@@ -57,8 +57,12 @@ def _term(cell: str) -> Term:
     if not (literal := _LITERAL.fullmatch(cell)):
         return {"type": "literal", "value": cell}
     lexical, language, datatype = literal.groups()
-    marks = {"xml:lang": language} if language else {"datatype": datatype} if datatype else {}
-    return {"type": "literal", "value": _unescaped(lexical), **marks}
+    term = {"type": "literal", "value": _unescaped(lexical)}
+    if language:
+        term["xml:lang"] = language
+    elif datatype:
+        term["datatype"] = datatype
+    return term
 
 
 def of_listing(found: Listing) -> Result:
@@ -100,7 +104,8 @@ def _xml(result: Result) -> str:
 
 def _csv(result: Result) -> str:
     def cell(term: Term) -> str:
-        return output.guarded("_:" * (term["type"] == "bnode") + term["value"])
+        prefix = "_:" if term["type"] == "bnode" else ""
+        return output.guarded(prefix + term["value"])
 
     if result.boolean is not None:
         return json.dumps(result.boolean)
@@ -115,10 +120,16 @@ def _in_turtle(term: Term) -> str:
     def iri(text: str) -> str:
         return "<" + _NOT_IN_IRI.sub(lambda found: f"\\u{ord(found[0]):04X}", text) + ">"
 
-    if term["type"] != "literal":
-        return iri(term["value"]) if term["type"] == "uri" else "_:" + re.sub(r"\s", "_", term["value"])
-    mark = f"@{term['xml:lang']}" if "xml:lang" in term else f"^^{iri(term['datatype'])}" if "datatype" in term else ""
-    return f"{pyoxigraph.Literal(term['value'])}{mark}"
+    if term["type"] == "uri":
+        return iri(term["value"])
+    if term["type"] == "bnode":
+        return "_:" + re.sub(r"\s", "_", term["value"])
+    quoted = str(pyoxigraph.Literal(term["value"]))
+    if "xml:lang" in term:
+        return f"{quoted}@{term['xml:lang']}"
+    if "datatype" in term:
+        return f"{quoted}^^{iri(term['datatype'])}"
+    return quoted
 
 
 def _tsv(result: Result) -> str:

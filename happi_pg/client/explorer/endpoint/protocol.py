@@ -24,7 +24,10 @@ _DEFAULT_GRAPH = """
 
 
 def _negotiate(accept: str) -> str:
-    """The most specific range that covers a type gives its quality."""
+    """Chooses the result format by HTTP content negotiation.
+
+    A type has the quality of the most specific range that covers it.
+    """
     qualities = {}
     for entry in (accept.lower() or "*/*").split(","):
         quality = _QUALITY.search(entry)
@@ -35,7 +38,8 @@ def _negotiate(accept: str) -> str:
         return next((qualities[each] for each in ranges if each in qualities), 0), media_type in qualities
 
     best = max(formats.WRITERS, key=rank)
-    if not rank(best)[0]:
+    best_quality, _ = rank(best)
+    if not best_quality:
         raise BadRequest(406, "no accepted format is supported", hint=f"Accept one of {', '.join(formats.WRITERS)}.")
     return best
 
@@ -43,7 +47,8 @@ def _negotiate(accept: str) -> str:
 def _question(connection: Connection, given: Parameters) -> Question:
     if "update" in given.values:
         raise Unsupported("SPARQL updates are not supported", hint="Write to the graph's table with SQL.")
-    for name in given.values.keys() & {"default-graph-uri", "named-graph-uri"}:
+    if dataset_parameters := given.values.keys() & {"default-graph-uri", "named-graph-uri"}:
+        name = min(dataset_parameters)
         raise Unsupported(f"the parameter {name} is not supported", hint="Name a graph's table in the parameter graph.")
     return Question(given.text("query"), given.optional("graph") or value(connection, _DEFAULT_GRAPH))
 
@@ -54,7 +59,7 @@ def respond(session: Session, given: Parameters) -> Response:
     shape = questions.shape(session.connection, question)
     found = answer_listing.listing(session.connection, question, shape, answer_listing.MOST_SENT, given.threshold)
     # No standard client would notice that a result was cut.
-    if found.is_cut:
+    if found.is_truncated:
         raise LimitExceeded(
             f"the query has more than {answer_listing.MOST_SENT:,} answers, which is the limit",
             hint='Add a LIMIT or the parameter threshold, or use "happi query".',

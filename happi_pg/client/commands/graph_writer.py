@@ -11,19 +11,21 @@ from happi_pg.errors import NotPermitted
 from happi_pg.loading.options import Fact, Report
 
 # Citus can join its tables only to a subquery of a local one.
-_HELD = "{table} g JOIN (TABLE pg_temp.happi_best OFFSET 0) i USING ({subject}, {predicate}, {object})"
+_ALREADY_IN_GRAPH = "{table} g JOIN (TABLE pg_temp.happi_best OFFSET 0) i USING ({subject}, {predicate}, {object})"
 # Rows already in the graph count too. Of several with one triple, the likeliest takes the new score.
 _OUTSCORED = f"""
     SELECT id, subject, prob
     FROM (SELECT DISTINCT ON ({{subject}}, {{predicate}}, {{object}})
                  g.{{id}} AS id, g.{{subject}} AS subject, g.{{prob}} AS old_prob, i.happi_prob AS prob
-          FROM {_HELD} ORDER BY {{subject}}, {{predicate}}, {{object}}, g.{{prob}} DESC, g.{{id}}) likeliest
+          FROM {_ALREADY_IN_GRAPH} ORDER BY {{subject}}, {{predicate}}, {{object}}, g.{{prob}} DESC, g.{{id}}) likeliest
     WHERE prob > old_prob
 """
 TERMS = "{subject}, {predicate}, {object}"
 
 
-class Target:
+class GraphWriter:
+    """Adds facts to a graph's table, with COPY or through the staging table pg_temp.happi_read."""
+
     def __init__(self, connection: Connection, layout: Layout) -> None:
         self.connection, self.layout = connection, layout
         # The column that takes the staged happi_pair, if one does.
@@ -37,7 +39,7 @@ class Target:
             {"table": table, "id": id_name},
         ).fetchall()[0]
         if sequence and self.last_id > 0:
-            # Rows that were given their ids leave the sequence behind.
+            # Rows that were inserted with explicit ids may have overtaken the sequence.
             connection.execute(
                 """SELECT CASE WHEN NOT has_sequence_privilege(%(name)s, 'UPDATE') THEN NULL
                                WHEN nextval(%(name)s) < %(last)s THEN setval(%(name)s, %(last)s) END""",
@@ -45,9 +47,14 @@ class Target:
             )
 
     def sql(self, template: str, **more: object) -> sql.Composed:
+        """Fills in {table}, and the columns {id}, {subject}, {predicate}, {object} and {prob}."""
         return sql.SQL(template).format(table=self.layout.table, **self.layout.columns, **more)
 
     def copy(self, facts: Iterator[Fact], destination: str, *, numbered: bool) -> int:
+        """Copies the facts to the destination, and returns their number.
+
+        With `numbered`, each gets the next free id.
+        """
         cursor = self.connection.cursor()
         with cursor.copy(self.sql(f"COPY {destination} FROM STDIN")) as copy:
             for row in ((*fact, n) for n, fact in enumerate(facts, self.last_id + 1)) if numbered else facts:
@@ -55,6 +62,7 @@ class Target:
         return cursor.rowcount
 
     def stage(self, facts: Iterator[Fact]) -> int:
+        """Copies the facts into a new staging table, and returns their number."""
         self.connection.execute(
             self.sql(f"""CREATE TEMP TABLE happi_read AS
                          SELECT {TERMS}, 0::float8 AS happi_prob, 0::int8 AS happi_id, NULL::uuid AS happi_pair
@@ -85,29 +93,33 @@ class Target:
         return added
 
     def add_likeliest(self, read: int, report: Report) -> int:
-        """Of the `read` rows that are staged."""
+        """For --duplicates max: merges the `read` staged rows into the graph, where each triple keeps its highest
+        probability.
+
+        Returns the number of triples that are new to the graph.
+        """
         run = self.connection.execute
         run(
             self.sql(f"""CREATE TEMP TABLE happi_best AS SELECT {TERMS}, max(happi_prob) AS happi_prob,
                          min(happi_id) AS happi_id, happi_pair FROM pg_temp.happi_read GROUP BY 1, 2, 3, happi_pair;
                          ANALYZE pg_temp.happi_best""")
         )
-        # A policy keeps rows from an UPDATE without a word.
-        due = 0
+        # Row-level security makes an UPDATE skip rows silently, so count those that it should change.
+        expected_updates = 0
         if self.has_row_security:
-            due = value(self.connection, self.sql(f"SELECT count(*) FROM ({_OUTSCORED}) best"))
+            expected_updates = value(self.connection, self.sql(f"SELECT count(*) FROM ({_OUTSCORED}) best"))
         raised = run(
             self.sql(f"""UPDATE {{table}} g SET {{prob}} = best.prob FROM ({_OUTSCORED}) best
                          WHERE g.{{id}} = best.id AND g.{{subject}} = best.subject""")
         )
-        if raised.rowcount < due:
+        if raised.rowcount < expected_updates:
             raise NotPermitted(
                 "row-level security keeps --duplicates max from raising the probabilities of facts in the graph",
                 hint="That needs a policy for UPDATE.",
             )
         run(
             self.sql(f"""DELETE FROM pg_temp.happi_best
-                         WHERE ({TERMS}) IN (SELECT {TERMS} FROM {_HELD} OFFSET 0)""")
+                         WHERE ({TERMS}) IN (SELECT {TERMS} FROM {_ALREADY_IN_GRAPH} OFFSET 0)""")
         )
         added = self._insert("pg_temp.happi_best")
         run("DROP TABLE pg_temp.happi_read, pg_temp.happi_best")
