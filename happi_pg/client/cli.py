@@ -253,7 +253,7 @@ def explain_command(
     connection: Connection, question: Question, answer: tuple[str, ...], more: tuple[str, ...], svg: Path | None
 ) -> None:
     """Show why an answer holds, and which facts it depends on most."""
-    from happi_pg.client.commands import explain, picture
+    from happi_pg.client.commands import explain, explanation_text, picture
 
     # `--answer a=1 b=2` means the same as `--answer a=1 --answer b=2`.
     pairs = [pair.partition("=") for pair in answer + more]
@@ -261,7 +261,7 @@ def explain_command(
         raise click.UsageError("Write each --answer as VAR=VALUE.")
     wanted = {name.lstrip("?$") if question.graph else name: term for name, _, term in pairs}
     explanation = explain.gather(connection, question, wanted)
-    explain.show(explanation)
+    explanation_text.show(explanation)
     if svg:
         picture.draw(explanation, svg)
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from happi_pg.errors import excerpt
-from happi_pg.loading.columns.roles import Roles
+from happi_pg.loading.columns.table_sample import Roles
 from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.scores import ScoreReader
 

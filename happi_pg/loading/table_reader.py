@@ -10,7 +10,8 @@ from itertools import chain, islice
 from happi_pg.errors import excerpt
 from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.columns import names, values
-from happi_pg.loading.columns.roles import Roles, TableSample, describe, roles_of
+from happi_pg.loading.columns.roles import describe, roles_of
+from happi_pg.loading.columns.table_sample import Roles, TableSample
 from happi_pg.loading.fact_maker import FactMaker, NumberedCells, is_comment
 from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.scores import ScoreReader, is_number

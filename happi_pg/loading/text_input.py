@@ -127,8 +127,12 @@ def lines(pieces: Iterator[str], report: Report) -> Iterator[str]:
     """Splits the text into lines, which keep their line ends: LF, CR or CRLF."""
     pending, number = "", 1
     for text in chain(pieces, [""]):
-        found = io.StringIO(pending + text, newline="").readlines()
-        pending = found.pop() if text and not found[-1].endswith("\n") else ""
+        if text and "\n" not in text and "\r" not in text and not pending.endswith("\r"):
+            # Searching all of a very long line again for each piece would take quadratic time.
+            found, pending = [], pending + text
+        else:
+            found = io.StringIO(pending + text, newline="").readlines()
+            pending = found.pop() if text and not found[-1].endswith("\n") else ""
         if len(pending) > MAX_LINE:
             raise report.fault(number + len(found), f"the line is longer than {MAX_LINE >> 20} MB, which is the limit")
         number += len(found)

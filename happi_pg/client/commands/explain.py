@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import textwrap
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -14,20 +13,18 @@ from psycopg import sql
 from psycopg.types.json import Jsonb
 
 from happi_pg.client import terminal
-from happi_pg.client.commands import certainty, output, questions
+from happi_pg.client.commands import certainty, questions
 from happi_pg.client.commands.questions import Question
 from happi_pg.client.connection import Connection, layout_of, show_diagnostic, value
 from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
 from happi_pg.inference.explanation import attribution, semirings
 from happi_pg.inference.provenance import portable
-from happi_pg.inference.provenance.value import Condition, Derivation, Provenance, facts_in
+from happi_pg.inference.provenance.value import Derivation, Provenance, facts_in
 from happi_pg.inference.solvers import methods
 from happi_pg.inference.solvers.networks import reliability, route_forms
 
 _DERIVATIONS_SHOWN = 5
-_FACTS_SHOWN = 15
-_DERIVATIONS_PER_CONDITION = 3
 _SECONDS_TO_RANK = 3
 _MOST_STEPS_RANKED = 100_000
 _PATHS_WEIGHED = 30
@@ -179,55 +176,6 @@ def _triples(connection: Connection, graph: str, provenance: Provenance) -> dict
         list(provenance.probs),
     )
     return {fact: (s, p, o) for fact, s, p, o in connection.execute(statement)}
-
-
-def describe(derivation: Derivation, explanation: Explanation) -> list[str]:
-    """Returns a line for each fact of the derivation, and indented lines for its conditions."""
-
-    def fact_line(fact: int) -> str:
-        return f"{'  '.join(explanation.facts[fact])}  [e{fact}, {output.rounded(explanation.provenance.probs[fact])}]"
-
-    lines = list(map(fact_line, semirings.own_facts(derivation))) or ["(needs no fact)"]
-    for condition in (item for item in derivation if isinstance(item, Condition)):
-        if condition.tally:
-            lines.append("and those of these rows that hold give the aggregate its value:")
-        elif condition.negated:
-            lines.append("and none of these holds:")
-        else:
-            lines.append("and one of these holds:")
-        for inner in condition.derivations[:_DERIVATIONS_PER_CONDITION]:
-            first, *rest = describe(inner, explanation)
-            lines += [f"  - {first}", *(f"    {line}" for line in rest)]
-        if len(condition.derivations) > _DERIVATIONS_PER_CONDITION:
-            lines.append(f"  - {len(condition.derivations) - _DERIVATIONS_PER_CONDITION:,} more")
-    return lines
-
-
-def _heading(what: str, shown: int, total: int) -> None:
-    print(f"\n{what} ({shown} of {total:,}):" if shown < total else f"\n{what}:")
-
-
-def show(explanation: Explanation) -> None:
-    print(terminal.visible(explanation.title))
-    print(f"Probability: {explanation.probability}")
-    provenance = explanation.provenance
-    if explanation.caveat:
-        print(explanation.caveat)
-    _heading("Likeliest derivations", len(explanation.likeliest), explanation.derivation_count)
-    for derivation, prob in explanation.likeliest:
-        lines = "\n".join(map(terminal.visible, describe(derivation, explanation)))
-        print(f"  {output.rounded(prob):<10}  {textwrap.indent(lines, ' ' * 14).lstrip(' ')}")
-    if explanation.influence:
-        facts = list(explanation.influence)[:_FACTS_SHOWN]
-        _heading("Facts by influence", len(facts), len(explanation.influence))
-        naming = ["subject", "predicate", "object"] if explanation.question.graph else ["table", "key"]
-        output.print_table(
-            ["influence", "fact", "prob", *naming],
-            (
-                [f"{explanation.influence[f]:.6g}", f"e{f}", output.rounded(provenance.probs[f]), *explanation.facts[f]]
-                for f in facts
-            ),
-        )
 
 
 def facts_that_matter(explanation: Explanation, most: int) -> Sequence[int]:

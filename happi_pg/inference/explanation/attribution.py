@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -12,6 +11,7 @@ from time import monotonic
 
 from happi_pg.errors import LimitExceeded, Unsupported
 from happi_pg.inference.budget import Budget, OutOfTime
+from happi_pg.inference.explanation.quadrature import gauss_legendre, points_needed
 from happi_pg.inference.provenance import dependence, packed
 from happi_pg.inference.provenance.value import Provenance, check_has_no_tallies
 from happi_pg.inference.solvers import factorisation, methods, worlds
@@ -24,9 +24,6 @@ _SECONDS_FOR_KERNEL = 0.15
 # More paths would not compile in time.
 _MOST_STEPS_LISTED = 100_000
 _FEWEST_WORLDS = 100
-_QUADRATURE_ERROR = 1e-13
-# Exact up to degree 63, so that tiny values keep their digits too.
-_FEWEST_POINTS = 32
 
 
 class _Compiled:
@@ -133,38 +130,8 @@ def shapley(provenance: Provenance, budget: Budget) -> dict[int, float]:
     compiled = _Compiled(provenance, budget)
     probs = list(provenance.probs.values())
     totals = [0.0] * len(probs)
-    for point, weight in _gauss_legendre(_points_needed(probs)):
+    for point, weight in gauss_legendre(points_needed(probs)):
         budget.allow_interrupt()
         slopes = compiled.slopes([point * prob for prob in probs])
         totals = [total + weight * slope for total, slope in zip(totals, slopes, strict=True)]
     return _by_fact(provenance, [prob * total for prob, total in zip(probs, totals, strict=True)])
-
-
-def _points_needed(probs: Sequence[float]) -> int:
-    """The influence is a polynomial of degree under n, so n / 2 points are exact. Far fewer are provably enough.
-
-    On the ellipse |t| + |1 − t| = cosh s it is at most M = exp(Σp · (cosh s − 1)), so m + 1 points
-    err by at most 64/15 · M · exp(−2ms) / (exp(2s) − 1).
-    """
-    total = sum(probs)
-    enough = min(
-        (total * (math.cosh(s) - 1) + math.log(64 / 15 / math.expm1(2 * s) / _QUADRATURE_ERROR)) / (2 * s)
-        for s in (1.25**-step for step in range(30))
-    )
-    return min(len(probs) // 2 + 1, max(_FEWEST_POINTS, math.ceil(enough) + 1))
-
-
-@functools.lru_cache(maxsize=64)
-def _gauss_legendre(count: int) -> list[tuple[float, float]]:
-    """Points and weights on 0..1, by Newton's method on the Legendre polynomial."""
-    rule = []
-    for index in range(count):
-        x = math.cos(math.pi * (index + 0.75) / (count + 0.5))
-        for _ in range(6):
-            lower, value = 1.0, x
-            for degree in range(2, count + 1):
-                lower, value = value, ((2 * degree - 1) * x * value - (degree - 1) * lower) / degree
-            slope = count * (x * value - lower) / (x * x - 1)
-            x -= value / slope
-        rule.append(((1 + x) / 2, 1 / ((1 - x * x) * slope * slope)))
-    return rule

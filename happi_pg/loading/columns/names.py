@@ -152,7 +152,9 @@ def are_placeholders(header: Sequence[str]) -> bool:
 
 
 def _heads_its_columns(row: Sequence[str], below: Rows) -> bool:
-    """Whether a row whose words could also be terms is a header, because the rows below it hold another kind of value."""
+    """Whether a row whose words could also be terms is a header, because the rows below it hold another
+    kind of value.
+    """
     below = [cells for cells in below if cells != row]
     columns = [values.column(below, place) for place in range(len(row))]
     if any(is_like_a_score(name) and values.are_probabilities(cells) for name, cells in zip(row, columns, strict=True)):

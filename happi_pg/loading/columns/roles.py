@@ -6,81 +6,19 @@ raises an error whose hint gives the option for each reading.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
-from happi_pg.errors import InvalidValue, Malformed, excerpt
+from happi_pg.errors import InvalidValue, excerpt
 from happi_pg.loading.columns import names, values
-from happi_pg.loading.columns.values import Column, Rows
-from happi_pg.loading.options import UNDIRECTED, Options, Report
+from happi_pg.loading.columns.positions import (
+    by_position,
+    check_triples,
+)
+from happi_pg.loading.columns.table_sample import COLUMNS_HINT, COLUMNS_OPTION, Roles, TableSample, quoted_list
+from happi_pg.loading.options import UNDIRECTED
 from happi_pg.loading.scores import is_number
-from happi_pg.wording import plural
 
-_COLUMNS = "--columns S,P,O,PROB, as names or positions from 1, with - for none."
-_HINT = f"Pass {_COLUMNS}"
 _MOST_CHOICES = 8
-
-
-class Roles(NamedTuple):
-    """The position of each role's column, from 0."""
-
-    subject: int
-    predicate: int | None
-    object: int
-    score: int | None
-
-
-@dataclass
-class TableSample:
-    """The start of a table.
-
-    `rows` are the first few below the header, and `line` is the number of the first of them.
-    """
-
-    header: Sequence[str] | None
-    width: int
-    rows: Rows
-    line: int | None
-    options: Options
-    report: Report
-
-    @cached_property
-    def may_have_header(self) -> bool:
-        return not self.header and self.options.header is None and values.may_be_header(self.rows)
-
-    def column(self, place: int) -> Column:
-        return values.column(self.rows[1:] if self.may_have_header else self.rows, place)
-
-    def fault(self, message: str, hint: str = _HINT) -> Malformed:
-        return self.report.fault(None, message, hint)
-
-    def option(self, *places: int | None) -> str:
-        """Spells the options that give the columns these roles, such as `--columns a,-,b,3 --predicate NAME`.
-
-        They need no quoting in a shell.
-        """
-        header = [name.strip() for name in self.header or ()]
-        folded = [name.casefold() for name in header]
-
-        def name(place: int) -> str:
-            is_plain = place < len(header) and re.fullmatch(r"[^\W\d][\w.]*", header[place])
-            return header[place] if is_plain and folded.count(folded[place]) == 1 else str(place + 1)
-
-        listed = ",".join("-" if place is None else name(place) for place in places)
-        words = ["--columns", listed]
-        if self.may_have_header:
-            words.append("--header")
-        if places[1] is None and not self.options.predicate:
-            words.append("--predicate NAME")
-        return " ".join(words)
-
-
-def _listed(cells: Sequence[str]) -> str:
-    listed = ", ".join(excerpt(cell, 30) for cell in cells[:20])
-    return f"{listed}, ..." if len(cells) > 20 else listed
 
 
 def _by_option(columns: Sequence[str], sample: TableSample) -> Roles:
@@ -94,7 +32,7 @@ def _by_option(columns: Sequence[str], sample: TableSample) -> Roles:
         if header.count(column.strip().casefold()) != 1:
             raise sample.fault(
                 f"--columns names {excerpt(column)}, which is not exactly one of the file's columns",
-                f"Its first row has {_listed(sample.header or sample.rows[0])}.",
+                f"Its first row has {quoted_list(sample.header or sample.rows[0])}.",
             )
         return header.index(column.strip().casefold())
 
@@ -102,130 +40,6 @@ def _by_option(columns: Sequence[str], sample: TableSample) -> Roles:
     if subject is None or object_ is None:
         raise InvalidValue("--columns must name a subject and an object")
     return Roles(subject, predicate, object_, score)
-
-
-def _hint_for_fact_ids(sample: TableSample) -> str | None:
-    """Returns a hint if the first column may hold the facts' ids, as in YAGO."""
-    if sample.width not in (4, 5) or not values.are_distinct(sample.column(0)):
-        return None
-    score = 4 if sample.width == 5 and values.are_probabilities(sample.column(4)) else None
-    return f"If the first column holds the facts' ids, pass {sample.option(1, 2, 3, score)}. Otherwise pass {_COLUMNS}"
-
-
-def _wrong_width_error(sample: TableSample) -> Malformed:
-    first = sample.rows[0]
-    hint = "For pairs, pass --predicate NAME." if sample.width == 2 else (_hint_for_fact_ids(sample) or _HINT)
-    if sample.may_have_header:
-        return sample.fault(f"the names {_listed(first)} do not say which column is which", f"{_HINT} Add --header.")
-    if not any(map(is_number, first)):
-        hint += " If that row is a header, add --header."
-    return sample.fault(f"the file has {plural(sample.width, 'column')}, and starts with {_listed(first)}", hint)
-
-
-def _check_triples(sample: TableSample, places: Sequence[int], score: int | None) -> None:
-    """Checks that three columns without telling names are subject, predicate and object.
-
-    Raises an error if their values suggest another reading.
-    """
-    s, p, o = places
-    columns = list(map(sample.column, places))
-    as_triples = sample.option(s, p, o, score)
-    is_evident = values.are_predicates(columns[1], columns[0], columns[2])
-    are_scored = score is None and values.are_scored_pairs(*columns)
-    is_odd_one_out = len(columns[2]) > (4 if is_evident else 1) and values.are_numbers(columns[2])
-    if score is None and sample.may_have_header and (are_scored or is_odd_one_out):
-        raise sample.fault(
-            f"the first row, {_listed(sample.rows[0])}, could be a header or a fact",
-            f"If it heads pairs with scores, pass --predicate NAME --header. If it heads triples, pass {as_triples}. "
-            "If it is a fact, pass --columns 1,2,3,- --no-header",
-        )
-    has_predicates_last = values.have_predicates_last(*columns)
-    if are_scored:
-        as_predicates = ""
-        if has_predicates_last and not values.has_fractions(columns[2]):
-            as_predicates = f"For predicates pass {sample.option(s, o, p, None)}. "
-        raise sample.fault(
-            f"the third column, with values like {excerpt(columns[2][0])}, could be objects or scores",
-            f"For scores pass --predicate NAME. {as_predicates}For objects pass {as_triples}",
-        )
-    if values.are_described_pairs(*columns):
-        as_scores = ""
-        if values.are_numbers(columns[2]):
-            as_scores = f"For scores pass {sample.option(s, None, p, o)}. "
-        raise sample.fault(
-            f"the third column, with values like {excerpt(columns[2][0])}, could be objects or describe pairs",
-            f"{as_scores}To leave it out pass {sample.option(s, None, p, score)}. For objects pass {as_triples}",
-        )
-    if values.are_numbered_pairs(*columns):
-        raise sample.fault(
-            "the first column goes up by 1 in each row, so it could be subjects or row numbers",
-            f"For row numbers pass {sample.option(p, None, o, score)}. For subjects pass {as_triples}",
-        )
-    if values.are_labelled_pairs(*columns):
-        raise sample.fault(
-            f"the first column, with values like {excerpt(columns[0][0])}, could be subjects or only label pairs",
-            f"To leave it out pass {sample.option(p, None, o, score)}. For subjects pass {as_triples}",
-        )
-    if has_predicates_last:
-        raise sample.fault(
-            f"the third column, with values like {excerpt(columns[2][0])}, could be objects or predicates",
-            f"For predicates pass {sample.option(s, o, p, score)}. For objects pass {as_triples}",
-        )
-    if score is None and values.are_numbers(columns[2]) and not (is_evident or values.are_numbers(columns[1])):
-        sample.report.warnings.append("the objects are numbers; if they are the scores of pairs, pass --predicate NAME")
-
-
-def _check_place_of_scores(sample: TableSample) -> None:
-    """Checks that the scores of a file without a header come last.
-
-    Extractors put them first, and edge lists before a timestamp.
-    """
-    first, last = sample.column(0), sample.column(sample.width - 1)
-    if sample.width > 2 and values.are_probabilities(first) and not values.are_probabilities(last):
-        terms = (1, None, 2) if sample.width == 3 or sample.options.predicate else (1, 2, 3)
-        as_subjects = sample.option(0, None, 1, None) if sample.options.predicate else sample.option(0, 1, 2, None)
-        raise sample.fault(
-            f"the first column, with values like {excerpt(first[0])}, could be subjects or scores",
-            f"For scores pass {sample.option(*terms, 0)}. For subjects without scores pass {as_subjects}",
-        )
-    if sample.width == 4 and values.are_times(last):
-        as_pairs = ""
-        if values.are_numbers(sample.column(2)):
-            as_pairs = f"For pairs with a score pass {sample.option(0, None, 1, 2)}. "
-        raise sample.fault(
-            f"the last column, with values like {excerpt(last[0])}, looks more like times than scores",
-            f"{as_pairs}For triples without one pass {sample.option(0, 1, 2, None)}. "
-            f"If it does hold scores, pass {sample.option(0, 1, 2, 3)}",
-        )
-
-
-def _by_position(sample: TableSample) -> Roles:
-    is_of_pairs = sample.options.predicate is not None
-    _check_place_of_scores(sample)
-    if sample.width not in (2 if is_of_pairs else 3, 3, 4):
-        raise _wrong_width_error(sample)
-    last = sample.width - 1
-    width_with_scores = 3 if is_of_pairs else 4
-    if sample.width == width_with_scores and values.cannot_be_scores(sample.column(last)):
-        raise sample.report.fault(
-            sample.line,
-            f"the last column should hold scores, but has values like {excerpt(sample.column(last)[0])}",
-            f"If the file has predicates, leave out --predicate. Otherwise pass {_COLUMNS}"
-            if is_of_pairs
-            else f"If it is no part of the facts, pass {sample.option(0, 1, 2, None)}. {_hint_for_fact_ids(sample) or ''}".strip(),
-        )
-    if is_of_pairs and sample.width < 4:
-        return Roles(0, None, 1, 2 if sample.width == 3 else None)
-    if is_of_pairs and (
-        values.are_row_numbers(sample.column(0)) or values.are_labelled_pairs(*map(sample.column, range(3)))
-    ):
-        raise sample.fault(
-            "the file has a column more than pairs with a score",
-            f"If the first only labels the rows, pass {sample.option(1, None, 2, 3)}. Otherwise pass {_COLUMNS}",
-        )
-    score = 3 if sample.width == 4 else None
-    _check_triples(sample, (0, 1, 2), score)
-    return Roles(0, 1, 2, score)
 
 
 def _row_id_column(
@@ -269,7 +83,7 @@ def _by_order(header: Sequence[str], found: dict[str, int], sample: TableSample)
         is_class = header[terms[2]].strip().casefold() == "label" and values.are_flags(extra)
         if is_class or (terms[1] < score < terms[2] and values.are_numbers(extra)):
             terms.pop()
-    unclear = sample.fault(f"the names {_listed(header)} do not say which columns are the subject and the object")
+    unclear = sample.fault(f"the names {quoted_list(header)} do not say which columns are the subject and the object")
     if len(terms) not in (2, 3) or (len(terms) == 3 and sample.options.predicate and predicate is None):
         raise unclear
     if len(terms) == 3 and predicate not in terms:
@@ -289,14 +103,14 @@ def _check_unnamed_predicate(
     s, p, o = terms
     if names.is_like_a_predicate(header[p]) or names.siblings(header) == (s, o):
         return
-    _check_triples(sample, terms, score)
+    check_triples(sample, terms, score)
     if sample.options.header or names.are_placeholders([header[place] for place in terms]):
         return
     if not values.are_predicates(sample.column(p), sample.column(s), sample.column(o)) or names.is_row_id(header[s]):
         raise sample.fault(
-            f"none of the names {_listed(header)} says that its column holds predicates",
+            f"none of the names {quoted_list(header)} says that its column holds predicates",
             f"If {excerpt(header[p])} does, pass {sample.option(s, p, o, score)}. "
-            f"If it is the other end of a pair, pass {sample.option(s, None, p, score)}. Otherwise pass {_COLUMNS}",
+            f"If it is the other end of a pair, pass {sample.option(s, None, p, score)}. Otherwise pass {COLUMNS_OPTION}",
         )
     sample.report.warnings.append(
         f"the column {excerpt(header[p])} was taken for the predicates; if not, pass --columns"
@@ -310,7 +124,7 @@ def _by_name(header: Sequence[str], sample: TableSample) -> Roles:
             choices = (sample.option(*(candidates.get(name, [None])[end] for name in Roles._fields)) for end in (0, -1))
             raise sample.fault(
                 f"{' and '.join(excerpt(header[n]) for n in places)} could each be the {role}",
-                f"Choose, as with {' or '.join(choices)}" if candidates.keys() >= names.ENDS else _HINT,
+                f"Choose, as with {' or '.join(choices)}" if candidates.keys() >= names.ENDS else COLUMNS_HINT,
             )
     found = {role: places[0] for role, places in candidates.items()}
     if not found.keys() >= names.ENDS:
@@ -373,7 +187,7 @@ def _check_missing_predicate(roles: Roles, sample: TableSample) -> None:
         if offers and not sample.options.columns:
             sample.report.warnings.append(f"a column was left out; if {offers[0]} instead of --predicate")
         return
-    among = f" among {_listed(header)}" if header else ""
+    among = f" among {quoted_list(header)}" if header else ""
     if offers:
         raise sample.fault(
             f"no name{among} says that its column holds predicates",
@@ -381,7 +195,7 @@ def _check_missing_predicate(roles: Roles, sample: TableSample) -> None:
         )
     hint = "Give all its facts one with --predicate NAME."
     if any(place not in roles for place in range(len(header))):
-        hint += f" If it has one, pass {_COLUMNS}"
+        hint += f" If it has one, pass {COLUMNS_OPTION}"
     raise sample.fault(f"the file has no column of predicates{among}", hint)
 
 
@@ -395,12 +209,12 @@ def _check_first_row(roles: Roles, sample: TableSample) -> None:
     columns = [values.column(below, place) for place in range(len(first))]
     if any(map(names.is_word_for_predicate, first)) or sum(map(values.are_codes, columns)) > 1:
         raise sample.fault(
-            f"the first row, {_listed(sample.rows[0])}, could be a header or a fact",
+            f"the first row, {quoted_list(sample.rows[0])}, could be a header or a fact",
             "If it is a header, pass --header. If it is a fact, pass --no-header.",
         )
     if any(map(values.all_repeat, columns)):
         sample.report.warnings.append(
-            f"the first row, {_listed(sample.rows[0])}, was taken for a fact; if it is a header, pass --header"
+            f"the first row, {quoted_list(sample.rows[0])}, was taken for a fact; if it is a header, pass --header"
         )
 
 
@@ -411,7 +225,7 @@ def roles_of(sample: TableSample) -> Roles:
     elif header:
         roles = _by_name(header, sample)
     else:
-        roles = _by_position(sample)
+        roles = by_position(sample)
     if roles.predicate is None:
         _check_missing_predicate(roles, sample)
     if roles.predicate is not None and options.predicate is not None:

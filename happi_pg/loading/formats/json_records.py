@@ -12,7 +12,8 @@ from typing import Any
 from happi_pg.errors import Malformed, excerpt
 from happi_pg.loading.bad_rows import BadRows
 from happi_pg.loading.columns import names
-from happi_pg.loading.columns.roles import Roles, TableSample, describe, roles_of
+from happi_pg.loading.columns.roles import describe, roles_of
+from happi_pg.loading.columns.table_sample import Roles, TableSample
 from happi_pg.loading.fact_maker import FactMaker, NumberedCells, Opaque
 from happi_pg.loading.formats import json_values
 from happi_pg.loading.formats.json_values import Record

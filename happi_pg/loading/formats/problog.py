@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from happi_pg.errors import excerpt
 from happi_pg.loading.bad_rows import BadRows
-from happi_pg.loading.columns.roles import Roles
+from happi_pg.loading.columns.table_sample import Roles
 from happi_pg.loading.fact_maker import FactMaker
 from happi_pg.loading.options import BadRow, Fact, Options, Report
 from happi_pg.loading.text_input import MAX_LINE

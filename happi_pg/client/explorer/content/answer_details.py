@@ -10,7 +10,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from happi_pg.client.commands import explain
+from happi_pg.client.commands import explain, explanation_text
 from happi_pg.client.commands.explain import Explanation
 from happi_pg.client.commands.questions import TERMS, Question
 from happi_pg.client.connection import Connection, value
@@ -97,7 +97,7 @@ def _fact(explanation: Explanation, fact: int) -> dict[str, Any]:
 def _derivation(explanation: Explanation, derivation: Derivation, prob: float) -> dict[str, Any]:
     own = semirings.own_facts(derivation)
     # Without facts of its own, a derivation's first line only says so.
-    conditions = explain.describe(tuple(item for item in derivation if item not in own), explanation)[1:]
+    conditions = explanation_text.describe(tuple(item for item in derivation if item not in own), explanation)[1:]
     if conditions and not own:
         conditions[0] = conditions[0].removeprefix("and ")
     return {"prob": prob, "facts": [_fact(explanation, fact) for fact in own], "conditions": conditions}

@@ -17,7 +17,9 @@ _PREFIXED = re.compile(r'<?[a-z][\w+.-]*:(?:[^\s"<>]*[:/#])?([^\s"<>:/#]+)>?')
 
 
 def _short_names(terms: Iterable[str]) -> dict[str, str]:
-    """Maps each term to its local name, such as `<http://example.org/SIN>` to `SIN`, unless two terms would share it."""
+    """Maps each term to its local name, such as `<http://example.org/SIN>` to `SIN`, unless two terms
+    would share it.
+    """
     ends = {term: found[1] if (found := _PREFIXED.fullmatch(term)) else term for term in terms}
     uses = Counter(ends.values())
     return {term: end if uses[end] == 1 else term for term, end in ends.items()}

@@ -29,7 +29,9 @@ class Trace(NamedTuple):
 
 
 class Traces:
-    """A least-recently-used cache of the explained answers' traces, so that moving a slider need not run a query again."""
+    """A least-recently-used cache of the explained answers' traces, so that moving a slider need not run
+    a query again.
+    """
 
     def __init__(self) -> None:
         self._cached: OrderedDict[str, Trace] = OrderedDict()
