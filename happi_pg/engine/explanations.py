@@ -14,7 +14,7 @@ from happi_pg.engine.host import Host
 from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import tidy
-from happi_pg.inference.explanation import attribution, graphviz, semirings
+from happi_pg.inference.explanation import attribution, graphviz, scenarios, semirings
 from happi_pg.inference.polynomials import flat, flat_text
 from happi_pg.inference.provenance import dependence, packed, portable, source_rows
 from happi_pg.inference.provenance.value import Provenance, SourceRow
@@ -35,7 +35,7 @@ _json = functools.partial(json.dumps, ensure_ascii=False)
 def of_packed(host: Host, derivations: bytes, graph: str) -> Any:
     budget = settings.budget(host)
     provenance = route_forms.self_contained(packed.unpack(derivations, budget), budget)
-    provenance = source_rows.with_lasting_labels(replace(provenance, graph=graph), lambda _: (graph, 0))
+    provenance = source_rows.with_stable_labels(replace(provenance, graph=graph), lambda _: (graph, 0))
     return _encoded_if_possible(host, provenance, budget)
 
 
@@ -160,7 +160,7 @@ def what_if(host: Host, value: Any, changes: Any) -> float:
             raise InvalidValue(f"{excerpt(fact)} is not the id of a fact")
         if type(new) not in (int, float) or not 0 <= new <= 1:
             raise InvalidValue(f"fact {fact} would have probability {excerpt(new)}, which is not between 0 and 1")
-    changed = semirings.what_if(portable.decode(value), {int(fact): float(new) for fact, new in changes.items()})
+    changed = scenarios.what_if(portable.decode(value), {int(fact): float(new) for fact, new in changes.items()})
     return estimation.single_number(host, changed, "auto", settings.budget(host))
 
 
@@ -175,7 +175,7 @@ def _keyless_tables(provenance: Provenance) -> set[str]:
 def given(host: Host, value: Any, evidence_value: Any) -> float:
     evidence = portable.decode(evidence_value)
     provenance = portable.decode(value)
-    joint = semirings.both(provenance, evidence)
+    joint = scenarios.both(provenance, evidence)
     for table in sorted(_keyless_tables(provenance) & _keyless_tables(evidence)):
         host.warning(
             f"{table} has no key, so the result is right only if it has not changed between the two traces",

@@ -1,4 +1,4 @@
-"""A probability with the interval that holds it, and arithmetic that keeps its digits."""
+"""Probabilities with proven bounds, and arithmetic on them that keeps their precision."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -23,12 +23,15 @@ class Estimate(NamedTuple):
         return self.low == self.high
 
     def straddles(self, threshold: float) -> bool:
-        """Whether the threshold leaves it out, though the true value may reach it."""
+        """Whether the estimate is under the threshold, though the true probability may reach it."""
         return self.prob < threshold <= self.high
 
 
 def any_of(probs: Iterable[float]) -> float:
-    """The probability that one of some independent events happens. Unlike 1 − Π(1 − p), keeps tiny ones."""
+    """Returns the probability that at least one of some independent events happens.
+
+    Unlike 1 − Π(1 − p), it keeps the digits of tiny probabilities.
+    """
     total = 0.0
     for prob in probs:
         total += prob * (1.0 - total)
@@ -36,6 +39,7 @@ def any_of(probs: Iterable[float]) -> float:
 
 
 def tidy(prob: float) -> float:
+    """Removes floating-point noise, so that 0.06999999999999999 becomes 0.07, and clamps the result to 0..1."""
     short = round(prob * _DECIMAL_GRID) / _DECIMAL_GRID
     return short if abs(short - prob) <= _ROUNDING_NOISE * prob else min(max(prob, 0.0), 1.0)
 
@@ -50,6 +54,7 @@ def bounds_meet(low: float, high: float) -> bool:
 
 
 def between(low: float, high: float) -> Estimate:
+    """Returns the midpoint of two bounds, which counts as exact if the bounds meet."""
     middle = (low + high) / 2
     if bounds_meet(low, high):
         return exact(middle)

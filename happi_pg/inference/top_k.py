@@ -47,7 +47,10 @@ class TopK(Generic[A]):
         self._highest_left_out = max(self._highest_left_out, left_out.high)
 
     def offer(self, answer: A, upper_bound: float, solve: Callable[[float], Estimate]) -> None:
-        """For an unsolved answer. `solve` may stop once it has proven the answer under the probability it is given."""
+        """Adds an unsolved answer, unless its upper bound rules it out.
+
+        `solve` may stop once it has proven the answer less likely than its argument.
+        """
         to_beat = self._lower_bounds[0] + TIE if self._is_full and self.k else 0.0
         if self.k and upper_bound > to_beat and upper_bound >= self.threshold:
             self.add(answer, solve(max(to_beat, self.threshold)))
@@ -69,5 +72,8 @@ class TopK(Generic[A]):
 
     @property
     def straddling(self) -> int:
-        """How many the threshold left out though their bounds straddle it. With k answers, it made no difference."""
+        """How many answers the threshold left out though their bounds straddle it.
+
+        It is 0 if k answers were found anyway.
+        """
         return 0 if self._is_full else self._straddling

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from happi_pg.errors import HappiError, Unsupported
 from happi_pg.inference.budget import Budget
-from happi_pg.inference.explanation import attribution, semirings
+from happi_pg.inference.explanation import attribution, scenarios, semirings
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Condition, Provenance
 from happi_pg.inference.solvers import factorisation
@@ -117,8 +117,8 @@ def test_the_likeliest_derivation(provenance):
 def test_both(limit, provenance, cut):
     parts = provenance.derivations[:cut], provenance.derivations[cut:]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(semirings, "_MOST_TO_MULTIPLY_OUT", limit)
-        joint = semirings.both(*(replace(provenance, derivations=part) for part in parts))
+        patch.setattr(scenarios, "_MOST_TO_MULTIPLY_OUT", limit)
+        joint = scenarios.both(*(replace(provenance, derivations=part) for part in parts))
     worlds = oracle.possible_worlds(provenance.probs, provenance.blocks, provenance.groups)
     expected = float(sum(weight for world, weight in worlds if all(oracle.holds(part, world) for part in parts)))
     assert abs(solve(joint, "auto", Budget()).prob - expected) <= 1e-9 * (1 if joint.has_negation else expected)

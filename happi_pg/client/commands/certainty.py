@@ -25,7 +25,7 @@ def _with_uniform_probability(provenance: Provenance, chance: float) -> Provenan
     probs = {fact: chance if 0 < prob < 1 else prob for fact, prob in provenance.probs.items()}
     for block in dependence.members(provenance.blocks):
         possible = [fact for fact in block if provenance.probs[fact]]
-        share = chance if dependence.rest_of([provenance.probs[fact] for fact in block]) > 0 else 1
+        share = chance if dependence.prob_of_none([provenance.probs[fact] for fact in block]) > 0 else 1
         probs.update((fact, share / len(possible)) for fact in possible)
     return replace(provenance, probs=probs)
 

@@ -7,7 +7,7 @@ from happi_pg.engine.host import Json, Record
 from happi_pg.engine.views import result_table
 from happi_pg.engine.views.maintenance import fact_index, stored_networks
 from happi_pg.engine.views.view import View
-from happi_pg.inference.explanation import semirings
+from happi_pg.inference.explanation import scenarios
 from happi_pg.inference.provenance import packed
 from happi_pg.inference.solvers.networks import route_forms
 
@@ -45,7 +45,7 @@ def impact(view: View, facts: set[int]) -> list[Record]:
         if not facts.isdisjoint(provenance.probs):
             prob = estimation.single_number(view.host, provenance, "auto", budget)
             without = estimation.single_number(
-                view.host, semirings.what_if(provenance, dict.fromkeys(facts, 0.0)), "auto", budget
+                view.host, scenarios.what_if(provenance, dict.fromkeys(facts, 0.0)), "auto", budget
             )
             fall = float(f"{prob - without:.12g}")
             found.append({"answer": Json(row["answer"]), "prob": prob, "prob_without": without, "impact": fall})

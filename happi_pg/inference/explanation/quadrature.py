@@ -12,10 +12,11 @@ _FEWEST_POINTS = 32
 
 
 def points_needed(probs: Sequence[float]) -> int:
-    """The influence is a polynomial of degree under n, so n / 2 points are exact. Far fewer are provably enough.
+    """Returns how many points integrate an influence to within _QUADRATURE_ERROR.
 
-    On the ellipse |t| + |1 − t| = cosh s it is at most M = exp(Σp · (cosh s − 1)), so m + 1 points
-    err by at most 64/15 · M · exp(−2ms) / (exp(2s) − 1).
+    The influence of one of n facts is a polynomial of degree under n, so n / 2 points are exact. Far fewer are provably
+    enough. On the ellipse |t| + |1 − t| = cosh s it is at most M = exp(Σp · (cosh s − 1)), so m + 1 points err by at
+    most 64/15 · M · exp(−2ms) / (exp(2s) − 1).
     """
     total = sum(probs)
     enough = min(
@@ -27,7 +28,10 @@ def points_needed(probs: Sequence[float]) -> int:
 
 @functools.lru_cache(maxsize=64)
 def gauss_legendre(count: int) -> list[tuple[float, float]]:
-    """Points and weights on 0..1, by Newton's method on the Legendre polynomial."""
+    """Returns the points and their weights.
+
+    The points are the roots of a Legendre polynomial, found by Newton's method.
+    """
     rule = []
     for index in range(count):
         x = math.cos(math.pi * (index + 0.75) / (count + 0.5))
@@ -35,7 +39,7 @@ def gauss_legendre(count: int) -> list[tuple[float, float]]:
             lower, value = 1.0, x
             for degree in range(2, count + 1):
                 lower, value = value, ((2 * degree - 1) * x * value - (degree - 1) * lower) / degree
-            slope = count * (x * value - lower) / (x * x - 1)
-            x -= value / slope
-        rule.append(((1 + x) / 2, 1 / ((1 - x * x) * slope * slope)))
+            derivative = count * (x * value - lower) / (x * x - 1)
+            x -= value / derivative
+        rule.append(((1 + x) / 2, 1 / ((1 - x * x) * derivative * derivative)))
     return rule

@@ -1,1 +1,1 @@
-"""The paper: the semiring of flat polynomials, its text, its stored form and its upkeep."""
+"""Flat polynomials: their semiring, their text, their stored form, and their incremental maintenance."""

@@ -1,4 +1,10 @@
-"""Keeps one answer's probability right as its facts change: the paper's maintenance."""
+"""Incremental maintenance of one answer's probability as its facts change, by the paper's method.
+
+- A new derivation is ⊕-ed to the answer's stored polynomial.
+- A changed probability moves the value by an *offset*, since the polynomial is linear in each fact.
+- A removed derivation has the answer solved again.
+- An answer whose upper bound is under the threshold is *postponed*: it is not solved until that bound rises.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +31,10 @@ _MARGIN = 1e-9
 
 
 class Worked(NamedTuple):
-    """The type happi._worked. An answer that is put off has only `prob_high`, which is under the threshold."""
+    """What a live view stores of an answer's probability, as the type happi._worked.
+
+    A postponed answer has only `prob_high`.
+    """
 
     prob: float | None
     prob_low: float | None
@@ -56,27 +65,32 @@ class AnswerUpdater:
     straddling: int = 0
 
     def start(self, derivations: Derivations) -> Worked:
-        return self._settle(derivations, self._ceiling(derivations.data), None, "solved")
+        return self._solve_or_postpone(derivations, self._upper_bound(derivations.data), None, "solved")
 
     def resume(self, derivations: Derivations, worked: Worked) -> Worked:
-        """For an answer that was put off. Open bounds must not undo the proof that it is under the threshold."""
-        found = self._settle(derivations, worked.prob_high, worked.polynomial, "solved")
-        ceiling = worked.prob_high + _MARGIN / 2
-        if found.prob is None or found.prob_high <= ceiling:
+        """Solves a postponed answer.
+
+        Its earlier upper bound is proven, so looser bounds from solving it do not replace that.
+        """
+        found = self._solve_or_postpone(derivations, worked.prob_high, worked.polynomial, "solved")
+        upper_bound = worked.prob_high + _MARGIN / 2
+        if found.prob is None or found.prob_high <= upper_bound:
             return found
-        return found._replace(prob=min(found.prob, ceiling), prob_high=ceiling)
+        return found._replace(prob=min(found.prob, upper_bound), prob_high=upper_bound)
 
     def replace(self, data: bytes) -> tuple[Derivations, Worked]:
         derivations = Derivations(data)
         if not data:
             self.counters["rebuilt"] += 1
             return derivations, NO_ANSWER
-        return derivations, self._settle(derivations, self._ceiling(data), None, "rebuilt")
+        return derivations, self._solve_or_postpone(derivations, self._upper_bound(data), None, "rebuilt")
 
     def update(
         self, derivations: Derivations, worked: Worked, removed: Set[int], probs: Mapping[int, float], added: bytes
     ) -> tuple[Derivations, Worked]:
-        """Takes on `probs`, drops the derivations with a `removed` fact, and adds derivations."""
+        """Gives facts their new `probs`, drops the derivations that use a `removed` fact, and appends
+        the `added` ones.
+        """
         original = derivations.data
         before = derivations.reweigh(probs) if probs else {}
         rest = derivations.without(removed) if removed else derivations.data
@@ -87,17 +101,18 @@ class AnswerUpdater:
         if not added and (moved := self._offset(original, derivations, worked, before, probs)):
             return derivations, moved
         # A fact's influence is at most 1.
-        ceiling = worked.prob_high + sum(max(0.0, probs[fact] - min(old)) for fact, old in before.items())
+        upper_bound = worked.prob_high + sum(max(0.0, probs[fact] - min(old)) for fact, old in before.items())
         if added:
-            both = [min(ceiling, 1.0), self._ceiling(added)]
-            ceiling = any_of(both) if Derivations(added).is_plain else min(sum(both), 1.0)
+            both = [min(upper_bound, 1.0), self._upper_bound(added)]
+            upper_bound = any_of(both) if Derivations(added).is_plain else min(sum(both), 1.0)
             derivations = Derivations(rest + added)
-        return derivations, self._settle(derivations, ceiling, worked.polynomial, "solved")
+        return derivations, self._solve_or_postpone(derivations, upper_bound, worked.polynomial, "solved")
 
-    def _ceiling(self, data: bytes) -> float:
-        """The paper's bound, P(f ⊕ g) ≤ P(f) + P(g) − P(f)·P(g), over all derivations.
+    def _upper_bound(self, data: bytes) -> float:
+        """Returns an upper bound on the probability of packed derivations.
 
-        Alternatives make f ⊗ g less likely than that, which leaves only P(f) + P(g).
+        For independent facts it is the paper's: P(f ⊕ g) ≤ P(f) + P(g) − P(f)·P(g). Mutually exclusive facts can make f
+        ⊗ g less likely than P(f)·P(g), so with them it is the union bound, P(f) + P(g).
         """
         if not (self.threshold and self.may_postpone):
             return 1.0
@@ -112,7 +127,7 @@ class AnswerUpdater:
         )
         return min(sum(weights), 1.0) if provenance.blocks else any_of(weights)
 
-    def _keeps_polynomial(self, derivations: Derivations) -> bool:
+    def _stores_polynomial(self, derivations: Derivations) -> bool:
         return derivations.count <= _POLYNOMIAL_LIMITS.get(self.method, 0) and stored_polynomial.can_hold(derivations)
 
     def _offset(
@@ -123,10 +138,10 @@ class AnswerUpdater:
         before: Mapping[int, list[float]],
         probs: Mapping[int, float],
     ) -> Worked | None:
-        """The polynomial is linear in each probability. None if that route is closed."""
+        """Applies changed probabilities as offsets. Returns None if the answer has no polynomial to do that with."""
         # Between two triggers of one statement, a fact's cells can disagree.
         is_consistent = all(len(set(old)) == 1 for old in before.values())
-        if worked.prob is None or not is_consistent or not self._keeps_polynomial(derivations):
+        if worked.prob is None or not is_consistent or not self._stores_polynomial(derivations):
             return None
         masks, bits, bit_probs = stored_polynomial.bits_and_probs(original)
         polynomial = stored_polynomial.from_bytes(worked.polynomial)
@@ -144,11 +159,13 @@ class AnswerUpdater:
         self.counters["offset"] += 1
         return _exact(value, stored_polynomial.Polynomial(polynomial.monomials, polynomial.covers, drift))
 
-    def _settle(self, derivations: Derivations, ceiling: float, polynomial: bytes | None, counter: str) -> Worked:
-        if self.may_postpone and ceiling < self.threshold - _MARGIN:
+    def _solve_or_postpone(
+        self, derivations: Derivations, upper_bound: float, polynomial: bytes | None, counter: str
+    ) -> Worked:
+        if self.may_postpone and upper_bound < self.threshold - _MARGIN:
             self.counters["postponed"] += 1
-            return Worked(None, None, ceiling, polynomial)
-        if self._keeps_polynomial(derivations):
+            return Worked(None, None, upper_bound, polynomial)
+        if self._stores_polynomial(derivations):
             masks, _, probs = stored_polynomial.bits_and_probs(derivations.data)
             extended = stored_polynomial.from_bytes(polynomial).plus(masks)
             self.counters["added" if counter == "solved" else counter] += 1

@@ -1,6 +1,6 @@
-"""The semiring of flat polynomials.
+"""The semiring of flat (multilinear) polynomials, in which no variable has a power above one.
 
-A monomial is a bit mask over a list of facts, so the product with powers cut back to one is `|`.
+A monomial is a bit mask over a list of facts. Since x · x = x, the product of two monomials is their bitwise OR.
 """
 
 from __future__ import annotations
@@ -75,8 +75,8 @@ def bits_of(facts: Iterable[int]) -> dict[int, int]:
     return {fact: position for position, fact in enumerate(distinct)}
 
 
-def without_rivals(terms: Terms, blocks: Sequence[int]) -> Terms:
-    """The product of two alternatives is 0. Each block is a bit mask."""
+def without_exclusive_products(terms: Terms, blocks: Sequence[int]) -> Terms:
+    """Drops each monomial that has two mutually exclusive facts, whose product is 0. Each block is a bit mask."""
     if not blocks:
         return terms
     return {monomial: c for monomial, c in terms.items() if all((monomial & block).bit_count() < 2 for block in blocks)}
@@ -100,7 +100,7 @@ def add_derivations(
             assert not condition.route
             inner = add_derivations({}, condition.derivations, bits, budget, blocks)
             product = times(product, negation(inner) if condition.negated else inner, budget)
-        terms = without_rivals(plus(terms, product, budget), blocks)
+        terms = without_exclusive_products(plus(terms, product, budget), blocks)
         budget.spend(len(terms) * len(blocks))
     return terms
 
@@ -118,19 +118,23 @@ def _masks(blocks: Mapping[int, int], bits: Mapping[int, int]) -> list[int]:
 
 
 def value_under(terms: Terms, facts: Sequence[int], known: Provenance, budget: Budget) -> float:
-    """Given the facts' probabilities, blocks and groups. A fact that is not known counts as 0."""
+    """Evaluates the polynomial under the probabilities, blocks and groups of `known`.
+
+    A fact that it lacks counts as 0.
+    """
     bits = bits_of(facts)
     if known.groups:
-        bit_of = {bits[row]: bits[fact] for row, fact in dependence.stand_ins(known).items()}
+        bit_of = {bits[row]: bits[fact] for row, fact in dependence.representatives(known).items()}
         merged: Counter[int] = Counter()
         for monomial, coefficient in budget.paced(terms.items()):
             merged[sum({1 << bit_of.get(bit, bit) for bit in positions(monomial)})] += coefficient
         terms = merged
-    terms = without_rivals(terms, _masks(dependence.simplified(known).blocks, bits))
+    terms = without_exclusive_products(terms, _masks(dependence.simplified(known).blocks, bits))
     return evaluate(terms, [known.probs.get(fact, 0.0) for fact in facts], budget)
 
 
 def positions(monomial: int) -> list[int]:
+    """Returns the positions of a monomial's set bits."""
     found = []
     while monomial:
         lowest = monomial & -monomial
@@ -153,6 +157,7 @@ def value_and_error(terms: Terms, probs: Sequence[float], budget: Budget) -> tup
 
 
 def evaluate(terms: Terms, probs: Sequence[float], budget: Budget) -> float:
+    """Evaluates the polynomial in floating point or, if its monomials cancel too much for that, in exact fractions."""
     value, error = value_and_error(terms, probs, budget)
     if error <= _MAX_ROUNDING_ERROR * abs(value):
         return value

@@ -13,7 +13,10 @@ _FACTOR = re.compile(r"(?:e(-?[0-9]{1,19})|([0-9]{1,100}))\s*(\*\s*)?")
 
 
 def write_monomials(monomials: Iterable[tuple[Sequence[int], int]]) -> str:
-    """Pairs (sorted ids, coefficient), by degree and then by ids. A repeated id is a power."""
+    """Writes pairs (sorted fact ids, coefficient) as a sum, ordered by degree and then by ids.
+
+    A repeated id becomes a power.
+    """
     parts = []
     for ids, coefficient in sorted(monomials, key=lambda pair: (len(pair[0]), pair[0])):
         factors = [f"e{fact}" if power == 1 else f"e{fact}^{power}" for fact, power in Counter(ids).items()]
@@ -33,7 +36,7 @@ def write(terms: flat.Terms, facts: Sequence[int], budget: Budget) -> str:
 
 
 def read(texts: Iterable[str], budget: Budget) -> tuple[list[flat.Terms], list[int]]:
-    """The polynomials over one list of facts, and that list."""
+    """Parses polynomials. Returns them as bit masks over one list of facts, and that list."""
     parsed = [_monomials(text, budget) for text in texts]
     bits = flat.bits_of(fact for monomials in parsed for ids, _ in monomials for fact in ids)
     polynomials = []

@@ -28,7 +28,7 @@ _MONOMIAL = struct.Struct(">Qq")
 
 class Polynomial(NamedTuple):
     monomials: bytes = b""
-    # How many of the answer's derivations, from the first, it takes in.
+    # How many of the answer's derivations, counted from the first, the polynomial includes.
     covers: int = 0
     # A bound on the rounding error that offsets have added to the answer's probability.
     drift: float = 0.0
@@ -37,7 +37,10 @@ class Polynomial(NamedTuple):
         return _HEADER.pack(self.drift, self.covers) + self.monomials
 
     def plus(self, derivations: Sequence[int]) -> Polynomial:
-        """⊕ those of all the answer's derivations, as bit masks, that it lacks."""
+        """Adds with ⊕ the derivations that the polynomial does not cover yet.
+
+        Takes all the answer's derivations, as bit masks.
+        """
         return Polynomial(_plus(self.monomials, tuple(derivations[self.covers :])), len(derivations))
 
     def value(self, probs: Sequence[float]) -> float:
@@ -46,7 +49,9 @@ class Polynomial(NamedTuple):
         return sum([coefficient * prod(map(prob_at, bits)) for coefficient, bits in _terms(self.monomials)])
 
     def offset(self, probs: Sequence[float], bit: int, new_prob: float) -> tuple[float, float]:
-        """How far the value moves with one probability, and a bound on the rounding error of that."""
+        """Returns how far the value moves if one fact gets a new probability, and a bound on the rounding error of
+        that.
+        """
         factors = [*probs]
         factors[bit] = new_prob - probs[bit]
         parts = [c * prod(map(factors.__getitem__, bits)) for c, bits in _terms(self.monomials) if bit in bits]
@@ -65,7 +70,10 @@ def from_bytes(stored: bytes | None) -> Polynomial:
 
 
 def bits_and_probs(data: bytes) -> tuple[list[int], dict[int, int], list[float]]:
-    """Plain derivations as bit masks, each fact's bit, and each bit's probability."""
+    """Reads packed derivations without conditions.
+
+    Returns them as bit masks, each fact's bit, and each bit's probability.
+    """
     masks = []
     probs: list[float] = []
     bits: dict[int, int] = {}

@@ -1,1 +1,1 @@
-"""An answer's provenance, and its packed and JSON forms."""
+"""An answer's provenance, or lineage, and its packed and JSON forms."""

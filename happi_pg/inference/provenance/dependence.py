@@ -1,6 +1,8 @@
-"""Facts that are not independent: blocks of alternatives, and groups of rows that are one fact.
+"""Facts that are not independent.
 
-A fact's *unit* is its block, or else itself. Units are independent of each other.
+A *block* is a set of mutually exclusive facts (alternatives), as in a block-independent disjoint database. A *group* is
+a set of rows that are one fact. A fact's *unit* is its block, or else the fact itself, so units are independent of each
+other.
 """
 
 from __future__ import annotations
@@ -15,20 +17,20 @@ from happi_pg.inference.provenance.value import Provenance, facts_in, renumbered
 
 # Writes are held to 1 + 1e-6. This leaves room for adding up in another order.
 MOST_SUM = 1 + 2e-6
-# What alternatives that are meant to sum to 1 can leave by rounding alone.
+# Alternatives that are meant to sum to 1 can fall short of it by this much through rounding alone.
 _LEAST_REST = 1e-14
 
 
 def members(labels: Mapping[int, int]) -> list[list[int]]:
-    """The facts that share each label."""
+    """Groups facts by their labels: {1: 7, 2: 8, 3: 7} gives [[1, 3], [2]]."""
     by_label = defaultdict(list)
     for fact in sorted(labels):
         by_label[labels[fact]].append(fact)
     return list(by_label.values())
 
 
-def stand_ins(provenance: Provenance) -> dict[int, int]:
-    """For each row, the one that stands for its fact: the first that a derivation uses."""
+def representatives(provenance: Provenance) -> dict[int, int]:
+    """Maps each row to the row that represents its fact: the first of its group that a derivation uses."""
     numbers = {fact: fact for fact in provenance.probs}
     used = set(facts_in(provenance.derivations)) if provenance.groups else set()
     for rows in members(provenance.groups):
@@ -40,9 +42,12 @@ def stand_ins(provenance: Provenance) -> dict[int, int]:
 
 
 def simplified(provenance: Provenance) -> Provenance:
-    """The same answer without groups, and with only the blocks of several facts, each labelled by its first."""
+    """Returns the same answer with one row for each group, and without the blocks that have only one fact.
+
+    Each remaining block is labelled by its first fact.
+    """
     if provenance.groups:
-        provenance = replace(renumbered(provenance, stand_ins(provenance)), groups={})
+        provenance = replace(renumbered(provenance, representatives(provenance)), groups={})
     if not provenance.blocks:
         return provenance
     blocks = {}
@@ -54,47 +59,53 @@ def simplified(provenance: Provenance) -> Provenance:
     return replace(provenance, blocks=blocks)
 
 
-def has_rivals(items: Iterable[Any], blocks: Mapping[int, int]) -> bool:
-    """Whether two of the facts among the items are alternatives. There must be no groups."""
+def has_exclusive_facts(items: Iterable[Any], blocks: Mapping[int, int]) -> bool:
+    """Whether two of the facts among the items are mutually exclusive. The provenance must have no groups."""
     in_blocks = {item for item in items if type(item) is int and item in blocks}
     return len(set(map(blocks.__getitem__, in_blocks))) < len(in_blocks)
 
 
 def without_impossible(provenance: Provenance) -> Provenance:
-    """Drops the derivations that need two alternatives at once."""
+    """Drops the derivations that need two mutually exclusive facts."""
     if not provenance.blocks:
         return provenance
     simple = simplified(provenance)
     pairs = zip(provenance.derivations, simple.derivations, strict=True)
-    return restricted(provenance, [whole for whole, merged in pairs if not has_rivals(merged, simple.blocks)])
+    return restricted(provenance, [whole for whole, merged in pairs if not has_exclusive_facts(merged, simple.blocks)])
 
 
 def restricted(provenance: Provenance, derivations: Sequence[tuple[Any, ...]]) -> Provenance:
-    """Some of its derivations, with only their facts."""
+    """Returns a provenance with only these derivations and the facts that they use."""
     used = dict.fromkeys(facts_in(derivations))
     return renumbered(replace(provenance, derivations=derivations), dict(zip(used, used, strict=True)))
 
 
-def rest_of(probs: Collection[float]) -> float:
-    """The probability that none of some alternatives holds."""
+def prob_of_none(probs: Collection[float]) -> float:
+    """Returns the probability that none of some mutually exclusive facts holds."""
     rest = 1.0 - sum(probs)
     return rest if len(probs) == 1 or rest > _LEAST_REST else 0.0
 
 
-def settlings(provenance: Provenance, rivals: Sequence[Collection[int]]) -> Iterator[tuple[float, Provenance]]:
-    """Each way in which a unit can turn out, with its probability. Each of its facts comes as a set of rows."""
-    probs = [provenance.probs[min(rows)] for rows in rivals]
-    for chosen, prob in zip([*rivals, ()], [*probs, rest_of(probs)], strict=True):
+def shannon_cases(
+    provenance: Provenance, exclusive_facts: Sequence[Collection[int]]
+) -> Iterator[tuple[float, Provenance]]:
+    """Shannon expansion on one unit: yields a case for each of its facts holding, and one for none, each with its
+    probability.
+
+    Each fact is given as the rows that are that fact.
+    """
+    probs = [provenance.probs[min(rows)] for rows in exclusive_facts]
+    for chosen, prob in zip([*exclusive_facts, ()], [*probs, prob_of_none(probs)], strict=True):
         if prob:
-            settled = {row: float(rows is chosen) for rows in rivals for row in rows}
+            settled = {row: 1.0 if rows is chosen else 0.0 for rows in exclusive_facts for row in rows}
             yield prob, replace(provenance, probs=provenance.probs | settled)
 
 
-def chances_in_turn(probs: Sequence[float]) -> list[float]:
-    """Each alternative's probability given that no earlier one holds."""
-    chances, left = [], rest_of(probs)
+def conditional_probabilities(probs: Sequence[float]) -> list[float]:
+    """Returns each of some mutually exclusive facts' probability, given that no earlier one holds."""
+    chances, left = [], prob_of_none(probs)
     # Summed from the end, so that nothing is subtracted.
     for prob in reversed(probs):
         left += prob
-        chances.append(prob and prob / left)
+        chances.append(prob / left if prob else prob)
     return chances[::-1]

@@ -51,7 +51,10 @@ def cells(packed: bytes) -> tuple[list[int], list[float]]:
 
 
 def common_width(probs: list[float]) -> int | None:
-    """How many facts each derivation has, if all have equally many and nothing else."""
+    """Returns the number of facts in each derivation, if all have equally many and no conditions or labels.
+
+    Such derivations unpack faster.
+    """
     if END not in probs:
         return None
     width = probs.index(END)
@@ -152,7 +155,7 @@ def sampled_hits(packed: bytes) -> int | None:
 
 
 class _Cells(dict[Any, bytes]):
-    """The bytes of each item. Any that is no fact is a condition."""
+    """Maps each fact to its packed bytes, and packs a condition when asked for one."""
 
     def __missing__(self, condition: Any) -> bytes:
         return mark(NONE_OF if condition.negated else ANY_OF) + self.of(condition.derivations) + mark(CLOSE)
@@ -162,7 +165,7 @@ class _Cells(dict[Any, bytes]):
 
 
 def pack(derivations: Iterable[Iterable[Any]], probs: Mapping[int, float], blocks: Mapping[int, int]) -> bytes:
-    """There must be no groups, tallies or routes."""
+    """Packs derivations that have no groups, tallies or routes."""
     by_item = _Cells(zip(probs, map(CELL.pack, probs, probs.values()), strict=True))
     for fact in filter(blocks.__contains__, probs) if blocks else ():
         by_item[fact] = CELL.pack(blocks[fact], ONE_OF) + by_item[fact]

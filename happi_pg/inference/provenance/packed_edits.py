@@ -16,6 +16,8 @@ _END, _MARK = _PROB.pack(END)[0], _PROB.pack(NONE_OF)[0]
 
 
 class Derivations:
+    """Packed derivations, with the operations that a live view's maintenance needs."""
+
     __slots__ = ("_kinds", "_known_ids", "count", "data")
 
     def __init__(self, data: bytes) -> None:
@@ -32,12 +34,12 @@ class Derivations:
 
     @property
     def size(self) -> int:
-        """How many cells are facts, if they are plain."""
+        """The total number of facts in the derivations, provided that they are plain."""
         return len(self._kinds) - self.count
 
     @property
     def is_plain(self) -> bool:
-        """Whether they hold only independent facts."""
+        """Whether the derivations have only independent facts, and no conditions."""
         return _MARK not in self._kinds
 
     def facts(self) -> set[int]:
@@ -48,17 +50,20 @@ class Derivations:
         return (place for place in places if self._kinds[place] < _END)
 
     def without(self, facts: Container[int]) -> bytes:
-        """The derivations that have none of the facts. There must be no conditions."""
+        """Returns the packed derivations that use none of the facts. There must be no conditions."""
         parts = []
-        kept_from = 0
+        copy_from = 0
         for place in self._places(facts):
-            if place >= kept_from:
-                parts.append(self.data[kept_from * CELL.size : (self._kinds.rfind(_END, 0, place) + 1) * CELL.size])
-                kept_from = self._kinds.index(_END, place) + 1
-        return b"".join(parts) + self.data[kept_from * CELL.size :]
+            if place >= copy_from:
+                parts.append(self.data[copy_from * CELL.size : (self._kinds.rfind(_END, 0, place) + 1) * CELL.size])
+                copy_from = self._kinds.index(_END, place) + 1
+        return b"".join(parts) + self.data[copy_from * CELL.size :]
 
     def reweigh(self, probs: Mapping[int, float]) -> dict[int, list[float]]:
-        """Returns, for each fact that changes, the probability that each of its cells had."""
+        """Gives facts new probabilities, in place.
+
+        Returns, for each fact that changed, the old probability in each of its cells.
+        """
         data = bytearray(self.data)
         before: dict[int, list[float]] = {}
         for place in self._places(probs):

@@ -18,7 +18,10 @@ _LABELS = ("blocks", "groups")
 
 
 def encode(provenance: Provenance) -> dict[str, Any]:
-    """The same derivations in any order give the same value. One that version 1 can hold is of that version."""
+    """Returns the JSON of a provenance, in the oldest format version that can hold it.
+
+    The order of its derivations makes no difference.
+    """
     ids, rows = sorted(provenance.probs), provenance.rows
 
     def source(facts: list[int], **naming: Any) -> dict[str, Any]:
@@ -75,6 +78,7 @@ def _is_list_of(value: object, *types: type) -> bool:
 
 
 def decode(value: Any) -> Provenance:
+    """Reads a provenance value, and checks all of it, since users can edit one."""
     _require(type(value) is dict and type(value.get("version")) is int, "it has no format version")
     if not 1 <= value["version"] <= VERSION:
         raise Unsupported(

@@ -1,4 +1,4 @@
-"""Provenance whose facts are rows of several tables, known by their keys."""
+"""The rows that facts stand for, in a provenance over several tables. A row is identified by its table and its key."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _NAME = mark(NAME)
 
 
 def without_names(packed: bytes, budget: Budget) -> tuple[bytes, dict[int, str]]:
-    """The plain packed form, and the name that came before each fact."""
+    """Separates a trace into the ordinary packed form and the name of each fact's row."""
     if _NAME not in packed:
         return packed, {}
     cells, names = bytearray(), {}
@@ -41,8 +41,8 @@ def without_names(packed: bytes, budget: Budget) -> tuple[bytes, dict[int, str]]
     return bytes(cells), names
 
 
-def one_by_one(packed: bytes) -> list[bytes]:
-    """The packed form of each derivation, names and all."""
+def split_derivations(packed: bytes) -> list[bytes]:
+    """Splits packed derivations into one byte string for each, which keeps the names of its facts."""
     found, start, place, depth = [], 0, 0, 0
     while place < len(packed):
         kind = CELL.unpack_from(packed, place)[1]
@@ -53,7 +53,10 @@ def one_by_one(packed: bytes) -> list[bytes]:
             found.append(packed[start:place])
             start = place
         elif kind < 0:
-            depth += (kind in OPENINGS) - (kind == CLOSE)
+            if kind in OPENINGS:
+                depth += 1
+            elif kind == CLOSE:
+                depth -= 1
     return found
 
 
@@ -63,9 +66,10 @@ def _natural_order(row: SourceRow) -> tuple[str, list[tuple[float, str]]]:
 
 
 def with_rows(provenance: Provenance, names: Mapping[int, str], sources: Sequence[Mapping[str, Any]]) -> Provenance:
-    """A name is a JSON array of a place in `sources` and a key.
+    """Records which row each fact is, and renumbers the facts for users.
 
-    The facts of one table with an integer key are numbered by it. Any others are numbered from 1.
+    A name is a JSON array: a position in `sources`, and then the row's key. If there is one uncertain table and it has
+    an integer key, facts are numbered by that key. Otherwise they are numbered from 1.
     """
     rows = {}
     for fact, prob in provenance.probs.items():
@@ -85,7 +89,7 @@ def with_rows(provenance: Provenance, names: Mapping[int, str], sources: Sequenc
     ordered = sorted(rows, key=lambda fact: _natural_order(rows[fact]))
     numbers = {fact: int(keys[fact]) if is_by_key else number for number, fact in enumerate(ordered, 1)}
     slots = {fact: int(name[1:].partition(", ")[0]) for fact, name in names.items()}
-    named = renumbered(with_lasting_labels(provenance, lambda fact: (rows[fact].table, slots.get(fact, 0))), numbers)
+    named = renumbered(with_stable_labels(provenance, lambda fact: (rows[fact].table, slots.get(fact, 0))), numbers)
     if is_by_key and uncertain[0]["is_graph"]:
         named.graph = uncertain[0]["table"]
     else:
@@ -93,16 +97,19 @@ def with_rows(provenance: Provenance, names: Mapping[int, str], sources: Sequenc
     return named
 
 
-def with_lasting_labels(provenance: Provenance, source_of: Callable[[int], tuple[str, int]]) -> Provenance:
-    """A statement's labels hold the slot of a fact's table. Those of a value hold its name, so that values agree."""
+def with_stable_labels(provenance: Provenance, source_of: Callable[[int], tuple[str, int]]) -> Provenance:
+    """Relabels blocks and groups so that the values of different queries agree.
 
-    def lasting(fact: int, label: int) -> int:
+    Within a statement a label depends on the table's position in the query. The new label depends on the table's name.
+    """
+
+    def stable(fact: int, label: int) -> int:
         table, slot = source_of(fact)
         digest = hashlib.sha256(f"{label ^ slot << SLOT_SHIFT} {table}".encode(errors="surrogateescape")).digest()
         return int.from_bytes(digest[:8], "big", signed=True)
 
     blocks, groups = (
-        {f: lasting(f, label) for f, label in each.items()} for each in (provenance.blocks, provenance.groups)
+        {f: stable(f, label) for f, label in each.items()} for each in (provenance.blocks, provenance.groups)
     )
     return replace(provenance, blocks=blocks, groups=groups)
 
@@ -114,7 +121,7 @@ def rows_of(provenance: Provenance) -> Mapping[int, SourceRow]:
 
 
 def key_values(row: SourceRow) -> list[str]:
-    """The JSON of each of a key's values, as it was written."""
+    """Returns the JSON text of each value in the row's key, exactly as it was written."""
     values, rest = [], row.key.strip()[1:]
     for _ in row.columns:
         rest = rest.lstrip()
@@ -124,8 +131,8 @@ def key_values(row: SourceRow) -> list[str]:
     return values
 
 
-def in_numbers_of(first: Provenance, second: Provenance) -> Provenance:
-    """The second, with each row that the first has too under the number that it has there."""
+def renumbered_to_match(first: Provenance, second: Provenance) -> Provenance:
+    """Renumbers the second provenance, so that each row that the first has too gets its number there."""
     known = {(row.table, row.key): fact for fact, row in rows_of(first).items()}
     fresh = max(first.probs, default=0) + 1
     numbers = {

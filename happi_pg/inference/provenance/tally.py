@@ -1,4 +1,4 @@
-"""Aggregates over uncertain rows, as whole numbers that are added up or of which an extreme is taken."""
+"""Tallies: aggregates over uncertain rows, encoded as integers that are added up or of which an extreme is taken."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from happi_pg.errors import Malformed
 
 # A number for each aggregate, or None where no row has given it one.
 Values = tuple[int | None, ...]
-# None if there is no row at all.
+# The values of a group's aggregates in one world, or None if the group has no row there.
 Outcome = Values | None
 # Only outcomes that can happen are keys.
 Distribution = dict[Outcome, float]
@@ -25,8 +25,14 @@ ROUNDED_SUMS = {"add real": 24, "add double": 53}
 
 @dataclass(frozen=True)
 class Tally:
+    """The aggregates of one group: the operation of each, and what each row contributes to it.
+
+    As part of a condition it also has the `outcome` that the condition asks for.
+    """
+
     operations: tuple[str, ...]
-    # For a sum that is only compared with a number: the nearest totals on either side, which stand for all beyond.
+    # For a sum that is only compared with a constant: the nearest totals below and above that. Totals further out are
+    # clamped to them. For `HAVING count(*) > 5` they are (4, 6).
     ranges: tuple[tuple[int, int] | None, ...]
     rows: tuple[Values, ...]
     outcome: Outcome = None
@@ -37,12 +43,15 @@ class Tally:
 
     @property
     def has_rounded_sums(self) -> bool:
-        """If so, `caps` and `combine` do not serve; see inference/solvers/aggregates/float_sums.py."""
+        """Whether it has a floating-point sum, to which `caps` and `combine` do not apply.
+
+        See inference/solvers/aggregates/float_sums.py.
+        """
         return any(name in ROUNDED_SUMS for name in self.operations)
 
     @cached_property
     def caps(self) -> Values:
-        """A sum that cannot fall need not be followed past its range."""
+        """For each sum without negative addends, the top of its range. Once there, the sum can stay there."""
         return tuple(
             ends[1] if ends and all((row[place] or 0) >= 0 for row in self.rows) else None
             for place, ends in enumerate(self.ranges)
@@ -50,6 +59,8 @@ class Tally:
 
     @cached_property
     def combine(self) -> Callable[[Outcome, Outcome], Outcome]:
+        """The function that gives the outcome of two disjoint sets of rows from the outcomes of each."""
+
         def capped(cap: int) -> Callable[[int, int], int]:
             return lambda a, b: min(a + b, cap)
 
@@ -65,10 +76,12 @@ class Tally:
         return combine
 
     def in_range(self, outcome: Outcome) -> Outcome:
+        """Clamps each total to its range."""
         pairs = zip(outcome or (), self.ranges, strict=False)
         return outcome and tuple(min(max(v, ends[0]), ends[1]) if ends and v is not None else v for v, ends in pairs)
 
     def merged(self, distribution: Distribution) -> Distribution:
+        """Clamps the outcomes of a distribution, and adds up the probabilities of those that become equal."""
         if not any(self.ranges):
             return distribution
         found: Distribution = defaultdict(float)
@@ -82,7 +95,9 @@ class Tally:
     @property
     def shown_outcome(self) -> str:
         def relation(value: int | None, ends: tuple[int, int] | None) -> str:
-            return "=" if not ends or value not in ends else "≤" if value == ends[0] else "≥"
+            if not ends or value not in ends:
+                return "="
+            return "≤" if value == ends[0] else "≥"
 
         pairs = zip(self.outcome or (), self.ranges, strict=False)
         return ", ".join(f"{relation(value, ends)} {shown((value,))}" for value, ends in pairs) or "= ∅"
@@ -91,7 +106,7 @@ class Tally:
 def of_json(value: Any, row_count: int) -> Tally:
     try:
         operations, ranges, rows, outcome = value
-        numbers = [*rows, *[outcome] * (outcome is not None)]
+        numbers = [*rows] if outcome is None else [*rows, outcome]
         is_fitting = all(len(each) == len(operations) and {*map(type, each)} <= {int, type(None)} for each in numbers)
         sums = {"add", *ROUNDED_SUMS}
         has_ranges = all(

@@ -1,4 +1,8 @@
-"""An answer's derivations and the probabilities of their facts."""
+"""An answer's provenance, or lineage: its derivations and the probabilities of their facts.
+
+The answer holds if any derivation does, and a derivation holds if all its facts and conditions do. Without conditions,
+the lineage is a monotone formula in disjunctive normal form (DNF).
+"""
 
 from __future__ import annotations
 
@@ -17,9 +21,11 @@ Derivation = tuple[Any, ...]
 
 
 class Route(NamedTuple):
+    """The event that a network has a path from `start` to `end`."""
+
     start: int
     end: int
-    # The tail and the head of each arc. Or else the network is one that many answers share, or its id.
+    # Either `arcs` has the tail and the head of each arc, or `network` is a network that many answers share, or its id.
     arcs: tuple[tuple[int, int], ...] = ()
     network: Any = None
 
@@ -89,7 +95,10 @@ def facts_in(derivations: Iterable[Derivation]) -> Iterator[int]:
 
 
 def replaced(derivations: Iterable[Derivation], change: Callable[[Condition], object]) -> tuple[Derivation, ...]:
-    """`change` gives None for a condition that it leaves."""
+    """Replaces each condition by what `change` returns for it.
+
+    Where that is None, the condition stays, and those within it are replaced.
+    """
 
     def changed(item: object) -> object:
         if not isinstance(item, Condition):
@@ -101,7 +110,9 @@ def replaced(derivations: Iterable[Derivation], change: Callable[[Condition], ob
 
 
 def joined(derivations: Sequence[Derivation], *sources: Provenance) -> Provenance:
-    """A provenance of some derivations, each of whose facts one of the sources has."""
+    """Builds the provenance of some derivations, taking each fact's probability and labels from whichever source has
+    it.
+    """
     found = Provenance(derivations, {}, Condition in map(type, chain.from_iterable(derivations)))
     facts = set(facts_in(derivations))
     for source in sources:
@@ -113,7 +124,7 @@ def joined(derivations: Sequence[Derivation], *sources: Provenance) -> Provenanc
 
 
 def renumbered(provenance: Provenance, numbers: Mapping[int, int]) -> Provenance:
-    """A fact without a number is certain, and is left out."""
+    """Gives the facts new ids. A fact that `numbers` lacks is taken as certain, and is left out."""
 
     def changed(derivations: Sequence[Derivation]) -> tuple[Derivation, ...]:
         return tuple(
@@ -161,7 +172,7 @@ def checked_ids(ids: Sequence[Any]) -> Derivation:
 
 
 def from_rows(rows: Iterable[tuple[Sequence[Any], Sequence[Any]]]) -> Provenance:
-    """The provenance of rows (ids, probabilities) that a user supplied, checked."""
+    """Checks the rows (ids, probabilities) that a user gave to an aggregate, and returns their provenance."""
     derivations = []
     probs: dict[int, float] = {}
     for ids, row_probs in rows:

@@ -1,1 +1,1 @@
-"""From provenance to a probability, or to bounds on it."""
+"""Computes a lineage's probability (weighted model counting), or bounds on it. `methods.solve` is the way in."""

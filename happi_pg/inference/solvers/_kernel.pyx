@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""The loops behind factorisation.py. Each function returns None where it gives up."""
+"""The compiled inner loops of inference; see factorisation.py. Each function returns None where it gives up."""
 
 cimport cython
 from libc.math cimport fabs, rint
@@ -12,18 +12,19 @@ cdef int MOST_DEPTH = 500
 # These keep every index well within an int, and a call within a fraction of a second.
 cdef int MOST_SLOTS = 1 << 20
 cdef int MOST_SLOTS_TO_BOUND = 1 << 23
-cdef int FEWER_THAN_WORTH_KEEPING = 4
+cdef int MOST_CLAUSES_NOT_CACHED = 4
 # What an easy answer may take: a third of a millisecond, and about as long as SQL took to list it.
 cdef int WORK_FOR_ANY_ANSWER = 7500
 cdef int WORK_PER_CELL = 5
 # From this size on, an answer is often all but certain, and bounds show that sooner.
 cdef int CELLS_OF_LARGE = 1500
-# As shares of an answer's probability: what one formula may be worth and be left out, and what all of those may.
-cdef double LEAST_REACH = 1e-16
+# As shares of an answer's probability: the most that one pruned formula may add to it, and that all of them may.
+cdef double LEAST_IMPACT = 1e-16
 cdef double MOST_NEGLECTED = 1e-11
 
 include "inference/solvers/kernel/facts.pxi"
 include "inference/solvers/kernel/clauses.pxi"
+include "inference/solvers/kernel/dnf_solver.pxi"
 include "inference/solvers/kernel/nested.pxi"
 include "inference/solvers/kernel/bounds.pxi"
 include "inference/solvers/kernel/aggregate.pxi"
@@ -61,7 +62,7 @@ cdef double where_bounds_meet(const unsigned char* data, Py_ssize_t size, double
 
 
 cdef object bits_if_easy(const unsigned char* data, Py_ssize_t size):
-    """The limits here are those of estimate.py."""
+    """Returns the bits of the probability as a float, or None if it needs more work. It rounds as estimate.py does."""
     cdef bint is_large = size > CELLS_OF_LARGE * CELL
     cdef double prob = where_bounds_meet(data, size, 1 - 1e-9) if is_large else GAVE_UP
     cdef int64_t bits
@@ -112,13 +113,14 @@ def derivatives(bytes packed not None, int64_t most_work):
     solver.nodes = <Node*> zeroed(1, sizeof(Node))
     solver.nodes[1].value = 1.0
     solver.node_count = 2
-    return None if solver.run(packed, len(packed), most_work, False) == GAVE_UP else solver.slopes()
+    return None if solver.run(packed, len(packed), most_work, False) == GAVE_UP else solver.derivatives()
 
 
 def add_up(list parts not None, Py_ssize_t largest):
-    """The least total, and the probability of each from there on, in the worlds where some part has a value.
+    """Convolves independent parts, over the worlds in which some part has a value.
 
-    A part is the probability that it has no value, and a list of pairs of a value and its probability.
+    Each part is the probability that it has no value, and a list of pairs (value, probability). Returns the least
+    total, and the probability of each total from there on.
     """
     cdef Totals totals = Totals(largest)
     cdef Py_ssize_t least = 0, shift
@@ -126,17 +128,19 @@ def add_up(list parts not None, Py_ssize_t largest):
     totals.probs[0] = 0.0
     for lack, values in parts:
         shift = -min([0] + [value for value, _ in values])
-        totals.allow(min(shift, largest), lack)
+        totals.add_value(min(shift, largest), lack)
         for value, prob in values:
-            totals.allow(min(value + shift, largest), prob)
-            totals.admit(min(value + shift - least, largest), all_lack * prob)
+            totals.add_value(min(value + shift, largest), prob)
+            totals.add_first_value(min(value + shift - least, largest), all_lack * prob)
         totals.advance()
         least, all_lack = least - shift, all_lack * lack
     return least, totals.listed()
 
 
 def count_rows(bytes packed not None, Py_ssize_t largest):
-    """How many of the derivations hold, if they are plain and independent."""
+    """Returns the distribution of how many derivations hold (a Poisson binomial), or None unless they are plain and
+    independent.
+    """
     cdef Clauses clauses = Clauses()
     cdef int count = clauses.load(packed, len(packed), MOST_SLOTS_TO_BOUND), clause, at, fact
     cdef Totals totals = Totals(largest)
@@ -145,18 +149,18 @@ def count_rows(bytes packed not None, Py_ssize_t largest):
         prob = 1.0
         for at in range(clause * clauses.width, (clause + 1) * clauses.width):
             fact = clauses.rows[at]
-            if fact and clauses.uses[clauses.unit[fact]]:
+            if fact and clauses.use_counts[clauses.unit[fact]]:
                 return None
-            clauses.uses[clauses.unit[fact]] = 1
+            clauses.use_counts[clauses.unit[fact]] = 1
             prob *= clauses.probs[fact]
-        totals.allow(0, 1.0 - prob)
-        totals.allow(min(1, largest), prob)
+        totals.add_value(0, 1.0 - prob)
+        totals.add_value(min(1, largest), prob)
         totals.advance()
     return totals.listed() if count >= 0 else None
 
 
 def toss(uint64_t seed, int64_t name, double prob, Py_ssize_t count):
-    """At least `count` bits, each set with the probability."""
+    """Returns at least `count` random bits, each set with the probability."""
     cdef Py_ssize_t words = (count + 63) // 64, word
     cdef uint64_t* found = <uint64_t*> zeroed(words, 8)
     cdef uint64_t stream = stream_of(seed, name), digits = digits_of(prob)
@@ -168,22 +172,22 @@ def toss(uint64_t seed, int64_t name, double prob, Py_ssize_t count):
         free(found)
 
 
-def reach_all(list units not None):
-    """The probability of reaching each of a few nodes from node 0, in 3^n steps.
+def reach_all(list arc_sets not None):
+    """Returns the probability of reaching each of a few nodes from node 0, in 3^n steps.
 
-    For each node, a list of independent sets of its arcs: the probability of none, and pairs of a head and its
-    probability, of which at most one holds. No head is 0.
+    `arc_sets` has, for each node, a list of independent sets of its arcs. The arcs of a set are mutually exclusive. A
+    set is the probability that none holds, and pairs (head, probability). No head is 0.
     """
-    cdef int count = len(units) - 1, some, states = 1
-    for some in range(count):
+    cdef int count = len(arc_sets) - 1, subset, states = 1
+    for subset in range(count):
         states *= 3
     cdef double* masses = <double*> zeroed(states + (3 << count) + count + 1, sizeof(double))
     cdef double* reached = masses + states + (3 << count)
-    cdef int* thirds = <int*> (masses + states + (2 << count))
+    cdef int* ternary = <int*> (masses + states + (2 << count))
     try:
-        for some in range(1, 1 << count):
-            thirds[some] = 3 * thirds[some >> 1] + (some & 1)
-        explore(units, masses, masses + states, masses + states + (1 << count), thirds, reached)
-        return [reached[some] for some in range(count + 1)]
+        for subset in range(1, 1 << count):
+            ternary[subset] = 3 * ternary[subset >> 1] + (subset & 1)
+        explore(arc_sets, masses, masses + states, masses + states + (1 << count), ternary, reached)
+        return [reached[subset] for subset in range(count + 1)]
     finally:
         free(masses)

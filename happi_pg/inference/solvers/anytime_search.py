@@ -1,4 +1,8 @@
-"""Compiles an answer until its probability is exact, close enough, or out of time."""
+"""Anytime approximation: compiles an answer until its probability is exact, is close enough, or time is up.
+
+Each leaf of the partial circuit that is still a formula gets proven bounds, and those are propagated to the root. The
+leaves that add most to the root's gap are expanded first. Meanwhile Ganak counts the same formula in a child process.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +22,8 @@ from happi_pg.inference.solvers.knowledge_compiler import Compiler
 # From this many clauses on, bounds are tried first: a huge answer is often all but certain.
 _MANY_CLAUSES = 100
 # Factorising cannot be interrupted, and is all or nothing.
-_SECONDS_TO_SETTLE = 0.3
-_MOST_CLAUSES_TO_SETTLE = 5_000
+_SECONDS_FOR_KERNEL = 0.3
+_MOST_CLAUSES_FOR_KERNEL = 5_000
 # Ganak takes about this long to start.
 _SECONDS_BEFORE_GANAK = 0.03
 _SECONDS_PER_WAIT = 0.02
@@ -57,20 +61,20 @@ class _Search:
             if self._is_close_enough():
                 return self._estimate()
         compiler.decompose()
-        self._settle_tangled(_SECONDS_BEFORE_GANAK)
+        self._try_kernel(_SECONDS_BEFORE_GANAK)
         self._bound_open_nodes()
         self._has_bounds = True
         self._propagate_bounds()
-        if compiler.tangled and not self._is_close_enough():
+        if compiler.undecomposable and not self._is_close_enough():
             self._start_ganak()
             # With an error allowed, narrowing the bounds is the surer way.
             if not (self.budget.settings.epsilon or self.circuit.low[compiler.root] < self.budget.threshold):
-                self._settle_tangled(_SECONDS_TO_SETTLE)
+                self._try_kernel(_SECONDS_FOR_KERNEL)
         while True:
             order = self._propagate_bounds()
-            if not compiler.tangled or self._is_close_enough():
+            if not compiler.undecomposable or self._is_close_enough():
                 return self._estimate()
-            counted = self._branch_where_it_matters(order)
+            counted = self._expand_widest_gaps(order)
             if counted is not None:
                 return exact(counted)
             if compiler.is_full:
@@ -82,13 +86,15 @@ class _Search:
         self._propagate_bounds()
         return self._estimate()
 
-    def _settle_tangled(self, seconds: float) -> None:
-        tangled = sorted(self.compiler.tangled.items(), key=lambda item: len(item[1][0]))
-        deadline = monotonic() + min(seconds, self.budget.seconds_left / 2) if tangled else 0.0
-        for node, (formula, _) in tangled:
+    def _try_kernel(self, seconds: float) -> None:
+        undecomposable = sorted(self.compiler.undecomposable.items(), key=lambda item: len(item[1][0]))
+        deadline = monotonic() + min(seconds, self.budget.seconds_left / 2) if undecomposable else 0.0
+        for node, (formula, _) in undecomposable:
             self.budget.allow_interrupt()
             seconds_left = deadline - monotonic()
-            if len(formula) > _MOST_CLAUSES_TO_SETTLE or not self.compiler.settle(node, formula, seconds_left):
+            if len(formula) > _MOST_CLAUSES_FOR_KERNEL or not self.compiler.solve_in_kernel(
+                node, formula, seconds_left
+            ):
                 return
 
     def _may_be_settled_by_bounds(self) -> bool:
@@ -104,9 +110,9 @@ class _Search:
 
     def _bound_open_nodes(self) -> None:
         low, high = self.circuit.low, self.circuit.high
-        # Nodes join `tangled` at its end.
-        newest = takewhile(lambda item: item[0] not in self._bounded, reversed(self.compiler.tangled.items()))
-        for node, formula in [*((node, formula) for node, (formula, _) in newest), *self.compiler.fresh.items()]:
+        # Nodes join `undecomposable` at its end.
+        newest = takewhile(lambda item: item[0] not in self._bounded, reversed(self.compiler.undecomposable.items()))
+        for node, formula in [*((node, formula) for node, (formula, _) in newest), *self.compiler.pending.items()]:
             if node not in self._bounded:
                 self._bounded.add(node)
                 low[node], high[node] = bounds(formula, low, self.compiler.blocks, self.budget)
@@ -117,15 +123,18 @@ class _Search:
         self.circuit.tighten(self.budget.paced(order))
         return order
 
-    def _branch_where_it_matters(self, order: list[int]) -> float | None:
-        """Branches on the formulas that add most to the root's gap. Returns Ganak's result if it is in."""
+    def _expand_widest_gaps(self, order: list[int]) -> float | None:
+        """Applies Shannon expansion to the formulas that add most to the root's gap.
+
+        Returns Ganak's result if that has arrived.
+        """
         compiler, low, high = self.compiler, self.circuit.low, self.circuit.high
         middles = [(least + most) / 2 for least, most in zip(low, high, strict=True)]
-        slopes = self.circuit.derivatives(compiler.root, order, middles)
-        ranked = sorted(compiler.tangled, key=lambda node: -abs(slopes[node]) * (high[node] - low[node]))
+        derivatives = self.circuit.derivatives(compiler.root, order, middles)
+        ranked = sorted(compiler.undecomposable, key=lambda node: -abs(derivatives[node]) * (high[node] - low[node]))
         for node in ranked[: 1 + len(ranked) // 4]:
             self.budget.check()
-            compiler.branch(node)
+            compiler.shannon_expand(node)
             compiler.decompose()
             self._bound_open_nodes()
             self._start_ganak()
@@ -144,7 +153,7 @@ class _Search:
                 self.count = ganak.start(self.compiler.formula, low, self.compiler.blocks, low[self.compiler.root])
 
     def _ganaks_result(self, wait: float) -> float | None:
-        """One that the proven bounds contradict is not believed."""
+        """Returns Ganak's count if it has arrived and lies within the proven bounds."""
         counted = self.count.result(wait) if self.count else None
         low, high = self.circuit.low[self.compiler.root], self.circuit.high[self.compiler.root]
         return counted if counted is not None and low * (1 - EXACT_GAP) <= counted <= high * (1 + EXACT_GAP) else None

@@ -1,16 +1,23 @@
-"""Aggregates in many worlds at once. A set of worlds is an integer with one bit for each."""
+"""Computes aggregates in many worlds at once, by bit slicing.
+
+A set of worlds is an integer with one bit for each world. A number that differs between worlds is a list of *planes*:
+plane n is the set of worlds in which the number has bit n.
+"""
 
 from collections.abc import Callable, Sequence
 
 
-def in_binary(operation: str, valued: list[tuple[int, int]], everywhere: int) -> tuple[list[int], Callable[[int], int]]:
-    """A number for each world, as the worlds that have each of its bits, and the aggregate that it stands for."""
+def in_binary(operation: str, valued: list[tuple[int, int]], all_worlds: int) -> tuple[list[int], Callable[[int], int]]:
+    """Aggregates pairs of a value and the worlds that have it.
+
+    Returns the planes of a number, and a function from that number to the aggregate.
+    """
     if operation == "add":
         least = sum(min(value, 0) for value, _ in valued)
-        terms = [(value, worlds) if value >= 0 else (-value, everywhere ^ worlds) for value, worlds in valued]
+        terms = [(value, worlds) if value >= 0 else (-value, all_worlds ^ worlds) for value, worlds in valued]
         return _added(terms), least.__add__
     values = sorted({value for value, _ in valued}, reverse=operation == "max")
-    places, terms, undecided = {value: place for place, value in enumerate(values)}, [], everywhere
+    places, terms, undecided = {value: place for place, value in enumerate(values)}, [], all_worlds
     for place, worlds in sorted((places[value], worlds) for value, worlds in valued):
         terms.append((place, worlds & undecided))
         undecided &= ~worlds
@@ -18,6 +25,7 @@ def in_binary(operation: str, valued: list[tuple[int, int]], everywhere: int) ->
 
 
 def _added(terms: Sequence[tuple[int, int]]) -> list[int]:
+    """Adds up pairs of a number and the worlds that have it, with a ripple-carry adder over planes."""
     planes = [0] * sum(number for number, _ in terms).bit_length()
     for number, worlds in terms:
         carry = place = 0
@@ -29,6 +37,7 @@ def _added(terms: Sequence[tuple[int, int]]) -> list[int]:
 
 
 def by_number(worlds: int, planes: Sequence[int]) -> dict[int, int]:
+    """Partitions the worlds by the number that the planes give them."""
     found = {0: worlds} if worlds else {}
     for place, plane in enumerate(planes):
         halves = (((n, some & ~plane), (n | 1 << place, some & plane)) for n, some in found.items())

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.estimate import any_of
-from happi_pg.inference.provenance.dependence import has_rivals
+from happi_pg.inference.provenance.dependence import has_exclusive_facts
 from happi_pg.inference.solvers import factorisation
 from happi_pg.inference.solvers.formula import Clause, Formula, Gate, is_dnf, variables_of
 
@@ -27,7 +27,8 @@ def bounds(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int], 
             used |= units
             low += of_clause[clause][0] * (1.0 - low)
     highs = [high for _, high in of_clause.values()]
-    # By Harris's inequality, clauses without negation or alternatives never repel each other.
+    # By Harris's inequality, clauses without negation or exclusive facts are positively correlated. So their
+    # disjunction is at most as likely as if they were independent. Otherwise only the union bound holds.
     high = any_of(highs) if is_plain and not blocks else min(sum(highs), 1.0)
     return min(low, high), high
 
@@ -35,8 +36,8 @@ def bounds(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int], 
 def _of_clause(
     clause: Clause, probs: Sequence[float], blocks: Mapping[int, int], budget: Budget
 ) -> tuple[float, float]:
-    """Fréchet's bounds, which hold whatever the dependence."""
-    if blocks and has_rivals(clause, blocks):
+    """Bounds one clause by the Fréchet inequalities, which hold however its gates depend on each other."""
+    if blocks and has_exclusive_facts(clause, blocks):
         return 0.0, 0.0
     low = high = math.prod(probs[item] for item in clause if not isinstance(item, Gate))
     for item in clause:

@@ -1,4 +1,8 @@
-"""Arithmetic circuits whose operands are independent, so that probabilities simply combine."""
+"""Arithmetic circuits for probabilities: decision-DNNF, a form of d-DNNF, extended with independent OR and NOT.
+
+The operands of AND and OR share no fact, and the branches of CHOICE exclude each other. So one pass from the leaves up
+gives the probability.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +11,10 @@ from collections.abc import Iterable, Sequence
 from operator import mul
 
 from happi_pg.inference.estimate import any_of
-from happi_pg.inference.provenance.dependence import rest_of
+from happi_pg.inference.provenance.dependence import prob_of_none
 
-# LEAF is a fact, or a formula not yet compiled. CHOICE has as operands some variables of which
-# at most one is true, then what holds if each is, and last what holds if none is.
+# LEAF is a fact, or a formula that is not yet compiled. CHOICE is a Shannon expansion. Its operands are some mutually
+# exclusive variables, then the branch for each of them, and last the branch for none.
 LEAF, AND, OR, NOT, CHOICE = range(5)
 
 
@@ -28,7 +32,7 @@ def combine(kind: int, values: Sequence[float]) -> float:
     probs, branches = values[: len(values) // 2], values[len(values) // 2 :]
     if branches.count(branches[0]) == len(branches):
         return branches[0]
-    return min(1.0, sum(map(mul, [*probs, rest_of(probs)], branches)))
+    return min(1.0, sum(map(mul, [*probs, prob_of_none(probs)], branches)))
 
 
 class Circuit:
@@ -48,7 +52,7 @@ class Circuit:
         return len(self.kinds) - 1
 
     def add_known(self, kind: int, operands: Sequence[int]) -> int:
-        """A node over operands whose probabilities are known exactly."""
+        """Adds a node whose operands' probabilities are known exactly."""
         prob = combine(kind, [self.low[operand] for operand in operands])
         return self.add(kind, operands, prob, prob)
 
@@ -89,29 +93,31 @@ class Circuit:
             values[node] = combine(self.kinds[node], [values[operand] for operand in self.operands[node]])
 
     def derivatives(self, root: int, order: Sequence[int], values: Sequence[float]) -> list[float]:
-        """How fast the root's value changes with each node's, by one backward pass."""
-        slopes = [0.0] * len(values)
-        slopes[root] = 1.0
+        """Returns the partial derivative of the root's value by each node's, in one backward pass (reverse-mode
+        differentiation).
+        """
+        derivatives = [0.0] * len(values)
+        derivatives[root] = 1.0
         for node in reversed(order):
-            kind, operands, slope = self.kinds[node], self.operands[node], slopes[node]
+            kind, operands, derivative = self.kinds[node], self.operands[node], derivatives[node]
             if kind == CHOICE:
                 count, if_none, rest = len(operands) // 2, operands[-1], 1.0
                 for variable, if_true in zip(operands[:count], operands[count:], strict=False):
-                    slopes[variable] += slope * (values[if_true] - values[if_none])
-                    slopes[if_true] += slope * values[variable]
+                    derivatives[variable] += derivative * (values[if_true] - values[if_none])
+                    derivatives[if_true] += derivative * values[variable]
                     rest -= values[variable]
-                slopes[if_none] += slope * max(rest, 0.0)
+                derivatives[if_none] += derivative * max(rest, 0.0)
             elif kind == NOT:
-                slopes[operands[0]] -= slope
+                derivatives[operands[0]] -= derivative
             else:
                 factors = [values[o] if kind == AND else 1.0 - values[o] for o in operands]
                 # Products of the factors before and after, since dividing one out fails at 0.
                 before = []
                 for factor in factors:
-                    before.append(slope)
-                    slope *= factor
+                    before.append(derivative)
+                    derivative *= factor
                 after = 1.0
                 for position in range(len(operands) - 1, -1, -1):
-                    slopes[operands[position]] += before[position] * after
+                    derivatives[operands[position]] += before[position] * after
                     after *= factors[position]
-        return slopes
+        return derivatives

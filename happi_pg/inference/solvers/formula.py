@@ -1,7 +1,7 @@
-"""Boolean formulas: sets of clauses, of which one must hold.
+"""Boolean formulas, as sets of clauses of which at least one must hold.
 
-A clause is a set of variables, which must all be true, and of gates: sub-formulas that must
-be true or, if negated, false. A formula without gates is a *DNF*.
+A clause here is a conjunction: a set of variables, which must all be true, and of *gates*, which are subformulas that
+must be true or, if negated, false. A formula without gates is in disjunctive normal form (DNF).
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ class Gate:
 
     @property
     def derivations(self) -> Formula:
-        """As a condition has them, so that both are packed alike."""
+        """The formula under the name that a Condition has for it, so that one function packs both."""
         return self.formula
 
     def __hash__(self) -> int:
@@ -63,7 +63,10 @@ def of_clauses(clauses: Iterable[Clause]) -> Formula:
 def of_derivations(
     derivations: Collection[Derivation], variable_of: Mapping[int, int | bool], budget: Budget
 ) -> Formula:
-    """`variable_of` gives each fact's variable, or True or False for a fact that is settled."""
+    """Converts derivations to a formula.
+
+    `variable_of` gives each fact's variable, or True or False if its value is fixed.
+    """
     clauses = []
     for derivation in budget.paced(derivations):
         items: list[Any] = []
@@ -80,7 +83,7 @@ def of_derivations(
 
 
 def _gate(negated: bool, formula: Formula) -> list[Any]:
-    """The items that say so in a clause, or True or False."""
+    """Returns the items that express a gate within a clause. A constant formula gives True or False."""
     if formula in (TRUE, FALSE):
         return [(formula == TRUE) != negated]
     if len(formula) == 1 and not negated:
@@ -89,7 +92,10 @@ def _gate(negated: bool, formula: Formula) -> list[Any]:
 
 
 def assume(formula: Formula, known: frozenset[int], chosen: int | None) -> Formula:
-    """What is left of any formula if, of some variables, only the chosen one is true."""
+    """Conditions a formula: of the `known` variables only the `chosen` one is true.
+
+    This gives one branch of a Shannon expansion.
+    """
     clauses = []
     for clause in formula:
         items: list[Any] = []
@@ -114,15 +120,15 @@ def occurrences(clauses: Iterable[Clause]) -> dict[Any, list[Clause]]:
 
 
 def without_absorbed(formula: Formula, budget: Budget) -> Formula:
-    """Drops each clause that contains another."""
+    """Applies the absorption law, a + ab = a: drops each clause that contains another."""
     longest = max(map(len, formula), default=0)
     shorter = [clause for clause in formula if len(clause) < longest]
     if not shorter:
         return formula
-    holding = occurrences(budget.paced(formula))
+    containing = occurrences(budget.paced(formula))
     absorbed: set[Clause] = set()
     for clause in shorter:
-        candidates = min(map(holding.__getitem__, clause), key=len)
+        candidates = min(map(containing.__getitem__, clause), key=len)
         budget.spend(1 + len(candidates) // 4)
         absorbed.update(filter(clause.__lt__, candidates))
     return formula - absorbed if absorbed else formula
@@ -131,18 +137,18 @@ def without_absorbed(formula: Formula, budget: Budget) -> Formula:
 def independent_groups(
     members: Collection[Any], variables: Mapping[Any, Iterable[int]], budget: Budget
 ) -> list[list[Any]]:
-    """Splits `members` so that no two groups share a variable."""
-    holding = defaultdict(list)
+    """Independent decomposition: splits `members` into connected components, so that no two groups share a variable."""
+    containing = defaultdict(list)
     for member in budget.paced(members):
         for variable in variables[member]:
-            holding[variable].append(member)
+            containing[variable].append(member)
     waiting = set(members)
     groups = []
     while waiting:
         group = [waiting.pop()]
         for member in group:
             for variable in variables[member]:
-                linked = waiting.intersection(holding.pop(variable, ()))
+                linked = waiting.intersection(containing.pop(variable, ()))
                 waiting -= linked
                 group += linked
         groups.append(group)

@@ -1,4 +1,4 @@
-"""Exact counts from Ganak, in a child process, since nothing else can stop it.
+"""Weighted model counting with Ganak, which runs in a child process because only killing it can stop it.
 
 A postmaster that adopts orphans, as PID 1 in a container does, takes one for a crashed backend and restarts the
 server, unless it exits with 0 or 1. No child can promise that: it may abort, or be killed for its memory. So a
@@ -50,19 +50,27 @@ def _is_readable(descriptor: int, wait: float) -> bool:
 
 
 class _Cnf:
+    """The Tseitin encoding of a formula in conjunctive normal form, with a weight for each variable."""
+
     def __init__(self, formula: Formula, probs: Sequence[float], blocks: Mapping[int, int]) -> None:
         variables = sorted(variables_of(chain.from_iterable(formula)))
         self.numbers: dict[int | Gate, int] = {v: number for number, v in enumerate(variables, 1)}
         self.probs = [probs[variable] for variable in variables]
         self.variable_count = len(variables)
         self.clauses: list[list[int]] = []
-        for rivals in dependence.members({variable: blocks[variable] for variable in variables if variable in blocks}):
-            self._make_exclusive(rivals, dependence.chances_in_turn([probs[variable] for variable in rivals]))
+        for exclusive_facts in dependence.members(
+            {variable: blocks[variable] for variable in variables if variable in blocks}
+        ):
+            self._make_exclusive(
+                exclusive_facts, dependence.conditional_probabilities([probs[variable] for variable in exclusive_facts])
+            )
 
-    def _make_exclusive(self, rivals: Sequence[int], chances: Sequence[float]) -> None:
-        """Each gets an independent turn, and holds if it is the first to succeed."""
+    def _make_exclusive(self, exclusive_facts: Sequence[int], chances: Sequence[float]) -> None:
+        """Encodes mutually exclusive facts by independent variables: a fact holds if its variable is the first that is
+        true.
+        """
         none_yet: list[int] = []
-        for variable, chance in zip(rivals, chances, strict=True):
+        for variable, chance in zip(exclusive_facts, chances, strict=True):
             turn = self.numbers[variable]
             self.probs[turn - 1] = chance
             self.numbers[variable] = self.all_of([*none_yet, turn])
@@ -77,7 +85,7 @@ class _Cnf:
         return self.all_of([-self.all_of([self.literal(item) for item in clause]) for clause in formula])
 
     def all_of(self, literals: list[int]) -> int:
-        """A new variable, defined by equivalence so that the count stays the same."""
+        """Returns a new variable for the conjunction. It is defined by an equivalence, so the count stays the same."""
         self.variable_count += 1
         gate = self.variable_count
         self.clauses += [[-gate, literal] for literal in literals]
@@ -86,7 +94,7 @@ class _Cnf:
 
 
 class Count:
-    """A count under way. `close` must follow."""
+    """A count that is running in a child process. The caller must `close` it."""
 
     def __init__(self, program: tuple[str, str], formula: Formula, cnf: _Cnf, low: float) -> None:
         self._complement = low >= _LEAST_PROB_FROM_COMPLEMENT and is_dnf(formula) and all(formula)
@@ -110,7 +118,10 @@ class Count:
         self.is_running = True
 
     def result(self, wait: float = 0.0) -> float | None:
-        """The probability, once. A child that dies gives none."""
+        """Waits up to `wait` seconds for the probability, which it returns only once.
+
+        Returns None if the child has died.
+        """
         output = self._child.stdout
         if not (self.is_running and output and _is_readable(output.fileno(), wait)):
             return None
@@ -135,7 +146,10 @@ def close_all() -> None:
 
 
 def start(formula: Formula, probs: Sequence[float], blocks: Mapping[int, int], low: float) -> Count | None:
-    """Starts a count if it stands a chance. `low` is a lower bound on the probability."""
+    """Starts counting, unless Ganak is missing or the formula is too large.
+
+    `low` is a lower bound on the probability.
+    """
     program = command()
     if not program or len(formula) > MAX_CLAUSES:
         return None

@@ -1,4 +1,7 @@
-"""One group's rows as SQL lists them (see planning/group_by.py), and what is asked of them."""
+"""The rows of one GROUP BY group, as SQL lists them (see planning/group_by.py).
+
+A Group gives the distribution of its aggregates, their expected values, or the condition for each of their outcomes.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,7 @@ from happi_pg.packing import ANY_OF, CELL, CLOSE, END, TALLY, mark
 _MOST_BYTES_OF_CONDITIONS = 200 << 20
 _MOST_CELLS_FOR_KERNEL = 100_000
 _MOST_ROWS_IN_ALL_WORLDS = 200_000
-# So small that the imaginary part of a product of weights is its derivative.
+# For complex-step differentiation: so small that the imaginary part of a product of weights is its derivative.
 _STEP = 1e-100
 
 
@@ -40,7 +43,7 @@ class Group:
 
     @cached_property
     def derivations(self) -> list[bytes]:
-        return source_rows.one_by_one(self.packed)
+        return source_rows.split_derivations(self.packed)
 
     def texts(self, place: int | None) -> list[str | None]:
         return ["1" if place is None else (self.inputs or ())[n][place] for n in range(len(self.derivations))]
@@ -71,7 +74,10 @@ class Group:
 
     @cached_property
     def _rows(self) -> tuple[list[list[int]], Tally]:
-        """The derivations of each row. Under DISTINCT each value is a row, for its own aggregates alone."""
+        """The derivations of each row, and the tally.
+
+        Under DISTINCT each value is one row, which counts only for the aggregates with that DISTINCT.
+        """
         members: dict[object, list[int]] = defaultdict(list)
         values: dict[object, Values] = {}
         columns = [column for encoding in self._encodings for column in encoding.columns]
@@ -124,7 +130,10 @@ class Group:
         return self._distribution(self._rows[1])
 
     def independent_count(self) -> Distribution | None:
-        """The same by the kernel, if all that is asked is how many there are of some independent rows."""
+        """A fast path for a lone count(*) over independent rows, which has a Poisson binomial distribution.
+
+        Returns None for any other group.
+        """
         most, (aggregate, *others) = len(self.packed) // CELL.size, self.aggregates
         low, high = encodings.ends_of(aggregate, 1) or (0, most)
         largest = min(most, high)
@@ -133,11 +142,13 @@ class Group:
             return None
         probs = factorisation.kernel.count_rows(self.packed, largest)
         if probs and low > 1:
-            probs[1 : low + 1] = *[0.0] * (min(low, len(probs)) - 1), sum(probs[1 : low + 1])
+            # The counts from 1 to `low` all compare alike, so the highest of them takes their whole probability.
+            low_counts = probs[1 : low + 1]
+            probs[1 : low + 1] = [*[0.0] * (min(low, len(probs)) - 1), sum(low_counts)]
         return convolution.of_totals(probs) if probs else None
 
     def possibilities(self) -> Distribution:
-        """At least the outcomes that any probabilities of the facts could give."""
+        """Returns a superset of the outcomes that any probabilities of the facts could give. Only the keys matter."""
         tally = self._rows[1]
         free = [place for place, ends in enumerate(tally.ranges) if not ends]
         values = tuple(tuple(row[place] for place in free) for row in tally.rows)
@@ -151,15 +162,20 @@ class Group:
             # Rows that share facts in long chains are slow to branch on, and a few more outcomes do no harm.
             found = float_sums.distribution(rest, self._possibilities_if_independent)
         else:
-            found = distributions.distribution(self._provenance, rest, self.budget, is_possibility=True)
+            found = distributions.distribution(self._provenance, rest, self.budget, support_only=True)
 
         def choices(outcome: Values) -> Iterator[Iterable[int | None]]:
             for place, ends in enumerate(tally.ranges):
-                may_lack = any(row[place] is None for row in tally.rows) if ends else False
-                yield [*range(ends[0], ends[1] + 1), *[None] * may_lack] if ends else [outcome[free.index(place)]]
+                if not ends:
+                    yield [outcome[free.index(place)]]
+                elif any(row[place] is None for row in tally.rows):
+                    yield [*range(ends[0], ends[1] + 1), None]
+                else:
+                    yield range(ends[0], ends[1] + 1)
 
         combined = (each for outcome in found if outcome is not None for each in product(*choices(outcome)))
-        return dict.fromkeys([*[None] * (None in found), *combined], 1.0)
+        without_rows: list[Outcome] = [None] if None in found else []
+        return dict.fromkeys([*without_rows, *combined], 1.0)
 
     @property
     def _has_free_sum(self) -> bool:
@@ -168,22 +184,26 @@ class Group:
 
     def _possibilities_if_independent(self, tally: Tally) -> Distribution:
         parts: list[Distribution] = [{None: 1.0, row: 1.0} for row in tally.rows]
-        return convolution.of_parts(parts, tally, self.budget, is_possibility=True)
+        return convolution.of_parts(parts, tally, self.budget, support_only=True)
 
     def sampled(self) -> Distribution:
-        """The number of sampled worlds with each outcome."""
+        """Counts the sampled worlds that have each outcome."""
         whole = store.with_networks(self._unpacked, self.budget)
         samples = sampled_search.of_provenance(whole, self.budget)
         return dict(worlds.sample_outcomes(whole.derivations, self._rows[1], samples, self.budget))
 
     def possibilities_of_sample(self) -> Distribution:
-        """An answer's own sample has the same worlds, unless it gives alternatives other turns or has other batches."""
+        """Returns the outcomes that an answer's own sample can have.
+
+        That sample has the same worlds as this group's, unless it draws alternatives in another order or has other
+        batches.
+        """
         whole = self._unpacked
         is_repeatable = not (whole.blocks or whole.has_routes) and self.budget.settings.samples <= worlds.LEAST_BATCH
         return self.sampled() if is_repeatable else self.possibilities()
 
     def conditions(self, outcomes: Sequence[Outcome]) -> list[bytes]:
-        """For each outcome, the packed condition that it is the one."""
+        """Returns, for each outcome, the packed condition that the group has that outcome."""
         start = mark(TALLY) + packed.as_data(json.dumps(self._rows[1].as_json()[:3], separators=(",", ":"))[:-1] + ",")
         if len(outcomes) * (len(start) + len(self._body)) > _MOST_BYTES_OF_CONDITIONS:
             raise convolution.too_large(
@@ -207,7 +227,9 @@ class Group:
         return all(each.kind == "count" for each in self.aggregates)
 
     def expected(self, averages: Sequence[tuple[int, int]]) -> list[float | None]:
-        """For each aggregate, and then for each pair of a sum and a count that is an average."""
+        """Returns the expected value of each aggregate, and then of each average, which is given as the positions of
+        its sum and its count.
+        """
         tally = self._rows[1]
         probs = [self._presence(joined([row], self._unpacked)) for row in self._unpacked.derivations]
         found: list[float | None] = []
@@ -247,7 +269,7 @@ def _ratio(total: float, outcomes: Sequence[tuple[int, float]]) -> float | None:
 
 
 def _with_even_chances(provenance: Provenance) -> Provenance:
-    """Every world is then possible."""
+    """Gives all facts of a unit equal probabilities, under which every world is possible."""
     units = {fact: provenance.blocks.get(fact, fact) for fact in provenance.probs}
     sizes = Counter(units.values())
     return replace(provenance, probs={fact: 1 / (sizes[unit] + 1) for fact, unit in units.items()})

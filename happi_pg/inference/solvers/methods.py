@@ -36,6 +36,7 @@ def _auto(provenance: Provenance, budget: Budget) -> Estimate:
 
 
 def suits_flat_by_paper(provenance: Provenance) -> bool:
+    """Whether the paper's rule of thumb chooses the flat polynomial over knowledge compilation."""
     derivations, facts = len(provenance.derivations), len(provenance.probs)
     if provenance.has_conditions:
         # Of the paper's three bounds on the polynomial's size, only this one survives negation.
@@ -45,7 +46,9 @@ def suits_flat_by_paper(provenance: Provenance) -> bool:
 
 
 def _paper(provenance: Provenance, budget: Budget) -> Estimate:
-    return (_flat if suits_flat_by_paper(provenance) else compile_and_count)(provenance, budget)
+    if suits_flat_by_paper(provenance):
+        return _flat(provenance, budget)
+    return compile_and_count(provenance, budget)
 
 
 def _worlds(provenance: Provenance, budget: Budget) -> Estimate:
@@ -74,7 +77,8 @@ def solve(provenance: Provenance, method: str, budget: Budget) -> Estimate:
         return _with_routes(provenance, method, budget)
     simple = dependence.simplified(provenance)
     if method == "sample":
-        # Rows that are one fact must be tossed by their label, as in every other answer.
+        # Not the simplified provenance: rows that are one fact must be sampled by their group's label, as in every
+        # other answer.
         return sample_worlds(provenance, budget)
     provenance = simple
     budget.begin(sum(map(len, provenance.derivations)))
@@ -92,7 +96,7 @@ def _with_routes(provenance: Provenance, method: str, budget: Budget) -> Estimat
 
 
 def cheap_bounds(provenance: Provenance, budget: Budget) -> Estimate:
-    """A tally has none that are cheap."""
+    """Returns bounds that take about linear time. For an answer with a tally they are just 0 and 1."""
     if provenance.has_routes:
         return reliability.estimate(
             provenance, lambda part, allowed: solve(part, "auto", allowed), budget, is_quick=True

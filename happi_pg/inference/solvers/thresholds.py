@@ -1,4 +1,4 @@
-"""Sees to it that a threshold keeps an answer if one of its derivations alone is that likely.
+"""Ensures that a threshold keeps an answer if one of its derivations alone is that likely.
 
 An estimate between open bounds, or a sampled one, can fall short of such a derivation. The derivation's own
 probability is a proven lower bound, so the estimate is raised to it.
@@ -23,8 +23,8 @@ from happi_pg.inference.provenance.value import Condition, Derivation, Provenanc
 from happi_pg.inference.solvers import methods
 from happi_pg.inference.solvers.networks import route_forms, store
 from happi_pg.inference.solvers.networks.network import SOURCE, unit_of, variable_of
-from happi_pg.inference.solvers.networks.paths_and_cuts import Terrain
-from happi_pg.inference.solvers.networks.subnetwork import Reach
+from happi_pg.inference.solvers.networks.paths_and_cuts import SearchGraph
+from happi_pg.inference.solvers.networks.subnetwork import Subnetwork
 
 # Choices can multiply, so only so many dead ends are tried, besides a few for each derivation.
 _MOST_DEAD_ENDS, _DEAD_ENDS_PER_DERIVATION = 300, 4
@@ -38,7 +38,11 @@ def is_near_miss(estimate: Estimate, threshold: float) -> bool:
 def raised_to_a_derivation(
     estimate: Estimate, provenance: Provenance, threshold: float, seconds: float, budget: Budget
 ) -> Estimate:
-    """`seconds` is for the derivations with a negation or an aggregate. After that each gets only a few passes."""
+    """Raises the estimate to the probability of a derivation that reaches the threshold, if one is found.
+
+    `seconds` is the time for solving derivations with a negation or an aggregate. After that, each gets only a few
+    passes.
+    """
     provenance = store.with_networks(provenance, budget)
     deadline = monotonic() + seconds
     for derivation, product in _likely_derivations(provenance, threshold, budget):
@@ -69,7 +73,7 @@ class _PathTo(NamedTuple):
     """What remains of a route, which is followed backwards: a path from its start to this node."""
 
     node: int
-    terrain: Terrain
+    search_graph: SearchGraph
     # Tells this route's nodes from those of any other in the derivation.
     route: object
 
@@ -104,23 +108,28 @@ def _options(choice: Condition | _PathTo, source: Provenance) -> Iterator[_Optio
 
 
 def _whole_path(route: Route, source: Provenance) -> Iterator[_Option]:
-    reach = Reach.of(route)
-    if route.end in reach.onward:
-        yield _Option([_PathTo(route.end, reach.terrain(), object())], source)
+    subnetwork = Subnetwork.of(route)
+    if route.end in subnetwork.onward:
+        yield _Option([_PathTo(route.end, subnetwork.search_graph(), object())], source)
 
 
 def _last_arcs(path: _PathTo) -> Iterator[_Option]:
-    """That of the likeliest path comes first, so where arcs are independent the first path tried is the best."""
-    labels = path.terrain.network.labels
-    _, best_tail, best_arc = path.terrain.best_tree.found[path.node]
-    others = ((tail, arc) for _, tail, arc in path.terrain.likeliest_first[path.node] if arc != best_arc)
+    """Yields each arc that the path can end with.
+
+    The likeliest path's comes first, so with independent arcs the first path tried is the best.
+    """
+    labels = path.search_graph.network.labels
+    _, best_tail, best_arc = path.search_graph.best_tree.found[path.node]
+    others = ((tail, arc) for _, tail, arc in path.search_graph.likeliest_first[path.node] if arc != best_arc)
     for tail, arc in chain([(best_tail, best_arc)], others):
         before = [] if tail == SOURCE else [path._replace(node=tail)]
         yield _Option([*labels.derivations[arc], *before], labels)
 
 
 def _likely_derivations(provenance: Provenance, threshold: float, budget: Budget) -> Iterator[tuple[Derivation, float]]:
-    """Each has only facts, negations and tallies, and comes with the probability of those facts."""
+    """Yields derivations of only facts, negations and tallies whose facts together reach the threshold, each with that
+    probability.
+    """
     listed = len(provenance.derivations) + sum(len(c.derivations) for c in conditions_in(provenance.derivations))
     dead_ends_left = _MOST_DEAD_ENDS + _DEAD_ENDS_PER_DERIVATION * listed
     # In the order taken, so that backtracking pops them: facts by unit, conditions, and the nodes of paths.

@@ -16,7 +16,8 @@ def _hint_for_fact_ids(sample: TableSample) -> str | None:
     if sample.width not in (4, 5) or not values.are_distinct(sample.column(0)):
         return None
     score = 4 if sample.width == 5 and values.are_probabilities(sample.column(4)) else None
-    return f"If the first column holds the facts' ids, pass {sample.option(1, 2, 3, score)}. Otherwise pass {COLUMNS_OPTION}"
+    with_ids = sample.option(1, 2, 3, score)
+    return f"If the first column holds the facts' ids, pass {with_ids}. Otherwise pass {COLUMNS_OPTION}"
 
 
 def _wrong_width_error(sample: TableSample) -> Malformed:

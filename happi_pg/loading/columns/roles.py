@@ -110,7 +110,8 @@ def _check_unnamed_predicate(
         raise sample.fault(
             f"none of the names {quoted_list(header)} says that its column holds predicates",
             f"If {excerpt(header[p])} does, pass {sample.option(s, p, o, score)}. "
-            f"If it is the other end of a pair, pass {sample.option(s, None, p, score)}. Otherwise pass {COLUMNS_OPTION}",
+            f"If it is the other end of a pair, pass {sample.option(s, None, p, score)}. "
+            f"Otherwise pass {COLUMNS_OPTION}",
         )
     sample.report.warnings.append(
         f"the column {excerpt(header[p])} was taken for the predicates; if not, pass --columns"

@@ -15,7 +15,7 @@ from happi_pg.client.explorer import error_reports
 from happi_pg.client.explorer.content import fact_rows, rounding_marks
 from happi_pg.client.explorer.error_reports import Message
 from happi_pg.errors import InvalidValue, WrongState
-from happi_pg.inference.explanation import semirings
+from happi_pg.inference.explanation import scenarios
 from happi_pg.inference.provenance import portable
 
 _MOST_TRACES = 16
@@ -106,5 +106,5 @@ def what_if(connection: Connection, trace: Trace, changes: dict[int, float]) -> 
     if prob not in (0, 1):
         return outcome
     return outcome | rounding_marks.mark(
-        prob, semirings.what_if(portable.decode(json.loads(trace.provenance)), changes)
+        prob, scenarios.what_if(portable.decode(json.loads(trace.provenance)), changes)
     )

@@ -1,4 +1,4 @@
-"""The distribution of aggregates over independent parts."""
+"""Convolution: the distribution of aggregates over independent parts, from the distribution of each part."""
 
 from __future__ import annotations
 
@@ -29,14 +29,17 @@ def too_large(message: str) -> LimitExceeded:
 
 
 def of_parts(
-    parts: Sequence[Distribution], tally: Tally, budget: Budget, *, is_possibility: bool = False
+    parts: Sequence[Distribution], tally: Tally, budget: Budget, *, support_only: bool = False
 ) -> Distribution:
-    """With `is_possibility`, only the keys count."""
+    """Convolves the parts' distributions.
+
+    With `support_only`, it finds just the possible outcomes, and the probabilities mean nothing.
+    """
     if len(parts) > 2 and tally.operations in (("min",), ("max",)):
         half = len(parts) // 2
-        halves = (of_parts(each, tally, budget, is_possibility=is_possibility) for each in (parts[:half], parts[half:]))
-        return _kept(_extreme(*halves, is_max=tally.operations == ("max",)), is_possibility)
-    if len(parts) > _FEW_PARTS and not is_possibility and (added := dense_convolution.of_parts(parts, tally)):
+        halves = (of_parts(each, tally, budget, support_only=support_only) for each in (parts[:half], parts[half:]))
+        return _normalised(_extreme(*halves, is_max=tally.operations == ("max",)), support_only)
+    if len(parts) > _FEW_PARTS and not support_only and (added := dense_convolution.of_parts(parts, tally)):
         check_size(0 if all(tally.ranges) else len(added))
         return added
     # Certain rows go first, while there are few outcomes to add them to.
@@ -49,21 +52,30 @@ def of_parts(
             for earlier, earlier_prob in found.items():
                 combined[combine(earlier, outcome)] += earlier_prob * prob
             check_size(len(combined))
-        found = _kept(combined, is_possibility)
+        found = _normalised(combined, support_only)
     return found
 
 
-def _kept(distribution: Distribution, is_possibility: bool) -> Distribution:
-    """Products of possibilities must not underflow."""
-    return {outcome: 1.0 if is_possibility else prob for outcome, prob in distribution.items() if prob}
+def _normalised(distribution: Distribution, support_only: bool) -> Distribution:
+    """Drops impossible outcomes.
+
+    With `support_only`, resets the other weights to 1, so that their products cannot underflow.
+    """
+    return {outcome: 1.0 if support_only else prob for outcome, prob in distribution.items() if prob}
 
 
 def _extreme(first: Distribution, second: Distribution, *, is_max: bool) -> Distribution:
-    """An outcome is the extreme if one side has it and the other is no further out."""
+    """Returns the distribution of the minimum or maximum of two independent parts, in one pass over their sorted
+    outcomes.
+
+    An outcome is the extreme if one part has it, and the other part has nothing more extreme.
+    """
 
     def place(outcome: Outcome) -> tuple[int, int]:
         value = None if outcome is None else outcome[0]
-        return (int(outcome is not None), 0) if value is None else (2, value if is_max else -value)
+        if value is None:
+            return (0, 0) if outcome is None else (1, 0)
+        return 2, value if is_max else -value
 
     outcomes = sorted(first.keys() | second.keys(), key=place)
     check_size(len(outcomes))

@@ -1,6 +1,6 @@
-"""Sums of small whole numbers over independent parts, which the kernel adds up in an array.
+"""Convolves sums of small integers in the kernel, which holds the probability of each total in an array.
 
-Several sums are the digits of one number.
+Several sums are convolved at once, as the digits of one mixed-radix number.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ _MOST_STEPS = 1_000_000_000
 
 
 def of_parts(parts: Sequence[Distribution], tally: Tally) -> Distribution | None:
-    """None where the kernel does not serve."""
+    """Returns None if there is no kernel, or the outcomes do not fit its array."""
     valued = [{o: p for o, p in part.items() if o and o.count(None) < len(o)} for part in parts]
     seen = set().union(*valued)
     added = [place for place, operation in enumerate(tally.operations) if operation == "add"]

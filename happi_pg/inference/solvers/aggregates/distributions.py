@@ -1,4 +1,8 @@
-"""The distribution of aggregates over rows that may share facts: independent parts, after branching on the rest."""
+"""The distribution of aggregates over rows that may share facts.
+
+Rows are split into independent parts, whose distributions are convolved. A part that does not split gets a Shannon
+expansion on its most used fact, after which it may.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,7 @@ from happi_pg.inference.solvers.formula import Formula, Gate
 
 _SECONDS_FOR_KERNEL = 0.01
 
-# When it is there, and its place among the tally's rows.
+# A row's lineage, and its position among the tally's rows.
 _Row = tuple[Formula, int]
 
 
@@ -29,35 +33,36 @@ def distribution(
     tally: Tally,
     budget: Budget,
     *,
-    is_possibility: bool = False,
+    support_only: bool = False,
     factors: Sequence[complex] = (),
 ) -> Distribution:
-    """Each derivation is a row. There must be no groups and no tallies.
+    """Returns the distribution of the tally's outcomes. Each derivation is one row, and there must be no groups or
+    tallies.
 
-    With `is_possibility` the keys are all the outcomes that any probabilities of the facts could give, and perhaps
-    more. `factors` multiply the weight of each world in which their row is there.
+    With `support_only`, the keys include every outcome that any probabilities of the facts could give, and the values
+    mean nothing. `factors` has a number for each row, which multiplies the weight of each world that has the row.
     """
     if tally.has_rounded_sums:
         return float_sums.distribution(
-            tally, lambda counted: distribution(provenance, counted, budget, is_possibility=is_possibility)
+            tally, lambda counted: distribution(provenance, counted, budget, support_only=support_only)
         )
     probs = provenance.probs
-    counter = _Counter(provenance, tally, budget, is_possibility, factors)
+    decomposer = _Decomposer(provenance, tally, budget, support_only, factors)
     used = list(facts_in(provenance.derivations))
-    if not (is_possibility or provenance.blocks) and len(set(used)) == len(used):
-        parts = [counter.of_row(_read_once([row], probs), n) for n, row in enumerate(provenance.derivations)]
+    if not (support_only or provenance.blocks) and len(set(used)) == len(used):
+        parts = [decomposer.of_row(_read_once([row], probs), n) for n, row in enumerate(provenance.derivations)]
         return tally.merged(convolution.of_parts(parts, tally, budget))
-    settled = {} if is_possibility else {fact: prob > 0 for fact, prob in probs.items() if prob in (0, 1)}
+    settled = {} if support_only else {fact: prob > 0 for fact, prob in probs.items() if prob in (0, 1)}
     variable_of = {fact: fact if fact in provenance.blocks else settled.get(fact, fact) for fact in probs}
     rows = [formulas.of_derivations([row], variable_of, budget) for row in budget.paced(provenance.derivations)]
     try:
-        return tally.merged(counter.of([*zip(rows, range(len(rows)), strict=True)]))
+        return tally.merged(decomposer.of([*zip(rows, range(len(rows)), strict=True)]))
     except RecursionError:
         raise TooComplex("the rows of an aggregate share facts in too long a chain") from None
 
 
 def _read_once(derivations: Sequence[Derivation], probs: Mapping[int, float]) -> float:
-    """For derivations in which no fact comes twice."""
+    """Returns the probability of a read-once formula, in which no fact occurs twice."""
 
     def of_item(item: int | Condition) -> float:
         if not isinstance(item, Condition):
@@ -68,13 +73,13 @@ def _read_once(derivations: Sequence[Derivation], probs: Mapping[int, float]) ->
     return any_of(math.prod(map(of_item, derivation)) for derivation in derivations)
 
 
-class _Counter:
+class _Decomposer:
     def __init__(
-        self, provenance: Provenance, tally: Tally, budget: Budget, is_possibility: bool, factors: Sequence[complex]
+        self, provenance: Provenance, tally: Tally, budget: Budget, support_only: bool, factors: Sequence[complex]
     ) -> None:
         self.probs, self.blocks = provenance.probs, provenance.blocks
-        self.tally, self.budget, self.is_possibility, self.factors = tally, budget, is_possibility, factors
-        self._known: dict[frozenset[_Row], Distribution] = {}
+        self.tally, self.budget, self.support_only, self.factors = tally, budget, support_only, factors
+        self._cache: dict[frozenset[_Row], Distribution] = {}
 
     def _units(self, formula: Formula) -> frozenset[int]:
         variables = formulas.variables_of(chain.from_iterable(formula))
@@ -84,11 +89,13 @@ class _Counter:
         self.budget.spend(sum(20 + 5 * len(formula) for formula, _ in rows))
         units = {row: self._units(row[0]) for row in rows if row[0]}
         groups = formulas.independent_groups(units, units, self.budget)
-        parts = [self._of_one(*group[0]) if len(group) == 1 else self._of_tangled(group, units) for group in groups]
-        return convolution.of_parts(parts, self.tally, self.budget, is_possibility=self.is_possibility)
+        parts = [
+            self._of_one(*group[0]) if len(group) == 1 else self._by_shannon_expansion(group, units) for group in groups
+        ]
+        return convolution.of_parts(parts, self.tally, self.budget, support_only=self.support_only)
 
     def _of_one(self, formula: Formula, place: int) -> Distribution:
-        prob = 0.5 if self.is_possibility and formula != formulas.TRUE else self._probability(formula)
+        prob = 0.5 if self.support_only and formula != formulas.TRUE else self._probability(formula)
         return self.of_row(prob, place)
 
     def of_row(self, prob: float, place: int) -> Distribution:
@@ -101,7 +108,7 @@ class _Counter:
         if not others and formulas.is_dnf(formula):
             return (
                 0.0
-                if dependence.has_rivals(clause, self.blocks)
+                if dependence.has_exclusive_facts(clause, self.blocks)
                 else float(math.prod(map(self.probs.__getitem__, clause)))
             )
         prob = factorisation.of_formula(formula, self.probs, self.blocks, _SECONDS_FOR_KERNEL)
@@ -112,28 +119,28 @@ class _Counter:
             if not estimate.is_exact:
                 raise OutOfTime
             prob = estimate.prob
-        # What rounding leaves of a certain row must not make an outcome.
+        # Otherwise the rounding error of a certain row would become an outcome without that row.
         return 1.0 if prob > 1 - 1e-15 else prob
 
-    def _of_tangled(self, rows: Sequence[_Row], units: dict[_Row, frozenset[int]]) -> Distribution:
+    def _by_shannon_expansion(self, rows: Sequence[_Row], units: dict[_Row, frozenset[int]]) -> Distribution:
         key = frozenset(rows)
-        if key not in self._known:
+        if key not in self._cache:
             uses = Counter(chain.from_iterable(map(units.__getitem__, rows)))
             unit = max(uses, key=lambda each: (uses[each], each))
             touched = [row for row in rows if unit in units[row]]
             others = [row for row in rows if unit not in units[row]]
             variables = formulas.variables_of(item for formula, _ in touched for clause in formula for item in clause)
-            rivals = frozenset(fact for fact in variables if self.blocks.get(fact, fact) == unit)
-            probs = [self.probs[fact] for fact in rivals]
+            exclusive_facts = frozenset(fact for fact in variables if self.blocks.get(fact, fact) == unit)
+            probs = [self.probs[fact] for fact in exclusive_facts]
             mixed: Distribution = defaultdict(float)
-            for chosen, weight in zip([*rivals, None], [*probs, dependence.rest_of(probs)], strict=True):
-                if weight or self.is_possibility:
-                    left = [(formulas.assume(formula, rivals, chosen), place) for formula, place in touched]
+            for chosen, weight in zip([*exclusive_facts, None], [*probs, dependence.prob_of_none(probs)], strict=True):
+                if weight or self.support_only:
+                    left = [(formulas.assume(formula, exclusive_facts, chosen), place) for formula, place in touched]
                     for outcome, prob in self.of(left + others).items():
-                        mixed[outcome] += 1.0 if self.is_possibility else weight * prob
+                        mixed[outcome] += 1.0 if self.support_only else weight * prob
             convolution.check_size(len(mixed))
-            self._known[key] = dict(mixed)
-        return self._known[key]
+            self._cache[key] = dict(mixed)
+        return self._cache[key]
 
 
 def _derivations(formula: Formula) -> tuple[Derivation, ...]:

@@ -1,4 +1,8 @@
-"""The values of an aggregate as the whole numbers of a tally, and the way back. docs/counting.md says what holds."""
+"""Encodes the inputs of an aggregate as the integers of a tally, and decodes its outcomes.
+
+For example, a sum of 1.5 and 0.25 is encoded as a sum of 150 and 25, in hundredths. docs/counting.md says which results
+are exact.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from happi_pg.errors import InvalidValue, excerpt
 from happi_pg.inference.provenance.tally import ROUNDED_SUMS, Values
 from happi_pg.inference.solvers.aggregates import float_sums
 
-# How many outcomes it is worth to follow each rounding of a sum.
+# Up to this many outcomes, a floating-point sum is followed through each of its roundings.
 FEW_OUTCOMES = 4096
 # Equal addends give only one outcome for each row, but the kernel needs time quadratic in their number.
 _MOST_EQUAL_ADDENDS = 20_000
@@ -31,7 +35,10 @@ _OPERATION_OF_BITS = {bits: name for name, bits in ROUNDED_SUMS.items()}
 
 
 class Aggregate(NamedTuple):
-    """As planning/group_by.py asks for it. Text that version 0.2.0 compiled ends with `bits`."""
+    """One aggregate call, as planning/group_by.py describes it.
+
+    Text that version 0.2.0 compiled has only the fields up to `bits`.
+    """
 
     # count, sum, min or max.
     kind: str
@@ -53,17 +60,17 @@ class Rows(Protocol):
     """A group's derivations."""
 
     def texts(self, place: int | None) -> list[str | None]:
-        """One input of each."""
+        """Returns the input at this position for each derivation."""
 
     def row_names(self, distinct: int | None) -> Sequence[Hashable]:
-        """Derivations with one name count once."""
+        """Returns a name for each derivation. Derivations with the same name count as one row."""
 
     @property
     def has_few_worlds(self) -> bool: ...
 
 
 class Column(NamedTuple):
-    """Of a tally, with a value for each derivation."""
+    """One column of a tally, with a value for each derivation."""
 
     operation: str
     values: list[int | None]
@@ -88,7 +95,7 @@ class Encoding:
         return [self.total, *self.details.values()]
 
     def shown(self, outcome: Values, start: int) -> str | None:
-        """Its own columns are those of the outcome from `start` on."""
+        """Decodes the aggregate's value as text. Its own columns are those of the outcome from `start` on."""
         total = outcome[start]
         if total is None:
             return None
@@ -149,7 +156,7 @@ def _scale(number: Decimal) -> int:
 
 
 def _of_decimals(aggregate: Aggregate, numbers: Sequence[Decimal | None]) -> Encoding:
-    """Exact, in units of the last decimal."""
+    """Encodes decimals exactly, in units of their last decimal place."""
     places = max((_scale(number) for number in numbers if number is not None), default=0)
     denominator = 10**places
     ratios = {number: number.as_integer_ratio() for number in set(numbers) if number is not None}
@@ -162,7 +169,9 @@ def _of_decimals(aggregate: Aggregate, numbers: Sequence[Decimal | None]) -> Enc
 
 @lru_cache(maxsize=64)
 def ends_of(aggregate: Aggregate, denominator: int) -> tuple[int, int] | None:
-    """The nearest totals on either side of the limit, with room for the rounding of both to floats."""
+    """Returns the nearest totals below and above the constant that the aggregate is compared with, allowing for the
+    rounding of both to floats.
+    """
     if aggregate.limit is None:
         return None
     limit = Fraction(aggregate.limit) * denominator
@@ -187,7 +196,10 @@ def _infinities(numbers: Sequence[Decimal | None]) -> dict[str, Column]:
 
 
 def _spelling(aggregate: Aggregate, rows: Rows, numbers: Sequence[Decimal | None]) -> dict[str, Column]:
-    """What tells equal sums apart. The kernel cannot follow it, so a large group does without where it can."""
+    """Returns the columns that tell equal sums apart in print, such as 1.0 from 1.00, or 0 from -0.
+
+    The kernel cannot convolve such columns, so a large group goes without them unless they change its average.
+    """
 
     def is_negative_zero(number: Decimal) -> bool:
         return number.is_zero() and number.is_signed()
@@ -224,7 +236,10 @@ def _has_few_multisets(aggregate: Aggregate, rows: Rows, addends: Sequence[Hasha
 
 
 class _Addend(NamedTuple):
-    """They are added in this order, so that SPARQL's exact numbers come first, and its doubles last."""
+    """An addend of a floating-point sum.
+
+    Addends are added in sorted order, so SPARQL's exact numbers come first and its doubles last.
+    """
 
     rank: int
     # Of the sum once it is added. 0 stands for an exact sum.
@@ -239,7 +254,7 @@ def _add(total: Fraction, addend: _Addend) -> Fraction:
 
 
 def _in_full(number: Fraction) -> str:
-    """All its digits, which SQL then rounds, or refuses as out of range."""
+    """Writes a binary fraction with all its decimal digits. SQL then rounds it, or refuses it as out of range."""
     places = number.denominator.bit_length() - 1
     return f"{number.numerator * 10**places // number.denominator}e-{places}"
 
@@ -251,7 +266,9 @@ def _exact_value(number: Decimal, type_name: str | None) -> Fraction:
 
 
 def _as_shown(number: Decimal, type_name: str | None) -> Decimal:
-    """A real comes with the digits of its double: 0.10000000149011612 for 0.1."""
+    """Returns the shortest decimal for a real, which arrives with the digits of its double: 0.10000000149011612 gives
+    0.1.
+    """
     if type_name != "real":
         return number
     real = _exact_value(number, "real")
@@ -276,7 +293,10 @@ class _FloatSum:
         self._precisions = {self._bits(name) for _, name in self._exact}
 
     def _bits(self, type_name: str | None) -> int:
-        """PostgreSQL adds the reals of an average as doubles."""
+        """Returns the bits of the significand in which an addend is added.
+
+        PostgreSQL adds the reals of an average as doubles.
+        """
         return (self.aggregate.bits or 0) if self.aggregate.addend_type else _BITS.get(type_name or "", 0)
 
     def encoding(self) -> Encoding:
@@ -327,7 +347,10 @@ class _FloatSum:
         return _of_decimals(self.aggregate, list(map(self._shown().get, self._typed)))
 
     def _in_binary(self, operation: str, *, is_faithful: bool) -> Encoding:
-        """In units of the last bit. A faithful total is a float as it stands."""
+        """Encodes the addends in units of their last bit.
+
+        With `is_faithful`, each total is exactly the float that PostgreSQL computes.
+        """
         aggregate, denominator = self.aggregate, self._denominator
         ends = ends_of(aggregate, denominator)
         if is_faithful and aggregate.addend_type and aggregate.limit is not None:
@@ -344,7 +367,9 @@ class _FloatSum:
         ]
 
     def _as_multisets(self) -> Encoding:
-        """For an order, or a mixture of types, that a tally cannot state."""
+        """Encodes the multiset of the addends, for an order of addition or a mixture of types that a tally cannot
+        express.
+        """
         addends = self._addends()
         multisets = float_sums.Multisets(sorted(filter(None, addends)), Fraction(0), _add)
         numbers = [multisets.number_of[addend] if addend else None for addend in addends]

@@ -27,11 +27,11 @@ def significant(number: int, bits: int) -> int:
     dropped = abs(number).bit_length() - bits
     if dropped <= 0:
         return number
-    kept, rest = divmod(number, 1 << dropped)
+    leading, rest = divmod(number, 1 << dropped)
     half = 1 << (dropped - 1)
-    if rest > half or (rest == half and kept % 2):
-        kept += 1
-    return kept << dropped
+    if rest > half or (rest == half and leading % 2):
+        leading += 1
+    return leading << dropped
 
 
 def nearest_float(number: Fraction, bits: int) -> Fraction:
@@ -72,7 +72,10 @@ class Multisets(Generic[Addend, Total]):
 
 @lru_cache(maxsize=4)
 def associative(tally: Tally) -> tuple[Tally, Callable[[Outcome], Outcome]]:
-    """A tally with a multiset in the place of each rounded sum, and the way back from its outcomes."""
+    """Replaces each rounded sum by the sum of multiset numbers, which is associative.
+
+    Returns the new tally, and a function that decodes its outcomes.
+    """
 
     def of_column(place: int, bits: int) -> Multisets[int, int]:
         addends = sorted(value for row in tally.rows if (value := row[place]) is not None)
@@ -99,7 +102,7 @@ def associative(tally: Tally) -> tuple[Tally, Callable[[Outcome], Outcome]]:
 
 
 def distribution(tally: Tally, solve: Callable[[Tally], dict[Outcome, float]]) -> dict[Outcome, float]:
-    """Lets `solve`, which needs associative operations, serve any tally."""
+    """Finds the distribution of any tally with `solve`, which handles only associative operations."""
     if not tally.has_rounded_sums:
         return solve(tally)
     counted, original = associative(tally)

@@ -1,7 +1,7 @@
-"""Rids an answer of its tallies.
+"""Eliminates the tallies from an answer's lineage.
 
-The outcomes of a tally exclude each other. So where it shares no fact with the rest of the answer, they
-are a block of alternatives. Facts that it does share are settled first, one way and then the other.
+The outcomes of a tally are mutually exclusive. So a tally that shares no fact with the rest of the lineage can be
+replaced by a block of alternatives, one for each outcome. Shared facts are first removed by Shannon expansion.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ def _open_units(derivations: Iterable[Derivation], provenance: Provenance) -> se
 
 
 def cases(provenance: Provenance, budget: Budget) -> Iterator[tuple[float, Provenance]]:
-    """Provenances without tallies, each with its share of the worlds. There must be no groups."""
+    """Yields provenances without tallies, each with the probability of its case. There must be no groups."""
     waiting = [(1.0, provenance)]
     while waiting:
         budget.spend(len(provenance.probs) * 20)
@@ -53,8 +53,8 @@ def cases(provenance: Provenance, budget: Budget) -> Iterator[tuple[float, Prove
         elif (unit := _most_shared(case, bodies)) is None:
             waiting.append((weight, _with_alternatives(case, bodies, budget)))
         else:
-            rivals = [[fact] for fact, block in case.blocks.items() if block == unit] or [[unit]]
-            waiting += [(weight * prob, settled) for prob, settled in dependence.settlings(case, rivals)]
+            exclusive_facts = [[fact] for fact, block in case.blocks.items() if block == unit] or [[unit]]
+            waiting += [(weight * prob, settled) for prob, settled in dependence.shannon_cases(case, exclusive_facts)]
 
 
 def _most_shared(case: Provenance, bodies: set[_Body]) -> int | None:
@@ -81,7 +81,7 @@ def _with_alternatives(case: Provenance, bodies: set[_Body], budget: Budget) -> 
 
 
 def estimate(provenance: Provenance, solve: Callable[[Provenance, Budget], Estimate], budget: Budget) -> Estimate:
-    """The worlds that time leaves unseen widen the bounds."""
+    """Solves each case and adds them up. If time runs out, the probability of the unsolved cases widens the bounds."""
     units = {derivation: _open_units([derivation], provenance) for derivation in provenance.derivations}
     parts: Sequence[list[Derivation]] = formula.independent_groups(units, units, budget)
     lows, highs = [], []

@@ -1,12 +1,13 @@
 # Proven bounds for derivations without conditions, in about linear time.
 #
-# Both follow from Harris's inequality: clauses of independent facts never repel each other. So the
+# Both follow from Harris's inequality: clauses of independent facts are positively correlated. So the
 # probability is at most what it would be if the clauses were independent. And given that no earlier clause
 # holds, clause A holds with probability at least P(A) · Π (1 − P(B | A)) over the earlier clauses B that
 # overlap it (Boppana and Spencer's step in proving Janson's inequality).
 #
-# Alternatives do repel each other. The lower bound therefore takes one fact from each block, and the upper
-# one gives each fact its chance once its earlier rivals have failed, which is an independent event that it implies.
+# Mutually exclusive facts are negatively correlated. So the lower bound uses only one fact from each block. The
+# upper bound replaces each fact by an independent event that it implies, whose probability is the fact's own given
+# that the earlier facts of its block have failed.
 
 # A clause that its predecessors all but imply adds little to the lower bound and much to its cost.
 cdef double LEAST_USEFUL_SHARE = 0.05
@@ -28,7 +29,7 @@ cdef int heaviest_first(const void* first, const void* second) noexcept nogil:
 @cython.final
 cdef class Bounder(Clauses):
     cdef Weighted* order
-    # The clauses taken so far that have a fact form a chain of slots, from its `uses`.
+    # The clauses taken so far that have a fact form a chain of slots, from its `use_counts`.
     cdef int* earlier
     cdef double* chances
 
@@ -72,7 +73,7 @@ cdef class Bounder(Clauses):
             self.order[place] = Weighted(self.product(self.probs, place), place, -1)
         qsort(self.order, clauses, sizeof(Weighted), heaviest_first)
         # For each unit, the one fact of it that may be used.
-        memset(self.spare, 0, (self.count + 1) * sizeof(int))
+        memset(self.scratch, 0, (self.count + 1) * sizeof(int))
         for place in range(clauses):
             share = self.share(place)
             if share < LEAST_USEFUL_SHARE:
@@ -84,30 +85,34 @@ cdef class Bounder(Clauses):
             for at in range(width):
                 fact = row[at]
                 if fact:
-                    self.spare[self.unit[fact]] = fact
-                    self.earlier[place * width + at] = self.uses[fact]
-                    self.uses[fact] = place * width + at + 1
+                    self.scratch[self.unit[fact]] = fact
+                    self.earlier[place * width + at] = self.use_counts[fact]
+                    self.use_counts[fact] = place * width + at + 1
         return min(low, high)
 
     cdef double share(self, int place) noexcept:
+        """Returns a lower bound on the chance that no earlier clause holds, given that this one does. 0 means to skip
+        the clause.
+        """
         cdef int width = self.width, neighbours = 0, at, link, other
         cdef const int* row = self.rows + self.order[place].clause * width
         cdef double share = 1.0
         for at in range(width):
-            if self.spare[self.unit[row[at]]] not in (0, row[at]):
+            if self.scratch[self.unit[row[at]]] not in (0, row[at]):
                 return 0.0
-            link = self.uses[row[at]]
+            link = self.use_counts[row[at]]
             while link:
                 other, link = (link - 1) // width, self.earlier[link - 1]
                 if self.order[other].seen_by != place:
                     self.order[other].seen_by = place
                     neighbours += 1
-                    share *= 1.0 - self.beyond(self.rows + self.order[other].clause * width, row)
+                    share *= 1.0 - self.conditional_weight(self.rows + self.order[other].clause * width, row)
                     if share < LEAST_USEFUL_SHARE or neighbours > MOST_NEIGHBOURS:
                         return 0.0
         return share
 
-    cdef inline double beyond(self, const int* clause, const int* given) noexcept:
+    cdef inline double conditional_weight(self, const int* clause, const int* given) noexcept:
+        """Returns P(clause | given): the product of the clause's facts that `given` lacks."""
         cdef double product = 1.0
         cdef int at, place = 0
         for at in range(self.width):

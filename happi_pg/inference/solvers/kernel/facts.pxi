@@ -31,7 +31,7 @@ cdef inline double prob_at(const unsigned char* cell) noexcept:
     return prob
 
 
-cdef inline double rest_of(double taken, int alternatives) noexcept:
+cdef inline double prob_of_none(double taken, int alternatives) noexcept:
     return 1.0 - taken if alternatives == 1 or 1.0 - taken > LEAST_REST else 0.0
 
 
@@ -43,19 +43,22 @@ cdef void* zeroed(size_t count, size_t size) except NULL:
 
 
 cdef class Facts:
-    """Blocks are numbered among the facts. A fact's *unit* is its block if it has rivals, and otherwise itself."""
+    """The facts of packed derivations, numbered from 1 through a hash table. Blocks get numbers among them.
+
+    A fact's *unit* is its block if it is mutually exclusive with another fact, and otherwise the fact itself.
+    """
 
     cdef const unsigned char* cell
     cdef const unsigned char* end
     cdef int count
-    cdef bint has_rivals
+    cdef bint has_exclusive_facts
     cdef int* unit
     cdef uint64_t* ids
-    # For a block, the sum of its facts'.
+    # For a block, the sum of its facts' probabilities.
     cdef double* probs
-    # Scratch space by number. `uses` is all 0 between steps.
-    cdef int* uses
-    cdef int* spare
+    # Scratch space by number. `use_counts` is all 0 between steps.
+    cdef int* use_counts
+    cdef int* scratch
     cdef char* kinds
     cdef int* table
     cdef int shift
@@ -73,9 +76,9 @@ cdef class Facts:
         self.ids = <uint64_t*> zeroed(size * (2 * sizeof(double) + 3 * sizeof(int) + 1) + slots * sizeof(int), 1)
         self.probs = <double*> (self.ids + size)
         self.unit = <int*> (self.probs + size)
-        self.uses = self.unit + size
-        self.spare = self.uses + size
-        self.table = self.spare + size
+        self.use_counts = self.unit + size
+        self.scratch = self.use_counts + size
+        self.table = self.scratch + size
         self.kinds = <char*> (self.table + slots)
         self.probs[0] = 1.0
         return 0
@@ -114,8 +117,8 @@ cdef class Facts:
         self.probs[fact], self.unit[fact] = prob, block or fact
         if block:
             self.probs[block] += prob
-            self.spare[block] += 1
-            self.has_rivals |= self.spare[block] > 1
+            self.scratch[block] += 1
+            self.has_exclusive_facts |= self.scratch[block] > 1
             if self.probs[block] > MOST_SUM:
                 return 0
         return fact
@@ -123,5 +126,5 @@ cdef class Facts:
     cdef void finish_reading(self) noexcept:
         cdef int fact
         for fact in range(1, self.count + 1):
-            if self.spare[self.unit[fact]] < 2:
+            if self.scratch[self.unit[fact]] < 2:
                 self.unit[fact] = fact

@@ -1,6 +1,6 @@
-# Derivations with conditions.
+# Weighted model counting for derivations with conditions, by independent decomposition and Shannon expansion.
 #
-# A formula is an array of terms in prefix order. Only facts are negated, so that no result is
+# A formula is an array of terms in prefix order. It is in negation normal form, so that no result is
 # subtracted from 1 and tiny probabilities keep their digits.
 
 cdef enum:
@@ -23,7 +23,7 @@ cdef inline int span(const Term* term) noexcept:
     return term.value if term.kind <= ANY else 1
 
 
-cdef int restricted(const Term* term, Term* out, const int* unit_of, int unit, int chosen) noexcept:
+cdef int conditioned(const Term* term, Term* out, const int* unit_of, int unit, int chosen) noexcept:
     """Writes the formula as it is if of a unit's facts only `chosen` holds. Returns its length."""
     cdef int decisive = FALSE if term.kind == ALL else TRUE
     cdef int length = 1, children = 0, at = 1, written
@@ -33,7 +33,7 @@ cdef int restricted(const Term* term, Term* out, const int* unit_of, int unit, i
         out[0] = term[0]
         return 1
     while at < term.value:
-        written = restricted(term + at, out + length, unit_of, unit, chosen)
+        written = conditioned(term + at, out + length, unit_of, unit, chosen)
         at += span(term + at)
         if written == decisive:
             return decisive
@@ -70,7 +70,7 @@ cdef inline int leader_of(Child* children, int child) noexcept:
 @cython.final
 cdef class NestedSolver(Facts):
     cdef int64_t work_left
-    cdef dict known
+    cdef dict cache
     cdef Term* terms
     cdef int length
 
@@ -111,9 +111,11 @@ cdef class NestedSolver(Facts):
         cdef Term* rest = <Term*> malloc(formula.value * sizeof(Term))
         if not rest:
             raise MemoryError
-        cdef int length = restricted(formula, rest, self.unit, unit, chosen)
+        cdef int length = conditioned(formula, rest, self.unit, unit, chosen)
         try:
-            return self.solve(rest, depth + 1) if length > 0 else 1.0 if length == TRUE else 0.0
+            if length > 0:
+                return self.solve(rest, depth + 1)
+            return 1.0 if length == TRUE else 0.0
         finally:
             free(rest)
 
@@ -133,30 +135,33 @@ cdef class NestedSolver(Facts):
 
     cdef double solve_gate(self, const Term* gate, Child* children, int depth) except -2:
         cdef int count = 0, parts = 0, start = 1, commonest = 0, most_uses = 0, at, unit, mine, other
-        cdef int* last_child = self.spare
+        cdef int* last_child = self.scratch
         while start < gate.value:
             children[count] = Child(start, count, 0)
             parts += 1
             for at in range(start, start + span(gate + start)):
                 unit = self.unit[gate[at].value] if gate[at].kind > ANY else 0
-                if not unit or (self.uses[unit] and last_child[unit] == count):
+                if not unit or (self.use_counts[unit] and last_child[unit] == count):
                     continue
-                if self.uses[unit]:
+                if self.use_counts[unit]:
                     mine, other = leader_of(children, count), leader_of(children, last_child[unit])
                     children[max(mine, other)].leader = min(mine, other)
-                    parts -= mine != other
+                    if mine != other:
+                        parts -= 1
                 last_child[unit] = count
-                self.uses[unit] += 1
-                if self.uses[unit] > most_uses:
-                    commonest, most_uses = unit, self.uses[unit]
+                self.use_counts[unit] += 1
+                if self.use_counts[unit] > most_uses:
+                    commonest, most_uses = unit, self.use_counts[unit]
             start += span(gate + start)
             count += 1
         for at in range(gate.value):
             if gate[at].kind > ANY:
-                self.uses[self.unit[gate[at].value]] = 0
-        return self.solve_parts(gate, children, count, depth) if parts > 1 else self.branch(gate, commonest, depth)
+                self.use_counts[self.unit[gate[at].value]] = 0
+        if parts > 1:
+            return self.solve_independent_parts(gate, children, count, depth)
+        return self.shannon_expand(gate, commonest, depth)
 
-    cdef double solve_parts(self, const Term* gate, Child* children, int count, int depth) except -2:
+    cdef double solve_independent_parts(self, const Term* gate, Child* children, int count, int depth) except -2:
         cdef double total = 1.0 if gate.kind == ALL else 0.0, prob
         cdef int child, leader
         for child in range(count - 1, 0, -1):
@@ -192,16 +197,16 @@ cdef class NestedSolver(Facts):
         finally:
             free(part)
 
-    cdef double branch(self, const Term* gate, int unit, int depth) except -2:
-        """On which of a unit's facts holds, if any does."""
+    cdef double shannon_expand(self, const Term* gate, int unit, int depth) except -2:
+        """Sums over which of the unit's facts holds, if any does."""
         cdef int alternatives = 0, fact
         cdef double total = 0.0, taken = 0.0, prob
-        if self.known is None:
-            self.known = {}
+        if self.cache is None:
+            self.cache = {}
         key = (<const char*> gate)[: gate.value * sizeof(Term)]
-        known = self.known.get(key)
-        if known is not None:
-            return known
+        cached = self.cache.get(key)
+        if cached is not None:
+            return cached
         fact = self.fact_after(gate, unit, 0)
         while True:
             prob = self.given(gate, unit, fact, depth)
@@ -213,8 +218,8 @@ cdef class NestedSolver(Facts):
             taken += self.probs[fact]
             alternatives += 1
             fact = self.fact_after(gate, unit, fact)
-        total += rest_of(taken, alternatives) * prob
-        self.known[key] = total
+        total += prob_of_none(taken, alternatives) * prob
+        self.cache[key] = total
         return total
 
     cdef int fact_after(self, const Term* gate, int unit, int last) noexcept:

@@ -8,7 +8,9 @@ cdef inline uint64_t mixed(uint64_t bits) noexcept:
 
 
 cdef inline uint64_t tossed(uint64_t stream, uint64_t word, uint64_t digits, uint64_t undecided) noexcept:
-    """Of some of 64 worlds, those whose random number is under the digits, which are compared from the top."""
+    """Draws one fact in up to 64 worlds: returns those whose random number is under `digits`, comparing from the top
+    bit down.
+    """
     cdef uint64_t state = stream + (word << 6) * <uint64_t> 0x9E3779B97F4A7C15ULL, coins, found = 0
     while undecided and digits:
         state += <uint64_t> 0x9E3779B97F4A7C15ULL
@@ -27,60 +29,61 @@ cdef inline uint64_t digits_of(double prob) noexcept:
     return <uint64_t> (prob * 18446744073709551616.0) if prob < 1 else ~(<uint64_t> 0)
 
 
-cdef void explore(list units, double* masses, double* before, double* after, int* thirds, double* reached) except *:
-    """Node 0 is the start, and each other is a bit. A state gives each the digit 0, 1 once reached, 2 once left.
+cdef void explore(list arc_sets, double* masses, double* before, double* after, int* ternary, double* reached) except *:
+    """A dynamic program over the states of a graph search from node 0. Every other node is one bit of a set.
 
-    The lowest node that is reached is left next. Nothing is subtracted, so small probabilities keep their digits.
+    A state has a ternary digit for each node: 0 if unreached, 1 if reached, 2 if its arcs have been followed. The
+    lowest reached node is expanded next. Nothing is subtracted, so small probabilities keep their digits.
     """
-    cdef int count = len(units) - 1, left, node, bit, rest, some, head
+    cdef int count = len(arc_sets) - 1, expanded, node, bit, rest, subset, head
     cdef double total, prob, none
-    for left in range(1 << count):
-        for node in range(-1 if left == 0 else 0, count):
+    for expanded in range(1 << count):
+        for node in range(-1 if expanded == 0 else 0, count):
             bit = 1 << node if node >= 0 else 0
-            if left & bit:
+            if expanded & bit:
                 continue
-            rest, total = (1 << count) - 1 & ~left & ~bit, 0.0
-            some = rest
+            rest, total = ((1 << count) - 1) & ~expanded & ~bit, 0.0
+            subset = rest
             while True:
                 if node < 0:
-                    before[some] = some == 0
+                    before[subset] = 1.0 if subset == 0 else 0.0
                 else:
-                    before[some] = 0.0 if some & bit - 1 else masses[2 * thirds[left] + thirds[some | bit]]
-                total += before[some]
-                if not some:
+                    before[subset] = 0.0 if subset & (bit - 1) else masses[2 * ternary[expanded] + ternary[subset | bit]]
+                total += before[subset]
+                if not subset:
                     break
-                some = some - 1 & rest
+                subset = (subset - 1) & rest
             reached[node + 1] += total
             if not total:
                 continue
-            for none, arcs in units[node + 1]:
+            for none, arcs in arc_sets[node + 1]:
                 if len(<list> arcs) == 1:
                     head, prob = arcs[0]
-                    head = 1 << head - 1
-                    some = rest & ~head
+                    head = 1 << (head - 1)
+                    subset = rest & ~head
                     while rest & head:
-                        before[some | head] += prob * before[some]
-                        before[some] *= none
-                        if not some:
+                        before[subset | head] += prob * before[subset]
+                        before[subset] *= none
+                        if not subset:
                             break
-                        some = some - 1 & rest & ~head
+                        subset = (subset - 1) & rest & ~head
                     continue
                 spread(after, before, rest, 0, none, True)
                 for head, prob in arcs:
-                    spread(after, before, rest, 1 << head - 1 & rest, prob, False)
+                    spread(after, before, rest, (1 << (head - 1)) & rest, prob, False)
                 before, after = after, before
-            some = rest
+            subset = rest
             while True:
-                masses[2 * thirds[left | bit] + thirds[some]] += before[some]
-                if not some:
+                masses[2 * ternary[expanded | bit] + ternary[subset]] += before[subset]
+                if not subset:
                     break
-                some = some - 1 & rest
+                subset = (subset - 1) & rest
 
 
 cdef inline void spread(double* after, double* before, int rest, int head, double prob, bint is_first) noexcept:
-    cdef int some = rest
+    cdef int subset = rest
     while True:
-        after[some | head] = prob * before[some] + (0.0 if is_first else after[some | head])
-        if not some:
+        after[subset | head] = prob * before[subset] + (0.0 if is_first else after[subset | head])
+        if not subset:
             return
-        some = some - 1 & rest
+        subset = (subset - 1) & rest

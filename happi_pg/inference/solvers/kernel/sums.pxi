@@ -1,6 +1,6 @@
-# The distribution of a sum of independent parts.
+# The distribution of a sum of independent parts, by convolution in an array.
 
-# Smaller numbers are a hundred times slower to work with.
+# Smaller numbers become denormal, and are a hundred times slower to work with.
 cdef double NEGLIGIBLE = 1e-305
 
 
@@ -20,8 +20,8 @@ cdef class Totals:
         free(self.probs)
         free(self.coming)
 
-    cdef void allow(self, Py_ssize_t step, double prob) noexcept:
-        """One value of the next part."""
+    cdef void add_value(self, Py_ssize_t step, double prob) noexcept:
+        """Convolves with one possible value of the next part. `advance` follows once all its values are added."""
         cdef Py_ssize_t total, within = min(self.last, self.largest - step)
         cdef double* coming = self.coming + step
         cdef const double* probs = self.probs
@@ -31,8 +31,8 @@ cdef class Totals:
             self.coming[self.largest] += prob * probs[total]
         self.coming_last = max(self.coming_last, min(self.last + step, self.largest))
 
-    cdef void admit(self, Py_ssize_t total, double prob) noexcept:
-        """Worlds that had no total so far."""
+    cdef void add_first_value(self, Py_ssize_t total, double prob) noexcept:
+        """Adds the worlds in which the next part is the first to have a value."""
         if prob >= NEGLIGIBLE:
             self.coming[total] += prob
             self.first, self.coming_last = min(self.first, total), max(self.coming_last, total)

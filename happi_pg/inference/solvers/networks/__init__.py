@@ -1,1 +1,1 @@
-"""The probability that a network has a path between two nodes, without listing the paths."""
+"""Two-terminal network reliability: the probability of a path between two nodes, found without listing the paths."""

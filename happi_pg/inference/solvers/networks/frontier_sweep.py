@@ -1,4 +1,8 @@
-"""Exact probabilities for thin networks of independent arcs: merging in series and in parallel, and then a sweep."""
+"""Exact two-terminal reliability for networks of independent arcs and small pathwidth.
+
+Series-parallel reduction comes first. Then a frontier-based dynamic program sweeps over the nodes, and tracks only how
+those on its frontier are connected.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +23,16 @@ _MOST_STATES = 400_000
 
 
 def add(links: Links, tail: int, head: int, prob: float) -> None:
+    """Adds an arc. Parallel arcs are merged into one."""
     ours, theirs = links.setdefault(tail, {}), links.setdefault(head, {})
     ours[head] = any_of((ours.get(head, 0.0), prob))
     theirs.setdefault(tail, 0.0)
 
 
 def reduce(links: Links, kept: Collection[int]) -> None:
-    """Removes the nodes that have at most two neighbours, or that no path can pass."""
+    """Series reduction: removes the nodes that have at most two neighbours, and those that no path can pass, except for
+    `kept`.
+    """
     waiting = list(links)
     while waiting:
         node = waiting.pop()
@@ -42,7 +49,10 @@ def reduce(links: Links, kept: Collection[int]) -> None:
 
 
 def narrow_order(links: Links, start: int) -> list[int] | None:
-    """An order of the nodes in which few at a time have a neighbour still to come. None if none is found."""
+    """Greedily orders the nodes so that the frontier, the placed nodes with a neighbour still to come, stays small.
+
+    Returns None if it grows beyond MOST_WIDTH.
+    """
     order, to_come = [start], {node: len(own) for node, own in links.items()}
     placed, front = {start}, {start}
     while True:
@@ -62,7 +72,8 @@ def narrow_order(links: Links, start: int) -> list[int] | None:
 
         def growth(node: int, front: set[int] = front) -> tuple[int, int]:
             closed = sum(to_come[other] == 1 for other in front if other in links[node])
-            return bool(to_come[node]) - closed, to_come[node]
+            opened = 1 if to_come[node] else 0
+            return opened - closed, to_come[node]
 
         order.append(min(candidates, key=growth))
         placed.add(order[-1])
@@ -70,10 +81,10 @@ def narrow_order(links: Links, start: int) -> list[int] | None:
 
 
 def swept(links: Links, order: list[int], end: int, deadline: float, budget: Budget) -> float | None:
-    """The probability of a path from the first node to the end. None if that takes too long.
+    """Returns the probability of a path from the first node to `end`, or None if that takes too long.
 
-    A state is a square of bits, whose row for each node of the front has those that it reaches. The start has row 0
-    and the end row 1, for good.
+    A state is a reachability matrix of the frontier, held as the bits of one integer: each node's row has the nodes
+    that it reaches. The start always has row 0, and the end row 1.
     """
     side = MOST_WIDTH + 3
     row, column = (1 << side) - 1, sum(1 << side * n for n in range(side))
@@ -84,7 +95,7 @@ def swept(links: Links, order: list[int], end: int, deadline: float, budget: Bud
         state |= (state >> tail & column) * (state >> side * head & row)
         reached = state & row
         if reached not in blanks:
-            # All that matters of a node that is reached is that it is.
+            # Once the start reaches a node, its other connections do not matter. Clearing them merges states.
             lines = [row << side * n | column << n for n in range(2, side) if reached >> n & 1]
             blanks[reached] = ~functools.reduce(or_, lines, column) | diagonal | row
         return state & blanks[reached]

@@ -1,7 +1,7 @@
-"""Nodes that have the same arcs get one set of them, from a new node.
+"""Gives nodes that have the same outgoing arcs one shared copy of them, which leaves from a new node: a *hub*.
 
-Where the rows of a recursive query are edges, every edge into a node has all the edges out of it. Without the new
-node, each fact would be on many arcs.
+Where the rows of a recursive query are edges, every edge into a node has arcs to all the edges out of it. Without the
+hub, each fact would be on many arcs, and those would not be independent.
 """
 
 from __future__ import annotations
@@ -23,13 +23,14 @@ def _alike(tails: Iterable[int], key: Callable[[int], Hashable]) -> list[list[in
 
 
 def inserted(arcs: _Arcs, labels: bytes, first_free: int) -> tuple[_Arcs, bytes]:
+    """Returns the arcs and their packed labels with hubs inserted. Hubs are numbered from `first_free`."""
     leaving = defaultdict(list)
     for number, (tail, _) in enumerate(arcs):
         leaving[tail].append(number)
     candidates = _alike(leaving, lambda tail: frozenset(arcs[n][1] for n in leaving[tail]))
     if not candidates:
         return arcs, labels
-    each = source_rows.one_by_one(labels)
+    each = source_rows.split_derivations(labels)
     tails = (tail for group in candidates for tail in group)
     groups = _alike(tails, lambda tail: frozenset((arcs[n][1], each[n]) for n in leaving[tail]))
     replaced = {tail for group in groups for tail in group}

@@ -1,4 +1,6 @@
-"""A network of arcs, each of which holds where its label does, and its part that one start reaches."""
+"""Networks: directed graphs in which each arc has a derivation as its *label*, and exists in the worlds where that
+holds.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +15,7 @@ from happi_pg.inference.provenance.value import Condition, Derivation, Provenanc
 
 # Stands for the start, so that a path back to the start is like any other.
 SOURCE = -1
-# The answers of one network narrow their bounds for as long as this many may each take.
+# Together, the answers of one network may spend this many answer timeouts on narrowing their bounds.
 _TIMEOUTS_FOR_ALL = 30
 # For each node: pairs of a neighbour and the number of the arc.
 Neighbours = Mapping[int, Sequence[tuple[int, int]]]
@@ -32,12 +34,15 @@ def routes_in(derivations: Iterable[Derivation]) -> list[Route]:
 
 
 def own_units(derivations: Iterable[Derivation], source: Provenance) -> set[Hashable]:
-    """Those that are not settled, outside any shared network."""
+    """Returns the units of the derivations' uncertain facts, without those inside shared networks."""
     return {unit_of(fact, source) for fact in facts_in(derivations) if 0 < source.probs[fact] < 1}
 
 
 class Network:
-    """Its labels are the derivations of a provenance, whose own routes have their networks as objects."""
+    """Arc n has derivation n of `labels` as its label.
+
+    Any route within a label refers to its network as an object, not by id.
+    """
 
     def __init__(self, arcs: Sequence[tuple[int, int]], labels: Provenance) -> None:
         self.arcs, self.labels = arcs, labels
@@ -45,11 +50,14 @@ class Network:
         self.offered, self.solved = 1, 0
         # Which row each fact is, in a trace.
         self.names: dict[int, str] = {}
-        # What has been worked out, for the starts that were last asked about.
+        # A Subnetwork for each recently used start, and the latest sample of worlds.
         self.known: dict[Hashable, Any] = {}
 
     def share_of(self, budget: Budget, routes: int) -> float:
-        """Seconds for narrowing an answer with so many routes. The first get more, as a query may want no others."""
+        """Returns the seconds that an answer with so many routes may spend on narrowing its bounds.
+
+        The first answers get more, since a query with LIMIT may want no others.
+        """
         timeout, total, turn = budget.settings.timeout, budget.most_seconds, self.solved + 1
         even = routes * min(_TIMEOUTS_FOR_ALL * timeout / self.offered, total / max(self.offered - self.solved, routes))
         return max(even, min(timeout / turn, total / (16 * turn**2)))
@@ -74,7 +82,7 @@ class Network:
 
     @cached_property
     def networks(self) -> list[Network]:
-        """Itself, and those in its labels."""
+        """This network, and those that its labels refer to."""
         routes = routes_in(self.labels.derivations) if self.labels.has_conditions else ()
         return list(dict.fromkeys([self, *(each for route in routes for each in route.network.networks)]))
 
@@ -88,14 +96,17 @@ class Network:
         return own_units(label, self.labels).union(*inner)
 
     def meaning_of(self, arc: int) -> frozenset[Hashable]:
-        """Equal for labels that hold in the same worlds because they have the same facts."""
+        """Returns a key that is equal for labels with the same uncertain facts, which therefore hold in the same
+        worlds.
+        """
         items = (item for item in self.labels.derivations[arc] if self.labels.probs.get(item) != 1)
         return frozenset(item if isinstance(item, Condition) else variable_of(item, self.labels) for item in items)
 
     def onward_from(self, start: int, *, possible_only: bool) -> Neighbours:
-        """The arcs that a path from the start can take, as SOURCE's and the other nodes'.
+        """Returns the arcs that a path from `start` can take, by their tails. The start's own arcs are listed under
+        SOURCE.
 
-        An arc adds nothing if one with its label leads from the start to its head.
+        An arc is left out if another with the same label leads from the start straight to its head.
         """
         labels, weights = self.labels.derivations, self.weights if possible_only else None
         first = self.leaving.get(start, ())
@@ -134,6 +145,7 @@ def reversed_arcs(onward: Neighbours) -> Neighbours:
 
 
 def closure(neighbours: Mapping[int, Iterable[tuple[int, Any]]], first: int) -> dict[int, None]:
+    """Returns the nodes that `first` reaches, in breadth-first order."""
     order, seen = [first], {first: None}
     for node in order:
         for other, _ in neighbours[node]:
@@ -144,11 +156,15 @@ def closure(neighbours: Mapping[int, Iterable[tuple[int, Any]]], first: int) -> 
 
 
 def within(onward: Neighbours, nodes: Mapping[int, object]) -> Neighbours:
+    """Returns the subgraph that the nodes induce."""
     return {tail: [pair for pair in onward[tail] if pair[0] in nodes] for tail in nodes}
 
 
 def simple_paths(onward: Neighbours, most_steps: float, budget: Budget) -> dict[int, list[tuple[int, ...]]] | None:
-    """The arcs of each path from SOURCE that repeats no node, by its end. None if they are too many."""
+    """Lists the simple paths from SOURCE by their ends, each as its arcs.
+
+    Returns None if they have more than `most_steps` arcs in all.
+    """
     found = defaultdict(list)
     path: list[int] = []
     stack: list[tuple[int, Iterator[tuple[int, int]]]] = [(SOURCE, iter(onward[SOURCE]))]

@@ -1,7 +1,9 @@
-"""Paths, which bound a route from below, and cuts, which bound it from above.
+"""Bounds on two-terminal reliability from paths and cuts.
 
-Sampled worlds say which to add: a path of a world that no path so far explains, or a cut of one that no cut does.
-So the likely ones come first. The bounds themselves owe nothing to chance.
+That some listed path holds is a lower bound, and that every listed cut has an arc that holds is an upper bound. Sampled
+worlds choose what to list next: a path from a connected world that has none of the listed paths, or a cut from a
+disconnected world that has none of the listed cuts. So likely ones come first. The bounds are proven whatever the
+sample.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ from happi_pg.inference.provenance.value import Condition, Derivation
 from happi_pg.inference.solvers.networks import sampled_search
 from happi_pg.inference.solvers.networks.network import SOURCE, Neighbours, Network, reversed_arcs
 from happi_pg.inference.solvers.networks.sampled_search import ArcWorlds
-from happi_pg.inference.solvers.world_sampler import Coins
+from happi_pg.inference.solvers.world_sampler import WorldSampler
 
 _WORLDS = 2048
 _MOST_BATCHES, _MOST_ARCS_IN_BATCHES = 64, 400_000
@@ -27,8 +29,10 @@ _STEPS_BEFORE_GROWING = 8
 _FEW_NODES = 40
 
 
-class Terrain:
-    """What the searches for all ends share."""
+class SearchGraph:
+    """A subnetwork with its arcs' costs, sampled worlds and shortest-path trees, which the searches for
+    all ends share.
+    """
 
     def __init__(self, network: Network, onward: Neighbours) -> None:
         self.network, self.onward, self.backward = network, onward, reversed_arcs(onward)
@@ -37,60 +41,65 @@ class Terrain:
         self.strengths = {arc: -math.log1p(1e-12 - network.weights[arc]) + 1e-11 for arc in arcs}
         self.batch_count = max(1, min(_MOST_BATCHES, _MOST_ARCS_IN_BATCHES // (len(arcs) + 1)))
         self._batches: list[tuple[ArcWorlds, Mapping[int, int]]] = []
-        self._trees: dict[tuple[int, int], _Tree] = {}
+        self._trees: dict[tuple[int, int], _ShortestPathTree] = {}
 
     def batch(self, number: int, budget: Budget) -> tuple[ArcWorlds, Mapping[int, int]]:
         if number == len(self._batches):
-            with_arc = sampled_search.Sample(Coins(("bounds", number), _WORLDS)).of_arcs(self.network, budget)
+            with_arc = sampled_search.Sample(WorldSampler(("bounds", number), _WORLDS)).of_arcs(self.network, budget)
             self._batches.append((with_arc, sampled_search.searched(self.onward, with_arc, budget)))
         return self._batches[number]
 
-    def tree(self, number: int, world: int, budget: Budget) -> _Tree:
+    def tree(self, number: int, world: int, budget: Budget) -> _ShortestPathTree:
         if (number, world) not in self._trees:
             if len(self._trees) * len(self.onward) > _MOST_NODES_IN_TREES:
                 self._trees.popitem()
             with_arc, bit = self.batch(number, budget)[0], 1 << world
-            self._trees[number, world] = _Tree(self, lambda arc: with_arc[arc] & bit)
+            self._trees[number, world] = _ShortestPathTree(self, lambda arc: with_arc[arc] & bit)
         return self._trees[number, world]
 
     @cached_property
-    def best_tree(self) -> _Tree:
-        """With every arc."""
-        tree = _Tree(self, lambda _: True)
+    def best_tree(self) -> _ShortestPathTree:
+        """The tree of likeliest paths when every arc is present."""
+        tree = _ShortestPathTree(self, lambda _: True)
         while tree.heap:
             tree.grow()
         return tree
 
     @cached_property
     def likeliest_first(self) -> Mapping[int, list[tuple[float, int, int]]]:
-        """The arcs into each node, each after the cost of the best path that ends with it."""
+        """The arcs into each node as (cost, tail, arc), sorted by the cost of the best path that ends with the arc."""
         best, costs = self.best_tree.found, self.costs
         return {n: sorted((best[t][0] + costs[arc], t, arc) for t, arc in own) for n, own in self.backward.items()}
 
 
-class _Tree:
-    """The likeliest paths from the start in one world, found only as far as they are needed."""
+class _ShortestPathTree:
+    """The likeliest paths from the start in one world, by Dijkstra's algorithm on costs of −log p.
 
-    def __init__(self, terrain: Terrain, has_arc: Callable[[int], int]) -> None:
-        self.terrain, self.has_arc = terrain, has_arc
+    It runs only as far as needed.
+    """
+
+    def __init__(self, graph: SearchGraph, has_arc: Callable[[int], int]) -> None:
+        self.graph, self.has_arc = graph, has_arc
         # For each node: the cost of its path, and the tail and the number of its last arc.
         self.found: dict[int, tuple[float, int, int]] = {}
         self.heap = [(0.0, SOURCE, SOURCE, -1)]
         self.grow()
 
     def grow(self) -> int:
-        """Returns the node that it has come to."""
+        """Takes one step of Dijkstra's algorithm, and returns the node that it came to."""
         cost, node, tail, arc = heapq.heappop(self.heap)
         if node not in self.found and (arc < 0 or self.has_arc(arc)):
-            self.found[node], costs = (cost, tail, arc), self.terrain.costs
-            for head, onward in self.terrain.onward[node]:
+            self.found[node], costs = (cost, tail, arc), self.graph.costs
+            for head, onward in self.graph.onward[node]:
                 if head not in self.found:
                     heapq.heappush(self.heap, (cost + costs[onward], head, node, onward))
         return node
 
     def path(self, end: int) -> list[int]:
-        """A likely one. The search goes back from the end, taking up each node's arcs as needed, and meets the tree."""
-        arriving, costs = self.terrain.likeliest_first, self.terrain.costs
+        """Returns the arcs of a likely path to `end`, by bidirectional search: it goes back from the end until it meets
+        the tree.
+        """
+        arriving, costs = self.graph.likeliest_first, self.graph.costs
         # For each node that leads to the end: the cost from there on, the next node and the arc to it.
         leading: dict[int, tuple[float, int, int]] = {end: (0.0, end, -1)}
         heap, met, steps = [(0.0, end, 0)], end, 0
@@ -119,53 +128,57 @@ def _arcs_between(node: int, last: int, steps: Mapping[int, tuple[float, int, in
     return arcs
 
 
-class Narrowing:
-    def __init__(self, terrain: Terrain, end: int, budget: Budget) -> None:
-        self.terrain, self.end, self.budget = terrain, end, budget
-        self.paths = [terrain.best_tree.path(end)]
-        self.cuts = [[arc for _, arc in terrain.backward[end]], [arc for _, arc in terrain.onward[SOURCE]]]
+class PathAndCutBounds:
+    """The paths and cuts found so far for one end. `lower` and `upper` are the conditions that bound its route."""
+
+    def __init__(self, graph: SearchGraph, end: int, budget: Budget) -> None:
+        self.graph, self.end, self.budget = graph, end, budget
+        self.paths = [graph.best_tree.path(end)]
+        self.cuts = [[arc for _, arc in graph.backward[end]], [arc for _, arc in graph.onward[SOURCE]]]
         self._additions = self._add()
 
     def add_one(self) -> bool:
-        """A path or a cut. Returns False once all sampled worlds are explained."""
+        """Adds a path or a cut. Returns False once every sampled world has a listed one."""
         return next(self._additions, False)
 
     @property
     def lower(self) -> Condition:
-        labels = self.terrain.network.labels.derivations
+        labels = self.graph.network.labels.derivations
         return Condition(False, tuple(tuple(item for arc in path for item in labels[arc]) for path in self.paths))
 
     @property
     def upper(self) -> Condition:
-        labels = self.terrain.network.labels.derivations
+        labels = self.graph.network.labels.derivations
         crossed: Derivation = tuple(Condition(False, tuple(labels[arc] for arc in cut)) for cut in self.cuts)
         return Condition(False, (crossed,))
 
     def _add(self) -> Iterator[bool]:
-        for number in range(self.terrain.batch_count):
-            with_arc, reached = self.terrain.batch(number, self.budget)
-            left, of = with_arc.everywhere, with_arc.__getitem__
+        for number in range(self.graph.batch_count):
+            with_arc, reached = self.graph.batch(number, self.budget)
+            unexplained, of = with_arc.all_worlds, with_arc.__getitem__
             for path in self.paths:
-                left &= ~reduce(and_, map(of, path))
+                unexplained &= ~reduce(and_, map(of, path))
             for cut in self.cuts:
-                left &= reduce(or_, map(of, cut))
-            while world := left & -left:
+                unexplained &= reduce(or_, map(of, cut))
+            while world := unexplained & -unexplained:
                 self.budget.allow_interrupt()
                 if reached[self.end] & world:
-                    self.paths.append(self.terrain.tree(number, world.bit_length() - 1, self.budget).path(self.end))
-                    left &= ~reduce(and_, map(of, self.paths[-1]))
+                    self.paths.append(self.graph.tree(number, world.bit_length() - 1, self.budget).path(self.end))
+                    unexplained &= ~reduce(and_, map(of, self.paths[-1]))
                 else:
                     self.cuts.append(self._cut(with_arc, world))
-                    left &= reduce(or_, map(of, self.cuts[-1])) & ~world
+                    unexplained &= reduce(or_, map(of, self.cuts[-1])) & ~world
                 yield True
             yield True
 
     def _cut(self, with_arc: ArcWorlds, world: int) -> list[int]:
-        """Around the nodes that reach the end in a world, or those that the start reaches: whichever are fewer."""
-        terrain = self.terrain
+        """Returns a cut that fails in this world: around the nodes that reach the end, or around those that the start
+        reaches.
+        """
+        graph = self.graph
         sides = [
-            (terrain.backward, terrain.onward, self.end, SOURCE),
-            (terrain.onward, terrain.backward, SOURCE, self.end),
+            (graph.backward, graph.onward, self.end, SOURCE),
+            (graph.onward, graph.backward, SOURCE, self.end),
         ]
         searches = [({first}, [first]) for _, _, first, _ in sides]
         cuts: list[list[int]] = []
@@ -179,13 +192,13 @@ class Narrowing:
                     waiting += more
                     if not waiting:
                         cuts.append(self._weakened(inside, ahead, behind, far))
-            if cuts and (len(cuts) == 2 or steps > _FEW_NODES or sum(map(terrain.strengths.__getitem__, cuts[0])) < 4):
+            if cuts and (len(cuts) == 2 or steps > _FEW_NODES or sum(map(graph.strengths.__getitem__, cuts[0])) < 4):
                 break
-        return min(cuts, key=lambda cut: sum(map(terrain.strengths.__getitem__, cut)))
+        return min(cuts, key=lambda cut: sum(map(graph.strengths.__getitem__, cut)))
 
     def _weakened(self, inside: set[int], ahead: Neighbours, behind: Neighbours, far: int) -> list[int]:
-        """Takes in each neighbour that makes the cut likelier to fail."""
-        strengths = self.terrain.strengths
+        """Returns the cut around `inside`, after moving in each neighbour that makes the cut likelier to fail."""
+        strengths = self.graph.strengths
         for _ in range(3):
             size = len(inside)
             for node in {other for each in inside for other, _ in ahead[each]} - inside - {far}:

@@ -1,4 +1,4 @@
-"""Answers with routes in other forms: with one route for several, with the arcs in place, or with the paths listed."""
+"""Rewrites answers with routes: merges several routes into one, copies a route's arcs into it, or lists its paths."""
 
 from __future__ import annotations
 
@@ -37,15 +37,17 @@ MOST_STEPS = 2_200_000
 
 
 def with_facts(derivations: Sequence[Derivation], provenance: Provenance) -> Provenance:
-    """For derivations that may use the facts of the provenance's networks too."""
+    """Builds the provenance of derivations that may also use the facts of the provenance's networks."""
     networks = {each: None for route in routes_in(provenance.derivations) for each in route.network.networks}
     return replace(joined(derivations, *(each.labels for each in networks), provenance), graph=provenance.graph)
 
 
 def as_one_route(provenance: Provenance, most_arcs: float) -> Provenance:
-    """Where each derivation has at most one route, and all those share their start or their end.
+    """Merges the derivations into one route, if each has at most one route and those all share their start or their
+    end.
 
-    What else a derivation needs becomes an arc, from the other end of its route to a new node.
+    The rest of each derivation becomes an arc between the other end of its route and a new node. Any other provenance
+    is returned as it is.
     """
     split = [([i.route for i in each if isinstance(i, Condition) and i.route], each) for each in provenance.derivations]
     routes = [route for own, _ in split for route in own]
@@ -63,7 +65,12 @@ def as_one_route(provenance: Provenance, most_arcs: float) -> Provenance:
         arcs = [(tail, last if head in ends else head) for tail, head in network.arcs]
     labels = list(network.labels.derivations)
     for own, derivation in split:
-        arcs.append((first, last) if not own else (own[0].end, last) if len(starts) == 1 else (first, own[0].start))
+        if not own:
+            arcs.append((first, last))
+        elif len(starts) == 1:
+            arcs.append((own[0].end, last))
+        else:
+            arcs.append((first, own[0].start))
         labels.append(tuple(item for item in derivation if not (isinstance(item, Condition) and item.route)))
     kept = _undominated(arcs, labels, len(network.arcs), side=0 if len(starts) == 1 else 1)
     merged = Network([arcs[n] for n in kept], joined([labels[n] for n in kept], network.labels, provenance))
@@ -71,7 +78,11 @@ def as_one_route(provenance: Provenance, most_arcs: float) -> Provenance:
 
 
 def _undominated(arcs: Sequence[tuple[int, int]], labels: Sequence[Derivation], old: int, side: int) -> list[int]:
-    """The arcs after the `old` ones are short cuts. One at the same node that needs no less than those is no use."""
+    """Returns the numbers of the arcs that are worth keeping.
+
+    The arcs after the first `old` ones are short cuts to the new node. An old arc is useless if a short cut at the same
+    node needs only a subset of its facts. `side` is 0 to compare arcs by their tails, and 1 by their heads.
+    """
     short_cuts = defaultdict(list)
     for arc, label in zip(arcs[old:], labels[old:], strict=True):
         short_cuts[arc[side]].append(set(label))
@@ -83,7 +94,7 @@ def _undominated(arcs: Sequence[tuple[int, int]], labels: Sequence[Derivation], 
 
 
 def _substituted(provenance: Provenance, of_route: Callable[[Route], Condition]) -> Provenance:
-    """`of_route` gives a condition whose derivations may have routes of their own."""
+    """Replaces each route by the condition that `of_route` gives, whose derivations may have routes of their own."""
 
     @cache
     def changed(route: Route) -> Condition:
@@ -102,7 +113,10 @@ def _leading_to(route: Route) -> Neighbours:
 
 
 def self_contained(provenance: Provenance, budget: Budget) -> Provenance:
-    """Each route with the arcs that can lead to its end. Its start is node 0."""
+    """Copies into each route the arcs that can lead to its end, so that it needs no shared network.
+
+    Its start becomes node 0.
+    """
     if not provenance.has_routes:
         return provenance
     size = 0
@@ -124,7 +138,7 @@ def self_contained(provenance: Provenance, budget: Budget) -> Provenance:
 def with_paths(
     provenance: Provenance, paths_of: Callable[[Route], Mapping[int, Sequence[Sequence[int]]] | None]
 ) -> Provenance | None:
-    """None if some route's paths are not listed."""
+    """Replaces each route by its paths. Returns None if `paths_of` cannot list those of some route."""
     missing = []
 
     def listed(route: Route) -> Condition:
@@ -154,7 +168,10 @@ def multiplied_out(found: Provenance, original: Provenance) -> Provenance:
 
 
 def listed(provenance: Provenance, what: str, budget: Budget, most_steps: int = MOST_STEPS) -> Provenance:
-    """With every path, possible or not, for what needs the derivations themselves."""
+    """Replaces each route by all its simple paths, even those of probability 0.
+
+    `what` names the caller's result in an error.
+    """
     if not provenance.has_routes:
         return provenance
 

@@ -44,7 +44,7 @@ class Stored:
 
     @cached_property
     def _cells(self) -> list[bytes]:
-        return [label[: -CELL.size] for label in source_rows.one_by_one(self.labels)]
+        return [label[: -CELL.size] for label in source_rows.split_derivations(self.labels)]
 
     def network(self, budget: Budget) -> Network:
         if not self.unpacked:

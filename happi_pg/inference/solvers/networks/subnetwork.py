@@ -1,4 +1,4 @@
-"""All that is worked out about a network from one start."""
+"""The part of a network that one start reaches, with a cache of all that has been computed about it."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from functools import cached_property
 
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.provenance.value import Route
-from happi_pg.inference.solvers.networks.biconnected_components import Piece, Region
+from happi_pg.inference.solvers.networks.biconnected_components import Component, Region
 from happi_pg.inference.solvers.networks.network import (
     SOURCE,
     Neighbours,
@@ -16,32 +16,33 @@ from happi_pg.inference.solvers.networks.network import (
     simple_paths,
     within,
 )
-from happi_pg.inference.solvers.networks.paths_and_cuts import Terrain
+from happi_pg.inference.solvers.networks.paths_and_cuts import SearchGraph
 
-_MOST_ARCS_KEPT = 500_000
-# Looking at each end's own ancestors takes longer than its bounds do, past this.
+_MOST_ARCS_CACHED = 500_000
+# Past this many arcs, making a region of each end's own ancestors takes longer than bounding that end does.
 _MOST_ARCS_FOR_EACH_END = 5_000
 
 
-class Reach:
+class Subnetwork:
     def __init__(self, network: Network, start: int) -> None:
         self.network, self.onward = network, network.onward_from(start, possible_only=True)
         self.size = sum(map(len, self.onward.values()))
         self._main: Region | None = None
         self._regions: dict[int, Region] = {}
-        self._terrains: dict[Piece | None, Terrain] = {}
+        self._search_graphs: dict[Component | None, SearchGraph] = {}
         self._paths: dict[int, list[tuple[int, ...]]] | None = None
         self._steps_tried = 0
-        # The bounds on reaching each node from the entry of its piece.
-        self.legs: dict[tuple[Piece, int], tuple[float, float]] = {}
-        self.seconds_spent: dict[tuple[Piece, int], float] = {}
+        # The bounds on reaching each node from the entry of its component.
+        self.legs: dict[tuple[Component, int], tuple[float, float]] = {}
+        self.seconds_spent: dict[tuple[Component, int], float] = {}
 
     @classmethod
-    def of(cls, route: Route) -> Reach:
+    def of(cls, route: Route) -> Subnetwork:
+        """Returns the subnetwork from the route's start, out of the network's least-recently-used cache."""
         network: Network = route.network
-        found: Reach = network.known.pop(route.start, None) or cls(network, route.start)
+        found: Subnetwork = network.known.pop(route.start, None) or cls(network, route.start)
         others = [key for key in network.known if type(key) is int]
-        if len(others) * len(network.arcs) > _MOST_ARCS_KEPT or len(others) > 1_000:
+        if len(others) * len(network.arcs) > _MOST_ARCS_CACHED or len(others) > 1_000:
             del network.known[others[0]]
         network.known[route.start] = found
         return found
@@ -55,20 +56,23 @@ class Reach:
             self._paths, self._steps_tried = simple_paths(self.onward, most_steps, budget), most_steps
         return self._paths if self._steps_tried <= most_steps else None
 
-    def terrain(self, piece: Piece | None = None) -> Terrain:
-        if piece not in self._terrains:
-            self._terrains[piece] = Terrain(self.network, piece.onward if piece else self.onward)
-        return self._terrains[piece]
+    def search_graph(self, component: Component | None = None) -> SearchGraph:
+        if component not in self._search_graphs:
+            self._search_graphs[component] = SearchGraph(self.network, component.onward if component else self.onward)
+        return self._search_graphs[component]
 
     @cached_property
     def _echoes(self) -> set[int]:
-        """Dead ends that an edge leads to which also leaves the start. In a symmetric network, the start itself."""
+        """The dead ends that are reached over an edge that also leaves the start.
+
+        In an undirected network, that is the start itself.
+        """
         first = {self.network.meaning_of(arc) for _, arc in self.onward[SOURCE]}
         arriving = (pair for head, _ in self.onward[SOURCE] for pair in self.onward[head])
         return {head for head, arc in arriving if not self.onward[head] and self.network.meaning_of(arc) in first}
 
     def region(self, end: int, budget: Budget) -> Region:
-        """One that holds the end, and is plain if possible."""
+        """Returns a region that contains `end`, and whose arcs are independent if that is possible."""
         if self._main is None:
             nodes = {node: None for node in self.onward if node not in self._echoes}
             self._main = Region(self.network, within(self.onward, nodes), budget)
@@ -85,16 +89,20 @@ class Reach:
 
     def _is_too_large(self, end: int) -> bool:
         found, size = {end}, 0
-        for node in (order := [end]):
+        order = [end]
+        for node in order:
             size += len(self._backward[node])
             if size > _MOST_ARCS_FOR_EACH_END:
                 return True
-            order += (more := {tail for tail, _ in self._backward[node]} - found)
-            found |= more
+            new_tails = {tail for tail, _ in self._backward[node]} - found
+            order += new_tails
+            found |= new_tails
         return False
 
     def _without_echo(self, onward: Neighbours, end: int) -> Neighbours:
-        """If an edge leads from the start to a node and from there to the end, it may as well lead straight there."""
+        """Where one edge leads from the start to a node and from there back to `end`, replaces its two arcs by one
+        straight to `end`.
+        """
         if end not in self._echoes:
             return onward
         meaning = self.network.meaning_of
