@@ -142,5 +142,5 @@ def test_a_path_of_13_steps_fits_a_page(db, happi, tmp_path):
 def test_doctor_names_the_package_of_a_missing_plpython(db):
     with Database(db.dsn) as fresh, fresh.connection.transaction(force_rollback=True):
         fresh.run("UPDATE pg_proc SET probin = '$libdir/plpython3_gone' WHERE probin = '$libdir/plpython3'")
-        major, (finding,) = fresh.connection.info.server_version // 10_000, doctor._python(fresh.connection)
+        major, (finding,) = fresh.connection.info.server_version // 10_000, doctor._check_python(fresh.connection)
     assert finding.verdict == doctor.FAULT and f"postgresql-plpython3-{major}" in finding.remedy

@@ -57,7 +57,8 @@ class GraphWriter:
         """
         cursor = self.connection.cursor()
         with cursor.copy(self.sql(f"COPY {destination} FROM STDIN")) as copy:
-            for row in ((*fact, n) for n, fact in enumerate(facts, self.last_id + 1)) if numbered else facts:
+            rows = ((*fact, n) for n, fact in enumerate(facts, self.last_id + 1)) if numbered else facts
+            for row in rows:
                 copy.write_row(row)
         return cursor.rowcount
 

@@ -167,6 +167,7 @@ class _Cells(dict[Any, bytes]):
 def pack(derivations: Iterable[Iterable[Any]], probs: Mapping[int, float], blocks: Mapping[int, int]) -> bytes:
     """Packs derivations that have no groups, tallies or routes."""
     by_item = _Cells(zip(probs, map(CELL.pack, probs, probs.values()), strict=True))
-    for fact in filter(blocks.__contains__, probs) if blocks else ():
-        by_item[fact] = CELL.pack(blocks[fact], ONE_OF) + by_item[fact]
+    if blocks:
+        for fact in filter(blocks.__contains__, probs):
+            by_item[fact] = CELL.pack(blocks[fact], ONE_OF) + by_item[fact]
     return by_item.of(derivations)

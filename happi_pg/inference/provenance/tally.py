@@ -71,6 +71,7 @@ class Tally:
             if first is None or second is None:
                 return second if first is None else first
             triples = zip(steps, first, second, strict=True)
+            # As in SQL, an aggregate ignores NULL: if one side has no value, the result is the other's.
             return tuple([b if a is None else a if b is None else step(a, b) for step, a, b in triples])
 
         return combine

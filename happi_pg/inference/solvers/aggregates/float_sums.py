@@ -87,11 +87,13 @@ def associative(tally: Tally) -> tuple[Tally, Callable[[Outcome], Outcome]]:
         return multisets[place].number_of[value] if place in multisets and value is not None else value
 
     def original(outcome: Outcome) -> Outcome:
-        values = list(outcome or ())
-        for place, each in multisets.items() if outcome else ():
+        if not outcome:
+            return outcome
+        values = list(outcome)
+        for place, each in multisets.items():
             if (number := values[place]) is not None:
                 values[place] = each.total(number)
-        return outcome and tuple(values)
+        return tuple(values)
 
     counted = Tally(
         tuple("add" if place in multisets else name for place, name in enumerate(tally.operations)),

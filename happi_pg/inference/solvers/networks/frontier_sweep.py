@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 from collections import defaultdict
 from collections.abc import Collection
+from itertools import permutations
 from operator import or_
 from time import monotonic
 
@@ -42,9 +43,10 @@ def reduce(links: Links, kept: Collection[int]) -> None:
         if len(own) > 2 and any(own.values()) and any(links[other][node] for other in own):
             continue
         arriving = {other: links[other].pop(node) for other in links.pop(node)}
-        for tail, head in (list(own), list(own)[::-1]) if len(own) == 2 else ():
-            if prob := arriving[tail] * own[head]:
-                add(links, tail, head, prob)
+        if len(own) == 2:
+            for tail, head in permutations(own):
+                if prob := arriving[tail] * own[head]:
+                    add(links, tail, head, prob)
         waiting += own
 
 

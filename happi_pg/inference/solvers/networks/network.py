@@ -116,7 +116,13 @@ class Network:
         found: dict[int, Sequence[tuple[int, int]]] = {}
         order, seen = [SOURCE], {SOURCE}
         for tail in order:
-            arcs = first if tail == SOURCE else () if tail == start else self.leaving.get(tail, ())
+            if tail == SOURCE:
+                arcs = first
+            elif tail == start:
+                # SOURCE has taken over the start's arcs.
+                arcs = ()
+            else:
+                arcs = self.leaving.get(tail, ())
             found[tail] = [
                 (head, arc)
                 for head, arc in arcs
