@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from happi_pg.engine import estimation, settings
-from happi_pg.engine.catalog import descriptions
+from happi_pg.engine.catalog import shared_facts
 from happi_pg.engine.host import Host
 from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
 from happi_pg.inference.budget import Budget
@@ -70,7 +70,7 @@ def _with_whole_groups(host: Host, provenance: Provenance) -> Provenance:
     sample = next(iter(known.values()))
     mates = {
         m: row
-        for row, m in descriptions.ids_of_same_fact(host, sample.table, list(provenance.groups))
+        for row, m in shared_facts.ids_of_same_fact(host, sample.table, list(provenance.groups))
         if m not in known
     }
     return replace(

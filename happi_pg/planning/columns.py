@@ -7,7 +7,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Column:
     name: str
-    # The type under any domain. For a graph, PostgreSQL's own name for it; otherwise as SQL writes it.
+    # The type under any domain. As SQL writes it.
     type: str
     # Set where equal values are identical. Columns of one family can stand in for each other.
     family: str | None = None
@@ -17,14 +17,20 @@ class Column:
     # As SQL writes it, unless it is the default.
     collation: str | None = None
     domain: str | None = None
+    # Whether it is text, an enum or the like.
+    is_string: bool = False
 
     @property
     def unsized_type(self) -> str:
         return re.sub(r"\(.*?\)", "", self.type)
 
     @property
+    def is_number(self) -> bool:
+        return self.is_integer or self.unsized_type in ("real", "double precision", "numeric")
+
+    @property
     def is_integer(self) -> bool:
-        return self.type in ("int2", "int4", "int8", "smallint", "integer", "bigint")
+        return self.type in ("smallint", "integer", "bigint")
 
 
 @dataclass(frozen=True)

@@ -103,6 +103,6 @@ def _hashed(value: Node, column: Column, seed: Node) -> Node:
 
 def probability(alias: str, column: Column) -> Node:
     node = nodes.column(alias, column.name)
-    if column.type in ("float4", "real"):
+    if column.type == "real":
         return nodes.call("happi._as_shown", node)
-    return node if column.type in ("float8", "double precision") else nodes.cast(node, "float8")
+    return node if column.type == "double precision" else nodes.cast(node, "float8")

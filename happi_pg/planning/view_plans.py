@@ -126,6 +126,14 @@ def is_changed(fact: Fact) -> Node:
     return nodes.equal(fact.indexed_id or fact.id, nodes.call("ANY", nodes.parameter(1, "int8[]")))
 
 
+def present_facts(table: Branch, *, has_repeats: bool = False) -> Node:
+    """Rows (id, prob) for those of the changed facts that one use of a table has."""
+    (fact,) = table.facts
+    outputs = [nodes.named(fact.id, "id"), nodes.named(fact.prob, "prob")]
+    changed = [*table.predicates, is_changed(fact), *fact.look_ups]
+    return nodes.select(outputs, table.sources, changed, group_by=[nodes.number(1)] if has_repeats else None)
+
+
 def _deltas(branch: Branch) -> Iterator[Branch]:
     """A join for each pattern, as the first to match a changed fact, so that no derivation is found twice."""
     for position, fact in enumerate(branch.facts):

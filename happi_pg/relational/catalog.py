@@ -42,14 +42,21 @@ class Table:
     prob: Column | None = None
     # The columns that name a row.
     key: tuple[Column, ...] = ()
-    # Whether an index proves that over all of the root.
+    # For a graph: its subject, predicate and object.
+    terms: tuple[Column, ...] = ()
+    # The check constraint that makes it uncertain, and whether that is known to hold for all its rows.
+    constraint: str | None = None
+    is_validated: bool = False
+    # Whether an index proves that no two rows of the root have one key.
     is_key_enforced: bool = False
-    # Sets of columns in which no two rows agree, and those that an index starts with.
-    unique_keys: tuple[tuple[str, ...], ...] = ()
+    # Sets of columns in which no two rows without a NULL are equal, and the columns that an index starts with.
+    unique_indexes: tuple[tuple[str, ...], ...] = ()
     indexed: tuple[str, ...] = ()
     # Whether the root has partitions or heirs, and whether any of them is foreign.
     is_tree: bool = False
     is_foreign: bool = False
+    # Whether it is an ordinary table, and so neither partitioned nor foreign.
+    is_plain: bool = False
     is_view: bool = False
     # The oids of all that a view reads.
     under: tuple[int, ...] = ()
@@ -63,6 +70,12 @@ class Table:
     overlaps: frozenset[int] = frozenset()
 
     @property
+    def unique_keys(self) -> tuple[tuple[str, ...], ...]:
+        """Sets of columns whose values tell any two rows apart."""
+        usable = {column.name for column in self.columns if column.family and not column.may_be_null}
+        return tuple(names for names in self.unique_indexes if usable.issuperset(names))
+
+    @property
     def is_elsewhere(self) -> bool:
         """Whether its rows lie on other servers, where two can have one place."""
         return self.is_foreign or self.sharding is not None
@@ -72,7 +85,7 @@ class Table:
         """The key with the distribution column, where an index proves only both together."""
         place = [column for column in self.columns if self.sharding and column.name == self.sharding.column]
         names = {column.name for column in (*self.key, *place)}
-        is_proven = any(names.issuperset(unique) for unique in self.unique_keys)
+        is_proven = any(names.issuperset(unique) for unique in self.unique_indexes)
         return (*self.key, *place) if self.key and place and is_proven and not self.is_key_enforced else ()
 
     @property

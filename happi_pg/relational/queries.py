@@ -10,6 +10,7 @@ from dataclasses import replace
 from happi_pg import naming
 from happi_pg.errors import InvalidValue, TooComplex
 from happi_pg.planning import semi_joins, statements, view_plans
+from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.syntax import nodes, overloads
@@ -196,10 +197,8 @@ class Compiler:
         present, names = [], []
         for slot, table in enumerate(tables):
             fact, source = row_ids.fact(table, "t"), nodes.table(table.namespace, table.name, "t")
-            outputs = [nodes.named(fact.id, "id"), nodes.named(fact.prob, "prob")]
             # Certain rows that agree are one fact.
-            tests, once = [view_plans.is_changed(fact), *fact.look_ups], None if table.prob else [nodes.number(1)]
-            present.append(nodes.select(outputs, [source], tests, group_by=once))
+            present.append(view_plans.present_facts(Branch((source,), (fact,)), has_repeats=not table.prob))
             if table.prob:
                 names.append(nodes.select([fact.id, fact_ids.name_of(slot, table, "t")], [source]))
         return replace(

@@ -15,7 +15,7 @@ from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.syntax import nodes, overloads
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql import expressions
-from happi_pg.sparql.algebra import Extend, Filter, Group, Query, variables_in
+from happi_pg.sparql.algebra import Extend, Filter, Group, Query, Triple, variables_in
 from happi_pg.sparql.contents import Contents
 from happi_pg.sparql.matches import Made, Match
 from happi_pg.sparql.schema import GraphSchema
@@ -162,8 +162,10 @@ def view_plan(query: Query, graph: GraphSchema) -> ViewPlan:
     translator = Translator(Matcher(graph, possible_only=False))
     plan = view_plans.view_plan(_plan(query, translator), coarse=graph.predicate.name)
     predicates, tests = translator.matcher.predicates, translator.paths.spelling_tests
+    any_fact = Matcher(graph, possible_only=False).triple(Triple(*map(Variable, "spo")))
     return replace(
         plan,
+        present=nodes.to_sql(view_plans.present_facts(any_fact)),
         predicates=None if None in predicates else sorted(set().union(*filter(None, predicates))),
         spellings=nodes.to_sql(nodes.select([nodes.array(tests, "bool")])) if tests else None,
     )

@@ -54,7 +54,7 @@ class Matcher:
     def _fact_by_id(self, alias: str) -> facts.Fact:
         graph = self.graph
         raw_id = nodes.column(alias, graph.id.name)
-        fact_id = raw_id if graph.id.type == "int8" else nodes.cast(raw_id, "int8")
+        fact_id = raw_id if graph.id.type == "bigint" else nodes.cast(raw_id, "int8")
         if graph.sharding and self.possible_only:
             # No index can keep the ids of different shards apart. Where ids are shown, a scan has checked them.
             subject = nodes.call("coalesce", nodes.plain_text(Cell(alias, graph.subject).text), nodes.text(""))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from happi_pg.engine.catalog import descriptions, graphs
+from happi_pg.engine.catalog import descriptions, row_checks
 from happi_pg.engine.host import Host, Record
 from happi_pg.engine.quoting import identifier, literal
 from happi_pg.errors import InvalidValue, UndefinedColumn, Unsupported, WrongObject
@@ -22,8 +22,7 @@ _ALL_INDEXES = "SELECT ARRAY(SELECT indexrelid::regclass::text FROM pg_index WHE
 
 
 def correlate(host: Host, oid: int, exclusive_by: list[str] | None, together_by: list[str] | None) -> None:
-    graphs.table_row(host, oid, "table")
-    table = descriptions.describe(host, oid, for_reading=False)
+    table = descriptions.lock_and_describe(host, oid, with_dependences=False)
     if table.live_view:
         raise WrongObject(
             f'"{table.name}" is a live view, whose rows depend on each other as its query says',
@@ -52,7 +51,7 @@ def correlate(host: Host, oid: int, exclusive_by: list[str] | None, together_by:
         for kind, names in wanted.items()
     ]
     if changes and (
-        [row["c"] for row in present] != [exclusive_by, together_by] or not descriptions.is_guarded(host, oid)
+        [row["c"] for row in present] != [exclusive_by, together_by] or not row_checks.has_write_checks(host, oid)
     ):
         # With this off the event trigger would take it for a restore, and wait for the dump's own triggers.
         with host.locally_set({"check_function_bodies": "on"}):
@@ -66,10 +65,9 @@ def _dropping_clauses(host: Host, oid: int) -> list[str]:
     return [f"DROP CONSTRAINT {identifier(row['conname'])}" for row in rows]
 
 
-def drop_mark(host: Host, oid: int, constraint: str) -> None:
-    """Makes a table certain again."""
-    table, declared = descriptions.describe(host, oid, for_reading=False), _dropping_clauses(host, oid)
-    clauses = [f"DROP CONSTRAINT {identifier(constraint)}", *declared]
+def make_certain(host: Host, table: Table) -> None:
+    assert table.constraint
+    clauses = [f"DROP CONSTRAINT {identifier(table.constraint)}", *_dropping_clauses(host, table.oid)]
     host.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(clauses)}")
     _keep_indexes(host, table, [])
 

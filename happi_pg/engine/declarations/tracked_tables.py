@@ -4,24 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from happi_pg.engine.catalog import descriptions, graphs
+from happi_pg.engine.catalog import descriptions, row_checks
 from happi_pg.engine.declarations import correlations
-from happi_pg.engine.host import Host, Record
+from happi_pg.engine.host import Host
 from happi_pg.engine.quoting import identifier
 from happi_pg.errors import InvalidValue, UndefinedColumn, WrongObject, WrongState, WrongType
 from happi_pg.relational.catalog import Table
-
-_NUMBERS = ("smallint", "integer", "bigint", "real", "double precision", "numeric")
-
-
-def _mark(host: Host, oid: int) -> Record | None:
-    rows = host.run("SELECT * FROM happi._uncertain WHERE tbl = $1", ("oid", oid))
-    return rows[0] if rows else None
-
-
-def _described(host: Host, oid: int) -> Table:
-    graphs.table_row(host, oid, "table")
-    return descriptions.describe(host, oid)
 
 
 def _say_needs_no_tracking(host: Host, name: str) -> None:
@@ -37,14 +25,15 @@ def _check_columns(table: Table, prob: str, key: Sequence[str]) -> None:
             raise UndefinedColumn(
                 f'"{table.name}" has no column "{name}"', hint=f"Name one of these in {role}: {', '.join(by_name)}."
             )
-    if by_name[prob].unsized_type not in _NUMBERS:
+    if not by_name[prob].is_number:
         raise WrongType(
             f'column "{prob}" of "{table.name}" has type {by_name[prob].type}, but a probability needs a numeric type'
         )
 
 
 def track(host: Host, oid: int, prob: str, key: list[str] | None) -> None:
-    table, mark = _described(host, oid), _mark(host, oid)
+    table = descriptions.lock_and_describe(host, oid)
+    row_checks.check_before_reading(host, table)
     if table.live_view:
         _say_needs_no_tracking(host, table.name)
         return
@@ -57,15 +46,15 @@ def track(host: Host, oid: int, prob: str, key: list[str] | None) -> None:
     key = key or []
     _check_columns(table, prob, key)
     changes = []
-    if mark:
+    if table.constraint:
         if table.prob and (table.prob.name, present) == (prob, key):
             return
         if present or not table.prob or table.prob.name != prob:
             raise WrongState(
                 f'"{table.name}" is already uncertain, with other columns',
-                hint=f"Call {'happi_detach' if mark['is_graph'] else 'happi_untrack'} first.",
+                hint=f"Call {'happi_detach' if table.terms else 'happi_untrack'} first.",
             )
-        changes.append(f"DROP CONSTRAINT {identifier(mark['conname'])}")
+        changes.append(f"DROP CONSTRAINT {identifier(table.constraint)}")
     elif table.is_uncertain:
         raise WrongState(
             f'a partition or an heir of "{table.name}" is uncertain', hint="Call happi_untrack on it first."
@@ -77,7 +66,8 @@ def track(host: Host, oid: int, prob: str, key: list[str] | None) -> None:
                                                          OR happi._refuse_row(tableoid, {p}::text, {nulls}, {row}))""")
     host.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(changes)}")
     table = descriptions.describe(host, oid)
-    descriptions.check_key(host, table)
+    row_checks.check_before_reading(host, table)
+    row_checks.check_key(host, table)
     if key and not table.is_key_enforced:
         host.notice(
             f'no unique index covers the key of "{table.name}", so two rows with one key are found only later',
@@ -86,13 +76,12 @@ def track(host: Host, oid: int, prob: str, key: list[str] | None) -> None:
 
 
 def untrack(host: Host, oid: int) -> None:
-    table, mark = graphs.table_row(host, oid, "table"), _mark(host, oid)
-    if descriptions.live_view_of(host, oid):
-        _say_needs_no_tracking(host, table["relname"])
-        return
-    if not mark or mark["is_graph"]:
-        raise WrongObject(
-            f'"{table["relname"]}" is {"a graph" if mark else "not uncertain"}',
-            hint="Call happi_detach." if mark else "happi.tables lists the uncertain tables.",
-        )
-    correlations.drop_mark(host, oid, mark["conname"])
+    table = descriptions.lock_and_describe(host, oid, with_dependences=False)
+    if table.live_view:
+        _say_needs_no_tracking(host, table.name)
+    elif table.terms:
+        raise WrongObject(f'"{table.name}" is a graph', hint="Call happi_detach.")
+    elif not table.constraint:
+        raise WrongObject(f'"{table.name}" is not uncertain', hint="happi.tables lists the uncertain tables.")
+    else:
+        correlations.make_certain(host, table)

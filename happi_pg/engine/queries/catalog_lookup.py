@@ -7,7 +7,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from happi_pg.engine.catalog import descriptions, graphs, name_conflicts, snapshots, view_definitions
+from happi_pg.engine.catalog import (
+    column_types,
+    descriptions,
+    graphs,
+    name_conflicts,
+    row_checks,
+    snapshots,
+    view_definitions,
+)
 from happi_pg.engine.host import Host, Record
 from happi_pg.engine.queries import compilers
 from happi_pg.engine.quoting import identifier
@@ -81,6 +89,7 @@ class CatalogLookup:
     def described(self, oid: int) -> Table:
         if oid not in self.tables:
             self.tables[oid] = descriptions.describe(self.host, oid)
+            row_checks.check_before_reading(self.host, self.tables[oid])
             if self.tables[oid].is_view:
                 snapshots.check_rules_are_readable(self.host)
                 for under in self.tables[oid].under:
@@ -100,9 +109,8 @@ class CatalogLookup:
 
     def sparql_branches(self, view: Table, aliases: Aliases, fact_of: Callable[[str], Fact]) -> list[Branch]:
         assert view.live_view
-        graph = graphs.describe(self.host, view.live_view.source)
-        if not graph.has_unique_rows:
-            graphs.check_facts(self.host, graph)
+        graph = graphs.Graph(self.source_of(view))
+        graphs.check_ids(self.host, graph)
         sparql = view_definitions.query_of(self.host, view.live_view.id, view.name)
         return compilers.sparql_branches(self.host, sparql, graph.schema, aliases, fact_of)
 
@@ -135,7 +143,7 @@ class CatalogLookup:
         if any(table.live_view and table.is_uncertain for table in self.tables.values()):
             return False
         oids = self.oids()
-        return descriptions.is_lasting(self.host, oids) and not self.host.value(_DEPENDS_ON_ROLES, ("oid[]", oids))
+        return row_checks.are_needless(self.host, oids) and not self.host.value(_DEPENDS_ON_ROLES, ("oid[]", oids))
 
     def out_of_reach(self, view: Table) -> str | None:
         source = view.live_view.source if view.live_view else view.oid
@@ -170,13 +178,13 @@ class CatalogLookup:
     def columns(self, sql: str) -> list[Column]:
         if sql not in self._columns:
             with self.as_caller():
-                found = [descriptions.Typed(*column) for column in self.host.result_columns(sql)]
+                found = [column_types.Typed(*column) for column in self.host.result_columns(sql)]
                 collations = self._collations(sql, found)
             typed = [column._replace(collation_oid=collations.get(f"c{n}") or 0) for n, column in enumerate(found)]
-            self._columns[sql] = descriptions.columns_of(self.host, typed)
+            self._columns[sql] = column_types.columns_of(self.host, typed)
         return self._columns[sql]
 
-    def _collations(self, sql: str, found: Sequence[descriptions.Typed]) -> Record:
+    def _collations(self, sql: str, found: Sequence[column_types.Typed]) -> Record:
         """A result does not say what they are, but a NULL of each column does."""
         asked = [
             f"pg_catalog.pg_collation_for(c{n}::pg_catalog.text)::pg_catalog.regcollation::pg_catalog.oid AS c{n}"
@@ -220,6 +228,6 @@ class CatalogLookup:
         return float(self.plan_of(sql)["Plan Rows"])
 
 
-def _is_collatable(host: Host, column: descriptions.Typed) -> bool:
+def _is_collatable(host: Host, column: column_types.Typed) -> bool:
     sql = "SELECT typcollation FROM pg_catalog.pg_type WHERE oid OPERATOR(pg_catalog.=) $1"
     return bool(host.value(sql, ("pg_catalog.oid", column.type_oid)))

@@ -40,8 +40,7 @@ def trace_sql(host: Host, sparql: str, graph_oid: int, matching: object) -> str:
 
 def checked_graph(host: Host, graph: graphs.Graph, sparql: str, *, shows_ids: bool = False) -> graphs.Graph:
     compilers.parse(host, sparql)
-    if shows_ids or not graph.has_unique_rows:
-        graphs.check_facts(host, graph)
+    graphs.check_ids(host, graph, are_shown=shows_ids)
     sparql_warnings.warn(host, graph, compilers.parse(host, sparql))
     return graph
 
@@ -58,7 +57,7 @@ def _prepare_to_run(
     """The statement holds only under the caller's snapshot."""
     check_method(method)
     shortcuts_off = settings.current(host).shortcuts_off
-    graph = checked_graph(host, graphs.kept(host, graph_oid), sparql, shows_ids=kind == "traces")
+    graph = checked_graph(host, graphs.cached(host, graph_oid), sparql, shows_ids=kind == "traces")
     query, found = compilers.parse(host, sparql), Contents()
     # One pattern has no join to plan.
     if not (isinstance(query.pattern, Bgp) and len(query.pattern.triples) == 1):
@@ -79,6 +78,6 @@ def readable_sql(host: Host, sparql: str, graph_oid: int) -> str:
     namespace = host.value(
         "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = 'happi'"
     )
-    graph = checked_graph(host, graphs.kept(host, graph_oid), sparql)
+    graph = checked_graph(host, graphs.cached(host, graph_oid), sparql)
     guard = assumptions.guard_of_graph(host, graph)
     return compilers.statement(host, "readable", sparql, graph.schema, namespace, guard, name_conflicts.find(host))

@@ -25,7 +25,7 @@ class _KnownPredicates(set[tuple[int, Constant]]):
 
 
 def warn(host: Host, graph: Graph, query: Query) -> None:
-    if graph.is_live_view:
+    if graph.table.live_view:
         host.warning(
             f'the graph "{graph.schema.table}" is a live view, and SPARQL takes its rows for independent facts',
             "Query it with happi_sql, where it stands for its query.",

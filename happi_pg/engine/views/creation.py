@@ -106,7 +106,7 @@ def _prepare_for_sparql(host: Host, definition: Definition, table: str, graph_oi
 def _prepare_for_sql(host: Host, definition: Definition, view_id: str, table: str) -> None:
     snapshots.check_rules_are_readable(host)
     lookup, sql = CatalogLookup(host, definition.search_path), definition.query
-    # Record-level security gets its own refusal below.
+    # Row-level security gets its own refusal below.
     with host.locally_set({"row_security": "on"}):
         text, outputs = sql_statements.compiled(sql, lookup, lambda compiler: compiler.for_storing())
     tables = list(lookup.tables.values())

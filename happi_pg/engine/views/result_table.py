@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 
 from happi_pg.engine.quoting import identifier, literal
 from happi_pg.engine.views.view import View
-from happi_pg.engine.views.view_queries import path_of_view
+from happi_pg.engine.views.view_query import path_of_view
 
 # What a B-tree entry and an index can hold.
 _MOST_KEY_BYTES = 2_400

@@ -12,7 +12,9 @@ from typing import Any
 import happi_pg
 from happi_pg.engine.host import Host, Record
 from happi_pg.engine.quoting import identifier, literal
-from happi_pg.engine.views.view_queries import GraphQuery, SqlQuery, ViewQuery
+from happi_pg.engine.views.sparql_view import SparqlQuery
+from happi_pg.engine.views.sql_view import SqlQuery
+from happi_pg.engine.views.view_query import ViewQuery
 from happi_pg.errors import NotPermitted, SnapshotTooOld, WrongState
 from happi_pg.planning.compiled import ViewPlan
 
@@ -94,8 +96,8 @@ class View:
     def query(self) -> ViewQuery:
         entry = self.registered
         if entry["graph"]:
-            return GraphQuery(self.host, self.control["query"], entry["graph"])
-        return SqlQuery(self.host, self.table("query"), entry["tables"], entry["inputs"], self.control["search_path"])
+            return SparqlQuery(self.host, entry["tables"], entry["inputs"], self.control["query"])
+        return SqlQuery(self.host, entry["tables"], entry["inputs"], self.table("query"), self.control["search_path"])
 
     @cached_property
     def _typed_columns(self) -> Sequence[Record]:

@@ -67,7 +67,7 @@ CREATE TABLE happi._views (
     watched oid[],
     -- Always NULL. Dumps of format 2 name it, and so do their trigger functions.
     shape text[],
-    -- For a query in SQL, what happi._view_inputs gave when the view was last looked at.
+    -- What happi._view_inputs gave when the view was last looked at.
     inputs jsonb,
     -- For one in SPARQL, hashes of the only predicates that can matter, or NULL for all. Terms do not belong here.
     predicates integer[],

@@ -64,27 +64,16 @@ BEGIN
 END
 $$;
 
--- The columns on which a view's rows depend.
-CREATE OR REPLACE FUNCTION happi._watched_columns(view happi._views) RETURNS SETOF pg_attribute
-LANGUAGE plpgsql STABLE ROWS 5 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+-- For each table of a view, the numbers of its columns: `prob`, those of its `key`, and those that are `named`.
+-- A certain table needs no key of its own, since rows that agree in all that is named do the same for the query.
+-- The graph of a view in SPARQL also has its `predicate`, and its facts go by their own ids.
+CREATE OR REPLACE FUNCTION happi._view_inputs(view happi._views) RETURNS jsonb
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     IF view.graph IS NOT NULL THEN
-        RETURN QUERY SELECT * FROM pg_attribute WHERE attrelid = view.graph
-                     AND attnum = ANY ((SELECT happi._graph_columns(view.graph))::smallint[]);
-    ELSE
-        RETURN QUERY SELECT a.* FROM (
-            SELECT attrelid, attnum FROM happi._named_columns(view)
-            UNION SELECT tbl, unnest(prob || key) FROM happi._uncertain WHERE tbl = ANY (view.tables::oid[])) c,
-            LATERAL (SELECT * FROM pg_attribute WHERE (attrelid, attnum) = (c.attrelid, c.attnum) OFFSET 0) a;
+        RETURN (SELECT jsonb_build_array(jsonb_build_object('prob', c[1], 'key', c[2:2], 'named', c[3:], 'predicate', c[4]))
+                FROM happi._graph_columns(view.graph) c);
     END IF;
-END
-$$;
-
--- For each table of a query in SQL, the numbers of its columns: `prob`, those of its `key`, and those that are `named`.
--- A certain table needs no key of its own, since rows that agree in all that is named do the same for the query.
-CREATE OR REPLACE FUNCTION happi._view_inputs(view happi._views) RETURNS jsonb
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
     RETURN (
         WITH named AS MATERIALIZED (SELECT * FROM happi._named_columns(view))
         SELECT coalesce(jsonb_agg(jsonb_build_object('prob', u.prob, 'key', coalesce(u.key, columns), 'named', columns)
@@ -92,5 +81,24 @@ BEGIN
         FROM unnest(view.tables) WITH ORDINALITY t (relation, place)
         CROSS JOIN LATERAL (SELECT ARRAY(SELECT attnum FROM named WHERE attrelid = relation ORDER BY 1)) n (columns)
         LEFT JOIN LATERAL (SELECT * FROM happi._uncertain WHERE tbl = relation LIMIT 1) u ON true);
+END
+$$;
+
+-- The column numbers in one field of such an input.
+CREATE OR REPLACE FUNCTION happi._attnums(field jsonb) RETURNS smallint[] IMMUTABLE
+RETURN ARRAY(SELECT number::smallint FROM jsonb_path_query(field, '$[*] ? (@ != null)') number);
+
+-- The columns on which a view's rows depend, by its `inputs`.
+CREATE OR REPLACE FUNCTION happi._watched_columns(view happi._views) RETURNS SETOF pg_attribute
+LANGUAGE plpgsql STABLE ROWS 5 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    input jsonb;
+    attnums smallint[];
+BEGIN
+    FOR place IN 1..cardinality(view.tables) LOOP
+        input := view.inputs -> (place - 1);
+        attnums := happi._attnums(input -> 'prob') || happi._attnums(input -> 'key') || happi._attnums(input -> 'named');
+        RETURN QUERY SELECT * FROM pg_attribute WHERE attrelid = view.tables[place] AND attnum = ANY (attnums);
+    END LOOP;
 END
 $$;

@@ -18,7 +18,6 @@ BEGIN
         FROM pg_class c, LATERAL (SELECT CASE
             WHEN relrowsecurity AND c.oid = ANY (tables || own_tables) AND happi._is_restricted(owner, c.oid)
                 THEN ('has row-level security that applies to the view''s owner', NULL)::happi._obstacle
-            WHEN c.oid = ANY (tables) AND c.oid = ANY (own_tables) THEN ('would read itself', NULL)::happi._obstacle
             WHEN mode = 'manual' AND c.oid <> ALL (own_tables) AND relpersistence <> 't' THEN NULL
             WHEN c.oid = ANY (sharded) THEN ('is distributed, and Citus runs no triggers', use_manual)::happi._obstacle
             WHEN c.oid = ANY (tables || own_tables) AND EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid)
@@ -43,6 +42,8 @@ DECLARE
 BEGIN
     IF of_tables.reason IS NOT NULL OR view.graph IS NOT NULL THEN
         RETURN of_tables;
+    ELSIF view.relation = ANY (happi._relations_through(happi._query_of(view), 'all')) THEN
+        RETURN (format('%s would read itself', view.relation), NULL)::happi._obstacle;
     END IF;
     RETURN coalesce(
         (SELECT (format('%s has no key', tbl::regclass),

@@ -16,6 +16,7 @@ $$;
 CREATE OR REPLACE FUNCTION happi._server_id() RETURNS text STABLE
 RETURN (current_setting('server_version_num')::integer / 10000)::text || ' ' || 'happi._raise'::regproc::oid::text;
 
+-- For a view whose `tables` and `inputs` are up to date.
 CREATE OR REPLACE FUNCTION happi._state_of(view happi._views) RETURNS happi._catalog_state
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -72,8 +73,8 @@ LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     view.tables := happi._view_tables(view);
     view.watched := happi._with_descendants(view.tables);
+    view.inputs := happi._view_inputs(view);
     view.state := happi._state_of(view);
-    view.inputs := CASE WHEN view.graph IS NULL THEN happi._view_inputs(view) END;
     RETURN view;
 END
 $$;
@@ -94,4 +95,4 @@ $$;
 -- Whether DDL has changed a view's tables unnoticed, as it can from a snapshot that is older than the view.
 CREATE OR REPLACE FUNCTION happi._has_drifted(view happi._views) RETURNS boolean STABLE
 RETURN (view).watched <> happi._with_descendants(happi._view_tables(view)::oid[])
-    OR (NOT happi._is_from_another_server(view) AND happi._invalidates((view).state, happi._state_of(view)));
+    OR (NOT happi._is_from_another_server(view) AND happi._invalidates((view).state, (happi._as_it_is(view)).state));

@@ -36,47 +36,39 @@ $$;
 CREATE OR REPLACE FUNCTION happi._as_texts(columns text[]) RETURNS text IMMUTABLE
 RETURN (SELECT format('ARRAY[%s]::text[]', string_agg(name || '::text COLLATE "C"', ', ')) FROM unnest(columns) name);
 
--- These two return NULL where they cannot tell what changed.
-CREATE OR REPLACE FUNCTION happi._graph_listing_sql(view happi._views, operation text) RETURNS text LANGUAGE plpgsql AS $$
-DECLARE
-    names text[] := happi._written_columns(view.graph, happi._graph_columns(view.graph));
-BEGIN
-    IF names[5] IS NULL THEN
-        RETURN NULL;
-    END IF;
-    -- A view that is not yet built has no predicates, and so passes every row on. A dump may have others' hashes.
-    RETURN happi._listing_sql(operation, names[2] || '::bigint', NULL, names[1], happi._as_texts(names[3:]), CASE
-        WHEN view.predicates IS NULL OR view.is_unchecked THEN 'true'
-        ELSE format('hashtext(%s::text COLLATE "C") = ANY (%L::integer[])', names[4], view.predicates) END);
-END
-$$;
-
-CREATE OR REPLACE FUNCTION happi._table_listing_sql(view happi._views, operation text, tbl regclass) RETURNS text
+-- SQL for the changes that a statement has made to one of a view's tables. NULL where it cannot tell what changed.
+CREATE OR REPLACE FUNCTION happi._listing_sql(view happi._views, operation text, tbl regclass) RETURNS text
 LANGUAGE plpgsql AS $$
 DECLARE
     slot integer := array_position(view.tables, tbl) - 1;
     input jsonb := view.inputs -> slot;
-    key_attnums smallint[] := ARRAY(SELECT jsonb_array_elements(input -> 'key')::smallint);
-    key text[] := happi._written_columns(tbl, key_attnums);
-    named text[] := happi._written_columns(tbl, ARRAY(SELECT jsonb_array_elements(input -> 'named')::smallint));
-    prob text[] := happi._written_columns(tbl, array_remove(ARRAY[(input ->> 'prob')::smallint], NULL));
-    is_integer boolean := prob <> '{}' AND cardinality(key) = 1 AND (
-        SELECT (happi._base_type(atttypid, atttypmod)).type IN ('int2'::regtype, 'int4'::regtype, 'int8'::regtype)
-        FROM pg_attribute WHERE attrelid = tbl AND attnum = key_attnums[1]);
+    key text[] := happi._written_columns(tbl, happi._attnums(input -> 'key'));
+    named text[] := happi._written_columns(tbl, happi._attnums(input -> 'named'));
+    prob text[] := happi._written_columns(tbl, happi._attnums(input -> 'prob'));
+    id text;
+    slot_and_key text;
+    relevant text := 'true';
 BEGIN
     IF num_nulls(key, named, prob) > 0 THEN
         RETURN NULL;
+    ELSIF input ? 'predicate' THEN
+        id := key[1] || '::bigint';
+        -- A view that is not yet built has no predicates, and so passes every row on. A dump may have others' hashes.
+        IF view.predicates IS NOT NULL AND NOT view.is_unchecked THEN
+            relevant := format('hashtext(%s::text COLLATE "C") = ANY (%L::integer[])',
+                               (happi._written_columns(tbl, happi._attnums(input -> 'predicate')))[1], view.predicates);
+        END IF;
+    ELSE
+        id := format('happi._fact_id(%s, %s)', slot, CASE
+            WHEN prob <> '{}' AND cardinality(key) = 1 AND (
+                SELECT (happi._base_type(atttypid, atttypmod)).type IN ('int2'::regtype, 'int4'::regtype, 'int8'::regtype)
+                FROM pg_attribute WHERE attrelid = tbl AND attnum = (input -> 'key' -> 0)::smallint)
+            THEN key[1] || '::bigint' ELSE happi._as_texts(key) END);
+        slot_and_key := format('(ARRAY[%L] || %s)::text', slot, happi._as_texts(key));
     END IF;
-    RETURN happi._listing_sql(
-        operation,
-        format('happi._fact_id(%s, %s)', slot, CASE WHEN is_integer THEN key[1] || '::bigint' ELSE happi._as_texts(key) END),
-        format('(ARRAY[%L] || %s)::text', slot, happi._as_texts(key)), coalesce(prob[1], '1'), happi._as_texts(named), 'true');
+    RETURN happi._listing_sql(operation, id, slot_and_key, coalesce(prob[1], '1'), happi._as_texts(named), relevant);
 END
 $$;
-
-CREATE OR REPLACE FUNCTION happi._listing_sql(view happi._views, operation text, tbl regclass) RETURNS text
-RETURN CASE WHEN (view).graph IS NULL THEN happi._table_listing_sql(view, operation, tbl)
-            ELSE happi._graph_listing_sql(view, operation) END;
 
 -- Returns the statement that gives a trigger its happi._change, or NULL if there is none.
 CREATE OR REPLACE FUNCTION happi._change_sql(id text, moment text, level text, operation text, written oid)

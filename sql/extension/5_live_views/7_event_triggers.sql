@@ -76,7 +76,7 @@ BEGIN
           OR d.object_type = 'table constraint' AND EXISTS (
               SELECT FROM unnest(v.tables) WITH ORDINALITY t (relation, place)
               WHERE happi._latest_name(t.relation) = d.address_names[1:2]
-                AND (v.graph IS NOT NULL OR v.inputs -> (place::integer - 1) ->> 'prob' IS NOT NULL)
+                AND v.inputs -> (place::integer - 1) ->> 'prob' IS NOT NULL
                 AND NOT EXISTS (SELECT FROM happi._uncertain WHERE tbl = t.relation))
     LOOP
         RAISE dependent_objects_still_exist USING
@@ -138,6 +138,7 @@ DECLARE
     family oid[] := happi._with_descendants(touched) || happi._with_ancestors(touched);
     made record;
     view happi._views;
+    present happi._views;
     part record;
     behind text[];
 BEGIN
@@ -166,10 +167,11 @@ BEGIN
         SELECT * FROM happi._with_views_on_top(ARRAY(
             SELECT id FROM happi._views v
             WHERE command LIKE '% SUBSCRIPTION' OR family && (watched || happi._own_tables(v))
-               OR watched <> happi._with_descendants(tables) OR far_reaching AND state <> happi._state_of(v)))
+               OR watched <> happi._with_descendants(tables) OR far_reaching AND state <> (happi._as_it_is(v)).state))
         ORDER BY id
     LOOP
-        IF (view.watched, view.state) <> (happi._with_descendants(view.tables), happi._state_of(view)) THEN
+        present := happi._as_it_is(view);
+        IF (view.watched, view.state) <> (present.watched, present.state) THEN
             SELECT * INTO view FROM happi._views WHERE id = view.id FOR UPDATE;
             CONTINUE WHEN NOT FOUND;
         END IF;

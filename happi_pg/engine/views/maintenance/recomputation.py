@@ -11,7 +11,7 @@ from happi_pg.engine.views.view import View
 
 def compute(view: View, options: str) -> None:
     """Fills the empty tables. One statement reads the tables and empties the log, so both at one moment."""
-    view.query.check_facts()
+    view.query.check_keys()
     with view.host.locally_set(view.query.listing_settings(view.plan)), stored_networks.stored_with(view):
         answers = _fill_answers(view, options)
     view.record(Counter(), answers=answers, **fact_index.build(view))
