@@ -107,6 +107,9 @@ class Catalog(Protocol):
     def settings_needed_by(self, view: Table) -> dict[str, str]:
         """Those of a live view's creation, if its query could give other rows without them."""
 
+    def must_check_rows_of(self, view: Table) -> bool:
+        """Whether a live view's query could, with no write, fail to return a row that the view has stored."""
+
     def with_settings(self, settings: Mapping[str, str]) -> AbstractContextManager[None]: ...
 
     def seen(self) -> list[Table]:

@@ -22,7 +22,7 @@ from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.syntax import nodes
 from happi_pg.relational import output_forms
-from happi_pg.relational.catalog import Catalog
+from happi_pg.relational.catalog import Catalog, Table
 from happi_pg.relational.predicates import Arm, fenced, proviso, same_row
 from happi_pg.relational.scopes import Field
 
@@ -54,9 +54,19 @@ def arm_of_sparql(branch: Branch, stored: Sequence[Field]) -> Arm:
     return Arm(replace(branch, outputs=()), fields)
 
 
-def listed_under(settings: Mapping[str, str], statement: str, stored_alias: str, alias: str) -> Branch:
-    """The lineage of the stored rows, from a statement that lists it under other settings than the query's."""
-    call = nodes.call("happi._derivations_under", nodes.text(json.dumps(settings)), nodes.text(statement))
+def listed_under(
+    settings: Mapping[str, str], statement: str, stored_alias: str, alias: str, checked: Table | None
+) -> Branch:
+    """The lineage of the stored rows, from a statement that lists it under other settings than the query's.
+
+    `checked` is the view, if the statement must be seen to cover every row of it.
+    """
+    arguments = nodes.text(json.dumps(settings)), nodes.text(statement)
+    if checked:
+        view = nodes.cast(nodes.text(nodes.to_sql(nodes.column(checked.namespace, checked.name))), "regclass")
+        call = nodes.call("happi._derivations_of_every_row", view, *arguments)
+    else:
+        call = nodes.call("happi._derivations_under", *arguments)
     source = nodes.subquery(nodes.select([nodes.verbatim("*")], [call]), alias)
     is_same_row = nodes.equal(nodes.column(alias, "place"), nodes.column(stored_alias, "ctid"))
     return Branch((source,), where=(is_same_row,), lineage=(nodes.column(alias, "derivation"),))

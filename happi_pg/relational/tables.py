@@ -76,7 +76,8 @@ class Tables:
         if settings := self._catalog.settings_needed_by(view):
             alias = nodes.alias_of(stored.branch.sources[0])
             statement = self._lineage_statement(view, live, settings)
-            lineage = live_views.listed_under(settings, statement, alias, self._aliases("_t"))
+            checked = view if self._catalog.must_check_rows_of(view) else None
+            lineage = live_views.listed_under(settings, statement, alias, self._aliases("_t"), checked)
         else:
             lineage = self._lineage(view, live, stored)
         return _of_table(Arm(stored.branch.then(lineage), stored.fields), view, relation, is_stored=True)

@@ -24,6 +24,12 @@ MAINTENANCE_SETTINGS = {
     "transform_null_equals": "off",
     "quote_all_identifiers": "off",
 }
+# Without these, two scans of an unchanged table can give its rows in different orders.
+ORDERLY_SCANS = {"max_parallel_workers_per_gather": "0", "synchronize_seqscans": "off"}
+
+
+def depends_on_row_order(host: Host, view_name: str) -> bool:
+    return bool(host.value("SELECT happi._depends_on_row_order($1::regclass)", ("text", view_name)))
 
 
 def query_of(host: Host, view_id: str, name: str) -> str:

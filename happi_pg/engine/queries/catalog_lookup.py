@@ -62,8 +62,7 @@ class CatalogLookup:
     ) -> None:
         """`tables` are already described. For a live view's query, `runs_under` is its statements' search path."""
         self.host = host
-        # Any other statement may run under other settings than those under which it is compiled.
-        self._keeps_settings = runs_under is not None
+        self._is_for_live_view = runs_under is not None
         self.search_path, self._runs_under = search_path, runs_under or search_path
         self.tables = {table.oid: table for table in tables}
         self._oids: dict[tuple[str, ...], int] = {}
@@ -116,12 +115,21 @@ class CatalogLookup:
 
     def settings_needed_by(self, view: Table) -> dict[str, str]:
         assert view.live_view
-        if not self.host.value("SELECT happi._depends_on_settings($1)", ("oid", view.oid)):
-            return {}
-        kept = view_definitions.settings_of(self.host, view.live_view.id)
-        if self._keeps_settings and kept == self.host.current_settings(kept):
-            return {}
-        return kept
+        needed = {}
+        if self.host.value("SELECT happi._depends_on_settings($1)", ("oid", view.oid)):
+            needed = view_definitions.settings_of(self.host, view.live_view.id)
+        if self._is_for_live_view:
+            # Its own settings never change, so those that agree need no setting.
+            return {} if needed == self.host.current_settings(needed) else needed
+        if self.must_check_rows_of(view):
+            return needed | view_definitions.ORDERLY_SCANS
+        return needed
+
+    def must_check_rows_of(self, view: Table) -> bool:
+        # A stack of live views is maintained one view at a time, so the one below may lag for a moment.
+        if self._is_for_live_view:
+            return False
+        return view_definitions.depends_on_row_order(self.host, descriptions.qualified_name(view))
 
     def with_settings(self, settings: Mapping[str, str]) -> AbstractContextManager[None]:
         return self.host.locally_set(settings)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from happi_pg import naming
 from happi_pg.engine import settings
-from happi_pg.engine.catalog import citus, graphs, snapshots, view_definitions
+from happi_pg.engine.catalog import citus, descriptions, graphs, snapshots, view_definitions
 from happi_pg.engine.declarations import graph_tables
 from happi_pg.engine.host import Host, Record
 from happi_pg.engine.queries import compilers, sparql_warnings, sql_statements
@@ -21,6 +21,7 @@ from happi_pg.engine.views import view as views
 from happi_pg.engine.views.maintenance import recomputation, solver_options
 from happi_pg.errors import InvalidValue, Unsupported, excerpt
 from happi_pg.inference.solvers.methods import check_method
+from happi_pg.relational.catalog import Table
 
 _SYSTEM_COLUMNS = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid")
 
@@ -112,6 +113,8 @@ def _prepare_for_sql(host: Host, definition: Definition, view_id: str, table: st
     tables = list(lookup.tables.values())
     _check_tables(host, [each.oid for each in tables if not each.is_view], definition.mode)
     sql_statements.say_if_certain(host, tables)
+    _check_has_no_bare_record(lookup, text)
+    _warn_of_row_order(host, tables)
     for output in outputs:
         if not output.canonical:
             host.notice(
@@ -128,6 +131,26 @@ def _prepare_for_sql(host: Host, definition: Definition, view_id: str, table: st
         names = f"({', '.join(identifier(output.name) for output in outputs)})" if outputs else ""
         with lookup.as_caller():
             host.run_once(f"CREATE VIEW {identifier(namespace, f'_view_{view_id}_query')} {names} AS {text}")
+
+
+def _check_has_no_bare_record(lookup: CatalogLookup, sql: str) -> None:
+    for column in lookup.columns(sql):
+        if column.type in ("record", "record[]"):
+            raise Unsupported(
+                f'the column "{column.name}" is a record without a type, which no view can have',
+                hint="Select its fields, cast it to a composite type, or wrap it in to_jsonb.",
+            )
+
+
+def _warn_of_row_order(host: Host, tables: Sequence[Table]) -> None:
+    for table in tables:
+        if not (table.live_view and table.is_uncertain):
+            continue
+        if view_definitions.depends_on_row_order(host, descriptions.qualified_name(table)):
+            host.warning(
+                f'if values of "{table.name}" depend on the order of a table\'s rows, this view can lose those rows',
+                "Put ORDER BY in its aggregates and before its LIMIT, and add numerics or round the floats.",
+            )
 
 
 def _create_relation(host: Host, table: str, columns: Sequence[tuple[str, str]], spelling: str) -> None:

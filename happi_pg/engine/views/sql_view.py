@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from happi_pg.engine import settings
-from happi_pg.engine.catalog import name_conflicts
+from happi_pg.engine.catalog import name_conflicts, view_definitions
 from happi_pg.engine.host import Host
 from happi_pg.engine.queries import compilers, sql_statements
 from happi_pg.engine.queries.catalog_lookup import OWN_PATH, CatalogLookup
@@ -36,6 +36,10 @@ class SqlQuery(ViewQuery):
     def _text(self) -> str:
         return str(self.host.value("SELECT pg_get_viewdef($1::regclass)", ("text", self.view_name)))
 
+    @cached_property
+    def _depends_on_row_order(self) -> bool:
+        return view_definitions.depends_on_row_order(self.host, self.view_name)
+
     def fingerprint(self) -> str:
         # A view under it, or a function, may be renamed too.
         under = self.host.value(
@@ -56,6 +60,8 @@ class SqlQuery(ViewQuery):
 
     def look_up_settings(self) -> dict[str, str]:
         """The statements name everything in full, but the bodies of the functions that they call may not."""
+        if self._depends_on_row_order:
+            return {"search_path": self._path, **view_definitions.ORDERLY_SCANS}
         return {"search_path": self._path}
 
     def answers_sql(self, method: str) -> str:

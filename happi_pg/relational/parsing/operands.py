@@ -160,7 +160,11 @@ def split_at(items: Tokens, *keys: str) -> list[Tokens]:
 def sides_of_equality(items: Tokens) -> list[Tokens] | None:
     """All that binds more loosely than = is among these words."""
     loose = ("is", "isnull", "notnull", "not", "and", "or", "between", "any", "some", "all", *COMPARISONS)
-    return split_at(items, "=") if [token.key for token in items if token.key in loose] == ["="] else None
+    if [token.key for token in items if token.key in loose] != ["="]:
+        return None
+    sides = split_at(items, "=")
+    # The = may be inside a CASE.
+    return sides if len(sides) == 2 else None
 
 
 def end_of_divisor(items: Tokens, start: int) -> int | None:

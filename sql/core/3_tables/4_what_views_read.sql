@@ -84,6 +84,25 @@ BEGIN
 END
 $$;
 
+-- Whether the order in which a view reads its certain tables could change its rows, as it can a sum of floats.
+CREATE OR REPLACE FUNCTION happi._depends_on_row_order(view oid) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    functions oid[] := happi._functions_under(view);
+    under oid[];
+BEGIN
+    IF NOT happi._view_has(view, 'choice of rows') AND NOT EXISTS (
+        SELECT FROM pg_proc WHERE oid = ANY (functions) AND prokind = 'a' AND NOT (
+            oid < 16384 AND proname ~ '^(count|min|max|every|bool_.*|bit_.*|sum|avg)$'
+            AND (proname IN ('min', 'max') OR prorettype NOT IN ('float4'::regtype, 'float8'::regtype)))) THEN
+        RETURN false;
+    END IF;
+    under := happi._relations_under(view);
+    RETURN EXISTS (SELECT FROM pg_class WHERE oid = ANY (under)
+                   AND CASE WHEN relkind <> 'v' THEN NOT happi._is_uncertain(oid) END);
+END
+$$;
+
 -- The users' operators that a view may use by USING, NULLIF or the like, where its text cannot name their schema.
 CREATE OR REPLACE FUNCTION happi._implied_operators(view oid) RETURNS oid[] STABLE
 RETURN ARRAY(

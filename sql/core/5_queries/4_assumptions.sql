@@ -17,6 +17,18 @@ BEGIN
 END
 $$;
 
+-- A hash of all that compiled text copies from behind a live view: definitions, and the names of tables.
+CREATE OR REPLACE FUNCTION happi._definitions_behind(live_view regclass) RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
+SET TimeZone = 'UTC' SET DateStyle = 'ISO' SET IntervalStyle = 'postgres' SET extra_float_digits = 1
+SET bytea_output = 'hex' SET lc_monetary = 'C' SET standard_conforming_strings = on AS $$
+BEGIN
+    RETURN (SELECT left(encode(sha256(convert_to(string_agg(part, ';' ORDER BY part COLLATE "C"), 'UTF8')), 'hex'), 16)
+            FROM unnest(happi._relations_under(live_view)) relation,
+                 concat(relation::regclass, ' ', pg_get_viewdef(relation)) part);
+END
+$$;
+
 -- What it takes for granted of a whole table.
 CREATE OR REPLACE FUNCTION happi._assumptions(relation regclass) RETURNS text[]
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
@@ -26,6 +38,8 @@ BEGIN
         UNION SELECT happi._dependence_text(relation) FROM happi._uncertain WHERE tbl = relation
         UNION SELECT 'certain' WHERE NOT happi._is_uncertain(relation)
         UNION SELECT 'live view ' || id FROM happi._views v WHERE v.relation = _assumptions.relation
+        UNION SELECT 'definitions ' || happi._definitions_behind(relation)
+              WHERE happi._source_of(relation) IS NOT NULL AND happi._is_uncertain(relation)
         UNION SELECT 'no heirs' FROM pg_class WHERE oid = relation AND NOT relhassubclass AND relkind <> 'p'
         UNION SELECT 'key ' || array_to_string(columns, ', ') FROM happi._unique_keys(relation)
               WHERE NOT may_be_null OR EXISTS (SELECT FROM happi._dependences WHERE tbl = relation)

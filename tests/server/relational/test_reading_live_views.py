@@ -34,6 +34,7 @@ def rows(db, sql):
         ("SELECT id FROM u EXCEPT SELECT id FROM live", {}),
         ("SELECT count(*) FROM live", {(0,): 0.3, (1,): 0.5, (2,): 0.2}),
         ("SELECT prob_high FROM live WHERE prob > 0.45", {(0.5,): 0.5}),
+        ("SELECT id FROM live WHERE CASE id WHEN 1 THEN false ELSE id = 2 END", {(2,): 0.4}),
         ("TABLE over_live", {(1,): 0.5, (2,): 0.4}),
     ],
 )
@@ -121,6 +122,48 @@ def test_its_query_keeps_the_settings_of_its_creation(db):
     db.run("SELECT happi_create_sql_view('top', %s)", sql)
     db.run("INSERT INTO e VALUES (3, '2020-01-14 20:00+00', 0.5)")
     assert db.rows("SELECT prob FROM top ORDER BY day") == [(0.5,), (0.35,)] and problems(db) == []
+
+
+@pytest.mark.parametrize("mode", ["immediate", "deferred"])
+@pytest.mark.parametrize("value", ["sum(x)", "string_agg(x::text, '')", "x"])
+def test_a_value_that_depends_on_the_order_of_rows_is_not_lost_silently(live, value, mode):
+    live.run("""CREATE TABLE c (n int PRIMARY KEY, x float8); INSERT INTO c VALUES (3, 1e17), (2, -1e17), (1, 1)""")
+    sql = f"SELECT id, (SELECT {value} FROM c LIMIT 1) AS x FROM u"
+    live.run("SELECT happi_create_sql_view('ordered', %s, mode => %s)", sql, mode)
+    wanted = {(1,): 0.5, (2,): 0.4}
+    assert rows(live, "SELECT id FROM ordered") == wanted and live.notices == []
+    live.run("CLUSTER c USING c_pkey")
+    if mode == "immediate":
+        assert "no longer returns 2 of its stored rows" in live.error("SELECT * FROM happi_sql('TABLE ordered')")
+    else:
+        assert rows(live, "SELECT id FROM ordered") == {} and "no longer returns 2" in live.notices[0]
+    live.run("SELECT happi_refresh('ordered', rebuild => true)")
+    assert rows(live, "SELECT id FROM ordered") == wanted
+    live.run("SELECT happi_create_sql_view('top', 'TABLE ordered')")
+    assert "this view can lose those rows" in live.notices[-1]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "CREATE OR REPLACE VIEW plain AS SELECT 3 - id AS id FROM u, w WHERE id = k",
+        "ALTER TABLE u RENAME TO x; ALTER TABLE u2 RENAME TO u; ALTER TABLE x RENAME TO u2",
+    ],
+)
+def test_compiled_text_notices_a_change_behind_it(live, change):
+    live.run("""CREATE TABLE w (k int); INSERT INTO w VALUES (1), (2);
+                CREATE TABLE u2 (id int PRIMARY KEY, prob float8); SELECT happi_track('u2');
+                CREATE VIEW plain AS SELECT id FROM u, w WHERE id = k AND 'infinity' > timestamptz '2020-01-01';
+                SELECT happi_create_sql_view('over_plain', 'TABLE plain')""")
+    compiled = live.value("SELECT happi_sql_compile('TABLE over_plain')")
+    live.run("SET TimeZone = 'Asia/Tokyo'; SET DateStyle = 'German'")
+    assert {row[0]: row[-1] for row in live.rows(compiled)} == {1: 0.5, 2: 0.4}
+    live.run(change)
+    assert "over_plain has changed since this query was compiled" in live.error(compiled)
+
+
+def test_a_column_cannot_be_a_record_without_a_type(live):
+    assert "a record without a type" in live.error("SELECT happi_create_sql_view('v', 'SELECT (id, 1) AS r FROM u')")
 
 
 def test_a_reader_needs_no_rights_on_its_tables(live):

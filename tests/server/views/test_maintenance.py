@@ -181,7 +181,7 @@ def test_verify_finds_each_kind_of_damage_and_refresh_mends_it(flights):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("'v', 'SELECT ?prob { ?prob ?p ?o }'", "22023 ?prob cannot be the name"),
+        ("'v', 'SELECT ?xmin { ?xmin ?p ?o }'", "22023 ?xmin cannot be the name"),
         ("'v', 'ASK {}', mode => 'lazy'", "22023 there is no mode 'lazy'"),
         ("'triples', 'ASK {}'", '42P07 relation "triples" already exists'),
         ("'pg_temp.v', 'ASK {}'", "0A000 a live view cannot be temporary"),

@@ -72,3 +72,9 @@ def test_writers_who_share_no_row_never_deadlock(db, connect, low, top):
     with ThreadPoolExecutor() as pool:
         list(pool.map(write, (connect(), connect()), ("a", "ba"), (0, 100)))
     assert db.value("SELECT count(*) FROM top0") == 6 and problems(db) == []
+
+
+def test_nor_through_a_live_view_of_certain_rows(db):
+    db.run("""CREATE TABLE c (id int PRIMARY KEY); CREATE VIEW o AS TABLE c;
+              SELECT happi_create_sql_view('a', 'TABLE o'); SELECT happi_create_sql_view('b', 'SELECT id FROM a')""")
+    assert "would read itself" in db.error("CREATE OR REPLACE VIEW o AS SELECT id FROM b")
