@@ -1,7 +1,8 @@
-"""Caches what was worked out from the catalog for as long as PostgreSQL caches a plan on the same tables.
+"""Caches compiled statements and table descriptions until DDL makes them out of date.
 
-That plan is a *canary*. Running it takes the tables' locks, checks the caller's rights, and tells
-whether any DDL has made PostgreSQL plan it again.
+Python gets no invalidation messages from PostgreSQL, but a prepared statement does. So each cached value has a
+*canary*: a prepared statement on the same tables, which reads no row. Running it takes the tables' locks, checks the
+caller's privileges, and tells whether any DDL has made PostgreSQL plan it again. If so, the value is built again.
 """
 
 from __future__ import annotations
@@ -98,7 +99,7 @@ def _unless_rejected(canary: Callable[[], Sequence[Record]]) -> Record | None:
 
 
 def _age(snapshot: str) -> int:
-    """How many transactions it sees as ended."""
+    """How many transactions a snapshot, given as text, sees as ended."""
     _, first_unseen, running = snapshot.split(":")
     return int(first_unseen) - (len(running.split(",")) if running else 0)
 

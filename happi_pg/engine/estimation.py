@@ -1,4 +1,10 @@
-"""Solves answers within a statement's time, and sees to it that no estimate passes for an exact value."""
+"""Solves one answer within the time that is allowed, and sees to it that no estimate passes for an exact value.
+
+happi_pg.inference does the solving. This module adds what concerns the user's statement: the time that all its answers
+share (happi.total_timeout), and the notices, warnings and errors that say when a result is not exact.
+
+An answer *straddles* a threshold if its lower bound is under it and its upper bound is not.
+"""
 
 from __future__ import annotations
 
@@ -67,11 +73,13 @@ def _unpacked(answer: Answer, budget: Budget) -> Provenance:
 
 
 def _sampled(answer: Answer, budget: Budget) -> Estimate | None:
+    """The estimate of an answer that is packed as a count of sampled worlds, in place of derivations."""
     hits = packed.sampled_hits(answer) if isinstance(answer, bytes) else None
     return None if hits is None else worlds.of_hits(hits, budget.settings)
 
 
 def cheap_bounds(answer: Answer, budget: Budget) -> Estimate:
+    """Proven bounds, in time about linear in the answer's size."""
     if sampled := _sampled(answer, budget):
         return sampled
     found = factorisation.bounds(answer) if isinstance(answer, bytes) else None
@@ -79,6 +87,7 @@ def cheap_bounds(answer: Answer, budget: Budget) -> Estimate:
 
 
 def _by_kernel(derivations: bytes, budget: Budget) -> Estimate | None:
+    """Tries the Cython kernel on the packed derivations. None if it gives up."""
     found = factorisation.bounds(derivations) if budget.settings.epsilon or budget.threshold else None
     if found and budget.is_met_by(*found):
         return between(*found)
@@ -91,6 +100,7 @@ def _by_kernel(derivations: bytes, budget: Budget) -> Estimate | None:
 
 @contextmanager
 def within_the_statements_time(host: Host, budget: Budget) -> Iterator[None]:
+    """Lowers the budget to what is left of happi.total_timeout, and then charges the time used to the statement."""
     if math.isinf(budget.settings.total_timeout):
         yield
         return
@@ -127,6 +137,7 @@ def _more_time(budget: Budget) -> str:
 def _raised_to_a_derivation(
     host: Host, estimate: Estimate, answer: Answer, threshold: float, budget: Budget
 ) -> Estimate:
+    """Raises an estimate to the threshold if one derivation alone reaches it, so that the answer is not dropped."""
     # Only the kernel can have bounded a larger one, and its lower bound starts from the likeliest derivation.
     if isinstance(answer, bytes) and (len(answer) > packed.MAX_BYTES or packed.sampled_hits(answer) is not None):
         return estimate
@@ -151,7 +162,7 @@ def warn_of_straddling(host: Host, count: int, threshold: float, *, view: str | 
 
 
 def with_bounds(host: Host, answer: Answer, method: str, budget: Budget, threshold: float) -> Estimate:
-    """For callers that pass the bounds on, and keep the answers whose `prob` reaches the threshold."""
+    """Solves an answer for a caller that shows bounds, and that drops answers whose `prob` is under the threshold."""
     estimate = _estimate(host, answer, method, budget)
     # A sample's interval proves nothing, so even one that is all under the threshold may be wrong.
     if thresholds.is_near_miss(estimate, threshold) or (method == "sample" and estimate.prob < threshold):
@@ -178,7 +189,7 @@ def with_bounds(host: Host, answer: Answer, method: str, budget: Budget, thresho
 
 
 def single_number(host: Host, answer: Answer, method: str, budget: Budget) -> float:
-    """For callers that have nowhere to put bounds."""
+    """Solves an answer for a caller that has nowhere to put bounds. So a result that is not exact is an error."""
     estimate = _estimate(host, answer, method, budget)
     if method == "sample" and budget.most_seconds > 0:
         allowed = budget.settings
@@ -207,7 +218,7 @@ def is_possible(provenance: Provenance, budget: Budget) -> bool:
 def solve_packed(
     host: Host, derivations: bytes, method: str, single: bool, threshold: float
 ) -> Estimate | tuple[float]:
-    """An exact result is one number, which crosses back into SQL faster than three."""
+    """happi._solve. An exact result is one number, which crosses back into SQL faster than three."""
     budget = settings.budget(host)
     budget.threshold = threshold
     if single:

@@ -1,4 +1,8 @@
-"""The functions on provenance values."""
+"""The SQL functions on provenance values: happi_why, happi_influence, happi_what_if and the others.
+
+Most are named here as in SQL, without the prefix. Each decodes the value from its JSON, and calls
+happi_pg.inference.explanation. `of_packed` and `of_named` make such a value from an answer's packed derivations.
+"""
 
 from __future__ import annotations
 
@@ -33,6 +37,7 @@ _json = functools.partial(json.dumps, ensure_ascii=False)
 
 
 def of_packed(host: Host, derivations: bytes, graph: str) -> Any:
+    """The provenance value of an answer in SPARQL, whose facts go by the graph's ids."""
     budget = settings.budget(host)
     provenance = route_forms.self_contained(packed.unpack(derivations, budget), budget)
     provenance = source_rows.with_stable_labels(replace(provenance, graph=graph), lambda _: (graph, 0))
@@ -40,6 +45,7 @@ def of_packed(host: Host, derivations: bytes, graph: str) -> Any:
 
 
 def of_named(host: Host, derivations: bytes, sources: list[dict[str, Any]], given_names: dict[str, str] | None) -> Any:
+    """The provenance value of an answer in SQL. `sources` are its tables, and each fact's name is its row's key."""
     budget = settings.budget(host)
     plain, names = source_rows.without_names(derivations, budget)
     names |= {int(fact): name for fact, name in (given_names or {}).items()}
@@ -59,7 +65,7 @@ def _encoded_if_possible(host: Host, provenance: Provenance, budget: Budget) -> 
 
 
 def _with_whole_groups(host: Host, provenance: Provenance) -> Provenance:
-    """Where facts go by their ids, one may ask what if a row changed that is one fact with a row of the answer."""
+    """Adds the rows that are one fact with a row of the answer, so that happi_what_if can be asked about them."""
     known = source_rows.rows_of(provenance) if provenance.groups else {}
     if (
         not known
@@ -83,6 +89,7 @@ def _with_whole_groups(host: Host, provenance: Provenance) -> Provenance:
 
 
 def facts(host: Host, value: Any) -> str:
+    """happi_facts, as a JSON array."""
     provenance = portable.decode(value)
     # A graph's value does not record what its id is called.
     id_name = provenance.graph and host.value(_ID_NAME, ("text", provenance.graph))
@@ -108,6 +115,7 @@ def bounds(host: Host, value: Any) -> list[float]:
 
 
 def _with_paths(host: Host, value: Any, what: str) -> Provenance:
+    """Decodes a value and lists its networks' paths. `what` names the result in an error, if they are too many."""
     return route_forms.listed(portable.decode(value), what, settings.budget(host))
 
 
@@ -173,6 +181,7 @@ def _keyless_tables(provenance: Provenance) -> set[str]:
 
 
 def given(host: Host, value: Any, evidence_value: Any) -> float:
+    """The conditional probability P(value and evidence) / P(evidence)."""
     evidence = portable.decode(evidence_value)
     provenance = portable.decode(value)
     joint = scenarios.both(provenance, evidence)

@@ -1,4 +1,4 @@
-"""The functions on flat polynomials."""
+"""The SQL functions on flat polynomials, which are text: happi_plus, happi_times and happi_eval."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ def times(host: Host, left: str, right: str) -> str:
 
 
 def value_sql(host: Host, poly: str, graph_oid: int) -> str:
+    """happi_eval, as a statement that returns the polynomial's value under the graph's present probabilities."""
     budget = settings.budget(host)
     (terms,), facts = flat_text.read([poly], budget)
     value = flat.value_under(terms, facts, _present_facts(host, graphs.describe(host, graph_oid), facts), budget)

@@ -1,4 +1,8 @@
-"""Feeds a query's answers to happi_pg.inference.top_k. See happi._top."""
+"""Top-k queries: happi_top and happi_sql_top.
+
+SQL lists the candidates (happi._top_candidates): the best k answers that it could solve itself, and all that it could
+not, with upper bounds. happi_pg.inference.top_k then solves only those that could still be among the k likeliest.
+"""
 
 from __future__ import annotations
 

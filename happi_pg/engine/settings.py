@@ -95,7 +95,7 @@ def parse(row: dict[str, str]) -> Settings:
 
 
 def for_workers(host: Host, method: str) -> str:
-    """As engine/views/maintenance/solver_options.py reads them."""
+    """The method and the settings for Citus's workers, in the form of views/maintenance/solver_options.py."""
     return json.dumps([0, method, json.dumps(current_texts(host)), False, True])
 
 
@@ -106,7 +106,7 @@ def check_threshold(threshold: float | str | None) -> None:
 
 
 def budget(host: Host, read: Callable[[], Settings] | None = None) -> Budget:
-    """For one answer. `read` gives other settings than the current ones."""
+    """The time and the accuracy allowed for one answer. `read` gives other settings than the current ones."""
     return Budget(read or functools.partial(current, host), host.poll, host.state(NetworkStore))
 
 

@@ -1,4 +1,8 @@
-"""Reads the rows that the aggregates collect, which arrive in PostgreSQL's binary array format."""
+"""Reads the state of the aggregates happi_prob, happi_poly and happi_provenance.
+
+They collect their rows with array_append, and the final function gets that array in PostgreSQL's binary format. Each
+element is one row: an array of ids, or a pair of arrays with ids and probabilities. See docs/architecture.md for why.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +42,7 @@ def _elements(array: bytes) -> Iterator[bytes | None]:
 
 
 def _numbers(array: bytes) -> tuple[Any, ...]:
+    """Decodes an array of int8 or float8. One that the user wrote as an untyped literal arrives as its text."""
     if array[:1] != b"\0":
         return _numbers_of_literal(array)
     try:
@@ -66,6 +71,7 @@ def _numbers_of_literal(literal: bytes) -> tuple[Any, ...]:
 
 
 def _present_rows(state: bytes, budget: Budget) -> Iterator[bytes]:
+    """The rows that are not NULL."""
     check_size(_length(state))
     for row in _elements(state):
         budget.allow_interrupt()

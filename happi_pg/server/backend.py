@@ -1,4 +1,7 @@
-"""What PostgreSQL's own foreign keys do and SQL cannot, by calling the server's C functions."""
+"""Calls PostgreSQL's own C functions through ctypes, for what SQL cannot do.
+
+That is to change role and snapshot, as a foreign key's check does, to time a commit, and to clean up at exit.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,10 @@ _server.GetUserId.restype = _server.GetOuterUserId.restype = ctypes.c_uint
 
 @contextmanager
 def as_role(role: int, *, sees_own_rows: bool = False) -> Iterator[None]:
-    """SQL can change role only through a function that the role owns, and a query cannot create one."""
+    """Runs as another role. `sees_own_rows` lifts FORCE ROW LEVEL SECURITY from that role's tables.
+
+    SQL can change role only through a function that the role owns, and a query cannot create one.
+    """
     user, context = ctypes.c_uint(), ctypes.c_int()
     _server.GetUserIdAndSecContext(ctypes.byref(user), ctypes.byref(context))
     flags = context.value | _RESTRICTED | (_NO_FORCED_ROW_SECURITY if sees_own_rows else 0)

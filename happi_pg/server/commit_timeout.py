@@ -32,6 +32,7 @@ def apply_log(host: Host, view_id: str) -> None:
 
 
 def _timer(host: Host) -> AbstractContextManager[None]:
+    """Arms statement_timeout for what is left of this commit's time."""
     for row in host.run(_TIMEOUT):
         deadline = host.state(_Deadline)
         if deadline.commit != row["commit"]:

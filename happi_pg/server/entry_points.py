@@ -1,4 +1,8 @@
-"""Everything that SQL can call. Any role may call any of it, so each checks the rights that it needs."""
+"""Everything that SQL can call in Python.
+
+Most calls come through happi._read or happi._write, with the name of an entry and its arguments as JSON. Any role may
+call any entry, so each checks the privileges that it needs.
+"""
 
 from __future__ import annotations
 
@@ -88,6 +92,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "apply_log": commit_timeout.apply_log,
     "view_action": owners_code.perform,
 }
+# These start a new call by the user, which gets its own warnings about estimates.
 _STARTING_WORK = {
     "sparql_answers",
     "sql_answers",

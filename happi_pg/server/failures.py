@@ -1,7 +1,7 @@
 """Hands errors to SQL as values.
 
 PL/Python adds a traceback to any error that leaves a function. So a function that fails returns
-NULL instead, and its wrapper calls happi._fail, which raises the error kept here.
+NULL instead, and its wrapper calls happi._fail, which raises the error that waits here.
 """
 
 from __future__ import annotations
@@ -16,22 +16,24 @@ from happi_pg.inference.budget import OutOfTime
 
 T = TypeVar("T")
 
-_kept: list[dict[str, str | None]] = []
+_waiting: list[dict[str, str | None]] = []
 
 
 def as_null(function: Callable[..., T]) -> Callable[..., T | None]:
+    """Wraps a function so that it returns None in place of raising, and leaves its error for `take`."""
+
     def guarded(*arguments: Any) -> T | None:
         try:
             return function(*arguments)
         except Exception as error:
-            _kept[:] = [_describe(error)]
+            _waiting[:] = [_describe(error)]
             return None
 
     return guarded
 
 
 def take() -> dict[str, str | None]:
-    return _kept.pop() if _kept else _fields("XX000", "happi failed without giving a reason")
+    return _waiting.pop() if _waiting else _fields("XX000", "happi failed without giving a reason")
 
 
 def _fields(sqlstate: str, message: str, detail: str | None = None, hint: str | None = None) -> dict[str, str | None]:

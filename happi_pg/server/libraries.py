@@ -25,6 +25,7 @@ def _take_loaded() -> dict[str, ModuleType]:
 
 @contextmanager
 def private_libraries() -> Iterator[None]:
+    """Swaps our copies into sys.modules, and the others' back afterwards."""
     # Compiling a query can call for compiling a view.
     if _is_entered:
         yield

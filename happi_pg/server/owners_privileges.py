@@ -30,11 +30,11 @@ _OTHER_WAYS = "Ask for SELECT on its tables, or for a SECURITY DEFINER function 
 
 @contextmanager
 def _as_owner(host: Host, view: int) -> Iterator[str]:
-    """Gives a query for all of the view."""
+    """Switches to the view's owner, if that is safe. Gives a query for all of the view."""
     name = host.value(_NAME, ("oid", view))
     if name is None:
         raise WrongObject("that is not a view")
-    # PostgreSQL checks the caller's rights, and locks all that is read.
+    # PostgreSQL checks the caller's privileges, and locks all that is read.
     host.run_once(f"SELECT * FROM {name} LIMIT 0")
     # An older snapshot would show the checks another view than the one that is read.
     CatalogLookup(host, OWN_PATH).described(view)
@@ -48,6 +48,7 @@ def _as_owner(host: Host, view: int) -> Iterator[str]:
 
 
 def probability_columns(host: Host, view: int) -> list[bool]:
+    """Which of the view's columns show a table's probability."""
     with _as_owner(host, view) as sql:
         return sql_statements.compiled(sql, CatalogLookup(host, OWN_PATH), lambda compiler: compiler.lent_rows()[1])
 
@@ -84,6 +85,6 @@ def _in_batches(host: Host, sql: str) -> list[str]:
 
 
 def _may_hold(host: Host, derivation: bytes) -> bool:
-    """A row that the view has in no world is a secret that it keeps."""
+    """Whether a derivation is possible. A row that the view has in no world must stay hidden from the caller."""
     budget = settings.budget(host)
     return estimation.is_possible(packed.unpack(derivation + mark(END), budget), budget)

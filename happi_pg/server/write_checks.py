@@ -27,6 +27,7 @@ _MOST_CLAIMS_FOR_CACHED_PLAN = 50
 
 @functools.lru_cache(maxsize=64)
 def _claim(rules: Rules) -> str:
+    """A statement that locks the written blocks and groups, by their hashes, and returns their number."""
     hashes = (
         f"""SELECT DISTINCT hash_record_extended(ROW({", ".join(columns)}), {rules.oid})
             FROM happi_new WHERE {has_no_null(columns)}"""
@@ -47,7 +48,7 @@ def _check_as_owner(host: Host, rules: Rules, run: Callable[[str], Sequence[Reco
 
 
 def check_written(host: Host, oid: int) -> bool:
-    """For the trigger, which has the rows as happi_new. Returns True."""
+    """Checks one statement's rows, which its trigger has as the transition table happi_new. Returns True."""
     with backend.latest_snapshot():
         declared = host.run(OF_ROOTS, ("oid", oid))
     for rules in rules_in(declared):
@@ -63,7 +64,7 @@ def check_written(host: Host, oid: int) -> bool:
 
 
 def check_all(host: Host, oid: int) -> None:
-    """After DDL, which holds the table's lock."""
+    """Checks all rows, after DDL. That holds the table's lock, so nothing need be claimed."""
     for rules in rules_in(host.run(OF_TABLE, ("oid", oid))):
         if not host.value("SELECT pg_has_role($1, 'USAGE')", ("oid", rules.owner)):
             raise NotPermitted(f"must be owner of table {rules.name}")

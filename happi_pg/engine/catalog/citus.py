@@ -1,4 +1,7 @@
-"""What Citus's catalog says of a table, where Citus is installed."""
+"""Reads from Citus's catalog how a table is sharded, and decides whether Citus's workers can solve a query's answers.
+
+Every function here also works where Citus is not installed.
+"""
 
 from __future__ import annotations
 
@@ -26,15 +29,17 @@ _HAS_PLAIN_STYLES = "SELECT current_setting('DateStyle') LIKE 'ISO%'"
 
 
 def is_possible(host: Host) -> bool:
+    """Whether the database has the Citus extension."""
     return bool(host.value("SELECT to_regclass('pg_catalog.pg_dist_partition')"))
 
 
 def on_this_node_alone(host: Host) -> AbstractContextManager[None]:
-    """Citus would copy each new function and view to its workers."""
+    """Keeps DDL on the coordinator. Citus would otherwise copy each new function and view to its workers."""
     return host.locally_set({"citus.enable_ddl_propagation": "off"} if is_possible(host) else {})
 
 
 def of(host: Host, oid: int) -> Sharding | None:
+    """How a table is sharded, or None if Citus does not manage it."""
     if not are_any(host, [oid]):
         return None
     (found,) = host.run(_SHARDING, ("oid", oid))
@@ -43,11 +48,16 @@ def of(host: Host, oid: int) -> Sharding | None:
 
 
 def are_any(host: Host, oids: Sequence[int]) -> bool:
+    """Whether Citus manages any of these tables."""
     return bool(host.value("SELECT happi._sharded($1) <> '{}'", ("oid[]", list(oids))))
 
 
 def statement(host: Host, write: Callable[[Options], str], options: Options, search_path: str | None = None) -> str:
-    """One that leaves the inference to the workers if it can, and if Citus can plan that."""
+    """Writes a query's statement so that the workers solve their own answers, if Citus can plan that.
+
+    Otherwise the statement is written again, for the coordinator to solve. `write` compiles the query with given
+    options.
+    """
     if not (is_possible(host) and host.value(_HAS_PLAIN_STYLES)):
         return write(options)
     text = write(replace(options, for_workers=settings.for_workers(host, options.method)))

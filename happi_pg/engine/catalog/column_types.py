@@ -1,4 +1,8 @@
-"""What the planner may assume of a column's values, from its type and its collation."""
+"""Describes columns for the planner, from their types and collations.
+
+The main result is a column's *family* (see planning/columns.py). A type has one only if its equal values are identical.
+`text` has one. Plain `numeric` has none, since 1.0 = 1.00, so the planner cannot swap one for the other.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +32,8 @@ _TYPES = """
 
 
 class Typed(NamedTuple):
+    """A column as PostgreSQL's catalog, or a query's result, describes it."""
+
     name: str
     type_oid: int
     typmod: int

@@ -1,4 +1,10 @@
-"""Checks that alternatives sum to at most 1, and that rows which are one fact agree."""
+"""Writes and runs the queries that check what happi_correlate has declared.
+
+`exclusive_by` makes rows that agree in some columns a *block* of mutually exclusive facts, whose probabilities must sum
+to at most 1. `together_by` makes such rows a *group* that is one fact, so they must have one probability and one block.
+
+With `only_written`, a query checks just the blocks and groups of the rows in a trigger's transition table happi_new.
+"""
 
 from __future__ import annotations
 
@@ -26,16 +32,19 @@ OF_ROOTS = _DECLARED.format("ANY ((SELECT happi._with_ancestors(ARRAY[$1]))::oid
 
 
 class Rules(NamedTuple):
+    """The declarations of one table."""
+
     oid: int
     name: str
     owner: int
-    # These are SQL.
+    # These three are SQL expressions.
     prob: str
     exclusive_by: tuple[str, ...]
     together_by: tuple[str, ...]
 
 
 def rules_in(rows: Sequence[Record]) -> Iterator[Rules]:
+    """Turns the rows of OF_TABLE or OF_ROOTS, one for each declaration, into one value for each table."""
     for oid, row in {row["tbl"]: row for row in rows}.items():
         columns = {each["is_exclusive"]: tuple(map(identifier, each["columns"])) for each in rows if each["tbl"] == oid}
         prob = identifier(row["prob"])
@@ -48,10 +57,10 @@ def has_no_null(columns: Sequence[str]) -> str:
 
 
 def _faults(rules: Rules, columns: Sequence[str], *, only_written: bool) -> str:
-    """The blocks or the groups that break their rule."""
+    """A query for the blocks, or the groups, that break their rule. `columns` says which of the two."""
     listed = ", ".join(columns)
-    test = f"({listed}) IN (SELECT {listed} FROM happi_new)" if only_written else has_no_null(columns)
-    rows = f"SELECT {listed}, {rules.prob} FROM {rules.name} WHERE {test}"
+    predicate = f"({listed}) IN (SELECT {listed} FROM happi_new)" if only_written else has_no_null(columns)
+    rows = f"SELECT {listed}, {rules.prob} FROM {rules.name} WHERE {predicate}"
     numbered = ", ".join(f"c{n}" for n in range(len(columns)))
     if columns is rules.exclusive_by:
         fault = f"sum(prob) > {_MOST_SUM}"
@@ -78,7 +87,7 @@ def _any_fault(rules: Rules, only_written: bool) -> str:
 
 
 def violation(host: Host, rules: Rules, *, only_written: bool, is_shown: bool) -> InvalidFact:
-    """`is_shown` is whether the caller may see all the rows."""
+    """The error that names a faulty block or group. It shows values only if `is_shown`: the caller may see all rows."""
     key = host.value("SELECT happi._column_names($1, key) FROM happi._uncertain WHERE tbl = $1", ("oid", rules.oid))
     row = f"ROW({', '.join(map(identifier, key))})" if key else "ROW(t.*)"
     for columns in filter(None, (rules.together_by, rules.exclusive_by)):
@@ -89,8 +98,10 @@ def violation(host: Host, rules: Rules, *, only_written: bool, is_shown: bool) -
                 ORDER BY {rules.prob} DESC, 1 LIMIT {_ROWS_NAMED + 1}) AS named
             FROM ({_faults(rules, columns, only_written=only_written)} ORDER BY 1 LIMIT 1) f"""):
             which = f"with ({listed})={fault['shared']}" if is_shown else f"that agree in ({listed})"
-            named = [*fault["named"][:_ROWS_NAMED], *["and more"] * (len(fault["named"]) > _ROWS_NAMED)]
-            by_key = f", by ({', '.join(key)})," * bool(key)
+            named = fault["named"][:_ROWS_NAMED]
+            if len(fault["named"]) > _ROWS_NAMED:
+                named.append("and more")
+            by_key = f", by ({', '.join(key)})," if key else ""
             detail = f"The rows are{by_key} {', '.join(named)}." if is_shown else None
             if columns is rules.exclusive_by:
                 total = f"{fault['total']:.10g}, which is more" if is_shown else "more"
@@ -101,7 +112,7 @@ def violation(host: Host, rules: Rules, *, only_written: bool, is_shown: bool) -
                 )
             return InvalidFact(
                 f"the rows of {rules.name} {which} are one fact, but differ in their probability"
-                + " or their block of alternatives" * bool(rules.exclusive_by),
+                + (" or their block of alternatives" if rules.exclusive_by else ""),
                 detail=detail,
                 hint="Change them all in one statement.",
             )
@@ -113,7 +124,7 @@ def has_fault(rules: Rules, run: Callable[[str], Sequence[Record]], *, only_writ
 
 
 def check_as_read(host: Host, oid: int) -> None:
-    """For a query, where no triggers vouch for the rows."""
+    """Checks a whole table before a query reads it, which is needed if its triggers are missing or disabled."""
     for rules in rules_in(host.run(OF_TABLE, ("oid", oid))):
         if has_fault(rules, host.run_once, only_written=False):
             raise violation(host, rules, only_written=False, is_shown=True)

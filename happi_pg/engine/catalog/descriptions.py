@@ -141,6 +141,7 @@ def _live_view(host: Host, oid: int) -> LiveView:
 
 
 def _overlapping_roots(host: Host, root: int) -> frozenset[int]:
+    """The other uncertain tables that have a child table in common with this one."""
     rows = host.run(_OTHER_PARENTS, ("oid", root))
     for row in rows:
         if row["has_other_prob"]:
@@ -154,6 +155,7 @@ def _overlapping_roots(host: Host, root: int) -> frozenset[int]:
 def _dependences(
     host: Host, table: Table, columns: Mapping[int, Column], keys: Sequence[Sequence[str]]
 ) -> tuple[Dependence, ...]:
+    """What happi_correlate has declared for a table. `keys` are its unique indexes."""
     found = []
     for row in host.run(
         "SELECT * FROM happi._dependences WHERE tbl = $1 ORDER BY NOT is_exclusive", ("oid", table.oid)
@@ -168,6 +170,7 @@ def _dependences(
 
 
 def check_can_tie(table: Table, column: Column) -> None:
+    """Blocks and groups are labelled by a hash of their columns, so equal values must have equal hashes."""
     if not (column.family or column.type in ("numeric", "real", "double precision")):
         raise Unsupported(
             f'tying the rows of "{table.name}" by the column "{column.name}" is not supported,'

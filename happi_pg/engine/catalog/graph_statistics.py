@@ -1,4 +1,9 @@
-"""Looks at a graph's rows and statistics on the compiler's behalf."""
+"""Probes a graph's indexes and statistics, for the SPARQL compiler and for PostgreSQL's planner.
+
+A triple table is hard to plan: every join is a self-join, and a newly loaded predicate has no statistics. So these
+functions find out which constants occur and how common each predicate is, and choose planner settings to match. A
+*cell* is a term as the table stores it.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +23,7 @@ _SIZES = """
     FROM pg_stats, pg_class c, unnest($5) cell
     WHERE (schemaname, tablename, attname) = ($2, $3, $4) AND c.oid = $1
 """
-# Whether an index gives the predicates in their order. It would not reach a table's heirs.
+# Whether an index gives the predicates in their order. It would not reach a table's child tables.
 _HAS_SORTED_PREDICATES = """
     SELECT FROM pg_index JOIN pg_class c ON c.oid = indrelid JOIN pg_opclass o ON o.oid = indclass[0]
     JOIN pg_am m ON m.oid = opcmethod JOIN pg_attribute a ON (attrelid, attnum) = (indrelid, indkey[0])
@@ -44,14 +49,18 @@ def _predicate_column(graph: Graph) -> list[tuple[str, object]]:
 
 
 def planner_settings(host: Host, graph: Graph) -> dict[str, str]:
-    """Without fresh statistics the planner expects one row for any predicate, and picks quadratic loops."""
+    """Settings for a query. Without fresh statistics the planner expects one row for any predicate, and picks
+    quadratic loops.
+    """
     if graph.schema.sharding:
         return {"enable_nestloop": "off"}
     return {"enable_nestloop": "off"} if host.value(_LACKS_STATISTICS, *_predicate_column(graph)) else {}
 
 
 def rebuild_settings(host: Host, graph: Graph, predicates: Sequence[str]) -> dict[str, str]:
-    """A write that calls for a rebuild has often just brought in a predicate that the statistics call rare."""
+    """Settings for rebuilding a view, which often follows a write of a predicate that the statistics still call
+    rare.
+    """
     if (settings := planner_settings(host, graph)) or not _can_probe(graph, _PREDICATE):
         return settings
     is_underrated = f"""
@@ -64,12 +73,13 @@ def rebuild_settings(host: Host, graph: Graph, predicates: Sequence[str]) -> dic
 
 
 def look_up_settings(host: Host, graph: Graph) -> dict[str, str]:
-    """Without statistics, ten subjects seem to have as many facts as a whole predicate."""
+    """Settings for maintaining a view. Without statistics, ten subjects seem to have as many facts as a predicate."""
     is_by_index = all(graph.is_indexed) and planner_settings(host, graph)
     return {"enable_hashjoin": "off", "enable_mergejoin": "off"} if is_by_index else {}
 
 
 def _can_probe(graph: Graph, position: int) -> bool:
+    """Whether an index can say cheaply if a cell occurs as subject (0), predicate (1) or object (2)."""
     return graph.is_indexed[position] and not (graph.schema.terms[position].is_integer or graph.schema.sharding)
 
 
@@ -92,7 +102,11 @@ def has_predicate(host: Host, graph: Graph, spellings: Sequence[str]) -> bool:
 
 
 def some_predicates(host: Host, graph: Graph, around: str) -> list[str]:
-    """At a cost that does not grow with the graph: those that sort nearest to a cell, or those of the first rows."""
+    """Lists predicates for a "did you mean" hint, at a cost that does not grow with the graph.
+
+    With a B-tree, they are those that sort nearest to `around`, by a loose index scan. Otherwise they are those of the
+    first rows.
+    """
     name, column = graph.terms[_PREDICATE], graph.schema.predicate
     # As bytes, since a SQL_ASCII database may hold text that Python cannot read.
     cells = "SELECT DISTINCT convert_to(cell, getdatabaseencoding()) AS cell FROM found WHERE octet_length(cell) < 500"
@@ -118,7 +132,10 @@ def some_predicates(host: Host, graph: Graph, around: str) -> list[str]:
 
 
 def look(host: Host, graph: Graph, cells: Sequence[tuple[int, str]]) -> Contents:
-    """True for the calling statement's snapshot alone. `cells` are pairs (position in the triple, cell)."""
+    """Finds which of a query's constants are absent from the graph, and how many facts each of its predicates has.
+
+    `cells` are pairs (position in the triple, cell). The result is true for the calling statement's snapshot alone.
+    """
     if not cells:
         return Contents()
     absent = set()

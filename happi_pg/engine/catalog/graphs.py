@@ -19,7 +19,7 @@ from happi_pg.sparql.schema import GraphSchema
 
 @dataclass(frozen=True)
 class Graph:
-    """Its properties that are strings are SQL."""
+    """A table with a subject, a predicate and an object. Its properties that are strings are quoted, ready for SQL."""
 
     table: Table
 
@@ -88,6 +88,7 @@ def _as_term(column: Column, terms: Sequence[Column]) -> Column:
 
 
 def lock_table(host: Host, oid: int | None, *, with_dependences: bool = True) -> Table:
+    """Locks and describes a table that a user has passed as a graph."""
     table = descriptions.lock_and_describe(host, oid, "graph", with_dependences=with_dependences)
     if not table.terms:
         raise WrongObject(f'"{table.name}" is not a graph', hint="Make it one with happi_attach.")
@@ -95,6 +96,7 @@ def lock_table(host: Host, oid: int | None, *, with_dependences: bool = True) ->
 
 
 def describe(host: Host, oid: int | None) -> Graph:
+    """As `lock_table`, and also checks the rows where no constraint vouches for them."""
     table = lock_table(host, oid)
     row_checks.check_before_reading(host, table)
     return Graph(table)
@@ -115,11 +117,15 @@ def cached(host: Host, oid: int) -> Graph:
 
 
 def check_ids(host: Host, graph: Graph, *, are_shown: bool = False) -> None:
-    """Unless they are shown, two subjects of a sharded graph may share an id."""
+    """Makes sure that no two facts have one id.
+
+    In a sharded graph two subjects may share an id, unless the result will show ids (`are_shown`).
+    """
     if not graph.has_unique_rows or (are_shown and graph.table.sharding):
         row_checks.check_key(host, graph.table)
 
 
 def layout(host: Host, oid: int) -> dict[str, Any]:
+    """The names and types of a graph's columns, for the loader and the explorer."""
     schema = Graph(lock_table(host, oid)).schema
     return {part: value for part, value in asdict(schema).items() if part != "sharding"}

@@ -1,4 +1,8 @@
-"""Finds the users' operators, types and aggregates that share a name with PostgreSQL's own."""
+"""Finds the users' operators, types and aggregates that share a name with PostgreSQL's own.
+
+The SQL that we write says `a = b` and `::text`. Where a user's object could capture such a name, the name is written
+with its schema instead (planning/syntax/overloads.py).
+"""
 
 from __future__ import annotations
 
@@ -44,5 +48,6 @@ def find(host: Host) -> Overloads:
 
 
 def extremes(host: Host, name: str) -> list[tuple[str, str]]:
+    """The schema and type of each user-defined `min` or `max` that follows its type's default order."""
     rows = host.run(_EXTREMES, ("name", name), ("int2", _STRATEGIES[name])) if name in _STRATEGIES else ()
     return [(row["schema"], row["type"]) for row in rows]

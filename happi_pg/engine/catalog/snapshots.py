@@ -34,6 +34,8 @@ _MAY_BE_UNCERTAIN = """
 
 
 class Outdated(SnapshotTooOld):
+    """`is_same_table` says that the name still means the same table, so a newer snapshot could read it."""
+
     def __init__(self, table: str, *, is_same_table: bool) -> None:
         super().__init__(
             f'could not serialize access: "{table}" was truncated, altered or replaced after the snapshot was taken',
@@ -67,7 +69,10 @@ def check(host: Host, oid: int, first_name: list[str] | None = None) -> list[str
 
 
 def check_is_still_certain(host: Host, oid: int) -> None:
-    """The snapshot cannot show whether a table that has changed since was made uncertain, or given such an heir."""
+    """Fails if a table that looks certain has been altered since the snapshot.
+
+    The snapshot cannot show whether that change made it uncertain, or gave it an uncertain child table.
+    """
     for row in host.run(_MAY_BE_UNCERTAIN, ("oid", oid)):
         raise Outdated(row["relname"], is_same_table=True)
 
@@ -88,7 +93,11 @@ def check_name(host: Host, oid: int, name: list[str]) -> None:
 
 
 def afresh_if_outdated(write_statement: Callable[..., str]) -> Callable[..., str | None]:
-    """Under READ COMMITTED plain SQL would wait and then read the new rows. None asks happi._rows to do so too."""
+    """Wraps a function that writes a statement, so that it returns None where a retry would succeed.
+
+    Under READ COMMITTED, plain SQL would wait for the lock and then read the new rows. None asks happi._rows to do so
+    too.
+    """
 
     @functools.wraps(write_statement)
     def attempt(host: Host, *arguments: Any) -> str | None:

@@ -1,4 +1,8 @@
-"""happi_correlate. The event trigger then checks the rows and adds the triggers; see happi._guard_dependences."""
+"""happi_correlate, which declares that some rows of a table are mutually exclusive, or are one fact.
+
+A declaration is a check constraint that is always true and names the columns, so PostgreSQL carries it through renames
+and dumps. The event trigger then checks the rows and adds the triggers that check writes: see happi._guard_dependences.
+"""
 
 from __future__ import annotations
 
@@ -53,11 +57,11 @@ def correlate(host: Host, oid: int, exclusive_by: list[str] | None, together_by:
     if changes and (
         [row["c"] for row in present] != [exclusive_by, together_by] or not row_checks.has_write_checks(host, oid)
     ):
-        # With this off the event trigger would take it for a restore, and wait for the dump's own triggers.
+        # In a session that looks like a restore, the event trigger would wait for the dump's own triggers.
         with host.locally_set({"check_function_bodies": "on"}):
             name = descriptions.qualified_name(table)
             host.run_once(f"ALTER TABLE {name} {', '.join(changes)}")
-        _keep_indexes(host, table, list(wanted.values()))
+        _adjust_indexes(host, table, list(wanted.values()))
 
 
 def _dropping_clauses(host: Host, oid: int) -> list[str]:
@@ -66,10 +70,11 @@ def _dropping_clauses(host: Host, oid: int) -> list[str]:
 
 
 def make_certain(host: Host, table: Table) -> None:
+    """Drops every constraint and index that we have put on a table."""
     assert table.constraint
     clauses = [f"DROP CONSTRAINT {identifier(table.constraint)}", *_dropping_clauses(host, table.oid)]
     host.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(clauses)}")
-    _keep_indexes(host, table, [])
+    _adjust_indexes(host, table, [])
 
 
 def _check_columns(table: Table, role: str, names: Sequence[str]) -> None:
@@ -88,8 +93,11 @@ def _check_columns(table: Table, role: str, names: Sequence[str]) -> None:
         descriptions.check_can_tie(table, by_name[name])
 
 
-def _keep_indexes(host: Host, table: Table, wanted: Sequence[Sequence[str]]) -> None:
-    """Without one that finds a block's rows, each write would scan the table."""
+def _adjust_indexes(host: Host, table: Table, wanted: Sequence[Sequence[str]]) -> None:
+    """Makes sure that each list of columns has an index, and drops those of ours that are no longer wanted.
+
+    Without an index that finds a block's rows, each write would scan the table.
+    """
     indexes = list(map(dict, host.run(_INDEXES, ("oid", table.oid), ("text", _INDEX_COMMENT))))
 
     def serves(index: Record, names: Sequence[str]) -> bool:
@@ -99,7 +107,9 @@ def _keep_indexes(host: Host, table: Table, wanted: Sequence[Sequence[str]]) -> 
         if index["is_ours"] and not any(set(index["columns"]) == set(names) for names in wanted):
             host.run_once(f"DROP INDEX {index['name']}")
             index["columns"] = []
-    for names in wanted if not table.is_foreign else ():
+    if table.is_foreign:
+        return
+    for names in wanted:
         if not any(serves(index, names) for index in indexes):
             complete = " AND ".join(f"{identifier(name)} IS NOT NULL" for name in names)
             columns = ", ".join(map(identifier, names))

@@ -1,4 +1,4 @@
-"""happi_distribute."""
+"""happi_distribute, which has Citus shard a graph by its subject, so that joins on one subject stay on one worker."""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Making, attaching and detaching graphs."""
+"""happi_create_graph, happi_attach and happi_detach.
+
+A table is a graph if it has the check constraint that is added here. catalog/descriptions.py reads it back.
+"""
 
 from __future__ import annotations
 
@@ -111,6 +114,7 @@ def _add_constraint(host: Host, table: Table, prob: str, id_: str, *terms: str) 
 
 
 def _advise(host: Host, graph: graphs.Graph) -> None:
+    """Suggests the indexes that the graph lacks."""
     unindexed = [c.name for c, is_indexed in zip(graph.schema.terms, graph.is_indexed, strict=True) if not is_indexed]
     if not graph.has_unique_rows:
         host.notice(

@@ -1,4 +1,7 @@
-"""happi_track and happi_untrack."""
+"""happi_track and happi_untrack.
+
+A table is uncertain if it has the check constraint that is added here. catalog/descriptions.py reads it back.
+"""
 
 from __future__ import annotations
 
@@ -57,7 +60,7 @@ def track(host: Host, oid: int, prob: str, key: list[str] | None) -> None:
         changes.append(f"DROP CONSTRAINT {identifier(table.constraint)}")
     elif table.is_uncertain:
         raise WrongState(
-            f'a partition or an heir of "{table.name}" is uncertain', hint="Call happi_untrack on it first."
+            f'a partition or a child table of "{table.name}" is uncertain', hint="Call happi_untrack on it first."
         )
     # The probability appears first, then the key in its order.
     p, columns = identifier(prob), ", ".join(map(identifier, key))

@@ -1,4 +1,9 @@
-"""Answers the SQL compiler's questions, as the caller's own query would find things."""
+"""Answers the SQL compiler's questions about tables, types and functions, by asking PostgreSQL.
+
+It implements `Catalog` of relational/catalog.py, which says what each method means. Our own statements run under
+OWN_PATH. Those that hold the user's names run under the user's search path, so that they resolve as in the user's
+query.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +43,7 @@ _FUNCTION_KINDS = """
            bool_or(provolatile = 'v' AND oid < 16384 AND proname !~ '^pg_sleep') AS unsteady
     FROM pg_proc WHERE proname = ANY ($1) GROUP BY 1
 """
-# A relation that the caller would not read as the view does, with the view's owner's rights.
+# A relation that the caller would not read as the view does, with the view's owner's privileges.
 _OUT_OF_REACH = """
     SELECT c.oid::regclass::text AS name,
            has_table_privilege(c.oid, 'SELECT') AND has_schema_privilege(c.relnamespace, 'USAGE') AS is_readable

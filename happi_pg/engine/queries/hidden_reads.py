@@ -1,4 +1,9 @@
-"""An uncertain table that is read unseen would count as certain. These checks look for such reads."""
+"""Looks for uncertain tables that a query reads without the compiler's knowledge, as their rows would count as certain.
+
+A function, an operator, a cast or a row-level security policy can read a table. So the bodies of those that the query
+uses are searched for tables' names, and the finished statement's plan for scans that the compiler did not put there. A
+sure case is refused, and a doubtful one gets a warning.
+"""
 
 from __future__ import annotations
 
@@ -93,11 +98,14 @@ def _check_scans(lookup: CatalogLookup, statement: str, fact_aliases: Collection
 
 
 def _scans(part: object) -> Iterator[dict[str, Any]]:
-    """Citus keeps its subplans under keys of its own."""
+    """Every scan of a table in EXPLAIN's JSON. All keys are searched, since Citus has its own for subplans."""
     if isinstance(part, dict) and "Relation Name" in part:
         yield part
-    for child in part.values() if isinstance(part, dict) else part if isinstance(part, list) else ():
-        yield from _scans(child)
+    if isinstance(part, dict):
+        yield from _scans(list(part.values()))
+    elif isinstance(part, list):
+        for child in part:
+            yield from _scans(child)
 
 
 def _refusal(what: str) -> Unsupported:

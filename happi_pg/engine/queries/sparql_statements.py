@@ -1,4 +1,4 @@
-"""SPARQL queries to SQL text, which the SQL wrappers then run with the caller's rights."""
+"""SPARQL queries to SQL text, which the SQL wrappers then run with the caller's privileges."""
 
 from __future__ import annotations
 

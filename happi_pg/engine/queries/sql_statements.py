@@ -1,4 +1,4 @@
-"""Queries in SQL to SQL text, which the SQL wrappers then run with the caller's rights."""
+"""Queries in SQL to SQL text, which the SQL wrappers then run with the caller's privileges."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def compiled(sql: str | None, lookup: CatalogLookup, use: Callable[[Compiler], T
         if lookup.fault(sql):
             raise Rejected(sql, lookup.search_path)
         compiler = queries.Compiler(tokens, lookup, has_standard_strings=is_standard)
-        # Only running it checks the rights on what a view reads, and on what no branch will mention.
+        # Only running it checks the privileges on what a view reads, and on what no branch will mention.
         checks = [f"({compiler.text}) q"]
         if citus.is_possible(lookup.host) and compiler.tables:
             # Citus cannot plan every query as it is written.
@@ -99,7 +99,7 @@ def expected_sql(host: Host, sql: str, search_path: str) -> str:
 
 
 def compiled_sql(host: Host, sql: str, search_path: str, threshold: float, method: str) -> str:
-    """It may be kept, so it checks that its tables are still what it takes them for."""
+    """happi_sql_compile. Users may store the text, so it checks that its tables are still what it takes them for."""
     options = _options(host, threshold, method)
 
     def write(compiler: Compiler) -> str:
@@ -126,11 +126,12 @@ def sources(host: Host, tables: Sequence[Table]) -> str:
     """For happi._traced_rows: what each slot stands for."""
 
     def source(table: Table) -> dict[str, object]:
+        place = ["tableoid", "ctid"] if table.is_tree else ["ctid"]
         return {
             "table": host.value(
                 "SELECT format('%I.%I', VARIADIC $1)", ("text[]", snapshots.latest_name(host, table.root))
             ),
-            "columns": [column.name for column in table.key] or ["tableoid"] * table.is_tree + ["ctid"],
+            "columns": [column.name for column in table.key] or place,
             "is_graph": host.value("SELECT EXISTS (SELECT FROM happi._graphs WHERE graph = $1)", ("oid", table.root)),
             "is_certain": not table.prob,
         }

@@ -1,4 +1,8 @@
-"""What a view's own functions ask for. All of it runs as the view's owner."""
+"""The operations on an existing live view: happi_refresh, happi_verify, happi_impact and the others.
+
+SQL calls the view's own SECURITY DEFINER function happi._view_ID_call with the name of an action, so all of this runs
+as the view's owner.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +20,7 @@ Result = list[Any] | str | None
 
 
 def _describe(host: Host, view_id: str) -> list[Record]:
+    """A row of happi.views."""
     view = views.load(host, view_id)
     size = host.value(
         """SELECT sum(pg_total_relation_size(tbl))::int8 FROM happi._views v, unnest(happi._own_tables(v)) tbl
@@ -38,9 +43,12 @@ def _impact_of_row(host: Host, view_id: str, oid: int, key: str) -> list[Record]
 
 
 def _creating_call(host: Host, view_id: str, graph: str) -> list[str]:
+    """The SQL that would create the view again."""
     view = views.load(host, view_id)
     is_sparql = bool(view.registered["graph"])
-    arguments = [literal(view.name), literal(view.control["query"])] + [literal(graph)] * is_sparql
+    arguments = [literal(view.name), literal(view.control["query"])]
+    if is_sparql:
+        arguments.append(literal(graph))
     if view.threshold:
         arguments.append(f"threshold => {view.threshold!r}")
     defaults = {"mode": "immediate", "method": "auto"}

@@ -1,4 +1,8 @@
-"""happi_create_view and happi_create_sql_view."""
+"""happi_create_view and happi_create_sql_view.
+
+Creation makes the table that users see, registers the view (which adds its own tables), refuses it if no trigger could
+see every change, puts the triggers in place, and only then computes the answers. So no write can fall in between.
+"""
 
 from __future__ import annotations
 
@@ -27,12 +31,14 @@ _SYSTEM_COLUMNS = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid")
 
 
 class Definition(NamedTuple):
+    """The arguments of either function."""
+
     name: str
     query: str
     threshold: float
     mode: str
     method: str
-    # The caller's.
+    # The caller's current schema and search path.
     namespace: str | None
     search_path: str
 
@@ -121,7 +127,7 @@ def _prepare_for_sql(host: Host, definition: Definition, view_id: str, table: st
                 f'equal values of the column "{output.name}" can look different, so every write rebuilds the view',
                 "Cast it to text, or make the view deferred.",
             )
-    types = [output.type + f" COLLATE {output.collation}" * bool(output.collation) for output in outputs]
+    types = [f"{output.type} COLLATE {output.collation}" if output.collation else output.type for output in outputs]
     _create_relation(
         host, table, [(output.name, type_name) for output, type_name in zip(outputs, types, strict=True)], '"{}"'
     )

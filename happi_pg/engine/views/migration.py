@@ -19,7 +19,7 @@ def migrated(view: View) -> View:
 
 def _from_format_1(view: View) -> None:
     # With the view's tables half changed, the event triggers must not look at it.
-    # Its owner has no right to make an index, so the old keys are kept.
+    # Its owner has no privilege to make an index, so the old keys stay.
     with view.host.locally_set({"happi._is_reviewing": "on"}):
         view.host.run_once(f"""
             ALTER TABLE {view.table()} RENAME sparql TO query;

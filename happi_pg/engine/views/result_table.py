@@ -1,4 +1,9 @@
-"""The table that users see. Only rows that change are written."""
+"""Writes the table that users see as the live view, from the view's stored answers.
+
+A stored answer's *terms* are its columns as an array of text. Only rows that change are written, by one MERGE, so
+users' triggers and logical replication see just those. The table's primary key is its terms. Where those can be NULL or
+very long, an index on their hash takes its place.
+"""
 
 from __future__ import annotations
 
@@ -29,8 +34,8 @@ def prob_columns(view: View) -> list[str]:
 
 
 def terms_array(view: View, alias: str) -> str:
-    as_text = '::pg_catalog.text COLLATE pg_catalog."default"'
-    terms = (f"{alias}.{column}" + as_text * bool(view.types) for column in term_columns(view))
+    as_text = '::pg_catalog.text COLLATE pg_catalog."default"' if view.types else ""
+    terms = (f"{alias}.{column}{as_text}" for column in term_columns(view))
     return f"ARRAY[{', '.join(terms)}]::pg_catalog.text[]"
 
 
@@ -49,7 +54,9 @@ def answer(view: View, values: Sequence[str]) -> str:
 
 
 def _hash(view: View, values: Sequence[str]) -> str:
-    """The text of most types can change with the settings, and an index must not."""
+    """SQL that hashes a row. Other types than text are hashed as values, since their text can change with the
+    settings.
+    """
     if not view.types:
         return f"happi._key(ARRAY[{', '.join(values)}]::pg_catalog.text[])"
     hashed = [value for value, is_hashable in zip(values, view.hashable, strict=True) if is_hashable]
@@ -57,7 +64,7 @@ def _hash(view: View, values: Sequence[str]) -> str:
 
 
 def is_shown(view: View) -> str:
-    """A test on the stored answers."""
+    """A predicate on the stored answers: those that reach the threshold, and are possible."""
     return f"prob >= '{view.threshold!r}'::pg_catalog.float8 AND prob_high > 0::pg_catalog.float8"
 
 
@@ -66,6 +73,7 @@ def shown_answers(view: View) -> str:
 
 
 def _matches(view: View) -> str:
+    """The join condition between a row `v` of the table and an answer `s`."""
     ours, theirs = [f"v.{column}" for column in term_columns(view)], typed_terms(view, "s.terms")
     if view.registered["primary_key"]:
         return " AND ".join(f"{a} = {b}" for a, b in zip(ours, theirs, strict=True)) or "true"
@@ -81,6 +89,7 @@ def _is_same(view: View) -> str:
 
 
 def _merge(view: View, source: str) -> str:
+    """A MERGE of the answers in `source`. One whose probability is NULL is deleted."""
     terms, probs, pairs, is_same = term_columns(view), prob_columns(view), _prob_pairs(view), _is_same(view)
     values = [*typed_terms(view, "s.terms"), *(new for _, new in pairs)]
     return f"""
@@ -91,7 +100,7 @@ def _merge(view: View, source: str) -> str:
 
 
 def _usual_settings(view: View) -> AbstractContextManager[None]:
-    """Users' triggers on the view expect them. The statements here match pg_catalog's operators exactly."""
+    """The settings that users' triggers on the view expect. Our statements match pg_catalog's operators exactly."""
     path = path_of_view(view.control["search_path"])
     return view.host.locally_set({"search_path": path, "row_security": "on", "plan_cache_mode": "auto"})
 
@@ -102,7 +111,7 @@ def _keep_triggers_with_owner(view: View) -> None:
 
 
 def write(view: View, rows: Sequence[Shown]) -> None:
-    """One statement, and the last step of maintenance, since a user's trigger may write the graph again."""
+    """Writes some rows in one statement. It is the last step of maintenance, since a user's trigger may write again."""
     if not rows:
         return
     terms = [row[0] for row in rows]
@@ -138,6 +147,7 @@ def _has_new_null(view: View, terms: Sequence[str] | None) -> bool:
 
 
 def synchronise(view: View) -> None:
+    """Makes the whole table agree with the stored answers, after a rebuild."""
     if _has_long_terms(view) or _has_new_null(view, None):
         _key_by_hash(view)
     _keep_triggers_with_owner(view)
@@ -165,6 +175,7 @@ def fill(view: View) -> int:
 
 
 def _key_by_hash(view: View) -> None:
+    """Replaces the primary key, if there still is one, by an index on a hash."""
     if primary_key := view.registered["primary_key"]:
         changes = [f"DROP CONSTRAINT {identifier(primary_key)}"]
         changes += [f"ALTER {column} DROP NOT NULL" for column in term_columns(view)]

@@ -1,4 +1,4 @@
-"""The query of a live view in SQL. PostgreSQL keeps it as an ordinary view, and so follows renames."""
+"""The query of a live view in SQL. PostgreSQL stores it as an ordinary view, and so follows renames."""
 
 from __future__ import annotations
 

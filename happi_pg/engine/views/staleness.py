@@ -1,4 +1,8 @@
-"""Whether a view may have missed writes, and making it watch its tables again."""
+"""Whether a live view may have missed writes, and making it watch its tables again.
+
+A view has a *fault* while one of its triggers is missing or disabled. It has *lapsed* if it had one, or if DDL changed
+its rows, at some time since its last rebuild. Either makes it stale.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ def is_known_to_have_lapsed(view: View) -> bool:
 
 
 def denied_table(view: View) -> str | None:
-    """A table that the view has come to read, as through another live view, and on which its owner lacks the rights."""
+    """A table that the view has come to read, as through another view, on which its owner lacks privileges."""
     sql = """SELECT happi._denied_table(relowner, tables)::text FROM happi._views JOIN pg_class c ON c.oid = relation
              WHERE id = $1 AND EXISTS (SELECT FROM happi._wanted_triggers(_views) WHERE enabled IS NULL)"""
     name: str | None = view.host.value(sql, ("text", view.id))

@@ -1,4 +1,4 @@
-"""Explanations from a view's stored derivations, which need no join."""
+"""happi_trace_view and happi_impact. Both read a view's stored derivations, so neither runs its query."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ def trace_sql(view: View) -> str:
 
 
 def impact(view: View, facts: set[int]) -> list[Record]:
+    """For each shown answer that uses the facts: its probability with them, and without them."""
+
     def read() -> list[Record]:
         keys = list(fact_index.answers_using(view, facts))
         stored_networks.restore(view)

@@ -1,4 +1,12 @@
-"""Brings a view up to date: after a write, on request, or after it has missed writes."""
+"""Brings a live view up to date, incrementally or by a rebuild. Each mode has its way in:
+
+- immediate: the writer's trigger calls `apply_changes`.
+- commit: triggers log the changes, and a deferred trigger calls `apply_log`.
+- deferred: triggers log the changes, and happi_refresh calls `refresh`.
+- manual: there are no triggers, so `refresh` rebuilds.
+
+After DDL, the event trigger calls `catch_up`.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +21,11 @@ from happi_pg.errors import WrongState
 def apply_changes(
     host: Host, view_id: str, replaced: list[int] | None, reweighted: list[int] | None, keys: list[str] | None
 ) -> None:
-    """None stands for a change that calls for a rebuild."""
+    """Applies one statement's writes.
+
+    `replaced` are the ids of facts that came, went or got other values, and `reweighted` those that only got another
+    probability. `keys` find the rows of tables whose ids are hashes. None stands for a change that calls for a rebuild.
+    """
     view = _locked(host, view_id)
     if _is_out_of_reach(view):
         return
@@ -24,7 +36,7 @@ def apply_changes(
 
 
 def apply_log(host: Host, view_id: str) -> None:
-    """At a commit."""
+    """Applies the transaction's logged changes, as it commits."""
     host.run("SELECT happi._lock_for_commit($1)", ("text", view_id))
     view = _locked(host, view_id)
     if _is_out_of_reach(view):
@@ -36,6 +48,7 @@ def apply_log(host: Host, view_id: str) -> None:
 
 
 def refresh(host: Host, view_id: str, rebuild: bool = False) -> None:
+    """happi_refresh: mends the triggers, applies the log or rebuilds, and solves the answers that were postponed."""
     view = views.load(host, view_id)
     # Table locks come before the view's lock, as they do for a writer.
     view.query.fingerprint()
@@ -68,10 +81,12 @@ def catch_up(host: Host, view_id: str) -> None:
 
 
 def migrate(host: Host, view_id: str) -> None:
+    """Only brings the view to the present format."""
     _locked(host, view_id)
 
 
 def pending(view: View) -> int:
+    """How many logged changes are yet to be applied."""
     return int(view.host.value(f"SELECT coalesce(sum(size), 0) FROM {view.table('changes')}"))
 
 
@@ -80,7 +95,9 @@ def _locked(host: Host, view_id: str) -> View:
 
 
 def _is_out_of_reach(view: View) -> bool:
-    """Such a view stays stale. Its writers are not at fault, so they go on."""
+    """Whether the owner lacks privileges on a table. Then the view stays stale, and its writers go on with a
+    warning.
+    """
     table = staleness.denied_table(view) if view.registered["is_stale"] or view.is_unchecked else None
     if table:
         view.host.warning(
@@ -91,7 +108,11 @@ def _is_out_of_reach(view: View) -> bool:
 
 
 def _needs_rebuild(view: View, has_lapsed: bool) -> bool:
-    """Clears the mark that the rebuild will make untrue. With a faulty trigger it would not last, so it stays."""
+    """Whether the stored answers cannot be trusted. If so, the caller must rebuild them.
+
+    The stale mark is cleared for that rebuild, unless a trigger is still faulty, so that the view would miss writes
+    again.
+    """
     if (has_lapsed or view.registered["is_from_another_server"]) and not staleness.faults(view):
         staleness.watch(view)
         return True

@@ -1,4 +1,4 @@
-"""happi_verify."""
+"""happi_verify and happi.views.stale: compares a live view's rows with a fresh evaluation of its query."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ def is_stale(view: View) -> bool:
 
 
 def _was_restored_wrong(view: View, differences: Callable[[], list[Record]]) -> bool:
-    """A dump can leave out any table's rows, or be of a view that was wrong. Its first use rebuilds it."""
+    """Whether a view that came from a dump differs from its query. Its first use will rebuild it.
+
+    A dump can leave out any table's rows, or be of a view that an earlier version got wrong.
+    """
     if not view.is_unchecked or view.host.run_once(f"SELECT FROM {view.table('changes')} LIMIT 1"):
         return False
     (stored,) = view.host.run_once(
@@ -41,7 +44,7 @@ def _was_restored_wrong(view: View, differences: Callable[[], list[Record]]) -> 
 
 
 def _differences(view: View) -> list[Record]:
-    """Rows with bounds count as equal where their intervals overlap."""
+    """The rows that are missing, extra, or of another probability. Bounds count as equal where they overlap."""
     method = "sample" if view.control["method"] == "sample" else "auto"
     answer = result_table.answer(view, [f"v.{column}" for column in result_table.term_columns(view)])
     prob, low, high = result_table.prob_columns(view)

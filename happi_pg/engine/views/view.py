@@ -1,4 +1,9 @@
-"""A live view, as read from its tables."""
+"""A live view's state, as read from its tables.
+
+Its *entry* is its row of happi._views (`registered`): what triggers and event triggers need, for any role to read. Its
+*control row* is the one row of happi._view_ID (`control`): its definition, compiled plan and counters, which belong to
+its owner. docs/architecture.md lists its other tables.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +35,7 @@ DEFINITION = {
     "search_path": "text",
 }
 # Past this many rows to look up, a plan made for the occasion repays its making.
-_MOST_ROWS_FOR_KEPT_PLAN = 500
+_MOST_ROWS_FOR_CACHED_PLAN = 500
 
 _REGISTERED = """
     SELECT v.relation::oid, v.graph::oid, v.tables::oid[], v.inputs, v.format, v.is_stale, v.is_unchecked,
@@ -73,6 +78,7 @@ class View:
     is_built: bool
 
     def table(self, part: str = "") -> str:
+        """The quoted name of one of its tables, such as the part 'answers'. With no part, that of the control row."""
         return table_name(self.id, part)
 
     @property
@@ -110,7 +116,7 @@ class View:
 
     @property
     def types(self) -> list[str]:
-        """Empty if every column is text."""
+        """The types of the query's columns. Empty if every one is text."""
         return [row["label"] for row in self._typed_columns]
 
     @property
@@ -123,14 +129,14 @@ class View:
 
     @cached_property
     def plan(self) -> ViewPlan:
-        """Stored, so that triggers need no compiler, and made again after a rename or an upgrade."""
+        """Its compiled statements. They are stored, so that triggers need no compiler, until a rename or an upgrade."""
         if self.control["plan_made_for"] != self._plan_depends_on:
-            self.keep_plan(self.query.compile())
+            self.store_plan(self.query.compile())
         return self.stored_plan
 
     @property
     def stored_plan(self) -> ViewPlan:
-        """Its SQL may be out of date, but reading it writes nothing, so it works on a standby."""
+        """As `plan`, but never writes, so it works on a standby. Its SQL may be out of date."""
         if not self.control["plan"]:
             return self.query.compile()
         # A plan from an earlier version may have more keys.
@@ -141,17 +147,19 @@ class View:
     def _plan_depends_on(self) -> str:
         return f"{happi_pg.__version__} {self.query.fingerprint()}"
 
-    def keep_plan(self, plan: ViewPlan) -> None:
+    def store_plan(self, plan: ViewPlan) -> None:
         self.control.update(plan=json.dumps(asdict(plan)), plan_made_for=self._plan_depends_on)
         self.change(plan=("json", self.control["plan"]), plan_made_for=("text", self._plan_depends_on))
         self.register_predicates(plan.predicates)
 
     def register_predicates(self, cells: list[str] | None) -> None:
+        """Records which predicates a SPARQL view reads, so that its triggers can skip all other facts."""
         hashes = cells and self.host.value(_HASHES, ("text[]", cells))
         if hashes != self.registered["predicates"]:
             self.register("predicates", "int4[]", hashes)
 
     def change(self, **columns: tuple[str, Any]) -> None:
+        """Sets columns of the control row, each given as (type, value)."""
         assignments = ", ".join(f"{name} = ${position}" for position, name in enumerate(columns, 1))
         _on_control_row(
             self.host,
@@ -162,7 +170,7 @@ class View:
         )
 
     def register(self, column: str, type_name: str, value: object) -> None:
-        """The triggers of happi._views act on what is set."""
+        """Sets a column of the entry. The triggers of happi._views act on that."""
         self.host.run(f"UPDATE happi._own_views SET {column} = $2 WHERE id = $1", ("text", self.id), (type_name, value))
         self.registered[column] = value
 
@@ -171,7 +179,10 @@ class View:
         self.registered = _registered(self.host, self.id)
 
     def record(self, counted: Counter[str], **totals: int) -> None:
-        """Also marks the view as changed, which is what fails a writer whose snapshot is older."""
+        """Adds to the counters, and sets totals such as `answers`.
+
+        That also updates the control row, which is what fails a concurrent writer whose snapshot is older.
+        """
         counters = Counter(json.loads(self.control["counters"])) + counted
         self.control["counters"] = json.dumps({name: counters[name] for name in COUNTERS})
         self.control.update(totals)
@@ -179,6 +190,7 @@ class View:
 
     @cached_property
     def _size_class(self) -> tuple[int, int]:
+        """The orders of magnitude of its tables and of its number of answers."""
         size = self.host.value(
             "SELECT sum(pg_relation_size(tbl))::int8 FROM unnest($1) tbl",
             ("oid[]", [*self.registered["tables"], self.registered["relation"]]),
@@ -187,10 +199,10 @@ class View:
 
     def look_up(self, sql: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
         """Runs a statement whose first argument lists the rows that it concerns."""
-        if len(arguments[0][1]) > _MOST_ROWS_FOR_KEPT_PLAN:
+        if len(arguments[0][1]) > _MOST_ROWS_FOR_CACHED_PLAN:
             with self.host.locally_set({"enable_seqscan": "on"}):
                 return self.host.run_once(sql, *arguments)
-        # A plan kept from when the tables were tiny would scan them. The comment retires it as they grow.
+        # A plan cached from when the tables were tiny would scan them. The comment retires it as they grow.
         return self.host.run(f"{sql} -- {self._size_class}", *arguments)
 
 
@@ -199,7 +211,10 @@ def table_name(view_id: str, part: str = "") -> str:
 
 
 def _on_control_row(host: Host, view_id: str, start: str, end: str, *arguments: tuple[str, Any]) -> Sequence[Record]:
-    """Each change leaves a version of the row that lasts as long as its transaction, so a scan gets ever slower."""
+    """Runs a statement on the control row, by its ctid where that is known. `start` and `end` go around the WHERE.
+
+    Each update leaves a dead version of the row until its transaction ends, so a plain scan would get ever slower.
+    """
     rows: Sequence[Record] = []
     places = host.state(_ControlPlaces)
     if place := places.get(view_id):
@@ -243,13 +258,14 @@ def _registered(host: Host, view_id: str) -> Record:
 
 
 def load(host: Host, view_id: str, *, lock: bool = False) -> View:
+    """Reads a view's state. With `lock`, first waits until no other transaction is maintaining the view."""
     registered, table = _registered(host, view_id), table_name(view_id)
     if lock and registered["mode"] in ("commit", "manual"):
         host.run("SELECT happi._lock_views(ARRAY[$1])", ("text", view_id))
     elif lock:
         host.run("SELECT happi._lock_table($1)", _lock_key(registered))
     # Under REPEATABLE READ, the lock alone would let a writer go on from an old snapshot.
-    for row in _on_control_row(host, view_id, f"SELECT ctid, * FROM {table}", "FOR UPDATE" * lock):
+    for row in _on_control_row(host, view_id, f"SELECT ctid, * FROM {table}", "FOR UPDATE" if lock else ""):
         control = dict(row)
         if registered["format"] == 1:
             control["query"] = control["sparql"]

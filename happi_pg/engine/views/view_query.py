@@ -24,25 +24,28 @@ class _ViewTables(CatalogCache[list[Table]]):
 
 
 class ViewQuery(ABC):
-    """`oids` are the tables that it reads, and `inputs` is what happi._view_inputs says of them."""
+    """`oids` are the tables that it reads, and a table's place among them is its *slot*.
+
+    `inputs` is the JSON from happi._view_inputs, which gives each table's key.
+    """
 
     def __init__(self, host: Host, oids: Sequence[int], inputs: str) -> None:
         self.host, self._oids, self._inputs = host, oids, inputs
 
     @abstractmethod
     def fingerprint(self) -> str:
-        """Locks the tables, and says all that the compiled statements depend on."""
+        """Locks the tables, and returns a text that changes whenever the query must be compiled again."""
 
     @abstractmethod
     def compile(self) -> ViewPlan: ...
 
     @abstractmethod
     def listing_settings(self, plan: ViewPlan) -> dict[str, str]:
-        """For listing all answers."""
+        """The settings under which all answers are listed."""
 
     @abstractmethod
     def look_up_settings(self) -> dict[str, str]:
-        """For listing what a change touches."""
+        """The settings under which the answers that a change touches are listed."""
 
     @abstractmethod
     def answers_sql(self, method: str) -> str:
@@ -78,7 +81,7 @@ class ViewQuery(ABC):
                 row_checks.check_key(self.host, table)
 
     def probabilities(self, plan: ViewPlan, ids: Collection[int], keys: Collection[str], run: Run) -> dict[int, float]:
-        """Of those of the facts that exist."""
+        """The present probability of each of these facts that still exists."""
         rows = run(plan.present, ("int8[]", list(ids)), ("int8", 0), ("text[]", list(keys))) if plan.present else []
         if max(Counter(row["id"] for row in rows).values(), default=0) > 1:
             self.check_keys()
@@ -133,4 +136,5 @@ def _typed_key(table: Table, key: str) -> str:
 
 
 def path_of_view(*search_paths: str) -> str:
+    """The search path for a view's statements, on which pg_catalog comes first."""
     return ", ".join(["pg_catalog", *filter(None, search_paths), "pg_temp"])

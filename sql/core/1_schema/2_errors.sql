@@ -1,3 +1,5 @@
+-- Raising errors from SQL expressions.
+
 -- RAISE refuses a NULL option, and would show an empty one.
 CREATE OR REPLACE FUNCTION happi._raise(code text, message text, detail text, hint text) RETURNS text
 LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$

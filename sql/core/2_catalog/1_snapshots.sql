@@ -19,7 +19,7 @@ $$;
 CREATE OR REPLACE FUNCTION happi._latest_name(tbl oid, attnum integer DEFAULT 0) RETURNS text[] STABLE
 RETURN (pg_identify_object_as_address('pg_class'::regclass, tbl, attnum)).object_names;
 
--- Some tables with all their partitions and heirs.
+-- Some tables with all their partitions and child tables.
 CREATE OR REPLACE FUNCTION happi._with_descendants(tables oid[]) RETURNS oid[]
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 BEGIN

@@ -1,4 +1,4 @@
--- Tables that Citus keeps. Citus is no dependency, so nothing here may name its catalog but in a function's body.
+-- Tables that Citus manages. Citus is no dependency, so nothing here may name its catalog but in a function's body.
 
 CREATE OR REPLACE FUNCTION happi._sharded(tables oid[]) RETURNS oid[]
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$

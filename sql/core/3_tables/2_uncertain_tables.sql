@@ -15,7 +15,7 @@ BEGIN
 END
 $$;
 
--- A partition or an heir has its parent's constraint, and so a row here. A live view has none, even if an
+-- A partition or a child table has its parent's constraint, and so a row here. A live view has none, even if an
 -- earlier version let it be tracked, since it stands for its query.
 CREATE OR REPLACE VIEW happi._uncertain AS
 SELECT graph AS tbl, mark, conname, attnums[1] AS prob, attnums[2:2] AS key, true AS is_graph, convalidated
@@ -69,7 +69,7 @@ BEGIN
         FROM generate_series(0, indnkeyatts - 1) place JOIN pg_attribute ON attrelid = tbl AND attnum = indkey[place]
     ) k (names, nullable, is_plain)
     WHERE indrelid = tbl AND indisunique AND indimmediate AND indisvalid AND indpred IS NULL AND k.is_plain
-      -- An index does not reach a table's heirs, though it does reach its partitions.
+      -- An index does not reach child tables, though it does reach its partitions.
       AND (SELECT relkind = 'p' OR NOT relhassubclass FROM pg_class WHERE oid = tbl)
     ORDER BY indisprimary DESC, indexrelid;
 END

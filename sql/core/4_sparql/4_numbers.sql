@@ -1,3 +1,5 @@
+-- SPARQL's arithmetic and its casts. A number's value is a numeric, rounded as its XSD type requires.
+
 -- The nearest float or double, as the numeric of its shortest decimal form.
 CREATE OR REPLACE FUNCTION happi._rounded(kind text, value numeric) RETURNS numeric
 LANGUAGE plpgsql IMMUTABLE STRICT SET extra_float_digits = 1 AS $$

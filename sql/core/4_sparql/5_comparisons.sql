@@ -1,3 +1,5 @@
+-- SPARQL's truth values, comparisons and ordering of terms.
+
 -- The effective boolean value.
 CREATE OR REPLACE FUNCTION happi._is_true(term happi._term) RETURNS boolean IMMUTABLE STRICT
 RETURN CASE WHEN (term).kind IN ('string', 'langString') THEN (term).lexical <> ''

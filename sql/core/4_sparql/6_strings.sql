@@ -1,3 +1,5 @@
+-- SPARQL's functions on strings.
+
 CREATE OR REPLACE FUNCTION happi._is_string(term happi._term) RETURNS boolean IMMUTABLE
 RETURN (term).kind IN ('string', 'langString');
 

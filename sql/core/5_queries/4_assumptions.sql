@@ -1,6 +1,7 @@
 -- What a compiled statement takes for granted, and checks when it runs.
 
--- The text of a view, and that of a row that it lends, spell an array's NULL as only this setting reads it.
+-- A view's definition spells an array's NULL in a way that only this setting reads back. So do the rows of a view
+-- that is read with its owner's privileges.
 CREATE OR REPLACE FUNCTION happi._reads_null_elements() RETURNS boolean STABLE
 RETURN current_setting('array_nulls')::boolean OR happi._raise(
     '0A000', 'a view with arrays is not supported while array_nulls is off', NULL, 'SET array_nulls = on.') IS NULL;
@@ -40,6 +41,7 @@ BEGIN
         UNION SELECT 'live view ' || id FROM happi._views v WHERE v.relation = _assumptions.relation
         UNION SELECT 'definitions ' || happi._definitions_behind(relation)
               WHERE happi._source_of(relation) IS NOT NULL AND happi._is_uncertain(relation)
+        -- No child tables. Stored text has these words.
         UNION SELECT 'no heirs' FROM pg_class WHERE oid = relation AND NOT relhassubclass AND relkind <> 'p'
         UNION SELECT 'key ' || array_to_string(columns, ', ') FROM happi._unique_keys(relation)
               WHERE NOT may_be_null OR EXISTS (SELECT FROM happi._dependences WHERE tbl = relation)

@@ -8,7 +8,7 @@ RETURN substr(sha256(convert_to(terms::text, 'UTF8')), 1, 16);
 CREATE OR REPLACE FUNCTION happi._key(terms text[]) RETURNS bytea
 LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN happi._inlined_key(terms);
 
--- Those that exist. Only a query in SQL is kept as a view, which follows renames.
+-- Those that exist. Only a query in SQL is stored as a view, which follows renames.
 CREATE OR REPLACE FUNCTION happi._view_parts(id text) RETURNS TABLE (kind text, name text)
 LANGUAGE sql STABLE
 BEGIN ATOMIC

@@ -13,7 +13,7 @@ RETURN array_remove(ARRAY[
     to_regclass('happi._view_' || (view).id || '_uses'), to_regclass('happi._view_' || (view).id || '_changes')
 ]::oid[], NULL);
 
--- A table on which a view's owner lacks the rights that the view needs, if there is one.
+-- A table on which a view's owner lacks the privileges that the view needs, if there is one.
 CREATE OR REPLACE FUNCTION happi._denied_table(owner oid, tables regclass[]) RETURNS regclass STABLE
 RETURN (SELECT tbl FROM unnest(tables) tbl
         WHERE NOT (has_table_privilege(owner, tbl, 'SELECT') AND has_table_privilege(owner, tbl, 'TRIGGER')) LIMIT 1);

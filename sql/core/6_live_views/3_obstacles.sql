@@ -21,9 +21,9 @@ BEGIN
             WHEN mode = 'manual' AND c.oid <> ALL (own_tables) AND relpersistence <> 't' THEN NULL
             WHEN c.oid = ANY (sharded) THEN ('is distributed, and Citus runs no triggers', use_manual)::happi._obstacle
             WHEN c.oid = ANY (tables || own_tables) AND EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid)
-                THEN ('is a partition or an heir of another table', use_manual)::happi._obstacle
+                THEN ('is a partition or a child of another table', use_manual)::happi._obstacle
             WHEN relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid)
-                THEN ('has heirs', use_manual)::happi._obstacle
+                THEN ('has child tables', use_manual)::happi._obstacle
             WHEN relkind = 'f' THEN ('is a foreign table', use_manual)::happi._obstacle
             WHEN relpersistence <> 'p' THEN ('is temporary or unlogged', NULL)::happi._obstacle
             WHEN relkind NOT IN ('r', 'p') OR c.oid < 16384

@@ -17,7 +17,7 @@ LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'byteasend';
 CREATE TYPE happi._numbers (
     INPUT = happi._numbers_in, OUTPUT = happi._numbers_out, SEND = happi._numbers_send, LIKE = bytea
 );
--- Lends the type bytea's ordering, which DISTINCT needs.
+-- Gives the type bytea's ordering, which DISTINCT needs.
 CREATE CAST (happi._numbers AS bytea) WITHOUT FUNCTION AS IMPLICIT;
 
 CREATE FUNCTION happi._to_numbers(bigint[]) RETURNS happi._numbers

@@ -1,6 +1,6 @@
 -- Checks alternatives, and rows that are one fact, after each write and after DDL; see happi_pg/server/write_checks.py.
 
--- In Python, since its plans over the transition table can be kept. The next trigger raises its error.
+-- In Python, since its plans over the transition table can be cached. The next trigger raises its error.
 CREATE OR REPLACE FUNCTION happi._check_dependent_rows() RETURNS trigger
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = off
 SET plan_cache_mode = force_generic_plan SET extra_float_digits = 1 SET gin_fuzzy_search_limit = 0 AS $$

@@ -1,3 +1,5 @@
+-- The public functions for queries in SPARQL. Each has Python write a statement, and then runs it as the caller.
+
 CREATE OR REPLACE FUNCTION happi_query(
     sparql text, graph regclass DEFAULT happi._graph_named('triples'), threshold float8 DEFAULT 0,
     method text DEFAULT 'auto'

@@ -1,3 +1,5 @@
+-- The public functions for queries in SQL. Each has Python write a statement, and then runs it as the caller.
+
 CREATE OR REPLACE FUNCTION happi_sql(sql text, threshold float8 DEFAULT 0, method text DEFAULT 'auto')
 RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
 STABLE BEGIN ATOMIC

@@ -1,4 +1,4 @@
--- Users' views that are read with their owners' rights. See happi_pg/server/owners_privileges.py.
+-- Users' views that are read with their owners' privileges. See happi_pg/server/owners_privileges.py.
 
 -- Why running all of a view as its owner could give other rows, or run the code of a lesser role.
 CREATE OR REPLACE FUNCTION happi._lending_obstacle(view oid) RETURNS text

@@ -1,7 +1,7 @@
-"""Reads what some changed facts mean for a view.
+"""The reading half of incremental maintenance: finds which answers a change touches, and their new derivations.
 
-One statement can fire several triggers, each of which sees the final table. So a change is only a
-set of ids, what became of them is read from the tables, and applying a change twice does no harm.
+One statement can fire several triggers, each of which sees the final table. So a change is only a set of ids, what
+became of them is read from the tables, and applying a change twice does no harm. incremental.py is the writing half.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from happi_pg.engine.views.view import View
 # Rebuilding is cheaper once a change reaches these shares of a view, unless the change is small anyway.
 _SHARE_OF_FACTS, _SHARE_OF_ANSWERS = 0.1, 0.4
 _ALWAYS_INCREMENTAL = 500
-# A kept plan counts on ten rows, and at the usual price of their pages would rather read all of a predicate.
+# A cached plan counts on ten rows, and at the usual price of their pages would rather read all of a predicate.
 _CACHED_PAGES = {"random_page_cost": "0.1"}
 
 
@@ -24,7 +24,9 @@ _CACHED_PAGES = {"random_page_cost": "0.1"}
 class Change:
     # Facts that came, went, or got other terms.
     replaced: set[int]
+    # The present probability of each changed fact that exists.
     probs: dict[int, float]
+    # The keys of the answers that may change.
     affected: set[bytes]
     # Rows (terms, derivations) by key: the derivations that are new or, if listed afresh, all that there are.
     new_derivations: dict[bytes, Record] = field(default_factory=dict)
@@ -32,17 +34,18 @@ class Change:
 
 
 def most_listed(host: Host) -> int:
-    """Triggers need this limit without Python, so SQL has it."""
+    """The most ids or derivations that one change may have. Triggers need it without Python, so SQL defines it."""
     return int(host.value("SELECT happi._most_listed()"))
 
 
 def spellings(view: View) -> list[bool] | None:
+    """For a SPARQL view: which spellings of its constants the graph has. A change to that calls for a rebuild."""
     found: list[bool] | None = view.host.value(view.plan.spellings) if view.plan.spellings else None
     return found
 
 
 def read(view: View, replaced: Collection[int], reweighted: Collection[int], keys: Collection[str]) -> Change | None:
-    """None if the view must be rebuilt, or if that is cheaper."""
+    """Reads all that is needed to apply a change. None if the view must be rebuilt, or if that is cheaper."""
     # Without statistics, as in the transaction that fills a table, the planner would scan it for a few rows.
     with view.host.locally_set({"enable_seqscan": "off"}):
         return _read(view, replaced, reweighted, keys)
@@ -74,7 +77,10 @@ def _is_small(view: View, change: Change) -> bool:
 
 
 def _list_derivations(view: View, change: Change, keys: Collection[str]) -> bool:
-    """Returns whether that could be done."""
+    """Runs the delta query, which lists the derivations that use a new fact, and adds them to `change`.
+
+    Returns False if the view's plan has no delta query, or if the derivations are too many.
+    """
     plan = view.plan
     delta = plan.through_facts or plan.answers_through_facts
     if not delta:

@@ -19,7 +19,7 @@ _LEAST_WORTH_REBUILDING = 10_000
 
 
 def build(view: View) -> dict[str, int]:
-    """Returns the totals to record."""
+    """Fills the empty index. Returns its number of facts, and its *slack*: how much may change before it is rebuilt."""
     # See happi_pg.packing. A mark's probability starts with the byte 0xBF or 0xC0.
     # The `||` fetches a long value once, instead of once for each cell.
     (totals,) = view.host.run_once(f"""
@@ -42,6 +42,8 @@ def answers_using(view: View, facts: Collection[int]) -> set[bytes]:
 
 
 class Changes:
+    """Collects one change's additions to the index, to write them at once."""
+
     def __init__(self, replaced: Collection[int]) -> None:
         self._replaced = replaced
         self._joined: dict[int, list[bytes]] = defaultdict(list)

@@ -1,4 +1,8 @@
-"""Applies a change to a view's stored answers, its index of facts, and its rows."""
+"""The writing half of incremental maintenance: applies a change to a view's stored answers, fact index and rows.
+
+changes.py has found the affected answers. Each is read, revised by happi_pg.inference.polynomials.answer_updates, and
+written back. An answer that is proven to be under the threshold may be *postponed*: stored with bounds, but not solved.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +45,7 @@ def apply(view: View, change: Change | None) -> None:
 
 
 def finish_postponed(view: View) -> None:
+    """Solves every postponed answer."""
     keys = {row["key"] for row in view.host.run(f"SELECT key FROM {view.table('answers')} WHERE prob IS NULL")}
     updater = solver_options.of_options(view.host, solver_options.options(view, may_postpone=False))
     change = Change(set(), {}, keys)
@@ -63,6 +68,7 @@ def _revise_answers(
     change: Change,
     revise: Callable[[Derivations, Worked, bytes | None], tuple[Derivations, Worked]],
 ) -> None:
+    """`revise` takes an answer's derivations, its solution and any new derivations, and returns the first two anew."""
     index = fact_index.Changes(change.replaced)
     keys = list(change.affected)
     to_show: list[Shown] = []
@@ -88,8 +94,11 @@ def _revise_answers(
                 index.add(key, Derivations(added).facts())
             # Those added, and those dropped.
             index.cells_changed += (2 * len(added) + len(before.data) - len(after.data)) // CELL.size
-            growth += bool(after.data) - bool(before.data)
-            low, high = (None, None) if worked.prob_low == worked.prob_high else worked[1:3]
+            if after.data and not before.data:
+                growth += 1
+            elif before.data and not after.data:
+                growth -= 1
+            low, high = (None, None) if worked.prob_low == worked.prob_high else (worked.prob_low, worked.prob_high)
             to_store.append(
                 (key, row["terms"] if row is new else None, after.data, worked.prob, low, high, worked.polynomial)
             )
@@ -107,7 +116,7 @@ def _is_shown(worked: Worked, threshold: float) -> bool:
 
 
 def _store(view: View, rows: Sequence[tuple[object, ...]]) -> None:
-    """Floats cross into SQL as text, so an exact probability comes without its bounds."""
+    """Writes stored answers. Floats cross into SQL as text, so an exact probability comes without its bounds."""
     if not rows:
         return
     types = ("bytea[]", "text[]", "bytea[]", "float8[]", "float8[]", "float8[]", "bytea[]")

@@ -19,6 +19,7 @@ def compute(view: View, options: str) -> None:
 
 
 def _fill_answers(view: View, options: str) -> int:
+    """Lists and solves all answers in one INSERT. Those that SQL or the kernel cannot solve go to Python."""
     exact = "NULL::float8" if view.control["method"] == "sample" else "lone_prob"
     if solver_options.tries_small(view.control["method"], view.control["settings"]):
         # An answer's polynomial is then made when a change first needs it.
@@ -39,6 +40,7 @@ def _fill_answers(view: View, options: str) -> int:
 
 
 def rebuild(view: View, *, may_postpone: bool) -> None:
+    """Recomputes an existing view, and then writes only those of its rows that differ."""
     if not view.is_built:
         view.host.run_once(f"INSERT INTO {view.table()} DEFAULT VALUES")
     # TRUNCATE would be quicker, but would make readers wait.

@@ -1,4 +1,7 @@
-"""Sets up happi_pg.inference.polynomials.answer_updates for a view."""
+"""Makes the solver for a view's answers, from the view's threshold, method and recorded settings.
+
+A rebuild calls the solver from inside an SQL statement, so the options travel as JSON text.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from happi_pg.inference.solvers import easy_answers
 
 
 def options(view: View, *, may_postpone: bool, strict: bool = False) -> str:
-    """Unless `strict`, an answer past its method's size limit falls to `auto`: it must not fail a writer."""
+    """The options as text. Unless `strict`, an answer too large for the method falls to `auto`, so no writer fails."""
     method = view.control["method"]
     # A sample's interval proves nothing, so it cannot put an answer off.
     may_postpone = may_postpone and view.plan.is_monotone and method != "sample"
@@ -24,6 +27,7 @@ def options(view: View, *, may_postpone: bool, strict: bool = False) -> str:
 
 
 def tries_small(method: str, recorded: str) -> bool:
+    """Whether the kernel gets a first try at each answer. `recorded` is the JSON of the view's settings."""
     return method == "auto" and "small_answers" not in settings.parse(json.loads(recorded)).shortcuts_off
 
 
@@ -62,5 +66,6 @@ class _Updaters(LruCache[AnswerUpdater]):
 
 
 def work_out(host: Host, derivations: bytes, options_text: str) -> Worked:
+    """happi._work_out: solves one answer of a view that is being built."""
     updater = host.state(_Updaters).get(options_text, lambda: of_options(host, options_text))
     return updater.start(Derivations(derivations))

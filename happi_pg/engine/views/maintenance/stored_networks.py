@@ -1,4 +1,9 @@
-"""The networks that a view's answers refer to. All are stored in one row of its answers, which is never shown."""
+"""Stores the networks that a view's answers refer to.
+
+A derivation through a property path or WITH RECURSIVE does not list its paths. It refers to a network of arcs, which
+all answers share (see planning/reachability.py). A view stores its networks in one row of its answers, which is never
+shown.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ KEY = bytes(16)
 
 @contextmanager
 def stored_with(view: View) -> Iterator[None]:
-    """Around the listing of all its answers."""
+    """Stores the networks that the answers listed inside this block refer to."""
     store = view.host.state(NetworkStore)
     store.referred.clear()
     yield
@@ -32,5 +37,6 @@ def are_used_by(view: View) -> bool:
 
 
 def restore(view: View) -> None:
+    """Loads them into the connection's memory, so that stored derivations can be solved."""
     for row in view.look_up(f"SELECT derivations FROM {view.table('answers')} WHERE key = $1", ("bytea", KEY)):
         network_calls.restore(view.host, row["derivations"])
