@@ -45,6 +45,13 @@ def test_another_cluster_is_never_touched(cluster):
     assert cluster.is_running()
 
 
+def large_test_libraries(folder, names):
+    if folder != sysconfig.get_path("purelib"):
+        return []
+    large = ("mypy", "pyarrow", "selenium", "hypothesis", "rdflib", "pip", "numpy", "matplotlib", "fontTools", "PIL")
+    return [name for name in names if name.startswith(large)]
+
+
 @pytest.mark.skipif(os.geteuid() != 0, reason="without root, every other test already runs as an ordinary user")
 def test_an_ordinary_user_needs_no_rights():
     python = Path(sys.executable).resolve()
@@ -54,7 +61,7 @@ def test_an_ordinary_user_needs_no_rights():
     with scratch_folder() as home:
         for name in ("happi_pg", "sql"):
             shutil.copytree(ROOT / name, home / name)
-        shutil.copytree(sysconfig.get_path("purelib"), home / "libraries", ignore=shutil.ignore_patterns("mypy*"))
+        shutil.copytree(sysconfig.get_path("purelib"), home / "libraries", ignore=large_test_libraries)
         os.chown(home, nobody.pw_uid, nobody.pw_gid)
 
         def as_nobody(command):

@@ -1,11 +1,12 @@
 """Runs the `happi` command in a process of its own, without paying for Python's start and its libraries each time.
 
-A server process imports what every command imports, and then forks once for each command. The child gets the caller's
+A server process imports the commands' modules, and then forks once for each command. The child gets the caller's
 arguments, environment, folder and pipes. Some tests still start the command afresh, as the examples in the docs do.
 """
 
 import contextlib
 import functools
+import gc
 import json
 import os
 import signal
@@ -42,8 +43,12 @@ def _write_all(descriptor, data):
         pipe.write(data)
 
 
-def run(arguments, input=""):
-    """Like subprocess.run with capture_output and text."""
+def _as_text(output):
+    return output.decode().replace("\r\n", "\n").replace("\r", "\n")
+
+
+def run(arguments, input="", text=True):
+    """Like subprocess.run with capture_output."""
     with _one_at_a_time, ThreadPoolExecutor(3) as threads:
         server = _server()
         (stdin, to_stdin), (from_stdout, stdout), (from_stderr, stderr) = os.pipe(), os.pipe(), os.pipe()
@@ -56,8 +61,8 @@ def run(arguments, input=""):
         with server.makefile() as replies:
             status = int(replies.readline())
         assert status != -signal.SIGALRM, f"happi {arguments} took more than {_SECONDS_ALLOWED} seconds"
-        texts = [output.decode().replace("\r\n", "\n").replace("\r", "\n") for output in outputs]
-    return subprocess.CompletedProcess(arguments, status, *texts)
+        outputs = [_as_text(output) if text else output for output in outputs]
+        return subprocess.CompletedProcess(arguments, status, *outputs)
 
 
 def _serve(caller):
@@ -86,6 +91,10 @@ def _serve(caller):
 
 if __name__ == "__main__":
     from happi_pg.client import cli
+    from happi_pg.client.commands import demo, doctor, explain, explanation_text, load, picture  # noqa: F401
+
+    # Otherwise each child's garbage collector would touch, and so copy, all the server's memory.
+    gc.freeze()
 
     # The server is no child of the tests, some of which count their children. It ends when they close its socket.
     if os.fork() == 0:

@@ -63,7 +63,7 @@ def running_cluster():
 
 
 def happi(*arguments, **options):
-    if options.keys() <= {"input"}:
+    if options.keys() <= {"input", "text"}:
         return command_server.run(list(map(str, arguments)), **options)
     command = [sys.executable, "-m", "happi_pg", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, **{"text": True, "timeout": 120, **options})
