@@ -40,6 +40,13 @@ class Unsupported(HappiError):
     sqlstate = "0A000"
 
 
+class NeedsExtension(Unsupported):
+    """What only the server's own Python can do."""
+
+    def __init__(self, what: str, *, hint: str) -> None:
+        super().__init__(f"{what} needs the extension happi", hint=hint)
+
+
 class LimitExceeded(HappiError):
     sqlstate = "54000"
 

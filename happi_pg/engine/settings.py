@@ -27,6 +27,7 @@ SHORTCUTS = frozenset(
         "lone_derivations",
         "small_answers",
         "ganak",
+        "inline_python",
     }
 )
 _SECONDS_PER = {"us": 1e-6, "ms": 1e-3, "": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}

@@ -1,9 +1,37 @@
 """What goes into and comes out of compiling a query: plain values that need no parser and no sqlglot."""
 
+from __future__ import annotations
+
+import json
 from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NamedTuple
 
 # The name of the subquery that Citus is to hand to its workers whole.
 ON_WORKERS = "_on_workers"
+
+
+class Form(Enum):
+    # It calls Python inline, so it needs the extension.
+    ONE_STATEMENT = "one statement"
+    # A StagedQuery, with a column for each of the query's own.
+    STAGES = "stages"
+    # A StagedQuery, with the answer as one jsonb.
+    STAGES_WITH_JSON = "stages with JSON"
+
+
+class Wanted(str, Enum):
+    """What happi._outcomes gives with each outcome of a group. Users store these values in compiled text."""
+
+    CONDITIONS = "conditions"
+    # The same, for just the outcomes that the sampled worlds have.
+    SAMPLED_CONDITIONS = "sampled conditions"
+    PROBABILITIES = "exactly"
+    # The same, by a shortcut where it is a count of independent rows.
+    QUICK_PROBABILITIES = "quickly"
+    SAMPLED_COUNTS = "sampled"
+    # One row in place of the outcomes.
+    EXPECTED_VALUES = "expected"
 
 
 @dataclass(frozen=True)
@@ -14,10 +42,103 @@ class Options:
     leaves_hard_answers: bool = False
     # What happi._work_out takes, for a worker of Citus, which does not have the caller's settings.
     for_workers: str | None = None
+    form: Form = Form.ONE_STATEMENT
+
+    @property
+    def is_staged(self) -> bool:
+        return self.form is not Form.ONE_STATEMENT
 
     def uses(self, shortcut: str) -> bool:
         """Every other method promises to be all that runs."""
         return self.method == "auto" and shortcut not in self.shortcuts_off
+
+
+class PythonFunction(str, Enum):
+    OUTCOMES = "outcomes"
+    NETWORK = "network"
+    REACHED = "reached"
+    CACHE_ROWS = "cache rows"
+
+
+class Finish(str, Enum):
+    """What Python makes of an answer's packed derivations."""
+
+    BOUNDS = "bounds"
+    # An error in place of bounds.
+    SINGLE_NUMBER = "single number"
+    TRACE_OF_GRAPH = "trace of graph"
+    TRACE_OF_TABLES = "trace of tables"
+
+
+class LastColumn(Enum):
+    """What the last statement has after the answer's own columns, which are c0, c1 and so on."""
+
+    EXACT = "_exact"
+    PACKED = "_packed"
+    # Only under WITH TIES.
+    RANK = "_tie"
+    # Only in a trace.
+    TRACE_CONTEXT = "_context"
+    IS_MATCH = "_is_match"
+
+
+class Statement(NamedTuple):
+    """$1 is the threshold, and $2 a jsonb with the results of earlier stages, by slot and then by key."""
+
+    sql: str
+    # Those that it reads.
+    slots: tuple[int, ...] = ()
+
+
+class Stage(NamedTuple):
+    """Each row of its statement has a key, and then the arguments to which Python applies the function."""
+
+    statement: Statement
+    function: PythonFunction
+    # Where its results go.
+    slot: int
+    # Whether it is part of a recursive step, and so may find more rows once there are more results.
+    is_recursive: bool
+
+
+class StagedQuery(NamedTuple):
+    stages: tuple[Stage, ...]
+    # A row for each answer, in the query's order.
+    last: Statement
+    # One row (count, offset).
+    limit: Statement | None
+    keeps_ties: bool
+    columns: tuple[str, ...]
+    finish: Finish
+    method: str
+    tries_small_answers: bool
+
+    @property
+    def statements(self) -> list[Statement]:
+        return [*(stage.statement for stage in self.stages), *filter(None, [self.limit]), self.last]
+
+    def to_json(self) -> str:
+        return json.dumps(self, ensure_ascii=False)
+
+    @staticmethod
+    def from_json(text: str) -> StagedQuery:
+        def statement(fields: list[Any]) -> Statement:
+            return Statement(fields[0], tuple(fields[1]))
+
+        stages, last, limit, keeps_ties, columns, finish, *rest = json.loads(text)
+        staged = tuple(Stage(statement(each), PythonFunction(function), *more) for each, function, *more in stages)
+        return StagedQuery(
+            staged, statement(last), limit and statement(limit), keeps_ties, tuple(columns), Finish(finish), *rest
+        )
+
+
+Compiled = str | StagedQuery
+
+
+def one_statement(compiled: Compiled) -> str:
+    """For what was compiled in Form.ONE_STATEMENT."""
+    assert isinstance(compiled, str)
+    return compiled
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,15 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from happi_pg import packing
-from happi_pg.planning import derivations, order_by
+from happi_pg.planning import derivations, order_by, python_calls
 from happi_pg.planning.branches import Branch
+from happi_pg.planning.compiled import PythonFunction, Wanted
 from happi_pg.planning.plans import Plan
+from happi_pg.planning.python_calls import HasStagedForm, PythonCall
 from happi_pg.planning.syntax import arithmetic, nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import ColumnRef, Operator, OrderBy, Select
@@ -41,23 +43,71 @@ class Aggregate(NamedTuple):
     type_rank: int | None = None
 
 
-class _Request(NamedTuple):
+@dataclass(frozen=True)
+class _Request:
     """What happi._outcomes is asked of each group. Users store its JSON in compiled text, so that may only grow."""
 
-    wanted: str
+    wanted: Wanted
     is_total: bool
     # Each has the fields of encodings.Aggregate, in their order.
-    aggregates: Sequence[Sequence[object]]
-    averages: Sequence[tuple[int, int]]
+    aggregates: tuple[tuple[object, ...], ...]
+    averages: tuple[tuple[int, int], ...]
 
 
 @dataclass(frozen=True, slots=True)
-class _RequestLiteral(tree.Literal):
-    request: _Request = field(compare=False)
+class _Outcomes(PythonCall):
+    """A SELECT over each group, as "g", and each of its outcomes, as "o"."""
 
-    @staticmethod
-    def of(request: _Request) -> _RequestLiteral:
-        return _RequestLiteral(json.dumps(request), True, request)
+    function = PythonFunction.OUTCOMES
+    outputs: tuple[Node, ...]
+    groups: Node
+    key_count: int
+    # The derivations, labels and inputs of a group's rows.
+    lists: tuple[Node, ...]
+    request: _Request
+
+    def arguments(self) -> Select:
+        return nodes.select(
+            [*self.lists, nodes.text(json.dumps(astuple(self.request)))], [nodes.subquery(self.groups, "g")]
+        )
+
+    def call_key(self) -> Sequence[Node]:
+        return [derivations.term(n, "g") for n in range(self.key_count)]
+
+    def expanded(self) -> Node:
+        found = python_calls.or_failure(nodes.call("happi._outcomes", *self.arguments().outputs), "happi._outcome[]")
+        return self._joined_to(nodes.named(nodes.call("unnest", found), "o"))
+
+    def with_result(self, result: Node) -> Node:
+        return self._joined_to(python_calls.records(result, "happi._outcome", "o"))
+
+    def _joined_to(self, outcomes: Node) -> Node:
+        return nodes.select(self.outputs, [nodes.subquery(self.groups, "g"), outcomes])
+
+
+@dataclass(frozen=True, slots=True)
+class _Groups(Select, HasStagedForm):
+    """Its first outputs are the keys. PostgreSQL shows any one of a key's equal values, such as 1.0 and 1.00."""
+
+    has_identical_keys: bool = True
+
+    def staged(self) -> Node:
+        """Every statement shows the values whose text comes first."""
+        if self.has_identical_keys:
+            return self
+        keys = self.group_by
+        texts = nodes.order((nodes.verbatim(nodes.cast(key, "text"), ' COLLATE pg_catalog."C"'), "") for key in keys)
+        chosen = [nodes.column(None, f"_key{n}") for n in range(len(keys))]
+        firsts = (nodes.window(nodes.call("first_value", key), *keys, order=texts) for key in keys)
+        rows = nodes.select([nodes.star(), *map(nodes.named, firsts, (each.name for each in chosen))], self.sources)
+        shown = (nodes.named(key, derivations.term(n).name) for n, key in enumerate(chosen))
+        return replace(
+            self,
+            outputs=(*shown, *self.outputs[len(keys) :]),
+            sources=(nodes.subquery(rows, "d"),),
+            group_by=tuple(chosen),
+            has_identical_keys=True,
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,17 +144,30 @@ class Grouping:
     # For expected values: pairs of a sum and a count among the aggregates.
     averages: Sequence[tuple[int, int]] | None = None
 
-    def branch(self, wanted: str = "conditions") -> Branch:
-        """`wanted` is conditions, or else what fills the column `prob`: exactly, quickly, sampled or expected."""
-        query = self._outcomes(wanted) if self.aggregates or self.is_total else self._existence()
-        source = _GroupedSource(query, self.alias, is_lateral=self.is_lateral, grouping=self)
-        return Branch((source,), lineage=(nodes.column(self.alias, "condition"),) * (wanted == "conditions"))
+    def branch(self, wanted: Wanted = Wanted.CONDITIONS, *, is_staged: bool = False) -> Branch:
+        """It has the column `condition`, or else `prob`.
 
-    def _groups(self, rows: Node, outputs: Sequence[Node], alias: str = "d") -> Select:
+        For staged expected values, `prob` is NULL where Python has yet to solve the column `unsolved`.
+        """
+        query = self._outcomes(wanted, is_staged) if self.aggregates or self.is_total else self._existence()
+        source = _GroupedSource(query, self.alias, is_lateral=self.is_lateral, grouping=self)
+        lineage = (nodes.column(self.alias, "condition"),) if wanted is Wanted.CONDITIONS else ()
+        return Branch((source,), lineage=lineage)
+
+    def _groups(self, rows: Node, outputs: Sequence[Node]) -> Select:
         keys = derivations.term_columns(self.key_count)
         carried = [nodes.named(node, name) for name, node in self.carried.items()]
-        grouped_by = None if self.is_total else keys
-        return nodes.select([*keys, *carried, *outputs], [nodes.subquery(rows, alias)], group_by=grouped_by)
+        plain = nodes.select(
+            [*keys, *carried, *outputs], [nodes.subquery(rows, "d")], group_by=None if self.is_total else keys
+        )
+        values = (value for branch in self.plan.branches for value in branch.outputs[: self.key_count])
+        return _Groups(
+            plain.outputs,
+            plain.sources,
+            group_by=plain.group_by,
+            having=plain.having,
+            has_identical_keys=all(map(_is_identical_if_equal, values)),
+        )
 
     def _kept(self) -> list[Node]:
         return [
@@ -157,10 +220,10 @@ class Grouping:
         found = list(map(described, self.aggregates))
         return [node for _, node in inputs.values()], found
 
-    def _outcomes(self, wanted: str) -> Node:
-        is_expected = wanted == "expected"
-        if is_expected and self._is_linear:
-            return self._linear_expectations()
+    def _outcomes(self, wanted: Wanted, is_staged: bool) -> Node:
+        is_expected = wanted is Wanted.EXPECTED_VALUES
+        if is_expected and self._is_linear and (self._has_weights or not is_staged):
+            return self._linear_expectations(is_staged)
         inputs, described = self._inputs(is_expected)
         rows = order_by.listed(self.plan, self.plan.branches, is_measured=True)
         if inputs:
@@ -176,11 +239,10 @@ class Grouping:
         }
         if self.label is not None:
             lists["labels"] = derivations.concatenated(nodes.call("int8send", derivations.term(self.label)))
-        request = _RequestLiteral.of(_Request(wanted, self.is_total, described, self.averages or ()))
+        request = _Request(wanted, self.is_total, tuple(map(tuple, described)), tuple(self.averages or ()))
         packed, *others = (nodes.column("g", name) for name in lists)
         # Only a count, which has no inputs, can do without unpacking its rows.
-        found = nodes.call("happi._outcomes", derivations.within_limit(packed) if inputs else packed, *others, request)
-        found = nodes.call("coalesce", found, nodes.cast(nodes.call("happi._fail"), "happi._outcome[]"))
+        arguments = derivations.within_limit(packed) if inputs else packed, *others
         columns = [aggregate("o", n) for n in range(len(self.aggregates))]
         columns += [average("o", n) for n in range(len(self.averages or ()))]
         texts = [nodes.element(nodes.column("o", "aggregates"), n + 1) for n in range(len(columns))]
@@ -193,34 +255,46 @@ class Grouping:
                 ordered = nodes.verbatim(derivations.term(each.value), self._order(each))
                 lists[f"sorted{n}"], rank = nodes.call("array_agg", ordered), nodes.cast(values[n], "int4")
                 values[n] = nodes.verbatim("(", nodes.column("g", f"sorted{n}"), ")[", rank, "]")
-        if is_expected:
-            lists["prob"] = self._existence_prob()
+        existence = self._existence_columns(is_staged) if is_expected else {}
+        lists.update(existence)
         outputs = [
             *self._kept(),
             *(nodes.named(value, column.name) for value, column in zip(values, columns, strict=True)),
         ]
-        outputs += [nodes.column("o", "condition"), nodes.column("g" if is_expected else "o", "prob")]
+        outputs.append(nodes.column("o", "condition"))
+        outputs += [nodes.column("g", name) for name in existence] or [nodes.column("o", "prob")]
         groups = nodes.fence(self._groups(rows, [nodes.named(node, name) for name, node in lists.items()]))
-        return nodes.select(outputs, [nodes.subquery(groups, "g"), nodes.named(nodes.call("unnest", found), "o")])
+        return _Outcomes(tuple(outputs), groups, self.key_count, arguments, request)
 
     @property
     def _is_linear(self) -> bool:
         is_simple = all(each.kind in ("count", "sum") and each.distinct_by is None for each in self.aggregates)
         return is_simple and not self.averages and self.label is None
 
-    def _existence_prob(self) -> Node:
+    @property
+    def _has_weights(self) -> bool:
+        return all(map(derivations.has_weight, self.plan.branches))
+
+    def _existence_columns(self, is_staged: bool) -> dict[str, Node]:
+        """The probability that the group has a row."""
+        known, lone, packed = self._known_existence(), derivations.lone_weight(), derivations.collected()
+        if is_staged:
+            return {"prob": known or lone, "unsolved": nodes.cast(nodes.null(), "bytea") if known else packed}
+        return {"prob": known or nodes.call("coalesce", lone, derivations.solved(packed))}
+
+    def _known_existence(self) -> Node | None:
         if self.is_total:
             return nodes.cast(nodes.number(1), "float8")
         (first, *others), weight = self.plan.branches, nodes.column(None, derivations.WEIGHT)
         is_one_table = not others and first.is_plain and len(first.sources) == len(first.facts) == 1
         if is_one_table and not first.facts[0].dependences:
             return nodes.call("happi._tidy", arithmetic.any_holds(weight))
-        return nodes.call("coalesce", derivations.lone_weight(), derivations.solved(derivations.collected()))
+        return None
 
-    def _linear_expectations(self) -> Node:
+    def _linear_expectations(self, is_staged: bool) -> Node:
         """Each row adds its value times its probability."""
         derivation, weight = nodes.column(None, derivations.DERIVATION), nodes.column(None, derivations.WEIGHT)
-        is_weighed = all(derivations.has_weight(branch) for branch in self.plan.branches)
+        is_weighed = self._has_weights
         prob = weight if is_weighed else nodes.call("coalesce", weight, derivations.solved(derivation))
         rows = nodes.select(
             [nodes.star(), nodes.named(prob, "_prob")],
@@ -236,11 +310,14 @@ class Grouping:
             return nodes.cast(nodes.call("coalesce", nodes.call("sum", term), nodes.number(0)), "numeric")
 
         outputs = [nodes.named(expectation(each), f"a{n}") for n, each in enumerate(self.aggregates, 1)]
-        return nodes.fence(
-            self._groups(
-                rows if is_weighed else nodes.fence(rows), [*outputs, nodes.named(self._existence_prob(), "prob")]
-            )
-        )
+        outputs += [nodes.named(node, name) for name, node in self._existence_columns(is_staged).items()]
+        return nodes.fence(self._groups(rows if is_weighed else nodes.fence(rows), outputs))
+
+
+def _is_identical_if_equal(value: Node) -> bool:
+    if isinstance(value, tree.DefaultCollation) or references.is_null_constant(value):
+        return True
+    return isinstance(value, ColumnRef) and bool(nodes.description(value).family)
 
 
 def in_any_row(place: int) -> Node:
@@ -258,8 +335,8 @@ def average(alias: str, place: int) -> ColumnRef:
 
 def with_sampled_outcomes(node: Node) -> Node:
     """For the method `sample`: each grouping lists only the outcomes that the sampled worlds have."""
-    if isinstance(node, _RequestLiteral) and node.request.wanted == "conditions":
-        return _RequestLiteral.of(node.request._replace(wanted="sampled conditions"))
+    if isinstance(node, _Outcomes) and node.request.wanted is Wanted.CONDITIONS:
+        node = replace(node, request=replace(node.request, wanted=Wanted.SAMPLED_CONDITIONS))
     return node.map_children(with_sampled_outcomes)
 
 

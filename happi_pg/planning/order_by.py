@@ -42,7 +42,7 @@ def is_limited_lazily(plan: Plan) -> bool:
     return bool(plan.limit_clause) and not plan.keeps_ties
 
 
-def _keys(plan: Plan, alias: str, has_rank: bool = True) -> list[tuple[Node, str]]:
+def sort_keys(plan: Plan, alias: str, has_rank: bool = True) -> list[tuple[Node, str]]:
     """Ties go by the terms, so that pages do not overlap."""
     keys: list[tuple[Node, str]] = [(derivations.term(key.position, alias), key.direction) for key in plan.order]
     keys = [(nodes.column(alias, _RANK), "")] if plan.is_ranked and has_rank else keys
@@ -53,13 +53,13 @@ def _keys(plan: Plan, alias: str, has_rank: bool = True) -> list[tuple[Node, str
 
 def sorted_before_limit(plan: Plan, rows: Select) -> Select:
     """Sorts a fenced SELECT of the answers, if they are cut lazily. The fences around it keep that order."""
-    if is_limited_lazily(plan) and (keys := _keys(plan, "")):
+    if is_limited_lazily(plan) and (keys := sort_keys(plan, "")):
         return replace(rows, order=nodes.order(keys))
     return rows
 
 
 def arranged(plan: Plan, statement: Select, alias: str, *, is_sorted: bool = False, has_rank: bool = True) -> Node:
     """Orders and cuts a SELECT from the rows of `grouped` or, without `has_rank`, from rows with all the terms."""
-    if not is_sorted and (keys := _keys(plan, alias, has_rank)):
+    if not is_sorted and (keys := sort_keys(plan, alias, has_rank)):
         statement = replace(statement, order=nodes.order(keys))
     return nodes.followed_by(statement, plan.limit_clause) if plan.limit_clause else statement

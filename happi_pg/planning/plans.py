@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from happi_pg.planning import python_calls
 from happi_pg.planning.branches import Aliases, Branch
-from happi_pg.planning.syntax import nodes
+from happi_pg.planning.columns import Column
+from happi_pg.planning.syntax import nodes, tree
 from happi_pg.planning.syntax.nodes import Node
 
 
@@ -34,6 +36,14 @@ class SortKey(NamedTuple):
     direction: str
 
 
+@dataclass(frozen=True, slots=True)
+class LimitClause(tree.Verbatim):
+    """LIMIT, OFFSET and FETCH as they were written, and their two expressions."""
+
+    count: Node | None
+    offset: Node | None
+
+
 @dataclass(frozen=True)
 class Plan:
     branches: Sequence[Branch]
@@ -42,8 +52,7 @@ class Plan:
     answer: Callable[[Sequence[Node]], Node]
     aliases: Aliases
     order: Sequence[SortKey] = ()
-    # The clauses LIMIT and OFFSET.
-    limit_clause: Node | None = None
+    limit_clause: LimitClause | None = None
     keeps_ties: bool = False
     # Queries that the branches refer to by name, and that must give them all the same rows.
     shared: Sequence[tuple[str, Node]] = ()
@@ -53,6 +62,8 @@ class Plan:
     groups_conditions: bool = True
     # Roughly how many rows a branch without conditions has.
     expected_rows: Callable[[Branch], float] = lambda branch: 1
+    # The columns of a shared query in the user's own SQL.
+    columns_of: Callable[[Node], Sequence[Column]] = lambda query: ()
 
     @classmethod
     def of_rows(cls, branches: Sequence[Branch], aliases: Aliases, *, has_indexes: bool) -> Plan:
@@ -63,6 +74,11 @@ class Plan:
     def is_ranked(self) -> bool:
         """Whether it sorts by something that is not in the answers."""
         return any(key.position >= len(self.outputs) for key in self.order)
+
+    @property
+    def calls_python(self) -> bool:
+        sources = (source for branch in self.branches for inner in branch.with_nested() for source in inner.sources)
+        return any(map(python_calls.has_any, (*sources, *(body for _, body in self.shared))))
 
     def to_sql(self, statement: Node, *, pretty: bool = False) -> str:
         return nodes.to_sql(nodes.with_queries(statement, self.shared), pretty=pretty)

@@ -6,21 +6,18 @@ A node comes back with each of its paths if those are few, and otherwise once, w
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from happi_pg.planning import derivations
-from happi_pg.planning.syntax import nodes
-from happi_pg.planning.syntax.nodes import Node
-from happi_pg.planning.syntax.tree import Operator
+from happi_pg.planning import derivations, python_calls
+from happi_pg.planning.compiled import PythonFunction
+from happi_pg.planning.python_calls import HasStagedForm, PythonCall, or_failure
+from happi_pg.planning.syntax import nodes, tree
+from happi_pg.planning.syntax.tree import Node, Operator, Select
 
 ARC = ["v1", "v2", "v3"]
 MOST_ARCS_LISTED = 500
 # Besides its nodes and its derivation.
 _BYTES_PER_ARC = 64
-
-
-def _or_failure(value: Node, type_name: str) -> Node:
-    return nodes.call("coalesce", value, nodes.cast(nodes.call("happi._fail"), type_name))
 
 
 def _collected() -> list[Node]:
@@ -31,30 +28,75 @@ def _collected() -> list[Node]:
     return [nodes.call("array_agg", tail), nodes.call("array_agg", head), labels]
 
 
-def network(arcs: Node) -> Node:
-    """Its id. PostgreSQL works that out once, unless the arcs refer to an outer query, and only if it is needed."""
-    kept = _or_failure(nodes.call("happi._network", *_collected()), "int8")
-    # Each column is both collected and measured.
-    once = nodes.fence(nodes.select([nodes.star()], [nodes.subquery(arcs, "a", ARC)]))
-    return nodes.subquery(nodes.select([kept], [nodes.subquery(once, "a")]))
+@dataclass(frozen=True, slots=True)
+class Network(PythonCall):
+    """The id of the network of some arcs."""
+
+    function = PythonFunction.NETWORK
+    arcs: Node
+
+    def arguments(self) -> Select:
+        # Each column is both collected and measured.
+        once = nodes.fence(nodes.select([nodes.star()], [nodes.subquery(self.arcs, "a", ARC)]))
+        return nodes.select(_collected(), [nodes.subquery(once, "a")])
+
+    def expanded(self) -> Node:
+        """PostgreSQL works it out once, unless the arcs refer to an outer query, and only if it is needed."""
+        arguments = self.arguments()
+        network_id = or_failure(nodes.call("happi._network", *arguments.outputs), "int8")
+        return nodes.subquery(replace(arguments, outputs=(network_id,)))
+
+    def with_result(self, result: Node) -> Node:
+        return nodes.cast(result, "int8")
 
 
-def reached(network_id: Node, start: Node, ends: Node | None) -> Node:
-    """An array of happi._reached."""
-    return _or_failure(nodes.call("happi._reached_in", network_id, start, ends or nodes.null()), "happi._reached[]")
+@dataclass(frozen=True, slots=True)
+class Reached(PythonCall, HasStagedForm):
+    """A source with the columns `node` and `walk`, for what a start reaches in a Network."""
+
+    function = PythonFunction.REACHED
+    network: Node
+    start: Node
+    # An array of the only nodes that are wanted, or NULL for all.
+    ends: Node
+    alias: str
+    # Just the arcs that the start can reach. Where those and their paths are few, the network is never read.
+    nearby_arcs: Node | None = None
+
+    def arguments(self) -> Select:
+        return nodes.select([self.network, self.start, self.ends])
+
+    def expanded(self) -> Node:
+        found = or_failure(nodes.call("happi._reached_in", self.network, self.start, self.ends), "happi._reached[]")
+        if self.nearby_arcs:
+            found = nodes.call("coalesce", self._listed_if_few(self.nearby_arcs), found)
+        return nodes.named(nodes.call("unnest", found), self.alias)
+
+    def _listed_if_few(self, arcs: Node) -> Node:
+        listed = or_failure(nodes.call("happi._listed_paths", *_collected(), self.start, self.ends), "happi._reached[]")
+        listed = nodes.call("nullif", listed, nodes.array([nodes.cast(nodes.null(), "happi._reached")], ""))
+        are_few = nodes.binary(Operator.LT, nodes.count_rows(), nodes.number(MOST_ARCS_LISTED))
+        every = nodes.select([nodes.star()], [nodes.subquery(arcs, "a", ARC)])
+        some = replace(every, limit=nodes.number(MOST_ARCS_LISTED))
+        return nodes.subquery(nodes.select([nodes.case((are_few, listed))], [nodes.subquery(some, "a")]))
+
+    def staged(self) -> Node:
+        """The network's stage runs in any case, so nothing would be spared."""
+        return replace(self, nearby_arcs=None)
+
+    def with_result(self, result: Node) -> Node:
+        return python_calls.records(result, "happi._reached", self.alias)
 
 
-def listed_if_few(arcs: Node, start: Node, ends: Node | None) -> Node:
-    """The same from just the arcs that the start can reach, or NULL if those or their paths are many."""
-    listed = _or_failure(
-        nodes.call("happi._listed_paths", *_collected(), start, ends or nodes.null()), "happi._reached[]"
-    )
-    listed = nodes.call("nullif", listed, nodes.array([nodes.cast(nodes.null(), "happi._reached")], ""))
-    are_few = nodes.binary(Operator.LT, nodes.count_rows(), nodes.number(MOST_ARCS_LISTED))
-    some = replace(nodes.select([nodes.star()], [nodes.subquery(arcs, "a", ARC)]), limit=nodes.number(MOST_ARCS_LISTED))
-    return nodes.subquery(nodes.select([nodes.case((are_few, listed))], [nodes.subquery(some, "a")]))
+@dataclass(frozen=True, slots=True)
+class NodeName(tree.Abbreviation, HasStagedForm):
+    """Names each of some distinct rows as a node, by numbering them."""
 
+    columns: tuple[Node, ...]
 
-def rows_of(found: Node, alias: str) -> Node:
-    """A source with the columns `node` and `walk`."""
-    return nodes.named(nodes.call("unnest", found), alias)
+    def expanded(self) -> Node:
+        return nodes.call("int8send", nodes.window(nodes.call("row_number")))
+
+    def staged(self) -> Node:
+        order = nodes.order((column, "") for column in self.columns) if self.columns else None
+        return nodes.call("int8send", nodes.window(nodes.call("row_number"), order=order))

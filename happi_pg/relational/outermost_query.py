@@ -8,14 +8,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning.plans import SortKey
+from happi_pg.planning.plans import LimitClause, SortKey
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.relational import table_references, verbatim
 from happi_pg.relational.catalog import refusal
 from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.structure import Query, Select
-from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens
+from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens, tokenize
 from happi_pg.relational.predicates import Arm
 from happi_pg.relational.scopes import Scope
 from happi_pg.relational.translation import Translator
@@ -26,7 +26,7 @@ class Outermost(NamedTuple):
     arms: Sequence[Arm]
     width: int
     order: Sequence[SortKey]
-    limit_clause: Node | None
+    limit_clause: LimitClause | None
     keeps_ties: bool
 
 
@@ -60,14 +60,32 @@ def translate(query: Query, translator: Translator) -> Outermost:
     return Outermost([arm], width, [SortKey(width, "")] if query.order else [], None if keeps_ties else cut, False)
 
 
-def _cut(query: Query, scope: Scope, translator: Translator) -> Node | None:
+def _cut(query: Query, scope: Scope, translator: Translator) -> LimitClause | None:
     if table_references.is_uncertain(query.limit_clause, scope, translator.catalog):
         raise refusal("a subquery in LIMIT or OFFSET", "Give a number.")
 
     def rewrite(items: Tokens, place: int, _caller: Token) -> tuple[verbatim.Parts, int] | None:
         return ([translator.writer.expression([items[place]], scope)], 1) if items[place].is_subquery else None
 
-    return nodes.verbatim(*verbatim.written(query.limit_clause, rewrite)) if query.limit_clause else None
+    def expression(items: Tokens) -> Node | None:
+        return nodes.verbatim("(", *verbatim.written(items, rewrite), ")") if items else None
+
+    if not query.limit_clause:
+        return None
+    count, offset = _count_and_offset(query.limit_clause)
+    return LimitClause(tuple(verbatim.written(query.limit_clause, rewrite)), expression(count), expression(offset))
+
+
+def _count_and_offset(clause: Tokens) -> tuple[Tokens, Tokens]:
+    """From LIMIT {count | ALL}, OFFSET start [ROW | ROWS] and FETCH {FIRST | NEXT} [count] {ROW | ROWS} …"""
+    parts: dict[str, list[Token]] = {}
+    for token in clause:
+        if token.key in ("limit", "offset", "fetch"):
+            current = parts[token.key] = []
+        elif token.key not in ("all", "row", "rows", "only", "with", "ties"):
+            current.append(token)
+    count = (parts["fetch"][1:] or tokenize("1")) if "fetch" in parts else parts.get("limit", [])
+    return count, parts.get("offset", [])
 
 
 def _uncertain(query: Query, scope: Scope, translator: Translator) -> tuple[list[Arm], int, list[SortKey]]:

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from happi_pg import naming
-from happi_pg.errors import InvalidValue, TooComplex
+from happi_pg.errors import InvalidValue, NeedsExtension, TooComplex
 from happi_pg.planning import semi_joins, statements, view_plans
 from happi_pg.planning.branches import Branch
-from happi_pg.planning.compiled import Options, ViewPlan
+from happi_pg.planning.compiled import Compiled, Finish, Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
 from happi_pg.planning.syntax import nodes, overloads
 from happi_pg.planning.syntax.nodes import Node
@@ -108,6 +108,9 @@ class Compiler:
             translator.writer.shared,
             has_indexes=False,
             expected_rows=lambda branch: rows_of(plan.to_sql(branch.select([]))),
+            columns_of=lambda query: self.catalog.columns(
+                plan.to_sql(nodes.select([nodes.star()], [nodes.subquery(query, "q")]))
+            ),
         )
         return plan, translator
 
@@ -120,8 +123,9 @@ class Compiler:
             return replace(output, is_text_form=True)
         return replace(output, canonical=_CANONICAL.get(column.type))
 
-    def _plan_to_run(self, *, wants_expected: bool = False) -> Plan:
+    def _plan_to_run(self, options: Options, *, wants_expected: bool = False) -> Plan:
         plan, translator = self._plan(fact_ids.ForQueries(), wants_expected=wants_expected)
+        _check_can_be_staged(translator, options)
         if translator.tables.reads_lent_view:
             plan, _ = self._plan(fact_ids.ForSeveralRoles(), wants_expected=wants_expected)
         return plan
@@ -131,25 +135,28 @@ class Compiler:
         columns = [output.name for output in plan.outputs]
         return query_shape.describe(self.query, columns, self.catalog, is_ordered=bool(plan.order))
 
-    def answers(self, options: Options) -> str:
-        plan = self._plan_to_run()
+    def answers(self, options: Options) -> Compiled:
+        plan = self._plan_to_run(options)
         return statements.answers(plan, options)
 
-    def expected(self, options: Options) -> str:
-        plan = self._plan_to_run(wants_expected=True)
+    def expected(self, options: Options) -> Compiled:
+        plan = self._plan_to_run(options, wants_expected=True)
         return statements.expected(plan, options)
 
     def typed_answers(self, options: Options, threshold: float, guard: Callable[[Table, set[str]], str | None]) -> str:
         """`guard` gives a test that a table, and the columns of it that are read, are still as they are now."""
-        plan = self._plan_to_run()
+        plan = self._plan_to_run(options)
         read = {name for branch in plan.branches for _, name in branch.columns}
         tests = filter(None, (guard(table, read) for table in self.catalog.seen()))
         return statements.typed_answers(plan, options, threshold, *map(nodes.verbatim, tests))
 
-    def traces(self, matching: Mapping[str, str], sources: Callable[[Sequence[Table]], str]) -> str:
+    def traces(
+        self, options: Options, matching: Mapping[str, str], sources: Callable[[Sequence[Table]], str]
+    ) -> Compiled:
         """`matching` gives the JSON of some columns' values."""
         row_ids = fact_ids.ForTraces()
-        plan, _ = self._plan(row_ids)
+        plan, translator = self._plan(row_ids)
+        _check_can_be_staged(translator, options)
         names = [output.name for output in plan.outputs]
         for name in matching.keys() - names:
             raise InvalidValue(f'the query has no column "{name}" to match', hint=f"It has: {', '.join(names)}.")
@@ -159,7 +166,7 @@ class Compiler:
             return [_has_json(*shown[name], text) for name, text in matching.items()]
 
         described = nodes.cast(nodes.text(sources(row_ids.tables)), "jsonb")
-        return statements.traces(plan, lambda packed: nodes.call("happi._traced_rows", packed, described), matches)
+        return statements.traces(plan, options, Finish.TRACE_OF_TABLES, described, matches)
 
     def lent_rows(self) -> tuple[str, list[bool]]:
         """For all of one view: the statement behind happi._lent_rows, and which columns are probabilities."""
@@ -206,6 +213,16 @@ class Compiler:
             rebuilt_by=[slot for slot, table in enumerate(tables) if table.oid in translator.writer.read_verbatim],
             present=nodes.to_sql(nodes.union_all(present)) if present else None,
             names=nodes.to_sql(nodes.union_all(names)) if names else None,
+        )
+
+
+def _check_can_be_staged(translator: Translator, options: Options) -> None:
+    if options.is_staged and translator.tables.reads_lent_view:
+        raise NeedsExtension("reading a view with its owner's privileges", hint="Ask for SELECT on the view's tables.")
+    if options.is_staged and translator.tables.has_python_in_inner_statements:
+        raise NeedsExtension(
+            "reading a live view of an aggregate or a recursion under other settings than its own",
+            hint="Use the settings under which the view was created.",
         )
 
 

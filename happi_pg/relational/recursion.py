@@ -73,12 +73,13 @@ class Recursion:
                 "a recursive step with a part that does not follow an earlier row", "Move that part before the UNION."
             )
         alias, fields = self.aliases("_t"), verbatim.fields_of(self._carried, "n")
-        found = reachability.reached(
-            reachability.network(self._arcs(firsts, steps, fields)), nodes.constant_bytes(b""), None
-        )
+        network = reachability.Network(self._arcs(firsts, steps, fields))
         rows: Node = nodes.select(
             [*(field.value for field in self._fields("n")), nodes.column("r", "walk")],
-            [reachability.rows_of(found, "r"), nodes.table(None, self._name, "n")],
+            [
+                reachability.Reached(network, nodes.constant_bytes(b""), nodes.null(), "r"),
+                nodes.table(None, self._name, "n"),
+            ],
             [nodes.equal(nodes.column("r", "node"), nodes.column("n", "node"))],
         )
         rows = nodes.with_queries(rows, [(self._name, self._nodes(firsts, steps))])
@@ -102,8 +103,8 @@ class Recursion:
             nodes.select(everything, [nodes.subquery(first, "s")]),
             nodes.select(everything, [earlier, nodes.lateral(step, "s")]),
         )
-        name = nodes.named(nodes.call("int8send", nodes.window(nodes.call("row_number"))), "node")
         columns = verbatim.numbered_names(len(self._carried))
+        name = nodes.named(reachability.NodeName(tuple(nodes.column(self._earlier, each) for each in columns)), "node")
         return nodes.with_recursive(nodes.select([nodes.star(), name], [earlier]), self._name, columns, closure)
 
     def _arcs(self, firsts: Sequence[Branch], steps: Sequence[Branch], heads: Sequence[Field]) -> Node:

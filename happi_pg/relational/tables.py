@@ -49,6 +49,7 @@ class Tables:
         self.inner_statements: list[tuple[Mapping[str, str], str]] = []
         # The alias of each use of a table whose rows are facts.
         self.fact_aliases: set[str] = set()
+        self.has_python_in_inner_statements = False
         self.reads_lent_view = False
         self._prob_columns: set[tuple[str, str]] = set()
         self._views: dict[int, Query] = {}
@@ -114,6 +115,7 @@ class Tables:
             rows = replace(stored.branch.then(self._lineage(view, live, stored)), outputs=(place,))
             plan = replace(Plan.of_rows([rows], self._aliases, has_indexes=False), shared=self._shared[first_shared:])
             statement = statements.derivation_rows(plan)
+            self.has_python_in_inner_statements |= plan.calls_python
         self._views = outer_views
         del self._shared[first_shared:]
         self.inner_statements.append((settings, statement))

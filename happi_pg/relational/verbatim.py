@@ -153,7 +153,7 @@ class Writer:
             body = self._as_written(query, scope, blank=False)
             self._shared_names[query] = self.aliases("_w")
             self.shared.append((self._shared_names[query], body))
-        return nodes.verbatim(f"SELECT * FROM {self._shared_names[query]}"), False
+        return nodes.verbatim("SELECT * FROM ", nodes.name(self._shared_names[query])), False
 
     def _gathered(self, relation: Relation) -> Node | None:
         table = self.catalog.table(relation.name)

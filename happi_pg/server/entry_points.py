@@ -28,6 +28,7 @@ from happi_pg.server import (
     health,
     owners_code,
     owners_privileges,
+    staged_route,
     write_checks,
 )
 from happi_pg.server.plpython_host import PlPythonHost
@@ -36,6 +37,11 @@ T = TypeVar("T")
 
 _HOST = PlPythonHost()
 backend.at_exit(ganak.close_all)
+
+
+def _query(compile_query: Callable[..., Any], columns: str) -> Callable[..., str | None]:
+    return snapshots.afresh_if_outdated(staged_route.by_setting(compile_query, columns))
+
 
 # Each takes the host, then any payload, then the arguments that came as JSON.
 _ENTRIES: dict[str, Callable[..., Any]] = {
@@ -47,8 +53,8 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "distribute": distribution.distribute,
     "layout": graphs.layout,
     "sparql_shape": compilers.shape,
-    "sparql_answers": snapshots.afresh_if_outdated(sparql_statements.answers_sql),
-    "sparql_probability": snapshots.afresh_if_outdated(sparql_statements.probability_sql),
+    "sparql_answers": _query(sparql_statements.answers_sql, staged_route.ANSWERS),
+    "sparql_probability": _query(sparql_statements.probability_sql, staged_route.PROBABILITY),
     "sparql_compiled": sparql_statements.readable_sql,
     "warn_of_straddling": estimation.warn_of_straddling,
     "track": tracked_tables.track,
@@ -56,11 +62,11 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "correlate": correlations.correlate,
     "check_dependences": write_checks.check_all,
     "sql_shape": sql_statements.shape,
-    "sql_answers": snapshots.afresh_if_outdated(sql_statements.answers_sql),
-    "sparql_expected": snapshots.afresh_if_outdated(sparql_statements.expected_sql),
-    "sql_expected": snapshots.afresh_if_outdated(sql_statements.expected_sql),
+    "sql_answers": _query(sql_statements.answers_sql, staged_route.ANSWERS),
+    "sparql_expected": _query(sparql_statements.expected_sql, staged_route.EXPECTED),
+    "sql_expected": _query(sql_statements.expected_sql, staged_route.EXPECTED),
     "sql_compiled": sql_statements.compiled_sql,
-    "sql_traces": snapshots.afresh_if_outdated(sql_statements.traces_sql),
+    "sql_traces": _query(sql_statements.traces_sql, staged_route.TRACES),
     "lent_columns": owners_privileges.probability_columns,
     "trace_rows": explanations.of_named,
     "facts": explanations.facts,
@@ -69,7 +75,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "plus": polynomials.plus,
     "times": polynomials.times,
     "polynomial_value": snapshots.afresh_if_outdated(polynomials.value_sql),
-    "sparql_traces": snapshots.afresh_if_outdated(sparql_statements.trace_sql),
+    "sparql_traces": _query(sparql_statements.trace_sql, staged_route.TRACES),
     "trace": explanations.of_packed,
     "finish_provenance": aggregate_functions.finish_provenance,
     "prob": explanations.prob,
@@ -144,6 +150,7 @@ outcomes = _direct(group_outcomes.outcomes)
 keep_network = _direct(network_calls.keep)
 reached = _direct(network_calls.reached)
 listed_paths = _direct(network_calls.listed)
+run_stages = _direct(staged_route.run)
 likeliest = _direct(ranking.likeliest)
 lent_batches = _direct(owners_privileges.derivations)
 bound = _direct(estimation.bound_packed)

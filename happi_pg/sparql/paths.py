@@ -166,11 +166,13 @@ class PathPlanner:
     def _walk(self, subject: Term, step: Path, object_: Term, outer: Bindings) -> Match:
         alias, starts = self.matcher.alias("p"), self.matcher.alias("s")
         start, is_anchored = nodes.column(starts, "v1"), _is_anchor(subject, outer)
-        ends = nodes.call("happi._as_nodes", _spellings_of(object_, outer)) if _is_anchor(object_, outer) else None
+        ends = (
+            nodes.call("happi._as_nodes", _spellings_of(object_, outer)) if _is_anchor(object_, outer) else nodes.null()
+        )
         # Gathered rows have no index to search by.
         may_search = is_anchored and not self.matcher.graph.sharding
         arcs = self._all_arcs_from(step, start) if may_search and isinstance(subject, Constant) else self._arcs(step)
-        found = reachability.reached(reachability.network(_between_nodes(arcs)), _as_node(start), ends)
+        found = reachability.Reached(reachability.Network(_between_nodes(arcs)), _as_node(start), ends, "r")
         if is_anchored:
             listed = nodes.select([nodes.call("unnest", _spellings_of(subject, outer))])
         else:
@@ -179,12 +181,11 @@ class PathPlanner:
             )
         if may_search and isinstance(subject, Variable):
             # One network serves all starts, but a few small searches need not read it.
-            nearby = reachability.listed_if_few(_between_nodes(self._arcs_from(step, start)), _as_node(start), ends)
-            found = nodes.call("coalesce", nearby, found)
+            found = replace(found, nearby_arcs=_between_nodes(self._arcs_from(step, start)))
         end = nodes.call("convert_from", nodes.column("r", "node"), nodes.call("getdatabaseencoding"))
         rows = nodes.select(
             [nodes.plain_text(start), nodes.plain_text(end), nodes.column("r", "walk")],
-            [nodes.subquery(listed, starts, ["v1"]), reachability.rows_of(found, "r")],
+            [nodes.subquery(listed, starts, ["v1"]), found],
         )
         walk = ColumnRef(alias, "v3", is_monotone=True)
         branch = Match((nodes.lateral(nodes.fence(rows), alias, reachability.ARC),), bindings=outer, lineage=(walk,))

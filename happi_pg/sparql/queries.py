@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from happi_pg import naming
 from happi_pg.errors import Unsupported
-from happi_pg.planning import derivations, order_by, statements, view_plans
+from happi_pg.planning import derivations, estimates, order_by, statements, view_plans
 from happi_pg.planning.branches import Aliases, Branch
-from happi_pg.planning.compiled import Options, ViewPlan
+from happi_pg.planning.compiled import Compiled, Finish, Options, ViewPlan
 from happi_pg.planning.facts import Fact
-from happi_pg.planning.plans import Output, Plan, SortKey
+from happi_pg.planning.plans import LimitClause, Output, Plan, SortKey
 from happi_pg.planning.syntax import nodes, overloads
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql import expressions
@@ -29,6 +29,13 @@ def _may_be_unbound(matches: Sequence[Match], variable: Variable) -> bool:
     return any(binding is None or (isinstance(binding, Made) and binding.may_be_null) for binding in bindings)
 
 
+def _limit_clause(query: Query) -> LimitClause | None:
+    count = None if query.limit is None else nodes.number(query.limit)
+    offset = nodes.number(query.offset) if query.offset else None
+    written = [f"{word} {nodes.to_sql(value)}" for word, value in (("LIMIT", count), ("OFFSET", offset)) if value]
+    return LimitClause((" ".join(written),), count, offset) if written else None
+
+
 def _plan(query: Query, translator: Translator) -> Plan:
     matches = translator.branches(query.pattern)
     outputs = [Output(variable.name, may_be_null=_may_be_unbound(matches, variable)) for variable in query.variables]
@@ -42,14 +49,13 @@ def _plan(query: Query, translator: Translator) -> Plan:
         whole = nodes.call("jsonb_object", names, nodes.array(terms, "text"))
         return nodes.call("jsonb_strip_nulls", whole) if any(output.may_be_null for output in outputs) else whole
 
-    clauses = [f"LIMIT {query.limit}"] * (query.limit is not None) + [f"OFFSET {query.offset}"] * bool(query.offset)
     return Plan(
         list(map(branch, matches)),
         outputs,
         answer,
         translator.matcher.alias,
         order=[SortKey(len(outputs) + n, "DESC" * key.descending) for n, key in enumerate(query.order)],
-        limit_clause=nodes.verbatim(" ".join(clauses)) if clauses else None,
+        limit_clause=_limit_clause(query),
         has_indexes=not translator.matcher.graph.sharding,
         expected_rows=translator.matcher.expected_rows,
     )
@@ -60,11 +66,11 @@ def _translator(graph: GraphSchema, options: Options, contents: Contents) -> Tra
     return Translator(matcher, has_native_tests="native_filters" not in options.shortcuts_off)
 
 
-def answers(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
+def answers(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Compiled:
     return statements.answers(_plan(query, _translator(graph, options, contents)), options)
 
 
-def expected(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
+def expected(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Compiled:
     translator, pattern, numbers = _translator(graph, options, contents), query.pattern, set()
     tested: list[Variable] = []
     while isinstance(pattern, Extend | Filter):
@@ -92,7 +98,7 @@ def expected(query: Query, graph: GraphSchema, options: Options, contents: Conte
     return statements.expected(replace(_plan(query, translator), answer=answer), options)
 
 
-def probability(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> str:
+def probability(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Compiled:
     """The probability of any answer at all."""
     if query.offset:
         raise Unsupported(
@@ -104,7 +110,7 @@ def probability(query: Query, graph: GraphSchema, options: Options, contents: Co
 
 def traces(
     query: Query, graph: GraphSchema, options: Options, contents: Contents, matching: Sequence[tuple[str, str]]
-) -> str:
+) -> Compiled:
     """Facts of probability 0 stay in, since one may ask what if they held."""
     plan = _plan(query, Translator(Matcher(graph, contents, possible_only=False)))
     name = nodes.call("format", nodes.text("%I.%I"), nodes.text(graph.namespace), nodes.text(graph.table))
@@ -113,7 +119,7 @@ def traces(
         by_name = {output.name: term for output, term in zip(plan.outputs, terms, strict=True)}
         return [nodes.one_of(nodes.text(term), [by_name[v]] if v in by_name else []) for v, term in matching]
 
-    return statements.traces(plan, lambda packed: nodes.call("happi._traced", packed, name), matches)
+    return statements.traces(plan, options, Finish.TRACE_OF_GRAPH, name, matches)
 
 
 def readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str, found: overloads.Overloads) -> str:
@@ -133,7 +139,7 @@ def _readable(query: Query, graph: GraphSchema, extension_schema: str, guard: st
     source = order_by.grouped(plan, [nodes.named(nodes.call("happi._prob", derivations.collected()), "prob")])
     names = naming.beside_probabilities([output.name for output in plan.outputs])
     outputs = [nodes.named(derivations.term(n), name) for n, name in enumerate(names)]
-    tests = [statements.is_positive(prob), nodes.verbatim(guard)]
+    tests = [estimates.is_positive(prob), nodes.verbatim(guard)]
     statement = nodes.select([*outputs, prob], [nodes.subquery(source, "a")], tests)
     return plan.to_sql(order_by.arranged(plan, statement, "a"), pretty=True)
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 from happi_pg.engine import settings
 from happi_pg.engine.host import DatabaseError, Host
 from happi_pg.planning.columns import Sharding
-from happi_pg.planning.compiled import ON_WORKERS, Options
+from happi_pg.planning.compiled import ON_WORKERS, Compiled, Options
 
 _SHARDING = """
     SELECT CASE WHEN partmethod = 'h' THEN column_to_column_name(logicalrelid, partkey) END AS name,
@@ -52,16 +52,18 @@ def are_any(host: Host, oids: Sequence[int]) -> bool:
     return bool(host.value("SELECT happi._sharded($1) <> '{}'", ("oid[]", list(oids))))
 
 
-def statement(host: Host, write: Callable[[Options], str], options: Options, search_path: str | None = None) -> str:
+def statement(
+    host: Host, write: Callable[[Options], Compiled], options: Options, search_path: str | None = None
+) -> Compiled:
     """Writes a query's statement so that the workers solve their own answers, if Citus can plan that.
 
     Otherwise the statement is written again, for the coordinator to solve. `write` compiles the query with given
     options.
     """
-    if not (is_possible(host) and host.value(_HAS_PLAIN_STYLES)):
+    if options.is_staged or not (is_possible(host) and host.value(_HAS_PLAIN_STYLES)):
         return write(options)
     text = write(replace(options, for_workers=settings.for_workers(host, options.method)))
-    if ON_WORKERS not in text:
+    if not isinstance(text, str) or ON_WORKERS not in text:
         return text
     with host.locally_set(
         {"citus.explain_distributed_queries": "off"} | ({"search_path": search_path} if search_path else {})

@@ -14,7 +14,7 @@ from happi_pg.engine import settings
 from happi_pg.engine.host import Host
 from happi_pg.engine.lru import LruCache
 from happi_pg.errors import InvalidValue
-from happi_pg.planning.compiled import ViewPlan
+from happi_pg.planning.compiled import Compiled, ViewPlan
 from happi_pg.planning.syntax import interrupts
 from happi_pg.sparql.algebra import Query
 from happi_pg.sparql.schema import GraphSchema
@@ -34,7 +34,7 @@ class _ParsedQueries(LruCache[Query]):
     pass
 
 
-class _SparqlStatements(LruCache[str]):
+class _SparqlStatements(LruCache[Compiled]):
     pass
 
 
@@ -51,15 +51,16 @@ def parse(host: Host, sparql: str | None) -> Query:
     return host.state(_ParsedQueries).get(sparql, translate)
 
 
-def statement(host: Host, kind: str, sparql: str, schema: GraphSchema, *options: Hashable) -> str:
+def statement(host: Host, kind: str, sparql: str, schema: GraphSchema, *options: Hashable) -> Compiled:
     """`kind` names a function of happi_pg.sparql.queries."""
 
-    def write() -> str:
+    def write() -> Compiled:
         query = parse(host, sparql)
         with compiler(host):
             from happi_pg.sparql import queries
 
-            return str(getattr(queries, kind)(query, schema, *options))
+            compiled: Compiled = getattr(queries, kind)(query, schema, *options)
+            return compiled
 
     return host.state(_SparqlStatements).get((kind, sparql, schema, *options), write)
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from happi_pg.engine.queries.catalog_lookup import CatalogLookup
 from happi_pg.errors import Unsupported
+from happi_pg.planning.compiled import Compiled
 
 if TYPE_CHECKING:
     from happi_pg.relational.queries import Compiler
@@ -53,7 +54,7 @@ _COPIES = f"""
 """
 
 
-def check(lookup: CatalogLookup, compiler: Compiler, statement: str) -> bool:
+def check(lookup: CatalogLookup, compiler: Compiler, compiled: Compiled) -> bool:
     """Returns whether the query calls only what is built in, so that the check holds until DDL on its tables."""
     for name in filter(re.compile(_RUNS_A_QUERY).fullmatch, compiler.called):
         raise _refusal(f"the function {name}(), which could read an uncertain table,")
@@ -77,7 +78,8 @@ def check(lookup: CatalogLookup, compiler: Compiler, statement: str) -> bool:
             f'"{row["relname"]}" is a materialized view over {row["source"]}, and its rows count as certain',
             "Query the tables themselves, or an ordinary view.",
         )
-    for settings, text in [({}, statement), *compiler.inner_statements]:
+    texts = [compiled] if isinstance(compiled, str) else [statement.sql for statement in compiled.statements]
+    for settings, text in [*(({}, text) for text in texts), *compiler.inner_statements]:
         with lookup.with_settings(settings):
             _check_scans(lookup, text, compiler.fact_aliases)
     return not (functions or copies)

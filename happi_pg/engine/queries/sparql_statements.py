@@ -10,32 +10,34 @@ from happi_pg.engine.host import Host
 from happi_pg.engine.queries import assumptions, compilers, sparql_warnings
 from happi_pg.errors import InvalidValue
 from happi_pg.inference.solvers.methods import check_method
-from happi_pg.planning.compiled import Options
+from happi_pg.planning.compiled import Compiled, Form, Options, one_statement
 from happi_pg.sparql.algebra import Bgp
 from happi_pg.sparql.contents import Contents
 
 
-def answers_sql(host: Host, sparql: str, graph_oid: int, threshold: float, method: str) -> str:
+def answers_sql(
+    host: Host, sparql: str, graph_oid: int, threshold: float, method: str, form: Form = Form.ONE_STATEMENT
+) -> Compiled:
     settings.check_threshold(threshold)
-    return _prepare_to_run(host, "answers", sparql, graph_oid, method, leaves_hard_answers=True)
+    return _prepare_to_run(host, "answers", sparql, graph_oid, method, leaves_hard_answers=True, form=form)
 
 
 def solved_answers_sql(host: Host, sparql: str, graph_oid: int, method: str) -> str:
-    return _prepare_to_run(host, "answers", sparql, graph_oid, method)
+    return one_statement(_prepare_to_run(host, "answers", sparql, graph_oid, method))
 
 
-def probability_sql(host: Host, sparql: str, graph_oid: int, method: str) -> str:
-    return _prepare_to_run(host, "probability", sparql, graph_oid, method)
+def probability_sql(host: Host, sparql: str, graph_oid: int, method: str, form: Form = Form.ONE_STATEMENT) -> Compiled:
+    return _prepare_to_run(host, "probability", sparql, graph_oid, method, form=form)
 
 
-def expected_sql(host: Host, sparql: str, graph_oid: int) -> str:
-    return _prepare_to_run(host, "expected", sparql, graph_oid, "auto")
+def expected_sql(host: Host, sparql: str, graph_oid: int, form: Form = Form.ONE_STATEMENT) -> Compiled:
+    return _prepare_to_run(host, "expected", sparql, graph_oid, "auto", form=form)
 
 
-def trace_sql(host: Host, sparql: str, graph_oid: int, matching: object) -> str:
+def trace_sql(host: Host, sparql: str, graph_oid: int, matching: object, form: Form = Form.ONE_STATEMENT) -> Compiled:
     if not isinstance(matching, dict) or not all(isinstance(term, str) for term in matching.values()):
         raise InvalidValue("matching must be a JSON object of variables and their terms")
-    return _prepare_to_run(host, "traces", sparql, graph_oid, "auto", tuple(matching.items()))
+    return _prepare_to_run(host, "traces", sparql, graph_oid, "auto", tuple(matching.items()), form=form)
 
 
 def checked_graph(host: Host, graph: graphs.Graph, sparql: str, *, shows_ids: bool = False) -> graphs.Graph:
@@ -53,7 +55,8 @@ def _prepare_to_run(
     method: str,
     *more: Hashable,
     leaves_hard_answers: bool = False,
-) -> str:
+    form: Form = Form.ONE_STATEMENT,
+) -> Compiled:
     """The statement holds only under the caller's snapshot."""
     check_method(method)
     shortcuts_off = settings.current(host).shortcuts_off
@@ -64,9 +67,9 @@ def _prepare_to_run(
         found = graph_statistics.look(host, graph, () if "probing" in shortcuts_off else query.constant_cells)
         # The SQL function that runs the statement has a SET clause, which undoes this when it returns.
         host.set_local(graph_statistics.planner_settings(host, graph))
-    options = Options(method, shortcuts_off, leaves_hard_answers)
+    options = Options(method, shortcuts_off, leaves_hard_answers, form=form)
 
-    def write(chosen: Options) -> str:
+    def write(chosen: Options) -> Compiled:
         return compilers.statement(host, kind, sparql, graph.schema, chosen, found, *more)
 
     statement = citus.statement(host, write, options) if graph.schema.sharding else write(options)
@@ -80,4 +83,6 @@ def readable_sql(host: Host, sparql: str, graph_oid: int) -> str:
     )
     graph = checked_graph(host, graphs.cached(host, graph_oid), sparql)
     guard = assumptions.guard_of_graph(host, graph)
-    return compilers.statement(host, "readable", sparql, graph.schema, namespace, guard, name_conflicts.find(host))
+    return one_statement(
+        compilers.statement(host, "readable", sparql, graph.schema, namespace, guard, name_conflicts.find(host))
+    )

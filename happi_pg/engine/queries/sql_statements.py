@@ -17,7 +17,7 @@ from happi_pg.engine.queries import assumptions, compilers, hidden_reads
 from happi_pg.engine.queries.catalog_lookup import CatalogLookup
 from happi_pg.errors import InvalidValue, Rejected
 from happi_pg.inference.solvers.methods import check_method
-from happi_pg.planning.compiled import Options
+from happi_pg.planning.compiled import Compiled, Form, Options, one_statement
 from happi_pg.planning.syntax import overloads
 from happi_pg.relational.catalog import Table
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class _SqlStatements(CatalogCache[str]):
+class _SqlStatements(CatalogCache[Compiled]):
     pass
 
 
@@ -58,11 +58,13 @@ def compiled(sql: str | None, lookup: CatalogLookup, use: Callable[[Compiler], T
         return use(compiler)
 
 
-def _checked(host: Host, sql: str, search_path: str, purpose: Hashable, write: Callable[[Compiler], str]) -> str:
+def _checked(
+    host: Host, sql: str, search_path: str, purpose: Hashable, write: Callable[[Compiler], Compiled]
+) -> Compiled:
     """`purpose` tells one `write` from another."""
     lookup = CatalogLookup(host, search_path)
 
-    def use(compiler: Compiler) -> tuple[str, Basis | None]:
+    def use(compiler: Compiler) -> tuple[Compiled, Basis | None]:
         statement = write(compiler)
         is_built_in = hidden_reads.check(lookup, compiler, statement)
         say_if_certain(host, compiler.tables)
@@ -82,19 +84,21 @@ def say_if_certain(host: Host, tables: Sequence[Table]) -> None:
         )
 
 
-def _options(host: Host, threshold: float, method: str) -> Options:
+def _options(host: Host, threshold: float, method: str, form: Form = Form.ONE_STATEMENT) -> Options:
     settings.check_threshold(threshold)
     check_method(method)
-    return Options(method, settings.current(host).shortcuts_off)
+    return Options(method, settings.current(host).shortcuts_off, form=form)
 
 
-def answers_sql(host: Host, sql: str, search_path: str, threshold: float, method: str) -> str:
-    options = replace(_options(host, threshold, method), leaves_hard_answers=True)
+def answers_sql(
+    host: Host, sql: str, search_path: str, threshold: float, method: str, form: Form = Form.ONE_STATEMENT
+) -> Compiled:
+    options = replace(_options(host, threshold, method, form), leaves_hard_answers=True)
     return _checked(host, sql, search_path, options, lambda c: citus.statement(host, c.answers, options, search_path))
 
 
-def expected_sql(host: Host, sql: str, search_path: str) -> str:
-    options = _options(host, 0, "auto")
+def expected_sql(host: Host, sql: str, search_path: str, form: Form = Form.ONE_STATEMENT) -> Compiled:
+    options = _options(host, 0, "auto", form)
     return _checked(host, sql, search_path, ("expected", options), lambda compiler: compiler.expected(options))
 
 
@@ -102,7 +106,7 @@ def compiled_sql(host: Host, sql: str, search_path: str, threshold: float, metho
     """happi_sql_compile. Users may store the text, so it checks that its tables are still what it takes them for."""
     options = _options(host, threshold, method)
 
-    def write(compiler: Compiler) -> str:
+    def write(compiler: Compiler) -> Compiled:
         return citus.statement(
             host,
             lambda chosen: compiler.typed_answers(chosen, threshold, partial(assumptions.guard, host)),
@@ -110,16 +114,25 @@ def compiled_sql(host: Host, sql: str, search_path: str, threshold: float, metho
             search_path,
         )
 
-    return _checked(host, sql, search_path, (options, threshold), write)
+    return one_statement(_checked(host, sql, search_path, (options, threshold), write))
 
 
-def traces_sql(host: Host, sql: str, search_path: str, matching: str | None) -> str:
+def traces_sql(
+    host: Host, sql: str, search_path: str, matching: str | None, form: Form = Form.ONE_STATEMENT
+) -> Compiled:
     # Decimals keep every digit on their way back into SQL.
     if not isinstance(json.loads(matching or "null", parse_float=Decimal), dict):
         raise InvalidValue("matching must be a JSON object of columns and their values")
     pairs = host.run("SELECT key, value::text FROM jsonb_each($1::jsonb)", ("text", matching))
     wanted = {row["key"]: row["value"] for row in pairs}
-    return _checked(host, sql, search_path, matching, lambda compiler: compiler.traces(wanted, partial(sources, host)))
+    options = _options(host, 0, "auto", form)
+    return _checked(
+        host,
+        sql,
+        search_path,
+        (matching, options),
+        lambda compiler: compiler.traces(options, wanted, partial(sources, host)),
+    )
 
 
 def sources(host: Host, tables: Sequence[Table]) -> str:

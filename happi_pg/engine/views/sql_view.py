@@ -13,7 +13,7 @@ from happi_pg.engine.queries import compilers, sql_statements
 from happi_pg.engine.queries.catalog_lookup import OWN_PATH, CatalogLookup
 from happi_pg.engine.quoting import literal
 from happi_pg.engine.views.view_query import ViewQuery, path_of_view
-from happi_pg.planning.compiled import Options, ViewPlan
+from happi_pg.planning.compiled import Options, ViewPlan, one_statement
 
 
 class SqlQuery(ViewQuery):
@@ -67,7 +67,9 @@ class SqlQuery(ViewQuery):
     def answers_sql(self, method: str) -> str:
         options = Options(method, settings.current(self.host).shortcuts_off)
         lookup = CatalogLookup(self.host, OWN_PATH, runs_under=self._path)
-        return sql_statements.compiled(self._text, lookup, lambda c: c.answers(options), is_own_text=True)
+        return one_statement(
+            sql_statements.compiled(self._text, lookup, lambda c: c.answers(options), is_own_text=True)
+        )
 
     def traced_sql(self, rows: str, networks: str) -> str:
         # The stored plan may have the tables' old names.

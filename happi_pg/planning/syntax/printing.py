@@ -211,6 +211,7 @@ def _equal(*sides: Node) -> Node:
 
 
 _CONVERTERS: dict[type[Node], Callable[[_Printer, Any], exp.Expr]] = {
+    tree.Abbreviation: lambda printer, node: printer._convert(node.expanded()),
     tree.Verbatim: _Printer._verbatim,
     tree.Name: _Printer._name,
     tree.ColumnRef: _Printer._column,

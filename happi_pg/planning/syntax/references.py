@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from happi_pg.planning.columns import Column
@@ -66,6 +66,15 @@ def same_value(first: ColumnRef, second: ColumnRef) -> Node:
     if nodes.description(first).is_integer != nodes.description(second).is_integer:
         return nodes.equal(as_text(first), as_text(second))
     return nodes.equal(comparable(first), comparable(second))
+
+
+def conjuncts(predicate: Node | None) -> Sequence[Node]:
+    match predicate:
+        case None:
+            return ()
+        case tree.Operation(Operator.AND, operands):
+            return operands
+    return (predicate,)
 
 
 def sides_of_equality(predicate: Node) -> tuple[Node, Node] | None:

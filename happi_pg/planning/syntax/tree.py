@@ -64,6 +64,15 @@ class Node:
         return type(self)(*values)
 
 
+class Abbreviation(Node):
+    """A node that a planner pass can recognise, and that is written as other nodes."""
+
+    __slots__ = ()
+
+    def expanded(self) -> Node:
+        raise NotImplementedError
+
+
 class Operator(Enum):
     EQ = "="
     NEQ = "<>"

@@ -7,7 +7,7 @@ DECLARE
     plan pg_catalog.text;
 BEGIN
     EXECUTE pg_catalog.format('EXPLAIN (FORMAT JSON, VERBOSE %s) %s', is_verbose::pg_catalog.text, statement)
-    INTO plan USING 0::pg_catalog.float8;
+    INTO plan USING 0::pg_catalog.float8, '{}'::pg_catalog.jsonb;
     RETURN plan;
 END
 $$;

@@ -53,3 +53,10 @@ BEGIN
     SET LOCAL jit = off;
 END
 $$;
+
+-- Gives the rows of a staged query as JSON; see happi_pg/server/staged_route.py.
+CREATE OR REPLACE FUNCTION happi._run_stages(query text, threshold float8, search_path text) RETURNS text
+LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp AS $$
+    if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
+        return GD["happi @version@"].run_stages(query, threshold, search_path)
+$$;

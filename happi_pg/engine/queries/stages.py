@@ -1,0 +1,179 @@
+"""Runs a query in stages, on any host: PostgreSQL joins, and Python works between its statements.
+
+See happi_pg.planning.staging. A query must be compiled and run in one snapshot, so its caller does both within
+`Host.in_one_snapshot`. Nothing is written, so it may be on a standby.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from typing import Any, NamedTuple, TypeVar
+
+from happi_pg.engine import estimation, explanations, group_outcomes, network_calls, settings
+from happi_pg.engine.host import Host, Record
+from happi_pg.inference.estimate import Estimate
+from happi_pg.inference.solvers import easy_answers
+from happi_pg.planning.compiled import Finish, LastColumn, PythonFunction, Stage, StagedQuery, Statement
+
+T = TypeVar("T")
+
+# One row can hold many megabytes of derivations, so each fetch is sized by the one before.
+_MOST_ROWS_PER_FETCH, _BYTES_PER_FETCH = 2_000, 4 << 20
+
+
+class Answer(NamedTuple):
+    # One for each of StagedQuery.columns.
+    values: list[Any]
+    estimate: Estimate
+
+
+class Trace(NamedTuple):
+    values: list[Any]
+    # A provenance value, as JSON's objects and arrays.
+    provenance: Any
+
+
+def _bytea(value: bytes | None) -> str | None:
+    return None if value is None else "\\x" + value.hex()
+
+
+def _outcomes(host: Host, *arguments: Any) -> str:
+    found = group_outcomes.outcomes(host, *arguments)
+    return json.dumps([{"aggregates": texts, "prob": prob, "condition": _bytea(cells)} for texts, prob, cells in found])
+
+
+def _reached(host: Host, *arguments: Any) -> str:
+    found = network_calls.reached(host, *arguments) or ()
+    return json.dumps([{"node": _bytea(node), "walk": _bytea(walk)} for node, walk in found])
+
+
+# Each gives JSON.
+_FUNCTIONS: dict[PythonFunction, Callable[..., str]] = {
+    PythonFunction.OUTCOMES: _outcomes,
+    PythonFunction.NETWORK: lambda host, *arcs: str(network_calls.keep(host, *arcs)),
+    PythonFunction.REACHED: _reached,
+    PythonFunction.CACHE_ROWS: lambda _, rows: rows or "[]",
+}
+
+
+class Run:
+    """One run of a query. `search_path` is the caller's, for a query in SQL."""
+
+    def __init__(self, host: Host, query: StagedQuery, search_path: str | None, threshold: float = 0.0) -> None:
+        self._host, self._query, self._search_path, self._threshold = host, query, search_path, threshold
+        # By slot and then by key.
+        self._results: dict[int, dict[str, str]] = {stage.slot: {} for stage in query.stages}
+        self._straddling = 0
+
+    def answers(self) -> Iterator[Answer]:
+        """In the query's order. Only those up to its LIMIT are solved."""
+        for row, found in self._limited(self._solved):
+            yield Answer(self._values(row), found)
+        estimation.warn_of_straddling(self._host, self._straddling, self._threshold)
+
+    def traces(self) -> Iterator[Trace]:
+        for row, provenance in self._limited(self._traced):
+            if row[LastColumn.IS_MATCH.value]:
+                yield Trace(self._values(row), provenance)
+
+    def _values(self, row: Record) -> list[Any]:
+        return [row[f"c{n}"] for n in range(len(self._query.columns))]
+
+    def _limited(self, work_out: Callable[[Record], T | None]) -> Iterator[tuple[Record, T]]:
+        """The last statement's rows that LIMIT and OFFSET leave, not counting those that `work_out` makes None."""
+        self._run_stages()
+        count, offset = None, 0
+        if self._query.limit:
+            (limits,) = self._rows(self._query.limit)
+            count, offset = limits["count"], limits["offset"] or 0
+        if count == 0:
+            return
+        passed, last_rank = 0, None
+        with closing(self._rows(self._query.last)) as rows:
+            for row in rows:
+                rank = row[LastColumn.RANK.value] if self._query.keeps_ties else None
+                is_full = count is not None and passed >= offset + count
+                if is_full and (rank is None or rank != last_rank):
+                    return
+                if (found := work_out(row)) is not None:
+                    passed, last_rank = passed + 1, rank
+                    if passed > offset:
+                        yield row, found
+
+    def _solved(self, row: Record) -> Estimate | None:
+        found = self._estimate(row[LastColumn.EXACT.value], row[LastColumn.PACKED.value])
+        if found.straddles(self._threshold):
+            self._straddling += 1
+        return found if found.high > 0 and found.prob >= self._threshold else None
+
+    def _estimate(self, prob: float | None, derivations: bytes) -> Estimate:
+        if prob is None and self._query.tries_small_answers:
+            prob = easy_answers.probability(derivations)
+        if prob is None:
+            budget, method = settings.budget(self._host), self._query.method
+            budget.threshold = self._threshold
+            if self._query.finish is Finish.BOUNDS:
+                return estimation.with_bounds(self._host, derivations, method, budget, self._threshold)
+            prob = estimation.single_number(self._host, derivations, method, budget)
+        return Estimate(prob, prob, prob)
+
+    def _traced(self, row: Record) -> Any:
+        derivations, context = row[LastColumn.PACKED.value], row[LastColumn.TRACE_CONTEXT.value]
+        if self._query.finish is Finish.TRACE_OF_GRAPH:
+            return explanations.of_packed(self._host, derivations, context)
+        return explanations.of_named(self._host, derivations, json.loads(context), None)
+
+    def _run_stages(self) -> None:
+        """A call in a recursive step is repeated until it meets no new arguments: the least fixpoint."""
+        stages, position = self._query.stages, 0
+        while position < len(stages):
+            stage = stages[position]
+            position += 1
+            if self._run_stage(stage):
+                outdated = (
+                    n for n in range(position) if stages[n].is_recursive and stage.slot in stages[n].statement.slots
+                )
+                position = next(outdated, position)
+
+    def _run_stage(self, stage: Stage) -> bool:
+        """Returns whether it has any new result."""
+        results = self._results[stage.slot]
+        known = len(results)
+        with closing(self._rows(stage.statement)) as rows:
+            for row in rows:
+                key, *arguments = row.values()
+                if key not in results:
+                    results[key] = _FUNCTIONS[stage.function](self._host, *arguments)
+        return len(results) > known
+
+    def _rows(self, statement: Statement) -> Generator[Record, None, None]:
+        results = _json_object((str(slot), _json_object(self._results[slot].items())) for slot in statement.slots)
+        with self._as_caller():
+            arguments = ("pg_catalog.float8", self._threshold), ("pg_catalog.jsonb", results)
+            cursor = self._host.cursor(statement.sql, *arguments)
+        with closing(cursor):
+            count = 1
+            while True:
+                with self._as_caller():
+                    rows = cursor.fetch(count)
+                yield from rows
+                if len(rows) < count:
+                    return
+                count = _next_fetch(rows)
+
+    def _as_caller(self) -> AbstractContextManager[None]:
+        return (
+            nullcontext() if self._search_path is None else self._host.locally_set({"search_path": self._search_path})
+        )
+
+
+def _json_object(members: Iterable[tuple[str, str]]) -> str:
+    """The names need no escapes, and the values are JSON already."""
+    return "{" + ",".join(f'"{name}":{value}' for name, value in members) + "}"
+
+
+def _next_fetch(rows: Sequence[Record]) -> int:
+    size = sum(len(value) for row in rows for value in row.values() if isinstance(value, bytes))
+    return max(1, min(8 * len(rows), _MOST_ROWS_PER_FETCH, _BYTES_PER_FETCH * len(rows) // max(1, size)))
