@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class ResultShape(NamedTuple):
-    """The entry points `sql_shape` and `sparql_shape` return these fields as a JSON object."""
+    """The entry points `sql_result_shape` and `sparql_result_shape` return these fields as a JSON object."""
 
     # The names of the output columns, or of the selected variables.
     columns: list[str]

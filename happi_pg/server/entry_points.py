@@ -52,7 +52,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "detach": graph_tables.detach,
     "distribute": distribution.distribute,
     "layout": graphs.layout,
-    "sparql_shape": compilers.shape,
+    "sparql_result_shape": compilers.shape,
     "sparql_answers": _query(sparql_statements.answers_sql, staged_route.ANSWERS),
     "sparql_probability": _query(sparql_statements.probability_sql, staged_route.PROBABILITY),
     "sparql_compiled": sparql_statements.readable_sql,
@@ -61,7 +61,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "untrack": tracked_tables.untrack,
     "correlate": correlations.correlate,
     "check_dependences": write_checks.check_all,
-    "sql_shape": sql_statements.shape,
+    "sql_result_shape": sql_statements.shape,
     "sql_answers": _query(sql_statements.answers_sql, staged_route.ANSWERS),
     "sparql_expected": _query(sparql_statements.expected_sql, staged_route.EXPECTED),
     "sql_expected": _query(sql_statements.expected_sql, staged_route.EXPECTED),
@@ -97,6 +97,9 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "apply_changes": updates.apply_changes,
     "apply_log": commit_timeout.apply_log,
     "view_action": owners_code.perform,
+    # The command line of 0.1.0 and 0.2.0 calls these two, and may run on another machine than the server.
+    "shape": lambda *arguments: _columns_and_order(compilers.shape(*arguments)),
+    "sql_shape": lambda *arguments: _columns_and_order(sql_statements.shape(*arguments)),
 }
 # These start a new call by the user, which gets its own warnings about estimates.
 _STARTING_WORK = {
@@ -108,6 +111,10 @@ _STARTING_WORK = {
     "apply_log",
     "view_action",
 }
+
+
+def _columns_and_order(shape: dict[str, object]) -> list[object]:
+    return [shape["columns"], shape["is_ordered"]]
 
 
 def _without_collector(function: Callable[..., T]) -> Callable[..., T]:

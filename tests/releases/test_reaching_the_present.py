@@ -83,6 +83,8 @@ def release(request, no_outside_server, tmp_path_factory):
             with Database(dsn) as db:
                 assert db.value(VERSION) == request.param
                 seen = {"contents": contents(db), "interface": set(db.rows(INTERFACE))}
+            asked = [sys.executable, "-m", "happi_pg", "query", "ASK {}", "--dsn", dsn]
+            seen["told_by_present_command"] = subprocess.run(asked, cwd=ROOT, capture_output=True, text=True).stderr
             dump = source / "dump"
             subprocess.run([cluster.system.bindir / "pg_dump", "-Fc", "-f", dump, "-d", dsn], check=True)
             happi_of(source, "stop", "--data-dir", folder)
@@ -210,6 +212,20 @@ def test_the_updated_catalog_is_that_of_a_fresh_install(release):
 
 def test_every_released_function_and_column_remains(release, db):
     assert len(release.interface) > 40 and release.interface - set(db.rows(INTERFACE)) == set()
+
+
+def test_a_released_command_can_query_the_present_server(release, db):
+    db.graph([("a", "to", "b", 0.25)])
+    dsn = f"{db.dsn} options=-csearch_path=scratch,public"
+    queries = [["SELECT ?x { :a :to ?x }"]]
+    if release.versions != ["0.1.0"]:
+        queries.append(["--sql", "SELECT object AS x FROM triples"])
+    for query in queries:
+        assert "b,0.25" in happi_of(release.source, "query", *query, "--output", "csv", "--dsn", dsn)
+
+
+def test_the_present_command_asks_for_an_update(release):
+    assert "ALTER EXTENSION happi UPDATE" in release.told_by_present_command
 
 
 def test_every_released_command_and_flag_remains(release):

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from happi_pg.client import terminal
 from happi_pg.client.commands.output import Answer
 from happi_pg.client.connection import Connection, value
-from happi_pg.errors import WrongObject
+from happi_pg.errors import WrongObject, WrongState
 from happi_pg.result_shape import ResultShape
 
 _ROWS_PER_FETCH = 5_000
 _GRAPHS_LISTED = 20
+_VERSIONS_WITHOUT_SHAPES = ("0.1.0", "0.2.0")
 _SEARCH_PATH = "current_setting('search_path')"
 # An answer with each value as text, which keeps the digits of numbers. A NULL has no key.
 TERMS = "(SELECT coalesce(jsonb_object_agg(key, value), '{}') FROM jsonb_each_text(answer) WHERE value IS NOT NULL)"
@@ -49,10 +50,20 @@ class Question:
 
 def shape(connection: Connection, question: Question) -> ResultShape:
     """Has the server parse the query and describe its result. Raises the query's errors, but does not run it."""
-    arguments = "'sql_shape', jsonb_build_array(%s::text, current_setting('search_path'))"
+    _check_version(connection)
+    arguments = "'sql_result_shape', jsonb_build_array(%s::text, current_setting('search_path'))"
     if question.graph is not None:
-        arguments = "'sparql_shape', jsonb_build_array(%s::text)"
+        arguments = "'sparql_result_shape', jsonb_build_array(%s::text)"
     return ResultShape(**value(connection, f"SELECT happi._read({arguments})::json", question.text))
+
+
+def _check_version(connection: Connection) -> None:
+    version = value(connection, "SELECT extversion FROM pg_extension WHERE extname = 'happi'")
+    if version in _VERSIONS_WITHOUT_SHAPES:
+        raise WrongState(
+            f"the database has happi {version}, which is too old for this command's queries",
+            hint='Run "happi install" on the server, then ALTER EXTENSION happi UPDATE.',
+        )
 
 
 def check_graph(connection: Connection, graph: str) -> None:
