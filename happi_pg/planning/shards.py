@@ -7,23 +7,16 @@ and the coordinator runs that as it would over any other rows.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from happi_pg.errors import Unsupported
+from happi_pg.planning import pushdown
 from happi_pg.planning.columns import Sharding
 from happi_pg.planning.syntax import nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.references import ColumnKey
 from happi_pg.planning.syntax.tree import ColumnRef, Select
-
-_NAMES_AND_STRINGS = re.compile(r"""'(?:[^']|'')*'|\b_t[0-9]+\.(?:"(?:[^"]|"")*"|\w+)""")
-_COMPARISON = r"[\s(),<>!=]|\b(?:and|or|not|in|is|null|true|false|between|distinct|from|coalesce|[0-9.]+)\b"
-_CALCULATION = rf"{_COMPARISON}|[-+*/%]|\b(?:i?like|case|when|then|else|end|lower|upper|length|abs)\b"
-# Calculating with these depends on settings, and so does comparing two that differ.
-_OF_TIME = re.compile("date|time")
-_UNSTEADY = re.compile(r"interval|money|^reg|^$")
 
 
 def marked(table: tree.Table, sharding: Sharding | None, *, has_users_sql: bool = False) -> tree.Table:
@@ -100,33 +93,10 @@ def _of_members(
     return nodes.subquery(gathered(query, declared or [("c0", "boolean")]), alias), places
 
 
-def may_be_sent(node: Node, sources: Sequence[Node], *, is_gathered: bool = False) -> bool:
-    """Whether a worker, with its own settings and tables, gives it the same value."""
-    text = nodes.to_sql(node)
-    if not any(isinstance(source, tree.Table) and source.has_users_sql for source in sources):
-        return not re.search(r"\bSELECT\b|\$[0-9]", text)
-    if isinstance(node, ColumnRef):
-        return True
-    types = {
-        (nodes.alias_of(s), name): type_text for s in sources if (found := of(s)) for name, type_text in found.types
-    }
-    used = {types.get(key, "") for key in references.columns_in(node)}
-    times = set(filter(_OF_TIME.search, used))
-    if len(times) > 1 or any(map(_UNSTEADY.search, used)) or "\\" in text:
-        return False
-    text = _NAMES_AND_STRINGS.sub(lambda found: "0.0" if found[0][0] == "'" else "0", text)
-    # Citus writes a float for its workers with only the caller's extra_float_digits.
-    if not is_gathered and used & {"real", "double precision"} and re.search(r"[./]|[0-9]{2}", text):
-        return False
-    if times == {"date"}:
-        text = re.sub(r"(?i)\bdate\b", "", text)
-    return not re.sub(_COMPARISON if times else _CALCULATION, "", text, flags=re.IGNORECASE)
-
-
 def _is_within(test: Node, members: Sequence[Node]) -> bool:
     used = {alias for alias, _ in references.columns_in(test)}
     return (
         bool(used)
         and used <= {nodes.alias_of(member) for member in members}
-        and may_be_sent(test, members, is_gathered=True)
+        and pushdown.may_be_sent(test, members, is_gathered=True)
     )

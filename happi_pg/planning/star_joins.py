@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from happi_pg.planning import shards
+from happi_pg.planning import pushdown, shards
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Options
 from happi_pg.planning.plans import Plan
@@ -20,7 +20,7 @@ def _is_star(branch: Branch, outer: Branch) -> bool:
     if branch.lineage or list(map(len, shards.lying_together(sources, tests))) != [len(sources)]:
         return False
     inner = (each for condition in branch.conditions for each in condition.branches)
-    are_sent = all(shards.may_be_sent(node, sources) for node in (*branch.predicates, *branch.outputs))
+    are_sent = all(pushdown.may_be_sent(node, sources) for node in (*branch.predicates, *branch.outputs))
     return are_sent and all(_is_star(each, Branch(sources, where=tests)) for each in inner)
 
 

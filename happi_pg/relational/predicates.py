@@ -57,7 +57,7 @@ def _fails(test: Node) -> Node:
 
 
 def _is(test: Node, outcome: str) -> Node:
-    return nodes.verbatim("((", test, f") IS {outcome})")
+    return nodes.verbatim("((", test, ") ", *verbatim.written(tokenize(f"IS {outcome}")), ")")
 
 
 def _as_row(values: Tokens) -> Tokens:
@@ -224,7 +224,7 @@ class Predicates:
         left = self._scalar(row, scope)
         right = values[0] if len(values) == 1 else nodes.row(values)
         operator = verbatim.as_text(predicate.operator)
-        comparison = nodes.verbatim("(", left, f" {operator} ", right, ")")
+        comparison = nodes.verbatim("(", left, " ", *verbatim.written(predicate.operator), " ", right, ")")
         unknown = [arm.branch.also(_is(comparison, "NULL"))]
         if predicate.quantifier == "all":
             return arm.branch.also(nodes.negate(comparison)), unknown

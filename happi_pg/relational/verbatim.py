@@ -19,6 +19,8 @@ from happi_pg.relational.parsing.structure import Query, Relation
 from happi_pg.relational.parsing.tokens import (
     GROUP,
     NOTHING,
+    NUMBER,
+    STRING,
     VALUE,
     Token,
     Tokens,
@@ -38,6 +40,7 @@ _AGGREGATE_OUT_OF_PLACE = ("42803", "42P20")
 # Words after which a bracket is a row, and not a function's arguments.
 _BEFORE_ROW = ("in", "and", "or", "not", "when", "then", "else", "from")
 _DIVISORS = ("smallint", "integer", "bigint", "numeric", "real", "double precision", "money")
+_PART_OF_KIND: dict[int, type[tree.UserToken]] = {STRING: tree.UserString, NUMBER: tree.UserNumber}
 _ENDS_IN_WORD = re.compile(r"""[\w'"$]$""")
 
 
@@ -54,7 +57,7 @@ def written(items: Tokens, rewrite: Rewrite = lambda *_: None, caller: Token = N
             parts.append(" ")
         if new is None and token.kind == GROUP:
             new = [token.text, *written(token.items, rewrite, at(items, place - 1)), token.closing]
-        parts += [token.text] if new is None else new
+        parts += [_PART_OF_KIND.get(token.kind, tree.UserToken)(token.text)] if new is None else new
         place += count
     return parts
 

@@ -176,6 +176,28 @@ def test_sharding_changes_no_answer(db):
         assert each[-1] and answers(sql) == list(map(pytest.approx, each)), sql
 
 
+@pytest.mark.parametrize(
+    ("predicate", "is_sent"),
+    [
+        ("k % 2 = 0 AND lower(name) LIKE 'select $1%'", True),
+        ("day BETWEEN date '2020-01-01' AND '2020-02-01'", True),
+        ("x < 3", True),
+        ("x < 0.3", False),
+        ("day + 1 > '2020-01-01'", False),
+        ("seen + '1 day' > '2020-01-01'", False),
+        ("k << 1 = 2", False),
+        ("name::int = 1", False),
+        (r"name = 'a\b'", False),
+    ],
+)
+def test_which_predicates_go_to_the_workers(db, predicate, is_sent):
+    db.run("""CREATE DOMAIN moment AS timestamptz;
+              CREATE TABLE t (k int PRIMARY KEY, name text, day date, seen moment, x float8, prob float8);
+              SELECT happi_track('t'), create_distributed_table('t', 'k')""")
+    compiled = db.value("SELECT happi_sql_compile(%s)", f"SELECT k FROM t WHERE {predicate}")
+    assert ("_gathered" not in compiled) == is_sent
+
+
 def test_a_star_in_sql_is_for_the_workers(sharded):
     sql = "SELECT subject FROM triples a JOIN triples b USING (subject) WHERE a.predicate = 'A1' AND b.object LIKE 'D%'"
     assert "_gathered" not in sharded.value("SELECT happi_sql_compile(%s)", sql)

@@ -90,6 +90,22 @@ class Operator(Enum):
     OR = "OR"
 
 
+class UserToken(str):
+    """One token of a user's SQL, as a part of a Verbatim: a word, a quoted name, an operator or a mark."""
+
+    __slots__ = ()
+
+
+class UserString(UserToken):
+    """With its quotes and any prefix."""
+
+    __slots__ = ()
+
+
+class UserNumber(UserToken):
+    __slots__ = ()
+
+
 # Expressions
 
 
