@@ -24,6 +24,8 @@ class Output:
     canonical: Callable[[Node], Node] | None = lambda node: node
     # For a live view's column. Only one under which equal values are identical.
     collation: str | None = None
+    # Whether the query gives a record without a type here, which the branches turn into jsonb.
+    is_anonymous_record: bool = False
 
     def typed(self, node: Node) -> Node:
         return nodes.cast(node, self.type) if self.is_text_form else node

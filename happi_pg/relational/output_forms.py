@@ -9,9 +9,13 @@ from happi_pg.relational.catalog import Catalog
 from happi_pg.relational.scopes import Field, typed
 
 
+def is_anonymous_record(field: Field) -> bool:
+    return field.column.type in ("record", "record[]")
+
+
 def record_as_json(field: Field) -> Field:
     """A record without a type may hold what has no equality, and only a row of it would tell."""
-    if field.column.type not in ("record", "record[]"):
+    if not is_anonymous_record(field):
         return field
     return Field(Column(field.name, "jsonb"), nodes.call("to_jsonb", field.value))
 

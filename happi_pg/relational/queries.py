@@ -84,9 +84,11 @@ class Compiler:
         translator.wants_expected = wants_expected
         found = outermost_query.translate(self.query, translator)
         self.fact_aliases, self.inner_statements = translator.tables.fact_aliases, translator.tables.inner_statements
+        are_records = [output_forms.is_anonymous_record(field) for field in found.arms[0].fields]
         found = found._replace(arms=[_with_records_as_json(arm, found.order) for arm in found.arms])
         names = naming.distinct([field.name for field in found.arms[0].fields[: found.width]])
         outputs = [self._output(name, [arm.fields[n].settled for arm in found.arms]) for n, name in enumerate(names)]
+        outputs = [replace(output, is_anonymous_record=are_records[n]) for n, output in enumerate(outputs)]
 
         def values(fields: Sequence[Field]) -> Iterator[Node]:
             for position, field in enumerate(fields):

@@ -10,7 +10,7 @@ import functools
 import json
 import secrets
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from happi_pg import naming
 from happi_pg.engine import settings
@@ -26,6 +26,9 @@ from happi_pg.engine.views.maintenance import recomputation, solver_options
 from happi_pg.errors import InvalidValue, Unsupported, excerpt
 from happi_pg.inference.solvers.methods import check_method
 from happi_pg.relational.catalog import Table
+
+if TYPE_CHECKING:
+    from happi_pg.planning.plans import Output
 
 _SYSTEM_COLUMNS = ("tableoid", "xmin", "cmin", "xmax", "cmax", "ctid")
 
@@ -119,7 +122,7 @@ def _prepare_for_sql(host: Host, definition: Definition, view_id: str, table: st
     tables = list(lookup.tables.values())
     _check_tables(host, [each.oid for each in tables if not each.is_view], definition.mode)
     sql_statements.say_if_certain(host, tables)
-    _check_has_no_bare_record(lookup, text)
+    _check_has_no_bare_record(outputs)
     _warn_of_row_order(host, tables)
     for output in outputs:
         if not output.canonical:
@@ -139,9 +142,9 @@ def _prepare_for_sql(host: Host, definition: Definition, view_id: str, table: st
             host.run_once(f"CREATE VIEW {identifier(namespace, f'_view_{view_id}_query')} {names} AS {text}")
 
 
-def _check_has_no_bare_record(lookup: CatalogLookup, sql: str) -> None:
-    for column in lookup.columns(sql):
-        if column.type in ("record", "record[]"):
+def _check_has_no_bare_record(outputs: Sequence[Output]) -> None:
+    for column in outputs:
+        if column.is_anonymous_record:
             raise Unsupported(
                 f'the column "{column.name}" is a record without a type, which no view can have',
                 hint="Select its fields, cast it to a composite type, or wrap it in to_jsonb.",
