@@ -22,7 +22,7 @@ B = TypeVar("B", bound="Branch")
 
 
 class Condition(NamedTuple):
-    """Holds if one of its branches has a row that holds or, when negated, if none has."""
+    """A semi-join: holds if one of its branches has a row that holds. When negated, an anti-join: holds if none has."""
 
     negated: bool
     # Subqueries that refer to the enclosing branch.
@@ -78,8 +78,8 @@ class Branch:
             for branch in condition.branches:
                 yield from branch.with_nested()
 
-    def also(self: B, *tests: Node) -> B:
-        return replace(self, where=self.where + tests)
+    def also(self: B, *predicates: Node) -> B:
+        return replace(self, where=self.where + predicates)
 
     def provided(self: B, *conditions: Condition) -> B:
         return replace(self, conditions=self.conditions + conditions)

@@ -11,6 +11,15 @@ from typing import Any, NamedTuple
 ON_WORKERS = "_on_workers"
 
 
+class Shortcut(Enum):
+    """Those of happi.shortcuts_off that the planner takes."""
+
+    MINIMISING = "minimising"
+    SAFE_PLANS = "safe_plans"
+    LONE_DERIVATIONS = "lone_derivations"
+    SMALL_ANSWERS = "small_answers"
+
+
 class Form(Enum):
     # It calls Python inline, so it needs the extension.
     ONE_STATEMENT = "one statement"
@@ -45,12 +54,16 @@ class Options:
     form: Form = Form.ONE_STATEMENT
 
     @property
+    def is_sampled(self) -> bool:
+        return self.method == "sample"
+
+    @property
     def is_staged(self) -> bool:
         return self.form is not Form.ONE_STATEMENT
 
-    def uses(self, shortcut: str) -> bool:
+    def uses(self, shortcut: Shortcut) -> bool:
         """Every other method promises to be all that runs."""
-        return self.method == "auto" and shortcut not in self.shortcuts_off
+        return self.method == "auto" and shortcut.value not in self.shortcuts_off
 
 
 class PythonFunction(str, Enum):

@@ -1,8 +1,18 @@
-"""Lists the derivations of conditions by joins, which PostgreSQL can hash.
+"""Decorrelation: lists the lineage of semi-joins and anti-joins by outer joins, which PostgreSQL can hash.
 
-A subquery that runs once for each row is slow, and quadratic where no index serves it. A condition that
-is tied to the rows by equalities alone is grouped by those and then joined. For any other the rows are
-numbered, joined to the condition's rows, and folded back to one row for each number.
+A subquery that runs once for each row is slow, and quadratic where no index serves it. One that is correlated by
+equalities alone is grouped by those and then joined:
+
+    SELECT (SELECT string_agg(derivation) FROM s WHERE s.a = r.a) FROM r
+
+becomes
+
+    SELECT c.listed FROM r LEFT JOIN (SELECT a, string_agg(derivation) AS listed FROM s GROUP BY a) c ON c.a = r.a
+
+For any other, the rows are numbered, joined to the subquery's rows, and folded back to one row for each number:
+
+    SELECT string_agg(derivation) OVER (PARTITION BY n)
+    FROM (SELECT *, row_number() OVER () AS n FROM r) r LEFT JOIN s ON s.a = r.a AND s.b < r.b
 """
 
 from __future__ import annotations
@@ -49,31 +59,31 @@ def _with_groups(branch: Branch, plan: Plan) -> Branch:
         return branch
     joins, conditions = [], []
     for condition in branch.conditions:
-        kept, listed = [], list(condition.listed)
+        correlated, listed = [], list(condition.listed)
         for inner in condition.branches:
             if join := _grouped(inner, branch, plan):
                 joins.append(join)
                 listed.append(nodes.column(nodes.alias_of(join), "listed"))
             else:
-                kept.append(inner)
-        conditions.append(Condition(condition.negated, tuple(kept), tuple(listed)))
+                correlated.append(inner)
+        conditions.append(Condition(condition.negated, tuple(correlated), tuple(listed)))
     return replace(branch, sources=(*branch.sources, *joins), conditions=tuple(conditions))
 
 
 def _grouped(inner: Branch, outer: Branch, plan: Plan) -> Node | None:
     """An outer join to the inner branch's derivations for each key, if that is possible and worth it."""
-    own_tests, links, outer_tests = [], [], []
-    for test in inner.predicates:
-        aliases = {alias for alias, _ in references.columns_in(test)}
+    own_predicates, links, outer_predicates = [], [], []
+    for predicate in inner.predicates:
+        aliases = {alias for alias, _ in references.columns_in(predicate)}
         if aliases.isdisjoint(outer.aliases):
-            own_tests.append(test)
+            own_predicates.append(predicate)
         elif aliases <= outer.aliases:
-            outer_tests.append(test)
-        elif (pair := equated(test)) and (sides := references.sides_of_equality(test)):
+            outer_predicates.append(predicate)
+        elif (pair := equated(predicate)) and (sides := references.sides_of_equality(predicate)):
             links.append(sides if pair[0][0] in inner.aliases else (sides[1], sides[0]))
         else:
             return None
-    alone = Branch(inner.sources, inner.facts, tuple(own_tests), inner.conditions, inner.lineage)
+    alone = Branch(inner.sources, inner.facts, tuple(own_predicates), inner.conditions, inner.lineage)
     if not inner.sources or any(alias in outer.aliases for alias, _ in alone.columns):
         return None
     sizes = [plan.expected_rows(Branch(each.sources, where=each.predicates)) for each in (alone, outer)]
@@ -86,11 +96,11 @@ def _grouped(inner: Branch, outer: Branch, plan: Plan) -> Node | None:
     listed = nodes.named(derivations.collected(derivations.packed(alone), derivations.least_size(alone)), "listed")
     query = alone.select([*derivations.terms(alone), listed], group_by=[nodes.number(n + 1) for n in range(len(links))])
     same = [nodes.equal(derivations.term(n, alias), theirs) for n, (_, theirs) in enumerate(links)]
-    return nodes.left_join(nodes.subquery(query, alias), nodes.all_of([*same, *outer_tests]))
+    return nodes.left_join(nodes.subquery(query, alias), nodes.all_of([*same, *outer_predicates]))
 
 
 def _with_numbered_rows(branch: Branch, aliases: Aliases) -> Branch:
-    if not any(_gains(inner) for condition in branch.conditions for inner in condition.branches):
+    if not any(_has_equijoin(inner) for condition in branch.conditions for inner in condition.branches):
         return branch
     rows = _Rows(Branch(branch.sources, where=branch.predicates), {})
     rows, conditions = _list_conditions(rows, branch.conditions, _needed(branch), None, aliases)
@@ -98,14 +108,14 @@ def _with_numbered_rows(branch: Branch, aliases: Aliases) -> Branch:
     return rest.mapped(rows.at).then(rows.source)
 
 
-def _gains(inner: Branch) -> bool:
+def _has_equijoin(inner: Branch) -> bool:
     """Whether it is tied to the enclosing rows by an equality, which a join can hash."""
-    for test in inner.predicates:
-        if operands := references.sides_of_equality(test):
+    for predicate in inner.predicates:
+        if operands := references.sides_of_equality(predicate):
             sides = [{alias for alias, _ in references.columns_in(side)} for side in operands]
             if any(own and own <= inner.aliases and other - inner.aliases for own, other in (sides, sides[::-1])):
                 return True
-    return any(_gains(nested) for condition in inner.conditions for nested in condition.branches)
+    return any(_has_equijoin(nested) for condition in inner.conditions for nested in condition.branches)
 
 
 def _needed(branch: Branch) -> list[ColumnKey]:
@@ -118,15 +128,15 @@ def _list_conditions(
 ) -> tuple[_Rows, tuple[Condition, ...]]:
     rewritten = []
     for condition in conditions:
-        kept, listed = [], list(condition.listed)
+        correlated, listed = [], list(condition.listed)
         for inner in condition.branches:
-            if _gains(inner):
+            if _has_equijoin(inner):
                 rows, column = _list(rows, inner.also(guard) if guard else inner, carried, aliases)
                 carried = [*carried, column]
                 listed.append(nodes.column(*column))
             else:
-                kept.append(inner)
-        rewritten.append(Condition(condition.negated, tuple(kept), tuple(listed)))
+                correlated.append(inner)
+        rewritten.append(Condition(condition.negated, tuple(correlated), tuple(listed)))
     return rows, tuple(rewritten)
 
 

@@ -1,7 +1,16 @@
-"""Makes the rows of a table with alternatives, or with rows that are one fact, fit for a safe plan.
+"""Disjoint project: makes a table with alternatives, or with rows that are one fact, fit for a safe plan.
 
-A safe plan needs the rows of a part to be independent within each answer. Either a key shows that they
-are, or the rows that depend on each other agree in all that the query uses, and can be merged first.
+A safe plan needs the rows of a part to be independent within each answer. Either a key shows that they are, or the
+rows that depend on each other agree in all that the query uses, and can be merged first. Where the rows of one person
+are mutually exclusive,
+
+    SELECT city FROM sighting
+
+reads, in place of the table,
+
+    SELECT city, sum(prob) AS prob FROM sighting GROUP BY city, person
+
+Rows that are one fact take min(prob).
 """
 
 from __future__ import annotations
@@ -33,7 +42,7 @@ def independent(part: Part, join: Join, aliases: Aliases, reduced: Callable[[Par
         return replace(part, is_private=False)
     merged = _merged(reduced(part), ties, aliases)
     is_distinct = shared[0] <= part.columns.keys() | join.fixed and not any(c.may_be_null for c in ties[0].columns)
-    return replace(merged, keys=[frozenset(part.columns)] * is_distinct)
+    return replace(merged, keys=[frozenset(part.columns)] if is_distinct else [])
 
 
 def _variables(dependence: Dependence, alias: str, join: Join) -> set[Variable]:

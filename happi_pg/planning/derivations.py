@@ -1,4 +1,15 @@
-"""SQL that lists derivations in their packed form (see happi_pg.packing), and groups them by answer."""
+"""SQL for lineage: lists derivations in their packed form (see happi_pg.packing), and collects them by answer.
+
+    SELECT r.a FROM r JOIN s USING (b)
+
+becomes
+
+    SELECT a, string_agg(derivation, '')
+    FROM (SELECT r.a, int8send(r.id) || float8send(r.prob) || int8send(s.id) || float8send(s.prob) || end AS derivation
+          FROM r JOIN s USING (b)) GROUP BY a
+
+That is the answer's lineage in disjunctive normal form. A semi-join or an anti-join nests its own within a derivation.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +24,7 @@ from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import ColumnRef, Operator, Select
 
 DERIVATION, WEIGHT, SIZE = "_derivation", "_weight", "_size"
-# Each pair of facts may need a test.
+# Each pair of facts may need a predicate.
 _MOST_FACTS_TO_COMPARE = 12
 
 
@@ -70,9 +81,10 @@ def weight(branch: Branch) -> Node:
     if not is_known or len(branch.facts) > _MOST_FACTS_TO_COMPARE:
         return nodes.cast(nodes.null(), "float8")
     product = arithmetic.all_hold([fact.prob for fact in branch.facts])
-    tests = [nodes.is_null(column) for condition in branch.conditions for column in condition.listed]
+    predicates = [nodes.is_null(column) for condition in branch.conditions for column in condition.listed]
     return nodes.guarded(
-        product, tests + [test for pair in combinations(branch.facts, 2) for test in _independence(*pair)]
+        product,
+        predicates + [predicate for pair in combinations(branch.facts, 2) for predicate in _independence(*pair)],
     )
 
 

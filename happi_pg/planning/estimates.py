@@ -7,7 +7,7 @@ from dataclasses import replace
 from happi_pg.packing import SAMPLED, mark
 from happi_pg.planning import derivations, group_by, join_minimisation, order_by, safe_plans, semi_joins
 from happi_pg.planning.branches import Branch
-from happi_pg.planning.compiled import Options, Wanted
+from happi_pg.planning.compiled import Options, Shortcut, Wanted
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.syntax import arithmetic, nodes
 from happi_pg.planning.syntax.tree import Node, Operator, Select
@@ -29,8 +29,8 @@ def by_safe_plan(plan: Plan, branch: Branch) -> Select:
 
 def _by_listing(plan: Plan, options: Options) -> Select:
     def exact(lone: Node, packed: Node) -> Node:
-        attempts = [lone] if options.uses("lone_derivations") else []
-        if options.uses("small_answers") and not options.is_staged:
+        attempts = [lone] if options.uses(Shortcut.LONE_DERIVATIONS) else []
+        if options.uses(Shortcut.SMALL_ANSWERS) and not options.is_staged:
             attempts.append(derivations.solved_if_easy(packed))
         return nodes.named(nodes.call("coalesce", nodes.cast(nodes.null(), "float8"), *attempts), EXACT)
 
@@ -45,20 +45,19 @@ def _by_listing(plan: Plan, options: Options) -> Select:
 def _by_adding_outcomes(plan: Plan, options: Options) -> Select | None:
     """Where each answer is about one group, whose outcomes exclude each other."""
     found = group_by.alone_in(plan)
-    is_sampled = options.method == "sample"
     if not found or plan.is_ranked or group_by.key_places(plan, found) is None:
         return None
-    if not (is_sampled or options.uses("safe_plans")):
+    if not (options.is_sampled or options.uses(Shortcut.SAFE_PLANS)):
         return None
-    wanted = Wanted.QUICK_PROBABILITIES if options.uses("small_answers") else Wanted.PROBABILITIES
-    if is_sampled:
+    wanted = Wanted.QUICK_PROBABILITIES if options.uses(Shortcut.SMALL_ANSWERS) else Wanted.PROBABILITIES
+    if options.is_sampled:
         wanted = Wanted.SAMPLED_COUNTS
     branch, total = group_by.in_place_of(plan, found.branch(wanted)), nodes.call("sum", nodes.column(None, "prob"))
     exact, packed = (
         nodes.call("happi._tidy", nodes.call("least", total, nodes.number(1))),
         nodes.cast(nodes.null(), "bytea"),
     )
-    if is_sampled:
+    if options.is_sampled:
         hits = nodes.call("int8send", nodes.cast(total, "int8"))
         exact, packed = (
             nodes.cast(nodes.null(), "float8"),
@@ -74,19 +73,19 @@ def _joins_at_most_one(plan: Plan) -> bool:
 
 
 def _minimised(branch: Branch, options: Options) -> Branch:
-    return join_minimisation.minimise(branch) if options.uses("minimising") else branch
+    return join_minimisation.minimise(branch) if options.uses(Shortcut.MINIMISING) else branch
 
 
 def lifted_join(plan: Plan, options: Options) -> tuple[Branch | None, bool]:
-    if not options.uses("safe_plans") or len(plan.branches) > 1 or plan.is_ranked:
+    if not options.uses(Shortcut.SAFE_PLANS) or len(plan.branches) > 1 or plan.is_ranked:
         return None, False
-    return safe_plans.lift(_minimised(semi_joins.all_joined(plan.branches[0]), options), plan)
+    return safe_plans.lift(_minimised(semi_joins.unnest_all(plan.branches[0]), options), plan)
 
 
 def easy(plan: Plan, options: Options) -> tuple[Select, bool]:
     """A row for each answer, with its terms, EXACT and PACKED, and whether all are exact."""
     rows, are_exact = _by_best_plan(plan, options)
-    if options.method == "sample":
+    if options.is_sampled:
         rows = replace(rows, sources=tuple(map(group_by.with_sampled_outcomes, rows.sources)))
     return rows, are_exact
 
@@ -99,7 +98,7 @@ def _by_best_plan(plan: Plan, options: Options) -> tuple[Select, bool]:
         return by_safe_plan(plan, lifted), True
     if lifted and lifted.is_plain and _joins_at_most_one(plan):
         return _by_listing(replace(plan, branches=[lifted]), options), False
-    branches = [_minimised(branch, options) for branch in semi_joins.lone_ones_joined(plan).branches]
+    branches = [_minimised(branch, options) for branch in semi_joins.unnest_lone_conditions(plan).branches]
     return _by_listing(replace(plan, branches=branches), options), False
 
 

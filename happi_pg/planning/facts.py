@@ -27,7 +27,7 @@ class Fact:
     packed_id: Node | None = None
     # Whether those bytes hold the row's name, which may have any length.
     is_named: bool = False
-    # For a live view: the id as an index holds it, and tests that find the changed rows where none does.
+    # For a live view: the id as an index holds it, and predicates that find the changed rows where none does.
     indexed_id: Node | None = None
     look_ups: tuple[Node, ...] = ()
     # Alternatives first. Each comes with the label that the rows which it ties together share, or NULL.

@@ -1,8 +1,16 @@
-"""GROUP BY and aggregates over uncertain rows.
+"""GROUP BY and aggregates over uncertain rows, by listing each group's possible outcomes.
 
-A grouping is a source with a row for each *outcome* of each group: each set of values that its aggregates can
-have. The row comes with the packed condition that it is the one, so HAVING, joins and all else treat it as any
-other. Where an answer is about one group, the outcomes' probabilities can simply be added up instead.
+A grouping is a source with a row for each *outcome* of each group: each set of values that its aggregates can have.
+
+    SELECT a, count(*) FROM r GROUP BY a
+
+becomes
+
+    SELECT g.a, o.aggregates[1], o.condition
+    FROM (SELECT a, string_agg(derivation) AS lineage FROM r GROUP BY a) g, unnest(happi._outcomes(g.lineage)) o
+
+The condition is the lineage of that outcome, so HAVING, joins and all else treat its row as any other. Where an answer
+is about one group, the outcomes' probabilities can simply be added up instead.
 """
 
 from __future__ import annotations
@@ -10,6 +18,7 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
+from enum import Enum
 from typing import Any, NamedTuple
 
 from happi_pg import packing
@@ -23,11 +32,18 @@ from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import ColumnRef, Operator, OrderBy, Select
 
 
+class AggregateKind(Enum):
+    COUNT = "count"
+    # Of a number, or the text of one.
+    SUM = "sum"
+    MIN = "min"
+    MAX = "max"
+
+
 class Aggregate(NamedTuple):
     """Its numbers are places among the outputs of a grouping's inputs. NULLs are skipped."""
 
-    # count, sum, min or max. What is summed must be a number, or the text of one.
-    kind: str
+    kind: AggregateKind
     # None counts every row.
     value: int | None = None
     distinct_by: int | None = None
@@ -200,22 +216,22 @@ class Grouping:
 
         def described(each: Aggregate) -> list[object]:
             value = distinct = order = type_rank = None
-            if each.value is not None and each.kind == "count":
+            if each.value is not None and each.kind is AggregateKind.COUNT:
                 value = added(
                     nodes.call("nullif", nodes.call("num_nonnulls", derivations.term(each.value)), nodes.number(0))
                 )
             elif each.value is not None:
-                is_ranked = each.kind != "sum" and not is_expected
+                is_ranked = each.kind is not AggregateKind.SUM and not is_expected
                 value = added(self._rank(each.value, self._order(each)) if is_ranked else derivations.term(each.value))
             if each.distinct_by is not None:
                 distinct = added(self._rank(each.distinct_by, nodes.order([(derivations.term(each.distinct_by), "")])))
             if is_expected:
-                return [each.kind, value, distinct, None, None]
-            if each.kind == "sum" and each.order and each.value is not None:
+                return [each.kind.value, value, distinct, None, None]
+            if each.kind is AggregateKind.SUM and each.order and each.value is not None:
                 order = added(self._rank(each.value, self._order(each)))
             if each.type_rank is not None:
                 type_rank = added(derivations.term(each.type_rank))
-            return [each.kind, value, distinct, each.limit, each.bits, each.addend_type, order, type_rank]
+            return [each.kind.value, value, distinct, each.limit, each.bits, each.addend_type, order, type_rank]
 
         found = list(map(described, self.aggregates))
         return [node for _, node in inputs.values()], found
@@ -251,7 +267,7 @@ class Grouping:
             if each.bits and each.addend_type:
                 # A numeric has no -0.
                 values[n] = nodes.cast(texts[n], "float8")
-            elif each.kind in ("min", "max") and each.value is not None:
+            elif each.kind in (AggregateKind.MIN, AggregateKind.MAX) and each.value is not None:
                 ordered = nodes.verbatim(derivations.term(each.value), self._order(each))
                 lists[f"sorted{n}"], rank = nodes.call("array_agg", ordered), nodes.cast(values[n], "int4")
                 values[n] = nodes.verbatim("(", nodes.column("g", f"sorted{n}"), ")[", rank, "]")
@@ -268,7 +284,10 @@ class Grouping:
 
     @property
     def _is_linear(self) -> bool:
-        is_simple = all(each.kind in ("count", "sum") and each.distinct_by is None for each in self.aggregates)
+        is_simple = all(
+            each.kind in (AggregateKind.COUNT, AggregateKind.SUM) and each.distinct_by is None
+            for each in self.aggregates
+        )
         return is_simple and not self.averages and self.label is None
 
     @property
@@ -305,7 +324,7 @@ class Grouping:
             term: Node = nodes.column(None, "_prob")
             if each.value is not None:
                 value = derivations.term(each.value)
-                factor = nodes.call("num_nonnulls", value) if each.kind == "count" else value
+                factor = nodes.call("num_nonnulls", value) if each.kind is AggregateKind.COUNT else value
                 term = nodes.binary(Operator.MUL, term, nodes.cast(factor, "float8"))
             return nodes.cast(nodes.call("coalesce", nodes.call("sum", term), nodes.number(0)), "numeric")
 

@@ -19,7 +19,7 @@ Dependency = tuple[frozenset[Variable], frozenset[Variable]]
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One source with the tests that concern it alone, or a group that stands for several."""
+    """One source with the predicates that concern it alone, or a group that stands for several."""
 
     branch: Branch
     columns: Mapping[Variable, ColumnRef]
@@ -38,7 +38,7 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Pending:
-    """A test on several parts that is no plain equality."""
+    """A predicate on several parts that is no plain equality."""
 
     node: Node
     variables: frozenset[Variable]
@@ -60,19 +60,19 @@ class Join:
         self.outputs: list[Node] = list(branch.outputs)
         local: dict[str, list[Node]] = {nodes.alias_of(source): [] for source in branch.sources}
         general, constant = [], []
-        for test in branch.predicates:
-            columns = references.columns_in(test)
+        for predicate in branch.predicates:
+            columns = references.columns_in(predicate)
             aliases = frozenset(alias for alias, _ in columns if alias in local)
-            if len(aliases) > 1 and (pair := equated(test)):
+            if len(aliases) > 1 and (pair := equated(predicate)):
                 self._cells.update(columns)
                 self._leaders[self.variable(pair[1])] = self.variable(pair[0])
             elif len(aliases) > 1:
-                general.append((test, aliases))
+                general.append((predicate, aliases))
             else:
-                local[next(iter(aliases or local))].append(test)
-                constant += _fixed_column(test)
+                local[next(iter(aliases or local))].append(predicate)
+                constant += _fixed_column(predicate)
         self._own = local.keys()
-        self.predicates = [Pending(test, self._variables_of(test), aliases) for test, aliases in general]
+        self.predicates = [Pending(predicate, self._variables_of(predicate), aliases) for predicate, aliases in general]
         # Variables that an answer shows as they are, and those from which it computes something.
         self.shown = {v for node in self.outputs if references.plain_column(node) for v in self._variables_of(node)}
         self.computed_from = {
@@ -89,7 +89,7 @@ class Join:
 
     @property
     def columns(self) -> list[ColumnKey]:
-        """Those that anything but a test on their own table uses."""
+        """Those that anything but a predicate on their own table uses."""
         return list(self._cells)
 
     def variable(self, column: ColumnKey) -> Variable:
@@ -102,27 +102,31 @@ class Join:
         self._cells.update(columns)
         return frozenset(map(self.variable, columns))
 
-    def _leaf(self, source: Node, branch: Branch, tests: list[Node]) -> Part:
+    def _leaf(self, source: Node, branch: Branch, predicates: list[Node]) -> Part:
         alias = nodes.alias_of(source)
         columns: dict[Variable, ColumnRef] = {}
         for key, cell in self._cells.items():
             if key[0] == alias and columns.setdefault(self.variable(key), cell) is not cell:
-                tests.append(references.same_value(columns[self.variable(key)], cell))
+                predicates.append(references.same_value(columns[self.variable(key)], cell))
         facts = tuple(fact for fact in branch.facts if fact.alias == alias)
         keys = [frozenset(self.variable((alias, name)) for name in key) for key in nodes.keys_of(source)]
         is_private = not any(a.may_be(b) or a.ties_to(b) for a in facts for b in branch.facts if b is not a)
-        return Part(Branch((source,), facts, tuple(tests)), columns, keys, frozenset({alias}), is_private)
+        return Part(Branch((source,), facts, tuple(predicates)), columns, keys, frozenset({alias}), is_private)
 
     def may_be_grouped(self, variable: Variable) -> bool:
         """Equal values that differ, as 1.0 and 1.00 do, could tell on their group in an expression."""
-        is_used = variable in self.computed_from or any(variable in test.variables for test in self.predicates)
+        is_used = variable in self.computed_from or any(
+            variable in predicate.variables for predicate in self.predicates
+        )
         return variable not in self._cells or not is_used or bool(nodes.description(self._cells[variable]).family)
 
     def parts_needing(self, variable: Variable) -> list[Part]:
         """The parts that must be joined before the variable can go."""
         if variable in self.computed_from:
             return list(self.parts)
-        aliases = frozenset().union(*(test.aliases for test in self.predicates if variable in test.variables))
+        aliases = frozenset().union(
+            *(predicate.aliases for predicate in self.predicates if variable in predicate.variables)
+        )
         return [part for part in self.parts if variable in part.columns or part.aliases & aliases]
 
     def within(self, parts: Sequence[Part], node: Node) -> Node:
@@ -136,7 +140,7 @@ class Join:
                     places[key] = found if is_same else nodes.cast(found, wanted.type)
         return references.substitute(node, places)
 
-    def joined(self, parts: Sequence[Part], tests: Iterable[Pending]) -> Branch:
+    def joined(self, parts: Sequence[Part], predicates: Iterable[Pending]) -> Branch:
         joined = Branch()
         first: dict[Variable, ColumnRef] = {}
         waiting = list(parts)
@@ -149,7 +153,7 @@ class Join:
             links = [references.same_value(first[v], cell) for v, cell in part.columns.items() if v in first]
             joined = joined.then(part.branch).also(*links)
             first = {**part.columns, **first}
-        return joined.also(*(self.within(parts, test.node) for test in tests))
+        return joined.also(*(self.within(parts, predicate.node) for predicate in predicates))
 
     def compute_outputs(self, cells: Sequence[Node]) -> list[Variable]:
         """Takes the columns of the last group as the outputs."""
@@ -158,9 +162,9 @@ class Join:
         self.shown = self.selected = set(variables)
         return variables
 
-    def replace(self, parts: Sequence[Part], tests: Sequence[Pending], group: Part) -> None:
+    def replace(self, parts: Sequence[Part], predicates: Sequence[Pending], group: Part) -> None:
         self.parts = [*(part for part in self.parts if part not in parts), group]
-        self.predicates = [test for test in self.predicates if test not in tests]
+        self.predicates = [predicate for predicate in self.predicates if predicate not in predicates]
 
     def branch(self) -> Branch:
         outputs = tuple(self.within(self.parts, output) for output in self.outputs)
@@ -171,8 +175,8 @@ def _may_refer_to_others(source: Node) -> bool:
     return isinstance(source, tree.LeftJoin) or (isinstance(source, tree.Subquery) and source.is_lateral)
 
 
-def equated(test: Node) -> tuple[ColumnKey, ColumnKey] | None:
-    sides = references.sides_of_equality(test)
+def equated(predicate: Node) -> tuple[ColumnKey, ColumnKey] | None:
+    sides = references.sides_of_equality(predicate)
     if not sides:
         return None
     left, right = map(references.plain_column, sides)
@@ -182,6 +186,6 @@ def equated(test: Node) -> tuple[ColumnKey, ColumnKey] | None:
     return None
 
 
-def _fixed_column(test: Node) -> list[ColumnKey]:
-    pair = references.equated_literal(test)
+def _fixed_column(predicate: Node) -> list[ColumnKey]:
+    pair = references.equated_literal(predicate)
     return [references.key_of(pair[0])] if pair and nodes.description(pair[0]).family else []

@@ -1,7 +1,13 @@
-"""Drops the uses of a table that other uses imply.
+"""Conjunctive query minimisation (Chandra and Merlin): drops each *atom*, or use of a table, that others imply.
 
-Where a join can be mapped into a part of itself with its outputs kept, that part has the same answers
-in every world, and so the same probabilities.
+    SELECT x.a FROM t x, t y WHERE x.a = y.a AND x.b = 1
+
+becomes
+
+    SELECT x.a FROM t x WHERE x.b = 1 AND x.a IS NOT NULL
+
+A homomorphism that maps a join into a part of itself, and fixes its outputs, shows that the part has the same answers
+in every world, and so the same probabilities. Without its self-join, a query may have a safe plan.
 """
 
 from __future__ import annotations
@@ -19,10 +25,10 @@ _MOST_TRIES = 5_000
 
 
 @dataclass(frozen=True, eq=False)
-class _Use:
+class _Atom:
     part: Part
     alias: str
-    # What another use must have to stand in for it.
+    # What another atom must have to stand in for it.
     table: object
     predicates: frozenset[str]
     not_null: frozenset[str]
@@ -35,27 +41,29 @@ def minimise(branch: Branch) -> Branch:
     if not (branch.is_plain and Join.can_hold(branch)) or len(set(tables.values())) == len(tables):
         return branch
     join = Join(branch)
-    kept = uses = [_use(part, join, branch) for part in join.parts]
+    remaining = atoms = [_atom(part, join, branch) for part in join.parts]
     fixed = {variable: variable for variable in join.shown}
     tries = iter(range(_MOST_TRIES))
-    for use in reversed(uses):
-        rest = [other for other in kept if other is not use]
-        if _maps_into([use, *rest], rest, fixed, join, tries):
-            kept = rest
-    if kept is uses:
+    for atom in reversed(atoms):
+        rest = [other for other in remaining if other is not atom]
+        if _has_homomorphism([atom, *rest], rest, fixed, join, tries):
+            remaining = rest
+    if remaining is atoms:
         return branch
-    # An output of a use that goes is the same column of a use that stays.
+    # An output of an atom that goes is the same column of an atom that stays.
     places = {
         key: next(
-            nodes.described(use.alias, nodes.description(cell))
-            for use in kept
-            if use.table == tables[key[0]] and use.variables.get(key[1]) == join.variable(key)
+            nodes.described(atom.alias, nodes.description(cell))
+            for atom in remaining
+            if atom.table == tables[key[0]] and atom.variables.get(key[1]) == join.variable(key)
         )
         for output in branch.outputs
         for key, cell in references.columns_in(output).items()
-        if not any(use.alias == key[0] for use in kept)
+        if not any(atom.alias == key[0] for atom in remaining)
     }
-    join.parts = [replace(use.part, branch=use.part.branch.also(*_null_tests(use, kept))) for use in kept]
+    join.parts = [
+        replace(atom.part, branch=atom.part.branch.also(*_not_null_predicates(atom, remaining))) for atom in remaining
+    ]
     join.outputs = [references.substitute(output, places) for output in branch.outputs]
     return join.branch()
 
@@ -64,56 +72,60 @@ def _table(source: Node) -> object:
     return (source.namespace, source.name, source.is_only) if isinstance(source, tree.Table) else nodes.alias_of(source)
 
 
-def _null_tests(use: _Use, kept: Sequence[_Use]) -> Iterator[Node]:
+def _not_null_predicates(atom: _Atom, remaining: Sequence[_Atom]) -> Iterator[Node]:
     """A column that is no longer joined must still hold a value."""
-    for name in sorted(use.not_null & use.variables.keys()):
-        if not any(use.variables[name] in other.part.columns for other in kept if other is not use):
-            yield nodes.is_not_null(nodes.column(use.alias, name))
+    for name in sorted(atom.not_null & atom.variables.keys()):
+        if not any(atom.variables[name] in other.part.columns for other in remaining if other is not atom):
+            yield nodes.is_not_null(nodes.column(atom.alias, name))
 
 
-def _use(part: Part, join: Join, branch: Branch) -> _Use:
+def _atom(part: Part, join: Join, branch: Branch) -> _Atom:
     (alias,) = part.aliases
-    not_null, tests = set(), set()
-    for test in part.branch.where:
-        if column := references.required_not_null(test):
+    not_null, predicates = set(), set()
+    for predicate in part.branch.where:
+        if column := references.required_not_null(predicate):
             not_null.add(column.name)
-        if not (column and isinstance(test, tree.IsNull)):
-            tests.add(_without_alias(test, alias))
+        if not (column and isinstance(predicate, tree.IsNull)):
+            predicates.add(_without_alias(predicate, alias))
     variables = {name: join.variable((own, name)) for own, name in join.columns if own == alias}
     not_null.update(name for name, variable in variables.items() if sum(variable in p.columns for p in join.parts) > 1)
     # It stays if something is computed from it, or compared with it other than by equality.
     computed = (output for output in branch.outputs if not references.plain_column(output))
-    is_pinned = any(alias in test.aliases for test in join.predicates) or any(
+    is_pinned = any(alias in predicate.aliases for predicate in join.predicates) or any(
         own == alias for output in computed for own, _ in references.columns_in(output)
     )
-    tests.update([alias] * is_pinned)
-    return _Use(part, alias, _table(part.branch.sources[0]), frozenset(tests), frozenset(not_null), variables)
+    if is_pinned:
+        # No other atom has this among its predicates.
+        predicates.add(alias)
+    return _Atom(part, alias, _table(part.branch.sources[0]), frozenset(predicates), frozenset(not_null), variables)
 
 
-def _without_alias(test: Node, alias: str) -> str:
-    places = {key: nodes.column("t", key[1]) for key in references.columns_in(test) if key[0] == alias}
-    return nodes.to_sql(references.substitute(test, places))
+def _without_alias(predicate: Node, alias: str) -> str:
+    places = {key: nodes.column("t", key[1]) for key in references.columns_in(predicate) if key[0] == alias}
+    return nodes.to_sql(references.substitute(predicate, places))
 
 
-def _maps_into(
-    uses: Sequence[_Use],
-    targets: Sequence[_Use],
+def _has_homomorphism(
+    atoms: Sequence[_Atom],
+    targets: Sequence[_Atom],
     mapping: Mapping[Variable, Variable],
     join: Join,
     tries: Iterator[int],
 ) -> bool:
-    if not uses:
+    if not atoms:
         return True
-    use = uses[0]
+    atom = atoms[0]
     for target in targets:
         if next(tries, None) is None:
             break
-        if use.table != target.table or not (use.predicates <= target.predicates and use.not_null <= target.not_null):
+        if atom.table != target.table or not (
+            atom.predicates <= target.predicates and atom.not_null <= target.not_null
+        ):
             continue
         extended = dict(mapping)
-        images = ((variable, join.variable((target.alias, name))) for name, variable in use.variables.items())
-        if all(extended.setdefault(variable, image) == image for variable, image in images) and _maps_into(
-            uses[1:], targets, extended, join, tries
+        images = ((variable, join.variable((target.alias, name))) for name, variable in atom.variables.items())
+        if all(extended.setdefault(variable, image) == image for variable, image in images) and _has_homomorphism(
+            atoms[1:], targets, extended, join, tries
         ):
             return True
     return False

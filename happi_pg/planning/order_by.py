@@ -1,4 +1,12 @@
-"""ORDER BY, LIMIT and OFFSET, which act on the list of answers and not inside each world."""
+"""ORDER BY, LIMIT and OFFSET, which act on the list of answers and not inside each world.
+
+An answer of probability 0 must not count towards the LIMIT, so answers are solved before it. They are sorted first,
+so that only those up to the LIMIT are solved. `SELECT a FROM r ORDER BY a LIMIT 3` becomes
+
+    SELECT a, prob FROM (SELECT a, solve(lineage) AS prob
+                         FROM (SELECT a, string_agg(derivation) AS lineage FROM r GROUP BY a ORDER BY a))
+    WHERE prob > 0 LIMIT 3
+"""
 
 from __future__ import annotations
 
@@ -16,12 +24,14 @@ from happi_pg.planning.syntax.tree import Select
 _RANK = "_rank"
 
 
-def ready(plan: Plan, branches: Sequence[Branch]) -> Sequence[Branch]:
+def decorrelated(plan: Plan, branches: Sequence[Branch]) -> Sequence[Branch]:
     return [join_conditions(branch, plan) for branch in branches]
 
 
 def listed(plan: Plan, branches: Sequence[Branch], *, is_measured: bool = False) -> Node:
-    return nodes.union_all([derivations.listed(branch, is_measured=is_measured) for branch in ready(plan, branches)])
+    return nodes.union_all(
+        [derivations.listed(branch, is_measured=is_measured) for branch in decorrelated(plan, branches)]
+    )
 
 
 def grouped(plan: Plan, aggregates: Sequence[Node]) -> Select:
@@ -52,14 +62,16 @@ def sort_keys(plan: Plan, alias: str, has_rank: bool = True) -> list[tuple[Node,
 
 
 def sorted_before_limit(plan: Plan, rows: Select) -> Select:
-    """Sorts a fenced SELECT of the answers, if they are cut lazily. The fences around it keep that order."""
+    """Sorts a fenced SELECT of the answers, if that spares solving some. The fences around it keep that order."""
     if is_limited_lazily(plan) and (keys := sort_keys(plan, "")):
         return replace(rows, order=nodes.order(keys))
     return rows
 
 
-def arranged(plan: Plan, statement: Select, alias: str, *, is_sorted: bool = False, has_rank: bool = True) -> Node:
-    """Orders and cuts a SELECT from the rows of `grouped` or, without `has_rank`, from rows with all the terms."""
+def sorted_and_limited(
+    plan: Plan, statement: Select, alias: str, *, is_sorted: bool = False, has_rank: bool = True
+) -> Node:
+    """Adds ORDER BY and LIMIT to a SELECT from `grouped` or, without `has_rank`, from rows with all the terms."""
     if not is_sorted and (keys := sort_keys(plan, alias, has_rank)):
         statement = replace(statement, order=nodes.order(keys))
     return nodes.followed_by(statement, plan.limit_clause) if plan.limit_clause else statement

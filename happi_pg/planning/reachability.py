@@ -1,7 +1,13 @@
-"""SQL that hands a network's arcs to Python, and gets back the nodes that a start reaches.
+"""Reachability: SQL that hands a network's arcs to Python, and gets back the nodes that a start reaches.
 
-An arc is a row (v1, v2, v3) of its tail, its head and its packed derivation. Nodes are of the type bytea.
-A node comes back with each of its paths if those are few, and otherwise once, with a reference to the network.
+A path `:a :p+ ?x`, or the same by WITH RECURSIVE, becomes
+
+    SELECT r.node, r.walk
+    FROM unnest(happi._reached_in((SELECT happi._network(array_agg(tail), array_agg(head), string_agg(derivation))
+                                   FROM arcs), 'a', NULL)) r
+
+An arc is a row (v1, v2, v3) of its tail, its head and its packed derivation. Nodes are of the type bytea. `walk` is a
+node's lineage: a row for each of its paths if those are few, and otherwise one row with a reference to the network.
 """
 
 from __future__ import annotations

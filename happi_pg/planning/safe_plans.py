@@ -1,11 +1,22 @@
-"""Works out in SQL as much of a join's probability as can be had without listing derivations.
+"""Safe plans (Dalvi and Suciu): works out in SQL as much of a join's probability as can be had without its lineage.
 
-A *variable* is a set of columns that the join makes equal. A use of a table is *private* if no row can
-be both it and another, or depend on another's. Some private uses can be joined and grouped if, within
-one answer, each of their rows is in at most one row of that join: the joined rows are then independent.
-If that removes every unselected variable, the query is safe in Dalvi and Suciu's sense. Otherwise the
-groups stand in for facts, and there are fewer derivations. A key lets a row determine further variables,
-as in Olteanu, Huang and Koch's SPROUT, and the rows of a certain table may be shared freely.
+A hierarchical query without self-joins needs only *independent projects*, which group rows by 1 − Π(1 − p), and
+*independent joins*, which multiply.
+
+    SELECT r.a FROM r, s WHERE r.b = s.b
+
+becomes
+
+    SELECT r.a, any_holds(r.prob * g.prob)
+    FROM r, (SELECT b, any_holds(prob) AS prob FROM s GROUP BY b) g WHERE r.b = g.b GROUP BY r.a
+
+if (a, b) is a key of r. A *variable* is a set of columns that the join makes equal. A use of a table is *private* if
+no row can be both it and another, or depend on another's. Some private uses can be joined and grouped if, within one
+answer, each of their rows is in at most one row of that join: the joined rows are then independent. If that removes
+every unselected variable, the plan is safe. Otherwise the groups stand in for facts, and the lineage is smaller.
+
+A key lets a row determine further variables, as in Olteanu, Huang and Koch's SPROUT, and the rows of a certain table
+may be shared freely.
 """
 
 from __future__ import annotations
@@ -23,7 +34,7 @@ from happi_pg.planning.plans import Plan
 from happi_pg.planning.syntax import arithmetic, nodes, references
 from happi_pg.planning.syntax.nodes import Node
 
-# A table is first cut down to the rows that can join if it is this many times the size of the smallest, by how
+# A table first gets a semi-join reduction if it is this many times the size of the smallest, by how
 # many joins lie between them. Each of those is then done twice, and may well drop nothing.
 _LARGER_BY = (math.inf, 4, 100, 1_000)
 
@@ -43,11 +54,11 @@ def lift(branch: Branch, plan: Plan) -> tuple[Branch, bool]:
 class _Step:
     members: Sequence[Part]
     # Tables that have one row for each group. Joining them first spares grouping rows that they would drop.
-    riders: Sequence[Part] = ()
+    lookups: Sequence[Part] = ()
 
     @property
     def parts(self) -> list[Part]:
-        return [*self.members, *self.riders]
+        return [*self.members, *self.lookups]
 
 
 class _Lifter:
@@ -56,7 +67,7 @@ class _Lifter:
         self.leaves = list(join.parts)
         self.has_grouped = False
         for place, leaf in enumerate(self.leaves):
-            part = join.parts[place] = dependent_rows.independent(leaf, join, plan.aliases, self._reduced)
+            part = join.parts[place] = dependent_rows.independent(leaf, join, plan.aliases, self._semi_join_reduced)
             if part.branch.aliases == part.aliases:
                 self.leaves[place] = part
             else:
@@ -65,15 +76,15 @@ class _Lifter:
     def take_step(self) -> bool:
         join = self.join
         for part in join.parts:
-            step = _Step([part], self._riders(part))
-            if step.riders and not self._is_distinct(part) and self._is_sound(step):
-                return self._group(step)
+            step = _Step([part], self._lookups(part))
+            if step.lookups and not self._is_distinct(part) and self._is_sound(step):
+                return self._independent_project(step)
         for variable in dict.fromkeys(v for part in join.parts for v in part.columns if v not in join.selected):
             members = join.parts_needing(variable)
             if self._is_sound(_Step(members)):
                 # Two rows may hold the same values.
                 loose = [part for part in members if not self._is_distinct(part)] if len(members) > 1 else []
-                if self._group(_Step(loose[:1] or members)):
+                if self._independent_project(_Step(loose[:1] or members)):
                     return True
         return False
 
@@ -81,27 +92,27 @@ class _Lifter:
         join = self.join
         if any(not part.is_private or part.columns.keys() - join.selected for part in join.parts):
             return False
-        return all(self._is_distinct(part) or self._group(_Step([part])) for part in list(join.parts))
+        return all(self._is_distinct(part) or self._independent_project(_Step([part])) for part in list(join.parts))
 
     def _is_distinct(self, part: Part) -> bool:
         """Whether there is one row for each combination of its variables' values."""
         return any(key <= part.columns.keys() | self.join.fixed for key in part.keys)
 
-    def _riders(self, member: Part) -> list[Part]:
-        join, riders = self.join, list[Part]()
+    def _lookups(self, member: Part) -> list[Part]:
+        join, lookups = self.join, list[Part]()
         linking = [v for v in member.columns if any(v in other.columns for other in join.parts if other is not member)]
         known, reached = {*linking, *join.selected}, set(linking)
         while found := [
             part
             for part in join.parts
-            if part in self.leaves and part is not member and part not in riders and part.is_private
+            if part in self.leaves and part is not member and part not in lookups and part.is_private
             if any(key <= known and key & reached for key in part.keys)
-            if not part.branch.facts or determined({*part.columns, *join.selected}, [*riders, part]) >= set(linking)
+            if not part.branch.facts or determined({*part.columns, *join.selected}, [*lookups, part]) >= set(linking)
         ]:
-            riders += found
+            lookups += found
             reached.update(*(part.columns for part in found))
             known |= reached
-        return riders
+        return lookups
 
     def _is_sound(self, step: _Step) -> bool:
         """Whether the rows of a group are independent, and no two groups of an answer share a fact."""
@@ -113,7 +124,7 @@ class _Lifter:
         return (
             all(part.is_private for part in step.parts)
             and all(determines(part, inside) for part in step.members if part.branch.facts)
-            and all(determines(part, self._kept(step)) for part in step.riders if part.branch.facts)
+            and all(determines(part, self._group_keys(step)) for part in step.lookups if part.branch.facts)
         )
 
     def _is_last(self, step: _Step) -> bool:
@@ -121,30 +132,32 @@ class _Lifter:
 
     def _absorbed(self, step: _Step) -> list[Pending]:
         aliases = frozenset().union(*(part.aliases for part in step.parts))
-        return [test for test in self.join.predicates if test.aliases <= aliases]
+        return [predicate for predicate in self.join.predicates if predicate.aliases <= aliases]
 
-    def _kept(self, step: _Step) -> list[Variable]:
+    def _group_keys(self, step: _Step) -> list[Variable]:
         join, absorbed = self.join, self._absorbed(step)
         wanted = {v for part in join.parts if part not in step.parts for v in part.columns} | join.shown
-        wanted.update(*(test.variables for test in join.predicates if test not in absorbed), join.computed_from)
-        for rider in step.riders:
-            wanted |= next(key for key in rider.keys if key <= rider.columns.keys() | join.fixed)
+        wanted.update(
+            *(predicate.variables for predicate in join.predicates if predicate not in absorbed), join.computed_from
+        )
+        for lookup in step.lookups:
+            wanted |= next(key for key in lookup.keys if key <= lookup.columns.keys() | join.fixed)
         return [v for v in dict.fromkeys(v for part in step.parts for v in part.columns) if v in wanted]
 
-    def _group(self, step: _Step) -> bool:
-        """Returns whether that could be done."""
-        join, alias, kept = self.join, self.plan.aliases("g"), self._kept(step)
+    def _independent_project(self, step: _Step) -> bool:
+        """Replaces the step's parts by their independent project. False if a variable's values may not be grouped."""
+        join, alias, group_keys = self.join, self.plan.aliases("g"), self._group_keys(step)
         computes = self._is_last(step) and bool(join.computed_from)
-        if not computes and not all(map(join.may_be_grouped, kept)):
+        if not computes and not all(map(join.may_be_grouped, group_keys)):
             return False
-        members = step.members if step.riders else [self._reduced(part) for part in step.members]
-        parts, absorbed = [*members, *step.riders], self._absorbed(step)
+        members = step.members if step.lookups else [self._semi_join_reduced(part) for part in step.members]
+        parts, absorbed = [*members, *step.lookups], self._absorbed(step)
         joined = join.joined(parts, absorbed)
         if computes:
             keys = [join.within(parts, output) for output in join.outputs]
             columns = [Column(f"v{n}", "") for n in range(len(keys))]
         else:
-            cells = [next(part.columns[v] for part in parts if v in part.columns) for v in kept]
+            cells = [next(part.columns[v] for part in parts if v in part.columns) for v in group_keys]
             keys = [references.comparable(cell) for cell in cells]
             columns = [references.regrouped(cell, f"v{n}") for n, cell in enumerate(cells)]
         outputs = [nodes.named(key, column.name) for key, column in zip(keys, columns, strict=True)]
@@ -156,7 +169,7 @@ class _Lifter:
         # By position, since a key may be a constant.
         query = joined.select(outputs, group_by=[nodes.number(n + 1) for n in range(len(keys))])
         placed = [nodes.described(alias, column) for column in columns]
-        variables = join.compute_outputs(placed) if computes else kept
+        variables = join.compute_outputs(placed) if computes else group_keys
         group = Part(
             Branch((nodes.subquery(query, alias),), facts),
             dict(zip(variables, placed, strict=True)),
@@ -168,8 +181,11 @@ class _Lifter:
         self.has_grouped = True
         return True
 
-    def _reduced(self, part: Part) -> Part:
-        """PostgreSQL cannot push a join into a GROUP BY, so a selective query would group whole tables."""
+    def _semi_join_reduced(self, part: Part) -> Part:
+        """Semi-join reduction: adds `WHERE EXISTS (SELECT FROM smaller WHERE …)` to a table that is to be grouped.
+
+        PostgreSQL cannot push a join into a GROUP BY, so a selective query would otherwise group whole tables.
+        """
         if part not in self.leaves or len(self.join.parts) == 1:
             return part
         sizes = {leaf: self.plan.expected_rows(leaf.branch) for leaf in self.leaves}
@@ -199,7 +215,7 @@ class _Lifter:
 
 def _prob(step: _Step) -> Node:
     of_members = [fact.prob for part in step.members for fact in part.branch.facts]
-    of_riders = [nodes.call("min", fact.prob) for part in step.riders for fact in part.branch.facts]
+    of_lookups = [nodes.call("min", fact.prob) for part in step.lookups for fact in part.branch.facts]
     if not of_members:
-        return arithmetic.all_hold(of_riders)
-    return arithmetic.all_hold([arithmetic.any_holds(arithmetic.all_hold(of_members)), *of_riders])
+        return arithmetic.all_hold(of_lookups)
+    return arithmetic.all_hold([arithmetic.any_holds(arithmetic.all_hold(of_members)), *of_lookups])

@@ -1,4 +1,13 @@
-"""Turns EXISTS and IN into joins, which have the same answers and plain derivations."""
+"""Unnests semi-joins: EXISTS and IN become joins, which under set semantics have the same answers and lineage.
+
+    SELECT a FROM r WHERE EXISTS (SELECT FROM s WHERE s.a = r.a)
+
+becomes
+
+    SELECT r.a FROM r, s WHERE s.a = r.a
+
+Its derivations are then plain products of facts, so a safe plan may apply. An anti-join stays a condition.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +23,16 @@ from happi_pg.planning.syntax import nodes, references, tree
 _MOST_BRANCHES_FOR_OR = 8
 
 
-def all_joined(branch: Branch) -> Branch:
+def unnest_all(branch: Branch) -> Branch:
     """Several EXISTS as one join multiply their rows, so this is only for a safe plan, which sums each out first."""
     if any(condition.negated or len(condition.branches) != 1 for condition in branch.conditions):
         return branch
-    inner = (all_joined(condition.branches[0]) for condition in branch.conditions)
+    inner = (unnest_all(condition.branches[0]) for condition in branch.conditions)
     return _with_allowed_values(functools.reduce(_joined, inner, replace(branch, conditions=())))
 
 
-def lone_ones_joined(plan: Plan) -> Plan:
-    """Wherever one is a branch's only condition."""
+def unnest_lone_conditions(plan: Plan) -> Plan:
+    """Unnests each semi-join that is its branch's only condition, and so multiplies no rows."""
 
     def joined(branch: Branch) -> Iterator[Branch]:
         condition, *others = branch.conditions or [None]
@@ -47,10 +56,10 @@ def _with_allowed_values(branch: Branch) -> Branch:
     """Two uses of a table that want different constants in a column share no row."""
     allowed = {fact.alias: dict(fact.allowed) for fact in branch.facts}
     for column, literal in filter(None, map(references.equated_literal, branch.where)):
-        if column.table in allowed and _is_spelled_one_way(nodes.description(column), literal):
+        if column.table in allowed and _has_one_spelling(nodes.description(column), literal):
             allowed[column.table][column.name] = frozenset({literal.text})
     return replace(branch, facts=tuple(replace(fact, allowed=allowed[fact.alias]) for fact in branch.facts))
 
 
-def _is_spelled_one_way(column: Column, literal: tree.Literal) -> bool:
+def _has_one_spelling(column: Column, literal: tree.Literal) -> bool:
     return (column.family or "").startswith("text") if literal.is_string else column.is_integer

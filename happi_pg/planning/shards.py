@@ -1,8 +1,15 @@
-"""Tables that Citus keeps on its workers, which can join only rows that lie together.
+"""Co-located joins on Citus, whose workers can join only rows that lie together.
 
-So each set of tables that are joined on their distribution columns is read by a query of its own, with the
-tests that concern it alone. A function *gathers* those rows, so that Citus never sees the rest of the statement,
-and the coordinator runs that as it would over any other rows.
+Each set of tables that are joined on their distribution columns is read by a query of its own, with the predicates that
+can be pushed down to it. With r and s distributed by k,
+
+    SELECT t.b FROM r, s, t WHERE r.k = s.k AND r.a = 1 AND s.b = t.a
+
+becomes
+
+    SELECT t.b FROM happi._gathered('SELECT s.b FROM r, s WHERE r.k = s.k AND r.a = 1') g (b), t WHERE g.b = t.a
+
+The function *gathers* those rows, so Citus never sees the rest of the statement, which the coordinator runs.
 """
 
 from __future__ import annotations
@@ -27,12 +34,12 @@ def of(source: Node) -> Sharding | None:
     return source.sharding if isinstance(source, tree.Table) else None
 
 
-def lying_together(sources: Sequence[Node], tests: Iterable[Node]) -> list[list[Node]]:
-    """The sharded sources, in sets whose rows the tests join on one worker."""
+def co_located(sources: Sequence[Node], predicates: Iterable[Node]) -> list[list[Node]]:
+    """The sharded sources, in sets whose rows the predicates join on one worker."""
     shardings = {nodes.alias_of(source): sharding for source in sources if (sharding := of(source))}
     # Columns that are equal have one set.
     equal: dict[ColumnKey, set[ColumnKey]] = {}
-    for left, right in filter(None, map(references.sides_of_equality, tests)):
+    for left, right in filter(None, map(references.sides_of_equality, predicates)):
         if isinstance(left, ColumnRef) and isinstance(right, ColumnRef):
             pair = references.key_of(left), references.key_of(right)
             if all(alias in shardings and shardings[alias].column == name for alias, name in pair):
@@ -47,19 +54,21 @@ def lying_together(sources: Sequence[Node], tests: Iterable[Node]) -> list[list[
 
 
 def select(
-    outputs: Sequence[Node], sources: Sequence[Node], tests: Sequence[Node], group_by: Sequence[Node] | None
+    outputs: Sequence[Node], sources: Sequence[Node], predicates: Sequence[Node], group_by: Sequence[Node] | None
 ) -> Select:
     """As nodes.select."""
-    for members in lying_together(sources, tests) if any(map(of, sources)) else ():
-        own = [test for test in tests if _is_within(test, members)]
-        tests = [test for test in tests if not any(test is each for each in own)]
+    for members in co_located(sources, predicates) if any(map(of, sources)) else ():
+        own = [predicate for predicate in predicates if _is_within(predicate, members)]
+        predicates = [predicate for predicate in predicates if not any(predicate is each for each in own)]
         others = [source for source in sources if not any(source is member for member in members)]
-        users = (*outputs, *others, *tests, *(group_by or ()))
+        users = (*outputs, *others, *predicates, *(group_by or ()))
         source, places = _of_members(members, own, {k: c for n in users for k, c in references.columns_in(n).items()})
-        outputs, others, tests = ([references.substitute(n, places) for n in each] for each in (outputs, others, tests))
+        outputs, others, predicates = (
+            [references.substitute(n, places) for n in each] for each in (outputs, others, predicates)
+        )
         group_by = group_by and [references.substitute(node, places) for node in group_by]
         sources = [source, *others]
-    return nodes.select(outputs, sources, tests, group_by=group_by)
+    return nodes.select(outputs, sources, predicates, group_by=group_by)
 
 
 def gathered(query: Node, columns: Iterable[tuple[str, str]]) -> Node:
@@ -70,7 +79,7 @@ def gathered(query: Node, columns: Iterable[tuple[str, str]]) -> Node:
 
 
 def _of_members(
-    members: Sequence[Node], tests: Sequence[Node], used: Mapping[ColumnKey, ColumnRef]
+    members: Sequence[Node], predicates: Sequence[Node], used: Mapping[ColumnKey, ColumnRef]
 ) -> tuple[Node, dict[ColumnKey, Node]]:
     """A source with those of the used columns that are the members', and where each of them then is."""
     alias, sent, declared = nodes.alias_of(members[0]), list[ColumnRef](), list[tuple[str, str]]()
@@ -89,14 +98,14 @@ def _of_members(
             places[member, ""] = nodes.cast(nodes.call("ROW", *fields), sharding.row_type)
         for _, name in (key for key in used if key[0] == member and key not in places):
             raise Unsupported(f"the system column {name} of a distributed table is not supported", hint="Use its key.")
-    query = nodes.select(sent or [nodes.true()], members, tests)
+    query = nodes.select(sent or [nodes.true()], members, predicates)
     return nodes.subquery(gathered(query, declared or [("c0", "boolean")]), alias), places
 
 
-def _is_within(test: Node, members: Sequence[Node]) -> bool:
-    used = {alias for alias, _ in references.columns_in(test)}
+def _is_within(predicate: Node, members: Sequence[Node]) -> bool:
+    used = {alias for alias, _ in references.columns_in(predicate)}
     return (
         bool(used)
         and used <= {nodes.alias_of(member) for member in members}
-        and pushdown.may_be_sent(test, members, is_gathered=True)
+        and pushdown.may_be_sent(predicate, members, is_gathered=True)
     )

@@ -1,4 +1,13 @@
-"""Queries whose answers each lie on one worker of Citus, which can then join and solve them. See shards.py."""
+"""Whole-query pushdown on Citus: where each answer lies on one worker, that worker joins and solves it.
+
+With r and s distributed by k,
+
+    SELECT k FROM r JOIN s USING (k)
+
+is not gathered as in shards.py, but goes to the workers as
+
+    SELECT k, happi._bounded(string_agg(derivation)) FROM r JOIN s USING (k) GROUP BY k
+"""
 
 from __future__ import annotations
 
@@ -15,13 +24,13 @@ from happi_pg.planning.syntax.tree import ColumnRef
 
 
 def _is_star(branch: Branch, outer: Branch) -> bool:
-    """A condition's tests may tie its own tables to those outside it, but never those to each other."""
-    sources, tests = (*outer.sources, *branch.sources), (*outer.predicates, *branch.predicates)
-    if branch.lineage or list(map(len, shards.lying_together(sources, tests))) != [len(sources)]:
+    """A condition's predicates may tie its own tables to those outside it, but never those to each other."""
+    sources, predicates = (*outer.sources, *branch.sources), (*outer.predicates, *branch.predicates)
+    if branch.lineage or list(map(len, shards.co_located(sources, predicates))) != [len(sources)]:
         return False
     inner = (each for condition in branch.conditions for each in condition.branches)
     are_sent = all(pushdown.may_be_sent(node, sources) for node in (*branch.predicates, *branch.outputs))
-    return are_sent and all(_is_star(each, Branch(sources, where=tests)) for each in inner)
+    return are_sent and all(_is_star(each, Branch(sources, where=predicates)) for each in inner)
 
 
 def is_for_workers(plan: Plan, options: Options) -> bool:

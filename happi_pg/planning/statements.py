@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from enum import Enum
 from typing import NamedTuple
 
 from happi_pg import naming
@@ -15,7 +16,7 @@ from happi_pg.planning import (
     order_by,
     star_joins,
 )
-from happi_pg.planning.compiled import ON_WORKERS, Compiled, Finish, Options, Wanted
+from happi_pg.planning.compiled import ON_WORKERS, Compiled, Finish, Options, Shortcut, Wanted
 from happi_pg.planning.estimates import EXACT, PACKED, is_positive
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.staging import last_stage
@@ -26,6 +27,14 @@ from happi_pg.planning.syntax.tree import Operator
 # What happi._solve makes of the packed derivations.
 _SOLVED = "_solved"
 _KEPT = "_kept"
+
+
+class _Part(Enum):
+    """The places in the array that happi._solve gives."""
+
+    PROB = 1
+    PROB_LOW = 2
+    PROB_HIGH = 3
 
 
 class _Solved(NamedTuple):
@@ -45,7 +54,9 @@ def _solved_by_workers(plan: Plan, options: Options, threshold: Node) -> _Solved
         )
     else:
         attempts = (
-            [derivations.lone_weight(), derivations.solved_if_easy(packed)] if options.uses("small_answers") else []
+            [derivations.lone_weight(), derivations.solved_if_easy(packed)]
+            if options.uses(Shortcut.SMALL_ANSWERS)
+            else []
         )
         easy = nodes.call("coalesce", unknown, *attempts)
         easy = nodes.call("nullif", nodes.array([easy], ""), nodes.array([unknown], ""))
@@ -73,29 +84,28 @@ def _solved(plan: Plan, options: Options, threshold: Node, *, single: bool = Fal
     return _Solved(nodes.subquery(rows, "a"), is_safe)
 
 
-def _result(position: int) -> Node:
-    """1 is the probability, and 2 and 3 are its bounds, which happi._solve leaves out if it is exact."""
+def _result(part: _Part) -> Node:
+    """happi._solve leaves out the bounds of an exact probability."""
     solved = nodes.column(None, _SOLVED)
-    elements = [nodes.element(solved, at) for at in dict.fromkeys([position, 1])]
+    elements = [nodes.element(solved, each.value) for each in dict.fromkeys([part, _Part.PROB])]
     return nodes.call("coalesce", nodes.column(None, EXACT), *elements)
 
 
-def _reaches(position: int, threshold: Node) -> Node:
-    return nodes.binary(Operator.GTE, _result(position), threshold)
+def _reaches(part: _Part, threshold: Node) -> Node:
+    return nodes.binary(Operator.GTE, _result(part), threshold)
 
 
 def _with_probabilities(shown: Sequence[Node]) -> list[Node]:
-    names = "prob", "prob_low", "prob_high"
-    return [*shown, *(nodes.named(_result(position), name) for position, name in enumerate(names, 1))]
+    return [*shown, *(nodes.named(_result(part), part.name.lower()) for part in _Part)]
 
 
-def _solved_answers(plan: Plan, outputs: Sequence[Node], source: Node, *tests: Node) -> Node:
-    statement = nodes.select(outputs, [source], [is_positive(_result(3)), *tests])
-    return order_by.arranged(plan, statement, "a", is_sorted=order_by.is_limited_lazily(plan))
+def _solved_answers(plan: Plan, outputs: Sequence[Node], source: Node, *predicates: Node) -> Node:
+    statement = nodes.select(outputs, [source], [is_positive(_result(_Part.PROB_HIGH)), *predicates])
+    return order_by.sorted_and_limited(plan, statement, "a", is_sorted=order_by.is_limited_lazily(plan))
 
 
 def _with_straddlers_counted(
-    plan: Plan, options: Options, outputs: Sequence[Node], threshold: Node, *tests: Node
+    plan: Plan, options: Options, outputs: Sequence[Node], threshold: Node, *predicates: Node
 ) -> tuple[Plan, Node]:
     """Keeps the answers that reach the threshold, and warns of those left out whose bounds straddle it.
 
@@ -106,14 +116,17 @@ def _with_straddlers_counted(
     source, are_exact = _solved(plan, options, threshold)
     if are_exact:
         # Nothing can straddle, and counting would rule out a parallel plan.
-        return plan, _solved_answers(plan, outputs, source, _reaches(1, threshold), *tests)
+        return plan, _solved_answers(plan, outputs, source, _reaches(_Part.PROB, threshold), *predicates)
     if is_by_workers:
         # Citus would send the counting to its workers, but for this fence.
-        source = nodes.subquery(nodes.fence(nodes.select([nodes.star()], [source], [_reaches(3, threshold)])), "a")
+        source = nodes.subquery(
+            nodes.fence(nodes.select([nodes.star()], [source], [_reaches(_Part.PROB_HIGH, threshold)])), "a"
+        )
     is_kept = nodes.case(
-        (_reaches(1, threshold), nodes.true()), (_reaches(3, threshold), nodes.call("happi._count_straddling"))
+        (_reaches(_Part.PROB, threshold), nodes.true()),
+        (_reaches(_Part.PROB_HIGH, threshold), nodes.call("happi._count_straddling")),
     )
-    kept, source = _solved_answers(plan, outputs, source, is_kept, *tests), nodes.table(None, _KEPT, "k")
+    kept, source = _solved_answers(plan, outputs, source, is_kept, *predicates), nodes.table(None, _KEPT, "k")
     report = nodes.select([nodes.call("happi._report_straddling", nodes.count_rows(), threshold)], [source])
     statement = nodes.select([nodes.star()], [source], [nodes.subquery(report)])
     return replace(plan, shared=[*plan.shared, (_KEPT, kept)]), statement
@@ -133,25 +146,27 @@ def answers(plan: Plan, options: Options) -> Compiled:
         return plan.to_sql(statement)
     if not options.leaves_hard_answers or star_joins.is_for_workers(plan, options):
         return plan.to_sql(
-            _solved_answers(plan, solved, _solved(plan, options, threshold).source, _reaches(3, threshold))
+            _solved_answers(
+                plan, solved, _solved(plan, options, threshold).source, _reaches(_Part.PROB_HIGH, threshold)
+            )
         )
     prob, unbounded = nodes.column(None, EXACT), nodes.cast(nodes.null(), "float8")
     passes = nodes.all_of([is_positive(prob), nodes.binary(Operator.GTE, prob, threshold)])
     outputs = [answer, prob, unbounded, unbounded, nodes.case((nodes.is_null(prob), nodes.column(None, PACKED)))]
     source = nodes.subquery(nodes.fence(estimates.easy(plan, options)[0]), "a")
     statement = nodes.select(outputs, [source], [nodes.call("coalesce", passes, nodes.true())])
-    return plan.to_sql(order_by.arranged(plan, statement, "a"))
+    return plan.to_sql(order_by.sorted_and_limited(plan, statement, "a"))
 
 
-def typed_answers(plan: Plan, options: Options, threshold: float, *tests: Node) -> str:
+def typed_answers(plan: Plan, options: Options, threshold: float, *predicates: Node) -> str:
     """The same with a column for each output, for people to read and keep."""
     names = naming.beside_probabilities([output.name for output in plan.outputs])
     shown = [nodes.named(node, name) for node, name in zip(estimates.answer_columns(plan), names, strict=True)]
     least = nodes.cast(nodes.number(threshold), "float8")
     if threshold > 0:
-        plan, statement = _with_straddlers_counted(plan, options, _with_probabilities(shown), least, *tests)
+        plan, statement = _with_straddlers_counted(plan, options, _with_probabilities(shown), least, *predicates)
     else:
-        statement = _solved_answers(plan, _with_probabilities(shown), _solved(plan, options, least).source, *tests)
+        statement = _solved_answers(plan, _with_probabilities(shown), _solved(plan, options, least).source, *predicates)
     return plan.to_sql(statement, pretty=True)
 
 
@@ -159,8 +174,8 @@ def probability(plan: Plan, options: Options) -> Compiled:
     """For a plan without outputs: its probability in one row, or no row if that is 0."""
     if options.is_staged:
         return last_stage.of_estimates(plan, options, estimates.easy(plan, options)[0], Finish.SINGLE_NUMBER)
-    statement = nodes.select([_result(1)], [_solved(plan, options, nodes.number(0), single=True).source])
-    return plan.to_sql(order_by.arranged(plan, statement, "a"))
+    statement = nodes.select([_result(_Part.PROB)], [_solved(plan, options, nodes.number(0), single=True).source])
+    return plan.to_sql(order_by.sorted_and_limited(plan, statement, "a"))
 
 
 def expected(plan: Plan, options: Options) -> Compiled:
@@ -178,7 +193,7 @@ def expected(plan: Plan, options: Options) -> Compiled:
         statement = nodes.select(
             [answer, nodes.column(None, "prob")], [rows], [is_positive(nodes.column(None, "prob"))]
         )
-        return plan.to_sql(order_by.arranged(plan, statement, "a", has_rank=False))
+        return plan.to_sql(order_by.sorted_and_limited(plan, statement, "a", has_rank=False))
     sources = (source for branch in plan.branches for inner in branch.with_nested() for source in inner.sources)
     if any(grouping and grouping.aggregates for grouping in map(group_by.grouping_of, sources)):
         raise Unsupported(
@@ -188,16 +203,16 @@ def expected(plan: Plan, options: Options) -> Compiled:
     if options.is_staged:
         return last_stage.of_estimates(plan, options, estimates.easy(plan, options)[0], Finish.SINGLE_NUMBER)
     statement = nodes.select(
-        [answer, _result(1)],
+        [answer, _result(_Part.PROB)],
         [_solved(plan, options, nodes.number(0), single=True).source],
-        [is_positive(_result(1))],
+        [is_positive(_result(_Part.PROB))],
     )
-    return plan.to_sql(order_by.arranged(plan, statement, "a", is_sorted=order_by.is_limited_lazily(plan)))
+    return plan.to_sql(order_by.sorted_and_limited(plan, statement, "a", is_sorted=order_by.is_limited_lazily(plan)))
 
 
 def derivation_rows(plan: Plan) -> str:
     """The outputs of each derivation, then its packed form as a part of another."""
-    selects = [b.select([*b.outputs, derivations.packed_facts(b)]) for b in order_by.ready(plan, plan.branches)]
+    selects = [b.select([*b.outputs, derivations.packed_facts(b)]) for b in order_by.decorrelated(plan, plan.branches)]
     return plan.to_sql(nodes.union_all(selects))
 
 
@@ -206,7 +221,7 @@ def traces(
 ) -> Compiled:
     """Rows (answer, provenance). `context` says what the facts are: the graph's name, or a jsonb of the tables.
 
-    `matches` gives the tests on an answer's columns that keep it.
+    `matches` gives the predicates on an answer's columns that keep it.
     """
     if not plan.limit_clause:
         branches = [
@@ -225,7 +240,7 @@ def traces(
         [nodes.subquery(order_by.grouped(plan, [nodes.named(traced, "provenance")]), "a")],
         [nodes.is_not_null(provenance)],
     )
-    source = nodes.subquery(order_by.arranged(plan, every, "a"), "t")
+    source = nodes.subquery(order_by.sorted_and_limited(plan, every, "a"), "t")
     return plan.to_sql(
         nodes.select(
             [plan.answer(estimates.answer_columns(plan)), provenance], [source], matches(estimates.answer_columns(plan))

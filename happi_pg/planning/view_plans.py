@@ -1,4 +1,18 @@
-"""The statements that build a live view and find what a change adds to it."""
+"""Incremental view maintenance by delta queries: the statements that build a live view and find what a change adds.
+
+With $1 the ids of the changed facts, the new derivations of
+
+    SELECT a FROM r JOIN s USING (a)
+
+are those of
+
+    SELECT a FROM r JOIN s USING (a) WHERE r.id = ANY ($1)
+    UNION ALL
+    SELECT a FROM r JOIN s USING (a) WHERE s.id = ANY ($1) AND NOT r.id = ANY ($1)
+
+With a semi-join, an anti-join or an aggregate, the delta query finds the answers that a change touches, and their whole
+lineage is listed again.
+"""
 
 from __future__ import annotations
 
@@ -64,26 +78,26 @@ def _for_look_ups(plan: Plan) -> list[Branch]:
     return [branch.mapped(_with_constants_hidden) for branch in plan.branches]
 
 
-def _with_constants_hidden(test: Node) -> Node:
-    """A kept plan must start from the changed rows, not from a value that the statistics call rare or lack.
+def _with_constants_hidden(predicate: Node) -> Node:
+    """A cached plan must start from the changed rows, not from a value that the statistics call rare or lack.
 
     A job may be filling the table with just that value. A plan that is made for one value of $1 still sees it.
     """
-    if isinstance(test, tree.In):
-        compared, values = test.value, test.options
-    elif sides := references.sides_of_equality(test):
+    if isinstance(predicate, tree.In):
+        compared, values = predicate.value, predicate.options
+    elif sides := references.sides_of_equality(predicate):
         compared, values = sides[0], sides[1:]
     else:
-        return test
+        return predicate
     column = references.plain_column(compared)
     if not column or any(references.columns_in(value) or isinstance(value, tree.Call) for value in values):
-        return test
+        return predicate
     described = nodes.description(column)
     is_text = described.unsized_type in ("text", "varchar", "character varying")
     # In an array, a bare string would be text, whatever the column.
     has_string = any(isinstance(value, tree.Literal) and value.is_string for value in values)
     if described.domain or not (is_text or (described.is_integer and not has_string)):
-        return test
+        return predicate
     return nodes.equal(compared, nodes.call("ANY", _hidden(nodes.array(values, ""))))
 
 
@@ -92,10 +106,13 @@ def _hidden(value: Node) -> Node:
 
 
 def _found_otherwise(branch: Branch, aliases: Collection[str], coarse: str | None) -> Branch:
-    """Keeps a kept plan from finding the rows of some tables by their coarse column."""
+    """Keeps a cached plan from finding the rows of some tables by their coarse column."""
     avoided = [{(alias, coarse)} for alias in aliases]
-    tests = (_hidden(test) if references.columns_in(test).keys() in avoided else test for test in branch.where)
-    return replace(branch, where=tuple(tests))
+    predicates = (
+        _hidden(predicate) if references.columns_in(predicate).keys() in avoided else predicate
+        for predicate in branch.where
+    )
+    return replace(branch, where=tuple(predicates))
 
 
 def _terms_array(outputs: Sequence[Output]) -> Node:

@@ -9,7 +9,7 @@ from happi_pg.errors import Unsupported
 from happi_pg.planning import derivations, group_by
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
-from happi_pg.planning.group_by import Aggregate, Grouping
+from happi_pg.planning.group_by import Aggregate, AggregateKind, Grouping
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.syntax import nodes, overloads, tree
 from happi_pg.planning.syntax.tree import Operator
@@ -221,7 +221,7 @@ class Aggregator:
         value = _filtered(argument, call.filter)
         place = self._input(value) if call.argument or call.filter else None
         distinct_by = place if call.is_distinct and call.name not in ("min", "max") else None
-        aggregate = Aggregate("sum" if call.name == "avg" else call.name, place, distinct_by)
+        aggregate = Aggregate(AggregateKind.SUM if call.name == "avg" else AggregateKind(call.name), place, distinct_by)
         if self.is_expected:
             if given.type in _FLOATS and call.name != "count":
                 digits = _applied("happi._digits", _cast(value, result.type))
@@ -234,7 +234,7 @@ class Aggregator:
         if call.name != "avg":
             return self._value(aggregate._replace(limit=self._if_compared_as_usual(limit, result)), result)
         total = self._value(aggregate, result).value
-        count = self._value(Aggregate("count", aggregate.value, distinct_by), result).value
+        count = self._value(Aggregate(AggregateKind.COUNT, aggregate.value, distinct_by), result).value
         if result.type in _FLOATS:
             # PostgreSQL's average starts from 0, which makes -0 into 0.
             total = nodes.binary(Operator.ADD, total, nodes.cast(nodes.number(0), "float8"))
@@ -254,7 +254,7 @@ class Aggregator:
     def _expected(self, call: AggregateCall, aggregate: Aggregate, result: Column) -> Field:
         if call.name != "avg":
             return self._value(aggregate, result)
-        self._averages.append((self._added(aggregate), self._added(aggregate._replace(kind="count"))))
+        self._averages.append((self._added(aggregate), self._added(aggregate._replace(kind=AggregateKind.COUNT))))
         return Field(result, group_by.average(self.alias, len(self._averages) - 1))
 
     def _extreme(self, call: AggregateCall, value: Tokens, given: Column, result: Column) -> Aggregate:
@@ -263,10 +263,10 @@ class Aggregator:
             value = _cast(value, result.type)
         place = self._input(value)
         if given.family:
-            return Aggregate(call.name, place)
+            return Aggregate(AggregateKind(call.name), place)
         # Of equal values that look different, as 1.0 and 1.00 do, the result must be one that the world has.
         spelling = self._input([*_applied("pg_catalog.concat", value), *tokenize(' COLLATE pg_catalog."C"')])
-        return Aggregate(call.name, place, order=((place, ""), (spelling, "")))
+        return Aggregate(AggregateKind(call.name), place, order=((place, ""), (spelling, "")))
 
     def _sum(
         self, call: AggregateCall, aggregate: Aggregate, value: Tokens, given: Column, result: Column

@@ -211,7 +211,7 @@ class Compiler:
             if table.prob:
                 names.append(nodes.select([fact.id, fact_ids.name_of(slot, table, "t")], [source]))
         return replace(
-            view_plans.view_plan(semi_joins.lone_ones_joined(plan)),
+            view_plans.view_plan(semi_joins.unnest_lone_conditions(plan)),
             rebuilt_by=[slot for slot, table in enumerate(tables) if table.oid in translator.writer.read_verbatim],
             present=nodes.to_sql(nodes.union_all(present)) if present else None,
             names=nodes.to_sql(nodes.union_all(names)) if names else None,

@@ -9,7 +9,7 @@ from happi_pg.errors import Unsupported
 from happi_pg.planning import derivations, group_by
 from happi_pg.planning.branches import Aliases
 from happi_pg.planning.columns import Column
-from happi_pg.planning.group_by import Aggregate, Grouping
+from happi_pg.planning.group_by import Aggregate, AggregateKind, Grouping
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.syntax import nodes, references
 from happi_pg.planning.syntax.nodes import Node
@@ -119,26 +119,30 @@ class Aggregator:
         if argument is None:
             shown = algebra.visible_variables(self.group.pattern)
             solutions = [nodes.array(_key_values(match, shown), "text") for match in self.matches]
-            count = self._added(Aggregate("count", None, self._input(solutions) if is_distinct else None, limit=limit))
+            count = self._added(
+                Aggregate(AggregateKind.COUNT, None, self._input(solutions) if is_distinct else None, limit=limit)
+            )
             return self._of_count(count)
         cells = self._cells(argument)
         if name in ("SAMPLE", "GROUP_CONCAT"):
             return self._of_certain_rows(aggregation, derivations.term(cells))
         distinct_by = cells if is_distinct and name not in ("MIN", "MAX") else None
         if name == "COUNT":
-            return self._of_count(self._added(Aggregate("count", cells, distinct_by, limit=limit)))
+            return self._of_count(self._added(Aggregate(AggregateKind.COUNT, cells, distinct_by, limit=limit)))
         if self.is_expected:
             return self._expected(name, self._input(self._of_terms("happi._expected_number", argument)), distinct_by)
         if name in ("MIN", "MAX"):
             return self._extreme(name, argument, cells)
         numbers = self._input(self._of_terms("happi._number_of", argument))
         ranks = self._input(self._of_terms("happi._number_rank", argument))
-        rank = self._added(Aggregate("max", ranks))
+        rank = self._added(Aggregate(AggregateKind.MAX, ranks))
         compared = limit if name == "SUM" else None
-        total = self._added(Aggregate("sum", numbers, distinct_by, limit=compared, bits=24, type_rank=ranks))
+        total = self._added(
+            Aggregate(AggregateKind.SUM, numbers, distinct_by, limit=compared, bits=24, type_rank=ranks)
+        )
         term = nodes.call("happi._sum_as_term", total, rank)
         if name == "AVG":
-            term = nodes.call("happi._average", term, self._added(Aggregate("count", numbers, distinct_by)))
+            term = nodes.call("happi._average", term, self._added(Aggregate(AggregateKind.COUNT, numbers, distinct_by)))
         return nodes.call("happi._cell", term)
 
     def _of_certain_rows(self, aggregation: Aggregation, cell: Node) -> Node:
@@ -156,20 +160,22 @@ class Aggregator:
 
     def _extreme(self, name: str, argument: Expression, cells: int) -> Node:
         keys = self._input(self._of_terms("happi._sort_key", argument))
-        extreme = self._added(Aggregate(name.lower(), cells, order=((keys, ""), (cells, ""))))
+        extreme = self._added(Aggregate(AggregateKind[name], cells, order=((keys, ""), (cells, ""))))
         found = [match.bindings.get(argument) if isinstance(argument, Variable) else None for match in self.matches]
         if not all(isinstance(each, Cell) for each in found):
             # One solution without a value makes the aggregate an error.
             lacking = [nodes.call("num_nulls", outputs[cells]) for outputs in self._outputs]
             extreme = nodes.guarded(
-                extreme, [nodes.equal(self._added(Aggregate("max", self._input(lacking))), nodes.number(0))]
+                extreme, [nodes.equal(self._added(Aggregate(AggregateKind.MAX, self._input(lacking))), nodes.number(0))]
             )
         return nodes.plain_text(extreme)
 
     def _expected(self, name: str, numbers: int, distinct_by: int | None) -> Node:
-        value = self._added(Aggregate("sum" if name == "AVG" else name.lower(), numbers, distinct_by))
+        value = self._added(
+            Aggregate(AggregateKind.SUM if name == "AVG" else AggregateKind[name], numbers, distinct_by)
+        )
         if name == "AVG":
-            self._added(Aggregate("count", numbers, distinct_by))
+            self._added(Aggregate(AggregateKind.COUNT, numbers, distinct_by))
             self._averages.append((len(self._aggregates) - 2, len(self._aggregates) - 1))
             value = group_by.average(self.alias, len(self._averages) - 1)
         return self._of_count(value)

@@ -141,7 +141,7 @@ def _readable(query: Query, graph: GraphSchema, extension_schema: str, guard: st
     outputs = [nodes.named(derivations.term(n), name) for n, name in enumerate(names)]
     tests = [estimates.is_positive(prob), nodes.verbatim(guard)]
     statement = nodes.select([*outputs, prob], [nodes.subquery(source, "a")], tests)
-    return plan.to_sql(order_by.arranged(plan, statement, "a"), pretty=True)
+    return plan.to_sql(order_by.sorted_and_limited(plan, statement, "a"), pretty=True)
 
 
 def _join_and_aggregate(plan: Plan, extension_schema: str) -> Node:

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from happi_pg.planning import derivations, estimates, order_by
-from happi_pg.planning.compiled import Finish, Form, LastColumn, Options, StagedQuery
+from happi_pg.planning.compiled import Finish, Form, LastColumn, Options, Shortcut, StagedQuery
 from happi_pg.planning.estimates import EXACT, PACKED
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.staging import lifting
@@ -66,7 +66,7 @@ def _staged(
         columns=tuple(names),
         finish=finish,
         method=options.method,
-        tries_small_answers=options.uses("small_answers"),
+        tries_small_answers=options.uses(Shortcut.SMALL_ANSWERS),
     )
 
 
