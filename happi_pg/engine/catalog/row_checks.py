@@ -53,12 +53,12 @@ def _check_probabilities(host: Host, table: Table, prob: Column) -> None:
         raise InvalidFact(f'a row of "{table.name}" lacks {key} or a probability between 0 and 1')
 
 
-def check_key(host: Host, table: Table) -> None:
-    """Looks for two rows with one key, where no index rules that out."""
+def check_key(host: Host, table: Table, *, is_for_sql: bool = False) -> None:
+    """Looks for two rows with one key, where no index rules that out. To SQL a graph's id is a key like any other."""
     if table.is_key_enforced or not table.key:
         return
     key = ", ".join(identifier(column.name) for column in table.key)
-    noun, shown = ("id", key) if table.terms else ("key", f"ROW({key})")
+    noun, shown = ("id", key) if table.terms and not is_for_sql else ("key", f"ROW({key})")
     for row in host.run_once(
         f"""SELECT {shown}::text AS key, count(*) AS uses FROM {qualified_name(table)}
             GROUP BY {key} HAVING count(*) > 1 LIMIT 1"""

@@ -17,6 +17,8 @@ from happi_pg.planning.compiled import Options, ViewPlan, one_statement
 
 
 class SqlQuery(ViewQuery):
+    is_sql = True
+
     def __init__(self, host: Host, oids: Sequence[int], inputs: str, view_name: str, search_path: str) -> None:
         super().__init__(host, oids, inputs)
         self.view_name, self._search_path = view_name, search_path

@@ -29,6 +29,8 @@ class ViewQuery(ABC):
     `inputs` is the JSON from happi._view_inputs, which gives each table's key.
     """
 
+    is_sql = False
+
     def __init__(self, host: Host, oids: Sequence[int], inputs: str) -> None:
         self.host, self._oids, self._inputs = host, oids, inputs
 
@@ -78,7 +80,7 @@ class ViewQuery(ABC):
     def check_keys(self) -> None:
         for table in self.tables:
             if table.prob:
-                row_checks.check_key(self.host, table)
+                row_checks.check_key(self.host, table, is_for_sql=self.is_sql)
 
     def probabilities(self, plan: ViewPlan, ids: Collection[int], keys: Collection[str], run: Run) -> dict[int, float]:
         """The present probability of each of these facts that still exists."""

@@ -16,7 +16,11 @@ SET extra_float_digits = 1 SET bytea_output = 'hex' AS 'SELECT pg_catalog.to_jso
 
 CREATE OR REPLACE FUNCTION happi._steady_text(value anyelement) RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET DateStyle = 'ISO' SET IntervalStyle = 'postgres' SET extra_float_digits = 1
-AS $$ BEGIN RETURN CASE pg_catalog.num_nulls(value) WHEN 0 THEN pg_catalog.format('%s', value) END; END $$;
+AS $$
+BEGIN
+    RETURN CASE WHEN pg_catalog.num_nulls(value) OPERATOR(pg_catalog.=) 0 THEN pg_catalog.format('%s', value) END;
+END
+$$;
 
 CREATE OR REPLACE FUNCTION happi._sized(name jsonb) RETURNS bytea STABLE PARALLEL SAFE
 RETURN int4send(octet_length(name::text)) || convert_to(name::text, getdatabaseencoding());

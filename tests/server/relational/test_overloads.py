@@ -49,6 +49,8 @@ def test_nothing_that_happi_writes_is_captured(db):
             assert sorted(prob for *_, prob, _, _ in db.rows(compiled)) == sorted(answers(db, sql).values())
         compiled = db.value("SELECT happi_compile('SELECT ?s { ?s :p ?o MINUS { ?o :p ?x } }')")
         assert dict(db.rows(compiled)) == {"a": 0.3, "b": 0.4}
+        db.run("SET happi.shortcuts_off = inline_python")
+        assert answers(db, queries[-1]) == wanted[queries[-1]]
     finally:
         db.run("DROP SCHEMA traps CASCADE")
 
