@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 SHORTCUTS = frozenset(
     {
+        "expansion",
         "probing",
         "minimising",
         "path_lists",
@@ -93,6 +94,11 @@ def parse(row: dict[str, str]) -> Settings:
             f"all, or some of {', '.join(sorted(SHORTCUTS))}",
         ),
     )
+
+
+def may_expand(host: Host) -> bool:
+    """Whether a small query's outer joins and unions are expanded into branches."""
+    return "expansion" not in current(host).shortcuts_off
 
 
 def for_workers(host: Host, method: str) -> str:

@@ -53,6 +53,11 @@ class Branch:
         return not (self.conditions or self.lineage)
 
     @property
+    def is_certain(self) -> bool:
+        """Whether it has the same rows in every world."""
+        return self.is_plain and not self.facts
+
+    @property
     def predicates(self) -> tuple[Node, ...]:
         return self.where
 
@@ -116,16 +121,10 @@ class Branch:
         return shards.select(outputs, self.sources, [*self.predicates, *possible], group_by)
 
 
-def check_size(branches: Sequence[Branch]) -> None:
-    tables = (len(nested.sources) + 1 for branch in branches for nested in branch.with_nested())
-    if len(branches) > MAX_BRANCHES or sum(tables) > MAX_TABLES:
-        raise _too_many_branches()
-
-
-def _too_many_branches() -> TooComplex:
+def too_complex() -> TooComplex:
     return TooComplex(
-        f"the query expands to more than {MAX_BRANCHES} branches or {MAX_TABLES} joined tables, which are the limits",
-        hint="Each outer join, OPTIONAL, UNION, ? and * multiplies the branches. Split the query.",
+        f"the query has more than {MAX_BRANCHES} branches or {MAX_TABLES} joined tables, which are the limits",
+        hint="Each operand of a UNION is a branch, and each use of a view counts all its tables. Split the query.",
     )
 
 
@@ -139,5 +138,5 @@ class Aliases:
         interrupts.allow()
         number = next(self._numbers)
         if number > MAX_TABLES:
-            raise _too_many_branches()
+            raise too_complex()
         return f"{prefix}{number}"

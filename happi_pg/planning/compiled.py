@@ -61,6 +61,10 @@ class Options:
     def is_staged(self) -> bool:
         return self.form is not Form.ONE_STATEMENT
 
+    @property
+    def may_expand(self) -> bool:
+        return "expansion" not in self.shortcuts_off
+
     def uses(self, shortcut: Shortcut) -> bool:
         """Every other method promises to be all that runs."""
         return self.method == "auto" and shortcut.value not in self.shortcuts_off

@@ -160,5 +160,5 @@ def _list(rows: _Rows, inner: Branch, carried: list[ColumnKey], aliases: Aliases
         listed=rows.at(derivations.collected(packed, size, over=lambda aggregate: nodes.window(aggregate, number))),
         place=rows.at(nodes.window(nodes.call("row_number"), number)),
     )
-    is_first = nodes.equal(nodes.column(folded, "place"), nodes.number(1))
+    is_first = nodes.with_estimate_kept(nodes.equal(nodes.column(folded, "place"), nodes.number(1)))
     return _Rows(Branch((nodes.subquery(query, folded),), where=(is_first,)), places), (folded, "listed")

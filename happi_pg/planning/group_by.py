@@ -141,6 +141,13 @@ def grouping_of(source: Node) -> Grouping | None:
     return source.grouping if isinstance(source, _GroupedSource) else None
 
 
+def has_aggregates(node: Node) -> bool:
+    """Whether it is a grouping with aggregates, or has one in a subquery."""
+    if grouping := grouping_of(node):
+        return bool(grouping.aggregates)
+    return isinstance(node, _Outcomes) or any(map(has_aggregates, node.children()))
+
+
 @dataclass(frozen=True)
 class Grouping:
     """Its source has the keys as its terms, the carried columns, and those of `aggregate` and `average`."""

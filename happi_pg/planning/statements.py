@@ -195,7 +195,7 @@ def expected(plan: Plan, options: Options) -> Compiled:
         )
         return plan.to_sql(order_by.sorted_and_limited(plan, statement, "a", has_rank=False))
     sources = (source for branch in plan.branches for inner in branch.with_nested() for source in inner.sources)
-    if any(grouping and grouping.aggregates for grouping in map(group_by.grouping_of, sources)):
+    if any(map(group_by.has_aggregates, [*sources, *(query for _, query in plan.shared)])):
         raise Unsupported(
             "an expected value is not supported for an aggregate that is not the outermost query's own",
             hint="Aggregate in the outermost SELECT, or ask for the distribution.",

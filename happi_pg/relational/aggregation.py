@@ -37,7 +37,9 @@ def distinct(arms: Sequence[Arm], predicates: Predicates, scope: Scope) -> list[
     """One row for each distinct row of the arms."""
     alias, fields = predicates.writer.aliases("_g"), arms[0].fields
     inputs = [replace(arm.branch, outputs=tuple(field.settled.value for field in arm.fields)) for arm in arms]
-    plan = Plan.of_rows(inputs, predicates.writer.aliases, has_indexes=False)
+    plan = Plan.of_rows(
+        list(map(predicates.writer.subplanner.lowered, inputs)), predicates.writer.aliases, has_indexes=False
+    )
     branch = Grouping(alias, plan, len(fields), is_lateral=bool(scope.levels)).branch()
     return [
         Arm(branch, [replace(_moved(field.column, alias, n), is_prob=field.is_prob) for n, field in enumerate(fields)])
@@ -315,7 +317,7 @@ class Aggregator:
                 inputs.append(replace(branch.then(arm.branch), outputs=tuple(f.settled.value for f in arm.fields)))
         return Grouping(
             self.alias,
-            Plan.of_rows(inputs, self.writer.aliases, has_indexes=False),
+            Plan.of_rows(list(map(self.writer.subplanner.lowered, inputs)), self.writer.aliases, has_indexes=False),
             self._key_count,
             is_total="group" not in self.select.clauses,
             aggregates=self._aggregates,

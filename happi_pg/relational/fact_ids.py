@@ -140,7 +140,10 @@ class ForViews(ForQueries):
     def slot(self, table: Table) -> int:
         return [each.oid for each in self.tables].index(table.oid)
 
-    def fact(self, table: Table, alias: str) -> Fact:
+    def fact(self, table: Table, alias: str) -> Fact | None:
+        return self.lasting_fact(table, alias)
+
+    def lasting_fact(self, table: Table, alias: str) -> Fact:
         slot = self.slot(table)
         table = self.tables[slot]
         prob = facts.probability(alias, table.prob) if table.prob else nodes.cast(nodes.number(1), "float8")
@@ -149,6 +152,13 @@ class ForViews(ForQueries):
 
     def predicates(self, table: Table, alias: str) -> list[Node]:
         return []
+
+
+class ForRebuiltViews(ForViews):
+    """For a view with subplans, which no delta query maintains. Its certain rows need not be facts then."""
+
+    def fact(self, table: Table, alias: str) -> Fact | None:
+        return self.lasting_fact(table, alias) if table.prob else None
 
 
 def _look_ups(slot: int, table: Table, alias: str) -> tuple[Node, ...]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from happi_pg.planning import shards
-from happi_pg.planning.branches import Branch, check_size
+from happi_pg.planning.branches import Branch
 from happi_pg.planning.columns import Column
 from happi_pg.planning.syntax import nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
@@ -51,23 +51,27 @@ class Joiner:
         rows: list[FromClause] = []
         for left in lefts:
             rights = rights_of(left)
-            if self.join.side == "LEFT" and not is_right_used and not self.join.using_alias:
-                # With or without a match, the left row is there.
+            if self._is_eliminated(is_right_used):
                 rows.append(FromClause(left.branch, self._names(left.names, rights[0].names.nulled)))
             else:
                 rows += self._with_left(left, rights)
-            check_size([row.branch for row in rows])
+            self.predicates.writer.subplanner.check_size([row.branch for row in rows])
         for right in rights_of(lefts[0]) if self.join.side in ("RIGHT", "FULL") else ():
             matches = [left.branch.then(self._matching(left, right)) for left in lefts]
             names = self._names(lefts[0].names.nulled, right.names, side=1)
             rows.append(FromClause(right.branch.then(proviso(True, matches)), names))
         return rows
 
+    def _is_eliminated(self, is_right_used: bool) -> bool:
+        """With or without a match, the left row is there."""
+        return self.join.side == "LEFT" and not is_right_used and not self.join.using_alias
+
     def _with_left(self, left: FromClause, rights: Sequence[FromClause]) -> Iterator[FromClause]:
         matches = [FromClause(right.branch.then(self._matching(left, right)), right.names) for right in rights]
         is_outer = self.join.side in ("LEFT", "FULL")
-        if is_outer and len(matches) == 1 and matches[0].branch.is_plain and not matches[0].branch.facts:
-            yield self._certain_outer_join(left, matches[0])
+        if is_outer and len(matches) == 1 and matches[0].branch.is_certain:
+            joined, names = self._certain_outer_join(matches[0])
+            yield FromClause(left.branch.then(joined), self._names(left.names, names))
             return
         for match in matches:
             names = self._names(left.names, match.names, side=int(self.join.side == "RIGHT"))
@@ -76,8 +80,8 @@ class Joiner:
             unmatched = proviso(True, [match.branch for match in matches])
             yield FromClause(left.branch.then(unmatched), self._names(left.names, rights[0].names.nulled))
 
-    def _certain_outer_join(self, left: FromClause, match: FromClause) -> FromClause:
-        """The same in every world, so PostgreSQL's own outer join does it, in one branch."""
+    def _certain_outer_join(self, match: FromClause) -> FromClause:
+        """The same in every world, so PostgreSQL's own outer join does it. Returns what to add to the left side."""
         sources, outputs = match.branch.sources, list[Node]()
         is_table = len(sources) == 1 and isinstance(sources[0], tree.Table) and not shards.of(sources[0])
         is_table = is_table and all(references.plain_column(f.value) for f in match.names.fields)
@@ -99,7 +103,7 @@ class Joiner:
             joined = nodes.left_join(sources[0], nodes.all_of(match.branch.where))
         else:
             joined = nodes.left_join(nodes.lateral(match.branch.select(outputs), alias), nodes.true())
-        return FromClause(left.branch.then(Branch((joined,))), self._names(left.names, names))
+        return FromClause(Branch((joined,)), names)
 
     def _pairs(self, left: Names, right: Names) -> list[tuple[Field, Field]]:
         by_name = [{field.name: field for field in names.fields} for names in (left, right)]
@@ -115,6 +119,9 @@ class Joiner:
         """The columns of USING come first and once, with the values of one side."""
         pairs = self._pairs(left, right)
         merged = tuple(pair[side].cast(common_column(pair, self.predicates.writer.catalog)) for pair in pairs)
+        return self._with_merged(merged, left, right)
+
+    def _with_merged(self, merged: tuple[Field, ...], left: Names, right: Names) -> Names:
         taken = {field.name for field in merged}
         rest = tuple(field for field in left.fields + right.fields if field.name not in taken)
         alias = (Range(self.join.using_alias, merged),) if self.join.using_alias else ()

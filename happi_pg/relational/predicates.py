@@ -11,11 +11,12 @@ from functools import reduce
 from typing import NamedTuple
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning.branches import Branch, Condition, check_size
+from happi_pg.planning.branches import Branch, Condition
+from happi_pg.planning.columns import Column
 from happi_pg.planning.syntax import nodes, overloads, references, tree
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import Operator
-from happi_pg.relational import resolution, table_references, verbatim
+from happi_pg.relational import resolution, short_circuits, table_references, verbatim
 from happi_pg.relational.catalog import refusal
 from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.operands import Predicate
@@ -82,6 +83,15 @@ def same_row(first: Sequence[Field], second: Sequence[Field]) -> Iterator[Node]:
             yield nodes.equal(nodes.array([a.value], ""), nodes.array([b.value], ""))
 
 
+class _Matches(NamedTuple):
+    """The rows of a subquery that bear on a predicate."""
+
+    # The predicate's value if a decisive row holds. If none does, it is NULL if an unknown one holds.
+    deciding: bool
+    decisive: list[Branch]
+    unknown: list[Branch]
+
+
 class Predicates:
     def __init__(
         self,
@@ -120,10 +130,14 @@ class Predicates:
             return [(Branch(), items)]
         predicate, holder, rebuild = found
         cases = []
-        for given, outcome in self._outcomes(predicate, holder, scope):
+        if self.writer.subplanner.expands or predicate.quantifier == "value":
+            outcomes = self._outcomes(predicate, holder, scope)
+        else:
+            outcomes = iter([self._marked(predicate, items, scope)])
+        for given, outcome in outcomes:
             decided = rebuild([*holder[: predicate.start], *outcome, *holder[predicate.end :]])
             cases += [(given.then(more), rest) for more, rest in self.cases(decided, scope)]
-            check_size([branch for branch, _ in cases])
+            self.writer.subplanner.check_size([branch for branch, _ in cases])
         return cases
 
     def _outcomes(self, predicate: Predicate, holder: Tokens, scope: Scope) -> Iterator[tuple[Branch, Tokens]]:
@@ -138,6 +152,20 @@ class Predicates:
         for text, outcome in outcomes[: 2 if predicate.quantifier == "exists" else 3]:
             yield self._of_predicate(predicate, scope, outcome), tokenize(f" ({text})")
 
+    def _marked(self, predicate: Predicate, items: Tokens, scope: Scope) -> tuple[Branch, Tokens]:
+        """One branch for all the outcomes of a predicate within `items`, and the value that says which it is."""
+        subplanner = self.writer.subplanner
+        is_needed = short_circuits.is_undecided(items, lambda part: bool(self._first_uncertain(part, scope)))
+        guards = [self.writer.expression(is_needed, scope)] if is_needed else []
+        deciding, decisive, unknown = self._matches(predicate, scope)
+        branch, is_decided = subplanner.exists(decisive, guards)
+        choices = [(is_decided, nodes.boolean(deciding))]
+        if unknown:
+            more, is_unknown = subplanner.exists(unknown, [*guards, nodes.negate(is_decided)])
+            branch, choices = branch.then(more), [*choices, (is_unknown, nodes.null())]
+        value = nodes.case(*choices, otherwise=nodes.boolean(not deciding)) if unknown or not deciding else is_decided
+        return branch, [verbatim.token_of(Field(Column("outcome", "boolean", family="boolean"), value))]
+
     def holds(self, items: Tokens, scope: Scope, wanted: bool = True) -> Branch:
         items = unwrapped(items)
         if not items:
@@ -148,6 +176,9 @@ class Predicates:
                     return reduce(Branch.then, (self.holds(part, scope, wanted) for part in parts))
                 if self._first_uncertain(items, scope):
                     return proviso(False, [self.holds(part, scope, wanted) for part in parts])
+                if not self.writer.subplanner.expands:
+                    # As an OR that the planner can see, and distribute over the outer joins that it filters.
+                    return Branch(where=(nodes.any_of(self._test(part, scope, wanted).where[0] for part in parts),))
                 return self._test(items, scope, wanted)
         if items[0].key == "not":
             return self.holds(items[1:], scope, not wanted)
@@ -159,9 +190,10 @@ class Predicates:
                 and predicate.quantifier != "value"
             ):
                 return self._of_predicate(predicate, scope, wanted)
-            return proviso(
-                False, [given.then(self._test(rest, scope, wanted)) for given, rest in self.cases(items, scope)]
-            )
+            cases = [given.then(self._test(rest, scope, wanted)) for given, rest in self.cases(items, scope)]
+            # Mark joins can be hashed only beside the rows that they refer to.
+            has_marks = any(isinstance(source, tree.Subplan) for source in cases[0].sources)
+            return cases[0] if has_marks and len(cases) == 1 else proviso(False, cases)
         return self._opened(items, scope, wanted) or self._test(items, scope, wanted)
 
     def _opened(self, items: Tokens, scope: Scope, wanted: bool) -> Branch | None:
@@ -201,15 +233,20 @@ class Predicates:
         test = self._scalar(items, scope)
         return Branch(where=(test if wanted else nodes.negate(test),))
 
-    def _of_predicate(self, predicate: Predicate, scope: Scope, outcome: bool | None) -> Branch:
+    def _matches(self, predicate: Predicate, scope: Scope) -> _Matches:
         arms = self._arms(skeletons.query_of(predicate.subquery), scope, predicate.quantifier == "exists")
         if predicate.quantifier == "exists":
-            return proviso(not outcome, [arm.branch for arm in arms])
+            return _Matches(True, [arm.branch for arm in arms], [])
         # ANY is true if a comparison is, and ALL is false if one is. Failing that, a NULL makes either NULL.
-        deciding = (predicate.quantifier == "any") != predicate.is_negated
         compared = [self._comparisons(predicate, scope, arm) for arm in arms]
-        decisive = [branch for branch, _ in compared]
-        unknown = [branch for _, branches in compared for branch in branches]
+        return _Matches(
+            (predicate.quantifier == "any") != predicate.is_negated,
+            [branch for branch, _ in compared],
+            [branch for _, branches in compared for branch in branches],
+        )
+
+    def _of_predicate(self, predicate: Predicate, scope: Scope, outcome: bool | None) -> Branch:
+        deciding, decisive, unknown = self._matches(predicate, scope)
         if outcome is None:
             return proviso(True, decisive).then(proviso(False, unknown))
         return proviso(False, decisive) if outcome == deciding else proviso(True, decisive + unknown)

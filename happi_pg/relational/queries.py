@@ -6,6 +6,7 @@ import functools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from happi_pg import naming
 from happi_pg.errors import InvalidValue, NeedsExtension, TooComplex
@@ -13,7 +14,8 @@ from happi_pg.planning import semi_joins, statements, view_plans
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import Compiled, Finish, Options, ViewPlan
 from happi_pg.planning.plans import Output, Plan, SortKey
-from happi_pg.planning.syntax import nodes, overloads
+from happi_pg.planning.subplans import subplanner
+from happi_pg.planning.syntax import nodes, overloads, references
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import Operator
 from happi_pg.relational import fact_ids, outermost_query, output_forms, query_shape, table_references, verbatim
@@ -25,6 +27,8 @@ from happi_pg.relational.predicates import Arm
 from happi_pg.relational.scopes import Field, Scope
 from happi_pg.relational.translation import Translator
 from happi_pg.result_shape import ResultShape
+
+T = TypeVar("T")
 
 MAX_QUERY_LENGTH = 100_000
 MAX_NESTING = 32
@@ -54,7 +58,8 @@ def statement_of(sql: str, *, has_standard_strings: bool, has_limits: bool) -> T
 class Compiler:
     """For a statement that PostgreSQL accepts."""
 
-    def __init__(self, tokens: Tokens, catalog: Catalog, *, has_standard_strings: bool) -> None:
+    def __init__(self, tokens: Tokens, catalog: Catalog, *, has_standard_strings: bool, may_expand: bool) -> None:
+        self._may_expand = may_expand
         self.tokens, self.catalog, self._has_standard_strings = tokens, catalog, has_standard_strings
         self.query: Query = skeletons.parse(tokens)
         self._relations = list(table_references.relations(self.query, Scope()))
@@ -79,8 +84,16 @@ class Compiler:
         names |= {after.name for token, after in pairs if token.key in (".", "::", "as")}
         return sorted(names | {token.text for token, _ in pairs if token.kind == OPERATOR})
 
+    def _expanded_if_small(self, translate: Callable[[int], T], budget: int = subplanner.QUERY_BUDGET) -> T:
+        return subplanner.expanded_if_small(translate, budget if self._may_expand else subplanner.NO_EXPANSION)
+
     def _plan(self, row_ids: fact_ids.ForQueries, *, wants_expected: bool = False) -> tuple[Plan, Translator]:
-        translator = Translator(self.catalog, row_ids, has_standard_strings=self._has_standard_strings)
+        return self._expanded_if_small(lambda budget: self._plan_within(budget, row_ids, wants_expected=wants_expected))
+
+    def _plan_within(
+        self, budget: int, row_ids: fact_ids.ForQueries, *, wants_expected: bool = False
+    ) -> tuple[Plan, Translator]:
+        translator = Translator(self.catalog, row_ids, budget, has_standard_strings=self._has_standard_strings)
         translator.wants_expected = wants_expected
         found = outermost_query.translate(self.query, translator)
         self.fact_aliases, self.inner_statements = translator.tables.fact_aliases, translator.tables.inner_statements
@@ -100,7 +113,7 @@ class Compiler:
             return self.catalog.expected_rows(sql)
 
         plan = Plan(
-            [replace(arm.branch, outputs=tuple(values(arm.fields))) for arm in found.arms],
+            [translator.subplanner.lowered(replace(a.branch, outputs=tuple(values(a.fields)))) for a in found.arms],
             outputs,
             functools.partial(_answer, outputs),
             translator.writer.aliases,
@@ -149,6 +162,7 @@ class Compiler:
         """`guard` gives a test that a table, and the columns of it that are read, are still as they are now."""
         plan = self._plan_to_run(options)
         read = {name for branch in plan.branches for _, name in branch.columns}
+        read |= {name for _, query in plan.shared for _, name in references.columns_in(query)}
         tests = filter(None, (guard(table, read) for table in self.catalog.seen()))
         return statements.typed_answers(plan, options, threshold, *map(nodes.verbatim, tests))
 
@@ -172,9 +186,13 @@ class Compiler:
 
     def lent_rows(self) -> tuple[str, list[bool]]:
         """For all of one view: the statement behind happi._lent_rows, and which columns are probabilities."""
-        row_ids = fact_ids.ForSeveralRoles()
-        translator = Translator(self.catalog, row_ids, has_standard_strings=self._has_standard_strings)
-        arms = translator.subquery(self.query, Scope())
+
+        def translate(budget: int) -> tuple[Translator, list[Arm]]:
+            row_ids = fact_ids.ForSeveralRoles()
+            translator = Translator(self.catalog, row_ids, budget, has_standard_strings=self._has_standard_strings)
+            return translator, translator.subquery(self.query, Scope())
+
+        translator, arms = self._expanded_if_small(translate)
         self.fact_aliases, self.inner_statements = translator.tables.fact_aliases, translator.tables.inner_statements
 
         def as_text(fields: Sequence[Field]) -> Node:
@@ -182,7 +200,7 @@ class Compiler:
                 [nodes.plain_text(nodes.call("happi._steady_text", f.settled.value)) for f in fields], "text"
             )
 
-        branches = [replace(arm.branch, outputs=(as_text(arm.fields),)) for arm in arms]
+        branches = [translator.subplanner.lowered(replace(a.branch, outputs=(as_text(a.fields),))) for a in arms]
         writer = translator.writer
         plan = Plan(
             branches, [Output("row")], nodes.concatenate, writer.aliases, shared=writer.shared, has_indexes=False
@@ -202,10 +220,15 @@ class Compiler:
 
     def view_plan(self, tables: Sequence[Table]) -> ViewPlan:
         row_ids = fact_ids.ForViews(tables)
-        plan, translator = self._plan(row_ids)
+
+        def plan_within(budget: int) -> tuple[Plan, Translator]:
+            is_rebuilt = budget == subplanner.NO_EXPANSION
+            return self._plan_within(budget, fact_ids.ForRebuiltViews(tables) if is_rebuilt else row_ids)
+
+        plan, translator = self._expanded_if_small(plan_within, subplanner.VIEW_BUDGET)
         present, names = [], []
         for slot, table in enumerate(tables):
-            fact, source = row_ids.fact(table, "t"), nodes.table(table.namespace, table.name, "t")
+            fact, source = row_ids.lasting_fact(table, "t"), nodes.table(table.namespace, table.name, "t")
             # Certain rows that agree are one fact.
             present.append(view_plans.present_facts(Branch((source,), (fact,)), has_repeats=not table.prob))
             if table.prob:

@@ -39,7 +39,7 @@ def _union_of(definition: Definition) -> tuple[SetOperation, Scope]:
 
 class Recursion:
     def __init__(self, definition: Definition, writer: verbatim.Writer) -> None:
-        self.definition, self.aliases = definition, writer.aliases
+        self.definition, self.aliases, self._lowered = definition, writer.aliases, writer.subplanner.lowered
         self._union, self._scope = _union_of(definition)
         self.columns = [replace(column, may_be_null=True) for column in writer.columns_of(definition)]
         # The columns by which one node differs from another.
@@ -97,7 +97,9 @@ class Recursion:
 
     def _nodes(self, firsts: Sequence[Branch], steps: Sequence[Branch]) -> Node:
         """Each row that some world could have, with a name in the column `node`."""
-        first, step = (nodes.union_all([branch.select(branch.outputs) for branch in each]) for each in (firsts, steps))
+        first, step = (
+            nodes.union_all([b.select(b.outputs) for b in map(self._lowered, each)]) for each in (firsts, steps)
+        )
         earlier, everything = nodes.table(None, self._name, self._earlier), [nodes.verbatim("s.*")]
         closure = nodes.distinct_union(
             nodes.select(everything, [nodes.subquery(first, "s")]),
@@ -111,6 +113,7 @@ class Recursion:
         earlier, start = Branch((nodes.table(None, self._name, self._earlier),)), nodes.constant_bytes(b"")
         branches = [replace(branch, outputs=(*branch.outputs, start)) for branch in firsts]
         branches += [replace(earlier.then(b), outputs=(*b.outputs, nodes.column(self._earlier, "node"))) for b in steps]
+        branches = list(map(self._lowered, branches))
         rows = order_by.listed(Plan.of_rows(branches, self.aliases, has_indexes=False), branches)
         reached = [Field(column, derivations.term(n, "s")) for n, column in enumerate(self._carried)]
         return nodes.select(

@@ -19,6 +19,8 @@ class Field:
     is_prob: bool = False
     # Whether it is a string or a NULL whose type its place has yet to decide.
     is_untyped: bool = False
+    # If it is a table's probability, however it came here: the name that the table has for it.
+    prob_name: str | None = None
 
     @property
     def name(self) -> str:
@@ -47,7 +49,7 @@ class Field:
         """NULL in the rows that the tests reject, so that no expression on it can fail on those or give them away."""
         if not tests or self.is_untyped or self.column.type == "record":
             return self
-        return replace(self, value=nodes.guarded(self.value, tests, null_of(self.column)))
+        return replace(self, value=nodes.guarded(self.value, tests, null_of(self.column)), prob_name=None)
 
     @property
     def settled(self) -> Field:

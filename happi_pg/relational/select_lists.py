@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from happi_pg.planning.branches import Branch, check_size
+from happi_pg.planning.branches import Branch
 from happi_pg.planning.syntax import nodes
 from happi_pg.relational import verbatim
 from happi_pg.relational.parsing import operands
@@ -31,7 +31,7 @@ class SelectList:
         for target in (*targets, *keys):
             choices = self._choices(target)
             arms = [Arm(arm.branch.then(c.branch), [*arm.fields, *c.fields]) for arm in arms for c in choices]
-            check_size([arm.branch for arm in arms])
+            self.writer.subplanner.check_size([arm.branch for arm in arms])
             returns_sets = returns_sets or bool(self.writer.calls(target, "set"))
         return list(map(self._worked_out_together, arms)) if returns_sets else arms
 

@@ -14,7 +14,6 @@ from happi_pg.planning.facts import Fact
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
-from happi_pg.planning.syntax.tree import ColumnRef
 from happi_pg.relational import live_views, verbatim
 from happi_pg.relational.catalog import LiveView, Table, refusal
 from happi_pg.relational.fact_ids import ForQueries
@@ -44,14 +43,13 @@ class Tables:
     ) -> None:
         self._catalog, self._aliases, self._identities = writer.catalog, writer.aliases, identities
         self._subquery, self._as_written, self._has_standard_strings = subquery, as_written, has_standard_strings
-        self._set_of_rows, self._shared = set_of_rows, writer.shared
+        self._set_of_rows, self._writer, self._shared = set_of_rows, writer, writer.shared
         # Statements that are passed to a function as text, each with the settings that it runs under.
         self.inner_statements: list[tuple[Mapping[str, str], str]] = []
         # The alias of each use of a table whose rows are facts.
         self.fact_aliases: set[str] = set()
         self.has_python_in_inner_statements = False
         self.reads_lent_view = False
-        self._prob_columns: set[tuple[str, str]] = set()
         self._views: dict[int, Query] = {}
 
     def rows(self, table: Table, relation: Relation, *, keeps_bags: bool) -> list[FromClause]:
@@ -87,8 +85,7 @@ class Tables:
         rows = self._table(view, is_only=False)
         alias, probs = nodes.alias_of(rows.branch.sources[0]), view.columns[live.width : live.width + 3]
         self.fact_aliases.add(alias)
-        self._prob_columns.update((alias, column.name) for column in probs)
-        return Arm(rows.branch, [replace(field, is_prob=field.column in probs) for field in rows.fields])
+        return Arm(rows.branch, [_as_probability(field) if field.column in probs else field for field in rows.fields])
 
     def _lineage(self, view: Table, live: LiveView, stored: Arm) -> Branch:
         source, fields = self._catalog.source_of(view), stored.fields[: live.width]
@@ -113,6 +110,7 @@ class Tables:
             stored = self._stored_rows(view, live)
             place = nodes.column(nodes.alias_of(stored.branch.sources[0]), "ctid")
             rows = replace(stored.branch.then(self._lineage(view, live, stored)), outputs=(place,))
+            rows = self._writer.subplanner.lowered(rows)
             plan = replace(Plan.of_rows([rows], self._aliases, has_indexes=False), shared=self._shared[first_shared:])
             statement = statements.derivation_rows(plan)
             self.has_python_in_inner_statements |= plan.calls_python
@@ -138,17 +136,13 @@ class Tables:
             return [self._lent(view, reason, keeps_bags)]
         arms = self._expanded(self._definition(view), self._subquery)
 
-        def field(found: Field, column: Column) -> Field:
-            # A view's stars were spelled out when it was made, so a probability under its own name counts as one.
-            value = found.value
-            is_prob = (
-                isinstance(value, ColumnRef)
-                and value.name == column.name
-                and (value.table, value.name) in self._prob_columns
-            )
+        # A view's stars were spelled out when it was made, so a probability under its own name counts as one.
+        are_probs = [all(arm.fields[n].prob_name == c.name for arm in arms) for n, c in enumerate(view.columns)]
+
+        def field(found: Field, column: Column, is_prob: bool) -> Field:
             return replace(found.settled.named(column.name), is_prob=is_prob)
 
-        arms = [Arm(arm.branch, list(map(field, arm.fields, view.columns))) for arm in arms]
+        arms = [Arm(arm.branch, list(map(field, arm.fields, view.columns, are_probs))) for arm in arms]
         return list(map(fenced, arms)) if view.is_barrier else arms
 
     def _lent(self, view: Table, reason: str, keeps_bags: bool) -> Arm:
@@ -179,12 +173,17 @@ class Tables:
         fact = self._identities.fact(table, alias)
         if fact:
             self.fact_aliases.add(alias)
-        if table.prob:
-            self._prob_columns.add((alias, table.prob.name))
+        else:
+            self._writer.read_verbatim.update([table.oid, *table.under])
         source = nodes.table(table.namespace, table.name, alias, table.unique_keys, only=is_only)
         source = shards.marked(source, table.sharding, has_users_sql=True)
-        fields = [Field(column, nodes.described(alias, column), column == table.prob) for column in table.columns]
+        fields = [Field(column, nodes.described(alias, column)) for column in table.columns]
+        fields = [_as_probability(field) if field.column == table.prob else field for field in fields]
         return Arm(Branch((source,), (fact,) if fact else (), tuple(self._identities.predicates(table, alias))), fields)
+
+
+def _as_probability(field: Field) -> Field:
+    return replace(field, is_prob=True, prob_name=field.name)
 
 
 def _of_table(arm: Arm, table: Table, relation: Relation, *, is_stored: bool) -> FromClause:

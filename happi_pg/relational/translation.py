@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from happi_pg.errors import Unsupported
-from happi_pg.planning.branches import Aliases, Branch, check_size
+from happi_pg.planning.branches import Branch
+from happi_pg.planning.subplans.subplanner import size_of
 from happi_pg.planning.syntax import nodes
 from happi_pg.relational import aggregation, resolution, table_references, verbatim
 from happi_pg.relational.catalog import Catalog, refusal
 from happi_pg.relational.fact_ids import ForQueries
+from happi_pg.relational.full_join_inputs import FullJoinInputs
 from happi_pg.relational.joins import FromClause, Joiner, common_column
 from happi_pg.relational.parsing import aggregate_calls
 from happi_pg.relational.parsing.structure import (
@@ -33,15 +35,21 @@ from happi_pg.relational.predicates import Arm, Predicates, fenced, proviso, sam
 from happi_pg.relational.recursion import Recursion
 from happi_pg.relational.scopes import Definition, Field, Names, Range, Scope, renamed
 from happi_pg.relational.select_lists import SelectList
+from happi_pg.relational.subplan_joins import SubplanJoiner
 from happi_pg.relational.tables import Tables
+from happi_pg.relational.unions import UnionOfBranches
 
 _AFTERWARDS = "Apply it to the answers, outside the call."
+# Up to this size (see size_of), each use of a view or WITH query is a copy, into which predicates can be pushed.
+_LARGEST_COPIED = 24
 
 
 class Translator:
-    def __init__(self, catalog: Catalog, identities: ForQueries, *, has_standard_strings: bool) -> None:
+    def __init__(self, catalog: Catalog, identities: ForQueries, budget: int, *, has_standard_strings: bool) -> None:
+        """`budget` is for expansion. See planning/subplans/subplanner.py."""
         self.catalog, self.identities = catalog, identities
-        self.writer = verbatim.Writer(catalog, Aliases())
+        self.writer = verbatim.Writer(catalog, budget, keeps_sure_facts=identities.names_rows)
+        self.subplanner = self.writer.subplanner
         self.predicates = Predicates(
             self.writer, self._for_predicate, self._for_value, identities.follows_certain_tables
         )
@@ -60,6 +68,9 @@ class Translator:
         self.wants_expected = False
         # Whether each row of a branch must be one row of SQL's bag.
         self._keeps_bags = False
+        self._full_joins = FullJoinInputs(self.writer)
+        # Large subqueries that have been used, by whether they keep bags. From their second use on they are shared.
+        self._used_before: dict[tuple[Query, bool], UnionOfBranches | None] = {}
 
     @contextmanager
     def _with_bags(self, keeps_bags: bool) -> Iterator[None]:
@@ -79,11 +90,28 @@ class Translator:
         is_uncertain = table_references.is_uncertain(query, scope, self.catalog)
         if is_uncertain or self.identities.follows_certain_tables:
             try:
-                return self.arms(query, scope)
+                return self.arms(query, scope) if self.subplanner.expands else [self._as_one_branch(query, scope)]
             except Unsupported:
                 if is_uncertain:
                     raise
         return [self.as_written(query, scope)]
+
+    def _as_one_branch(self, query: Query, scope: Scope) -> Arm:
+        """Copying a view that is used twice, by one that is used twice, and so on, would take exponential space."""
+        key = query, self._keeps_bags
+        may_share = not (scope.levels or self._recursions)
+        if may_share and key in self._used_before:
+            shared = self._used_before[key] or UnionOfBranches(self.arms(query, scope), keeps_bags=self._keeps_bags)
+            self._used_before[key] = shared
+            return shared.scan(self.writer)
+        arms = self.arms(query, scope)
+        is_large = len(arms) > 1 or size_of([arms[0].branch], _LARGEST_COPIED) > _LARGEST_COPIED
+        if may_share and is_large:
+            self._used_before[key] = None
+        return self._united(arms)
+
+    def _united(self, arms: Sequence[Arm]) -> Arm:
+        return UnionOfBranches(arms, keeps_bags=self._keeps_bags).scan(self.writer) if len(arms) > 1 else arms[0]
 
     def set_of_rows(self, query: Query, scope: Scope) -> list[Arm]:
         """The same where a row's repeats do not matter, even under an aggregate."""
@@ -102,7 +130,12 @@ class Translator:
         if is_exists and len(limit) == 2 and limit[0] == "limit" and limit[1].isdigit() and int(limit[1]):
             query = replace(query, limit_clause=())
         with self._with_bags(False):
-            return self.arms(query, scope, is_exists=is_exists)
+            arms = self.arms(query, scope, is_exists=is_exists)
+        if self.subplanner.expands or is_exists or all(arm.branch.is_plain for arm in arms):
+            return arms
+        # NOT IN reads its subquery up to three times, so nested ones are shared where they can be.
+        shared = UnionOfBranches(arms, keeps_bags=False)
+        return arms if shared.union.is_correlated else [shared.scan(self.writer)]
 
     def _for_value(self, query: Query, scope: Scope, limit: str | None) -> list[Arm]:
         """Only aggregates over all rows are sure to give one row in every world."""
@@ -206,8 +239,12 @@ class Translator:
             ]
             return Arm(left.branch.then(proviso(operation.kind == "EXCEPT", matches)), left.fields)
 
-        arms = list(map(conformed, lefts + rights) if operation.kind == "UNION" else map(kept, map(conformed, lefts)))
-        check_size([arm.branch for arm in arms])
+        arms = list(map(conformed, lefts))
+        if operation.kind == "UNION":
+            arms += map(conformed, rights)
+        else:
+            arms = list(map(kept, arms if self.subplanner.expands else [self._united(arms)]))
+        self.subplanner.check_size([arm.branch for arm in arms])
         return arms
 
     def _select(
@@ -226,7 +263,7 @@ class Translator:
             else:
                 arms += [Arm(branch.then(arm.branch), arm.fields) for arm in targets.arms(select.targets, keys)]
             self.spelled_stars |= targets.spelled_stars
-            check_size([arm.branch for arm in arms])
+            self.subplanner.check_size([arm.branch for arm in arms])
         return arms
 
     def _aggregated(
@@ -261,7 +298,7 @@ class Translator:
                 for row in rows
                 for more in self._rows(source, scope, row.names, words)
             ]
-            check_size([row.branch for row in rows])
+            self.subplanner.check_size([row.branch for row in rows])
         where = select.clauses.get("where", ())
         return [
             FromClause(branch.then(self.predicates.holds(where, scope.inside(names))), names) for branch, names in rows
@@ -283,7 +320,7 @@ class Translator:
 
                 first = anew(lefts[0])
                 is_used = self._keeps_bags or _may_be_used(source, first[0].names, words)
-                return Joiner(source, scope, self.predicates).rows(lefts, rights_of, is_right_used=is_used)
+                return self._joiner(source, scope).rows(lefts, rights_of, is_right_used=is_used)
             case AliasedJoin():
                 rows = self._rows(source.join, scope, earlier, words + Counter("*"))
                 return [
@@ -299,6 +336,11 @@ class Translator:
                 name = source.alias.name if source.alias else ""
                 return [_row(Arm(arm.branch, renamed(arm.fields, source.alias)), name) for arm in arms]
         return self._relation(source, scope)
+
+    def _joiner(self, join: Join, scope: Scope) -> Joiner:
+        if self.subplanner.expands:
+            return Joiner(join, scope, self.predicates)
+        return SubplanJoiner(join, scope, self.predicates, self._full_joins, keeps_bags=self._keeps_bags)
 
     def _relation(self, relation: Relation, scope: Scope) -> list[FromClause]:
         name = relation.alias.name if relation.alias else relation.name[-1]

@@ -9,6 +9,7 @@ from dataclasses import replace
 from happi_pg.planning import shards
 from happi_pg.planning.branches import Aliases
 from happi_pg.planning.columns import Column
+from happi_pg.planning.subplans.subplanner import Subplanner
 from happi_pg.planning.syntax import nodes, tree
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import ColumnRef
@@ -69,10 +70,12 @@ def as_text(items: Tokens) -> str:
 class Writer:
     """With `blank`, every column is a NULL of its type, which lets PostgreSQL judge a piece of the query alone."""
 
-    def __init__(self, catalog: Catalog, aliases: Aliases) -> None:
-        self.catalog, self.aliases = catalog, aliases
+    def __init__(self, catalog: Catalog, budget: int, *, keeps_sure_facts: bool) -> None:
+        """`budget` and `keeps_sure_facts` are for its Subplanner."""
+        self.catalog, self.aliases = catalog, Aliases()
         # Certain queries that every branch must see the same rows of, even if they are random or cut short.
         self.shared: list[tuple[str, Node]] = []
+        self.subplanner = Subplanner(self.aliases, budget, self.shared, keeps_sure_facts=keeps_sure_facts)
         self._shared_names: dict[Query, str] = {}
         # The tables that are read without derivations.
         self.read_verbatim: set[int] = set()

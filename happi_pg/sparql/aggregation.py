@@ -7,17 +7,17 @@ from collections.abc import Sequence
 
 from happi_pg.errors import Unsupported
 from happi_pg.planning import derivations, group_by
-from happi_pg.planning.branches import Aliases
 from happi_pg.planning.columns import Column
 from happi_pg.planning.group_by import Aggregate, AggregateKind, Grouping
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.syntax import nodes, references
+from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql import algebra, expressions
 from happi_pg.sparql.algebra import Aggregation, Expression
 from happi_pg.sparql.cells import Cell
-from happi_pg.sparql.matches import Binding, Bindings, Made, Match
+from happi_pg.sparql.matches import Binding, Bindings, Made, Match, may_be_unbound
 from happi_pg.sparql.terms import XSD, Variable
+from happi_pg.sparql.triple_patterns import Matcher
 
 
 def _keys(matches: Sequence[Match], variables: Sequence[Variable], alias: str) -> dict[Variable, Binding]:
@@ -25,9 +25,7 @@ def _keys(matches: Sequence[Match], variables: Sequence[Variable], alias: str) -
         found = [match.bindings.get(variable) for match in matches]
         if all(isinstance(each, Cell) for each in found):
             return Cell(alias, Column(name, "text"), all(isinstance(each, Cell) and each.is_node for each in found))
-        return Made(
-            nodes.column(alias, name), any(not each or (isinstance(each, Made) and each.may_be_null) for each in found)
-        )
+        return Made(nodes.column(alias, name), any(map(may_be_unbound, found)))
 
     return {variable: binding(variable, derivations.term(n).name) for n, variable in enumerate(variables)}
 
@@ -36,34 +34,26 @@ def _key_values(match: Match, variables: Sequence[Variable]) -> list[Node]:
     return [nodes.plain_text(match.value(variable)) for variable in variables]
 
 
-def distinct(matches: Sequence[Match], variables: Sequence[Variable], outer: Bindings, aliases: Aliases) -> list[Match]:
+def distinct(matches: Sequence[Match], variables: Sequence[Variable], outer: Bindings, matcher: Matcher) -> list[Match]:
     """One solution for each distinct set of values. The matches may refer to `outer`, and the result keeps it."""
     if not matches:
         return []
-    alias = aliases("g")
-    plan = Plan.of_rows([match.giving(_key_values(match, variables)) for match in matches], aliases, has_indexes=True)
+    alias = matcher.alias("g")
+    inputs = [matcher.subplanner.lowered(match.giving(_key_values(match, variables))) for match in matches]
+    plan = Plan.of_rows(inputs, matcher.alias, has_indexes=True)
     branch = Grouping(alias, plan, len(variables), is_lateral=bool(outer)).branch()
     keys = _keys(matches, variables, alias)
     identity = tuple(binding.text for binding in keys.values())
     return [Match(branch.sources, lineage=branch.lineage, bindings={**outer, **keys}, identity=identity)]
 
 
-def _label(number: int, match: Match, keys: Sequence[Variable]) -> Node:
-    """It need only tell the solutions of one group apart."""
-    label, shared = nodes.cast(nodes.number(number), "int8"), [match.value(key) for key in keys]
-    for text in (text for text in match.identity if text not in shared):
-        shown = nodes.call("quote_nullable", text) if references.may_be_null(text) else text
-        label = nodes.call("hashtextextended", nodes.plain_text(shown), label)
-    return label
-
-
 class Aggregator:
     """With `is_expected`, each aggregate stands for its expected value."""
 
-    def __init__(self, group: algebra.Group, matches: Sequence[Match], aliases: Aliases, *, is_expected: bool) -> None:
-        self.group, self.aliases, self.is_expected = group, aliases, is_expected
+    def __init__(self, group: algebra.Group, matches: Sequence[Match], matcher: Matcher, *, is_expected: bool) -> None:
+        self.group, self.matcher, self.is_expected = group, matcher, is_expected
         self.matches = matches or [Match(where=(nodes.false(),))]
-        self.alias, self.keys = aliases("g"), group.keys or ()
+        self.alias, self.keys = matcher.alias("g"), group.keys or ()
         self._outputs = [_key_values(match, self.keys) for match in self.matches]
         self._aggregates: list[Aggregate] = []
         self._averages: list[tuple[int, int]] = []
@@ -79,11 +69,11 @@ class Aggregator:
             whole = aggregation._replace(limit=None)
             text = cell(whole if whole in wanted else aggregation)
             bindings[variable] = Made(text, may_be_null=True, number=self._numbers.get(text))
-        label = self._input([_label(number, match, self.keys) for number, match in enumerate(self.matches, 1)])
+        label = self._input([m.label(n, list(map(m.value, self.keys))) for n, m in enumerate(self.matches, 1)])
         inputs = [match.giving(outputs) for match, outputs in zip(self.matches, self._outputs, strict=True)]
         branch = Grouping(
             self.alias,
-            Plan.of_rows(inputs, self.aliases, has_indexes=True),
+            Plan.of_rows(list(map(self.matcher.subplanner.lowered, inputs)), self.matcher.alias, has_indexes=True),
             len(self.keys),
             is_total=self.group.keys is None,
             aggregates=self._aggregates,
@@ -146,7 +136,7 @@ class Aggregator:
         return nodes.call("happi._cell", term)
 
     def _of_certain_rows(self, aggregation: Aggregation, cell: Node) -> Node:
-        if any(match.facts or not match.is_plain for match in self.matches):
+        if not all(match.is_certain for match in self.matches):
             raise Unsupported(
                 f"the aggregate {aggregation.name} is not supported over uncertain solutions",
                 hint="COUNT, SUM, MIN, MAX and AVG are. Work others out in SQL, over the rows of happi_query.",

@@ -6,14 +6,14 @@ error, which SQL's AND, OR and NOT already treat as SPARQL asks.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from happi_pg.errors import Unsupported
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql.algebra import Call, Exists, Expression
 from happi_pg.sparql.cells import Cell
-from happi_pg.sparql.matches import Bindings
+from happi_pg.sparql.matches import Bindings, Made
 from happi_pg.sparql.native_filters import Natives, is_simple_string
 from happi_pg.sparql.terms import XSD, Iri, Literal, Variable, spellings
 
@@ -51,6 +51,36 @@ def first_exists(expression: Expression) -> Exists | None:
     return expression if isinstance(expression, Exists) else None
 
 
+def with_first_exists_as(expression: Expression, variable: Variable) -> Expression:
+    if not isinstance(expression, Call):
+        return variable
+    arguments = list(expression.arguments)
+    place = next(place for place, argument in enumerate(arguments) if first_exists(argument))
+    arguments[place] = with_first_exists_as(arguments[place], variable)
+    return Call(expression.name, tuple(arguments))
+
+
+def guards_of_first_exists(expression: Expression, bindings: Bindings) -> list[Node]:
+    """Predicates that fail only where an IF, || or && around it is decided without it."""
+    if not isinstance(expression, Call):
+        return []
+    place = next(place for place, argument in enumerate(expression.arguments) if first_exists(argument))
+    earlier, guards = expression.arguments[:place], []
+    if expression.name == "IF" and earlier:
+        condition = test(earlier[0], bindings)
+        guards = [condition if place == 1 else nodes.negate(condition)]
+    elif expression.name in ("||", "&&"):
+        outcomes = (test(each, bindings) for each in earlier)
+        may_go_on = map(nodes.negate, outcomes) if expression.name == "||" else outcomes
+        guards = [nodes.call("coalesce", each, nodes.true()) for each in may_go_on]
+    return [*guards, *guards_of_first_exists(expression.arguments[place], bindings)]
+
+
+def conjuncts(filters: Sequence[Expression]) -> Iterator[Expression]:
+    for each in filters:
+        yield from conjuncts(each.arguments) if isinstance(each, Call) and each.name == "&&" else [each]
+
+
 def assume(expression: Expression, exists: Exists, holds: bool) -> Expression:
     """What is left of the expression once the outcome of an EXISTS is known."""
     if expression == exists:
@@ -82,6 +112,9 @@ def _regex(pattern: Node, flags: Sequence[Node]) -> Node:
 
 def test(expression: Expression, bindings: Bindings, *, is_native: bool = False, must_hold: bool = False) -> Node:
     """The effective boolean value. With `must_hold`, an error may come out as false."""
+    known_outcome = bindings.get(expression) if isinstance(expression, Variable) else None
+    if isinstance(known_outcome, Made) and known_outcome.truth:
+        return known_outcome.truth
     if not isinstance(expression, Call) or expression.name not in _BOOLEANS:
         return nodes.call("happi._is_true", term(expression, bindings))
     name, (first, *rest) = expression.name, expression.arguments
@@ -127,7 +160,7 @@ def term(expression: Expression, bindings: Bindings) -> Node:
     error = nodes.cast(nodes.null(), "happi._term")
     if isinstance(expression, Exists):
         raise Unsupported(
-            "EXISTS is not supported in ORDER BY or in an aggregate or in an aggregate",
+            "EXISTS is not supported in ORDER BY or in an aggregate",
             hint="Give it a name in the pattern with BIND(EXISTS { ... } AS ?found), and use ?found.",
         )
     if isinstance(expression, Variable):

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from happi_pg.planning.branches import Branch
-from happi_pg.planning.syntax import nodes
+from happi_pg.planning.syntax import nodes, references
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.terms import Constant, Variable, spellings
@@ -17,20 +17,38 @@ from happi_pg.sparql.terms import Constant, Variable, spellings
 
 @dataclass(frozen=True)
 class Made:
-    """A term that the query makes. Like a constant in a pattern, it can match a cell in several spellings."""
+    """A term that is not simply a cell of the graph's table.
+
+    One that the query makes can match a cell in several spellings, as a constant in a pattern does. One that comes
+    out of a subplan may be a stored cell after all, which matches only itself.
+    """
 
     text: Node
     may_be_null: bool = False
     known_spellings: Node | None = None
     # Its value as a numeric, where it is sure to be a number.
     number: Node | None = None
+    # Its text in the rows where it is a stored cell, and NULL in the others.
+    stored: Node | None = None
+    # Its value as a boolean, where it is sure to be one.
+    truth: Node | None = None
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether it is a stored cell wherever it is bound."""
+        return self.stored == self.text
 
     @property
     def spellings(self) -> Node:
-        return self.known_spellings or nodes.call("happi._spellings", self.text)
+        if self.is_stored:
+            return nodes.array([self.text], "text")
+        made = self.known_spellings or nodes.call("happi._spellings", self.text)
+        if not self.stored:
+            return made
+        return nodes.case((nodes.is_null(self.stored), made), otherwise=nodes.array([self.stored], "text"))
 
     def matches(self, cell: Node) -> Node:
-        return nodes.equal(cell, nodes.call("ANY", self.spellings))
+        return nodes.equal(cell, self.text if self.is_stored else nodes.call("ANY", self.spellings))
 
 
 def spellings_array(term: Constant) -> Node:
@@ -43,6 +61,20 @@ def made_of(term: Constant) -> Made:
 
 Binding = Cell | Made
 Bindings = Mapping[Variable, Binding]
+
+
+def may_be_unbound(binding: Binding | None) -> bool:
+    return binding is None or (isinstance(binding, Made) and binding.may_be_null)
+
+
+def stored_text(binding: Binding) -> Node | None:
+    return binding.text if isinstance(binding, Cell) else binding.stored
+
+
+def first_of(*texts: Node | None) -> Node:
+    """The first that is not NULL."""
+    first, *others = dict.fromkeys(filter(None, texts))
+    return nodes.call("coalesce", first, *others) if others else first
 
 
 @dataclass(frozen=True)
@@ -91,6 +123,14 @@ class Match(Branch):
             linked = linked.bind(variable, binding)
         return linked
 
+    def label(self, number: int, shared: Sequence[Node] = ()) -> Node:
+        """A hash that tells apart the solutions which agree in `shared`. `number` is the match's among its union."""
+        label = nodes.cast(nodes.number(number), "int8")
+        for text in (text for text in self.identity if text not in shared):
+            shown = nodes.call("quote_nullable", text) if references.may_be_null(text) else text
+            label = nodes.call("hashtextextended", nodes.plain_text(shown), label)
+        return label
+
     def giving(self, outputs: Sequence[Node]) -> Branch:
         return Branch(self.sources, self.facts, self.predicates, self.conditions, self.lineage, tuple(outputs))
 
@@ -100,14 +140,17 @@ def compatible(first: Binding, second: Binding) -> tuple[Node, Binding]:
     if isinstance(first, Cell):
         if isinstance(second, Cell):
             return first.equals(second), first if first.is_node or not second.is_node else second
-        return nodes.any_of([second.matches(first.text), *[nodes.is_null(second.text)] * second.may_be_null]), first
+        same = second.matches(first.text)
+        return nodes.any_of([same, nodes.is_null(second.text)]) if second.may_be_null else same, first
     if isinstance(second, Cell):
         return compatible(second, first)
     unbound = [nodes.is_null(made.text) for made in (first, second) if made.may_be_null]
     test = nodes.any_of([first.matches(second.text), second.matches(first.text), *unbound])
-    if not first.may_be_null:
+    if not first.may_be_null and (first.is_stored or not second.stored):
         return test, first
-    return test, Made(nodes.call("coalesce", first.text, second.text), second.may_be_null)
+    stored = first_of(first.stored, second.stored) if first.stored or second.stored else None
+    text = first_of(first.stored, second.stored, first.text, second.text)
+    return test, Made(text, first.may_be_null and second.may_be_null, stored=stored)
 
 
 def join(branches: Sequence[Match]) -> Match:

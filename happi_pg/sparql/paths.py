@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from happi_pg.planning import derivations, reachability
-from happi_pg.planning.branches import check_size
 from happi_pg.planning.columns import Column
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import ColumnRef
-from happi_pg.sparql import aggregation
+from happi_pg.sparql import aggregation, subplan_matches
 from happi_pg.sparql.algebra import AlternativePath, Inverse, OneOrMore, Path, SequencePath, Step, Triple, ZeroOrOne
 from happi_pg.sparql.cells import Cell
 from happi_pg.sparql.matches import Binding, Bindings, Made, Match, compatible, made_of
@@ -64,7 +63,7 @@ class PathPlanner:
         self.keeps_bags = False
         found, self.keeps_bags = self._between(subject, path, object_, outer), True
         ends = [end for end in dict.fromkeys((subject, object_)) if isinstance(end, Variable)]
-        return aggregation.distinct(found, ends, outer, self.matcher.alias)
+        return aggregation.distinct(found, ends, outer, self.matcher)
 
     def _between(self, subject: Term, path: Path, object_: Term, outer: Bindings) -> list[Match]:
         match path:
@@ -87,9 +86,14 @@ class PathPlanner:
         ends = [subject, *(self.matcher.fresh_variable() for _ in path.paths[1:]), object_]
         branches = [Match(bindings=outer)]
         for start, inner, end in zip(ends, path.paths, ends[1:], strict=False):
-            branches = [b.then(more) for b in branches for more in self.between(start, inner, end, b.bindings)]
-            check_size(branches)
+            branches = [b.then(more) for b in branches for more in self.joinable(start, inner, end, b.bindings)]
+            self.matcher.subplanner.check_size(branches)
         return branches
+
+    def joinable(self, subject: Term, path: Path, object_: Term, outer: Bindings) -> list[Match]:
+        """As `between`, but one match at most unless the query is expanded."""
+        found = self.between(subject, path, object_, outer)
+        return subplan_matches.united(found, outer, self.matcher, keeps_bags=self.keeps_bags, removes_repeats=True)
 
     def _step(self, subject: Term, step: Step, object_: Term) -> Match:
         predicate = self.matcher.fresh_variable()
@@ -138,12 +142,9 @@ class PathPlanner:
         """Rows of two terms and a derivation: all, or those from one node."""
         first, last = self.matcher.fresh_variable(), self.matcher.fresh_variable()
         matches = self.between(first, step, last, {first: tail} if tail else {})
-        return nodes.union_all(
-            [
-                m.select([*(nodes.plain_text(m.value(end)) for end in (first, last)), derivations.packed(m)])
-                for m in matches
-            ]
-        )
+        arcs = (m.giving([nodes.plain_text(m.value(end)) for end in (first, last)]) for m in matches)
+        lowered = map(self.matcher.subplanner.lowered, arcs)
+        return nodes.union_all([arc.select([*arc.outputs, derivations.packed(arc)]) for arc in lowered])
 
     def _arcs_from(self, step: Path, start: Node) -> Node:
         """Those that the start reaches. PostgreSQL finds them by an index, and only as far as they are read."""

@@ -12,12 +12,13 @@ from happi_pg.planning.branches import Aliases, Branch
 from happi_pg.planning.compiled import Compiled, Finish, Options, ViewPlan
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.plans import LimitClause, Output, Plan, SortKey
+from happi_pg.planning.subplans import subplanner
 from happi_pg.planning.syntax import nodes, overloads
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.sparql import expressions
 from happi_pg.sparql.algebra import Extend, Filter, Group, Query, Triple, variables_in
 from happi_pg.sparql.contents import Contents
-from happi_pg.sparql.matches import Made, Match
+from happi_pg.sparql.matches import Match, may_be_unbound
 from happi_pg.sparql.schema import GraphSchema
 from happi_pg.sparql.terms import Variable
 from happi_pg.sparql.translation import Translator
@@ -25,8 +26,19 @@ from happi_pg.sparql.triple_patterns import Matcher
 
 
 def _may_be_unbound(matches: Sequence[Match], variable: Variable) -> bool:
-    bindings = (match.bindings.get(variable) for match in matches)
-    return any(binding is None or (isinstance(binding, Made) and binding.may_be_null) for binding in bindings)
+    return any(may_be_unbound(match.bindings.get(variable)) for match in matches)
+
+
+def _planned(
+    query: Query, translator_with: Callable[[int], Translator], may_expand: bool, budget: int = subplanner.QUERY_BUDGET
+) -> tuple[Plan, Translator]:
+    """`translator_with` makes a translator with a budget for expansion."""
+
+    def attempt(within: int) -> tuple[Plan, Translator]:
+        translator = translator_with(within)
+        return _plan(query, translator), translator
+
+    return subplanner.expanded_if_small(attempt, budget if may_expand else subplanner.NO_EXPANSION)
 
 
 def _limit_clause(query: Query) -> LimitClause | None:
@@ -42,7 +54,7 @@ def _plan(query: Query, translator: Translator) -> Plan:
 
     def branch(match: Match) -> Branch:
         keys = (nodes.call("happi._sort_key", expressions.term(key.expression, match.bindings)) for key in query.order)
-        return match.giving([*map(match.value, query.variables), *keys])
+        return translator.matcher.subplanner.lowered(match.giving([*map(match.value, query.variables), *keys]))
 
     def answer(terms: Sequence[Node]) -> Node:
         names = nodes.array([nodes.text(output.name) for output in outputs], "text")
@@ -61,30 +73,38 @@ def _plan(query: Query, translator: Translator) -> Plan:
     )
 
 
-def _translator(graph: GraphSchema, options: Options, contents: Contents) -> Translator:
-    matcher = Matcher(graph, contents, possible_only=True)
-    return Translator(matcher, has_native_tests="native_filters" not in options.shortcuts_off)
+def _plan_to_run(
+    query: Query, graph: GraphSchema, options: Options, contents: Contents, expected: Group | None = None
+) -> Plan:
+    """The aggregates of `expected` stand for their expected values."""
+
+    def translator_with(budget: int) -> Translator:
+        matcher = Matcher(graph, contents, possible_only=True, budget=budget)
+        translator = Translator(matcher, has_native_tests="native_filters" not in options.shortcuts_off)
+        translator.expected = expected
+        return translator
+
+    return _planned(query, translator_with, options.may_expand)[0]
 
 
 def answers(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Compiled:
-    return statements.answers(_plan(query, _translator(graph, options, contents)), options)
+    return statements.answers(_plan_to_run(query, graph, options, contents), options)
 
 
 def expected(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Compiled:
-    translator, pattern, numbers = _translator(graph, options, contents), query.pattern, set()
+    pattern, numbers = query.pattern, set()
     tested: list[Variable] = []
     while isinstance(pattern, Extend | Filter):
         numbers |= {pattern.variable} if isinstance(pattern, Extend) else set()
         tested += [v for test in getattr(pattern, "filters", ()) for v in variables_in(test)]
         pattern = pattern.pattern
     if not (isinstance(pattern, Group) and pattern.aggregations):
-        return statements.expected(_plan(query, translator), options)
+        return statements.expected(_plan_to_run(query, graph, options, contents), options)
     if dict(pattern.aggregations).keys() & set(tested):
         raise Unsupported(
             "HAVING with an aggregate is not supported for expected values",
             hint="Filter the rows of the call instead, or ask happi_query how likely each group is to pass.",
         )
-    translator.expected = pattern
 
     def answer(terms: Sequence[Node]) -> Node:
         shown = (
@@ -95,7 +115,7 @@ def expected(query: Query, graph: GraphSchema, options: Options, contents: Conte
         )
         return nodes.call("jsonb_strip_nulls", nodes.concatenate([nodes.cast(nodes.text("{}"), "jsonb"), *pairs]))
 
-    return statements.expected(replace(_plan(query, translator), answer=answer), options)
+    return statements.expected(replace(_plan_to_run(query, graph, options, contents, pattern), answer=answer), options)
 
 
 def probability(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Compiled:
@@ -105,14 +125,18 @@ def probability(query: Query, graph: GraphSchema, options: Options, contents: Co
             "OFFSET is not supported in happi_prob, which asks for any answer at all", hint="Use happi_query."
         )
     asked = replace(query, variables=(), order=())
-    return statements.probability(_plan(asked, _translator(graph, options, contents)), options)
+    return statements.probability(_plan_to_run(asked, graph, options, contents), options)
 
 
 def traces(
     query: Query, graph: GraphSchema, options: Options, contents: Contents, matching: Sequence[tuple[str, str]]
 ) -> Compiled:
     """Facts of probability 0 stay in, since one may ask what if they held."""
-    plan = _plan(query, Translator(Matcher(graph, contents, possible_only=False)))
+    plan, _ = _planned(
+        query,
+        lambda budget: Translator(Matcher(graph, contents, possible_only=False, budget=budget)),
+        options.may_expand,
+    )
     name = nodes.call("format", nodes.text("%I.%I"), nodes.text(graph.namespace), nodes.text(graph.table))
 
     def matches(terms: Sequence[Node]) -> list[Node]:
@@ -122,15 +146,17 @@ def traces(
     return statements.traces(plan, options, Finish.TRACE_OF_GRAPH, name, matches)
 
 
-def readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str, found: overloads.Overloads) -> str:
+def readable(
+    query: Query, graph: GraphSchema, extension_schema: str, guard: str, found: overloads.Overloads, may_expand: bool
+) -> str:
     """Text for users to keep, and to run under any search path."""
     with overloads.avoided(found):
-        return _readable(query, graph, extension_schema, guard)
+        return _readable(query, graph, extension_schema, guard, may_expand)
 
 
-def _readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str) -> str:
+def _readable(query: Query, graph: GraphSchema, extension_schema: str, guard: str, may_expand: bool) -> str:
     """The general plan: the self-join feeding the aggregate, where the query is one join of independent facts."""
-    plan = _plan(query, Translator(Matcher(graph, possible_only=True)))
+    plan, _ = _planned(query, lambda budget: Translator(Matcher(graph, possible_only=True, budget=budget)), may_expand)
     first, *others = plan.branches
     if first.is_plain and not (others or graph.dependences or graph.sharding or query.order or query.is_cut):
         plan = replace(plan, branches=[first.also(nodes.verbatim(guard))])
@@ -158,17 +184,25 @@ def _join_and_aggregate(plan: Plan, extension_schema: str) -> Node:
     return branch.select([*outputs, nodes.named(prob, "prob")], group_by=positions)
 
 
-def as_subquery(query: Query, graph: GraphSchema, aliases: Aliases, fact_of: Callable[[str], Fact]) -> list[Branch]:
+def as_subquery(
+    query: Query, graph: GraphSchema, aliases: Aliases, fact_of: Callable[[str], Fact], may_expand: bool
+) -> list[Branch]:
     """For a query in SQL that reads a live view, and so tells the graph's rows apart in its own way."""
-    matcher = Matcher(graph, possible_only=False, aliases=aliases, fact_of=fact_of)
-    return [branch.mapped(lambda node: node) for branch in _plan(query, Translator(matcher)).branches]
+
+    def translator_with(budget: int) -> Translator:
+        return Translator(Matcher(graph, possible_only=False, budget=budget, aliases=aliases, fact_of=fact_of))
+
+    return [branch.mapped(lambda node: node) for branch in _planned(query, translator_with, may_expand)[0].branches]
 
 
-def view_plan(query: Query, graph: GraphSchema) -> ViewPlan:
-    translator = Translator(Matcher(graph, possible_only=False))
-    plan = view_plans.view_plan(_plan(query, translator), coarse=graph.predicate.name)
+def view_plan(query: Query, graph: GraphSchema, may_expand: bool) -> ViewPlan:
+    def translator_with(budget: int) -> Translator:
+        return Translator(Matcher(graph, possible_only=False, budget=budget))
+
+    rows, translator = _planned(query, translator_with, may_expand, subplanner.VIEW_BUDGET)
+    plan = view_plans.view_plan(rows, coarse=graph.predicate.name)
     predicates, tests = translator.matcher.predicates, translator.paths.spelling_tests
-    any_fact = Matcher(graph, possible_only=False).triple(Triple(*map(Variable, "spo")))
+    any_fact = Matcher(graph, possible_only=False, budget=subplanner.NO_EXPANSION).triple(Triple(*map(Variable, "spo")))
     return replace(
         plan,
         present=nodes.to_sql(view_plans.present_facts(any_fact)),

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from happi_pg.planning import facts, shards
 from happi_pg.planning.branches import Aliases, Branch
+from happi_pg.planning.subplans.subplanner import Subplanner
 from happi_pg.planning.syntax import nodes, references
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import Operator
@@ -19,9 +20,10 @@ from happi_pg.sparql.terms import Variable
 
 
 class Matcher:
-    """With `possible_only`, facts of probability 0 are left out.
+    """With `possible_only`, facts of probability 0 are left out, and those of probability 1 may be.
 
-    `aliases` and `fact_of` are those of an enclosing query, if there is one.
+    `budget` is for expansion (see planning/subplans/subplanner.py). `aliases` and `fact_of` are those of an
+    enclosing query, if there is one.
     """
 
     def __init__(
@@ -30,6 +32,7 @@ class Matcher:
         contents: Contents | None = None,
         *,
         possible_only: bool,
+        budget: int,
         aliases: Aliases | None = None,
         fact_of: Callable[[str], facts.Fact] | None = None,
     ) -> None:
@@ -37,6 +40,7 @@ class Matcher:
         self.contents = contents or Contents()
         self.possible_only = possible_only
         self.alias = aliases or Aliases()
+        self.subplanner = Subplanner(self.alias, budget, keeps_sure_facts=not possible_only)
         self._fact_of = fact_of or self._fact_by_id
         # For every use of the graph's table so far: its pattern, and the predicates that it allows, or None for any.
         self._triples: dict[str, Triple] = {}

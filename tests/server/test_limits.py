@@ -24,7 +24,7 @@ from tests.support import queries
         ("{" * 40 + "}" * 40, "more than 32 deep"),
         ("FILTER" + "(" * 9000 + "1" + ")" * 9000, "more than 32 deep"),
         ("?s ?p ?o . " * 101, "more than 100 triple patterns"),
-        ("?s " + "/".join([":p?"] * 60) + " ?o", "more than 256 branches"),
+        (" UNION ".join(["{}"] * 257), "more than 256 branches"),
         ("?s " + "(:q/" * 30 + ":p" + ")+" * 30 + " ?o", "joined tables"),
         ("FILTER(" + "+".join(["1"] * 3000) + ")", "too long or too deeply nested"),
     ],

@@ -149,8 +149,8 @@ def test_modifiers_order_and_cut_the_list_of_answers(flights, modifiers, expecte
     )
 
 
-def test_too_many_branches_are_refused(flights):
+def test_many_optionals_are_answered(flights):
     eight = " ".join(f"OPTIONAL {{ ?s <A{n}> ?o{n} }}" for n in range(8))
     assert flights.value("SELECT happi_prob(%s)", f"ASK {{ ?s <A4> ?o {eight} }}") == 0.6
     optionals = " ".join(f"OPTIONAL {{ ?s :p{n} ?o{n} }}" for n in range(40))
-    assert flights.error("SELECT happi_query(%s)", f"ASK {{ ?s ?p ?o {optionals} }}").startswith("54001")
+    assert flights.value("SELECT happi_prob(%s)", f"ASK {{ ?s <A4> ?o {optionals} }}") == 0.6

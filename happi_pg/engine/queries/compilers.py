@@ -70,7 +70,7 @@ def view_plan(host: Host, sparql: str, schema: GraphSchema) -> ViewPlan:
     with compiler(host):
         from happi_pg.sparql import queries
 
-        return queries.view_plan(query, schema)
+        return queries.view_plan(query, schema, settings.may_expand(host))
 
 
 def sparql_branches(
@@ -80,7 +80,7 @@ def sparql_branches(
     with compiler(host):
         from happi_pg.sparql import queries
 
-        return queries.as_subquery(query, schema, aliases, fact_of)
+        return queries.as_subquery(query, schema, aliases, fact_of, settings.may_expand(host))
 
 
 def load_all(host: Host) -> None:

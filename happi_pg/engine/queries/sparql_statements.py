@@ -83,6 +83,5 @@ def readable_sql(host: Host, sparql: str, graph_oid: int) -> str:
     )
     graph = checked_graph(host, graphs.cached(host, graph_oid), sparql)
     guard = assumptions.guard_of_graph(host, graph)
-    return one_statement(
-        compilers.statement(host, "readable", sparql, graph.schema, namespace, guard, name_conflicts.find(host))
-    )
+    options = namespace, guard, name_conflicts.find(host), settings.may_expand(host)
+    return one_statement(compilers.statement(host, "readable", sparql, graph.schema, *options))

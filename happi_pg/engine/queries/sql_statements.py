@@ -42,7 +42,8 @@ def compiled(sql: str | None, lookup: CatalogLookup, use: Callable[[Compiler], T
         tokens = queries.statement_of(sql, has_standard_strings=is_standard, has_limits=not is_own_text)
         if lookup.fault(sql):
             raise Rejected(sql, lookup.search_path)
-        compiler = queries.Compiler(tokens, lookup, has_standard_strings=is_standard)
+        may_expand = settings.may_expand(lookup.host)
+        compiler = queries.Compiler(tokens, lookup, has_standard_strings=is_standard, may_expand=may_expand)
         # Only running it checks the privileges on what a view reads, and on what no branch will mention.
         checks = [f"({compiler.text}) q"]
         if citus.is_possible(lookup.host) and compiler.tables:

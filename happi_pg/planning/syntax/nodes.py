@@ -49,7 +49,9 @@ def keys_of(source: Node) -> Sequence[Sequence[str]]:
 def alias_of(source: Node) -> str:
     if isinstance(source, tree.LeftJoin):
         return alias_of(source.source)
-    return source.alias if isinstance(source, tree.Table | tree.Subquery | tree.Values | tree.Named) else ""
+    return (
+        source.alias if isinstance(source, tree.Table | tree.Subquery | tree.Values | tree.Named | tree.Subplan) else ""
+    )
 
 
 def verbatim(*parts: str | Node) -> Node:
@@ -180,6 +182,14 @@ def case(*pairs: tuple[Node, Node], otherwise: Node | None = None, subject: Node
 def guarded(value: Node, predicates: Sequence[Node], null: Node | None = None) -> Node:
     """NULL in the rows that the predicates reject. PostgreSQL may work a value out first, and fail on such a row."""
     return case((all_of(predicates), value), otherwise=null) if predicates else value
+
+
+def with_estimate_kept(predicate: Node) -> Node:
+    """A filter that PostgreSQL expects nearly all rows to pass.
+
+    Without statistics it would guess 1 in 200, soon expect one row, and then choose nested loops.
+    """
+    return is_not_null(case((predicate, true())))
 
 
 def element(values: Node, position: int) -> Node:

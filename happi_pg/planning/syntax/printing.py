@@ -201,7 +201,12 @@ class _Printer:
         return result
 
     def _with(self, node: tree.With) -> exp.Expr:
-        named = (f"{self.text(tree.Name.of(each.name))} AS ({self.text(each.query)})" for each in node.definitions)
+        def body(query: Node) -> str:
+            return (
+                f"MATERIALIZED {body(query.query)}" if isinstance(query, tree.Materialized) else f"({self.text(query)})"
+            )
+
+        named = (f"{self.text(tree.Name.of(each.name))} AS {body(each.query)}" for each in node.definitions)
         return exp.Var(this=f"WITH {', '.join(named)} {self.text(node.query)}")
 
 

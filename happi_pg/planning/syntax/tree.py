@@ -319,6 +319,13 @@ class LeftJoin(Node):
     on: Node
 
 
+@dataclass(frozen=True, eq=False)
+class Subplan(Node):
+    """A source that is not SQL yet. See planning/subplans/."""
+
+    alias: str
+
+
 # Queries
 
 
@@ -349,6 +356,13 @@ class Select(Node):
 class Union(Node):
     queries: tuple[Node, ...]
     is_distinct: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Materialized(Node):
+    """As the query of a definition in `With`: one that PostgreSQL plans by itself, and does not inline."""
+
+    query: Node
 
 
 @dataclass(frozen=True, slots=True)

@@ -163,7 +163,7 @@ def test_a_function_cannot_write_but_the_caller_still_can(filled):
     [
         ("SELECT 1" + " " * 100_000, "54001 the query has 100008 characters"),
         ("SELECT " + "(" * 33 + "1" + ")" * 33, "54001 the query nests brackets"),
-        ("SELECT * FROM r x0" + "".join(f" LEFT JOIN r x{n} ON true" for n in range(1, 10)), "54001 the query expands"),
+        (" UNION ".join(["SELECT a FROM r"] * 257), "54001 the query has more than 256 branches"),
     ],
     ids=["length", "nesting", "branches"],
 )
