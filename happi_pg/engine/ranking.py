@@ -19,6 +19,8 @@ from happi_pg.inference.top_k import TopK
 
 # An unsolved answer's derivations can be large, and any other answer is small.
 _SOLVED_PER_FETCH, _UNSOLVED_PER_FETCH = 1_000, 1
+# The entry points that leave the hard answers unsolved, even where the query runs in stages.
+_CANDIDATES_OF = {"sparql_answers": "sparql_candidates", "sql_answers": "sql_candidates"}
 
 
 def likeliest(
@@ -59,7 +61,13 @@ def likeliest(
 def _candidates(
     host: Host, entry: str, arguments: str, k: int, threshold: float, search_path: str | None
 ) -> Iterator[Record]:
-    given = ("text", entry), ("jsonb", arguments), ("int8", k), ("float8", threshold), ("text", search_path)
+    given = (
+        ("text", _CANDIDATES_OF.get(entry, entry)),
+        ("jsonb", arguments),
+        ("int8", k),
+        ("float8", threshold),
+        ("text", search_path),
+    )
     with closing(host.cursor("SELECT * FROM happi._top_candidates($1, $2, $3, $4, $5)", *given)) as cursor:
         count = _UNSOLVED_PER_FETCH
         while rows := cursor.fetch(count):

@@ -81,6 +81,8 @@ class Finish(str, Enum):
     """What Python makes of an answer's packed derivations."""
 
     BOUNDS = "bounds"
+    # Top-k decides which of the hard answers to solve.
+    LEAVE_UNSOLVED = "leave unsolved"
     # An error in place of bounds.
     SINGLE_NUMBER = "single number"
     TRACE_OF_GRAPH = "trace of graph"

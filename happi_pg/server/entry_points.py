@@ -39,8 +39,8 @@ _HOST = PlPythonHost()
 backend.at_exit(ganak.close_all)
 
 
-def _query(compile_query: Callable[..., Any], columns: str) -> Callable[..., str | None]:
-    return snapshots.afresh_if_outdated(staged_route.by_setting(compile_query, columns))
+def _query(compile_query: Callable[..., Any], columns: str, *, is_for_top_k: bool = False) -> Callable[..., str | None]:
+    return snapshots.afresh_if_outdated(staged_route.by_setting(compile_query, columns, is_for_top_k=is_for_top_k))
 
 
 # Each takes the host, then any payload, then the arguments that came as JSON.
@@ -54,6 +54,8 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "layout": graphs.layout,
     "sparql_result_shape": compilers.shape,
     "sparql_answers": _query(sparql_statements.answers_sql, staged_route.ANSWERS),
+    "sparql_candidates": _query(sparql_statements.answers_sql, staged_route.ANSWERS, is_for_top_k=True),
+    "sql_candidates": _query(sql_statements.answers_sql, staged_route.ANSWERS, is_for_top_k=True),
     "sparql_probability": _query(sparql_statements.probability_sql, staged_route.PROBABILITY),
     "sparql_compiled": sparql_statements.readable_sql,
     "warn_of_straddling": estimation.warn_of_straddling,
@@ -105,6 +107,8 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
 _STARTING_WORK = {
     "sparql_answers",
     "sql_answers",
+    "sparql_candidates",
+    "sql_candidates",
     "create_view",
     "create_sql_view",
     "apply_changes",

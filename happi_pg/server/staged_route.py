@@ -18,7 +18,7 @@ from happi_pg.engine.quoting import literal
 from happi_pg.errors import NeedsExtension
 from happi_pg.planning.compiled import Compiled, Finish, Form, StagedQuery
 
-ANSWERS = "answer, prob, prob_low, prob_high, NULL::pg_catalog.bytea"
+ANSWERS = "answer, prob, prob_low, prob_high, pg_catalog.decode(unsolved, 'hex')"
 EXPECTED = "answer, prob"
 PROBABILITY = "prob"
 TRACES = "answer, provenance"
@@ -26,10 +26,12 @@ _STATEMENT = """
     SELECT {columns} FROM pg_catalog.json_to_recordset(coalesce(
         happi._run_stages({query}, $1, pg_catalog.current_setting('search_path')), happi._fail())::pg_catalog.json
     ) AS r (answer pg_catalog.jsonb, prob pg_catalog.float8, prob_low pg_catalog.float8, prob_high pg_catalog.float8,
-            provenance happi.provenance)"""
+            unsolved pg_catalog.text, provenance happi.provenance)"""
 
 
-def by_setting(compile_query: Callable[..., Compiled], columns: str) -> Callable[..., str]:
+def by_setting(
+    compile_query: Callable[..., Compiled], columns: str, *, is_for_top_k: bool = False
+) -> Callable[..., str]:
     """An entry point whose statement has these columns, by either route."""
 
     def statement(host: Host, *arguments: Any) -> str:
@@ -40,6 +42,8 @@ def by_setting(compile_query: Callable[..., Compiled], columns: str) -> Callable
         compiled = compiled or compile_query(host, *arguments)
         if isinstance(compiled, str):
             return compiled
+        if is_for_top_k and not compiled.limit:
+            compiled = compiled._replace(finish=Finish.LEAVE_UNSOLVED)
         return _STATEMENT.format(columns=columns, query=literal(compiled.to_json()))
 
     return statement
@@ -53,6 +57,13 @@ def run(host: Host, query_json: str, threshold: float, search_path: str) -> str:
         rows = (
             f'"answer":{answer},"provenance":{json.dumps(value, ensure_ascii=False)}'
             for (answer,), value in found.traces()
+        )
+    elif query.finish is Finish.LEAVE_UNSOLVED:
+        rows = (
+            f'"answer":{answer},"prob":{prob!r}'
+            if unsolved is None
+            else f'"answer":{answer},"unsolved":"{unsolved.hex()}"'
+            for (answer,), prob, unsolved in found.candidates()
         )
     else:
         rows = (

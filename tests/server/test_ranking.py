@@ -34,7 +34,9 @@ def test_the_likeliest_are_those_of_the_whole_query(db, method):
     assert db.notices == [] and db.error("SELECT happi_top(%s, -1)", ONE_STOP).startswith("22023")
 
 
-def test_answers_that_cannot_matter_are_not_solved(tangles):
+@pytest.mark.parametrize("shortcuts_off", ["", "inline_python"])
+def test_answers_that_cannot_matter_are_not_solved(tangles, shortcuts_off):
+    tangles.run(f"SET happi.shortcuts_off = '{shortcuts_off}'")
     tangles.run("SET happi.answer_timeout = 0")
     assert tangles.rows("SELECT answer, prob FROM happi_top(%s, 1)", ROOTS) == [({"g": "high"}, 0.997002999)]
     assert tangles.terms(ROOTS, threshold=0.9) == {("high",): 0.997002999}

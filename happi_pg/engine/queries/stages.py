@@ -29,6 +29,13 @@ class Answer(NamedTuple):
     estimate: Estimate
 
 
+class Candidate(NamedTuple):
+    values: list[Any]
+    # None for a hard answer, which has its derivations instead.
+    prob: float | None
+    unsolved: bytes | None
+
+
 class Trace(NamedTuple):
     values: list[Any]
     # A provenance value, as JSON's objects and arrays.
@@ -73,6 +80,17 @@ class Run:
             yield Answer(self._values(row), found)
         estimation.warn_of_straddling(self._host, self._straddling, self._threshold)
 
+    def candidates(self) -> Iterator[Candidate]:
+        """For top-k, without a LIMIT: the answers that may reach the threshold, with only the easy ones solved."""
+        self._run_stages()
+        with closing(self._rows(self._query.last)) as rows:
+            for row in rows:
+                prob = self._if_easy(row)
+                if prob is None:
+                    yield Candidate(self._values(row), None, row[LastColumn.PACKED.value])
+                elif prob > 0 and prob >= self._threshold:
+                    yield Candidate(self._values(row), prob, None)
+
     def traces(self) -> Iterator[Trace]:
         for row, provenance in self._limited(self._traced):
             if row[LastColumn.IS_MATCH.value]:
@@ -103,14 +121,18 @@ class Run:
                         yield row, found
 
     def _solved(self, row: Record) -> Estimate | None:
-        found = self._estimate(row[LastColumn.EXACT.value], row[LastColumn.PACKED.value])
+        found = self._estimate(self._if_easy(row), row[LastColumn.PACKED.value])
         if found.straddles(self._threshold):
             self._straddling += 1
         return found if found.high > 0 and found.prob >= self._threshold else None
 
-    def _estimate(self, prob: float | None, derivations: bytes) -> Estimate:
+    def _if_easy(self, row: Record) -> float | None:
+        prob: float | None = row[LastColumn.EXACT.value]
         if prob is None and self._query.tries_small_answers:
-            prob = easy_answers.probability(derivations)
+            return easy_answers.probability(row[LastColumn.PACKED.value])
+        return prob
+
+    def _estimate(self, prob: float | None, derivations: bytes) -> Estimate:
         if prob is None:
             budget, method = settings.budget(self._host), self._query.method
             budget.threshold = self._threshold
