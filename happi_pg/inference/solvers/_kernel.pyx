@@ -22,14 +22,14 @@ cdef int CELLS_OF_LARGE = 1500
 cdef double LEAST_IMPACT = 1e-16
 cdef double MOST_NEGLECTED = 1e-11
 
-include "inference/solvers/kernel/facts.pxi"
-include "inference/solvers/kernel/clauses.pxi"
-include "inference/solvers/kernel/dnf_solver.pxi"
-include "inference/solvers/kernel/nested.pxi"
-include "inference/solvers/kernel/bounds.pxi"
-include "inference/solvers/kernel/aggregate.pxi"
-include "inference/solvers/kernel/sums.pxi"
-include "inference/solvers/kernel/reachability.pxi"
+include "kernel/facts.pxi"
+include "kernel/clauses.pxi"
+include "kernel/dnf_solver.pxi"
+include "kernel/nested.pxi"
+include "kernel/bounds.pxi"
+include "kernel/aggregate.pxi"
+include "kernel/sums.pxi"
+include "kernel/reachability.pxi"
 
 
 cdef bint has_conditions(const unsigned char* data, Py_ssize_t size) noexcept:
