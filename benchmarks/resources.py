@@ -40,6 +40,26 @@ def _memory_rows(dsn: str, options: Namespace) -> Iterator[list[str]]:
         connection.execute("DROP TABLE busy")
 
 
+def _outer_join_rows(dsn: str) -> Iterator[list[str]]:
+    """A chain over tables of three rows, with all columns selected. Each size gets a new backend, with JIT on."""
+    with connect(dsn) as setup:
+        for n in range(21):
+            setup.execute(f"""CREATE TABLE link{n} AS SELECT id, 0.5::float8 AS prob FROM generate_series(1, 3) id;
+                              SELECT happi_track('link{n}')""")
+        for count in (5, 10, 20):
+            joins = (f"LEFT JOIN link{n} ON link{n}.id = link{n - 1}.id" for n in range(1, count + 1))
+            sql = f"SELECT * FROM link0 {' '.join(joins)}"
+            with psycopg.connect(dsn, autocommit=True) as connection:
+                # Loads the compiler.
+                row(connection, "SELECT happi_sql_compile('TABLE link0')")
+                compiling = time_sql(connection, "SELECT happi_sql_compile(%s)", sql)
+                (text,) = row(connection, "SELECT happi_sql_compile(%s)", sql)
+                answers, total = row(connection, f"SELECT count(*), sum(prob) FROM ({text}) answers")
+                check(answers == 3 * (count + 1) and abs(total - 1.5) < 1e-9, sql)
+                yield [str(count), duration(compiling), f"{megabytes(connection, 'VmHWM'):.0f} MB"]
+        setup.execute(f"DROP TABLE {', '.join(f'link{n}' for n in range(21))}")
+
+
 def _growth_rows(connection: Connection, options: Namespace) -> Iterator[list[str]]:
     sizes = [workload.generated_queries(facts) for facts in (options.facts // 10, options.facts)]
     for small, large in zip(*sizes, strict=True):
@@ -78,5 +98,6 @@ def _seconds_until_cancelled(connection: Connection, query: workload.Query) -> f
 
 def run(connection: Connection, options: Namespace) -> None:
     table("Memory, with the default work_mem", ["What", "Memory"], _memory_rows(connection.info.dsn, options))
+    table("Outer joins", ["LEFT JOINs", "Compiling", "The backend's peak"], _outer_join_rows(connection.info.dsn))
     table("Time at ten times the size", ["Query", "happi", "Floor"], _growth_rows(connection, options))
     table("Cancelling", ["Query", "Longest delay after statement_timeout, of 8"], _cancel_rows(connection))
