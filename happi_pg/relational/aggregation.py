@@ -1,4 +1,13 @@
-"""A SELECT with aggregates or GROUP BY, as one branch over a grouping of its rows."""
+"""Splits a SELECT with aggregates into a grouping of its rows, and a plain query over the outcomes of each group.
+
+    SELECT a, avg(b) FROM r GROUP BY a HAVING count(*) > 1
+
+becomes, with `g` a row for each combination of values that a group's aggregates have in some world:
+
+    SELECT g.a, g.sum_b / g.count_b FROM (outcomes of sum(b), count(b), count(*) in r, by a) g WHERE g.count > 1
+
+The lineage of a row of `g` is that its group has that outcome. See planning/group_by.py.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +29,8 @@ from happi_pg.relational.parsing import aggregate_calls, operands
 from happi_pg.relational.parsing.aggregate_calls import AggregateCall
 from happi_pg.relational.parsing.structure import Select
 from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens, split, tokenize, unwrapped, walk
-from happi_pg.relational.predicates import Arm, Predicates
+from happi_pg.relational.predicates import Predicates
+from happi_pg.relational.projections import Projection
 from happi_pg.relational.scopes import Field, Names, Range, Scope, null_of, typed
 from happi_pg.relational.select_lists import SelectList
 
@@ -33,16 +43,21 @@ def has_aggregates(items: Tokens, scope: Scope, writer: verbatim.Writer) -> bool
     return any(resolution.is_aggregate(call, scope, writer) for call in aggregate_calls.calls_in(items))
 
 
-def distinct(arms: Sequence[Arm], predicates: Predicates, scope: Scope) -> list[Arm]:
-    """One row for each distinct row of the arms."""
-    alias, fields = predicates.writer.aliases("_g"), arms[0].fields
-    inputs = [replace(arm.branch, outputs=tuple(field.settled.value for field in arm.fields)) for arm in arms]
+def distinct(projections: Sequence[Projection], predicates: Predicates, scope: Scope) -> list[Projection]:
+    """One row for each distinct row of the projections."""
+    alias, fields = predicates.writer.aliases("_g"), projections[0].fields
+    inputs = [
+        replace(projection.branch, outputs=tuple(field.with_resolved_type.value for field in projection.fields))
+        for projection in projections
+    ]
     plan = Plan.of_rows(
         list(map(predicates.writer.subplanner.lowered, inputs)), predicates.writer.aliases, has_indexes=False
     )
     branch = Grouping(alias, plan, len(fields), is_lateral=bool(scope.levels)).branch()
     return [
-        Arm(branch, [replace(_moved(field.column, alias, n), is_prob=field.is_prob) for n, field in enumerate(fields)])
+        Projection(
+            branch, [replace(_moved(field.column, alias, n), is_prob=field.is_prob) for n, field in enumerate(fields)]
+        )
     ]
 
 
@@ -118,9 +133,9 @@ class Aggregator:
     def _column(self, items: Tokens) -> Column:
         return self.writer.described(items, self.scope)[0]
 
-    def arms(
+    def projections(
         self, keys: Sequence[Tokens], *, is_outermost: bool, limit: str | None = None
-    ) -> tuple[list[Arm], SelectList]:
+    ) -> tuple[list[Projection], SelectList]:
         """`keys` are more expressions to work out. `limit` is the number that its one column is compared with."""
         having = self.select.clauses.get("having", ())
         if self.is_expected and has_aggregates(having, self.scope, self.writer):
@@ -134,14 +149,19 @@ class Aggregator:
             for items, label in self._targets
         ]
         select_list = SelectList(self.predicates, inner, is_outermost=is_outermost)
-        chosen = select_list.arms(targets, [self._rewritten(key) for key in keys])
+        chosen = select_list.projections(targets, [self._rewritten(key) for key in keys])
         passing = self.predicates.holds(self._rewritten(having), inner)
         outputs = [*targets, *map(self._rewritten, keys)]
-        rest = [replace(passing.then(arm.branch), outputs=tuple(field.value for field in arm.fields)) for arm in chosen]
+        rest = [
+            replace(passing.then(projection.branch), outputs=tuple(field.value for field in projection.fields))
+            for projection in chosen
+        ]
         used = {name for branch in rest for own, name in branch.columns if own == self.alias}
         self._check_keys_are_matched(outputs, used)
         grouped = self._grouping(used)
-        return [Arm(grouped.then(passing).then(arm.branch), arm.fields) for arm in chosen], select_list
+        return [
+            Projection(grouped.then(passing).then(projection.branch), projection.fields) for projection in chosen
+        ], select_list
 
     def _check_keys_are_matched(self, outputs: Sequence[Tokens], used: set[str]) -> None:
         """A key that is not recognised is worked out again from any row, which needs it to have one sure value."""
@@ -247,8 +267,10 @@ class Aggregator:
         if limit is None:
             return None
         pair = null_of(result), nodes.verbatim(limit)
-        tests = ((operator, left, right) for operator in operands.COMPARISONS for left, right in (pair, pair[::-1]))
-        return limit if all(resolution.is_built_in(*test, self.writer.catalog) for test in tests) else None
+        comparisons = (
+            (operator, left, right) for operator in operands.COMPARISONS for left, right in (pair, pair[::-1])
+        )
+        return limit if all(resolution.is_built_in(*each, self.writer.catalog) for each in comparisons) else None
 
     def _value(self, aggregate: Aggregate, result: Column) -> Field:
         return Field(result, typed(group_by.aggregate(self.alias, self._added(aggregate)), result))
@@ -313,8 +335,15 @@ class Aggregator:
                 self._inputs.append(items)
         inputs = []
         for branch, names in self.rows:
-            for arm in SelectList(self.predicates, self.outer.inside(names), is_outermost=False).arms((), self._inputs):
-                inputs.append(replace(branch.then(arm.branch), outputs=tuple(f.settled.value for f in arm.fields)))
+            for projection in SelectList(self.predicates, self.outer.inside(names), is_outermost=False).projections(
+                (), self._inputs
+            ):
+                inputs.append(
+                    replace(
+                        branch.then(projection.branch),
+                        outputs=tuple(f.with_resolved_type.value for f in projection.fields),
+                    )
+                )
         return Grouping(
             self.alias,
             Plan.of_rows(list(map(self.writer.subplanner.lowered, inputs)), self.writer.aliases, has_indexes=False),

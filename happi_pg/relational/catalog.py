@@ -35,7 +35,7 @@ class Table:
     namespace: str
     name: str
     columns: tuple[Column, ...]
-    # Itself, or the uncertain table that it is a partition or an heir of.
+    # Itself, or the uncertain table that it is a partition or a child table of.
     root: int
     # Whether any of its rows are uncertain. A view or a parent can be so without a probability of its own.
     is_uncertain: bool = False
@@ -52,7 +52,7 @@ class Table:
     # Sets of columns in which no two rows without a NULL are equal, and the columns that an index starts with.
     unique_indexes: tuple[tuple[str, ...], ...] = ()
     indexed: tuple[str, ...] = ()
-    # Whether the root has partitions or heirs, and whether any of them is foreign.
+    # Whether the root has partitions or child tables, and whether any of them is foreign.
     is_tree: bool = False
     is_foreign: bool = False
     # Whether it is an ordinary table, and so neither partitioned nor foreign.
@@ -129,7 +129,7 @@ class Catalog(Protocol):
         """The SQLSTATE with which PostgreSQL rejects a query, if it does."""
 
     def function_kinds(self, names: Collection[str]) -> dict[str, set[str]]:
-        """What some function of each name is: aggregate, ordinary, user-defined, set or unsteady."""
+        """What some function of each name is: aggregate, ordinary, user-defined, set or volatile."""
 
     def extremes(self, name: str) -> list[tuple[str, str]]:
         """The schema and type of each user-defined min or max that follows its type's default order."""

@@ -21,7 +21,7 @@ from happi_pg.relational.catalog import Table
 
 MAX_SLOTS = 100
 # Types whose JSON no setting affects.
-_STEADY_TYPES = ("text", "character varying", "uuid", "boolean", "date", "numeric")
+_FIXED_FORMAT_TYPES = ("text", "character varying", "uuid", "boolean", "date", "numeric")
 
 
 def _key_texts(key: Sequence[Column], alias: str) -> list[Node]:
@@ -44,13 +44,17 @@ def _hashed_place(alias: str) -> Node:
 def name_of(slot: int, table: Table, alias: str) -> Node:
     """A JSON array of the slot and the key. A row without a key goes by its place."""
 
-    def steady(column: Column) -> Node:
+    def in_fixed_format(column: Column) -> Node:
         value = nodes.column(alias, column.name)
-        is_steady = column.is_integer or column.unsized_type in _STEADY_TYPES
-        return value if is_steady else nodes.call("happi._steady_json", value)
+        ignores_settings = column.is_integer or column.unsized_type in _FIXED_FORMAT_TYPES
+        return value if ignores_settings else nodes.call("happi._steady_json", value)
 
-    place = [nodes.cast(nodes.column(alias, "tableoid"), "regclass")] * table.is_tree + [nodes.column(alias, "ctid")]
-    return nodes.call("jsonb_build_array", nodes.number(slot), *(map(steady, table.key) if table.key else place))
+    place: list[Node] = [nodes.column(alias, "ctid")]
+    if table.is_tree:
+        place.insert(0, nodes.cast(nodes.column(alias, "tableoid"), "regclass"))
+    return nodes.call(
+        "jsonb_build_array", nodes.number(slot), *(map(in_fixed_format, table.key) if table.key else place)
+    )
 
 
 class ForQueries:
@@ -104,7 +108,7 @@ class ForQueries:
 
 
 class ForSeveralRoles(ForQueries):
-    """Ids that agree with those of a view that is listed with its owner's rights, and give away no key."""
+    """Ids that agree with those of a view that is listed with its owner's privileges, and give away no key."""
 
     def fact(self, table: Table, alias: str) -> Fact | None:
         fact = super().fact(table, alias)
@@ -171,10 +175,10 @@ def _look_ups(slot: int, table: Table, alias: str) -> tuple[Node, ...]:
 
     usable = [c for c in table.key if c.name in table.indexed and c.family and (table.prob or not c.may_be_null)]
     usable.sort(key=lambda column: not any(unique[0] == column.name for unique in table.unique_keys))
-    tests: list[Node] = [nodes.exists(changed([]))]
+    predicates: list[Node] = [nodes.exists(changed([]))]
     for column in usable[:1]:
         values = changed([nodes.cast(nodes.element(key, table.key.index(column) + 2), column.type)])
         # An index serves ANY of an array best, but no array can hold arrays.
         candidates = values if column.type.endswith("]") else nodes.verbatim("ARRAY(", values, ")")
-        tests.append(nodes.equal(nodes.column(alias, column.name), nodes.verbatim("ANY (", candidates, ")")))
-    return tuple(tests)
+        predicates.append(nodes.equal(nodes.column(alias, column.name), nodes.verbatim("ANY (", candidates, ")")))
+    return tuple(predicates)

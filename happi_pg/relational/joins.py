@@ -1,4 +1,15 @@
-"""Joins to branches. An outer join gives the inner join, and each side's rows provided that no match holds."""
+"""*Outer-join expansion*: an outer join is the union of the inner join and a NULL-padded anti-join.
+
+    SELECT r.a, s.b FROM r LEFT JOIN s ON s.a = r.a
+
+becomes two branches:
+
+    SELECT r.a, s.b FROM r, s WHERE s.a = r.a
+    SELECT r.a, NULL FROM r WHERE NOT EXISTS (SELECT FROM s WHERE s.a = r.a)
+
+A row with matches is in both, since the second holds in the worlds that have none of them. An outer join to a certain
+table is left to PostgreSQL, and one whose right side nothing uses is dropped (*join elimination*).
+"""
 
 from __future__ import annotations
 
@@ -14,7 +25,7 @@ from happi_pg.planning.syntax.nodes import Node
 from happi_pg.relational import resolution
 from happi_pg.relational.catalog import Catalog, refusal
 from happi_pg.relational.parsing.structure import Join
-from happi_pg.relational.predicates import Predicates, proviso
+from happi_pg.relational.predicates import Predicates, anti_join
 from happi_pg.relational.scopes import Field, Names, Range, Scope, null_of
 
 
@@ -58,8 +69,8 @@ class Joiner:
             self.predicates.writer.subplanner.check_size([row.branch for row in rows])
         for right in rights_of(lefts[0]) if self.join.side in ("RIGHT", "FULL") else ():
             matches = [left.branch.then(self._matching(left, right)) for left in lefts]
-            names = self._names(lefts[0].names.nulled, right.names, side=1)
-            rows.append(FromClause(right.branch.then(proviso(True, matches)), names))
+            names = self._names(lefts[0].names.nulled, right.names, uses_right=True)
+            rows.append(FromClause(right.branch.then(anti_join(matches)), names))
         return rows
 
     def _is_eliminated(self, is_right_used: bool) -> bool:
@@ -74,10 +85,10 @@ class Joiner:
             yield FromClause(left.branch.then(joined), self._names(left.names, names))
             return
         for match in matches:
-            names = self._names(left.names, match.names, side=int(self.join.side == "RIGHT"))
+            names = self._names(left.names, match.names, uses_right=self.join.side == "RIGHT")
             yield FromClause(left.branch.then(match.branch), names)
         if is_outer:
-            unmatched = proviso(True, [match.branch for match in matches])
+            unmatched = anti_join([match.branch for match in matches])
             yield FromClause(left.branch.then(unmatched), self._names(left.names, rights[0].names.nulled))
 
     def _certain_outer_join(self, match: FromClause) -> FromClause:
@@ -115,10 +126,13 @@ class Joiner:
         equalities = (resolution.equality(a, b, catalog) for a, b in self._pairs(left.names, right.names))
         return self.predicates.holds(self.join.on, self.scope.inside(left.names + right.names)).also(*equalities)
 
-    def _names(self, left: Names, right: Names, side: int = 0) -> Names:
+    def _names(self, left: Names, right: Names, *, uses_right: bool = False) -> Names:
         """The columns of USING come first and once, with the values of one side."""
         pairs = self._pairs(left, right)
-        merged = tuple(pair[side].cast(common_column(pair, self.predicates.writer.catalog)) for pair in pairs)
+        merged = tuple(
+            (pair[1] if uses_right else pair[0]).cast(common_column(pair, self.predicates.writer.catalog))
+            for pair in pairs
+        )
         return self._with_merged(merged, left, right)
 
     def _with_merged(self, merged: tuple[Field, ...], left: Names, right: Names) -> Names:

@@ -23,24 +23,25 @@ from happi_pg.planning.columns import Column
 from happi_pg.planning.syntax import nodes
 from happi_pg.relational import output_forms
 from happi_pg.relational.catalog import Catalog, Table
-from happi_pg.relational.predicates import Arm, fenced, proviso, same_row
+from happi_pg.relational.predicates import same_row, semi_join
+from happi_pg.relational.projections import Projection, with_guarded_values
 from happi_pg.relational.scopes import Field
 
 
-def is_returned_by(stored: Sequence[Field], query: Sequence[Arm], catalog: Catalog) -> Branch:
+def is_returned_by(stored: Sequence[Field], query: Sequence[Projection], catalog: Catalog) -> Branch:
     """The condition that the query has a row with the stored values."""
 
-    def matching(arm: Arm) -> Branch:
-        returned = fenced(arm, only_computed=True).fields
+    def matching(projection: Projection) -> Branch:
+        returned = with_guarded_values(projection, only_computed=True).fields
         pairs = [_comparable(*pair, catalog) for pair in zip(stored, returned, strict=True)]
-        return arm.branch.also(*same_row([ours for ours, _ in pairs], [theirs for _, theirs in pairs]))
+        return projection.branch.also(*same_row([ours for ours, _ in pairs], [theirs for _, theirs in pairs]))
 
-    return proviso(False, list(map(matching, query)))
+    return semi_join(list(map(matching, query)))
 
 
 def _comparable(stored: Field, returned: Field, catalog: Catalog) -> tuple[Field, Field]:
     """Both in the form by which the view tells its answers apart."""
-    returned = returned.settled
+    returned = returned.with_resolved_type
     if output_forms.lacks_equality(returned.column, catalog):
         text = Column(stored.name, "text")
         return Field(text, output_forms.text_form(stored)), Field(text, output_forms.text_form(returned))
@@ -49,9 +50,9 @@ def _comparable(stored: Field, returned: Field, catalog: Catalog) -> tuple[Field
     return stored.cast(common), returned.cast(common)
 
 
-def arm_of_sparql(branch: Branch, stored: Sequence[Field]) -> Arm:
+def projection_of_sparql(branch: Branch, stored: Sequence[Field]) -> Projection:
     fields = [Field(field.column, value) for field, value in zip(stored, branch.outputs, strict=True)]
-    return Arm(replace(branch, outputs=()), fields)
+    return Projection(replace(branch, outputs=()), fields)
 
 
 def listed_under(

@@ -1,4 +1,9 @@
-"""The outermost query, whose ORDER BY, LIMIT and OFFSET act on the list of answers."""
+"""Takes ORDER BY, LIMIT and OFFSET off the outermost query. They act on the list of answers, and not in each world.
+
+    SELECT a FROM r ORDER BY b DESC LIMIT 3
+
+becomes `SELECT a, b FROM r`, with one column for the answer and one sort key. planning/order_by.py applies the rest.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +21,14 @@ from happi_pg.relational.catalog import refusal
 from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.structure import Query, Select
 from happi_pg.relational.parsing.tokens import GROUP, NUMBER, Token, Tokens, tokenize
-from happi_pg.relational.predicates import Arm
+from happi_pg.relational.projections import Projection
 from happi_pg.relational.scopes import Scope
 from happi_pg.relational.translation import Translator
 
 
 class Outermost(NamedTuple):
     # Their fields are the answer's columns, then any keys to sort by.
-    arms: Sequence[Arm]
+    projections: Sequence[Projection]
     width: int
     order: Sequence[SortKey]
     limit_clause: LimitClause | None
@@ -39,28 +44,30 @@ def translate(query: Query, translator: Translator) -> Outermost:
         and not (query.order or query.limit_clause)
     ):
         scope, query = scope.defining(query.with_queries, is_recursive=query.is_recursive), inner
-    cut = _cut(query, scope.defining(query.with_queries, is_recursive=query.is_recursive), translator)
+    limit = _limit_clause(query, scope.defining(query.with_queries, is_recursive=query.is_recursive), translator)
     keeps_ties = any(token.key == "ties" for token in query.limit_clause)
     if table_references.is_uncertain(query, scope, translator.catalog):
-        return Outermost(*_uncertain(query, scope, translator), cut, keeps_ties)
+        return Outermost(*_uncertain(query, scope, translator), limit, keeps_ties)
     if translator.wants_expected:
         # An expected sum of no rows is 0, where PostgreSQL's own is NULL.
         with suppress(Unsupported):
-            return Outermost(*_uncertain(query, scope, translator), cut, keeps_ties)
+            return Outermost(*_uncertain(query, scope, translator), limit, keeps_ties)
     if not (query.order or query.limit_clause):
-        arms = translator.subquery(query, scope)
-        return Outermost(arms, len(arms[0].fields), [], None, False)
+        projections = translator.subquery(query, scope)
+        return Outermost(projections, len(projections[0].fields), [], None, False)
     # PostgreSQL's own order ranks the rows, and so the answers.
-    kept = [token for token in query.tokens if keeps_ties or token not in query.limit_clause]
+    unlimited = [token for token in query.tokens if keeps_ties or token not in query.limit_clause]
     numbered = skeletons.query_around(
-        "SELECT *, pg_catalog.row_number() OVER () FROM", Token(GROUP, "(", items=kept), "_rows"
+        "SELECT *, pg_catalog.row_number() OVER () FROM", Token(GROUP, "(", items=unlimited), "_rows"
     )
-    arm = translator.as_written(numbered, scope)
-    width = len(arm.fields) - 1
-    return Outermost([arm], width, [SortKey(width, "")] if query.order else [], None if keeps_ties else cut, False)
+    projection = translator.as_written(numbered, scope)
+    width = len(projection.fields) - 1
+    return Outermost(
+        [projection], width, [SortKey(width, "")] if query.order else [], None if keeps_ties else limit, False
+    )
 
 
-def _cut(query: Query, scope: Scope, translator: Translator) -> LimitClause | None:
+def _limit_clause(query: Query, scope: Scope, translator: Translator) -> LimitClause | None:
     if table_references.is_uncertain(query.limit_clause, scope, translator.catalog):
         raise refusal("a subquery in LIMIT or OFFSET", "Give a number.")
 
@@ -88,10 +95,10 @@ def _count_and_offset(clause: Tokens) -> tuple[Tokens, Tokens]:
     return count, parts.get("offset", [])
 
 
-def _uncertain(query: Query, scope: Scope, translator: Translator) -> tuple[list[Arm], int, list[SortKey]]:
+def _uncertain(query: Query, scope: Scope, translator: Translator) -> tuple[list[Projection], int, list[SortKey]]:
     plain = replace(query, order=[], limit_clause=())
-    arms = translator.arms(plain, scope, is_outermost=True)
-    names = [field.name for field in arms[0].fields]
+    projections = translator.projections(plain, scope, is_outermost=True)
+    names = [field.name for field in projections[0].fields]
     order, keys = [], list[Tokens]()
     for expression, after in map(operands.without_direction, query.order):
         first, direction = expression[0], verbatim.as_text(after)
@@ -105,26 +112,33 @@ def _uncertain(query: Query, scope: Scope, translator: Translator) -> tuple[list
             order.append(SortKey(len(names) + len(keys), direction))
             keys.append(expression)
     if not keys:
-        return arms, len(names), order
+        return projections, len(names), order
     body = query.body
     while isinstance(body, Query):
         body = body.body
     if not isinstance(body, Select):
         raise refusal("ORDER BY a column that a * leaves out of a set operation", "Name the columns.")
-    arms = translator.arms(plain, scope, is_outermost=True, keys=keys)
+    projections = translator.projections(plain, scope, is_outermost=True, keys=keys)
     # A key that is one of the columns needs no ranking of derivations.
-    same = [_same_column(arms, len(names), len(names) + n) for n in range(len(keys))]
+    same = [_same_column(projections, len(names), len(names) + n) for n in range(len(keys))]
     if None in same:
-        return arms, len(names), order
+        return projections, len(names), order
     order = [
         key if key.position < len(names) else SortKey(same[key.position - len(names)] or 0, key.direction)
         for key in order
     ]
-    return [Arm(arm.branch, arm.fields[: len(names)]) for arm in arms], len(names), order
+    return (
+        [Projection(projection.branch, projection.fields[: len(names)]) for projection in projections],
+        len(names),
+        order,
+    )
 
 
-def _same_column(arms: Sequence[Arm], width: int, position: int) -> int | None:
+def _same_column(projections: Sequence[Projection], width: int, position: int) -> int | None:
     def is_same(other: int) -> bool:
-        return all(nodes.to_sql(arm.fields[other].value) == nodes.to_sql(arm.fields[position].value) for arm in arms)
+        return all(
+            nodes.to_sql(projection.fields[other].value) == nodes.to_sql(projection.fields[position].value)
+            for projection in projections
+        )
 
     return next(filter(is_same, range(width)), None)

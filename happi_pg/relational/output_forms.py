@@ -27,7 +27,7 @@ def lacks_equality(column: Column, catalog: Catalog) -> bool:
 
 def text_form(field: Field) -> Node:
     """What stands in for a value whose type lacks equality."""
-    value = field.settled.value
+    value = field.with_resolved_type.value
     if field.column.type == "json":
         value = nodes.cast(value, "jsonb")
     return typed(value, Column(field.name, "text"))

@@ -1,6 +1,17 @@
-"""Tests to conditions, with SQL's three truth values in every world.
+"""*Subquery unnesting*: predicates on uncertain subqueries become semi-joins and anti-joins, in three-valued logic.
 
-A test becomes a *proviso*: a branch without sources, which has a row where the test has the wanted value.
+    SELECT a FROM r WHERE b NOT IN (SELECT c FROM s)
+
+becomes
+
+    SELECT a FROM r WHERE NOT EXISTS (SELECT FROM s WHERE b = c OR b IS NULL OR c IS NULL)
+
+Where a subquery's outcome is a value, as in `SELECT EXISTS (…) FROM r`, there is a branch for each outcome:
+
+    SELECT true FROM r WHERE EXISTS (…)
+    SELECT false FROM r WHERE NOT EXISTS (…)
+
+A query that is too large for that gets a *mark join*, which gives each row its outcomes in a Boolean column.
 """
 
 from __future__ import annotations
@@ -22,26 +33,21 @@ from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.operands import Predicate
 from happi_pg.relational.parsing.structure import Query
 from happi_pg.relational.parsing.tokens import NUMBER, STRING, Token, Tokens, at, split, tokenize, unwrapped
+from happi_pg.relational.projections import Projection
 from happi_pg.relational.scopes import Field, Scope
 
 
-class Arm(NamedTuple):
-    """A branch of a query, and the values of the query's columns in it."""
-
-    branch: Branch
-    fields: Sequence[Field]
+def semi_join(branches: Sequence[Branch]) -> Branch:
+    """A branch without sources, which has a row where one of the branches has."""
+    return _existence(branches, negated=False)
 
 
-def fenced(arm: Arm, *, only_computed: bool = False) -> Arm:
-    """Subqueries are merged into one join, where PostgreSQL may work out a value before the tests that protect it."""
-    fields = [
-        field if only_computed and references.plain_column(field.value) else field.guarded(arm.branch.where)
-        for field in arm.fields
-    ]
-    return Arm(arm.branch, fields)
+def anti_join(branches: Sequence[Branch]) -> Branch:
+    """A branch without sources, which has a row where none of the branches has."""
+    return _existence(branches, negated=True)
 
 
-def proviso(negated: bool, branches: Sequence[Branch]) -> Branch:
+def _existence(branches: Sequence[Branch], *, negated: bool) -> Branch:
     """Branches without facts are the same in every world, so PostgreSQL's own EXISTS decides them."""
     if not any(nested.facts or nested.lineage for branch in branches for nested in branch.with_nested()):
         found = [nodes.exists(b.select([])) if b.sources else nodes.all_of(b.where) for b in branches]
@@ -53,12 +59,12 @@ def proviso(negated: bool, branches: Sequence[Branch]) -> Branch:
     return Branch(conditions=(Condition(negated, tuple(inner)),))
 
 
-def _fails(test: Node) -> Node:
-    return nodes.negate(test) if isinstance(test, tree.Exists) else _is(test, "NOT TRUE")
+def _fails(predicate: Node) -> Node:
+    return nodes.negate(predicate) if isinstance(predicate, tree.Exists) else _is(predicate, "NOT TRUE")
 
 
-def _is(test: Node, outcome: str) -> Node:
-    return nodes.verbatim("((", test, ") ", *verbatim.written(tokenize(f"IS {outcome}")), ")")
+def _is(predicate: Node, outcome: str) -> Node:
+    return nodes.verbatim("((", predicate, ") ", *verbatim.written(tokenize(f"IS {outcome}")), ")")
 
 
 def _as_row(values: Tokens) -> Tokens:
@@ -96,15 +102,17 @@ class Predicates:
     def __init__(
         self,
         writer: verbatim.Writer,
-        arms: Callable[[Query, Scope, bool], list[Arm]],
-        value: Callable[[Query, Scope, str | None], list[Arm]],
+        projections: Callable[[Query, Scope, bool], list[Projection]],
+        value: Callable[[Query, Scope, str | None], list[Projection]],
         opens_all: bool,
     ) -> None:
-        """`arms` is told whether only existence matters, and `value` which number it is compared with, if only that.
+        """`projections` translates a subquery, and is told whether only its existence matters.
+
+        `value` translates a scalar subquery, and is told the number that it is compared with, if that is its only use.
 
         With `opens_all`, even certain subqueries are branches.
         """
-        self.writer, self._arms, self._value, self._opens_all = writer, arms, value, opens_all
+        self.writer, self._projections, self._value, self._opens_all = writer, projections, value, opens_all
 
     def _first_uncertain(
         self, items: Tokens, scope: Scope
@@ -125,7 +133,7 @@ class Predicates:
         return predicate, holder, rebuild
 
     def cases(self, items: Tokens, scope: Scope) -> list[tuple[Branch, Tokens]]:
-        """For each outcome of its uncertain subqueries: the proviso, and what is left of the expression."""
+        """For each outcome of its uncertain subqueries: a branch that requires it, and the rest of the expression."""
         if not (found := self._first_uncertain(items, scope)):
             return [(Branch(), items)]
         predicate, holder, rebuild = found
@@ -144,12 +152,14 @@ class Predicates:
         if predicate.quantifier == "value":
             limit = operands.compared_number(holder, predicate.start, predicate.end)
             for branch, fields in self._value(skeletons.query_of(predicate.subquery), scope, limit):
-                values = [verbatim.token_of(field.settled) for field in fields]
+                values = [verbatim.token_of(field.with_resolved_type) for field in fields]
                 is_row = len(values) > 1 or operands.is_compared_with_row(holder, predicate.start)
                 yield branch, _as_row(values) if is_row else values
             return
-        outcomes = [("true", True), ("false", False), ("NULL::boolean", None)]
-        for text, outcome in outcomes[: 2 if predicate.quantifier == "exists" else 3]:
+        outcomes: list[tuple[str, bool | None]] = [("true", True), ("false", False)]
+        if predicate.quantifier != "exists":
+            outcomes.append(("NULL::boolean", None))
+        for text, outcome in outcomes:
             yield self._of_predicate(predicate, scope, outcome), tokenize(f" ({text})")
 
     def _marked(self, predicate: Predicate, items: Tokens, scope: Scope) -> tuple[Branch, Tokens]:
@@ -167,6 +177,7 @@ class Predicates:
         return branch, [verbatim.token_of(Field(Column("outcome", "boolean", family="boolean"), value))]
 
     def holds(self, items: Tokens, scope: Scope, wanted: bool = True) -> Branch:
+        """A branch to join, which keeps the rows where the predicate has the wanted value. NULL is neither."""
         items = unwrapped(items)
         if not items:
             return Branch()
@@ -175,11 +186,11 @@ class Predicates:
                 if is_all:
                     return reduce(Branch.then, (self.holds(part, scope, wanted) for part in parts))
                 if self._first_uncertain(items, scope):
-                    return proviso(False, [self.holds(part, scope, wanted) for part in parts])
+                    return semi_join([self.holds(part, scope, wanted) for part in parts])
                 if not self.writer.subplanner.expands:
                     # As an OR that the planner can see, and distribute over the outer joins that it filters.
-                    return Branch(where=(nodes.any_of(self._test(part, scope, wanted).where[0] for part in parts),))
-                return self._test(items, scope, wanted)
+                    return Branch(where=(nodes.any_of(self._filter(part, scope, wanted).where[0] for part in parts),))
+                return self._filter(items, scope, wanted)
         if items[0].key == "not":
             return self.holds(items[1:], scope, not wanted)
         if found := self._first_uncertain(items, scope):
@@ -190,11 +201,11 @@ class Predicates:
                 and predicate.quantifier != "value"
             ):
                 return self._of_predicate(predicate, scope, wanted)
-            cases = [given.then(self._test(rest, scope, wanted)) for given, rest in self.cases(items, scope)]
+            cases = [given.then(self._filter(rest, scope, wanted)) for given, rest in self.cases(items, scope)]
             # Mark joins can be hashed only beside the rows that they refer to.
             has_marks = any(isinstance(source, tree.Subplan) for source in cases[0].sources)
-            return cases[0] if has_marks and len(cases) == 1 else proviso(False, cases)
-        return self._opened(items, scope, wanted) or self._test(items, scope, wanted)
+            return cases[0] if has_marks and len(cases) == 1 else semi_join(cases)
+        return self._opened(items, scope, wanted) or self._filter(items, scope, wanted)
 
     def _opened(self, items: Tokens, scope: Scope, wanted: bool) -> Branch | None:
         """Left as written, a certain subquery that is correlated could not become a join, nor be maintained."""
@@ -208,7 +219,7 @@ class Predicates:
     def _scalar(self, items: Tokens, scope: Scope) -> Node:
         items = unwrapped(items)
         self.writer.check_is_scalar(items, scope)
-        self.writer.check_is_steady([token for token in items if not token.is_subquery])
+        self.writer.check_is_not_volatile([token for token in items if not token.is_subquery])
         text = items[0].text if len(items) == 1 else ""
         if items[0].kind == NUMBER and text.isdigit():
             return nodes.number(int(text))
@@ -219,10 +230,10 @@ class Predicates:
     def _is_built_in_equality(self, left: Tokens, right: Tokens, scope: Scope) -> bool:
         if not overloads.is_overloaded("="):
             return True
-        first, second = (self.writer.expression(side, scope, blank=True) for side in (left, right))
+        first, second = (self.writer.expression(side, scope, placeholders=True) for side in (left, right))
         return resolution.is_built_in("=", first, second, self.writer.catalog)
 
-    def _test(self, items: Tokens, scope: Scope, wanted: bool) -> Branch:
+    def _filter(self, items: Tokens, scope: Scope, wanted: bool) -> Branch:
         if (
             wanted
             and (sides := operands.sides_of_equality(items))
@@ -230,15 +241,15 @@ class Predicates:
         ):
             left, right = (self._scalar(side, scope) for side in sides)
             return Branch(where=(nodes.equal(left, right),))
-        test = self._scalar(items, scope)
-        return Branch(where=(test if wanted else nodes.negate(test),))
+        predicate = self._scalar(items, scope)
+        return Branch(where=(predicate if wanted else nodes.negate(predicate),))
 
     def _matches(self, predicate: Predicate, scope: Scope) -> _Matches:
-        arms = self._arms(skeletons.query_of(predicate.subquery), scope, predicate.quantifier == "exists")
+        projections = self._projections(skeletons.query_of(predicate.subquery), scope, predicate.quantifier == "exists")
         if predicate.quantifier == "exists":
-            return _Matches(True, [arm.branch for arm in arms], [])
+            return _Matches(True, [projection.branch for projection in projections], [])
         # ANY is true if a comparison is, and ALL is false if one is. Failing that, a NULL makes either NULL.
-        compared = [self._comparisons(predicate, scope, arm) for arm in arms]
+        compared = [self._comparisons(predicate, scope, projection) for projection in projections]
         return _Matches(
             (predicate.quantifier == "any") != predicate.is_negated,
             [branch for branch, _ in compared],
@@ -248,12 +259,12 @@ class Predicates:
     def _of_predicate(self, predicate: Predicate, scope: Scope, outcome: bool | None) -> Branch:
         deciding, decisive, unknown = self._matches(predicate, scope)
         if outcome is None:
-            return proviso(True, decisive).then(proviso(False, unknown))
-        return proviso(False, decisive) if outcome == deciding else proviso(True, decisive + unknown)
+            return anti_join(decisive).then(semi_join(unknown))
+        return semi_join(decisive) if outcome == deciding else anti_join(decisive + unknown)
 
-    def _comparisons(self, predicate: Predicate, scope: Scope, arm: Arm) -> tuple[Branch, list[Branch]]:
-        """The arm's rows whose comparison decides the predicate, and those whose comparison is NULL."""
-        fields = [field.settled for field in arm.fields]
+    def _comparisons(self, predicate: Predicate, scope: Scope, projection: Projection) -> tuple[Branch, list[Branch]]:
+        """The projection's rows whose comparison decides the predicate, and those whose comparison is NULL."""
+        fields = [field.with_resolved_type for field in projection.fields]
         values = [field.value for field in fields]
         row = unwrapped(predicate.left)
         if len(values) == 1 and len(row) == 2 and row[0].key == "row":
@@ -262,18 +273,18 @@ class Predicates:
         right = values[0] if len(values) == 1 else nodes.row(values)
         operator = verbatim.as_text(predicate.operator)
         comparison = nodes.verbatim("(", left, " ", *verbatim.written(predicate.operator), " ", right, ")")
-        unknown = [arm.branch.also(_is(comparison, "NULL"))]
+        unknown = [projection.branch.also(_is(comparison, "NULL"))]
         if predicate.quantifier == "all":
-            return arm.branch.also(nodes.negate(comparison)), unknown
+            return projection.branch.also(nodes.negate(comparison)), unknown
         sides = [row] if len(values) == 1 else split(row[-1].items)
         is_equality = operator == "=" and len(sides) == len(values)
         pairs = zip(sides, map(verbatim.token_of, fields), strict=False)
         if not (is_equality and all(self._is_built_in_equality(side, [field], scope) for side, field in pairs)):
-            return arm.branch.also(comparison), unknown
+            return projection.branch.also(comparison), unknown
         # As equalities, which a join can hash.
         lefts = [self._scalar(side, scope) for side in sides]
         nullable = [node for node in (*lefts, *values) if references.may_be_null(node)]
         is_strict = all(field.column.family or field.column.type == "numeric" for field in fields)
         if is_strict and (len(values) == 1 or not nullable):
-            unknown = [arm.branch.also(nodes.is_null(node)) for node in nullable]
-        return arm.branch.also(*map(nodes.equal, lefts, values)), unknown
+            unknown = [projection.branch.also(nodes.is_null(node)) for node in nullable]
+        return projection.branch.also(*map(nodes.equal, lefts, values)), unknown

@@ -23,7 +23,7 @@ from happi_pg.relational.catalog import Catalog, Table
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Query
 from happi_pg.relational.parsing.tokens import OPERATOR, Token, Tokens, depth, split, tokenize, walk
-from happi_pg.relational.predicates import Arm
+from happi_pg.relational.projections import Projection
 from happi_pg.relational.scopes import Field, Scope
 from happi_pg.relational.translation import Translator
 from happi_pg.result_shape import ResultShape
@@ -97,23 +97,31 @@ class Compiler:
         translator.wants_expected = wants_expected
         found = outermost_query.translate(self.query, translator)
         self.fact_aliases, self.inner_statements = translator.tables.fact_aliases, translator.tables.inner_statements
-        are_records = [output_forms.is_anonymous_record(field) for field in found.arms[0].fields]
-        found = found._replace(arms=[_with_records_as_json(arm, found.order) for arm in found.arms])
-        names = naming.distinct([field.name for field in found.arms[0].fields[: found.width]])
-        outputs = [self._output(name, [arm.fields[n].settled for arm in found.arms]) for n, name in enumerate(names)]
+        are_records = [output_forms.is_anonymous_record(field) for field in found.projections[0].fields]
+        found = found._replace(
+            projections=[_with_records_as_json(projection, found.order) for projection in found.projections]
+        )
+        names = naming.distinct([field.name for field in found.projections[0].fields[: found.width]])
+        outputs = [
+            self._output(name, [projection.fields[n].with_resolved_type for projection in found.projections])
+            for n, name in enumerate(names)
+        ]
         outputs = [replace(output, is_anonymous_record=are_records[n]) for n, output in enumerate(outputs)]
 
         def values(fields: Sequence[Field]) -> Iterator[Node]:
             for position, field in enumerate(fields):
                 is_text_form = position < found.width and outputs[position].is_text_form
-                yield output_forms.text_form(field) if is_text_form else field.settled.value
+                yield output_forms.text_form(field) if is_text_form else field.with_resolved_type.value
 
         @functools.cache
         def rows_of(sql: str) -> float:
             return self.catalog.expected_rows(sql)
 
         plan = Plan(
-            [translator.subplanner.lowered(replace(a.branch, outputs=tuple(values(a.fields)))) for a in found.arms],
+            [
+                translator.subplanner.lowered(replace(a.branch, outputs=tuple(values(a.fields))))
+                for a in found.projections
+            ],
             outputs,
             functools.partial(_answer, outputs),
             translator.writer.aliases,
@@ -141,7 +149,7 @@ class Compiler:
     def _plan_to_run(self, options: Options, *, wants_expected: bool = False) -> Plan:
         plan, translator = self._plan(fact_ids.ForQueries(), wants_expected=wants_expected)
         _check_can_be_staged(translator, options)
-        if translator.tables.reads_lent_view:
+        if translator.tables.uses_owners_privileges:
             plan, _ = self._plan(fact_ids.ForSeveralRoles(), wants_expected=wants_expected)
         return plan
 
@@ -159,12 +167,12 @@ class Compiler:
         return statements.expected(plan, options)
 
     def typed_answers(self, options: Options, threshold: float, guard: Callable[[Table, set[str]], str | None]) -> str:
-        """`guard` gives a test that a table, and the columns of it that are read, are still as they are now."""
+        """`guard` gives a predicate that a table, and the columns of it that are read, are still as they are now."""
         plan = self._plan_to_run(options)
         read = {name for branch in plan.branches for _, name in branch.columns}
         read |= {name for _, query in plan.shared for _, name in references.columns_in(query)}
-        tests = filter(None, (guard(table, read) for table in self.catalog.seen()))
-        return statements.typed_answers(plan, options, threshold, *map(nodes.verbatim, tests))
+        predicates = filter(None, (guard(table, read) for table in self.catalog.seen()))
+        return statements.typed_answers(plan, options, threshold, *map(nodes.verbatim, predicates))
 
     def traces(
         self, options: Options, matching: Mapping[str, str], sources: Callable[[Sequence[Table]], str]
@@ -184,28 +192,28 @@ class Compiler:
         described = nodes.cast(nodes.text(sources(row_ids.tables)), "jsonb")
         return statements.traces(plan, options, Finish.TRACE_OF_TABLES, described, matches)
 
-    def lent_rows(self) -> tuple[str, list[bool]]:
+    def rows_for_owner(self) -> tuple[str, list[bool]]:
         """For all of one view: the statement behind happi._lent_rows, and which columns are probabilities."""
 
-        def translate(budget: int) -> tuple[Translator, list[Arm]]:
+        def translate(budget: int) -> tuple[Translator, list[Projection]]:
             row_ids = fact_ids.ForSeveralRoles()
             translator = Translator(self.catalog, row_ids, budget, has_standard_strings=self._has_standard_strings)
             return translator, translator.subquery(self.query, Scope())
 
-        translator, arms = self._expanded_if_small(translate)
+        translator, projections = self._expanded_if_small(translate)
         self.fact_aliases, self.inner_statements = translator.tables.fact_aliases, translator.tables.inner_statements
 
         def as_text(fields: Sequence[Field]) -> Node:
             return nodes.array(
-                [nodes.plain_text(nodes.call("happi._steady_text", f.settled.value)) for f in fields], "text"
+                [nodes.plain_text(nodes.call("happi._steady_text", f.with_resolved_type.value)) for f in fields], "text"
             )
 
-        branches = [translator.subplanner.lowered(replace(a.branch, outputs=(as_text(a.fields),))) for a in arms]
+        branches = [translator.subplanner.lowered(replace(a.branch, outputs=(as_text(a.fields),))) for a in projections]
         writer = translator.writer
         plan = Plan(
             branches, [Output("row")], nodes.concatenate, writer.aliases, shared=writer.shared, has_indexes=False
         )
-        return statements.derivation_rows(plan), [field.is_prob for field in arms[0].fields]
+        return statements.derivation_rows(plan), [field.is_prob for field in projections[0].fields]
 
     def for_storing(self) -> tuple[str, list[Output]]:
         """The text with each outermost star spelled out, and its columns."""
@@ -242,7 +250,7 @@ class Compiler:
 
 
 def _check_can_be_staged(translator: Translator, options: Options) -> None:
-    if options.is_staged and translator.tables.reads_lent_view:
+    if options.is_staged and translator.tables.uses_owners_privileges:
         raise NeedsExtension("reading a view with its owner's privileges", hint="Ask for SELECT on the view's tables.")
     if options.is_staged and translator.tables.has_python_in_inner_statements:
         raise NeedsExtension(
@@ -259,13 +267,13 @@ def _answer(outputs: Sequence[Output], values: Sequence[Node]) -> Node:
     )
 
 
-def _with_records_as_json(arm: Arm, order: Sequence[SortKey]) -> Arm:
+def _with_records_as_json(projection: Projection, order: Sequence[SortKey]) -> Projection:
     sorted_by = {key.position for key in order}
     fields = [
         field if position in sorted_by else output_forms.record_as_json(field)
-        for position, field in enumerate(arm.fields)
+        for position, field in enumerate(projection.fields)
     ]
-    return Arm(arm.branch, fields)
+    return Projection(projection.branch, fields)
 
 
 def _has_json(output: Output, value: Node, text: str) -> Node:

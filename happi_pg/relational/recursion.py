@@ -1,6 +1,14 @@
-"""WITH RECURSIVE as a network: its nodes are the rows that it could give, and its arcs are the steps between them.
+"""Reduces linear recursion to *reachability*: the nodes are the rows that it could give, and the arcs are its steps.
 
-A step may read only one earlier row, so a row is there in just the worlds with a path to it.
+    WITH RECURSIVE w (a) AS (SELECT 1 UNION SELECT e.b FROM w JOIN e ON e.a = w.a) SELECT a FROM w
+
+becomes
+
+    nodes: the same query, over all rows of e
+    arcs:  SELECT start, 1 UNION ALL SELECT w.a, e.b, lineage(e) FROM nodes w JOIN e ON e.a = w.a
+    SELECT node, lineage FROM reached(arcs, start)
+
+A step may read only one earlier row, so a row is there in just the worlds that have a path to it.
 """
 
 from __future__ import annotations
@@ -18,7 +26,8 @@ from happi_pg.relational import table_references, verbatim
 from happi_pg.relational.catalog import refusal
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Body, Query, SetOperation
-from happi_pg.relational.predicates import Arm, same_row
+from happi_pg.relational.predicates import same_row
+from happi_pg.relational.projections import Projection
 from happi_pg.relational.scopes import Definition, Field, Scope
 
 _NUMBERS = ("numeric", "real", "double precision")
@@ -45,8 +54,8 @@ class Recursion:
         # The columns by which one node differs from another.
         self._carried = [Column(c.name, "text", "text") if self._needs_text(c) else c for c in self.columns]
         self._name, self._earlier = self.aliases("_w"), self.aliases("_r")
-        # What a step sees under the query's name. Its one test tells which branches have read it.
-        self.earlier_row = Arm(Branch(where=(nodes.true(),)), self._fields(self._earlier))
+        # What a step sees under the query's name. Its one predicate tells which branches have read it.
+        self.earlier_row = Projection(Branch(where=(nodes.true(),)), self._fields(self._earlier))
 
     def _needs_text(self, column: Column) -> bool:
         """Equal values can lead on to different rows, as '1 mon' and '30 days' do, and some types have no equality.
@@ -63,12 +72,12 @@ class Recursion:
         carried = verbatim.fields_of(self._carried, alias)
         return [f if c is own else f.cast(c) for f, own, c in zip(carried, self._carried, self.columns, strict=True)]
 
-    def arm(self, arms_of: Callable[[Body, Scope], list[Arm]], *, keeps_bags: bool) -> Arm:
+    def projection(self, projections_of: Callable[[Body, Scope], list[Projection]], *, keeps_bags: bool) -> Projection:
         union, scope = self._union, self._scope
         if union.keeps_duplicates and keeps_bags:
             raise refusal("an aggregate of WITH RECURSIVE with UNION ALL", "Use UNION.")
-        firsts, steps = (self._branches(arms_of(side, scope)) for side in (union.left, union.right))
-        if not all(any(test is self.earlier_row.branch.where[0] for test in step.where) for step in steps):
+        firsts, steps = (self._branches(projections_of(side, scope)) for side in (union.left, union.right))
+        if not all(any(predicate is self.earlier_row.branch.where[0] for predicate in step.where) for step in steps):
             raise refusal(
                 "a recursive step with a part that does not follow an earlier row", "Move that part before the UNION."
             )
@@ -86,14 +95,16 @@ class Recursion:
         shown = verbatim.fields_of(self.columns, alias)
         names = [*verbatim.numbered_names(len(shown)), "walk"]
         source = (nodes.lateral if scope.levels else nodes.subquery)(rows, alias, names)
-        return Arm(Branch((source,), lineage=(nodes.column(alias, "walk"),)), shown)
+        return Projection(Branch((source,), lineage=(nodes.column(alias, "walk"),)), shown)
 
-    def _branches(self, arms: Sequence[Arm]) -> list[Branch]:
+    def _branches(self, projections: Sequence[Projection]) -> list[Branch]:
         def value(field: Field, column: Column, carried: Column) -> Node:
             typed = field.cast(column).value
             return typed if carried is column else nodes.plain_text(nodes.call("happi._steady_text", typed))
 
-        return [replace(a.branch, outputs=tuple(map(value, a.fields, self.columns, self._carried))) for a in arms]
+        return [
+            replace(a.branch, outputs=tuple(map(value, a.fields, self.columns, self._carried))) for a in projections
+        ]
 
     def _nodes(self, firsts: Sequence[Branch], steps: Sequence[Branch]) -> Node:
         """Each row that some world could have, with a name in the column `node`."""

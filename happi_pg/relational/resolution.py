@@ -14,24 +14,24 @@ from happi_pg.relational.parsing.aggregate_calls import AggregateCall
 from happi_pg.relational.scopes import Field, Scope
 
 
-def _test_of_sameness(first: Node, second: Node) -> str:
+def _sameness_query(first: Node, second: Node) -> str:
     return nodes.to_sql(nodes.verbatim("SELECT DISTINCT ", first, " ORDER BY ", second))
 
 
 def is_built_in(operator: str, left: Node, right: Node, catalog: Catalog) -> bool:
-    """Whether we may write the user's operator as our own. The operands are blank."""
+    """Whether we may write the user's operator as our own. The operands are placeholders."""
     if not overloads.is_overloaded(operator):
         return True
     written, built_in = (
         nodes.verbatim("(", left, f") {each} (", right, ")")
         for each in (operator, overloads.built_in_operator(operator))
     )
-    return catalog.is_accepted_when_run(_test_of_sameness(written, built_in))
+    return catalog.is_accepted_when_run(_sameness_query(written, built_in))
 
 
 def equality(left: Field, right: Field, catalog: Catalog) -> Node:
     """The user's `left = right`. The planner takes only the built-in operator for an equality."""
-    if is_built_in("=", left.blank.value, right.blank.value, catalog):
+    if is_built_in("=", left.placeholder.value, right.placeholder.value, catalog):
         return nodes.equal(left.value, right.value)
     return nodes.verbatim("((", left.value, ") = (", right.value, "))")
 
@@ -45,15 +45,15 @@ def _applied(function: str, argument: Node) -> Node:
     return nodes.verbatim(f"{function}(", argument, ")")
 
 
-def _blank_argument(call: AggregateCall, scope: Scope, writer: verbatim.Writer) -> Node:
-    return writer.expression(call.argument, scope, blank=True) if call.argument else nodes.star()
+def _placeholder_argument(call: AggregateCall, scope: Scope, writer: verbatim.Writer) -> Node:
+    return writer.expression(call.argument, scope, placeholders=True) if call.argument else nodes.star()
 
 
 def is_aggregate(call: AggregateCall, scope: Scope, writer: verbatim.Writer) -> bool:
     """Only an aggregate takes FILTER."""
     if not may_be_ordinary(call, writer.catalog):
         return True
-    written = _applied(verbatim.as_text(call.function), _blank_argument(call, scope, writer))
+    written = _applied(verbatim.as_text(call.function), _placeholder_argument(call, scope, writer))
     return not writer.catalog.fault(nodes.to_sql(nodes.verbatim("SELECT ", written, " FILTER (WHERE true)")))
 
 
@@ -62,12 +62,12 @@ def check_is_standard(call: AggregateCall, scope: Scope, writer: verbatim.Writer
     catalog, function = writer.catalog, verbatim.as_text(call.function)
     if len(call.function) == 1 and "user-defined" not in catalog.function_kinds([call.name])[call.name]:
         return
-    argument = _blank_argument(call, scope, writer)
+    argument = _placeholder_argument(call, scope, writer)
     standard = [_applied(f"pg_catalog.{call.name}", argument)]
     standard += [
         _applied(f"{schema}.{call.name}", nodes.cast(argument, each)) for schema, each in catalog.extremes(call.name)
     ]
-    if all(catalog.fault(_test_of_sameness(_applied(function, argument), each)) for each in standard):
+    if all(catalog.fault(_sameness_query(_applied(function, argument), each)) for each in standard):
         hint = f"Write pg_catalog.{call.name} for PostgreSQL's own."
         if call.name in ("min", "max"):
             operator = "<" if call.name == "min" else ">"

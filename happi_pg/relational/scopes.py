@@ -45,14 +45,15 @@ class Field:
         value = null_of(wanted) if references.is_null_constant(self.value) else typed(self.value, wanted)
         return Field(replace(wanted, name=self.name), value)
 
-    def guarded(self, tests: Sequence[Node]) -> Field:
-        """NULL in the rows that the tests reject, so that no expression on it can fail on those or give them away."""
-        if not tests or self.is_untyped or self.column.type == "record":
+    def guarded(self, predicates: Sequence[Node]) -> Field:
+        """NULL in the rows that the predicates reject, so that no expression can fail on those or give them away."""
+        if not predicates or self.is_untyped or self.column.type == "record":
             return self
-        return replace(self, value=nodes.guarded(self.value, tests, null_of(self.column)), prob_name=None)
+        return replace(self, value=nodes.guarded(self.value, predicates, null_of(self.column)), prob_name=None)
 
     @property
-    def settled(self) -> Field:
+    def with_resolved_type(self) -> Field:
+        """An untyped literal becomes text, as it does when PostgreSQL makes it a subquery's column."""
         return self.cast(self.column)
 
     @property
@@ -60,7 +61,7 @@ class Field:
         return replace(self, value=null_of(self.column))
 
     @property
-    def blank(self) -> Field:
+    def placeholder(self) -> Field:
         """A NULL that has its type and its name, for asking PostgreSQL about an expression."""
         return replace(self, value=nodes.subquery(nodes.select([nodes.named(null_of(self.column), self.name)])))
 
@@ -193,11 +194,13 @@ class Scope:
                     return found
         return None
 
-    def around(self, query: Node, words: Collection[str], rows: Collection[str], *, blank: bool) -> Node:
+    def around(self, query: Node, words: Collection[str], rows: Collection[str], *, placeholders: bool) -> Node:
         """Lets a query that is left as written see this scope. `rows` are the words that may mean a whole row."""
 
         def seeing(inner: Node, ranges: Sequence[tuple[str, Sequence[Field]]]) -> Node:
-            sources = [nodes.subquery(as_row([f.blank if blank else f for f in fs]), name) for name, fs in ranges]
+            sources = [
+                nodes.subquery(as_row([f.placeholder if placeholders else f for f in fs]), name) for name, fs in ranges
+            ]
             return nodes.select([nodes.verbatim("_q.*")], [*sources, nodes.lateral(inner, "_q")]) if ranges else inner
 
         unqualified = [found for found in map(self.field, sorted(words)) if found]

@@ -1,4 +1,12 @@
-"""The columns that a SELECT gives."""
+"""Translates a select list: expands its stars, finds its types, and splits it by its subqueries' outcomes.
+
+    SELECT r.*, a IN (SELECT a FROM s) AS found FROM r
+
+becomes, if no `a` can be NULL, and without the probability, which an outermost star leaves out:
+
+    SELECT r.a, r.b, true AS found FROM r WHERE EXISTS (SELECT FROM s WHERE s.a = r.a)
+    SELECT r.a, r.b, false AS found FROM r WHERE NOT EXISTS (SELECT FROM s WHERE s.a = r.a)
+"""
 
 from __future__ import annotations
 
@@ -10,7 +18,8 @@ from happi_pg.planning.syntax import nodes
 from happi_pg.relational import verbatim
 from happi_pg.relational.parsing import operands
 from happi_pg.relational.parsing.tokens import STRING, VALUE, Token, Tokens, dotted_name, unwrapped, walk
-from happi_pg.relational.predicates import Arm, Predicates
+from happi_pg.relational.predicates import Predicates
+from happi_pg.relational.projections import Projection
 from happi_pg.relational.scopes import Field, Scope, as_column, typed
 
 
@@ -24,25 +33,29 @@ class SelectList:
     def may_drop_rows(self, targets: Sequence[Tokens]) -> bool:
         return any(self.writer.calls(target, kind) for target in targets for kind in ("set", "aggregate"))
 
-    def arms(self, targets: Sequence[Tokens], keys: Sequence[Tokens]) -> list[Arm]:
+    def projections(self, targets: Sequence[Tokens], keys: Sequence[Tokens]) -> list[Projection]:
         """One for each outcome of the uncertain subqueries."""
-        arms = [Arm(Branch(), [])]
+        projections = [Projection(Branch(), [])]
         returns_sets = False
         for target in (*targets, *keys):
             choices = self._choices(target)
-            arms = [Arm(arm.branch.then(c.branch), [*arm.fields, *c.fields]) for arm in arms for c in choices]
-            self.writer.subplanner.check_size([arm.branch for arm in arms])
+            projections = [
+                Projection(projection.branch.then(c.branch), [*projection.fields, *c.fields])
+                for projection in projections
+                for c in choices
+            ]
+            self.writer.subplanner.check_size([projection.branch for projection in projections])
             returns_sets = returns_sets or bool(self.writer.calls(target, "set"))
-        return list(map(self._worked_out_together, arms)) if returns_sets else arms
+        return list(map(self._worked_out_together, projections)) if returns_sets else projections
 
-    def _choices(self, target: Tokens) -> list[Arm]:
+    def _choices(self, target: Tokens) -> list[Projection]:
         items, label = self.labelled(target)
         if (fields := self._starred(items)) is not None:
-            return [Arm(Branch(), [f for f in fields if not (self.is_outermost and f.is_prob)])]
+            return [Projection(Branch(), [f for f in fields if not (self.is_outermost and f.is_prob)])]
         if field := self.plain_column(items):
-            return [Arm(Branch(), [replace(field.named(label or field.name), is_prob=False)])]
+            return [Projection(Branch(), [replace(field.named(label or field.name), is_prob=False)])]
         self.writer.check_is_scalar(items[:-2] if items[-1].key == "*" else items, self.scope)
-        self.writer.check_is_steady([token for token in items if not token.is_subquery])
+        self.writer.check_is_not_volatile([token for token in items if not token.is_subquery])
         columns = self.writer.described(items, self.scope)
         bare = unwrapped(items)
         is_untyped = len(bare) == 1 and (
@@ -58,7 +71,7 @@ class SelectList:
                 if any(token.key == "collate" for token, _ in walk(rest)) and not self.writer.calls(rest, "set"):
                     value = as_column(value)
                 fields = [Field(columns[0], value, is_untyped=is_untyped).named(label or columns[0].name)]
-            choices.append(Arm(given, fields))
+            choices.append(Projection(given, fields))
         return choices
 
     def labelled(self, target: Tokens) -> tuple[Tokens, str | None]:
@@ -70,7 +83,7 @@ class SelectList:
 
     def _ends_in_label(self, items: Tokens) -> bool:
         """If so, the brackets that the writer adds make it a syntax error."""
-        bracketed = self.writer.expression(items, self.scope, blank=True)
+        bracketed = self.writer.expression(items, self.scope, placeholders=True)
         return self.writer.catalog.fault(nodes.to_sql(nodes.select([bracketed]))) == "42601"
 
     def _starred(self, items: Tokens) -> Sequence[Field] | None:
@@ -81,9 +94,8 @@ class SelectList:
         table = self.scope.range(*(part.name for part in qualifier)) if qualifier else None
         fields = table.fields if table else level.fields
         if self.is_outermost and any(field.is_prob for field in fields):
-            owners = {
-                id(field): each.name for each in (table,) * bool(table) + level.ranges if each for field in each.fields
-            }
+            ranges = (table, *level.ranges) if table else level.ranges
+            owners = {id(field): each.name for each in ranges for field in each.fields}
             spelled = (nodes.column(owners.get(id(field)), field.name) for field in fields if not field.is_prob)
             self.spelled_stars[items[0]] = ", ".join(map(nodes.to_sql, spelled)), len(items)
         return fields
@@ -100,10 +112,10 @@ class SelectList:
         table = self.scope.range(*(part.name for part in qualifier))
         return table.find(last.name) if table else None
 
-    def _worked_out_together(self, arm: Arm) -> Arm:
+    def _worked_out_together(self, projection: Projection) -> Projection:
         """Functions that return sets advance in step, so they must stay in one select list."""
         alias = self.writer.aliases("_t")
-        fields = verbatim.fields_of([replace(field.column, may_be_null=True) for field in arm.fields], alias)
-        values = [typed(field.value, field.column) if field.is_untyped else field.value for field in arm.fields]
+        fields = verbatim.fields_of([replace(field.column, may_be_null=True) for field in projection.fields], alias)
+        values = [typed(field.value, field.column) if field.is_untyped else field.value for field in projection.fields]
         source = nodes.lateral(nodes.select(values), alias, verbatim.numbered_names(len(fields)))
-        return Arm(arm.branch.then(Branch((source,))), fields)
+        return Projection(projection.branch.then(Branch((source,))), fields)

@@ -19,7 +19,8 @@ from happi_pg.planning.syntax.tree import ColumnRef, Node
 from happi_pg.relational.full_join_inputs import FullJoinInputs, Input
 from happi_pg.relational.joins import FromClause, Joiner, common_column
 from happi_pg.relational.parsing.structure import Join
-from happi_pg.relational.predicates import Arm, Predicates, proviso
+from happi_pg.relational.predicates import Predicates, anti_join
+from happi_pg.relational.projections import Projection
 from happi_pg.relational.scopes import Field, Names, Scope, null_of
 from happi_pg.relational.unions import UnionOfBranches, union_field
 
@@ -53,7 +54,7 @@ class SubplanJoiner(Joiner):
             return [self._full_join(left, right, on)]
         if self.join.side == "RIGHT":
             branch, names = self._left_join(right.branch, FromClause(left.branch.then(on), left.names))
-            return [FromClause(branch, self._names(names, right.names, side=1))]
+            return [FromClause(branch, self._names(names, right.names, uses_right=True))]
         branch, names = self._left_join(left.branch, FromClause(right.branch.then(on), right.names))
         return [FromClause(branch, self._names(left.names, names))]
 
@@ -113,11 +114,14 @@ class SubplanJoiner(Joiner):
 
         merged = tuple(map(of_both, self._pairs(left.names, right.names)))
         names = self._with_merged(merged, _mapped(left.names, of_left), _mapped(right.names, of_right))
-        unmatched = proviso(True, [self._full_joins.match(left.branch, on)])
-        arms = [Arm(left.branch.then(padded.branch), with_left), Arm(right.branch.then(unmatched), without_left)]
+        unmatched = anti_join([self._full_joins.match(left.branch, on)])
+        projections = [
+            Projection(left.branch.then(padded.branch), with_left),
+            Projection(right.branch.then(unmatched), without_left),
+        ]
         left_branches = [each.branch for each in inputs] or [left.branch]
         self._full_joins.note(alias, [*map(Input, left_branches, left_values), Input(right.branch, right_values)])
-        union = UnionOfBranches(arms, keeps_bags=self._keeps_bags).union
+        union = UnionOfBranches(projections, keeps_bags=self._keeps_bags).union
         return FromClause(self._writer.subplanner.scan(union, alias), names)
 
 

@@ -1,4 +1,15 @@
-"""Queries to branches. Answers are sets, so DISTINCT, GROUP BY and ALL change nothing but under an aggregate."""
+"""Translates a query into a union of branches, by *view merging*: subqueries and views join the outer FROM.
+
+    SELECT a FROM (SELECT a, b FROM r UNION SELECT a, c FROM s) u WHERE b > 1 EXCEPT SELECT a FROM t
+
+becomes two branches, in which EXCEPT is an anti-join (and INTERSECT would be a semi-join):
+
+    SELECT r.a FROM r WHERE r.b > 1 AND NOT EXISTS (SELECT FROM t WHERE t.a IS NOT DISTINCT FROM r.a)
+    SELECT s.a FROM s WHERE s.c > 1 AND NOT EXISTS (SELECT FROM t WHERE t.a IS NOT DISTINCT FROM s.a)
+
+Answers are sets, so DISTINCT, GROUP BY and ALL change nothing except under an aggregate, which needs bag semantics.
+A query that would have too many branches gets subplans instead: see unions.py and subplan_joins.py.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +42,8 @@ from happi_pg.relational.parsing.structure import (
     Source,
 )
 from happi_pg.relational.parsing.tokens import Token, Tokens, at, split, unwrapped, walk
-from happi_pg.relational.predicates import Arm, Predicates, fenced, proviso, same_row
+from happi_pg.relational.predicates import Predicates, anti_join, same_row, semi_join
+from happi_pg.relational.projections import Projection, with_guarded_values
 from happi_pg.relational.recursion import Recursion
 from happi_pg.relational.scopes import Definition, Field, Names, Range, Scope, renamed
 from happi_pg.relational.select_lists import SelectList
@@ -80,64 +92,72 @@ class Translator:
         finally:
             self._keeps_bags = before
 
-    def _without_repeats(self, make: Callable[[], list[Arm]], scope: Scope) -> list[Arm]:
+    def _without_repeats(self, make: Callable[[], list[Projection]], scope: Scope) -> list[Projection]:
         with self._with_bags(False):
-            arms = make()
-        return aggregation.distinct(arms, self.predicates, scope) if self._keeps_bags else arms
+            projections = make()
+        return aggregation.distinct(projections, self.predicates, scope) if self._keeps_bags else projections
 
-    def subquery(self, query: Query, scope: Scope) -> list[Arm]:
+    def subquery(self, query: Query, scope: Scope) -> list[Projection]:
         """What is certain is left to PostgreSQL, unless a live view could follow it row by row."""
         is_uncertain = table_references.is_uncertain(query, scope, self.catalog)
         if is_uncertain or self.identities.follows_certain_tables:
             try:
-                return self.arms(query, scope) if self.subplanner.expands else [self._as_one_branch(query, scope)]
+                return (
+                    self.projections(query, scope) if self.subplanner.expands else [self._as_one_branch(query, scope)]
+                )
             except Unsupported:
                 if is_uncertain:
                     raise
         return [self.as_written(query, scope)]
 
-    def _as_one_branch(self, query: Query, scope: Scope) -> Arm:
+    def _as_one_branch(self, query: Query, scope: Scope) -> Projection:
         """Copying a view that is used twice, by one that is used twice, and so on, would take exponential space."""
         key = query, self._keeps_bags
         may_share = not (scope.levels or self._recursions)
         if may_share and key in self._used_before:
-            shared = self._used_before[key] or UnionOfBranches(self.arms(query, scope), keeps_bags=self._keeps_bags)
+            shared = self._used_before[key] or UnionOfBranches(
+                self.projections(query, scope), keeps_bags=self._keeps_bags
+            )
             self._used_before[key] = shared
             return shared.scan(self.writer)
-        arms = self.arms(query, scope)
-        is_large = len(arms) > 1 or size_of([arms[0].branch], _LARGEST_COPIED) > _LARGEST_COPIED
+        projections = self.projections(query, scope)
+        is_large = len(projections) > 1 or size_of([projections[0].branch], _LARGEST_COPIED) > _LARGEST_COPIED
         if may_share and is_large:
             self._used_before[key] = None
-        return self._united(arms)
+        return self._united(projections)
 
-    def _united(self, arms: Sequence[Arm]) -> Arm:
-        return UnionOfBranches(arms, keeps_bags=self._keeps_bags).scan(self.writer) if len(arms) > 1 else arms[0]
+    def _united(self, projections: Sequence[Projection]) -> Projection:
+        return (
+            UnionOfBranches(projections, keeps_bags=self._keeps_bags).scan(self.writer)
+            if len(projections) > 1
+            else projections[0]
+        )
 
-    def set_of_rows(self, query: Query, scope: Scope) -> list[Arm]:
+    def set_of_rows(self, query: Query, scope: Scope) -> list[Projection]:
         """The same where a row's repeats do not matter, even under an aggregate."""
         with self._with_bags(False):
             return self.subquery(query, scope)
 
-    def as_written(self, query: Query, scope: Scope) -> Arm:
+    def as_written(self, query: Query, scope: Scope) -> Projection:
         alias = self.writer.aliases("_t")
         fields = verbatim.fields_of(self.writer.columns(query, scope), alias)
         node, is_correlated = self.writer.query(query, scope)
         source = (nodes.lateral if is_correlated else nodes.subquery)(node, alias, verbatim.numbered_names(len(fields)))
-        return Arm(Branch((source,)), fields)
+        return Projection(Branch((source,)), fields)
 
-    def _for_predicate(self, query: Query, scope: Scope, is_exists: bool) -> list[Arm]:
+    def _for_predicate(self, query: Query, scope: Scope, is_exists: bool) -> list[Projection]:
         limit = [token.key or token.text for token in query.limit_clause]
         if is_exists and len(limit) == 2 and limit[0] == "limit" and limit[1].isdigit() and int(limit[1]):
             query = replace(query, limit_clause=())
         with self._with_bags(False):
-            arms = self.arms(query, scope, is_exists=is_exists)
-        if self.subplanner.expands or is_exists or all(arm.branch.is_plain for arm in arms):
-            return arms
+            projections = self.projections(query, scope, is_exists=is_exists)
+        if self.subplanner.expands or is_exists or all(projection.branch.is_plain for projection in projections):
+            return projections
         # NOT IN reads its subquery up to three times, so nested ones are shared where they can be.
-        shared = UnionOfBranches(arms, keeps_bags=False)
-        return arms if shared.union.is_correlated else [shared.scan(self.writer)]
+        shared = UnionOfBranches(projections, keeps_bags=False)
+        return projections if shared.union.is_correlated else [shared.scan(self.writer)]
 
-    def _for_value(self, query: Query, scope: Scope, limit: str | None) -> list[Arm]:
+    def _for_value(self, query: Query, scope: Scope, limit: str | None) -> list[Projection]:
         """Only aggregates over all rows are sure to give one row in every world."""
         while isinstance(query.body, Query) and not (query.with_queries or query.limit_clause):
             query = query.body
@@ -165,7 +185,7 @@ class Translator:
     def _is_grouped(self, body: Body, scope: Scope) -> bool:
         return isinstance(body, Select) and ("group" in body.clauses or self._is_aggregated(body, scope))
 
-    def arms(
+    def projections(
         self,
         body: Body,
         scope: Scope,
@@ -173,7 +193,7 @@ class Translator:
         is_outermost: bool = False,
         is_exists: bool = False,
         keys: Sequence[Tokens] = (),
-    ) -> list[Arm]:
+    ) -> list[Projection]:
         """`keys` are more expressions to work out, after the select list."""
         match body:
             case Query():
@@ -186,8 +206,10 @@ class Translator:
                     body.body, scope
                 ):
                     raise refusal("an aggregate or a window function in ORDER BY", _AFTERWARDS)
-                arms = self.arms(body.body, scope, is_outermost=is_outermost, is_exists=is_exists, keys=keys)
-                return list(map(fenced, arms)) if body.limit_clause else arms
+                projections = self.projections(
+                    body.body, scope, is_outermost=is_outermost, is_exists=is_exists, keys=keys
+                )
+                return list(map(with_guarded_values, projections)) if body.limit_clause else projections
             case Select():
                 make = functools.partial(self._select, body, scope, is_outermost, is_exists, keys)
                 return self._without_repeats(make, scope) if at(body.tokens, 1).key == "distinct" else make()
@@ -198,20 +220,20 @@ class Translator:
                 return make() if body.keeps_duplicates else self._without_repeats(make, scope)
         return [self._certain(verbatim.as_query(body.tokens), scope, "a subquery in VALUES")]
 
-    def _certain(self, query: Query, scope: Scope, feature: str) -> Arm:
+    def _certain(self, query: Query, scope: Scope, feature: str) -> Projection:
         if table_references.is_uncertain(query, scope, self.catalog):
             raise refusal(feature, "Join the uncertain tables in FROM instead.")
         return self.as_written(query, scope)
 
-    def _operand(self, body: Body, scope: Scope, is_outermost: bool) -> list[Arm]:
+    def _operand(self, body: Body, scope: Scope, is_outermost: bool) -> list[Projection]:
         try:
-            return self.arms(body, scope, is_outermost=is_outermost)
+            return self.projections(body, scope, is_outermost=is_outermost)
         except Unsupported:
             if isinstance(body, SetOperation) or table_references.is_uncertain(body, scope, self.catalog):
                 raise
         return [self.as_written(body if isinstance(body, Query) else verbatim.as_query(body.tokens), scope)]
 
-    def _set_operation(self, operation: SetOperation, scope: Scope, is_outermost: bool) -> list[Arm]:
+    def _set_operation(self, operation: SetOperation, scope: Scope, is_outermost: bool) -> list[Projection]:
         if operation.kind == "EXCEPT" and operation.keeps_duplicates:
             raise refusal("EXCEPT ALL", "Use EXCEPT, or NOT EXISTS.")
         lefts, rights = (self._operand(side, scope, is_outermost) for side in (operation.left, operation.right))
@@ -222,49 +244,56 @@ class Translator:
             )
         columns = [common_column(pair, self.catalog) for pair in zip(lefts[0].fields, rights[0].fields, strict=True)]
 
-        def conformed(arm: Arm) -> Arm:
+        def conformed(projection: Projection) -> Projection:
             fields = [
                 replace(field.cast(column).named(column.name), is_prob=left.is_prob and right.is_prob)
                 for field, column, left, right in zip(
-                    arm.fields, columns, lefts[0].fields, rights[0].fields, strict=True
+                    projection.fields, columns, lefts[0].fields, rights[0].fields, strict=True
                 )
             ]
-            return Arm(arm.branch, fields)
+            return Projection(projection.branch, fields)
 
-        def kept(left: Arm) -> Arm:
-            ours = fenced(left, only_computed=True).fields
+        def filtered_by_right(left: Projection) -> Projection:
+            ours = with_guarded_values(left, only_computed=True).fields
             matches = [
-                right.branch.also(*same_row(ours, fenced(right, only_computed=True).fields))
+                right.branch.also(*same_row(ours, with_guarded_values(right, only_computed=True).fields))
                 for right in map(conformed, rights)
             ]
-            return Arm(left.branch.then(proviso(operation.kind == "EXCEPT", matches)), left.fields)
+            return Projection(
+                left.branch.then(anti_join(matches) if operation.kind == "EXCEPT" else semi_join(matches)), left.fields
+            )
 
-        arms = list(map(conformed, lefts))
+        projections = list(map(conformed, lefts))
         if operation.kind == "UNION":
-            arms += map(conformed, rights)
+            projections += map(conformed, rights)
         else:
-            arms = list(map(kept, arms if self.subplanner.expands else [self._united(arms)]))
-        self.subplanner.check_size([arm.branch for arm in arms])
-        return arms
+            projections = list(
+                map(filtered_by_right, projections if self.subplanner.expands else [self._united(projections)])
+            )
+        self.subplanner.check_size([projection.branch for projection in projections])
+        return projections
 
     def _select(
         self, select: Select, scope: Scope, is_outermost: bool, is_exists: bool, keys: Sequence[Tokens]
-    ) -> list[Arm]:
+    ) -> list[Projection]:
         _check_clauses(select)
         if self._is_aggregated(select, scope, keys) or (self._keeps_bags and "group" in select.clauses):
             return self._aggregated(select, scope, keys, is_outermost=is_outermost)
-        arms = []
+        projections = []
         for branch, names in self._filtered(select, scope, keys):
             inner = scope.inside(names)
             branch = branch.then(self.predicates.holds(select.clauses.get("having", ()), inner))
             targets = SelectList(self.predicates, inner, is_outermost=is_outermost)
             if is_exists and not targets.may_drop_rows(select.targets):
-                arms.append(Arm(branch, []))
+                projections.append(Projection(branch, []))
             else:
-                arms += [Arm(branch.then(arm.branch), arm.fields) for arm in targets.arms(select.targets, keys)]
+                projections += [
+                    Projection(branch.then(projection.branch), projection.fields)
+                    for projection in targets.projections(select.targets, keys)
+                ]
             self.spelled_stars |= targets.spelled_stars
-            self.subplanner.check_size([arm.branch for arm in arms])
-        return arms
+            self.subplanner.check_size([projection.branch for projection in projections])
+        return projections
 
     def _aggregated(
         self,
@@ -274,7 +303,7 @@ class Translator:
         *,
         is_outermost: bool = False,
         limit: str | None = None,
-    ) -> list[Arm]:
+    ) -> list[Projection]:
         is_expected, has_aggregates = is_outermost and self.wants_expected, self._is_aggregated(select, scope, keys)
         is_needed = is_expected or (self._keeps_bags and not has_aggregates)
         if not (is_needed or table_references.is_uncertain(select, scope, self.catalog)):
@@ -282,9 +311,9 @@ class Translator:
         with self._with_bags(has_aggregates):
             rows = self._filtered(select, scope, keys)
         aggregator = aggregation.Aggregator(select, rows, scope, self.predicates, is_expected=is_expected)
-        arms, targets = aggregator.arms(keys, is_outermost=is_outermost, limit=limit)
+        projections, targets = aggregator.projections(keys, is_outermost=is_outermost, limit=limit)
         self.spelled_stars |= targets.spelled_stars
-        return arms
+        return projections
 
     def _filtered(self, select: Select, scope: Scope, keys: Sequence[Tokens]) -> list[FromClause]:
         """The rows of FROM that pass WHERE."""
@@ -324,17 +353,21 @@ class Translator:
             case AliasedJoin():
                 rows = self._rows(source.join, scope, earlier, words + Counter("*"))
                 return [
-                    _row(Arm(row.branch, renamed(row.names.fields, source.alias)), source.alias.name) for row in rows
+                    _row(Projection(row.branch, renamed(row.names.fields, source.alias)), source.alias.name)
+                    for row in rows
                 ]
             case Function():
-                arm = self._certain(
+                projection = self._certain(
                     verbatim.selected_from(source.tokens), scope.inside(earlier), "a function's argument"
                 )
-                return [_row(arm, source.name, arm.fields[0] if len(arm.fields) == 1 else None)]
+                return [_row(projection, source.name, projection.fields[0] if len(projection.fields) == 1 else None)]
             case Derived():
-                arms = self.subquery(source.query, scope.inside(earlier) if source.is_lateral else scope)
+                projections = self.subquery(source.query, scope.inside(earlier) if source.is_lateral else scope)
                 name = source.alias.name if source.alias else ""
-                return [_row(Arm(arm.branch, renamed(arm.fields, source.alias)), name) for arm in arms]
+                return [
+                    _row(Projection(projection.branch, renamed(projection.fields, source.alias)), name)
+                    for projection in projections
+                ]
         return self._relation(source, scope)
 
     def _joiner(self, join: Join, scope: Scope) -> Joiner:
@@ -346,22 +379,25 @@ class Translator:
         name = relation.alias.name if relation.alias else relation.name[-1]
         if definition := table_references.definition_of(relation, scope):
             if table_references.is_recursive(definition):
-                arms = self._recursive(definition)
+                projections = self._recursive(definition)
             else:
-                arms = self.subquery(verbatim.defined(definition), definition.scope)
+                projections = self.subquery(verbatim.defined(definition), definition.scope)
             words = [token.key for token in definition.query.tokens]
             if "materialized" in words and "not" not in words:
-                arms = list(map(fenced, arms))
+                projections = list(map(with_guarded_values, projections))
             named = (
-                Arm(arm.branch, renamed(renamed(arm.fields, definition.query.alias), relation.alias)) for arm in arms
+                Projection(
+                    projection.branch, renamed(renamed(projection.fields, definition.query.alias), relation.alias)
+                )
+                for projection in projections
             )
-            return [_row(arm, name) for arm in named]
+            return [_row(projection, name) for projection in named]
         table = self.catalog.table(relation.name)
         if relation.sampled:
             return [_row(self._certain(verbatim.selected_from(relation.sampled), scope, "TABLESAMPLE"), name)]
         return self.tables.rows(table, relation, keeps_bags=self._keeps_bags)
 
-    def _recursive(self, definition: Definition) -> list[Arm]:
+    def _recursive(self, definition: Definition) -> list[Projection]:
         if under_way := self._recursions.get(definition.query.body):
             if self._keeps_bags:
                 raise refusal("an aggregate of earlier rows in a recursive step", "Aggregate outside WITH RECURSIVE.")
@@ -371,15 +407,15 @@ class Translator:
             return [self.as_written(query, definition.scope)]
         recursion = self._recursions[definition.query.body] = Recursion(definition, self.writer)
         operand = functools.partial(self._operand, is_outermost=False)
-        make = functools.partial(recursion.arm, operand, keeps_bags=self._keeps_bags)
-        arms = self._without_repeats(lambda: [make()], definition.scope)
+        make = functools.partial(recursion.projection, operand, keeps_bags=self._keeps_bags)
+        projections = self._without_repeats(lambda: [make()], definition.scope)
         del self._recursions[definition.query.body]
-        return arms
+        return projections
 
 
-def _row(arm: Arm, name: str, whole: Field | None = None) -> FromClause:
-    fields = tuple(replace(field.settled, is_prob=field.is_prob) for field in arm.fields)
-    return FromClause(arm.branch, Names((Range(name, fields, whole=whole),), fields))
+def _row(projection: Projection, name: str, whole: Field | None = None) -> FromClause:
+    fields = tuple(replace(field.with_resolved_type, is_prob=field.is_prob) for field in projection.fields)
+    return FromClause(projection.branch, Names((Range(name, fields, whole=whole),), fields))
 
 
 def _check_clauses(select: Select) -> None:

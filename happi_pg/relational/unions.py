@@ -16,24 +16,27 @@ from happi_pg.planning import derivations
 from happi_pg.planning.subplans.operators import Union
 from happi_pg.planning.syntax.tree import ColumnRef
 from happi_pg.relational import verbatim
-from happi_pg.relational.predicates import Arm
+from happi_pg.relational.projections import Projection
 from happi_pg.relational.scopes import Field
 
 
 class UnionOfBranches:
-    def __init__(self, arms: Sequence[Arm], *, keeps_bags: bool) -> None:
-        self._columns = list(zip(*(arm.fields for arm in arms), strict=True))
+    def __init__(self, projections: Sequence[Projection], *, keeps_bags: bool) -> None:
+        self._columns = list(zip(*(projection.fields for projection in projections), strict=True))
         self.union = Union(
-            tuple(replace(arm.branch, outputs=tuple(field.settled.value for field in arm.fields)) for arm in arms),
+            tuple(
+                replace(projection.branch, outputs=tuple(field.with_resolved_type.value for field in projection.fields))
+                for projection in projections
+            ),
             frozenset(n for n, fields in enumerate(self._columns) if all(field.column.family for field in fields)),
             keeps_bags,
         )
 
-    def scan(self, writer: verbatim.Writer) -> Arm:
+    def scan(self, writer: verbatim.Writer) -> Projection:
         """One use of it."""
         alias = writer.aliases("_u")
         fields = [union_field(alias, place, fields) for place, fields in enumerate(self._columns)]
-        return Arm(writer.subplanner.scan(self.union, alias), fields)
+        return Projection(writer.subplanner.scan(self.union, alias), fields)
 
 
 def union_field(alias: str, place: int, fields: Sequence[Field]) -> Field:

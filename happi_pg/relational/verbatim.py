@@ -68,49 +68,49 @@ def as_text(items: Tokens) -> str:
 
 
 class Writer:
-    """With `blank`, every column is a NULL of its type, which lets PostgreSQL judge a piece of the query alone."""
+    """With `placeholders`, each column is a NULL of its type, so PostgreSQL can judge a piece of the query alone."""
 
     def __init__(self, catalog: Catalog, budget: int, *, keeps_sure_facts: bool) -> None:
         """`budget` and `keeps_sure_facts` are for its Subplanner."""
         self.catalog, self.aliases = catalog, Aliases()
-        # Certain queries that every branch must see the same rows of, even if they are random or cut short.
+        # Certain queries that every branch must see the same rows of, even if they are random or have a LIMIT.
         self.shared: list[tuple[str, Node]] = []
         self.subplanner = Subplanner(self.aliases, budget, self.shared, keeps_sure_facts=keeps_sure_facts)
         self._shared_names: dict[Query, str] = {}
         # The tables that are read without derivations.
         self.read_verbatim: set[int] = set()
 
-    def expression(self, items: Tokens, scope: Scope, *, blank: bool = False) -> Node:
-        """Its subqueries must be certain, unless it is blank."""
+    def expression(self, items: Tokens, scope: Scope, *, placeholders: bool = False) -> Node:
+        """Its subqueries must be certain, unless its columns are placeholders."""
         places: dict[int, set[int]] = {}
 
         def rewrite(items: Tokens, place: int, caller: Token) -> tuple[Parts, int] | None:
-            if items[place].key in ("/", "%") and (divisor := self._divisor(items, place + 1, scope, blank)):
+            if items[place].key in ("/", "%") and (divisor := self._divisor(items, place + 1, scope, placeholders)):
                 return [items[place].text, " ", divisor[0]], 1 + divisor[1]
             if items[place].kind == VALUE:
                 field: Field = items[place].parsed
-                return ["(", field.blank.value if blank else field.value, ")"], 1
+                return ["(", field.placeholder.value if placeholders else field.value, ")"], 1
             if items[place].is_subquery:
                 # The outer of two brackets may be a function's.
-                depth = 1 + (len(items[place].items) == 1)
-                query = self.query(skeletons.query_of(items[place]), scope, blank=blank)[0]
+                depth = 2 if len(items[place].items) == 1 else 1
+                query = self.query(skeletons.query_of(items[place]), scope, placeholders=placeholders)[0]
                 return ["(" * depth, query, ")" * depth], 1
             if id(items) not in places:
                 places[id(items)] = set(operands.operand_places(items, caller.key))
             is_operand = place in places[id(items)] and caller.key != "operator"
-            return self._column(items, place, caller, scope, blank) if is_operand else None
+            return self._column(items, place, caller, scope, placeholders) if is_operand else None
 
         parts = written(items, rewrite)
         if len(parts) == 1 and not isinstance(parts[0], str):
             return parts[0]
         return nodes.verbatim("(", *parts, ")")
 
-    def _divisor(self, items: Tokens, place: int, scope: Scope, blank: bool) -> tuple[Node, int] | None:
+    def _divisor(self, items: Tokens, place: int, scope: Scope, placeholders: bool) -> tuple[Node, int] | None:
         """A number that holds an aggregate of uncertain rows, with NULL in place of 0, and its number of tokens.
 
         The query is worked out for more outcomes than its worlds have, so dividing by 0 must not fail.
         """
-        if blank or not (end := operands.end_of_divisor(items, place)):
+        if placeholders or not (end := operands.end_of_divisor(items, place)):
             return None
         divisor = self.expression(items[place:end], scope)
         if not any(isinstance(node, ColumnRef) and node.is_aggregate for node in divisor.walk()):
@@ -119,9 +119,11 @@ class Writer:
             return None
         return nodes.call("nullif", divisor, nodes.text("0")), end - place
 
-    def _column(self, items: Tokens, place: int, caller: Token, scope: Scope, blank: bool) -> tuple[Parts, int] | None:
+    def _column(
+        self, items: Tokens, place: int, caller: Token, scope: Scope, placeholders: bool
+    ) -> tuple[Parts, int] | None:
         def value(field: Field) -> Node:
-            node = field.blank.value if blank else field.value
+            node = field.placeholder.value if placeholders else field.value
             # Only a column or a bracket can take a subscript.
             return nodes.verbatim("(", node, ")") if at(items, place + count).text == "[" else node
 
@@ -145,18 +147,18 @@ class Writer:
             return [part for field in table.fields for part in (", ", value(field))][1:], count
         return [value(table.row)], count
 
-    def query(self, query: Query, scope: Scope, *, blank: bool = False) -> tuple[Node, bool]:
+    def query(self, query: Query, scope: Scope, *, placeholders: bool = False) -> tuple[Node, bool]:
         """The query, and whether it refers to the scope."""
-        if blank:
-            return self._in_scope(query, scope, blank=True), True
+        if placeholders:
+            return self._in_scope(query, scope, placeholders=True), True
         for relation in table_references.relations(query, scope):
             table = self.catalog.table(relation.name)
             self.read_verbatim.update([table.oid, *table.under])
         if self.is_correlated(query, scope):
-            self.check_is_steady(query.tokens)
-            return self._in_scope(query, scope, blank=False), True
+            self.check_is_not_volatile(query.tokens)
+            return self._in_scope(query, scope, placeholders=False), True
         if query not in self._shared_names:
-            body = self._as_written(query, scope, blank=False)
+            body = self._as_written(query, scope, placeholders=False)
             self._shared_names[query] = self.aliases("_w")
             self.shared.append((self._shared_names[query], body))
         return nodes.verbatim("SELECT * FROM ", nodes.name(self._shared_names[query])), False
@@ -172,7 +174,7 @@ class Writer:
     def is_correlated(self, query: Query, scope: Scope) -> bool:
         words = {token.name for token, _ in walk(query.tokens)}
         if any(scope.field(word) or scope.range(word) for word in words) and self.catalog.fault(
-            nodes.to_sql(self._as_written(query, scope, blank=True))
+            nodes.to_sql(self._as_written(query, scope, placeholders=True))
         ):
             return True
         return any(self.is_correlated(defined(each), each.scope) for each in self._outer_definitions(query, scope))
@@ -181,13 +183,18 @@ class Writer:
         used = (definition for _, definition in table_references.references(query, scope) if definition)
         return [each for each in dict.fromkeys(used) if scope.definitions.get(each.query.alias.name) is each]
 
-    def _in_scope(self, query: Query, scope: Scope, *, blank: bool) -> Node:
+    def _in_scope(self, query: Query, scope: Scope, *, placeholders: bool) -> Node:
         tokens = [pair for pair in walk(query.tokens) if pair[0].is_name]
         stars = any(token.key == "." and after.key == "*" for token, after in walk(query.tokens))
         rows = {token.name for token, after in tokens if after.key != "." or stars}
-        return scope.around(self._as_written(query, scope, blank=blank), {t.name for t, _ in tokens}, rows, blank=blank)
+        return scope.around(
+            self._as_written(query, scope, placeholders=placeholders),
+            {t.name for t, _ in tokens},
+            rows,
+            placeholders=placeholders,
+        )
 
-    def _as_written(self, query: Query, scope: Scope, *, blank: bool) -> Node:
+    def _as_written(self, query: Query, scope: Scope, *, placeholders: bool) -> Node:
         """The WITH queries from outside it are put in where it names them."""
         outer = self._outer_definitions(query, scope)
         uses = {r.written[0]: (r, found) for r, found in table_references.references(query, scope)}
@@ -199,8 +206,8 @@ class Writer:
             if not (relation and definition and definition in outer):
                 return None
             columns = self.columns_of(definition)
-            if blank:
-                rows = as_row([Field(column, null_of(column)).blank for column in columns])
+            if placeholders:
+                rows = as_row([Field(column, null_of(column)).placeholder for column in columns])
             else:
                 inner = self.query(defined(definition), definition.scope)[0]
                 rows = nodes.select([nodes.verbatim("*")], [nodes.subquery(inner, "_d", [c.name for c in columns])])
@@ -209,7 +216,7 @@ class Writer:
         return nodes.verbatim(*written(query.tokens, rewrite))
 
     def columns(self, query: Query, scope: Scope) -> list[Column]:
-        return self.catalog.columns(nodes.to_sql(self.query(query, scope, blank=True)[0]))
+        return self.catalog.columns(nodes.to_sql(self.query(query, scope, placeholders=True)[0]))
 
     def columns_of(self, definition: Definition) -> list[Column]:
         fields = [Field(column, null_of(column)) for column in self.columns(defined(definition), definition.scope)]
@@ -217,8 +224,8 @@ class Writer:
 
     def described(self, items: Tokens, scope: Scope) -> list[Column]:
         """The columns that an item of a select list gives."""
-        blank = self.expression(items, scope, blank=True)
-        bare = nodes.verbatim(*blank.parts[1:-1]) if isinstance(blank, tree.Verbatim) else blank
+        probe = self.expression(items, scope, placeholders=True)
+        bare = nodes.verbatim(*probe.parts[1:-1]) if isinstance(probe, tree.Verbatim) else probe
         return self.catalog.columns(nodes.to_sql(nodes.select([bare])))
 
     def calls(self, items: Tokens, kind: str) -> list[str]:
@@ -227,17 +234,19 @@ class Writer:
         kinds = self.catalog.function_kinds(names)
         return [name for name in names if kind in kinds.get(name, ())]
 
-    def check_is_steady(self, items: Tokens) -> None:
-        for name in self.calls(items, "unsteady"):
+    def check_is_not_volatile(self, items: Tokens) -> None:
+        for name in self.calls(items, "volatile"):
             raise refusal(f"{name}(), which changes from call to call,", "Store its values in a table first.")
 
     def check_is_scalar(self, items: Tokens, scope: Scope) -> None:
         """An aggregate may hide in a subquery, and a name may also be an ordinary function's."""
-        names = self.calls(items, "aggregate") + ["grouping"] * (at(unwrapped(items), 0).key == "grouping")
+        names = self.calls(items, "aggregate")
+        if at(unwrapped(items), 0).key == "grouping":
+            names.append("grouping")
         if not names:
             return
-        test = nodes.is_null(self.expression(items, scope, blank=True))
-        fault = self.catalog.fault(nodes.to_sql(nodes.select([], where=[test])))
+        predicate = nodes.is_null(self.expression(items, scope, placeholders=True))
+        fault = self.catalog.fault(nodes.to_sql(nodes.select([], where=[predicate])))
         if fault == "42P20" or (any(token.key == "over" for token, _ in walk(items, into_subqueries=False)) and fault):
             raise refusal(f"the window function {names[0]}()", "Apply it to the answers, outside the call.")
         if fault in _AGGREGATE_OUT_OF_PLACE:

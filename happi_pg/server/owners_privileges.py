@@ -50,7 +50,9 @@ def _as_owner(host: Host, view: int) -> Iterator[str]:
 def probability_columns(host: Host, view: int) -> list[bool]:
     """Which of the view's columns show a table's probability."""
     with _as_owner(host, view) as sql:
-        return sql_statements.compiled(sql, CatalogLookup(host, OWN_PATH), lambda compiler: compiler.lent_rows()[1])
+        return sql_statements.compiled(
+            sql, CatalogLookup(host, OWN_PATH), lambda compiler: compiler.rows_for_owner()[1]
+        )
 
 
 def derivations(host: Host, view: int, extra_float_digits: str) -> list[str]:
@@ -60,7 +62,7 @@ def derivations(host: Host, view: int, extra_float_digits: str) -> list[str]:
     """
     lookup = CatalogLookup(host, OWN_PATH)
     with _as_owner(host, view) as sql:
-        compiler, rows = sql_statements.compiled(sql, lookup, lambda compiler: (compiler, compiler.lent_rows()[0]))
+        compiler, rows = sql_statements.compiled(sql, lookup, lambda compiler: (compiler, compiler.rows_for_owner()[0]))
         hidden_reads.check(lookup, compiler, rows)
         with host.locally_set({"extra_float_digits": extra_float_digits}):
             return _in_batches(host, f"SELECT * FROM ({rows}) r (cells, derivation)")

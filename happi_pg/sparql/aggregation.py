@@ -1,4 +1,13 @@
-"""GROUP BY, aggregates and DISTINCT, each as a match over a grouping of other matches."""
+"""Translates GROUP BY, aggregates and DISTINCT, each into one match over a grouping of other matches.
+
+    SELECT ?s (COUNT(?o) AS ?n) { ?s :p ?o } GROUP BY ?s
+
+becomes, with `g` a row for each count that a group has in some world, and the lineage that it has that count:
+
+    SELECT g.subject, g.count FROM (outcomes of count(object) in p, by subject) g
+
+Two rows with one triple are one solution, so each derivation has a *label* that says which solution it is of.
+"""
 
 from __future__ import annotations
 

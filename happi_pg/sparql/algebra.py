@@ -171,7 +171,7 @@ class Query:
     unbound: tuple[Variable, ...]
 
     @property
-    def is_cut(self) -> bool:
+    def has_limit_or_offset(self) -> bool:
         return self.limit is not None or self.offset > 0
 
 

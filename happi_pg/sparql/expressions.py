@@ -22,7 +22,7 @@ TRUE, FALSE = Literal("true", XSD + "boolean"), Literal("false", XSD + "boolean"
 _MOST_NATIVE_OPTIONS = 8
 _ORDERINGS = {"<": (-1,), "<=": (-1, 0), ">": (1,), ">=": (0, 1)}
 # SQL functions that take terms. A name that shares its function with others is passed to it first.
-_TESTS = {
+_PREDICATES = {
     "=": "_equal",
     "SAMETERM": "_same_term",
     "LANGMATCHES": "_lang_matches",
@@ -42,7 +42,7 @@ _FUNCTIONS = {
     **dict.fromkeys(["STRBEFORE", "STRAFTER"], "_part_of_string"),
     **dict.fromkeys(["YEAR", "MONTH", "DAY", "HOURS", "MINUTES", "SECONDS"], "_of_time"),
 }
-_BOOLEANS = {"!", "&&", "||", "BOUND", "IN", "REGEX", *_ORDERINGS, *_TESTS}
+_BOOLEANS = {"!", "&&", "||", "BOUND", "IN", "REGEX", *_ORDERINGS, *_PREDICATES}
 
 
 def first_exists(expression: Expression) -> Exists | None:
@@ -67,10 +67,10 @@ def guards_of_first_exists(expression: Expression, bindings: Bindings) -> list[N
     place = next(place for place, argument in enumerate(expression.arguments) if first_exists(argument))
     earlier, guards = expression.arguments[:place], []
     if expression.name == "IF" and earlier:
-        condition = test(earlier[0], bindings)
+        condition = effective_boolean(earlier[0], bindings)
         guards = [condition if place == 1 else nodes.negate(condition)]
     elif expression.name in ("||", "&&"):
-        outcomes = (test(each, bindings) for each in earlier)
+        outcomes = (effective_boolean(each, bindings) for each in earlier)
         may_go_on = map(nodes.negate, outcomes) if expression.name == "||" else outcomes
         guards = [nodes.call("coalesce", each, nodes.true()) for each in may_go_on]
     return [*guards, *guards_of_first_exists(expression.arguments[place], bindings)]
@@ -102,7 +102,7 @@ def assume(expression: Expression, exists: Exists, holds: bool) -> Expression:
 def _apply(table: dict[str, str], name: str, arguments: Sequence[Node]) -> Node:
     function = table[name]
     is_shared = list(table.values()).count(function) > 1
-    return nodes.call(f"happi.{function}", *[nodes.text(name)] * is_shared, *arguments)
+    return nodes.call(f"happi.{function}", *([nodes.text(name), *arguments] if is_shared else arguments))
 
 
 def _regex(pattern: Node, flags: Sequence[Node]) -> Node:
@@ -110,7 +110,9 @@ def _regex(pattern: Node, flags: Sequence[Node]) -> Node:
     return nodes.call("happi._regex", pattern, flags[0] if flags else term(Literal(""), {}))
 
 
-def test(expression: Expression, bindings: Bindings, *, is_native: bool = False, must_hold: bool = False) -> Node:
+def effective_boolean(
+    expression: Expression, bindings: Bindings, *, is_native: bool = False, must_hold: bool = False
+) -> Node:
     """The effective boolean value. With `must_hold`, an error may come out as false."""
     known_outcome = bindings.get(expression) if isinstance(expression, Variable) else None
     if isinstance(known_outcome, Made) and known_outcome.truth:
@@ -120,14 +122,16 @@ def test(expression: Expression, bindings: Bindings, *, is_native: bool = False,
     name, (first, *rest) = expression.name, expression.arguments
     binding = bindings.get(first) if isinstance(first, Variable) else None
     if name in ("&&", "||"):
-        tests = (test(each, bindings, is_native=is_native, must_hold=must_hold) for each in (first, *rest))
-        return (nodes.all_of if name == "&&" else nodes.any_of)(tests)
+        operands = (
+            effective_boolean(each, bindings, is_native=is_native, must_hold=must_hold) for each in (first, *rest)
+        )
+        return (nodes.all_of if name == "&&" else nodes.any_of)(operands)
     if name == "!":
-        return nodes.negate(test(first, bindings, is_native=is_native))
+        return nodes.negate(effective_boolean(first, bindings, is_native=is_native))
     if name == "BOUND":
         return nodes.is_not_null(binding.text) if binding else nodes.false()
     if name == "=" and not isinstance(first, Variable) and isinstance(rest[0], Variable):
-        return test(Call(name, (rest[0], first)), bindings, is_native=is_native, must_hold=must_hold)
+        return effective_boolean(Call(name, (rest[0], first)), bindings, is_native=is_native, must_hold=must_hold)
     known = [each for each in rest if isinstance(each, Iri | Literal)]
     is_by_spelling = all(isinstance(each, Iri) or (must_hold and is_simple_string(each)) for each in rest)
     if name in ("=", "IN") and isinstance(binding, Cell) and is_by_spelling:
@@ -136,7 +140,7 @@ def test(expression: Expression, bindings: Bindings, *, is_native: bool = False,
     if not is_native:
         return _of_terms(expression, bindings)
     if name == "IN" and 0 < len(rest) <= _MOST_NATIVE_OPTIONS:
-        return nodes.any_of(test(Call("=", (first, each)), bindings, is_native=True) for each in rest)
+        return nodes.any_of(effective_boolean(Call("=", (first, each)), bindings, is_native=True) for each in rest)
 
     def regex() -> Node:
         return _regex(term(rest[0], bindings), [term(flags, bindings) for flags in rest[1:]])
@@ -153,7 +157,7 @@ def _of_terms(expression: Call, bindings: Bindings) -> Node:
         return nodes.call("happi._matches", left, _regex(others[0], others[1:]))
     if name in _ORDERINGS:
         return nodes.one_of(nodes.call("happi._compare", left, *others), list(map(nodes.number, _ORDERINGS[name])))
-    return _apply(_TESTS, name, [left, *others])
+    return _apply(_PREDICATES, name, [left, *others])
 
 
 def term(expression: Expression, bindings: Bindings) -> Node:
@@ -169,11 +173,11 @@ def term(expression: Expression, bindings: Bindings) -> Node:
         return nodes.call("happi._parse", nodes.text(spellings(expression)[0]))
     name = expression.name
     if name in _BOOLEANS:
-        return nodes.call("happi._of_boolean", test(expression, bindings))
+        return nodes.call("happi._of_boolean", effective_boolean(expression, bindings))
     if name == "IF":
         condition, if_true, if_false = expression.arguments
         outcomes = (nodes.true(), term(if_true, bindings)), (nodes.false(), term(if_false, bindings))
-        return nodes.case(*outcomes, subject=nodes.parenthesised(test(condition, bindings)))
+        return nodes.case(*outcomes, subject=nodes.parenthesised(effective_boolean(condition, bindings)))
     arguments = [term(argument, bindings) for argument in expression.arguments]
     if name == "COALESCE":
         return nodes.call("coalesce", *arguments, error)

@@ -110,11 +110,13 @@ class Match(Branch):
         known = self.bindings.get(variable)
         if known is None or known is binding:
             return replace(self, bindings={**self.bindings, variable: binding})
-        test, merged = compatible(known, binding)
+        predicate, merged = compatible(known, binding)
         compared = self.compared
         if isinstance(known, Cell) and isinstance(binding, Cell):
             compared |= {known, binding}
-        return replace(self, where=(*self.where, test), bindings={**self.bindings, variable: merged}, compared=compared)
+        return replace(
+            self, where=(*self.where, predicate), bindings={**self.bindings, variable: merged}, compared=compared
+        )
 
     def linked_to(self, outer: Bindings) -> Match:
         """The same rows, as far as they are compatible with the outer bindings, which it gains."""
@@ -136,7 +138,7 @@ class Match(Branch):
 
 
 def compatible(first: Binding, second: Binding) -> tuple[Node, Binding]:
-    """The test that two bindings agree, and the binding that they then share: a stored cell if either is one."""
+    """The predicate that two bindings agree, and the binding that they then share: a stored cell if either is one."""
     if isinstance(first, Cell):
         if isinstance(second, Cell):
             return first.equals(second), first if first.is_node or not second.is_node else second
@@ -145,12 +147,12 @@ def compatible(first: Binding, second: Binding) -> tuple[Node, Binding]:
     if isinstance(second, Cell):
         return compatible(second, first)
     unbound = [nodes.is_null(made.text) for made in (first, second) if made.may_be_null]
-    test = nodes.any_of([first.matches(second.text), second.matches(first.text), *unbound])
+    predicate = nodes.any_of([first.matches(second.text), second.matches(first.text), *unbound])
     if not first.may_be_null and (first.is_stored or not second.stored):
-        return test, first
+        return predicate, first
     stored = first_of(first.stored, second.stored) if first.stored or second.stored else None
     text = first_of(first.stored, second.stored, first.text, second.text)
-    return test, Made(text, first.may_be_null and second.may_be_null, stored=stored)
+    return predicate, Made(text, first.may_be_null and second.may_be_null, stored=stored)
 
 
 def join(branches: Sequence[Match]) -> Match:

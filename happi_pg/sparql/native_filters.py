@@ -1,6 +1,6 @@
-"""The commonest tests in SQL's own operators, which are many times quicker than those on happi._term.
+"""The commonest predicates in SQL's own operators, which are many times quicker than those on happi._term.
 
-Each is NULL unless its cells are of a simple kind (see happi._plain_string), and the general test then decides.
+Each is NULL unless its cells are of a simple kind (see happi._plain_string), and the general predicate then decides.
 """
 
 from __future__ import annotations
@@ -49,19 +49,19 @@ class Natives:
         self.bindings = bindings
 
     def first(self, call: Call, general: Node, regex: Callable[[], Node]) -> Node:
-        """The test, with `general` as its last resort."""
-        tests = list(self._tests(call, regex))
-        if not tests:
+        """The predicate, with `general` as its last resort."""
+        predicates = list(self._predicates(call, regex))
+        if not predicates:
             return general
         if call.name not in ("=", "ISIRI", "ISLITERAL"):
             # Any of these is an error for an IRI.
             iris = filter(None, (self._of_cell("_is_plain_iri", each) for each in _operands(call)))
             general = nodes.guarded(general, list(map(nodes.negate, iris)))
-        # There a character may be several bytes, and the general tests know what that allows.
+        # There a character may be several bytes, and the general predicates know what that allows.
         is_unicode = nodes.negate(nodes.call("happi._counts_bytes"))
-        return nodes.call("coalesce", *(nodes.guarded(test, [is_unicode]) for test in tests), general)
+        return nodes.call("coalesce", *(nodes.guarded(predicate, [is_unicode]) for predicate in predicates), general)
 
-    def _tests(self, call: Call, regex: Callable[[], Node]) -> Iterator[Node]:
+    def _predicates(self, call: Call, regex: Callable[[], Node]) -> Iterator[Node]:
         first, second, *_ = *call.arguments, call.arguments[0]
         if call.name in ("ISIRI", "ISLITERAL"):
             if (is_word := self._of_cell("_is_word", first)) and (is_iri := self._of_cell("_is_plain_iri", first)):

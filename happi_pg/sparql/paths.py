@@ -1,4 +1,10 @@
-"""Property paths to branches. `+` becomes a network whose arcs are the matches of one step."""
+"""Translates property paths: sequences into joins, alternatives and `?` into unions, and `+` into reachability.
+
+    ?s :p/(:q|^:r)? ?o    becomes    ?s :p ?x . { ?x :q ?o } UNION { ?o :r ?x } UNION { BIND(?x AS ?o) }
+    ?s :p+ ?o             becomes    SELECT start, node, lineage FROM reached(the matches of ?a :p ?b, start)
+
+`*` is `(…+)?`. See planning/reachability.py for the networks.
+"""
 
 from __future__ import annotations
 
@@ -52,8 +58,8 @@ def _cells(step: Step) -> list[str]:
 class PathPlanner:
     def __init__(self, matcher: Matcher) -> None:
         self.matcher = matcher
-        # Tests on the graph that decide how a constant is spelled in answers.
-        self.spelling_tests: list[Node] = []
+        # Predicates on the graph that decide how a constant is spelled in answers.
+        self.spelling_probes: list[Node] = []
         # Whether each derivation must tell which solution it is of, as under an aggregate.
         self.keeps_bags = False
 
@@ -130,12 +136,12 @@ class PathPlanner:
         ends = Triple(*(self.matcher.fresh_variable() for _ in range(3)))
         fact = self.matcher.triple(ends, predicates, even_if_impossible=True)
         ends_of_fact = [cell for cell in fact.bindings.values() if isinstance(cell, Cell) and cell.is_node]
-        tests = [
+        probes = [
             nodes.any_of(nodes.exists(fact.also(end.is_one_of([other])).select([])) for end in ends_of_fact)
             for other in others
         ]
-        self.spelling_tests += tests
-        choices = zip(tests, map(nodes.text, others), strict=True)
+        self.spelling_probes += probes
+        choices = zip(probes, map(nodes.text, others), strict=True)
         return replace(made, text=nodes.case(*choices, otherwise=nodes.text(usual)))
 
     def _arcs(self, step: Path, tail: Cell | None = None) -> Node:

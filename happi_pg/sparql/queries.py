@@ -66,7 +66,7 @@ def _plan(query: Query, translator: Translator) -> Plan:
         outputs,
         answer,
         translator.matcher.alias,
-        order=[SortKey(len(outputs) + n, "DESC" * key.descending) for n, key in enumerate(query.order)],
+        order=[SortKey(len(outputs) + n, "DESC" if key.descending else "") for n, key in enumerate(query.order)],
         limit_clause=_limit_clause(query),
         has_indexes=not translator.matcher.graph.sharding,
         expected_rows=translator.matcher.expected_rows,
@@ -80,7 +80,7 @@ def _plan_to_run(
 
     def translator_with(budget: int) -> Translator:
         matcher = Matcher(graph, contents, possible_only=True, budget=budget)
-        translator = Translator(matcher, has_native_tests="native_filters" not in options.shortcuts_off)
+        translator = Translator(matcher, has_native_filters="native_filters" not in options.shortcuts_off)
         translator.expected = expected
         return translator
 
@@ -93,14 +93,14 @@ def answers(query: Query, graph: GraphSchema, options: Options, contents: Conten
 
 def expected(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Compiled:
     pattern, numbers = query.pattern, set()
-    tested: list[Variable] = []
+    filtered: list[Variable] = []
     while isinstance(pattern, Extend | Filter):
         numbers |= {pattern.variable} if isinstance(pattern, Extend) else set()
-        tested += [v for test in getattr(pattern, "filters", ()) for v in variables_in(test)]
+        filtered += [v for each in getattr(pattern, "filters", ()) for v in variables_in(each)]
         pattern = pattern.pattern
     if not (isinstance(pattern, Group) and pattern.aggregations):
         return statements.expected(_plan_to_run(query, graph, options, contents), options)
-    if dict(pattern.aggregations).keys() & set(tested):
+    if dict(pattern.aggregations).keys() & set(filtered):
         raise Unsupported(
             "HAVING with an aggregate is not supported for expected values",
             hint="Filter the rows of the call instead, or ask happi_query how likely each group is to pass.",
@@ -158,15 +158,17 @@ def _readable(query: Query, graph: GraphSchema, extension_schema: str, guard: st
     """The general plan: the self-join feeding the aggregate, where the query is one join of independent facts."""
     plan, _ = _planned(query, lambda budget: Translator(Matcher(graph, possible_only=True, budget=budget)), may_expand)
     first, *others = plan.branches
-    if first.is_plain and not (others or graph.dependences or graph.sharding or query.order or query.is_cut):
+    if first.is_plain and not (
+        others or graph.dependences or graph.sharding or query.order or query.has_limit_or_offset
+    ):
         plan = replace(plan, branches=[first.also(nodes.verbatim(guard))])
         return plan.to_sql(_join_and_aggregate(plan, extension_schema), pretty=True)
     prob = nodes.column("a", "prob")
     source = order_by.grouped(plan, [nodes.named(nodes.call("happi._prob", derivations.collected()), "prob")])
     names = naming.beside_probabilities([output.name for output in plan.outputs])
     outputs = [nodes.named(derivations.term(n), name) for n, name in enumerate(names)]
-    tests = [estimates.is_positive(prob), nodes.verbatim(guard)]
-    statement = nodes.select([*outputs, prob], [nodes.subquery(source, "a")], tests)
+    predicates = [estimates.is_positive(prob), nodes.verbatim(guard)]
+    statement = nodes.select([*outputs, prob], [nodes.subquery(source, "a")], predicates)
     return plan.to_sql(order_by.sorted_and_limited(plan, statement, "a"), pretty=True)
 
 
@@ -201,11 +203,11 @@ def view_plan(query: Query, graph: GraphSchema, may_expand: bool) -> ViewPlan:
 
     rows, translator = _planned(query, translator_with, may_expand, subplanner.VIEW_BUDGET)
     plan = view_plans.view_plan(rows, coarse=graph.predicate.name)
-    predicates, tests = translator.matcher.predicates, translator.paths.spelling_tests
+    predicates, probes = translator.matcher.predicates, translator.paths.spelling_probes
     any_fact = Matcher(graph, possible_only=False, budget=subplanner.NO_EXPANSION).triple(Triple(*map(Variable, "spo")))
     return replace(
         plan,
         present=nodes.to_sql(view_plans.present_facts(any_fact)),
         predicates=None if None in predicates else sorted(set().union(*filter(None, predicates))),
-        spellings=nodes.to_sql(nodes.select([nodes.array(tests, "bool")])) if tests else None,
+        spellings=nodes.to_sql(nodes.select([nodes.array(probes, "bool")])) if probes else None,
     )

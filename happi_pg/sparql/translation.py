@@ -1,11 +1,19 @@
-"""Algebra to branches.
+"""Translates SPARQL's algebra into a union of branches, by expanding it into *union normal form*.
 
-Negation becomes conditions on a derivation. OPTIONAL gives two branches: the join, and the left side
-provided that no match holds. EXISTS gives a branch for each outcome that can pass the filter.
+    SELECT * { ?s :p ?a OPTIONAL { ?s :q ?b } }
+
+becomes the inner join, and an anti-join that leaves ?b unbound:
+
+    SELECT p.subject, p.object, q.object FROM p, q WHERE q.subject = p.subject
+    SELECT p.subject, p.object, NULL FROM p WHERE NOT EXISTS (SELECT FROM q WHERE q.subject = p.subject)
+
+MINUS and NOT EXISTS are anti-joins too, and EXISTS in an expression gives a branch for each outcome. A query that
+would have too many branches gets subplans instead: see subplan_matches.py.
 """
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -22,8 +30,8 @@ from happi_pg.sparql.triple_patterns import Matcher
 
 
 class Translator:
-    def __init__(self, matcher: Matcher, *, has_native_tests: bool = True) -> None:
-        self.matcher, self._subplanner, self._has_native_tests = matcher, matcher.subplanner, has_native_tests
+    def __init__(self, matcher: Matcher, *, has_native_filters: bool = True) -> None:
+        self.matcher, self._subplanner, self._has_native_filters = matcher, matcher.subplanner, has_native_filters
         self.paths = PathPlanner(matcher)
         # The group whose aggregates stand for their expected values, if any.
         self.expected: algebra.Group | None = None
@@ -115,11 +123,11 @@ class Translator:
             return
         matches = self._filter(matches, filters)
         # A term keeps its spelling with and without a match, or one answer would become two.
-        kept = {
+        spelled_by_left = {
             v: binding for v, binding in left.bindings.items() if isinstance(binding, Made) and not binding.may_be_null
         }
         for match in matches:
-            yield left.then(replace(match, bindings={**match.bindings, **kept}))
+            yield left.then(replace(match, bindings={**match.bindings, **spelled_by_left}))
         yield left.provided(Condition(True, tuple(matches))) if matches else left
 
     def _outer_join(self, left: Match, pattern: algebra.LeftJoin, scope: Bindings) -> Match:
@@ -142,14 +150,16 @@ class Translator:
         return left.provided(Condition(True, tuple(matches))) if matches else left
 
     def _filter(self, branches: list[Match], filters: Sequence[Expression]) -> list[Match]:
-        def passing(branch: Match, test: Expression) -> Iterator[Match]:
-            for case, decided in self._cases(branch, test, must_hold=True):
-                sql = expressions.test(decided, case.bindings, is_native=self._has_native_tests, must_hold=True)
+        def passing(constraint: Expression, branch: Match) -> Iterator[Match]:
+            for case, decided in self._cases(branch, constraint, must_hold=True):
+                sql = expressions.effective_boolean(
+                    decided, case.bindings, is_native=self._has_native_filters, must_hold=True
+                )
                 yield case if decided == expressions.TRUE else case.also(sql)
 
         # Apart, each conjunct may concern just one OPTIONAL, which is then a semi-join.
-        for test in filters if self._subplanner.expands else expressions.conjuncts(filters):
-            branches = self._each(branches, lambda branch, test=test: passing(branch, test))  # type: ignore[misc]
+        for constraint in filters if self._subplanner.expands else expressions.conjuncts(filters):
+            branches = self._each(branches, functools.partial(passing, constraint))
         return branches
 
     def _extend(self, branch: Match, variable: Variable, expression: Expression) -> Iterator[Match]:

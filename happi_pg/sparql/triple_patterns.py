@@ -1,4 +1,7 @@
-"""Branches that match single facts."""
+"""Translates a triple pattern into one use of the graph's table, whose row is a fact of the lineage.
+
+?s :p ?s    becomes    FROM triples t WHERE t.predicate IN (each spelling of :p) AND t.object = t.subject
+"""
 
 from __future__ import annotations
 
@@ -50,7 +53,7 @@ class Matcher:
         return Variable(self.alias("node "))
 
     def expected_rows(self, branch: Branch) -> float:
-        if any(_picks_nodes(test, self.graph) for test in branch.where):
+        if any(_picks_nodes(predicate, self.graph) for predicate in branch.where):
             return 1
         sizes = (self.contents.expected_rows(self._triples[a]) if a in self._triples else 1 for a in branch.aliases)
         return min(sizes, default=1)
@@ -104,7 +107,7 @@ class Matcher:
         return match.also(is_possible) if self.possible_only and not even_if_impossible else match
 
 
-def _picks_nodes(test: Node, graph: GraphSchema) -> bool:
+def _picks_nodes(predicate: Node, graph: GraphSchema) -> bool:
     """Whether it allows only some constants as a subject or an object."""
-    column = references.limited_to_constants(test)
+    column = references.limited_to_constants(predicate)
     return column is not None and column.name in (graph.subject.name, graph.object.name)

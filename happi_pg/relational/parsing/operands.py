@@ -80,14 +80,16 @@ VALUE_FUNCTIONS = frozenset(
 )
 _NO_COLUMNS = VALUE_FUNCTIONS | {"true", "false", "null", "end"}
 # The first argument of these is a keyword or a name.
+_CASE_NESTING = {"case": 1, "end": -1}
 _KEYWORD_FIRST = ("extract", "xmlelement", "xmlpi", "xmlparse", "xmlserialize")
 _TYPE_STARTS = {"double": "precision", "time": "with", "timestamp": "with", "character": "varying", "bit": "varying"}
 
 
 def operand_places(items: Tokens, caller: str = "") -> Iterator[int]:
     """Where a name stands that can only be a column or a table. `caller` is the word before the bracket."""
-    place, expects_operand = int(caller in _KEYWORD_FIRST), caller != "extract"
-    place += caller in ("xmlelement", "xmlpi")
+    place, expects_operand = 1 if caller in _KEYWORD_FIRST else 0, caller != "extract"
+    if caller in ("xmlelement", "xmlpi"):
+        place += 1
     while place < len(items):
         token, before = items[place], at(items, place - 1)
         if not token.is_name:
@@ -132,7 +134,7 @@ def without_direction(key: Tokens) -> tuple[Tokens, Tokens]:
 
 
 def may_end_in_label(target: Tokens) -> bool:
-    """A label needs no AS. Only PostgreSQL can tell it from the last word of a type or a test."""
+    """A label needs no AS. Only PostgreSQL can tell it from the last word of a type or a predicate."""
     last, before = target[-1], at(target, len(target) - 2)
     is_linked = before is NOTHING or (before.kind in (OPERATOR, MARK) and at(target, len(target) - 3).key != ".")
     return last.is_name and not is_linked
@@ -142,7 +144,7 @@ def outermost(items: Tokens) -> Iterator[int]:
     """The places outside any CASE, but for that of the AND of a BETWEEN."""
     cases = betweens = 0
     for place, token in enumerate(items):
-        cases += (token.key == "case") - (token.key == "end")
+        cases += _CASE_NESTING.get(token.key, 0)
         is_between = token.key == "between" and at(items, place + 1).key not in ("and", "or", *COMPARISONS)
         if not cases and is_between and place not in operand_places(items):
             betweens += 1
@@ -240,7 +242,8 @@ def predicate_at(items: Tokens, place: int) -> Predicate | None:
         end, operator = place - 1 - is_negated, list(tokenize("="))
     elif key in ("any", "some", "all"):
         is_negated = False
-        end = place - 2 - (items[place - 2].kind == GROUP or at(items, place - 3).key == "not")
+        is_long_operator = items[place - 2].kind == GROUP or at(items, place - 3).key == "not"
+        end = place - 3 if is_long_operator else place - 2
         operator = list(items[end : place - 1])
     else:
         return None
@@ -263,7 +266,7 @@ def _start_of_operand(items: Tokens, end: int, *, binds_loosely: bool) -> int:
                 f"{token.text} next to IN, ANY or ALL over uncertain rows is not supported without brackets",
                 hint="Put brackets around the left operand.",
             )
-        cases += (token.key == "end") - (token.key == "case")
+        cases -= _CASE_NESTING.get(token.key, 0)
     return 0
 
 

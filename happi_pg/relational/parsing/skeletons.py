@@ -64,17 +64,17 @@ def query_around(*pieces: str | Token | Tokens) -> Query:
 def parse(items: Tokens) -> Query:
     with_queries, start = _with_queries(items)
     locking = _first(items, start, "for")
-    cut = _first(items, start, "limit", "offset", "fetch")
+    limit = _first(items, start, "limit", "offset", "fetch")
     order = _first(items, start, "order")
-    end = min(order, cut, locking)
+    end = min(order, limit, locking)
     skeleton = _Skeleton()
     return Query(
         items,
         skeleton.body(skeleton.parsed(skeleton.of_body(items[start:end]))),
         with_queries,
         is_recursive=bool(with_queries) and items[1] is not with_queries[0].tokens[0],
-        order=split(items[order + 2 : min(cut, locking)]),
-        limit_clause=items[cut : locking if locking > cut else None],
+        order=split(items[order + 2 : min(limit, locking)]),
+        limit_clause=items[limit : locking if locking > limit else None],
         locking=items[locking:],
     )
 
@@ -100,7 +100,8 @@ def _with_queries(items: Tokens) -> tuple[list[WithQuery], int]:
     if items[0].key != "with":
         return [], 0
     found = []
-    place = 1 + (items[1].key == "recursive" and items[2].is_name and items[2].key != "as")
+    is_recursive = items[1].key == "recursive" and items[2].is_name and items[2].key != "as"
+    place = 2 if is_recursive else 1
     while True:
         start = place
         columns = _names(items[start + 1]) if items[start + 1].is_parenthesised else ()
@@ -156,7 +157,7 @@ class _Skeleton:
                 self._of_operand(items[start:end]),
                 operator if items[end].key == "intersect" else f") {operator} (",
             ]
-            start = end + 1 + bool(quantifier)
+            start = end + 2 if quantifier else end + 1
         return " ".join([*words, self._of_operand(items[start:]), ")"])
 
     def _of_operand(self, items: Tokens) -> str:
@@ -167,7 +168,7 @@ class _Skeleton:
         if items[0].key != "select":
             raise not_a_select()
         clauses: dict[str, Tokens] = {}
-        start = 1 + (at(items, 1).key in ("all", "distinct"))
+        start = 2 if at(items, 1).key in ("all", "distinct") else 1
         if start == 2 and at(items, 2).key == "on":
             clauses["distinct"], start = items[3].items, 4
         keys = ["select", "into", "from", "where", "group", "having", "window"]
@@ -178,7 +179,7 @@ class _Skeleton:
             if end == len(items):
                 break
             del keys[: keys.index(items[end].key)]
-            start = end + 1 + (items[end].key == "group")
+            start = end + 2 if items[end].key == "group" else end + 1
         if "into" in clauses:
             raise not_a_select()
         sources = clauses.pop("from", ())
@@ -213,10 +214,12 @@ class _Skeleton:
         is_only = first.key == "only"
         is_wrapped = is_only and items[1].is_parenthesised
         name = dotted_name(items[1].items, 0) if is_wrapped else dotted_name(items, is_only)
-        end = 2 if is_wrapped else is_only + 2 * len(name) - 1
+        dotted_length = 2 * len(name) - 1
+        end = 2 if is_wrapped else dotted_length + 1 if is_only else dotted_length
         if at(items, end).is_parenthesised or at(items, end).key in ("from", "for") or first.key in _VALUE_FUNCTIONS:
             return Function(items, _function_name(items, name[-1], end))
-        end += at(items, end).key == "*"
+        if at(items, end).key == "*":
+            end += 1
         is_sampled = any(token.key == "tablesample" for token in items)
         parts = tuple(part.name for part in name)
         return Relation(items[:end], parts, is_only, _alias(items[end:]), items if is_sampled else None)
@@ -257,9 +260,13 @@ class _Skeleton:
 def _function_name(items: Tokens, function: Token, end: int) -> str:
     """The name by which the query knows a function's rows."""
     is_list = at(items, end).key == "from"
-    end += at(items, end).key in ("from", "for")
+    if at(items, end).key in ("from", "for"):
+        end += 1
     if is_list:
         function = dotted_name(items[end].items, 0)[-1]
-    end += at(items, end).is_parenthesised
-    end += 2 * (at(items, end).key == "with")
+    if at(items, end).is_parenthesised:
+        end += 1
+    if at(items, end).key == "with":
+        # WITH ORDINALITY
+        end += 2
     return (_alias(items[end:]) or Alias(function.name)).name

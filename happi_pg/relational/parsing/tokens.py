@@ -27,7 +27,7 @@ _UESCAPE = rf"(?:{_BLANK}*(?i:uescape){_BLANK}*'(?P<escape>.)')?"
 
 def _pattern(ordinary_string: str) -> re.Pattern[str]:
     return re.compile(
-        rf"""(?P<blank>{_BLANK}+|--[^\n\r]*) | (?P<comment>/\*)
+        rf"""(?P<placeholders>{_BLANK}+|--[^\n\r]*) | (?P<comment>/\*)
         | (?P<string>[eE]{_ESCAPED}|(?:[bBxX]|[uU]&){_PLAIN}|[nN]?{ordinary_string}
                      |(?P<tag>\$(?:[{_LETTER}][{_LETTER}0-9]*)?\$).*?(?P=tag))
         | (?P<quoted>[uU]&"(?P<escaped>(?:[^"]|"")*)"{_UESCAPE}|"(?:[^"]|"")*")
@@ -112,17 +112,17 @@ def _flat(text: str, pattern: re.Pattern[str]) -> Iterator[Token]:
     while match := pattern.match(text, place):
         interrupts.allow()
         group, written = match.lastgroup or "", match[0]
-        if group in ("blank", "comment"):
-            place, is_spaced = match.end() if group == "blank" else _end_of_comment(text, match.end()), True
+        if group in ("placeholders", "comment"):
+            place, is_spaced = match.end() if group == "placeholders" else _end_of_comment(text, match.end()), True
             continue
         # An operator ends in + or - only if it has a character that standard SQL's do not.
         if group == "operator" and not re.search(r"[~!@#^&|`?%]", written):
             written = written.rstrip("+-") or written[0]
         token = Token(_KINDS[group], written, is_spaced, key=written * (group in ("operator", "mark")))
         if group == "word":
-            token.name = token.key = _cut(written.translate(_FOLD))
+            token.name = token.key = _truncated(written.translate(_FOLD))
         elif group == "quoted":
-            token.name = _cut(_unquoted(match))
+            token.name = _truncated(_unquoted(match))
         yield token
         place, is_spaced = place + len(written), False
 
@@ -136,7 +136,7 @@ def _end_of_comment(text: str, place: int) -> int:
     return len(text)
 
 
-def _cut(name: str) -> str:
+def _truncated(name: str) -> str:
     return name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
 
 
