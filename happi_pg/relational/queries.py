@@ -84,7 +84,9 @@ class Compiler:
         names |= {after.name for token, after in pairs if token.key in (".", "::", "as")}
         return sorted(names | {token.text for token, _ in pairs if token.kind == OPERATOR})
 
-    def _expanded_if_small(self, translate: Callable[[int], T], budget: int = subplanner.QUERY_BUDGET) -> T:
+    def _expanded_if_small(self, translate: Callable[[int], T], *, is_live_view: bool = False) -> T:
+        is_sharded = any(table.sharding for table in self.tables)
+        budget = subplanner.LARGE_BUDGET if is_live_view or is_sharded else subplanner.USUAL_BUDGET
         return subplanner.expanded_if_small(translate, budget if self._may_expand else subplanner.NO_EXPANSION)
 
     def _plan(self, row_ids: fact_ids.ForQueries, *, wants_expected: bool = False) -> tuple[Plan, Translator]:
@@ -233,7 +235,7 @@ class Compiler:
             is_rebuilt = budget == subplanner.NO_EXPANSION
             return self._plan_within(budget, fact_ids.ForRebuiltViews(tables) if is_rebuilt else row_ids)
 
-        plan, translator = self._expanded_if_small(plan_within, subplanner.VIEW_BUDGET)
+        plan, translator = self._expanded_if_small(plan_within, is_live_view=True)
         present, names = [], []
         for slot, table in enumerate(tables):
             fact, source = row_ids.lasting_fact(table, "t"), nodes.table(table.namespace, table.name, "t")

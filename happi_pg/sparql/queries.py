@@ -30,7 +30,7 @@ def _may_be_unbound(matches: Sequence[Match], variable: Variable) -> bool:
 
 
 def _planned(
-    query: Query, translator_with: Callable[[int], Translator], may_expand: bool, budget: int = subplanner.QUERY_BUDGET
+    query: Query, translator_with: Callable[[int], Translator], may_expand: bool, budget: int = subplanner.USUAL_BUDGET
 ) -> tuple[Plan, Translator]:
     """`translator_with` makes a translator with a budget for expansion."""
 
@@ -84,7 +84,8 @@ def _plan_to_run(
         translator.expected = expected
         return translator
 
-    return _planned(query, translator_with, options.may_expand)[0]
+    budget = subplanner.LARGE_BUDGET if graph.sharding else subplanner.USUAL_BUDGET
+    return _planned(query, translator_with, options.may_expand, budget)[0]
 
 
 def answers(query: Query, graph: GraphSchema, options: Options, contents: Contents) -> Compiled:
@@ -201,7 +202,7 @@ def view_plan(query: Query, graph: GraphSchema, may_expand: bool) -> ViewPlan:
     def translator_with(budget: int) -> Translator:
         return Translator(Matcher(graph, possible_only=False, budget=budget))
 
-    rows, translator = _planned(query, translator_with, may_expand, subplanner.VIEW_BUDGET)
+    rows, translator = _planned(query, translator_with, may_expand, subplanner.LARGE_BUDGET)
     plan = view_plans.view_plan(rows, coarse=graph.predicate.name)
     predicates, probes = translator.matcher.predicates, translator.paths.spelling_probes
     any_fact = Matcher(graph, possible_only=False, budget=subplanner.NO_EXPANSION).triple(Triple(*map(Variable, "spo")))

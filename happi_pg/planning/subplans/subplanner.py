@@ -31,9 +31,9 @@ from happi_pg.planning.syntax.tree import ColumnRef, Node
 
 T = TypeVar("T")
 
-# Budgets for expansion, by `size_of`. A query's allows three outer joins. A live view's allows six, since a view
-# with subplans is rebuilt where an expanded one is maintained.
-QUERY_BUDGET, VIEW_BUDGET, NO_EXPANSION = 100, 800, 0
+# Budgets for expansion, by `size_of`. The usual one allows three outer joins. The large one allows six, and is for
+# where subplans cost more: a live view with them is rebuilt, and the workers of Citus cannot join them.
+USUAL_BUDGET, LARGE_BUDGET, NO_EXPANSION = 100, 800, 0
 
 
 class _OverBudget(Exception):
