@@ -24,7 +24,8 @@ from happi_pg.inference.provenance.value import Provenance
 from happi_pg.inference.solvers import factorisation, methods, thresholds, worlds
 from happi_pg.packing import CELL
 
-# What the kernel may try before the answer is unpacked and compiled, which would take about as long.
+# The kernel counts its work in steps. It gets about as long as unpacking and compiling the answer would take, and at
+# most a twelfth of a second, since nothing can cancel it.
 _WORK_PER_CELL = 150
 _MOST_WORK = factorisation.WORK_PER_SECOND // 12
 # For the derivations of an answer that a threshold is about to leave out, even where there is no timeout.
@@ -126,21 +127,23 @@ def _misses_epsilon(estimate: Estimate, allowed: Settings) -> bool:
     return max(estimate.high - estimate.prob, estimate.prob - estimate.low) > allowed.epsilon
 
 
-def _limit_met(budget: Budget) -> str:
+def _limiting_setting(budget: Budget) -> str:
     return "happi.total_timeout" if budget.most_seconds < budget.settings.timeout else "happi.answer_timeout"
 
 
-def _more_time(budget: Budget) -> str:
-    return f"Raise {_limit_met(budget)}, or accept an error with happi.epsilon."
+def _hint_for_more_time(budget: Budget) -> str:
+    return f"Raise {_limiting_setting(budget)}, or accept an error with happi.epsilon."
 
 
 def _raised_to_a_derivation(
     host: Host, estimate: Estimate, answer: Answer, threshold: float, budget: Budget
 ) -> Estimate:
     """Raises an estimate to the threshold if one derivation alone reaches it, so that the answer is not dropped."""
-    # Only the kernel can have bounded a larger one, and its lower bound starts from the likeliest derivation.
+    # An answer over MAX_BYTES cannot be unpacked, and its lower bound already includes its likeliest derivation.
+    # A count of sampled worlds has no derivations.
     if isinstance(answer, bytes) and (len(answer) > packed.MAX_BYTES or packed.sampled_hits(answer) is not None):
         return estimate
+    # Solving has used up the answer's own time, so this search gets a deadline of its own.
     extra = budget.until(math.inf)
     with within_the_statements_time(host, extra):
         seconds = min(_MOST_SECONDS_FOR_DERIVATIONS, extra.settings.timeout, extra.most_seconds)
@@ -162,7 +165,11 @@ def warn_of_straddling(host: Host, count: int, threshold: float, *, view: str | 
 
 
 def with_bounds(host: Host, answer: Answer, method: str, budget: Budget, threshold: float) -> Estimate:
-    """Solves an answer for a caller that shows bounds, and that drops answers whose `prob` is under the threshold."""
+    """Solves an answer for a caller that shows bounds, and that drops answers whose `prob` is under `threshold`.
+
+    Solving stops once the answer is proven to be under `budget.threshold`. That is usually the same number. For top-k
+    it is higher: the k-th best probability so far.
+    """
     estimate = _estimate(host, answer, method, budget)
     # A sample's interval proves nothing, so even one that is all under the threshold may be wrong.
     if thresholds.is_near_miss(estimate, threshold) or (method == "sample" and estimate.prob < threshold):
@@ -179,17 +186,20 @@ def with_bounds(host: Host, answer: Answer, method: str, budget: Budget, thresho
     elif (
         _misses_epsilon(estimate, allowed)
         and estimate.high >= budget.threshold
-        and _first_in_call(host, _limit_met(budget))
+        and _first_in_call(host, _limiting_setting(budget))
     ):
         host.warning(
-            f"some answers were not exact within {_limit_met(budget)}; prob_low and prob_high bound them",
-            _more_time(budget),
+            f"some answers were not exact within {_limiting_setting(budget)}; prob_low and prob_high bound them",
+            _hint_for_more_time(budget),
         )
     return estimate
 
 
 def single_number(host: Host, answer: Answer, method: str, budget: Budget) -> float:
-    """Solves an answer for a caller that has nowhere to put bounds. So a result that is not exact is an error."""
+    """Solves an answer for a caller that has nowhere to put bounds.
+
+    An inexact result is an error, unless it was sampled on request or is within happi.epsilon.
+    """
     estimate = _estimate(host, answer, method, budget)
     if method == "sample" and budget.most_seconds > 0:
         allowed = budget.settings
@@ -199,9 +209,9 @@ def single_number(host: Host, answer: Answer, method: str, budget: Budget) -> fl
         )
     elif not estimate.is_exact and _misses_epsilon(estimate, budget.settings):
         raise LimitExceeded(
-            f"the probability was not found within {_limit_met(budget)}, nor to within happi.epsilon",
+            f"the probability was not found within {_limiting_setting(budget)}, nor to within happi.epsilon",
             detail=f"It is between {estimate.low} and {estimate.high}.",
-            hint=f"{_more_time(budget)} happi_query returns bounds instead.",
+            hint=f"{_hint_for_more_time(budget)} happi_query returns bounds instead.",
         )
     return estimate.prob
 
@@ -228,4 +238,5 @@ def solve_packed(
 
 
 def bound_packed(host: Host, derivations: bytes) -> tuple[float, float]:
-    return cheap_bounds(derivations, settings.budget(host))[1:]
+    bounds = cheap_bounds(derivations, settings.budget(host))
+    return bounds.low, bounds.high

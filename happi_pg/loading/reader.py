@@ -29,6 +29,7 @@ _BY_SUFFIX = {
 }
 # PAR1 is also a gene, so the byte after it counts too.
 _BY_MAGIC = {"parquet": rb"PAR1[\x00-\x08\x0e-\x1f]", "xlsx": rb"PK\x03\x04"}
+_BINARY_READERS = {"parquet": parquet.read, "xlsx": xlsx.read}
 # Patterns for the first line that is not a comment.
 _BY_CONTENT = {
     "conceptnet": r"/a/\[[^\t]*\t/r/",
@@ -124,7 +125,7 @@ def _of_binary(
     """
     is_as_stored = stream.seekable() and not bad.report.detected
     _record_format(file_format, options, bad.report)
-    read = parquet.read if file_format == "parquet" else xlsx.read
+    read = _BINARY_READERS[file_format]
     if is_as_stored:
         yield from read(stream, options, bad)
     else:

@@ -1,6 +1,7 @@
 """Calls PostgreSQL's own C functions through ctypes, for what SQL cannot do.
 
-That is to change role and snapshot, as a foreign key's check does, to time a commit, and to clean up at exit.
+That is to change role and snapshot, as a foreign key's check does, to apply statement_timeout during a commit, and to
+clean up at exit.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from happi_pg.errors import WrongState
 # SECURITY_LOCAL_USERID_CHANGE and SECURITY_RESTRICTED_OPERATION, under which PostgreSQL refreshes a materialized view.
 _RESTRICTED = 0x1 | 0x2
 _NO_FORCED_ROW_SECURITY = 0x4
-# Its place in the enum TimeoutId.
+# Its place in the enum TimeoutId, in PostgreSQL 15 to 18.
 _STATEMENT_TIMEOUT = 3
 
 _server = ctypes.CDLL(None)
@@ -86,6 +87,7 @@ def restricted() -> Iterator[None]:
         with as_role(_server.GetUserId()):
             yield
     finally:
+        # False is isCommit, so every SET is undone.
         _server.AtEOXact_GUC(ctypes.c_bool(False), level)
 
 
@@ -99,5 +101,5 @@ def statement_timeout(milliseconds: int) -> Iterator[None]:
     try:
         yield
     finally:
-        # A timeout that has struck must still be told from a cancel.
+        # True is keep_indicator, so that PostgreSQL reports a timeout and not a user's cancel.
         _server.disable_timeout(_STATEMENT_TIMEOUT, ctypes.c_bool(True))

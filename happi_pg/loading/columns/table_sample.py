@@ -50,11 +50,18 @@ class TableSample:
     def fault(self, message: str, hint: str = COLUMNS_HINT) -> Malformed:
         return self.report.fault(None, message, hint)
 
-    def option(self, *places: int | None) -> str:
+    def option(
+        self,
+        subject: int | None = None,
+        predicate: int | None = None,
+        object_: int | None = None,
+        score: int | None = None,
+    ) -> str:
         """Spells the options that give the columns these roles, such as `--columns a,-,b,3 --predicate NAME`.
 
-        They need no quoting in a shell.
+        Each argument is a column's position, from 0. The options need no quoting in a shell.
         """
+        places = subject, predicate, object_, score
         header = [name.strip() for name in self.header or ()]
         folded = [name.casefold() for name in header]
 

@@ -46,27 +46,27 @@ class ExpressionParser:
     def expression(self) -> Expression:
         """ConditionalAndExpression ( '||' ConditionalAndExpression )*"""
         operands = [self._conditional_and_expression()]
-        while self._tokens.symbol("||"):
+        while self._tokens.accept_symbol("||"):
             operands.append(self._conditional_and_expression())
         return Call("||", tuple(operands)) if len(operands) > 1 else operands[0]
 
     def _conditional_and_expression(self) -> Expression:
         """RelationalExpression ( '&&' RelationalExpression )*"""
         operands = [self._relational_expression()]
-        while self._tokens.symbol("&&"):
+        while self._tokens.accept_symbol("&&"):
             operands.append(self._relational_expression())
         return Call("&&", tuple(operands)) if len(operands) > 1 else operands[0]
 
     def _relational_expression(self) -> Expression:
         """AdditiveExpression ( comparison AdditiveExpression | 'NOT'? 'IN' ExpressionList )?"""
         left = self._additive_expression()
-        if self._tokens.symbol("!="):
+        if self._tokens.accept_symbol("!="):
             return _not(Call("=", (left, self._additive_expression())))
-        if operator := self._tokens.symbol("=", "<=", ">=", "<", ">"):
+        if operator := self._tokens.accept_symbol("=", "<=", ">=", "<", ">"):
             return Call(operator, (left, self._additive_expression()))
-        if self._tokens.keyword("IN"):
+        if self._tokens.accept_keyword("IN"):
             return Call("IN", (left, *self._expression_list()))
-        if self._tokens.keyword("NOT"):
+        if self._tokens.accept_keyword("NOT"):
             self._tokens.expect_keyword("IN")
             return _not(Call("IN", (left, *self._expression_list())))
         return left
@@ -77,20 +77,20 @@ class ExpressionParser:
         The sign of `?a -1` is read as the operator, so the specification's rule for signed numbers is not needed.
         """
         result = self._multiplicative_expression()
-        while operator := self._tokens.symbol("+", "-"):
+        while operator := self._tokens.accept_symbol("+", "-"):
             result = Call(operator, (result, self._multiplicative_expression()))
         return result
 
     def _multiplicative_expression(self) -> Expression:
         """UnaryExpression ( ( '*' | '/' ) UnaryExpression )*"""
         result = self._unary_expression()
-        while operator := self._tokens.symbol("*", "/"):
+        while operator := self._tokens.accept_symbol("*", "/"):
             result = Call(operator, (result, self._unary_expression()))
         return result
 
     def _unary_expression(self) -> Expression:
         """( '!' | '+' | '-' )? PrimaryExpression"""
-        if operator := self._tokens.symbol(*_UNARY_OPERATORS):
+        if operator := self._tokens.accept_symbol(*_UNARY_OPERATORS):
             return Call(_UNARY_OPERATORS[operator], (self._primary_expression(),))
         return self._primary_expression()
 
@@ -106,7 +106,7 @@ class ExpressionParser:
 
     def bracketted_expression(self) -> Expression | None:
         """'(' Expression ')'"""
-        if not self._tokens.symbol("("):
+        if not self._tokens.accept_symbol("("):
             return None
         expression = self.expression()
         self._tokens.expect_symbol(")")
@@ -131,9 +131,10 @@ class ExpressionParser:
 
     def _arg_list(self) -> tuple[Expression, ...] | None:
         """NIL | '(' 'DISTINCT'? Expression ( ',' Expression )* ')'"""
-        if not self._tokens.symbol("("):
+        if not self._tokens.accept_symbol("("):
             return None
-        is_distinct = self._tokens.keyword("DISTINCT")
+        # The grammar allows it, but it means nothing to a cast, which is the only such function that we have.
+        is_distinct = self._tokens.accept_keyword("DISTINCT")
         return self._rest_of_list(least=1 if is_distinct else 0, most=None)
 
     def _expression_list(self, least: int = 0, most: int | None = None) -> tuple[Expression, ...]:
@@ -142,10 +143,10 @@ class ExpressionParser:
         return self._rest_of_list(least, most)
 
     def _rest_of_list(self, least: int, most: int | None) -> tuple[Expression, ...]:
-        """What follows the opening bracket. A wrong number of expressions is a syntax error."""
+        """What follows the opening bracket. A wrong number of expressions is a syntax error. `most` may be None."""
         expressions: list[Expression] = []
         while len(expressions) != most:
-            if len(expressions) >= least and self._tokens.symbol(")"):
+            if len(expressions) >= least and self._tokens.accept_symbol(")"):
                 return tuple(expressions)
             if expressions:
                 self._tokens.expect_symbol(",")
@@ -155,7 +156,7 @@ class ExpressionParser:
 
     def _built_in_call(self) -> Expression | None:
         """Aggregate | 'NOT'? 'EXISTS' GroupGraphPattern | 'BOUND' '(' Var ')' | name ExpressionList"""
-        name = self._tokens.keyword_among(_BUILT_INS)
+        name = self._tokens.accept_keyword_among(_BUILT_INS)
         if name is None:
             return None
         if name in _AGGREGATES:
@@ -175,16 +176,17 @@ class ExpressionParser:
             raise refusal(name, f"the function {name} is not supported")
         name = _SYNONYMS.get(name, name)
         if name == "IRI":
+            # It resolves a relative IRI against the query's BASE, which becomes a second argument.
             return Call(name, (*arguments, Literal(self._terms.base)))
         return Call(name, arguments)
 
     def _aggregate(self, name: str) -> Aggregate:
         """After the name: '(' 'DISTINCT'? ( '*' | Expression ) ( ';' 'SEPARATOR' '=' String )? ')'"""
         self._tokens.expect_symbol("(")
-        is_distinct = self._tokens.keyword("DISTINCT") is not None
-        argument = None if name == "COUNT" and self._tokens.symbol("*") else self.expression()
+        is_distinct = self._tokens.accept_keyword("DISTINCT") is not None
+        argument = None if name == "COUNT" and self._tokens.accept_symbol("*") else self.expression()
         separator = " "
-        if name == "GROUP_CONCAT" and self._tokens.symbol(";"):
+        if name == "GROUP_CONCAT" and self._tokens.accept_symbol(";"):
             self._tokens.expect_keyword("SEPARATOR")
             self._tokens.expect_symbol("=")
             separator = required(self._tokens.string())
@@ -197,7 +199,7 @@ def _not(operand: Expression) -> Call:
 
 
 def _cast(function: Iri | Bare, arguments: tuple[Expression, ...]) -> Call:
-    """Casts are the only functions that are named by an IRI."""
+    """Casts are the only functions that are named by an IRI. A `Bare` name has an undeclared prefix."""
     iri = declared_iri(function, "function")
     if iri not in _CASTS or len(arguments) != 1:
         message = f"the function <{iri}> with {len(arguments)} arguments is not supported"

@@ -26,7 +26,7 @@ class PathParser:
     def _path_alternative(self) -> Path:
         """PathSequence ( '|' PathSequence )*"""
         paths = [self._path_sequence()]
-        while self._tokens.symbol("|"):
+        while self._tokens.accept_symbol("|"):
             paths.append(self._path_sequence())
         paths = _merge_plain_steps(paths)
         return AlternativePath(tuple(paths)) if len(paths) > 1 else paths[0]
@@ -34,13 +34,13 @@ class PathParser:
     def _path_sequence(self) -> Path:
         """PathEltOrInverse ( '/' PathEltOrInverse )*"""
         paths = [self._path_elt_or_inverse()]
-        while self._tokens.symbol("/"):
+        while self._tokens.accept_symbol("/"):
             paths.append(self._path_elt_or_inverse())
         return SequencePath(tuple(paths)) if len(paths) > 1 else paths[0]
 
     def _path_elt_or_inverse(self) -> Path:
         """PathElt | '^' PathElt"""
-        return Inverse(self._path_elt()) if self._tokens.symbol("^") else self._path_elt()
+        return Inverse(self._path_elt()) if self._tokens.accept_symbol("^") else self._path_elt()
 
     def _path_elt(self) -> Path:
         """PathPrimary ( '?' | '+' | '*' )?"""
@@ -59,10 +59,10 @@ class PathParser:
         if predicate := self._predicate():
             self._predicates.append(predicate)
             return Step((predicate,))
-        if self._tokens.symbol("!"):
+        if self._tokens.accept_symbol("!"):
             return self._path_negated_property_set()
         # A draft of SPARQL 1.1 had DISTINCT(path).
-        is_distinct = self._tokens.keyword("DISTINCT")
+        is_distinct = self._tokens.accept_keyword("DISTINCT")
         self._tokens.expect_symbol("(")
         if is_distinct:
             raise refusal("DISTINCT", "DISTINCT in a property path is not supported")
@@ -74,11 +74,11 @@ class PathParser:
         """PathOneInPropertySet | '(' ( PathOneInPropertySet ( '|' PathOneInPropertySet )* )? ')'"""
         forward: list[Constant] = []
         backward: list[Constant] = []
-        if not self._tokens.symbol("("):
+        if not self._tokens.accept_symbol("("):
             self._path_one_in_property_set(forward, backward)
-        elif not self._tokens.symbol(")"):
+        elif not self._tokens.accept_symbol(")"):
             self._path_one_in_property_set(forward, backward)
-            while self._tokens.symbol("|"):
+            while self._tokens.accept_symbol("|"):
                 self._path_one_in_property_set(forward, backward)
             self._tokens.expect_symbol(")")
         self._predicates += forward + backward
@@ -90,7 +90,7 @@ class PathParser:
 
     def _path_one_in_property_set(self, forward: list[Constant], backward: list[Constant]) -> None:
         """'^'? ( iri | 'a' ), which is added to the list for its direction."""
-        predicates = backward if self._tokens.symbol("^") else forward
+        predicates = backward if self._tokens.accept_symbol("^") else forward
         predicates.append(required(self._predicate()))
 
     def _predicate(self) -> Constant | None:

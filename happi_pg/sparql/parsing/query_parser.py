@@ -32,9 +32,9 @@ class _QueryParser:
     def query(self) -> tree.Query:
         """Prologue ( SelectClause | 'ASK' ) WhereClause SolutionModifier ValuesClause"""
         self._terms.prologue()
-        if form := self._tokens.keyword("CONSTRUCT", "DESCRIBE"):
+        if form := self._tokens.accept_keyword("CONSTRUCT", "DESCRIBE"):
             raise refusal(form)
-        select = None if self._tokens.keyword("ASK") else required(self._select_clause())
+        select = None if self._tokens.accept_keyword("ASK") else required(self._select_clause())
         self._dataset_clause()
         query = self._rest_of_query(select)
         self._tokens.expect_end()
@@ -42,8 +42,8 @@ class _QueryParser:
 
     def _dataset_clause(self) -> None:
         """'FROM' 'NAMED'? iri, which is refused, or nothing."""
-        if self._tokens.keyword("FROM"):
-            self._tokens.keyword("NAMED")
+        if self._tokens.accept_keyword("FROM"):
+            self._tokens.accept_keyword("NAMED")
             required(self._terms.iri())
             raise refusal("FROM")
 
@@ -57,21 +57,21 @@ class _QueryParser:
 
     def _rest_of_query(self, select: tree.SelectClause | None) -> tree.Query:
         """'WHERE'? GroupGraphPattern GroupClause? HavingClause? OrderClause? LimitOffsetClauses? ValuesClause"""
-        self._tokens.keyword("WHERE")
+        self._tokens.accept_keyword("WHERE")
         where = required(self._group_graph_pattern())
         group_by = self._group_clause()
         having = self._having_clause()
         order_by = self._order_clause()
         limit, offset = self._limit_offset_clauses()
-        values = self._data_block() if self._tokens.keyword("VALUES") else None
+        values = self._data_block() if self._tokens.accept_keyword("VALUES") else None
         return tree.Query(select, where, group_by, having, order_by, limit, offset, values)
 
     def _select_clause(self) -> tree.SelectClause | None:
         """'SELECT' ( 'DISTINCT' | 'REDUCED' )? ( '*' | ( Var | '(' Expression 'AS' Var ')' )+ )"""
-        if not self._tokens.keyword("SELECT"):
+        if not self._tokens.accept_keyword("SELECT"):
             return None
-        is_distinct = self._tokens.keyword("DISTINCT", "REDUCED") is not None
-        columns = () if self._tokens.symbol("*") else one_or_more(self._column)
+        is_distinct = self._tokens.accept_keyword("DISTINCT", "REDUCED") is not None
+        columns = () if self._tokens.accept_symbol("*") else one_or_more(self._column)
         return tree.SelectClause(columns, is_distinct)
 
     def _column(self) -> Variable | tree.Bind | None:
@@ -79,7 +79,7 @@ class _QueryParser:
 
     def _expression_as_var(self) -> tree.Bind | None:
         """'(' Expression 'AS' Var ')'"""
-        if not self._tokens.symbol("("):
+        if not self._tokens.accept_symbol("("):
             return None
         expression = self._expressions.expression()
         self._tokens.expect_keyword("AS")
@@ -89,16 +89,16 @@ class _QueryParser:
 
     def _group_clause(self) -> tuple[tree.GroupCondition, ...]:
         """'GROUP' 'BY' GroupCondition+, or nothing."""
-        if not self._tokens.keyword("GROUP"):
+        if not self._tokens.accept_keyword("GROUP"):
             return ()
         self._tokens.expect_keyword("BY")
         return one_or_more(self._group_condition)
 
     def _group_condition(self) -> tree.GroupCondition | None:
         """'(' Expression ( 'AS' Var )? ')' | Var | BuiltInCall | FunctionCall"""
-        if self._tokens.symbol("("):
+        if self._tokens.accept_symbol("("):
             expression = self._expressions.expression()
-            variable = required(self._terms.var()) if self._tokens.keyword("AS") else None
+            variable = required(self._terms.var()) if self._tokens.accept_keyword("AS") else None
             self._tokens.expect_symbol(")")
             return tree.GroupCondition(expression, variable)
         key = self._terms.var() or self._expressions.constraint()
@@ -106,11 +106,11 @@ class _QueryParser:
 
     def _having_clause(self) -> tuple[tree.Expression, ...]:
         """'HAVING' Constraint+, or nothing."""
-        return one_or_more(self._expressions.constraint) if self._tokens.keyword("HAVING") else ()
+        return one_or_more(self._expressions.constraint) if self._tokens.accept_keyword("HAVING") else ()
 
     def _order_clause(self) -> tuple[tree.OrderCondition, ...]:
         """'ORDER' 'BY' OrderCondition+, or nothing."""
-        if not self._tokens.keyword("ORDER"):
+        if not self._tokens.accept_keyword("ORDER"):
             return ()
         self._tokens.expect_keyword("BY")
         return one_or_more(self._order_condition)
@@ -119,7 +119,7 @@ class _QueryParser:
         """Var | Constraint | ( 'ASC' | 'DESC' ) BrackettedExpression"""
         if key := self._terms.var() or self._expressions.constraint():
             return tree.OrderCondition(key, descending=False)
-        if direction := self._tokens.keyword("ASC", "DESC"):
+        if direction := self._tokens.accept_keyword("ASC", "DESC"):
             key = required(self._expressions.bracketted_expression())
             return tree.OrderCondition(key, descending=direction == "DESC")
         return None
@@ -133,7 +133,7 @@ class _QueryParser:
         return limit, offset
 
     def _count_after(self, keyword: str) -> int | None:
-        if not self._tokens.keyword(keyword):
+        if not self._tokens.accept_keyword(keyword):
             return None
         digits = required(self._tokens.integer()).lstrip("0") or "0"
         # Python refuses to convert thousands of digits, and 20 are already more than PostgreSQL's LIMIT takes.
@@ -141,7 +141,7 @@ class _QueryParser:
 
     def _group_graph_pattern(self) -> tree.GroupGraphPattern | None:
         """'{' ( SubSelect | GroupGraphPatternSub ) '}'"""
-        if not self._tokens.symbol("{"):
+        if not self._tokens.accept_symbol("{"):
             return None
         pattern = self._sub_select() or self._group_graph_pattern_sub()
         self._tokens.expect_symbol("}")
@@ -152,13 +152,13 @@ class _QueryParser:
         elements: list[tree.GroupElement] = [*self._triples.triples_block()]
         while element := self._graph_pattern_not_triples():
             elements.append(element)
-            self._tokens.symbol(".")
+            self._tokens.accept_symbol(".")
             elements += self._triples.triples_block()
         return tree.Group(tuple(elements))
 
     def _graph_pattern_not_triples(self) -> tree.GroupElement | None:
         """OptionalGraphPattern | MinusGraphPattern | Filter | Bind | InlineData | GroupOrUnionGraphPattern"""
-        keyword = self._tokens.keyword("OPTIONAL", "MINUS", "FILTER", "BIND", "VALUES", "GRAPH", "SERVICE")
+        keyword = self._tokens.accept_keyword("OPTIONAL", "MINUS", "FILTER", "BIND", "VALUES", "GRAPH", "SERVICE")
         match keyword:
             case None:
                 return self._group_or_union_graph_pattern()
@@ -174,7 +174,7 @@ class _QueryParser:
                 return self._data_block()
         # Up to its brace, GRAPH or SERVICE could still be a faulty triple that starts with a name such as `graph:x`.
         if keyword == "SERVICE":
-            self._tokens.keyword("SILENT")
+            self._tokens.accept_keyword("SILENT")
         required(self._terms.var() or self._terms.iri())
         self._tokens.expect_symbol("{")
         raise refusal(keyword)
@@ -185,7 +185,7 @@ class _QueryParser:
         if first is None:
             return None
         alternatives = [first]
-        while self._tokens.keyword("UNION"):
+        while self._tokens.accept_keyword("UNION"):
             alternatives.append(required(self._group_graph_pattern()))
         return tree.GroupOrUnionGraphPattern(tuple(alternatives))
 
@@ -209,7 +209,7 @@ class _QueryParser:
         self._tokens.expect_symbol(")")
         self._tokens.expect_symbol("{")
         rows = []
-        while self._tokens.symbol("("):
+        while self._tokens.accept_symbol("("):
             rows.append(self._data_block_values())
             self._tokens.expect_symbol(")")
         self._tokens.expect_symbol("}")
@@ -221,7 +221,7 @@ class _QueryParser:
         while True:
             if constant := self._terms.constant():
                 values.append(constant)
-            elif self._tokens.keyword("UNDEF"):
+            elif self._tokens.accept_keyword("UNDEF"):
                 values.append(None)
             else:
                 return tuple(values)

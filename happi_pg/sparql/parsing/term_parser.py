@@ -19,7 +19,7 @@ class TermParser:
 
     def prologue(self) -> None:
         """( 'BASE' IRIREF | 'PREFIX' PNAME_NS IRIREF )*"""
-        while keyword := self._tokens.keyword("BASE", "PREFIX"):
+        while keyword := self._tokens.accept_keyword("BASE", "PREFIX"):
             if keyword == "BASE":
                 self.base = resolve(required(self._tokens.iriref()), self.base)
             else:
@@ -59,7 +59,7 @@ class TermParser:
         lexical = self._tokens.string()
         if lexical is None:
             return None
-        if self._tokens.symbol("^^"):
+        if self._tokens.accept_symbol("^^"):
             return Literal(lexical, declared_iri(required(self.iri()), "datatype"))
         return Literal(lexical, language=self._tokens.langtag())
 
@@ -72,7 +72,7 @@ class TermParser:
 
     def _boolean_literal(self) -> Literal | None:
         """'true' | 'false'"""
-        keyword = self._tokens.keyword("TRUE", "FALSE")
+        keyword = self._tokens.accept_keyword("TRUE", "FALSE")
         return Literal(keyword.lower(), XSD + "boolean") if keyword else None
 
     def labelled_blank_node(self) -> Variable | None:

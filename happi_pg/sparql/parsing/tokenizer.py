@@ -98,8 +98,8 @@ class Tokenizer:
         self._known_not_prefixed = range(0)
         self._advance(0)
 
-    def symbol(self, *symbols: str) -> str | None:
-        """The first of these operators or punctuation marks that comes next."""
+    def accept_symbol(self, *symbols: str) -> str | None:
+        """Consumes and returns the first of these operators or punctuation marks that comes next."""
         for symbol in symbols:
             if self.text.startswith(symbol, self._position):
                 self._count_bracket(symbol)
@@ -108,11 +108,11 @@ class Tokenizer:
         self._note_expected(symbols)
         return None
 
-    def keyword(self, *keywords: str) -> str | None:
-        """Whichever of these comes next, in capitals as they are."""
-        return self.keyword_among(keywords)
+    def accept_keyword(self, *keywords: str) -> str | None:
+        """Consumes and returns whichever of these comes next. They are given, and returned, in capitals."""
+        return self.accept_keyword_among(keywords)
 
-    def keyword_among(self, keywords: Collection[str]) -> str | None:
+    def accept_keyword_among(self, keywords: Collection[str]) -> str | None:
         match = _KEYWORD.match(self.text, self._position)
         if match and match[0].upper() in keywords:
             self._advance(match.end())
@@ -183,10 +183,10 @@ class Tokenizer:
         return self._next_prefix() is not None
 
     def expect_symbol(self, symbol: str) -> None:
-        required(self.symbol(symbol))
+        required(self.accept_symbol(symbol))
 
     def expect_keyword(self, keyword: str) -> None:
-        required(self.keyword(keyword))
+        required(self.accept_keyword(keyword))
 
     def expect_end(self) -> None:
         if self._position < len(self.text):

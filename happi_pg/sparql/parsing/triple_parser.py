@@ -31,7 +31,7 @@ class TripleParser:
         block = []
         while triples := self._tokens.attempt(self._triples_same_subject_path):
             block.append(triples)
-            if not self._tokens.symbol("."):
+            if not self._tokens.accept_symbol("."):
                 break
         return block
 
@@ -45,7 +45,7 @@ class TripleParser:
     def _property_list_path_not_empty(self) -> tuple[Property, ...]:
         """Property ( ';' Property? )*"""
         properties = [self._property()]
-        while self._tokens.symbol(";"):
+        while self._tokens.accept_symbol(";"):
             if another := self._tokens.attempt(self._property):
                 properties.append(another)
         return tuple(properties)
@@ -54,7 +54,7 @@ class TripleParser:
         """( Var | VerbPath ) GraphNodePath ( ',' GraphNodePath )*"""
         verb = self._terms.var() or self._paths.verb_path()
         objects = [required(self._graph_node_path())]
-        while self._tokens.symbol(","):
+        while self._tokens.accept_symbol(","):
             objects.append(required(self._graph_node_path()))
         return Property(verb, tuple(objects))
 
@@ -70,9 +70,9 @@ class TripleParser:
 
     def _blank_node_property_list_path(self) -> GraphNode | None:
         """'[' PropertyListPathNotEmpty ']' | ANON"""
-        if not self._tokens.symbol("["):
+        if not self._tokens.accept_symbol("["):
             return None
-        if self._tokens.symbol("]"):
+        if self._tokens.accept_symbol("]"):
             return self._terms.new_blank_node()
         properties = self._property_list_path_not_empty()
         self._tokens.expect_symbol("]")
@@ -80,7 +80,7 @@ class TripleParser:
 
     def _collection_path(self) -> GraphNode | None:
         """'(' GraphNodePath+ ')' | NIL"""
-        if not self._tokens.symbol("("):
+        if not self._tokens.accept_symbol("("):
             return None
         members = zero_or_more(self._graph_node_path)
         self._tokens.expect_symbol(")")

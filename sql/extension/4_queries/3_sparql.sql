@@ -1,4 +1,4 @@
--- The public functions for queries in SPARQL. Each has Python write a statement, and then runs it as the caller.
+-- The public functions for queries in SPARQL. They work as those of 4_sql.sql do.
 
 CREATE OR REPLACE FUNCTION happi_query(
     sparql text, graph regclass DEFAULT happi._graph_named('triples'), threshold float8 DEFAULT 0,

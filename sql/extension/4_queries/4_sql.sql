@@ -1,4 +1,8 @@
--- The public functions for queries in SQL. Each has Python write a statement, and then runs it as the caller.
+-- The public functions for queries in SQL. Each names an entry of happi_pg/server/entry_points.py, which compiles the
+-- query into a statement. All but happi_sql_compile then run that as the caller.
+--
+-- The JSON array holds the arguments for compiling, and those after it are for running. happi._in_full gives a float
+-- all its digits, whatever extra_float_digits says. happi._read calls Python without letting it write.
 
 CREATE OR REPLACE FUNCTION happi_sql(sql text, threshold float8 DEFAULT 0, method text DEFAULT 'auto')
 RETURNS TABLE (answer jsonb, prob float8, prob_low float8, prob_high float8)
@@ -28,12 +32,12 @@ RETURNS TABLE (answer jsonb, provenance happi.provenance)
 STABLE BEGIN ATOMIC
     SELECT * FROM happi._rows(
         NULL::happi._trace, 'sql_traces', jsonb_build_array(sql, current_setting('search_path'), matching::text),
-        0, current_setting('search_path'));
+        threshold => 0, search_path => current_setting('search_path'));
 END;
 COMMENT ON FUNCTION happi_sql_trace IS 'The answers of a SELECT over uncertain tables, each with its provenance.';
 
 CREATE OR REPLACE FUNCTION happi_sql_expected(sql text) RETURNS TABLE (answer jsonb, prob float8) STABLE BEGIN ATOMIC
     SELECT * FROM happi._rows(NULL::happi._expected, 'sql_expected', jsonb_build_array(sql, current_setting('search_path')),
-                              0, current_setting('search_path'));
+                              threshold => 0, search_path => current_setting('search_path'));
 END;
 COMMENT ON FUNCTION happi_sql_expected IS 'Each group of a SELECT with its aggregates'' expected values.';
