@@ -69,7 +69,7 @@ _ENTRIES: dict[str, Callable[..., Any]] = {
     "sql_expected": _query(sql_statements.expected_sql, staged_route.EXPECTED),
     "sql_compiled": sql_statements.compiled_sql,
     "sql_traces": _query(sql_statements.traces_sql, staged_route.TRACES),
-    "lent_columns": owners_privileges.probability_columns,
+    "owners_columns": owners_privileges.probability_columns,
     "trace_rows": explanations.of_named,
     "facts": explanations.facts,
     "finish_prob": aggregate_functions.finish_prob,
@@ -163,7 +163,7 @@ reached = _direct(network_calls.reached)
 listed_paths = _direct(network_calls.listed)
 run_stages = _direct(staged_route.run)
 likeliest = _direct(ranking.likeliest)
-lent_batches = _direct(owners_privileges.derivations)
+owners_batches = _direct(owners_privileges.derivations)
 bound = _direct(estimation.bound_packed)
 solve_small, solve_rows = easy_answers.bits, easy_answers.bits_of_rows
 work_out = _direct(solver_options.work_out)

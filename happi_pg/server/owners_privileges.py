@@ -38,7 +38,7 @@ def _as_owner(host: Host, view: int) -> Iterator[str]:
     host.run_once(f"SELECT * FROM {name} LIMIT 0")
     # An older snapshot would show the checks another view than the one that is read.
     CatalogLookup(host, OWN_PATH).described(view)
-    if obstacle := host.value("SELECT happi._lending_obstacle($1)", ("oid", view)):
+    if obstacle := host.value("SELECT happi._owners_privileges_obstacle($1)", ("oid", view)):
         raise Unsupported(
             f"the view {name} over uncertain rows is not supported with its owner's rights, since {obstacle}",
             hint=_OTHER_WAYS,

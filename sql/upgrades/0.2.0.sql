@@ -15,4 +15,4 @@ UPDATE happi._views SET is_unchecked = true, shape = NULL;
 -- Only internal functions depend on these, and the updated script makes those again.
 DROP FUNCTION IF EXISTS happi._rules_under, happi._unsteady_part, happi._view_shape, happi._on_view_entry,
     happi._view_obstacle(oid[], oid[], oid, text), happi._view_obstacle(happi._views), happi._lock_view,
-    happi._review, happi._graph_listing_sql, happi._table_listing_sql CASCADE;
+    happi._review, happi._lending_obstacle, happi._graph_listing_sql, happi._table_listing_sql CASCADE;

@@ -142,7 +142,7 @@ def test_variables_may_have_any_name(flights):
     query = "SELECT ?prob ?select ?E ?v1 ?é { ?prob ?select ?E . ?E ?v1 ?é }"
     assert len(flights.answers(query)) == 4
     cursor = flights.run(flights.value("SELECT happi_compile(%s)", query))
-    assert [column.name for column in cursor.description] == ["prob", "select", "E", "v1", "é", "prob"]
+    assert [column.name for column in cursor.description] == ["row_prob", "select", "E", "v1", "é", "prob"]
 
 
 def test_compiled_sql_uses_the_indexes(db):

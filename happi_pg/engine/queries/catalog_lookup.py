@@ -170,7 +170,7 @@ class CatalogLookup:
         return None
 
     def probability_columns(self, view: Table) -> list[bool]:
-        sql = "SELECT happi._read('lent_columns', jsonb_build_array($1))"
+        sql = "SELECT happi._read('owners_columns', jsonb_build_array($1))"
         return list(json.loads(self.host.value(sql, ("int8", view.oid))))
 
     def definition(self, view: Table) -> str:

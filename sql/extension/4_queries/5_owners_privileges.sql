@@ -1,7 +1,7 @@
 -- Users' views that are read with their owners' privileges. See happi_pg/server/owners_privileges.py.
 
 -- Why running all of a view as its owner could give other rows, or run the code of a lesser role.
-CREATE OR REPLACE FUNCTION happi._lending_obstacle(view oid) RETURNS text
+CREATE OR REPLACE FUNCTION happi._owners_privileges_obstacle(view oid) RETURNS text
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     lender oid := (SELECT relowner FROM pg_class WHERE oid = view);
@@ -53,24 +53,24 @@ END
 $$;
 
 -- One NULL on failure. The settings are those of happi._python_read.
-CREATE OR REPLACE FUNCTION happi._lent_batches(view bigint, extra_float_digits text) RETURNS SETOF text
+CREATE OR REPLACE FUNCTION happi._owners_batches(view bigint, extra_float_digits text) RETURNS SETOF text
 LANGUAGE plpython3u STABLE STRICT
 SET search_path = pg_catalog, pg_temp SET jit = off SET array_nulls = on SET extra_float_digits = 1
 SET plan_cache_mode = force_generic_plan AS $$
     if "happi @version@" in GD or not plpy.execute("SELECT happi._load() AS fault")[0]["fault"]:
-        batches = GD["happi @version@"].lent_batches(view, extra_float_digits)
+        batches = GD["happi @version@"].owners_batches(view, extra_float_digits)
         if batches is not None:
             return batches
     return [None]
 $$;
 
--- Each derivation of a view, with the texts of its row. The text of happi_sql_compile may call this.
+-- Each derivation of a view, with the texts of its row. Stored text of happi_sql_compile may call this, by this name.
 CREATE OR REPLACE FUNCTION happi._lent_rows(view regclass) RETURNS TABLE (cells text[], derivation bytea)
 LANGUAGE plpgsql STABLE ROWS 10000 SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN QUERY
     SELECT ARRAY(SELECT json_array_elements_text(listed)), decode(listed ->> -1, 'hex')
-    FROM happi._lent_batches(view::bigint, current_setting('extra_float_digits')) batch,
+    FROM happi._owners_batches(view::bigint, current_setting('extra_float_digits')) batch,
          json_array_elements(coalesce(batch, happi._fail())::json) listed;
 END
 $$;

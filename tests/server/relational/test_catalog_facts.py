@@ -117,5 +117,5 @@ def test_rules_of_an_unknown_format_are_refused(tables):
     tables.run("""BEGIN; CREATE VIEW w AS TABLE a;
                   CREATE OR REPLACE FUNCTION happi._rule_patterns() RETURNS TABLE (feature text, pattern text)
                       LANGUAGE sql AS $$ VALUES ('relation', ':renamed ') $$""")
-    assert "cannot read" in tables.value("SELECT happi._lending_obstacle('w'::regclass)")
+    assert "cannot read" in tables.value("SELECT happi._owners_privileges_obstacle('w'::regclass)")
     assert "cannot read" in tables.error("SELECT * FROM happi_sql('TABLE w')")

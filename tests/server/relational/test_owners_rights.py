@@ -73,7 +73,7 @@ def test_nothing_else_is_lent(views):
         assert views.error(f"SELECT {sql}").startswith("42501")
     assert "not a view" in views.error("SELECT happi._lent_rows('u')")
     assert "you may not read scratch.u" in views.error("SELECT happi_sql_trace('TABLE v')")
-    views.run("""DO $$ BEGIN PERFORM happi._lent_batches('failing'::regclass::int, '1');
+    views.run("""DO $$ BEGIN PERFORM happi._owners_batches('failing'::regclass::int, '1');
                              ASSERT current_user = 'borrower'; END $$""")
     assert views.error("SELECT happi_sql('TABLE failing')").startswith("22012")
 
