@@ -31,7 +31,7 @@ class SparqlQuery(ViewQuery):
     def listing_settings(self, plan: ViewPlan) -> dict[str, str]:
         return graph_statistics.rebuild_settings(self.host, self._graph, plan.predicates or [])
 
-    def look_up_settings(self) -> dict[str, str]:
+    def look_up_settings(self, plan: ViewPlan) -> dict[str, str]:
         return graph_statistics.look_up_settings(self.host, self._graph)
 
     def answers_sql(self, method: str) -> str:

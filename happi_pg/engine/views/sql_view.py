@@ -58,11 +58,12 @@ class SqlQuery(ViewQuery):
         return sql_statements.compiled(self._text, lookup, lambda c: c.view_plan(self.tables), is_own_text=True)
 
     def listing_settings(self, plan: ViewPlan) -> dict[str, str]:
-        return self.look_up_settings()
+        return self.look_up_settings(plan)
 
-    def look_up_settings(self) -> dict[str, str]:
+    def look_up_settings(self, plan: ViewPlan) -> dict[str, str]:
         """The statements name everything in full, but the bodies of the functions that they call may not."""
-        if self._depends_on_row_order:
+        # Only a table that is read without derivations can be read in an order that matters.
+        if plan.rebuilt_by and self._depends_on_row_order:
             return {"search_path": self._path, **view_definitions.ORDERLY_SCANS}
         return {"search_path": self._path}
 

@@ -48,6 +48,11 @@ _REGISTERED = """
            happi._is_losing_a_partition(v) AS is_losing_a_partition
     FROM happi._views v JOIN pg_class c ON c.oid = v.relation WHERE v.id = $1
 """
+_LOCK = """
+    SELECT CASE WHEN mode IN ('commit', 'manual') THEN happi._lock_views(ARRAY[id])
+                ELSE happi._lock_table(tables[1]) END
+    FROM happi._views WHERE id = $1
+"""
 _HASHES = 'SELECT array_agg(hashtext(cell COLLATE "C")) FROM unnest($1) cell'
 _TYPES = """
     SELECT format_type(atttypid, atttypmod) AS label, typtype = 'e' OR EXISTS (
@@ -125,7 +130,8 @@ class View:
 
     @property
     def lock_key(self) -> tuple[str, int | None]:
-        return _lock_key(self.registered)
+        """Any of an immediate view's tables gives the same lock."""
+        return "oid", next(iter(self.registered["tables"]), None)
 
     @cached_property
     def plan(self) -> ViewPlan:
@@ -236,11 +242,6 @@ def define(host: Host, view_id: str, definition: Record) -> None:
     host.run_once(f"ALTER TABLE {table_name(view_id)} {', '.join(defaults)}")
 
 
-def _lock_key(registered: Record) -> tuple[str, int | None]:
-    """Any of an immediate view's tables gives the same lock."""
-    return "oid", next(iter(registered["tables"]), None)
-
-
 def _registered(host: Host, view_id: str) -> Record:
     for registered in host.run(_REGISTERED, ("text", view_id)):
         if not registered["name"]:
@@ -259,18 +260,16 @@ def _registered(host: Host, view_id: str) -> Record:
 
 def load(host: Host, view_id: str, *, lock: bool = False) -> View:
     """Reads a view's state. With `lock`, first waits until no other transaction is maintaining the view."""
+    if lock:
+        # Before the entry is read, since whoever holds the lock may change it.
+        host.run(_LOCK, ("text", view_id))
     registered, table = _registered(host, view_id), table_name(view_id)
-    if lock and registered["mode"] in ("commit", "manual"):
-        host.run("SELECT happi._lock_views(ARRAY[$1])", ("text", view_id))
-    elif lock:
-        host.run("SELECT happi._lock_table($1)", _lock_key(registered))
     # Under REPEATABLE READ, the lock alone would let a writer go on from an old snapshot.
     for row in _on_control_row(host, view_id, f"SELECT ctid, * FROM {table}", "FOR UPDATE" if lock else ""):
         control = dict(row)
         if registered["format"] == 1:
             control["query"] = control["sparql"]
-        # Whoever held the lock may have changed the entry.
-        return View(host, view_id, _registered(host, view_id) if lock else registered, control, is_built=True)
+        return View(host, view_id, registered, control, is_built=True)
     if registered["format"] == 1:
         raise WrongState(
             f'the view "{registered["name"][1]}" was restored without its query',

@@ -46,7 +46,7 @@ class ViewQuery(ABC):
         """The settings under which all answers are listed."""
 
     @abstractmethod
-    def look_up_settings(self) -> dict[str, str]:
+    def look_up_settings(self, plan: ViewPlan) -> dict[str, str]:
         """The settings under which the answers that a change touches are listed."""
 
     @abstractmethod

@@ -105,7 +105,11 @@ END
 $$;
 
 -- The names of the users' own types and collations in some relations, and the state of all enums.
-CREATE OR REPLACE FUNCTION happi._own_type_names(relations oid[]) RETURNS text STABLE
-RETURN ARRAY(SELECT atttypid::regtype || ' ' || attcollation::regcollation FROM pg_attribute
-             WHERE attrelid = ANY (relations) AND greatest(atttypid, attcollation) >= 16384)::text
-       || (SELECT coalesce(sum(hashtid(ctid)), 0) FROM pg_enum);
+CREATE OR REPLACE FUNCTION happi._own_type_names(relations oid[]) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN ARRAY(SELECT atttypid::regtype || ' ' || attcollation::regcollation FROM pg_attribute
+                 WHERE attrelid = ANY (relations) AND greatest(atttypid, attcollation) >= 16384)::text
+           || (SELECT coalesce(sum(hashtid(ctid)), 0) FROM pg_enum);
+END
+$$;

@@ -65,7 +65,7 @@ def _read(view: View, replaced: Collection[int], reweighted: Collection[int], ke
         return None
     if change.replaced:
         costs = _CACHED_PAGES if len(change.replaced) <= _ALWAYS_INCREMENTAL else {}
-        with view.host.locally_set(view.query.look_up_settings() | costs):
+        with view.host.locally_set(view.query.look_up_settings(plan) | costs):
             is_listed = _is_small(view, change) and _list_derivations(view, change, keys)
         if not is_listed:
             return None
