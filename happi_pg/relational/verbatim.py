@@ -95,6 +95,8 @@ class Writer:
                 depth = 2 if len(items[place].items) == 1 else 1
                 query = self.query(skeletons.query_of(items[place]), scope, placeholders=placeholders)[0]
                 return ["(" * depth, query, ")" * depth], 1
+            if not placeholders and (call := self._coalesce(items, place, scope)):
+                return [call], 2
             if id(items) not in places:
                 places[id(items)] = set(operands.operand_places(items, caller.key))
             is_operand = place in places[id(items)] and caller.key != "operator"
@@ -104,6 +106,14 @@ class Writer:
         if len(parts) == 1 and not isinstance(parts[0], str):
             return parts[0]
         return nodes.verbatim("(", *parts, ")")
+
+    def _coalesce(self, items: Tokens, place: int, scope: Scope) -> Node | None:
+        """A call of COALESCE as a node, in a query with subplans: they look at the order of its arguments."""
+        arguments = at(items, place + 1)
+        is_call = items[place].key == "coalesce" and arguments.is_parenthesised and not arguments.is_subquery
+        if not is_call or self.subplanner.expands or at(items, place - 1).key == ".":
+            return None
+        return nodes.call("coalesce", *(self.expression(each, scope) for each in split(arguments.items)))
 
     def _divisor(self, items: Tokens, place: int, scope: Scope, placeholders: bool) -> tuple[Node, int] | None:
         """A number that holds an aggregate of uncertain rows, with NULL in place of 0, and its number of tokens.

@@ -77,3 +77,12 @@ def test_a_live_view_with_subplans_follows_writes(db, facts):
     for change in ("UPDATE triples SET prob = 0.3 WHERE prob = 1", "UPDATE triples SET subject = '<x:c>' WHERE id = 2"):
         db.run(change)
         assert_right(db, "v", query, relative=False)
+
+
+def test_a_coalesce_of_many_optionals_has_one_derivation_for_each(db):
+    db.graph([("a", f"p{n}", f"o{n}", 0.5) for n in range(25)])
+    variables = ", ".join(f"?x{n}" for n in range(1, 25))
+    optionals = " ".join(f"OPTIONAL {{ ?s :p{n} ?x{n} }}" for n in range(1, 25))
+    query = f"SELECT (COALESCE({variables}, ?x0) AS ?v) {{ ?s :p0 ?x0 {optionals} }}"
+    found = db.rows("SELECT answer ->> 'v', happi_prob(p), happi_count(p) FROM happi_trace(%s) t (answer, p)", query)
+    assert sorted(found) == sorted((f"o{n}", pytest.approx(0.5 ** ((n or 24) + 1)), 1) for n in range(25))

@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 from happi_pg.planning import derivations
 from happi_pg.planning.branches import Aliases, Branch, Condition
-from happi_pg.planning.subplans import join_order, lineage
+from happi_pg.planning.subplans import join_order, lineage, short_circuits
 from happi_pg.planning.subplans.join_order import Item, SemiJoin
 from happi_pg.planning.subplans.operators import (
     FOUND,
@@ -141,6 +141,8 @@ class _Joiner:
         self._facts = [*branch.facts, *(fact for join in joins for fact in join.match.facts)]
         self._joined: set[str] = set()
         self._decided: _Decided | None = None
+        # Computed columns, each true where some values are all NULL.
+        self._all_null: dict[tuple[Node, ...], Node] = {}
 
     def _still_used(self, waiting: Sequence[Item]) -> Columns:
         """The columns that anything refers to which is not yet done, given the sources that are not."""
@@ -180,7 +182,8 @@ class _Joiner:
             self._rows.filter(predicate)
         for place, (source, aliases, _) in enumerate(order):
             if isinstance(source, OuterJoin):
-                self._lineage.append(self._outer_join(source, []))
+                guards = self._where_it_matters(source, order[place + 1 :])
+                self._lineage.append(self._outer_join(source, guards))
             else:
                 lowered = self._lowering.scan(source, self._used) if isinstance(source, UnionScan) else source
                 self._rows.join(lowered, _of_aliases(self._used, aliases))
@@ -199,7 +202,24 @@ class _Joiner:
         self._lineage = [part for part in self._lineage if part not in ready]
         columns = _of_aliases(self._still_used(waiting), self._joined)
         self._lineage.append(self._rows.remove_repeats(columns, lineage.all_of(ready)))
-        self._decided = None
+        self._decided, self._all_null = None, {}
+
+    def _where_it_matters(self, join: OuterJoin, waiting: Sequence[Item]) -> list[Node]:
+        """Guards for a join whose columns only a COALESCE uses. See short_circuits.py."""
+        if join.keeps_bags:
+            return []
+        items = [*waiting, *self._predicates, *self._semi_join.joins, *self._semi_join.predicates]
+        rest = [*nodes_of(self._rest), *self._lineage, *(item.node for item in items)]
+        uses = short_circuits.earlier_arguments(rest, visible_aliases([join]), self._joined)
+        return [nodes.any_of(map(self._are_all_null, uses))] if uses else []
+
+    def _are_all_null(self, values: tuple[Node, ...]) -> Node:
+        """Builds on the column for all values but the last, if there is one, so that the text grows linearly."""
+        if values not in self._all_null:
+            known = self._all_null.get(values[:-1])
+            predicates = [known, nodes.is_absent(values[-1])] if known else map(nodes.is_absent, values)
+            (self._all_null[values],) = self._rows.compute(nodes.all_of(predicates))
+        return self._all_null[values]
 
     def _outer_join(self, join: OuterJoin, guards: Sequence[Node]) -> Node:
         """Returns the lineage that it adds to a row. Rows that fail the guards get no match."""

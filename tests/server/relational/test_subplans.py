@@ -40,6 +40,11 @@ SHAPES = {
     "full using": lambda n: f"SELECT id, x{n}.a FROM {joins(n, 'USING (id)', 'FULL')}",
     "search": lambda n: f"SELECT x0.id FROM {joins(n, STAR)} WHERE {each(n, 'x{n}.a = {n} % 4', ' OR ')}",
     "filters": lambda n: f"SELECT x0.id FROM {joins(n, STAR)} WHERE {each(n, 'coalesce(x{n}.a, 1) < 3', ' AND ')}",
+    "coalesce": lambda n: f"SELECT x0.id, coalesce({each(n, 'x{n}.a', ', ')}, 9) + 1 AS a FROM {joins(n, STAR)}",
+    "two coalesces": lambda n: (
+        f"SELECT coalesce({each(n, 'x{n}.a', ', ')}) AS a, coalesce(x3.id, x1.id, 1 / x0.id, x4.id) AS b, x2.id "
+        f"FROM {joins(n, STAR)}"
+    ),
     "counts": lambda n: f"SELECT x0.id, count(*), count(x{n}.a) AS c FROM {joins(n, STAR)} GROUP BY 1",
     "exists in on": lambda n: (
         f"SELECT {ends(n)} FROM {joins(n, CHAIN + ' AND EXISTS (SELECT FROM r WHERE r.id = {own}.a)')}"
@@ -165,3 +170,14 @@ def test_a_live_view_of_five_outer_joins_is_still_incremental(worlds):
     worlds.run("INSERT INTO s VALUES ('z', 3, 3, 0.5)")
     assert_right(worlds, sql)
     assert "rebuilds" not in counters(worlds, "v")
+
+
+def test_a_coalesce_of_many_joins_has_one_derivation_for_each(db):
+    for n in range(25):
+        db.run(f"""CREATE TABLE t{n} (id int PRIMARY KEY, v int, prob float8); INSERT INTO t{n} VALUES (1, {n}, 0.5);
+                   SELECT happi_track('t{n}')""")
+    sql = f"SELECT coalesce({each(24, 't{n}.v', ', ')}, 0) AS v FROM t0 {each(24, 'LEFT JOIN t{n} ON t{n}.id = t0.id')}"
+    found = db.rows(
+        "SELECT (answer -> 'v')::int, happi_prob(p), happi_count(p) FROM happi_sql_trace(%s) t (answer, p)", sql
+    )
+    assert sorted(found) == [(v, pytest.approx(0.5 ** ((v or 24) + 1)), 1) for v in range(25)]
