@@ -193,7 +193,7 @@ def test_a_reader_needs_no_rights_on_its_tables(live):
     ],
 )
 def test_a_copy_of_answers_gets_a_warning(live, sql):
-    live.run("""CREATE VIEW nested AS SELECT answer FROM happi_sql('TABLE u');
+    live.run("""CREATE VIEW nested AS SELECT answer FROM happi_sql('TABLE scratch.u');
                 CREATE MATERIALIZED VIEW copied AS TABLE nested; CREATE MATERIALIZED VIEW copied_live AS TABLE live;
                 CREATE FUNCTION wrapped() RETURNS SETOF jsonb STABLE LANGUAGE sql
                     AS $$ SELECT answer FROM happi_sql(concat('TABLE ', chr(117))) $$""")

@@ -3,8 +3,6 @@
 import os
 import subprocess
 
-import pytest
-
 from happi_pg.client.cluster.private import Cluster
 from tests.support.database import FLIGHTS, ONE_STOP, Database, running_cluster, scratch_folder
 from tests.support.views import assert_follows_writes, counters, problems, stale
@@ -15,24 +13,28 @@ def upgrade(old, new):
     options = {"-b": old.system.bindir, "-B": new.system.bindir, "-d": old.data, "-D": new.data, "-U": "postgres"}
     command = [new.system.bindir / "pg_upgrade", "--no-sync", *(part for pair in options.items() for part in pair)]
     account = {"user": owner.st_uid, "group": owner.st_gid} if os.geteuid() == 0 else {}
+    # They must agree, and from PostgreSQL 18 on a new cluster has checksums.
+    for cluster in (old, new):
+        subprocess.run(
+            [cluster.system.bindir / "pg_checksums", "--disable", cluster.data], capture_output=True, **account
+        )
     done = subprocess.run(command, cwd=new.socket_folder, capture_output=True, text=True, **account)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def empty_cluster(folder):
+def empty_cluster(folder, monkeypatch):
     """HAPPI_UPGRADE_TO may name the pg_config of a later PostgreSQL."""
-    with pytest.MonkeyPatch.context() as patch:
-        if later := os.environ.get("HAPPI_UPGRADE_TO"):
-            patch.setenv("PG_CONFIG", later)
-        cluster = Cluster(folder)
-        cluster.start()
+    if later := os.environ.get("HAPPI_UPGRADE_TO"):
+        monkeypatch.setenv("PG_CONFIG", later)
+    cluster = Cluster(folder)
+    cluster.start()
     with Database(cluster.direct_dsn("postgres")) as db:
         db.run("DROP DATABASE happi")
     cluster.stop()
     return cluster
 
 
-def test_views_go_on_after_one_rebuild(no_outside_server):
+def test_views_go_on_after_one_rebuild(no_outside_server, monkeypatch):
     with running_cluster() as old, scratch_folder() as folder:
         with Database(old.dsn) as db:
             db.graph(FLIGHTS)
@@ -40,7 +42,7 @@ def test_views_go_on_after_one_rebuild(no_outside_server):
             for mode in ("commit", "deferred"):
                 db.run("SELECT happi_create_sql_view(%s, 'SELECT city1 AS a FROM v', mode => %s)", f"by_{mode}", mode)
         old.stop()
-        new = empty_cluster(folder)
+        new = empty_cluster(folder, monkeypatch)
         upgrade(old, new)
         new.start()
         try:
