@@ -2,12 +2,29 @@
 
 
 class HappiError(Exception):
+    """The library's `happi.Error`. It has a `sqlstate`, and may have a `hint` and a `detail`."""
+
     sqlstate = "XX000"
 
     def __init__(self, message: str, *, hint: str | None = None, detail: str | None = None) -> None:
         super().__init__(message)
         self.hint = hint
         self.detail = detail
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A pool of processes pickles errors, and would call a subclass with the wrong arguments."""
+        return Exception.__new__, (type(self),), {"args": self.args, **vars(self)}
+
+
+class HappiWarning(UserWarning):
+    """The library's `happi.Warning`: a result has a caveat, such as bounds in place of an exact probability."""
+
+    hint: str | None = None
+    detail: str | None = None
+
+
+class HappiNotice(HappiWarning):
+    """The library's `happi.Notice`: what psql would print as a NOTICE."""
 
 
 class InvalidValue(HappiError):
@@ -51,6 +68,10 @@ class LimitExceeded(HappiError):
     sqlstate = "54000"
 
 
+class OutOfMemory(HappiError):
+    sqlstate = "53200"
+
+
 class TooComplex(HappiError):
     sqlstate = "54001"
 
@@ -65,6 +86,10 @@ class WrongObject(HappiError):
 
 class UndefinedColumn(HappiError):
     sqlstate = "42703"
+
+
+class UndefinedParameter(HappiError):
+    sqlstate = "42P02"
 
 
 class WrongType(HappiError):
@@ -85,6 +110,16 @@ class NotPermitted(HappiError):
 
 class SnapshotTooOld(HappiError):
     sqlstate = "40001"
+
+
+class Cancelled(HappiError):
+    sqlstate = "57014"
+
+
+class ConnectionLost(HappiError):
+    """Or never made."""
+
+    sqlstate = "08006"
 
 
 def excerpt(value: object, length: int = 60) -> str:

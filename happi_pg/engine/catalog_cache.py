@@ -1,8 +1,7 @@
 """Caches compiled statements and table descriptions until DDL makes them out of date.
 
-Python gets no invalidation messages from PostgreSQL, but a prepared statement does. So each cached value has a
-*canary*: a prepared statement on the same tables, which reads no row. Running it takes the tables' locks, checks the
-caller's privileges, and tells whether any DDL has made PostgreSQL plan it again. If so, the value is built again.
+Each cached value has a *canary*: a statement on the same tables, which reads no row. Running it takes the tables'
+locks, checks the caller's privileges, and tells whether any DDL has touched them. If so, the value is built again.
 """
 
 from __future__ import annotations
@@ -11,7 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from happi_pg.engine.host import DatabaseError, Host, Record
+from happi_pg.engine.host import Canary, DatabaseError, Host, Record
 from happi_pg.engine.lru import LruCache
 from happi_pg.engine.quoting import literal
 
@@ -19,7 +18,7 @@ T = TypeVar("T")
 
 # No plan notices when a name comes to mean something newer, or when a type or a label is renamed.
 _CANARY = """
-    SELECT happi._planned_at() AS planned, pg_catalog.pg_current_snapshot() AS snapshot, current_user AS role,
+    SELECT pg_catalog.pg_current_snapshot() AS snapshot, current_user AS role,
            ARRAY[{names}]::pg_catalog.oid[] AS relations, {newest} AS newest, happi._own_type_names({oids}) AS types
     FROM (SELECT) o LEFT JOIN (SELECT FROM ({query}) q LIMIT 0) z ON true
 """
@@ -43,7 +42,7 @@ class Basis(NamedTuple):
 
 class _Entry(NamedTuple):
     value: Any
-    canary: Callable[[], Sequence[Record]]
+    canary: Canary
     # What the canary gave when the value was built, and the age of that snapshot.
     seen: Record
     age: int
@@ -72,11 +71,11 @@ class CatalogCache(Generic[T]):
                 found: T = entry.value
                 return found
         value, basis = build()
-        if basis and _sees_latest_catalog(host, basis.oids):
+        if basis:
             with as_caller():
-                canary = host.prepare(_canary_sql(basis))
-                row = _unless_rejected(canary)
-            if row:
+                canary = host.canary(_canary_sql(basis), basis.oids)
+                row = _unless_rejected(canary) if canary else None
+            if canary and row:
                 age = _age(row.pop("snapshot"))
                 self._entries.put(key, _Entry(value, canary, row, age))
         return value
@@ -89,9 +88,9 @@ def _canary_sql(basis: Basis) -> str:
     return _CANARY.format(names=names, newest=newest, oids=oids, query=basis.query)
 
 
-def _unless_rejected(canary: Callable[[], Sequence[Record]]) -> Record | None:
+def _unless_rejected(canary: Canary) -> Record | None:
     try:
-        return dict(canary()[0])
+        return canary()
     except DatabaseError as error:
         if not error.is_about_the_statement:
             raise
@@ -102,12 +101,3 @@ def _age(snapshot: str) -> int:
     """How many transactions a snapshot, given as text, sees as ended."""
     _, first_unseen, running = snapshot.split(":")
     return int(first_unseen) - (len(running.split(",")) if running else 0)
-
-
-def _sees_latest_catalog(host: Host, oids: Sequence[int]) -> bool:
-    """Otherwise the canary would vouch for DDL that the value knows nothing of."""
-
-    def stamp() -> str:
-        return str(host.value("SELECT happi._catalog_stamp($1)::text", ("oid[]", list(oids))))
-
-    return stamp() == host.in_latest_snapshot(stamp)

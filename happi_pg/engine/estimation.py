@@ -9,15 +9,15 @@ An answer *straddles* a threshold if its lower bound is under it and its upper b
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import monotonic
 
 from happi_pg.engine import settings
 from happi_pg.engine.host import Host
-from happi_pg.errors import LimitExceeded
-from happi_pg.inference.budget import Budget, Settings
+from happi_pg.errors import LimitExceeded, OutOfMemory
+from happi_pg.inference.budget import Budget, OutOfTime, Settings
 from happi_pg.inference.estimate import Estimate, between, exact
 from happi_pg.inference.provenance import packed
 from happi_pg.inference.provenance.value import Provenance
@@ -39,7 +39,7 @@ Answer = bytes | Provenance
 class _Statement:
     """What the user's present statement has used up, and has been told."""
 
-    started: bytes = b""
+    id: Hashable = None
     seconds_spent: float = 0.0
     said: set[str] = field(default_factory=set)
 
@@ -50,10 +50,9 @@ def begin_call(host: Host) -> None:
 
 
 def _statement(host: Host) -> _Statement:
-    started = host.value("SELECT pg_catalog.timestamptz_send(pg_catalog.statement_timestamp())")
-    statement = host.state(_Statement)
-    if started != statement.started:
-        statement.started, statement.seconds_spent, statement.said = started, 0.0, set()
+    present, statement = host.statement_id(), host.state(_Statement)
+    if present != statement.id:
+        statement.id, statement.seconds_spent, statement.said = present, 0.0, set()
     return statement
 
 
@@ -62,6 +61,15 @@ def _first_in_call(host: Host, topic: str) -> bool:
     is_first = topic not in said
     said.add(topic)
     return is_first
+
+
+def as_limit_error(error: Exception) -> Exception:
+    """The error that users see for a lack of time or of memory. Any other is returned as it is."""
+    if isinstance(error, OutOfTime):
+        return LimitExceeded("the result was not found within happi.answer_timeout", hint="Raise happi.answer_timeout.")
+    if isinstance(error, MemoryError):
+        return OutOfMemory("out of memory", hint="Select more variables, or narrow the query.")
+    return error
 
 
 def warn_once(host: Host, message: str, hint: str) -> None:

@@ -1,17 +1,20 @@
 """The engine's one way to PostgreSQL.
 
 A host stands for one connection. It runs statements, passes on notices, lets a cancel through, and owns all that the
-engine remembers between calls. happi_pg.server.plpython_host is the one inside the server.
+engine remembers between calls. happi_pg.server.plpython_host is the one inside the server, and
+happi_pg.client.driver.psycopg_host the one in a client.
 """
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from happi_pg.engine.quoting import literal
 from happi_pg.errors import HappiError
 
 T = TypeVar("T")
@@ -20,6 +23,8 @@ T = TypeVar("T")
 Record = dict[str, Any]
 # The name of a parameter's type, and its value.
 Argument = tuple[str, Any]
+# Gives a row that is the same for as long as no DDL has touched some tables; see catalog_cache.py.
+Canary = Callable[[], Record]
 
 
 @dataclass(frozen=True)
@@ -42,24 +47,34 @@ class Cursor(Protocol):
 
 
 class DatabaseError(HappiError):
-    """An error that PostgreSQL has raised. The host has undone the statement, so its transaction can go on."""
+    """An error that PostgreSQL has raised. Only after `Host.prepare` or a canary can the transaction surely go on."""
 
     def __init__(
-        self, sqlstate: str, message: str, *, detail: str | None, hint: str | None, rejected_text: str | None
+        self,
+        sqlstate: str,
+        message: str,
+        *,
+        detail: str | None = None,
+        hint: str | None = None,
+        rejected_text: str | None = None,
+        offset: int | None = None,
     ) -> None:
         super().__init__(message, detail=detail, hint=hint)
         self.sqlstate = sqlstate
-        # The statement that the error points into, if any.
-        self.rejected_text = rejected_text
+        # The statement that the error points into, if any, and the character that it points at.
+        self.rejected_text, self.offset = rejected_text, offset
 
     @property
     def is_about_the_statement(self) -> bool:
         """False for a cancel, a deadlock, a lock's timeout or a lack of resources."""
-        return self.sqlstate[:2] not in ("40", "53", "55", "57")
+        return self.sqlstate[:2] not in ("08", "40", "53", "55", "57")
 
 
 class Host(ABC):
     """Statements run under the search path `pg_catalog, pg_temp`, unless the engine sets another."""
+
+    # Whether the database has the extension, so that a statement can call Python.
+    has_extension = True
 
     def __init__(self) -> None:
         self._states: dict[type, Any] = {}
@@ -100,8 +115,15 @@ class Host(ABC):
         """Runs a task that only reads, so that all its statements see the same data."""
 
     @abstractmethod
-    def in_latest_snapshot(self, task: Callable[[], T]) -> T | None:
-        """The same on all that is committed, whatever the isolation level. None where that cannot be had."""
+    def canary(self, sql: str, oids: Sequence[int]) -> Canary | None:
+        """Adds to the one row of a query what changes with any DDL on these tables.
+
+        None if the snapshot may lack some such DDL already.
+        """
+
+    @abstractmethod
+    def statement_id(self) -> Hashable:
+        """Tells the user's present statement from the last one."""
 
     @abstractmethod
     def poll(self) -> None:
@@ -137,8 +159,14 @@ class Host(ABC):
         return None
 
     def current_settings(self, names: Iterable[str]) -> dict[str, str]:
-        sql = "SELECT pg_catalog.current_setting($1, true)"
-        return {name: self.value(sql, ("pg_catalog.text", name)) for name in names}
+        names = tuple(names)
+        return dict(zip(names, self.run(self.settings_sql(names))[0].values(), strict=True)) if names else {}
+
+    @staticmethod
+    @functools.lru_cache(maxsize=64)
+    def settings_sql(names: tuple[str, ...]) -> str:
+        asked = (f"pg_catalog.current_setting({literal(name)}, true) AS s{n}" for n, name in enumerate(names))
+        return f"SELECT {', '.join(asked)}"
 
     def set_local(self, settings: Mapping[str, str]) -> None:
         for name, text in settings.items():

@@ -10,12 +10,16 @@ import json
 from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
+from typing import Any, Generic, TypeVar
 
 from happi_pg.engine import estimation, settings
 from happi_pg.engine.host import DatabaseError, Host, Record
+from happi_pg.engine.queries import stages
 from happi_pg.errors import InvalidValue, Rejected
 from happi_pg.inference.estimate import Estimate
 from happi_pg.inference.top_k import TopK
+
+A = TypeVar("A")
 
 # An unsolved answer's derivations can be large, and any other answer is small.
 _SOLVED_PER_FETCH, _UNSOLVED_PER_FETCH = 1_000, 1
@@ -23,39 +27,74 @@ _SOLVED_PER_FETCH, _UNSOLVED_PER_FETCH = 1_000, 1
 _CANDIDATES_OF = {"sparql_answers": "sparql_candidates", "sql_answers": "sql_candidates"}
 
 
+class Ranking(Generic[A]):
+    """Finds the k likeliest of the answers that it is given, and says so where that is not proven."""
+
+    def __init__(self, host: Host, k: int | None, threshold: float, method: str) -> None:
+        if k is None or k < 0:
+            raise InvalidValue(f"k is {'NULL' if k is None else k}, not a number of answers")
+        settings.check_threshold(threshold)
+        self._host, self._threshold, self._method = host, threshold, method
+        self._top = TopK[A](k, threshold)
+
+    def add(self, answer: A, estimate: Estimate) -> None:
+        self._top.add(answer, estimate)
+
+    def offer(self, answer: A, upper_bound: float, derivations: bytes) -> None:
+        self._top.offer(answer, upper_bound, partial(self._solve, derivations))
+
+    def _solve(self, derivations: bytes, least_of_interest: float) -> Estimate:
+        budget = settings.budget(self._host)
+        budget.threshold = least_of_interest
+        return estimation.with_bounds(self._host, derivations, self._method, budget, self._threshold)
+
+    def finish(self) -> list[tuple[A, Estimate]]:
+        """Likeliest first."""
+        estimation.warn_of_straddling(self._host, self._top.straddling, self._threshold)
+        if not self._top.is_proven:
+            self._host.warning(
+                f"these are not proven to be the {self._top.k} likeliest answers",
+                "Raise happi.answer_timeout and happi.total_timeout, or lower happi.epsilon.",
+                detail="The bounds of one of them overlap those of an answer that is left out.",
+            )
+        return self._top.answers
+
+
+def of_stages(host: Host, run: stages.Run, k: int) -> list[stages.Answer]:
+    """For a client, which has no SQL function to sort the candidates for it."""
+    ranking = Ranking[list[Any]](host, k, run.threshold, run.query.method)
+    hard = []
+    if run.query.limit:
+        for values, estimate in run.answers():
+            ranking.add(values, estimate)
+    else:
+        for values, prob, unsolved in run.candidates():
+            if unsolved is not None:
+                hard.append((estimation.bound_packed(host, unsolved), values, unsolved))
+            elif prob is not None:
+                ranking.add(values, Estimate(prob, prob, prob))
+    for (_, high), values, derivations in sorted(hard, key=lambda each: sum(each[0]), reverse=True):
+        ranking.offer(values, high, derivations)
+    return [stages.Answer(*each) for each in ranking.finish()]
+
+
 def likeliest(
-    host: Host, entry: str, arguments: str, k: int | None, method: str, search_path: str | None
+    host: Host, entry: str, arguments: str, k: int, method: str, search_path: str | None
 ) -> list[tuple[str, float, float, float, None]]:
     """Rows of the type happi._answer. `arguments` are the entry point's: the query, its context and the threshold."""
-    if k is None or k < 0:
-        raise InvalidValue(f"k is {'NULL' if k is None else k}, not a number of answers")
     query, _, threshold, _ = json.loads(arguments)
-    settings.check_threshold(threshold)
-    top = TopK[str](k, threshold)
-
-    def solve(derivations: bytes, least_of_interest: float) -> Estimate:
-        budget = settings.budget(host)
-        budget.threshold = least_of_interest
-        return estimation.with_bounds(host, derivations, method, budget, threshold)
-
+    ranking = Ranking[str](host, k, threshold, method)
     try:
         for row in _candidates(host, entry, arguments, k, threshold, search_path):
             if row["unsolved"] is None:
-                top.add(row["answer"], Estimate(row["prob"], row["prob_low"], row["prob_high"]))
+                ranking.add(row["answer"], Estimate(row["prob"], row["prob_low"], row["prob_high"]))
             else:
-                top.offer(row["answer"], row["prob_high"], partial(solve, row["unsolved"]))
+                ranking.offer(row["answer"], row["prob_high"], row["unsolved"])
     except DatabaseError as error:
         if search_path is not None and error.rejected_text == query:
             raise Rejected(query, search_path) from None
         raise
-    estimation.warn_of_straddling(host, top.straddling, threshold)
-    if not top.is_proven:
-        host.warning(
-            f"these are not proven to be the {k} likeliest answers",
-            "Raise happi.answer_timeout and happi.total_timeout, or lower happi.epsilon.",
-            detail="The bounds of one of them overlap those of an answer that is left out.",
-        )
-    return [(answer, *estimate, None) for answer, estimate in top.answers]
+    return [(answer, *estimate, None) for answer, estimate in ranking.finish()]
 
 
 def _candidates(

@@ -41,10 +41,11 @@ _DEFAULTS = {
     "confidence": "0.99",
     "shortcuts_off": "",
 }
-_READ = "SELECT " + ", ".join(f"pg_catalog.current_setting('happi.{name}', true) AS {name}" for name in _DEFAULTS)
+NAMES = tuple(f"happi.{name}" for name in _DEFAULTS)
 
 
-def _seconds(text: str) -> float:
+def seconds(text: str) -> float:
+    """Of a setting that is a time. 0 stands for no limit."""
     match = re.fullmatch(r"\s*([0-9.]+(?:e[+-]?[0-9]+)?)\s*(us|ms|s|min|h|d|)\s*", text)
     return (float(match[1]) * _SECONDS_PER[match[2]] or math.inf) if match else math.nan
 
@@ -65,8 +66,8 @@ def _checked(row: dict[str, str], name: str, read: Callable[[str], T], fits: Cal
 
 
 def current_texts(host: Host) -> dict[str, str]:
-    row = host.run(_READ)[0]
-    return {name: row[name] or default for name, default in _DEFAULTS.items()}
+    texts = host.current_settings(NAMES).values()
+    return {name: text or default for (name, default), text in zip(_DEFAULTS.items(), texts, strict=True)}
 
 
 def current(host: Host) -> Settings:
@@ -80,8 +81,8 @@ def _parsed(texts: tuple[tuple[str, str], ...]) -> Settings:
 
 def parse(row: dict[str, str]) -> Settings:
     return Settings(
-        timeout=_checked(row, "answer_timeout", _seconds, lambda s: s > 0, "a time such as 500ms, or 0 for none"),
-        total_timeout=_checked(row, "total_timeout", _seconds, lambda s: s > 0, "a time such as 5s, or 0 for none"),
+        timeout=_checked(row, "answer_timeout", seconds, lambda s: s > 0, "a time such as 500ms, or 0 for none"),
+        total_timeout=_checked(row, "total_timeout", seconds, lambda s: s > 0, "a time such as 5s, or 0 for none"),
         epsilon=_checked(row, "epsilon", float, lambda e: 0 <= e <= 1, "between 0 and 1"),
         samples=_checked(row, "samples", int, lambda n: 1 <= n <= 10**9, "between 1 and 1000000000"),
         seed=_checked(row, "seed", int, lambda _: True, "an integer"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NamedTuple
@@ -131,6 +132,10 @@ class StagedQuery(NamedTuple):
     finish: Finish
     method: str
     tries_small_answers: bool
+    # Of the columns, as SQL writes them.
+    types: Sequence[str]
+    # For a client that groups the answers itself, where it may; see staging/ungrouped.py.
+    ungrouped: str | None = None
 
     @property
     def statements(self) -> list[Statement]:

@@ -53,17 +53,18 @@ def _packed_condition(condition: Condition) -> Node:
     return nodes.concatenate([opening, nodes.call("coalesce", inner, empty), closing])
 
 
-def _parts(branch: Branch) -> list[Node]:
+def parts(branch: Branch) -> list[Node]:
+    """The bytes of a derivation, piece by piece, without its END."""
     sent = [node for fact in branch.facts for node in fact.cell]
     return [*sent, *branch.lineage, *map(_packed_condition, branch.conditions)]
 
 
 def packed_facts(branch: Branch) -> Node:
-    return nodes.concatenate(_parts(branch) or [nodes.constant_bytes(b"")])
+    return nodes.concatenate(parts(branch) or [nodes.constant_bytes(b"")])
 
 
 def packed(branch: Branch) -> Node:
-    return nodes.concatenate([*_parts(branch), nodes.constant_bytes(packing.mark(packing.END))])
+    return nodes.concatenate([*parts(branch), nodes.constant_bytes(packing.mark(packing.END))])
 
 
 def least_size(branch: Branch) -> Node:

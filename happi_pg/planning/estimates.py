@@ -96,10 +96,14 @@ def _by_best_plan(plan: Plan, options: Options) -> tuple[Select, bool]:
     lifted, is_safe = lifted_join(plan, options)
     if lifted and is_safe:
         return by_safe_plan(plan, lifted), True
+    return _by_listing(replace(plan, branches=branches_to_list(plan, options, lifted)), options), False
+
+
+def branches_to_list(plan: Plan, options: Options, lifted: Branch | None) -> list[Branch]:
+    """`lifted` is the plan's one branch with its safe parts computed in SQL, if there is such a branch."""
     if lifted and lifted.is_plain and _joins_at_most_one(plan):
-        return _by_listing(replace(plan, branches=[lifted]), options), False
-    branches = [_minimised(branch, options) for branch in semi_joins.unnest_lone_conditions(plan).branches]
-    return _by_listing(replace(plan, branches=branches), options), False
+        return [lifted]
+    return [_minimised(branch, options) for branch in semi_joins.unnest_lone_conditions(plan).branches]
 
 
 def is_positive(value: Node) -> Node:

@@ -26,6 +26,8 @@ class Output:
     collation: str | None = None
     # Whether the query gives a record without a type here, which the branches turn into jsonb.
     is_anonymous_record: bool = False
+    # Whether two of its values are equal only if their bytes are.
+    has_identical_equals: bool = True
 
     def typed(self, node: Node) -> Node:
         return nodes.cast(node, self.type) if self.is_text_form else node

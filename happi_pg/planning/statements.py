@@ -19,7 +19,7 @@ from happi_pg.planning import (
 from happi_pg.planning.compiled import ON_WORKERS, Compiled, Finish, Options, Shortcut, Wanted
 from happi_pg.planning.estimates import EXACT, PACKED, is_positive
 from happi_pg.planning.plans import Plan
-from happi_pg.planning.staging import last_stage
+from happi_pg.planning.staging import last_stage, ungrouped
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import Operator
@@ -138,7 +138,8 @@ def answers(plan: Plan, options: Options) -> Compiled:
     Without LIMIT or OFFSET, those whose bounds straddle it are among them, for the caller to count and leave out.
     """
     if options.is_staged:
-        return last_stage.of_estimates(plan, options, estimates.easy(plan, options)[0], Finish.BOUNDS)
+        staged = last_stage.of_estimates(plan, options, estimates.easy(plan, options)[0], Finish.BOUNDS)
+        return staged._replace(ungrouped=ungrouped.statement(plan, options))
     answer, threshold = plan.answer(estimates.answer_columns(plan)), nodes.parameter(1, "float8")
     solved = [*_with_probabilities([answer]), nodes.cast(nodes.null(), "bytea")]
     if plan.limit_clause:

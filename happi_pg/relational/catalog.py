@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
-from happi_pg.errors import Unsupported
+from happi_pg.errors import NeedsExtension, Unsupported
 from happi_pg.planning.columns import Column, Dependence, Sharding
 
 if TYPE_CHECKING:
@@ -142,3 +142,7 @@ class Catalog(Protocol):
 
 def refusal(feature: str, hint: str) -> Unsupported:
     return Unsupported(f"{feature} over uncertain rows is not supported", hint=hint)
+
+
+def owners_privileges_need_extension() -> NeedsExtension:
+    return NeedsExtension("reading a view with its owner's privileges", hint="Ask for SELECT on the view's tables.")

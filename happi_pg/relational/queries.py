@@ -19,7 +19,7 @@ from happi_pg.planning.syntax import nodes, overloads, references
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import Operator
 from happi_pg.relational import fact_ids, outermost_query, output_forms, query_shape, table_references, verbatim
-from happi_pg.relational.catalog import Catalog, Table
+from happi_pg.relational.catalog import Catalog, Table, owners_privileges_need_extension
 from happi_pg.relational.parsing import skeletons
 from happi_pg.relational.parsing.structure import Query
 from happi_pg.relational.parsing.tokens import OPERATOR, Token, Tokens, depth, split, tokenize, walk
@@ -144,6 +144,7 @@ class Compiler:
         output = Output(name, column.type, any(field.may_be_null for field in fields))
         if all(field.column.family for field in fields):
             return replace(output, collation=column.collation)
+        output = replace(output, has_identical_equals=False)
         if output_forms.lacks_equality(column, self.catalog):
             return replace(output, is_text_form=True)
         return replace(output, canonical=_CANONICAL.get(column.type))
@@ -159,6 +160,10 @@ class Compiler:
         plan, _ = self._plan(fact_ids.ForQueries())
         columns = [output.name for output in plan.outputs]
         return query_shape.describe(self.query, columns, self.catalog, is_ordered=bool(plan.order))
+
+    def column_types(self, *, wants_expected: bool) -> dict[str, str]:
+        plan, _ = self._plan(fact_ids.ForQueries(), wants_expected=wants_expected)
+        return {output.name: output.type for output in plan.outputs}
 
     def answers(self, options: Options) -> Compiled:
         plan = self._plan_to_run(options)
@@ -253,7 +258,7 @@ class Compiler:
 
 def _check_can_be_staged(translator: Translator, options: Options) -> None:
     if options.is_staged and translator.tables.uses_owners_privileges:
-        raise NeedsExtension("reading a view with its owner's privileges", hint="Ask for SELECT on the view's tables.")
+        raise owners_privileges_need_extension()
     if options.is_staged and translator.tables.has_python_in_inner_statements:
         raise NeedsExtension(
             "reading a live view of an aggregate or a recursion under other settings than its own",

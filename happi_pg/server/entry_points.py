@@ -1,24 +1,21 @@
 """Everything that SQL can call in Python.
 
-Most calls come through happi._read or happi._write, with the name of an entry and its arguments as JSON. Any role may
-call any entry, so each checks the privileges that it needs.
+Most calls come through happi._read or happi._write, with the name of an entry and its arguments as JSON. The entries
+are those of happi_pg.engine.entries, and the ones here that only SQL needs.
 """
 
 from __future__ import annotations
 
 import gc
-import json
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-from happi_pg.engine import estimation, explanations, group_outcomes, network_calls, polynomials, ranking
-from happi_pg.engine.catalog import graphs, snapshots
-from happi_pg.engine.declarations import correlations, distribution, graph_tables, tracked_tables
+from happi_pg.engine import entries, estimation, group_outcomes, network_calls, polynomials, ranking
+from happi_pg.engine.catalog import snapshots
 from happi_pg.engine.queries import compilers, sparql_statements, sql_statements
-from happi_pg.engine.views import creation, updates
+from happi_pg.engine.views import updates
 from happi_pg.engine.views.maintenance import solver_options
-from happi_pg.errors import Malformed
 from happi_pg.inference.solvers import easy_answers, ganak
 from happi_pg.server import (
     aggregate_functions,
@@ -43,59 +40,29 @@ def _query(compile_query: Callable[..., Any], columns: str, *, is_for_top_k: boo
     return snapshots.afresh_if_outdated(staged_route.by_setting(compile_query, columns, is_for_top_k=is_for_top_k))
 
 
-# Each takes the host, then any payload, then the arguments that came as JSON.
-_ENTRIES: dict[str, Callable[..., Any]] = {
+_ENTRIES: entries.Entries = {
+    **entries.ENTRIES,
     "take_failure": lambda _: failures.take(),
     "health": health.report,
-    "create_graph": graph_tables.create_graph,
-    "attach": graph_tables.attach,
-    "detach": graph_tables.detach,
-    "distribute": distribution.distribute,
-    "layout": graphs.layout,
-    "sparql_result_shape": compilers.shape,
     "sparql_answers": _query(sparql_statements.answers_sql, staged_route.ANSWERS),
     "sparql_candidates": _query(sparql_statements.answers_sql, staged_route.ANSWERS, is_for_top_k=True),
     "sql_candidates": _query(sql_statements.answers_sql, staged_route.ANSWERS, is_for_top_k=True),
     "sparql_probability": _query(sparql_statements.probability_sql, staged_route.PROBABILITY),
     "sparql_compiled": sparql_statements.readable_sql,
     "warn_of_straddling": estimation.warn_of_straddling,
-    "track": tracked_tables.track,
-    "untrack": tracked_tables.untrack,
-    "correlate": correlations.correlate,
     "check_dependences": write_checks.check_all,
-    "sql_result_shape": sql_statements.shape,
     "sql_answers": _query(sql_statements.answers_sql, staged_route.ANSWERS),
     "sparql_expected": _query(sparql_statements.expected_sql, staged_route.EXPECTED),
     "sql_expected": _query(sql_statements.expected_sql, staged_route.EXPECTED),
     "sql_compiled": sql_statements.compiled_sql,
     "sql_traces": _query(sql_statements.traces_sql, staged_route.TRACES),
     "owners_columns": owners_privileges.probability_columns,
-    "trace_rows": explanations.of_named,
-    "facts": explanations.facts,
     "finish_prob": aggregate_functions.finish_prob,
     "finish_poly": aggregate_functions.finish_poly,
-    "plus": polynomials.plus,
-    "times": polynomials.times,
     "polynomial_value": snapshots.afresh_if_outdated(polynomials.value_sql),
     "sparql_traces": _query(sparql_statements.trace_sql, staged_route.TRACES),
-    "trace": explanations.of_packed,
     "finish_provenance": aggregate_functions.finish_provenance,
-    "prob": explanations.prob,
-    "bounds": explanations.bounds,
-    "formula": explanations.formula,
-    "how": explanations.how,
-    "poly": explanations.poly,
-    "why": explanations.why,
-    "count": explanations.count,
-    "best": explanations.best,
-    "influence": explanations.influence,
-    "shapley": explanations.shapley,
-    "what_if": explanations.what_if,
-    "given": explanations.given,
-    "dot": explanations.dot,
     "in_one_snapshot": PlPythonHost.run_waiting_task,
-    "create_view": creation.create_view,
-    "create_sql_view": creation.create_sql_view,
     "apply_changes": updates.apply_changes,
     "apply_log": commit_timeout.apply_log,
     "view_action": owners_code.perform,
@@ -139,16 +106,9 @@ def _without_collector(function: Callable[..., T]) -> Callable[..., T]:
 @failures.as_null
 @_without_collector
 def call(entry: str, arguments: str, payload: bytes | None) -> str:
-    """Text comes back as it is, and anything else as JSON."""
-    leading = [] if payload is None else [payload]
-    try:
-        given = json.loads(arguments)
-    except (RecursionError, ValueError):
-        raise Malformed("a JSON argument nests too deeply, or has a number that is too long") from None
     if entry in _STARTING_WORK:
         estimation.begin_call(_HOST)
-    result = _ENTRIES[entry](_HOST, *leading, *given)
-    return result if isinstance(result, str) else json.dumps(result, ensure_ascii=False)
+    return entries.call(_HOST, _ENTRIES[entry], arguments, payload)
 
 
 def _direct(function: Callable[..., T]) -> Callable[..., T | None]:

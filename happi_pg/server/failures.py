@@ -11,8 +11,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from happi_pg.engine import estimation
 from happi_pg.errors import HappiError, Rejected
-from happi_pg.inference.budget import OutOfTime
 
 T = TypeVar("T")
 
@@ -41,18 +41,11 @@ def _fields(sqlstate: str, message: str, detail: str | None = None, hint: str | 
 
 
 def _describe(error: Exception) -> dict[str, str | None]:
+    error = estimation.as_limit_error(error)
     if isinstance(error, Rejected):
         return {**_fields(error.sqlstate, str(error)), "query": error.query, "search_path": error.search_path}
     if isinstance(error, HappiError):
         return _fields(error.sqlstate, str(error), error.detail, error.hint)
-    if isinstance(error, OutOfTime):
-        return _fields(
-            "54000",
-            "the result was not found within happi.answer_timeout",
-            hint="Raise happi.answer_timeout.",
-        )
-    if isinstance(error, MemoryError):
-        return _fields("53200", "out of memory", hint="Select more variables, or narrow the query.")
     frame = traceback.extract_tb(error.__traceback__)[-1]
     return _fields(
         "XX000",

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import plpy
 
-from happi_pg.engine.host import Argument, Cursor, DatabaseError, Host, Record, ResultColumn
+from happi_pg.engine.host import Argument, Canary, Cursor, DatabaseError, Host, Record, ResultColumn
 from happi_pg.engine.lru import LruCache
 from happi_pg.planning.syntax import interrupts
 from happi_pg.server import backend, owners_code
@@ -100,12 +100,25 @@ class PlPythonHost(Host):
         if task:
             task()
 
-    def in_latest_snapshot(self, task: Callable[[], T]) -> T | None:
-        def with_latest() -> T:
-            with backend.latest_snapshot():
-                return task()
+    def canary(self, sql: str, oids: Sequence[int]) -> Canary | None:
+        """Python gets no invalidation messages from PostgreSQL, but a prepared statement does, and is planned again."""
+        if not self._sees_latest_catalog(oids):
+            return None
+        run = self.prepare(f"SELECT happi._planned_at() AS planned, * FROM ({sql}) c")
+        return lambda: dict(run()[0])
 
-        return None if backend.is_parallel() else self.in_one_snapshot(with_latest)
+    def _sees_latest_catalog(self, oids: Sequence[int]) -> bool:
+        def stamp() -> str:
+            return str(self.value("SELECT happi._catalog_stamp($1)::pg_catalog.text", ("pg_catalog.oid[]", list(oids))))
+
+        def latest_stamp() -> str:
+            with backend.latest_snapshot():
+                return stamp()
+
+        return not backend.is_parallel() and stamp() == self.in_one_snapshot(latest_stamp)
+
+    def statement_id(self) -> Hashable:
+        return bytes(self.value("SELECT pg_catalog.timestamptz_send(pg_catalog.statement_timestamp())"))
 
     def poll(self) -> None:
         """PostgreSQL notices a cancel or a timeout only while it runs a query."""

@@ -52,7 +52,7 @@ def by_setting(
 def run(host: Host, query_json: str, threshold: float, search_path: str) -> str:
     """The rows as JSON. Each answer stays the text that PostgreSQL wrote, since Python would round its numbers."""
     query = StagedQuery.from_json(query_json)
-    found = stages.Run(host, query, search_path, threshold)
+    found = stages.Run(host, query, {"search_path": search_path}, threshold)
     if query.finish in (Finish.TRACE_OF_GRAPH, Finish.TRACE_OF_TABLES):
         rows = (
             f'"answer":{answer},"provenance":{json.dumps(value, ensure_ascii=False)}'

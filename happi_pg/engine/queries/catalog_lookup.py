@@ -26,7 +26,7 @@ from happi_pg.engine.queries import compilers
 from happi_pg.engine.quoting import identifier
 from happi_pg.errors import Unsupported
 from happi_pg.planning.columns import Column
-from happi_pg.relational.catalog import Table
+from happi_pg.relational.catalog import Table, owners_privileges_need_extension
 
 if TYPE_CHECKING:
     from happi_pg.planning.branches import Aliases, Branch
@@ -170,6 +170,8 @@ class CatalogLookup:
         return None
 
     def probability_columns(self, view: Table) -> list[bool]:
+        if not self.host.has_extension:
+            raise owners_privileges_need_extension()
         sql = "SELECT happi._read('owners_columns', jsonb_build_array($1))"
         return list(json.loads(self.host.value(sql, ("int8", view.oid))))
 
@@ -233,7 +235,9 @@ class CatalogLookup:
 
     def plan_of(self, sql: str, *, is_verbose: bool = False) -> dict[str, Any]:
         with self.as_caller():
-            text = self.host.value("SELECT happi._plan_of($1, $2)", ("pg_catalog.text", sql), ("boolean", is_verbose))
+            text = self.host.value(
+                "SELECT happi._plan_of($1, $2)", ("pg_catalog.text", sql), ("pg_catalog.bool", is_verbose)
+            )
         plan: dict[str, Any] = json.loads(text)[0]["Plan"]
         return plan
 

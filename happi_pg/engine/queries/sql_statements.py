@@ -156,3 +156,8 @@ def sources(host: Host, tables: Sequence[Table]) -> str:
 def shape(host: Host, sql: str, search_path: str) -> dict[str, object]:
     """Returns the fields of the query's ResultShape."""
     return compiled(sql, CatalogLookup(host, search_path), lambda compiler: compiler.shape())._asdict()
+
+
+def column_types(host: Host, sql: str, search_path: str, wants_expected: bool) -> dict[str, str]:
+    """The result's columns in their order, each with its type as SQL writes it."""
+    return compiled(sql, CatalogLookup(host, search_path), lambda c: c.column_types(wants_expected=wants_expected))

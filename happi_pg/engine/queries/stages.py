@@ -7,12 +7,12 @@ See happi_pg.planning.staging. A query must be compiled and run in one snapshot,
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing
 from typing import Any, NamedTuple, TypeVar
 
 from happi_pg.engine import estimation, explanations, group_outcomes, network_calls, settings
-from happi_pg.engine.host import Host, Record
+from happi_pg.engine.host import Argument, Cursor, Host, Record
 from happi_pg.inference.estimate import Estimate
 from happi_pg.inference.solvers import easy_answers
 from happi_pg.planning.compiled import Finish, LastColumn, PythonFunction, Stage, StagedQuery, Statement
@@ -66,10 +66,20 @@ _FUNCTIONS: dict[PythonFunction, Callable[..., str]] = {
 
 
 class Run:
-    """One run of a query. `search_path` is the caller's, for a query in SQL."""
+    """One run of a query. Its statements have a user's own SQL in them, so they run under `callers_settings`."""
 
-    def __init__(self, host: Host, query: StagedQuery, search_path: str | None, threshold: float = 0.0) -> None:
-        self._host, self._query, self._search_path, self._threshold = host, query, search_path, threshold
+    def __init__(
+        self,
+        host: Host,
+        query: StagedQuery,
+        callers_settings: Mapping[str, str],
+        threshold: float = 0.0,
+        *,
+        open_answers: Callable[..., Cursor] | None = None,
+    ) -> None:
+        """`open_answers` takes the place of `host.cursor` for the last statement."""
+        self._open_answers = open_answers or host.cursor
+        self._host, self.query, self._callers_settings, self.threshold = host, query, callers_settings, threshold
         # By slot and then by key.
         self._results: dict[int, dict[str, str]] = {stage.slot: {} for stage in query.stages}
         self._straddling = 0
@@ -78,17 +88,29 @@ class Run:
         """In the query's order. Only those up to its LIMIT are solved."""
         for row, found in self._limited(self._solved):
             yield Answer(self._values(row), found)
-        estimation.warn_of_straddling(self._host, self._straddling, self._threshold)
+        self.warn_of_straddling()
+
+    def last_statement(self) -> tuple[str, list[Argument]]:
+        """Runs the stages, for a caller that reads the last one's rows itself and hands the hard ones to `solve`."""
+        self._run_stages()
+        return self.query.last.sql, self._arguments(self.query.last)
+
+    def solve(self, derivations: bytes) -> Estimate | None:
+        """For an answer that is not an easy one. None if it is to be left out."""
+        return self._if_passing(self._estimate(None, derivations))
+
+    def warn_of_straddling(self) -> None:
+        estimation.warn_of_straddling(self._host, self._straddling, self.threshold)
 
     def candidates(self) -> Iterator[Candidate]:
         """For top-k, without a LIMIT: the answers that may reach the threshold, with only the easy ones solved."""
         self._run_stages()
-        with closing(self._rows(self._query.last)) as rows:
+        with closing(self._rows(self.query.last)) as rows:
             for row in rows:
                 prob = self._if_easy(row)
                 if prob is None:
                     yield Candidate(self._values(row), None, row[LastColumn.PACKED.value])
-                elif prob > 0 and prob >= self._threshold:
+                elif prob > 0 and prob >= self.threshold:
                     yield Candidate(self._values(row), prob, None)
 
     def traces(self) -> Iterator[Trace]:
@@ -97,21 +119,21 @@ class Run:
                 yield Trace(self._values(row), provenance)
 
     def _values(self, row: Record) -> list[Any]:
-        return [row[f"c{n}"] for n in range(len(self._query.columns))]
+        return [row[f"c{n}"] for n in range(len(self.query.columns))]
 
     def _limited(self, work_out: Callable[[Record], T | None]) -> Iterator[tuple[Record, T]]:
         """The last statement's rows that LIMIT and OFFSET leave, not counting those that `work_out` makes None."""
         self._run_stages()
         count, offset = None, 0
-        if self._query.limit:
-            (limits,) = self._rows(self._query.limit)
+        if self.query.limit:
+            (limits,) = self._rows(self.query.limit)
             count, offset = limits["count"], limits["offset"] or 0
         if count == 0:
             return
         passed, last_rank = 0, None
-        with closing(self._rows(self._query.last)) as rows:
+        with closing(self._rows(self.query.last)) as rows:
             for row in rows:
-                rank = row[LastColumn.RANK.value] if self._query.keeps_ties else None
+                rank = row[LastColumn.RANK.value] if self.query.keeps_ties else None
                 is_full = count is not None and passed >= offset + count
                 if is_full and (rank is None or rank != last_rank):
                     return
@@ -121,35 +143,37 @@ class Run:
                         yield row, found
 
     def _solved(self, row: Record) -> Estimate | None:
-        found = self._estimate(self._if_easy(row), row[LastColumn.PACKED.value])
-        if found.straddles(self._threshold):
+        return self._if_passing(self._estimate(self._if_easy(row), row[LastColumn.PACKED.value]))
+
+    def _if_passing(self, found: Estimate) -> Estimate | None:
+        if found.straddles(self.threshold):
             self._straddling += 1
-        return found if found.high > 0 and found.prob >= self._threshold else None
+        return found if found.high > 0 and found.prob >= self.threshold else None
 
     def _if_easy(self, row: Record) -> float | None:
         prob: float | None = row[LastColumn.EXACT.value]
-        if prob is None and self._query.tries_small_answers:
+        if prob is None and self.query.tries_small_answers:
             return easy_answers.probability(row[LastColumn.PACKED.value])
         return prob
 
     def _estimate(self, prob: float | None, derivations: bytes) -> Estimate:
         if prob is None:
-            budget, method = settings.budget(self._host), self._query.method
-            budget.threshold = self._threshold
-            if self._query.finish is Finish.BOUNDS:
-                return estimation.with_bounds(self._host, derivations, method, budget, self._threshold)
+            budget, method = settings.budget(self._host), self.query.method
+            budget.threshold = self.threshold
+            if self.query.finish is Finish.BOUNDS:
+                return estimation.with_bounds(self._host, derivations, method, budget, self.threshold)
             prob = estimation.single_number(self._host, derivations, method, budget)
         return Estimate(prob, prob, prob)
 
     def _traced(self, row: Record) -> Any:
         derivations, context = row[LastColumn.PACKED.value], row[LastColumn.TRACE_CONTEXT.value]
-        if self._query.finish is Finish.TRACE_OF_GRAPH:
+        if self.query.finish is Finish.TRACE_OF_GRAPH:
             return explanations.of_packed(self._host, derivations, context)
         return explanations.of_named(self._host, derivations, json.loads(context), None)
 
     def _run_stages(self) -> None:
         """A call in a recursive step is repeated until it meets no new arguments: the least fixpoint."""
-        stages, position = self._query.stages, 0
+        stages, position = self.query.stages, 0
         while position < len(stages):
             stage = stages[position]
             position += 1
@@ -170,25 +194,26 @@ class Run:
                     results[key] = _FUNCTIONS[stage.function](self._host, *arguments)
         return len(results) > known
 
-    def _rows(self, statement: Statement) -> Generator[Record, None, None]:
+    def _arguments(self, statement: Statement) -> list[Argument]:
         results = _json_object((str(slot), _json_object(self._results[slot].items())) for slot in statement.slots)
-        with self._as_caller():
-            arguments = ("pg_catalog.float8", self._threshold), ("pg_catalog.jsonb", results)
-            cursor = self._host.cursor(statement.sql, *arguments)
+        return [("pg_catalog.float8", self.threshold), ("pg_catalog.jsonb", results)]
+
+    def _rows(self, statement: Statement) -> Generator[Record, None, None]:
+        open_cursor = self._open_answers if statement is self.query.last else self._host.cursor
+        with self.as_caller():
+            cursor = open_cursor(statement.sql, *self._arguments(statement))
         with closing(cursor):
             count = 1
             while True:
-                with self._as_caller():
+                with self.as_caller():
                     rows = cursor.fetch(count)
                 yield from rows
                 if len(rows) < count:
                     return
                 count = _next_fetch(rows)
 
-    def _as_caller(self) -> AbstractContextManager[None]:
-        return (
-            nullcontext() if self._search_path is None else self._host.locally_set({"search_path": self._search_path})
-        )
+    def as_caller(self) -> AbstractContextManager[None]:
+        return self._host.locally_set(self._callers_settings)
 
 
 def _json_object(members: Iterable[tuple[str, str]]) -> str:

@@ -48,8 +48,9 @@ def _staged(
     has_rank: bool,
 ) -> StagedQuery:
     names, values = [output.name for output in plan.outputs], estimates.answer_columns(plan)
+    types = [output.type for output in plan.outputs]
     if options.form is Form.STAGES_WITH_JSON:
-        names, values = ["answer"], [plan.answer(values)]
+        names, values, types = ["answer"], [plan.answer(values)], ["jsonb"]
     shown = [nodes.named(value, f"c{n}") for n, value in enumerate(values)]
     shown += [nodes.named(value, column.value) for column, value in outputs.items()]
     keys = order_by.sort_keys(plan, "a", has_rank)
@@ -67,6 +68,7 @@ def _staged(
         finish=finish,
         method=options.method,
         tries_small_answers=options.uses(Shortcut.SMALL_ANSWERS),
+        types=types,
     )
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from happi_pg.planning.syntax import interrupts
 
@@ -33,7 +33,7 @@ def _pattern(ordinary_string: str) -> re.Pattern[str]:
         | (?P<quoted>[uU]&"(?P<escaped>(?:[^"]|"")*)"{_UESCAPE}|"(?:[^"]|"")*")
         | (?P<word>[{_LETTER}][{_LETTER}0-9$]*)
         | (?P<number>0[xXoObB][0-9a-fA-F_]+|(?:[0-9][0-9_]*(?:\.(?!\.)[0-9_]*)?|\.[0-9][0-9_]*)(?:[eE][+-]?[0-9]+)?)
-        | (?P<operator>(?:(?!--|/\*)[-~!@\#^&|`?+*/%<>=])+) | (?P<mark>::|:=|.)""",
+        | (?P<operator>(?:(?!--|/\*)[-~!@\#^&|`?+*/%<>=])+) | (?P<mark>::|:=|\$[0-9]{{1,9}}|.)""",
         re.VERBOSE | re.DOTALL,
     )
 
@@ -56,6 +56,8 @@ class Token:
     items: list[Token] = field(default_factory=list)
     # The structure of a subquery, once it is known, or the field of a VALUE.
     parsed: Any = None
+    # Its offset in the text.
+    start: int = 0
 
     @property
     def is_name(self) -> bool:
@@ -107,6 +109,35 @@ def tokenize(text: str, *, has_standard_strings: bool = True) -> list[Token]:
     return open_lists[0]
 
 
+class Parameter(NamedTuple):
+    """A $1 in a text."""
+
+    number: int
+    start: int
+    end: int
+    # Whether a bare literal in its place would run into its neighbour, or could not take its subscript.
+    needs_brackets: bool
+
+
+def parameters(text: str, *, has_standard_strings: bool) -> list[Parameter]:
+    def is_parameter(token: Token) -> bool:
+        return token.kind == MARK and token.text[1:].isdigit()
+
+    def would_merge(neighbour: Token, *, is_spaced: bool) -> bool:
+        if neighbour.kind == STRING or is_parameter(neighbour):
+            return True
+        return not is_spaced and (neighbour.kind in (WORD, NUMBER) or neighbour.text.endswith(("&", "'")))
+
+    items, found = list(_flat(text, _PATTERNS[has_standard_strings])), []
+    for place, token in enumerate(items):
+        if is_parameter(token):
+            before, after = at(items, place - 1), at(items, place + 1)
+            merges = would_merge(before, is_spaced=token.is_spaced) or would_merge(after, is_spaced=after.is_spaced)
+            end = token.start + len(token.text)
+            found.append(Parameter(int(token.text[1:]), token.start, end, merges or after.key in ("[", ".")))
+    return found
+
+
 def _flat(text: str, pattern: re.Pattern[str]) -> Iterator[Token]:
     place, is_spaced = 0, False
     while match := pattern.match(text, place):
@@ -118,8 +149,10 @@ def _flat(text: str, pattern: re.Pattern[str]) -> Iterator[Token]:
         # An operator ends in + or - only if it has a character that standard SQL's do not.
         if group == "operator" and not re.search(r"[~!@#^&|`?%]", written):
             written = written.rstrip("+-") or written[0]
-        token = Token(_KINDS[group], written, is_spaced, key=written * (group in ("operator", "mark")))
-        if group == "word":
+        token = Token(_KINDS[group], written, is_spaced, start=place)
+        if group in ("operator", "mark"):
+            token.key = written
+        elif group == "word":
             token.name = token.key = _truncated(written.translate(_FOLD))
         elif group == "quoted":
             token.name = _truncated(_unquoted(match))

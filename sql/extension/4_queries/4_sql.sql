@@ -41,3 +41,7 @@ CREATE OR REPLACE FUNCTION happi_sql_expected(sql text) RETURNS TABLE (answer js
                               threshold => 0, search_path => current_setting('search_path'));
 END;
 COMMENT ON FUNCTION happi_sql_expected IS 'Each group of a SELECT with its aggregates'' expected values.';
+
+CREATE OR REPLACE FUNCTION happi_bind(sql text, VARIADIC params text[] DEFAULT '{}') RETURNS text
+STABLE RETURN happi._read('bind', jsonb_build_array(sql, params));
+COMMENT ON FUNCTION happi_bind IS 'The text of a query in SQL, with these values in place of $1, $2 and so on.';
