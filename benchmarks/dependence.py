@@ -7,11 +7,9 @@ from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
 
+import happi_pg
 from benchmarks import workload
-from benchmarks.harness import check, duration, interleaved, row, table, time_sql, times
-from happi_pg.client.commands.load import load
-from happi_pg.client.connection import Connection
-from happi_pg.loading.options import Options
+from benchmarks.harness import Connection, check, duration, interleaved, row, table, time_sql, times
 
 _HEADER = ["What", "Independent", "Declared", "Ratio"]
 _TOTALS = "SELECT count(*), count(*) FILTER (WHERE prob_low = prob_high) FROM {}"
@@ -43,7 +41,9 @@ def _symmetric_rows(connection: Connection) -> Iterator[list[str]]:
     if not queries:
         return
     names = "ppi_both_ways", "ppi_symmetric"
-    load(connection, workload.SHARED / "graphs" / "ppi.tsv.gz", names[1], Options(symmetric=True, duplicates="max"))
+    happi_pg.connect(connection).load_graph(
+        workload.SHARED / "graphs" / "ppi.tsv.gz", names[1], symmetric=True, duplicates="max"
+    )
     connection.execute("SELECT happi_create_graph(%s)", names[:1])
     workload.copy_facts(connection, names[0], connection.execute(f"SELECT {_FACT} FROM {names[1]}").fetchall())
     connection.execute(f"VACUUM ANALYZE {names[1]}")

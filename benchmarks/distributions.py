@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks import workload
-from benchmarks.harness import check, duration, interleaved, row, table, time_sql, times
-from happi_pg.client.connection import Connection
+from benchmarks.harness import Connection, check, duration, interleaved, row, table, time_sql, times
 
 _TOTALS = "SELECT count(*), sum(prob), bool_and(prob_low = prob_high) FROM {}"
 _BY_SUBJECT = "SELECT subject{} FROM ppi GROUP BY subject {}"

@@ -7,8 +7,7 @@ from argparse import Namespace
 from functools import partial
 
 from benchmarks import workload
-from benchmarks.harness import check, duration, interleaved, row, table, time_sql, times
-from happi_pg.client.connection import Connection
+from benchmarks.harness import Connection, check, duration, interleaved, row, table, time_sql, times
 
 _TIMED = [
     "SELECT happi_prob(provenance) FROM largest",

@@ -8,9 +8,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks import peers, workload
-from benchmarks.harness import check, duration, interleaved, row, table, time_sql, times
+from benchmarks.harness import Connection, check, duration, interleaved, row, table, time_sql, times
 from benchmarks.workload import Query
-from happi_pg.client.connection import Connection
 
 _SUMMARY = """
     SELECT count(*), count(*) FILTER (WHERE prob_low = prob_high),

@@ -14,7 +14,8 @@ from typing import Any
 import psycopg
 
 from happi_pg.client.cluster.private import Cluster
-from happi_pg.client.connection import Connection
+
+Connection = psycopg.Connection[tuple[Any, ...]]
 
 
 class WrongResult(Exception):

@@ -16,8 +16,7 @@ from typing import NamedTuple
 from psycopg.conninfo import make_conninfo
 
 from benchmarks import social
-from benchmarks.harness import check, duration, interleaved, row, seconds, table, times
-from happi_pg.client.connection import Connection
+from benchmarks.harness import Connection, check, duration, interleaved, row, seconds, table, times
 from happi_pg.loading.options import Fact
 
 # A child's own peak would start from that of this process, which it is forked from.

@@ -9,9 +9,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks import workload
-from benchmarks.harness import check, duration, interleaved, row, table, time_sql, times
+from benchmarks.harness import Connection, check, duration, interleaved, row, table, time_sql, times
 from benchmarks.queries import TOTALS
-from happi_pg.client.connection import Connection
 
 _SOME = [f"p{n}" for n in range(400, 450)]
 # A name, the graph, the query, and the plain SQL's FROM and GROUP BY. Negation is an outer join there too.

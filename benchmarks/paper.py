@@ -11,8 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from benchmarks import charts, peers, workload
-from benchmarks.harness import check, duration, seconds, table, times
-from happi_pg.client.connection import Connection
+from benchmarks.harness import Connection, check, duration, seconds, table, times
 from happi_pg.inference.budget import Budget
 from happi_pg.inference.polynomials import flat
 from happi_pg.inference.provenance.value import Provenance

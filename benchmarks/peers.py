@@ -18,9 +18,8 @@ from typing import Protocol, TypeVar
 import psycopg
 
 from benchmarks import workload
-from benchmarks.harness import check, connect, row
+from benchmarks.harness import Connection, check, connect, row
 from benchmarks.workload import Query
-from happi_pg.client.connection import Connection
 from happi_pg.inference.provenance.value import Provenance
 
 T = TypeVar("T")

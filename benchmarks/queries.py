@@ -9,9 +9,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks import charts, peers, workload
-from benchmarks.harness import check, duration, interleaved, row, table, time_sql, times
+from benchmarks.harness import Connection, check, duration, interleaved, row, table, time_sql, times
 from benchmarks.workload import Query
-from happi_pg.client.connection import Connection
 
 TOTALS = "SELECT count(*), sum(prob), count(*) FILTER (WHERE prob_low = prob_high) FROM happi_query(%s, %s)"
 _TIMED = "SELECT count(*), sum(prob) FROM happi_query(%s, %s)"

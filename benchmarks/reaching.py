@@ -8,11 +8,9 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import combinations
 
+import happi_pg
 from benchmarks import peers, workload
-from benchmarks.harness import check, connect, duration, interleaved, megabytes, row, table, time_sql, times
-from happi_pg.client.commands.load import load
-from happi_pg.client.connection import Connection
-from happi_pg.loading.options import Options
+from benchmarks.harness import Connection, check, connect, duration, interleaved, megabytes, row, table, time_sql, times
 
 _Edges = Sequence[tuple[int, int]]
 
@@ -80,11 +78,8 @@ def _starts(connection: Connection, graph: str, predicate: str) -> dict[str, str
 
 def bounded_rows(connection: Connection) -> Iterator[list[str]]:
     if row(connection, "SELECT to_regclass('krogan')")[0] is None:
-        load(
-            connection,
-            workload.SHARED / "graphs" / "krogan.tsv.gz",
-            "krogan",
-            Options(predicate="binds", symmetric=True),
+        happi_pg.connect(connection).load_graph(
+            workload.SHARED / "graphs" / "krogan.tsv.gz", "krogan", predicate="binds", symmetric=True
         )
     for graph, predicate in _REAL:
         workload.ensure_graph(connection, graph)

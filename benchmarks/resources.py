@@ -10,8 +10,19 @@ from functools import partial
 import psycopg
 
 from benchmarks import queries, workload
-from benchmarks.harness import check, connect, duration, interleaved, megabytes, row, seconds, table, time_sql, times
-from happi_pg.client.connection import Connection
+from benchmarks.harness import (
+    Connection,
+    check,
+    connect,
+    duration,
+    interleaved,
+    megabytes,
+    row,
+    seconds,
+    table,
+    time_sql,
+    times,
+)
 
 
 def _memory_rows(dsn: str, options: Namespace) -> Iterator[list[str]]:

@@ -9,8 +9,7 @@ from functools import partial
 from typing import Any
 
 from benchmarks import queries, workload
-from benchmarks.harness import check, connect, duration, interleaved, row, table, time_sql, times
-from happi_pg.client.connection import Connection
+from benchmarks.harness import Connection, check, connect, duration, interleaved, row, table, time_sql, times
 from tests.support import citus
 
 _QUERIES = {

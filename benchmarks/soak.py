@@ -7,8 +7,7 @@ from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from benchmarks.harness import check, connect, duration, row, seconds, table
-from happi_pg.client.connection import Connection
+from benchmarks.harness import Connection, check, connect, duration, row, seconds, table
 
 _WRITERS = 4
 _CHANGES = 100_000

@@ -13,9 +13,20 @@ from functools import partial
 import psycopg
 
 from benchmarks import peers, tpch_data
-from benchmarks.harness import check, connect, duration, interleaved, megabytes, row, share, table, time_sql, times
+from benchmarks.harness import (
+    Connection,
+    check,
+    connect,
+    duration,
+    interleaved,
+    megabytes,
+    row,
+    share,
+    table,
+    time_sql,
+    times,
+)
 from benchmarks.tpch_data import QUERIES, SUMS, UNCERTAIN
-from happi_pg.client.connection import Connection
 
 _TOTALS = "SELECT count(*), sum(prob), count(*) FILTER (WHERE prob_low = prob_high) FROM happi_sql(%s)"
 # Above this scale, listing every derivation to check the safe plans would take most of the run.

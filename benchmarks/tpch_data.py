@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from happi_pg.client.connection import Connection
+from benchmarks.harness import Connection
 
 # Each table's key, and its columns.
 TABLES = {

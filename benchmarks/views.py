@@ -11,9 +11,8 @@ from dataclasses import replace
 from functools import partial
 
 from benchmarks import workload
-from benchmarks.harness import check, duration, interleaved, row, seconds, share, table, time_sql, times
+from benchmarks.harness import Connection, check, duration, interleaved, row, seconds, share, table, time_sql, times
 from benchmarks.workload import Query
-from happi_pg.client.connection import Connection
 from happi_pg.loading.options import Fact
 
 _KINDS = ("update", "delete", "insert")

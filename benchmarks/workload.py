@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import social
-from benchmarks.harness import row
-from happi_pg.client.connection import Connection
+from benchmarks.harness import Connection, row
 from happi_pg.inference.provenance.value import Provenance
 
 SHARED = Path(os.environ.get("HAPPI_SHARED", Path(__file__).parents[2] / "shared"))

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from happi_pg.client.cluster.private import Cluster
+from tests.support import hosts
 from tests.support.database import FLIGHTS, ROOT, Database, running_cluster, scratch_folder
 
 settings.register_profile(
@@ -58,10 +59,30 @@ def shared_connection(cluster):
         yield db
 
 
+@pytest.fixture(scope="session")
+def shared_core_connection(cluster, shared_connection):
+    shared_connection.run("CREATE DATABASE without_extension")
+    with Database(cluster.direct_dsn("without_extension")) as superuser:
+        dsn = hosts.as_ordinary_role(superuser)
+    with hosts.CoreDatabase(dsn) as db:
+        yield db
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.get_closest_marker("both_hosts"):
+        metafunc.parametrize("host", ["server", "client"])
+
+
 @pytest.fixture
-def db(shared_connection):
+def host(request):
+    """Where `db` has the engine run. A test that is marked `both_hosts` runs once on each."""
+    return "client" if request.node.get_closest_marker("client_host") else "server"
+
+
+@pytest.fixture
+def db(request, host):
     """A connection whose search path starts with an empty schema."""
-    db = shared_connection
+    db = request.getfixturevalue("shared_connection" if host == "server" else "shared_core_connection")
     db.run("CREATE SCHEMA scratch; SET search_path = scratch, public; SET statement_timeout = '2min'")
     db.notices.clear()
     yield db

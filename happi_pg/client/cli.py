@@ -13,12 +13,11 @@ import shutil
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, TextIO
 
 import click
-import psycopg
 
 import happi_pg
 from happi_pg.client import terminal
@@ -26,11 +25,16 @@ from happi_pg.client.cluster import install, postgres
 from happi_pg.client.cluster.private import Cluster
 from happi_pg.client.commands import output, questions
 from happi_pg.client.commands.load_options import with_file_options
-from happi_pg.client.commands.questions import Question
-from happi_pg.client.connection import Connection, Target, show_diagnostic
+from happi_pg.client.engines import choice
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.engines.questions import Answer, Question, Request
+from happi_pg.client.target import Target
+from happi_pg.engine import binding
+from happi_pg.engine.host import DatabaseError
 from happi_pg.errors import HappiError, excerpt
 from happi_pg.inference.method_names import METHOD_NAMES
 from happi_pg.loading.options import Options
+from happi_pg.wording import plural
 
 Command = Callable[..., None]
 
@@ -74,8 +78,20 @@ def happi() -> None:
 
 @happi.command("install")
 @click.option("--pg-config", type=click.Path(dir_okay=False), help="The pg_config of the server to install into.")
-def install_command(pg_config: str | None) -> None:
-    """Put the extension and its Python where a server finds them."""
+@click.option("--dsn", help="Install in this database instead. It writes no file, and needs no superuser.")
+def install_command(pg_config: str | None, dsn: str | None) -> None:
+    """Put the extension where a server finds it, or install in a database."""
+    if dsn is not None:
+        if pg_config:
+            raise click.UsageError("Give --pg-config or --dsn, not both.")
+        from happi_pg.client.library import installer
+
+        with Target(dsn, None).connect() as session:
+            part = {"extension": "extension", "core": "core schema"}[installer.install(session)]
+            terminal.say(
+                f'The database "{session.connection.info.dbname}" has the {part} of happi {happi_pg.__version__}.'
+            )
+        return
     server = postgres.find(pg_config)
     install.install(server)
     terminal.say(f"Installed happi {happi_pg.__version__} for PostgreSQL {server.major}.")
@@ -115,8 +131,8 @@ def demo_command(target: Target) -> None:
     """Show the flights example. Leaves nothing behind."""
     from happi_pg.client.commands import demo
 
-    with target.connect() as connection:
-        demo.run(connection)
+    with target.connect() as session:
+        demo.run(session)
 
 
 @happi.command("load")
@@ -128,21 +144,26 @@ def demo_command(target: Target) -> None:
 @with_file_options
 def load_command(target: Target, file: str, graph: str, append: bool, replace: bool, reading: Options) -> None:
     """Load a file's facts, in one transaction. FILE may be - for standard input."""
-    from happi_pg.client.commands import load
-
     if append and replace:
         raise click.UsageError("Give --append or --replace, not both.")
-    with target.connect() as connection:
-        load.load(connection, _path_or_stdin(file), graph, reading, append=append, replace=replace)
+    with target.connect() as session:
+        with session.writing():
+            summary = _load(choice.default(session), file, graph, reading, append=append, replace=replace)
+        terminal.say(summary)
 
 
-def _in_one_snapshot(connection: Connection) -> AbstractContextManager[psycopg.Transaction]:
-    connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
-    return connection.transaction(force_rollback=True)
+def _load(
+    engine: Engine, file: str, graph: str, reading: Options, *, append: bool = False, replace: bool = False
+) -> str:
+    """Returns what to tell the user."""
+    from happi_pg.client.graph_loading import load
+
+    count, report = load.load(engine, _path_or_stdin(file), graph, reading, append=append, replace=replace)
+    return f"Loaded {plural(count, 'fact')} from {report.file} ({'; '.join(report.detected)})."
 
 
 def _with_question(command: Command) -> Command:
-    """Adds the options that give a query, and passes the command a connection and the Question.
+    """Adds the options that give a query, and passes the command an engine and the Question.
 
     The command runs in one snapshot, in a transaction that is then rolled back.
     """
@@ -152,6 +173,9 @@ def _with_question(command: Command) -> Command:
     @click.option("--sql", "is_sql", is_flag=True, help="The query is SQL, not SPARQL.")
     @click.option("-f", "--file", type=click.File(encoding="utf-8-sig"), help="Read the query from a file.")
     @click.option("--graph", help="The graph to query.  [default: triples]")
+    @click.option(
+        "--param", "params", multiple=True, metavar="VALUE", help="In SQL, the value of $1, then $2 and so on."
+    )
     @click.option("--data", type=_FILE, help="Load this file just for the query. SQL knows it as the table data.")
     @with_file_options
     @functools.wraps(command)
@@ -161,6 +185,7 @@ def _with_question(command: Command) -> Command:
         is_sql: bool,
         file: TextIO | None,
         graph: str | None,
+        params: tuple[str, ...],
         data: str | None,
         reading: Options,
         **options: Any,
@@ -178,21 +203,24 @@ def _with_question(command: Command) -> Command:
             raise click.UsageError("The options that describe a file need --data FILE.")
         if graph and is_sql:
             raise click.UsageError("A query in SQL names its own tables, so it takes no --graph.")
+        if params and not is_sql:
+            raise click.UsageError("--param is for a query in SQL, so it needs --sql.")
         graph = "pg_temp.data" if data else graph or "triples"
-        question = Question(file.read() if file else str(query), None if is_sql else graph)
-        with target.connect() as connection, _in_one_snapshot(connection):
+        text = file.read() if file else str(query)
+        with target.connect() as session, session.scratch() if data else session.reading():
+            engine = choice.default(session)
+            question = Question(binding.bind(session.host, text, params) if params else text, None if is_sql else graph)
             if data:
-                from happi_pg.client.commands import load
-
                 # A faulty query should fail before a long load.
-                connection.execute("SELECT happi_create_graph(%s)", [graph])
-                questions.shape(connection, question)
-                load.load(connection, _path_or_stdin(data), graph, reading)
+                engine.change("create_graph", graph, None)
+                engine.shape(question)
+                terminal.say(_load(engine, data, graph, reading))
             elif not is_sql:
                 # A fault in the query comes before one in the graph's name.
-                questions.shape(connection, question)
-                questions.check_graph(connection, graph)
-            command(connection, question, **options)
+                engine.shape(question)
+                questions.check_graph(session, graph)
+            with session.reading() if data else nullcontext():
+                command(engine, question, **options)
 
     return with_query
 
@@ -208,7 +236,7 @@ def _with_question(command: Command) -> Command:
 @click.option("--output", "style", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
 @click.option("--raw", is_flag=True, help="In CSV, do not guard terms that a spreadsheet would run as formulas.")
 def query_command(
-    connection: Connection,
+    engine: Engine,
     question: Question,
     threshold: float,
     method: str,
@@ -226,12 +254,11 @@ def query_command(
     """
     if expected and (top is not None or method != "auto"):
         raise click.UsageError("--expected takes neither --top nor --method.")
-    questions.set_limits(connection, epsilon, timeout)
-    shape = questions.shape(connection, question)
+    questions.set_limits(engine.session, epsilon, timeout)
+    shape = engine.shape(question)
     variables = shape.columns
-    answers = questions.answers(
-        connection, question, threshold, method, top, expected=expected, is_ordered=shape.is_ordered
-    )
+    answers = engine.answers(question, Request(threshold, method, top, expected), is_sorted=not shape.is_ordered)
+    engine.session.progress.stop()
     questions.warn_of_limit(shape, top)
     if style == "json":
         output.write_json(answers)
@@ -241,7 +268,7 @@ def query_command(
         output.write_table(variables, answers)
     else:
         # An ASK that nothing has filtered has no row only if it is false.
-        output.write_table(variables, list(answers) or [output.Answer({}, 0, 0, 0, "{}")])
+        output.write_table(variables, list(answers) or [Answer.of("{}", 0, 0, 0)])
 
 
 @happi.command("explain")
@@ -250,20 +277,22 @@ def query_command(
 @click.option("--svg", type=click.Path(dir_okay=False, path_type=Path), help="Draw the supporting facts here.")
 @click.argument("more", nargs=-1, metavar="")
 def explain_command(
-    connection: Connection, question: Question, answer: tuple[str, ...], more: tuple[str, ...], svg: Path | None
+    engine: Engine, question: Question, answer: tuple[str, ...], more: tuple[str, ...], svg: Path | None
 ) -> None:
     """Show why an answer holds, and which facts it depends on most."""
-    from happi_pg.client.commands import explain, explanation_text, picture
+    from happi_pg.client.commands import explain, explanation_text
+    from happi_pg.client.explaining import picture
 
     # `--answer a=1 b=2` means the same as `--answer a=1 --answer b=2`.
     pairs = [pair.partition("=") for pair in answer + more]
     if not all(equals for _, equals, _ in pairs):
         raise click.UsageError("Write each --answer as VAR=VALUE.")
     wanted = {name.lstrip("?$") if question.graph else name: term for name, _, term in pairs}
-    explanation = explain.gather(connection, question, wanted)
+    explanation = explain.gather(engine, question, wanted)
+    engine.session.progress.stop()
     explanation_text.show(explanation)
     if svg:
-        picture.draw(explanation, svg)
+        svg.write_text(picture.as_svg(explanation), "utf-8")
 
 
 @happi.command("ui")
@@ -283,8 +312,8 @@ def doctor_command(target: Target) -> None:
     """Check the installation and every view."""
     from happi_pg.client.commands import doctor
 
-    with target.connect(needs_extension=False) as connection:
-        if not doctor.run(connection):
+    with target.connect() as session:
+        if not doctor.run(session):
             sys.exit(1)
 
 
@@ -299,11 +328,8 @@ def main() -> None:
         happi(prog_name="happi")
     except HappiError as error:
         terminal.report("error", str(error), error.detail, error.hint)
-    except psycopg.Error as error:
-        if error.diag.message_primary:
-            show_diagnostic(error.diag)
-        else:
-            terminal.say(f"error: {' '.join(str(error).split())}")
+        if isinstance(error, DatabaseError) and error.rejected_text and error.offset is not None:
+            terminal.point_at(error.rejected_text, error.offset)
     except (OSError, UnicodeError) as error:
         terminal.say(f"error: {error}")
     sys.exit(1)

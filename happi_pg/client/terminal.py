@@ -1,22 +1,14 @@
 """Writes to the terminal. Control codes in users' text are escaped, so that they cannot act on it."""
 
-import re
-
 from rich.cells import cell_len
 from rich.console import Console
 
-# Control codes, and the characters that reorder or break a line.
-_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+from happi_pg.client.plain_text import visible
 
 _CONTEXT = 60
 
 results = Console(markup=False, emoji=False, highlight=False)
 messages = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
-
-
-def visible(text: str) -> str:
-    """Replaces each control code by its escape sequence."""
-    return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def say(message: str) -> None:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
-from happi_pg.errors import Malformed
+from happi_pg.errors import InvalidValue, Malformed
 
 Fact = tuple[str, str, str, float]
 
@@ -37,6 +38,27 @@ class Options:
     @property
     def prob_without_score(self) -> float:
         return 1.0 if self.default_prob is None else self.default_prob
+
+    def check(self) -> None:
+        """For the library. The command line checks each option as it parses it."""
+        rules = {
+            "format": (self.format in (None, *FORMATS), f"one of {', '.join(FORMATS)}"),
+            "columns": (self.columns is None or len(self.columns) == 4, "subject, predicate, object and score"),
+            "scale": (self.scale is None or 0 < self.scale < math.inf, "a number above 0"),
+            "score": (self.score in (None, *SCORES), f"one of {', '.join(SCORES)}"),
+            "duplicates": (self.duplicates in ("keep", "max"), "keep or max"),
+            "separator": (self.separator is None or is_separator(self.separator), "one character"),
+            "decimal": (self.decimal in (None, ".", ","), "a point or a comma"),
+            "default_prob": (self.default_prob is None or 0 <= self.default_prob <= 1, "a number from 0 to 1"),
+            "functional": (not (self.symmetric and self.functional), "left out of a symmetric load"),
+        }
+        for name, (is_met, rule) in rules.items():
+            if not is_met:
+                raise InvalidValue(f"{name} is {getattr(self, name)!r}, but must be {rule}")
+
+
+def is_separator(text: str) -> bool:
+    return len(text) == 1 and text not in '"\r\n'
 
 
 class BadRow(Malformed):

@@ -8,8 +8,9 @@ import click
 import pytest
 
 from happi_pg.client import cli
-from happi_pg.client.commands import certainty, doctor, output
-from happi_pg.client.connection import Target
+from happi_pg.client.commands import doctor, output
+from happi_pg.client.explaining import certainty
+from happi_pg.client.target import Target, command_session
 from happi_pg.errors import HappiError
 from happi_pg.inference.provenance.value import Provenance
 from happi_pg.relational import query_shape as sql_shape
@@ -24,7 +25,7 @@ RANKED = [("a", "p", "x", 0.1), ("b", "p", "x", 0.9)]
 
 @pytest.fixture
 def happi(db, monkeypatch, capsys):
-    monkeypatch.setattr(Target, "connect", lambda _: contextlib.nullcontext(db.connection))
+    monkeypatch.setattr(Target, "connect", lambda _: contextlib.nullcontext(command_session(db.connection)))
 
     def run(*arguments):
         cli.happi.main(list(map(str, arguments)), standalone_mode=False)
@@ -142,5 +143,8 @@ def test_a_path_of_13_steps_fits_a_page(db, happi, tmp_path):
 def test_doctor_names_the_package_of_a_missing_plpython(db):
     with Database(db.dsn) as fresh, fresh.connection.transaction(force_rollback=True):
         fresh.run("UPDATE pg_proc SET probin = '$libdir/plpython3_gone' WHERE probin = '$libdir/plpython3'")
-        major, (finding,) = fresh.connection.info.server_version // 10_000, doctor._check_python(fresh.connection)
+        major, (finding,) = (
+            fresh.connection.info.server_version // 10_000,
+            doctor._check_python(command_session(fresh.connection)),
+        )
     assert finding.verdict == doctor.FAULT and f"postgresql-plpython3-{major}" in finding.remedy

@@ -9,6 +9,7 @@ import pytest
 from psycopg.conninfo import make_conninfo
 
 from happi_pg.client import cli
+from happi_pg.errors import HappiError
 from tests.explorer.driving import running_explorer
 from tests.support.database import Database, scratch_folder, wait_until
 
@@ -92,7 +93,7 @@ def test_commands_leave_nothing_and_rely_on_nothing(pooled, tmp_path, capsys):
     assert "0.2111" in happi("query", "ASK { ?s ?p ?o }", "--data", facts)
     assert "0.1234" in happi("explain", "ASK { ?s ?p ?o }")
     happi("query", "--sql", MEDDLING)
-    with pytest.raises(psycopg.errors.DivisionByZero):
+    with pytest.raises(HappiError, match="division by zero"):
         happi("query", "--sql", MEDDLING_THAT_FAILS)
     assert "0.564" in happi("demo")
     assert "FAULT" not in happi("doctor")

@@ -1,9 +1,8 @@
 import pytest
 
-from happi_pg.client.commands import questions
-from happi_pg.client.commands.questions import Question
+from happi_pg.client.engines.questions import Question
 from happi_pg.client.explorer.content import histograms
-from tests.support.database import ONE_STOP
+from tests.support.database import ONE_STOP, engine_of
 
 
 def test_the_catalog(explorer, flights):
@@ -163,7 +162,8 @@ def test_facts_that_depend_on_each_other(explorer, db):
 def test_which_columns_have_a_distribution(db, graph, query, width, aggregates):
     db.run("CREATE TABLE t (city text, a int, c int, x int); CREATE TABLE u (a int, b int)")
     db.run("CREATE FUNCTION lower(int) RETURNS int IMMUTABLE RETURN $1 - 1")
-    shape = questions.shape(db.connection, Question(query, graph))
+    with engine_of(db) as engine:
+        shape = engine.shape(Question(query, graph))
     assert len(shape.columns) == width
     found = histograms.describe(shape)
     assert (found and found["aggregates"]) == aggregates

@@ -9,10 +9,10 @@ from rdflib.query import Result
 from happi_pg.client.explorer.content import answer_listing
 from happi_pg.client.explorer.endpoint import protocol
 from happi_pg.client.explorer.parameters import Parameters
-from happi_pg.client.explorer.pool import Session
+from happi_pg.client.explorer.pool import Context
 from happi_pg.errors import LimitExceeded
 from tests.explorer.driving import FORM
-from tests.support.database import ONE_STOP
+from tests.support.database import ONE_STOP, engine_of
 
 XSD = "http://www.w3.org/2001/XMLSchema#"
 TERMS = {
@@ -93,8 +93,8 @@ def test_refusals(explorer, db):
 def test_a_result_is_never_cut_in_silence(flights, monkeypatch):
     def respond(threshold):
         given = Parameters({"query": [ONE_STOP], "threshold": [threshold]}, {"accept": "text/csv"})
-        with flights.connection.transaction():
-            return protocol.respond(Session(flights.connection, []), given)
+        with engine_of(flights) as engine:
+            return protocol.respond(Context(engine, []), given)
 
     monkeypatch.setattr(answer_listing, "MOST_SENT", 2)
     assert len(respond("0.4").body.splitlines()) == 3

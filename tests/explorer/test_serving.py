@@ -5,8 +5,8 @@ from urllib.parse import urlencode
 import pytest
 from psycopg.conninfo import make_conninfo
 
-from happi_pg.client.connection import Target
 from happi_pg.client.explorer import web_server
+from happi_pg.client.target import Target
 from happi_pg.errors import WrongState
 from tests.explorer.driving import FORM, Page, running_explorer, sleepers
 from tests.support import oracle

@@ -10,6 +10,7 @@ from tests.support.sql_worlds import FIRST_SEED
 from tests.support.views import assert_right, counters
 
 
+@pytest.mark.both_hosts
 @pytest.mark.parametrize(("seed", "kind"), [(0, "query"), (1, "query"), (2, "query"), (FIRST_SEED, "aggregated")])
 def test_ad_hoc(db, seed, kind):
     db.graph([])
@@ -28,10 +29,10 @@ def test_ad_hoc(db, seed, kind):
         oracle.assert_same(db.answers(query), expected, relative)
         if number % 4 == 0:
             found = db.answers(query, method=rng.choice(["flat", "compile", "paper", "worlds"]))
-        elif number % 4 == 1:
+        elif number % 4 == 1 and db.has_extension:
             found = db.table_answers(db.value("SELECT happi_compile(%s)", query))
-        elif number % 4 == 2 or kind == "aggregated":
-            traced = db.rows("SELECT answer, happi_prob(provenance) FROM happi_trace(%s)", query)
+        elif number % 4 == 2 or kind == "aggregated" or not db.has_extension:
+            traced = db.traced_rows(query, "triples")
             found = {tuple(sorted(answer.items())): prob for answer, prob in traced}
         else:
             expected = {(): oracle.sparql_answers("ASK " + query[query.index("{") :], facts).get((), 0)}
@@ -40,6 +41,7 @@ def test_ad_hoc(db, seed, kind):
     assert uncertain > 50
 
 
+@pytest.mark.both_hosts
 def test_expected_values(db):
     db.graph([])
     maker, rng = queries.QueryMaker(FIRST_SEED), random.Random(FIRST_SEED)
@@ -54,7 +56,7 @@ def test_expected_values(db):
             for answer, weight in oracle.sparql_answers_and_weights(defined, facts)
         ]
         db.refill(facts)
-        found = db.rows("SELECT * FROM happi_expected(%s)", query)
+        found = db.expected_rows(query, "triples")
         oracle.assert_expectations(found, weighted, {"n": value.partition("(")[0].lower()}, (query, facts))
 
 

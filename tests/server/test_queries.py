@@ -29,6 +29,7 @@ def test_table_1_of_the_paper_in_psql(flights, method):
 SHORTCUT_CHOICES = ["all", "probing", "minimising", "safe_plans", "lone_derivations, small_answers", ""]
 
 
+@pytest.mark.both_hosts
 def test_safe_plans_agree_with_possible_worlds(db):
     db.graph([])
 

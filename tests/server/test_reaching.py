@@ -23,6 +23,7 @@ def assert_bounded(rows, wanted, context):
     return sum(low == high for _, _, low, high in rows)
 
 
+@pytest.mark.both_hosts
 def test_random_paths(db):
     db.graph([])
     db.run("SET happi.shortcuts_off = 'path_lists'")
@@ -38,11 +39,11 @@ def test_random_paths(db):
         db.refill(facts)
         wanted = oracle.sparql_answers(query, facts)
         db.run("SET happi.total_timeout = %s" % ("'1us'" if number % 3 == 0 else 0))
-        rows = db.rows("SELECT * FROM happi_query(%s)", query)
+        rows = db.sparql_rows(query)
         exact += assert_bounded([(tuple(sorted(a.items())), *rest) for a, *rest in rows], wanted, (query, facts))
         total += len(rows)
         db.run("RESET happi.total_timeout")
-        traced = db.rows("SELECT answer, happi_prob(provenance, 'worlds') FROM happi_trace(%s)", query)
+        traced = db.traced_rows(query, "triples", "worlds")
         found = {tuple(sorted(answer.items())): prob for answer, prob in traced if prob}
         oracle.assert_same(found, wanted, relative=False)
     assert exact > total / 2 > 30
@@ -65,6 +66,7 @@ USES = [
 ]
 
 
+@pytest.mark.both_hosts
 def test_random_recursion(db):
     sql_worlds.create(db)
     rng = random.Random(f"{FIRST_SEED} recursion")
@@ -75,10 +77,8 @@ def test_random_recursion(db):
         wanted = sql_worlds.expected(db, sql)
         sql_worlds.assert_same(sql_worlds.answers(db, sql), wanted, sql)
         db.run("SET happi.shortcuts_off = 'path_lists'")
-        assert_bounded(
-            [(sql_worlds.key(a), *rest) for a, *rest in db.rows("SELECT * FROM happi_sql(%s)", sql)], wanted, sql
-        )
-        traced = db.rows("SELECT answer, happi_prob(provenance, 'worlds') FROM happi_sql_trace(%s)", sql)
+        assert_bounded([(sql_worlds.key(a), *rest) for a, *rest in db.sql_rows(sql)], wanted, sql)
+        traced = db.traced_rows(sql, method="worlds")
         sql_worlds.assert_same({sql_worlds.key(answer): prob for answer, prob in traced if prob}, wanted, sql)
         db.run("RESET happi.shortcuts_off")
     db.run("DROP SCHEMA worlds CASCADE")

@@ -91,7 +91,9 @@ def _serve(caller):
 
 if __name__ == "__main__":
     from happi_pg.client import cli
-    from happi_pg.client.commands import demo, doctor, explain, explanation_text, load, picture  # noqa: F401
+    from happi_pg.client.commands import demo, doctor, explain, explanation_text  # noqa: F401
+    from happi_pg.client.explaining import picture  # noqa: F401
+    from happi_pg.client.graph_loading import load  # noqa: F401
 
     # Otherwise each child's garbage collector would touch, and so copy, all the server's memory.
     gc.freeze()

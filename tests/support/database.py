@@ -12,6 +12,8 @@ import pytest
 
 from happi_pg.client.cluster import postgres
 from happi_pg.client.cluster.private import Cluster
+from happi_pg.client.engines import choice
+from happi_pg.client.target import command_session
 from tests.support import command_server
 
 ROOT = Path(__file__).parents[2]
@@ -69,6 +71,13 @@ def happi(*arguments, **options):
     return subprocess.run(command, capture_output=True, **{"text": True, "timeout": 120, **options})
 
 
+@contextmanager
+def engine_of(db):
+    session = command_session(db.connection)
+    with session.reading():
+        yield choice.default(session)
+
+
 def wait_until(condition):
     deadline = time.monotonic() + 60
     while not (result := condition()):
@@ -87,6 +96,8 @@ def children_of(pid):
 
 
 class Database:
+    has_extension = True
+
     def __init__(self, dsn):
         self.dsn = dsn
         self.connection = psycopg.connect(dsn, autocommit=True, prepare_threshold=None)
@@ -121,8 +132,58 @@ class Database:
         assert diag.sqlstate != "XX000", diag.message_primary
         return " ".join(filter(None, [diag.sqlstate, diag.message_primary, diag.message_detail, diag.message_hint]))
 
-    def graph(self, facts, name="triples"):
+    # hosts.CoreDatabase has these too, without the extension.
+
+    def create_graph(self, name="triples"):
         self.run("SELECT happi_create_graph(%s)", name)
+
+    def track(self, table, prob="prob"):
+        self.run("SELECT happi_track(%s, %s)", table, prob)
+
+    def correlate(self, table, exclusive_by=None, together_by=None):
+        self.run("SELECT happi_correlate(%s, %s, %s)", table, exclusive_by, together_by)
+
+    def sparql_rows(self, sparql, graph="triples", threshold=0.0, method="auto"):
+        return self.rows("SELECT * FROM happi_query(%s, %s, %s, %s)", sparql, graph, threshold, method)
+
+    def sql_rows(self, sql, method="auto"):
+        return self.rows("SELECT * FROM happi_sql(%s, method => %s)", sql, method)
+
+    def typed_sql_rows(self, sql):
+        """The same, by the way that gives typed columns."""
+        return self.rows_as_json(self.value("SELECT happi_sql_compile(%s)", sql))
+
+    def expected_rows(self, query, graph=None):
+        if graph:
+            return self.rows("SELECT * FROM happi_expected(%s, %s)", query, graph)
+        return self.rows("SELECT * FROM happi_sql_expected(%s)", query)
+
+    def traced_rows(self, query, graph=None, method="auto"):
+        """Each answer, and the probability of its provenance."""
+        if graph:
+            return self.rows("SELECT answer, happi_prob(provenance, %s) FROM happi_trace(%s, %s)", method, query, graph)
+        return self.rows("SELECT answer, happi_prob(provenance, %s) FROM happi_sql_trace(%s)", method, query)
+
+    def create_view(self, name, query, graph=None, threshold=0, mode="deferred", method="auto"):
+        if graph:
+            return self.value(
+                "SELECT happi_create_view(%s, %s, %s, %s, %s, %s)", name, query, graph, threshold, mode, method
+            )
+        return self.value("SELECT happi_create_sql_view(%s, %s, %s, %s, %s)", name, query, threshold, mode, method)
+
+    def refresh(self, name, rebuild=False):
+        self.run("SELECT happi_refresh(%s, %s)", name, rebuild)
+
+    def verify(self, name):
+        return self.rows("SELECT * FROM happi_verify(%s)", name)
+
+    def rows_as_json(self, sql):
+        """For a statement or a view whose last columns are the probability and its bounds."""
+        select = "SELECT to_jsonb(x) - '{prob,prob_low,prob_high}'::text[], prob, prob_low, prob_high"
+        return self.rows(f"{select} FROM ({sql}) x")
+
+    def graph(self, facts, name="triples"):
+        self.create_graph(name)
         self.insert(facts, name)
 
     def insert(self, facts, name="triples"):
@@ -136,7 +197,7 @@ class Database:
 
     def answers(self, sparql, graph="triples", threshold=0.0, method="auto"):
         """Exact answers, as {sorted (variable, term) pairs: probability}."""
-        rows = self.rows("SELECT * FROM happi_query(%s, %s, %s, %s)", sparql, graph, threshold, method)
+        rows = self.sparql_rows(sparql, graph, threshold, method)
         assert all(low == prob == high for _, prob, low, high in rows)
         found = {tuple(sorted(answer.items())): prob for answer, prob, _, _ in rows}
         assert len(found) == len(rows)

@@ -44,8 +44,8 @@ def create(db, *, has_keys=True):
         is_keyless = name == "s" and not has_keys
         db.run(f"CREATE TABLE {name} {definition.replace(' PRIMARY KEY', '') if is_keyless else definition}")
         if prob:
-            db.run(f"""SELECT happi_track('{name}', '{prob}');
-                       CREATE VIEW worlds.{name} AS SELECT * FROM scratch.{name} x WHERE x::text IN (
+            db.track(name, prob)
+            db.run(f"""CREATE VIEW worlds.{name} AS SELECT * FROM scratch.{name} x WHERE x::text IN (
                            SELECT key FROM scratch.bits
                            WHERE source = '{name}' AND current_setting('worlds.number')::int & (1 << bit) <> 0)""")
     db.run("CREATE TABLE t1 PARTITION OF t FOR VALUES IN (1); CREATE TABLE t2 PARTITION OF t DEFAULT")
@@ -90,7 +90,7 @@ def declare(db, rng, name):
     first, second = TABLES[name][2]
     exclusive_by, together_by = (rng.choice([None, [first], [second], [first, second]]) for _ in range(2))
     exclusive_by = ["id"] if name == "t" and rng.random() < 0.3 else exclusive_by
-    db.run("SELECT happi_correlate(%s, %s, %s)", name, exclusive_by, together_by)
+    db.correlate(name, exclusive_by, together_by)
     db.run("DELETE FROM declared WHERE source = %s", name)
     db.run("INSERT INTO declared VALUES (%s, %s, %s)", name, exclusive_by, together_by)
 
@@ -130,13 +130,11 @@ def exact_answers(rows):
 
 
 def answers(db, sql, method="auto"):
-    return exact_answers(db.rows("SELECT * FROM happi_sql(%s, method => %s)", sql, method))
+    return exact_answers(db.sql_rows(sql, method))
 
 
 def typed_answers(db, sql):
-    """For a statement or a view whose last columns are the probability and its bounds."""
-    select = "SELECT to_jsonb(x) - '{prob,prob_low,prob_high}'::text[], prob, prob_low, prob_high"
-    return exact_answers(db.rows(f"{select} FROM ({sql}) x"))
+    return exact_answers(db.rows_as_json(sql))
 
 
 def assert_same(found, wanted, context):

@@ -25,9 +25,10 @@ def _parts_of(folder: str) -> list[Path]:
     return sorted((_FOLDER / folder).glob("*/*.sql"))
 
 
-def core_script() -> str:
+def core_script(*, is_new: bool = True) -> str:
     """What needs neither PL/Python nor a superuser. Any role that may create a schema can run it."""
-    return "\n".join(part.read_text("utf-8") for part in _parts_of("core"))
+    parts = [part for part in _parts_of("core") if is_new or not part.name.endswith(".once.sql")]
+    return "\n".join(part.read_text("utf-8") for part in parts).replace("@version@", happi_pg.__version__)
 
 
 def extension_files() -> dict[str, str]:

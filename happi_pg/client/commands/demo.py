@@ -7,7 +7,9 @@ import textwrap
 
 from happi_pg.client import terminal
 from happi_pg.client.commands import output
-from happi_pg.client.connection import Connection
+from happi_pg.client.driver.session import Session
+from happi_pg.client.engines import choice
+from happi_pg.errors import NeedsExtension
 
 _ONE_STOP = "SELECT ?from ?to WHERE { ?from ?airline1 ?via . ?via ?airline2 ?to }"
 _SHOW_VIEW = 'SELECT "from", "to", prob FROM likely ORDER BY prob DESC'
@@ -68,24 +70,25 @@ _STEPS = [
 ]
 
 
-def run(connection: Connection) -> None:
-    with connection.transaction(force_rollback=True):
-        schema = f"happi_demo_{secrets.token_hex(4)}"
-        connection.execute(f"CREATE SCHEMA {schema}")
-        connection.execute(
-            "SELECT set_config('search_path', %s || current_setting('search_path'), true)", [f"{schema}, "]
-        )
+def run(session: Session) -> None:
+    with session.scratch():
+        if not session.installation.has_extension:
+            raise NeedsExtension("the demo", hint='Without --dsn, "happi demo" runs in a private cluster.')
+        session.progress.stop()
+        schema, path = f"happi_demo_{secrets.token_hex(4)}", choice.default(session).search_path
+        session.execute(f"CREATE SCHEMA {schema}")
+        session.set_local({"search_path": f"{schema}, {path}"})
         for explanation, *statements in _STEPS:
             terminal.results.print(f"\n-- {explanation}", style="bold", soft_wrap=True)
             for statement in statements:
-                _show(connection, textwrap.dedent(statement).strip())
+                _show(session, textwrap.dedent(statement).strip())
     print()
     terminal.say('The demo has undone its changes. Try it yourself in "happi psql".')
 
 
-def _show(connection: Connection, statement: str) -> None:
+def _show(session: Session, statement: str) -> None:
     terminal.results.print(f"{statement};", style="cyan", soft_wrap=True)
-    result = connection.execute(statement).pgresult
+    result = session.execute(statement).pgresult
     if result and result.nfields and not statement.startswith("SELECT happi_"):
         fields = range(result.nfields)
         print()

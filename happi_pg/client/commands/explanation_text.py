@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import textwrap
 
-from happi_pg.client import terminal
 from happi_pg.client.commands import output
-from happi_pg.client.commands.explain import Explanation
+from happi_pg.client.explaining.explanation import Explanation
+from happi_pg.client.plain_text import rounded, visible
 from happi_pg.inference.explanation import semirings
 from happi_pg.inference.provenance.value import Condition, Derivation
 
@@ -18,7 +18,7 @@ def describe(derivation: Derivation, explanation: Explanation) -> list[str]:
     """Returns a line for each fact of the derivation, and indented lines for its conditions."""
 
     def fact_line(fact: int) -> str:
-        return f"{'  '.join(explanation.facts[fact])}  [e{fact}, {output.rounded(explanation.provenance.probs[fact])}]"
+        return f"{'  '.join(explanation.facts[fact])}  [e{fact}, {rounded(explanation.provenance.probs[fact])}]"
 
     lines = list(map(fact_line, semirings.own_facts(derivation))) or ["(needs no fact)"]
     for condition in (item for item in derivation if isinstance(item, Condition)):
@@ -41,15 +41,15 @@ def _print_heading(what: str, shown: int, total: int) -> None:
 
 
 def show(explanation: Explanation) -> None:
-    print(terminal.visible(explanation.title))
+    print(visible(explanation.title))
     print(f"Probability: {explanation.probability}")
     provenance = explanation.provenance
     if explanation.caveat:
         print(explanation.caveat)
     _print_heading("Likeliest derivations", len(explanation.likeliest), explanation.derivation_count)
     for derivation, prob in explanation.likeliest:
-        lines = "\n".join(map(terminal.visible, describe(derivation, explanation)))
-        print(f"  {output.rounded(prob):<10}  {textwrap.indent(lines, ' ' * 14).lstrip(' ')}")
+        lines = "\n".join(map(visible, describe(derivation, explanation)))
+        print(f"  {rounded(prob):<10}  {textwrap.indent(lines, ' ' * 14).lstrip(' ')}")
     if explanation.influence:
         facts = list(explanation.influence)[:_FACTS_SHOWN]
         _print_heading("Facts by influence", len(facts), len(explanation.influence))
@@ -57,7 +57,7 @@ def show(explanation: Explanation) -> None:
         output.print_table(
             ["influence", "fact", "prob", *naming],
             (
-                [f"{explanation.influence[f]:.6g}", f"e{f}", output.rounded(provenance.probs[f]), *explanation.facts[f]]
+                [f"{explanation.influence[f]:.6g}", f"e{f}", rounded(provenance.probs[f]), *explanation.facts[f]]
                 for f in facts
             ),
         )

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from happi_pg.loading.options import FORMATS, SCORES, Options
+from happi_pg.loading.options import FORMATS, SCORES, Options, is_separator
 
 _FORMAT_ALIASES = {"nt": "ntriples", "n-triples": "ntriples", "ttl": "turtle", "rdf": "rdfxml", "xml": "rdfxml"}
 _SEPARATOR_ALIASES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -43,7 +43,7 @@ def _probability(_context: Any, _option: Any, number: float | None) -> float | N
 
 def _separator(_context: Any, _option: Any, text: str | None) -> str | None:
     separator = text and _SEPARATOR_ALIASES.get(text, text)
-    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+    if separator is not None and not is_separator(separator):
         raise click.BadParameter("must be one character, or tab or space")
     return separator
 

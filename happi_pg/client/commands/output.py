@@ -7,12 +7,11 @@ import json
 import re
 import sys
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
-
-from rich.cells import cell_len
 
 from happi_pg import naming
-from happi_pg.client import terminal
+from happi_pg.client import plain_text, terminal
+from happi_pg.client.engines.questions import Answer
+from happi_pg.client.plain_text import rounded, visible
 
 # A spreadsheet reads a cell that starts so as a formula. The guard itself is guarded, so that
 # dropping one leading apostrophe always gives the term back.
@@ -20,25 +19,6 @@ _NEEDS_GUARD = re.compile(r"['\t\r\n]|\s*[=+\-@＝＋－＠]")  # noqa: RUF001
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 _MOST_ROWS_FOR_RICH = 500
 _BEYOND_ASCII = re.compile("[\x7f-\U0010ffff]")
-
-
-class Answer(NamedTuple):
-    answer: dict[str, str]
-    prob: float
-    prob_low: float
-    prob_high: float
-    # The answer as the server wrote it.
-    json: str
-
-    @property
-    def probs(self) -> tuple[float, float, float]:
-        return self.prob, self.prob_low, self.prob_high
-
-
-def rounded(prob: float, digits: int = 6) -> str:
-    """Formats a probability. One that would round to 1 keeps all its digits, so that it does not look certain."""
-    text = f"{prob:.{digits}g}"
-    return repr(prob) if text == "1" and prob < 1 else text
 
 
 def format_probability(prob: float, low: float, high: float) -> str:
@@ -61,18 +41,16 @@ def _print_for_terminal(cells: Sequence[Sequence[str]]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    cells = [[terminal.visible(cell) for cell in row] for row in (header, *rows)]
-    if terminal.results.is_terminal and len(cells) <= _MOST_ROWS_FOR_RICH:
-        _print_for_terminal(cells)
-        return
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    for row in [cells[0], ["-" * width for width in widths], *cells[1:]]:
-        padded = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
-        print("  ".join(padded).rstrip(" "))
+    rows = list(rows)
+    if terminal.results.is_terminal and len(rows) < _MOST_ROWS_FOR_RICH:
+        _print_for_terminal([list(map(visible, row)) for row in (header, *rows)])
+    else:
+        for line in plain_text.table_lines(header, rows):
+            print(line)
 
 
 def write_table(variables: Sequence[str], answers: Iterable[Answer]) -> None:
-    rows = ([*(a.answer.get(name, "") for name in variables), format_probability(*a.probs)] for a in answers)
+    rows = ([*(a.terms.get(name, "") for name in variables), format_probability(*a.probs)] for a in answers)
     print_table([*naming.beside_probabilities(variables), "prob"], rows)
 
 
@@ -86,10 +64,10 @@ def write_csv(variables: Sequence[str], answers: Iterable[Answer], *, raw: bool)
     writer.writerow([*naming.beside_probabilities(variables), *naming.PROBABILITY_COLUMNS])
     on_terminal = sys.stdout.isatty()
     for answer in answers:
-        terms = [answer.answer.get(name, "") for name in variables]
+        terms = [answer.terms.get(name, "") for name in variables]
         if not raw:
             terms = list(map(guarded, terms))
-        writer.writerow([*(map(terminal.visible, terms) if on_terminal else terms), *answer.probs])
+        writer.writerow([*(map(visible, terms) if on_terminal else terms), *answer.probs])
 
 
 def write_json(answers: Iterable[Answer]) -> None:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from happi_pg.client import terminal
 from happi_pg.client.diagrams.layout import ARROW_LENGTH, Box, Pair, lay_out
+from happi_pg.client.plain_text import visible
 
 _LONGEST_LABEL = 40
 _LONGEST_CAPTION = 120
@@ -38,7 +38,7 @@ class Edge:
 
 def render(nodes: Sequence[Node], edges: Sequence[Edge], caption: Sequence[str] = ()) -> str:
     names = [_shortened(node.label, _LONGEST_LABEL) for node in nodes]
-    labels = ["  ".join(filter(None, [_shortened(e.label, _LONGEST_LABEL), terminal.visible(e.note)])) for e in edges]
+    labels = ["  ".join(filter(None, [_shortened(e.label, _LONGEST_LABEL), visible(e.note)])) for e in edges]
     lines = [_shortened(line, _LONGEST_CAPTION) for line in caption]
     layout = lay_out(
         [Pair(max(_width(name, _NODE_FONT) + 20, 44), 32) for name in names],
@@ -71,7 +71,7 @@ def _shortened(text: str, length: int) -> str:
 
     Also escapes the characters that XML cannot hold.
     """
-    text = terminal.visible(text)
+    text = visible(text)
     head = length // 3
     return text if len(text) <= length else f"{text[:head]}…{text[head + 1 - length :]}"
 
@@ -114,7 +114,7 @@ def _add_text(parent: Element, centre: Pair, text: str, font_size: int) -> None:
 def _add_box(parent: Element, box: Box, text: str, tooltip: str, font_size: int, **paint: str) -> None:
     centre, size = box
     group = _add(parent, "g")
-    _add(group, "title").text = terminal.visible(tooltip)
+    _add(group, "title").text = visible(tooltip)
     _add(group, "rect", x=centre.x - size.x / 2, y=centre.y - size.y / 2, width=size.x, height=size.y, rx=6, **paint)
     _add_text(group, centre, text, font_size)
 

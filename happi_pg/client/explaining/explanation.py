@@ -1,28 +1,27 @@
-"""`happi explain`: why an answer holds, in terms of its triples or its rows."""
+"""Why an answer holds, in terms of its triples or its rows."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
-import psycopg
-from psycopg import sql
-from psycopg.types.json import Jsonb
-
-from happi_pg.client import terminal
-from happi_pg.client.commands import certainty, questions
-from happi_pg.client.commands.questions import Question
-from happi_pg.client.connection import Connection, layout_of, show_diagnostic, value
-from happi_pg.errors import InvalidValue, LimitExceeded, excerpt
+from happi_pg.client.driver.psycopg_host import Message
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.engines.questions import Answer, Question, Request, terms_of
+from happi_pg.client.explaining import certainty
+from happi_pg.client.explaining.traced import Traced
+from happi_pg.engine import settings
+from happi_pg.errors import HappiError, InvalidValue, LimitExceeded, excerpt
 from happi_pg.inference.budget import Budget, OutOfTime, Settings
 from happi_pg.inference.explanation import attribution, semirings
-from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Derivation, Provenance, facts_in
 from happi_pg.inference.solvers import methods
 from happi_pg.inference.solvers.networks import reliability, route_forms
+
+T = TypeVar("T")
 
 _DERIVATIONS_SHOWN = 5
 _SECONDS_TO_RANK = 3
@@ -35,26 +34,34 @@ _WORLDS = 40_000
 class Explanation:
     question: Question
     answer: dict[str, str]
-    probability: str
     provenance: Provenance
     # Each fact's subject, predicate and object, or its table and key.
     facts: dict[int, tuple[str, ...]]
     # Most influential first; empty where the answer is too hard.
     influence: dict[int, float]
+    # The probability, which is None where the answer is too hard, and proven bounds.
+    estimate: tuple[float | None, float, float] = (None, 0.0, 1.0)
+    # The error that the probability may have.
+    epsilon: float = 0.0
     likeliest: list[tuple[Derivation, float]] = field(default_factory=list)
     derivation_count: int = 0
     # Says what is estimated, where a network has too many paths to list.
     caveat: str | None = None
 
-    def __post_init__(self) -> None:
-        # Sixty derivations of 0.5 are 1 even in floating point, so only the provenance can tell.
-        margin = self.probability[1:]
-        if self.probability.split()[0] == "1" and certainty.can_fail(self.provenance):
-            self.probability = f"0.9999999999{margin or ' or more, but not 1'}"
-        elif self.probability == "between 1 and 1" and certainty.can_fail(self.provenance):
-            self.probability = "between 0.9999999999 and 1"
-        elif self.probability == "0" and certainty.can_hold(self.provenance):
-            self.probability = "above 0, but too small to compute"
+    @functools.cached_property
+    def probability(self) -> str:
+        """In words. Sixty derivations of 0.5 are 1 even in floating point, so only the provenance can tell."""
+        prob, low, high = self.estimate
+        if prob is None:
+            text = f"between {low:.10g} and {high:.10g}"
+            is_rounded = text == "between 1 and 1" and certainty.can_fail(self.provenance)
+            return "between 0.9999999999 and 1" if is_rounded else text
+        text, margin = f"{prob:.10g}", f" ± {self.epsilon:g}" if self.epsilon else ""
+        if text == "1" and certainty.can_fail(self.provenance):
+            return f"0.9999999999{margin or ' or more, but not 1'}"
+        if text == "0" and not margin and certainty.can_hold(self.provenance):
+            return "above 0, but too small to compute"
+        return text + margin
 
     def rank_derivations(self) -> None:
         """Finds the likeliest derivations, or raises OutOfTime.
@@ -83,99 +90,58 @@ class Explanation:
         return ", ".join(pairs) or ("The pattern matches" if self.question.graph else "The query has this row")
 
 
-def _choose_answer(connection: Connection, question: Question, wanted: Mapping[str, str]) -> tuple[dict[str, str], str]:
-    """Finds the likeliest answer that has the wanted terms. Returns its terms by name, and its JSON."""
-    names = questions.shape(connection, question).columns
+def check_names(question: Question, wanted: Mapping[str, object], names: Sequence[str]) -> None:
     if unknown := wanted.keys() - names:
         name = min(unknown)
         raise InvalidValue(
             f"the query does not select {question.label(name)}", hint=f"It selects: {', '.join(names) or 'nothing'}."
         )
-    if len(wanted) == len(names) and question.graph:
-        return {name: wanted[name] for name in names}, json.dumps(wanted, ensure_ascii=False)
-    found = connection.execute(
-        f"""SELECT {questions.TERMS} AS terms, answer::text AS text, count(*) OVER () FROM {question.answers_call})
-            WHERE {questions.TERMS} @> %s ORDER BY prob DESC, answer::text LIMIT 1""",
-        [*question.arguments, Jsonb(wanted)],
-    ).fetchone()
-    if not found:
-        raise _no_such_answer(question, wanted)
-    terms, text, count = found
-    if count > 1:
-        terminal.say(f"Explaining the likeliest of {count:,} answers. Choose another with --answer VAR=VALUE.")
-    return {name: terms.get(name, "NULL") for name in names if name in terms or not question.graph}, text
 
 
-def _no_such_answer(question: Question, wanted: Mapping[str, str]) -> InvalidValue:
+def likeliest_answer(engine: Engine, question: Question, fits: Callable[[Answer], bool]) -> tuple[str | None, int]:
+    """The JSON of the likeliest of the answers that fit, and their number."""
+    fitting = filter(fits, engine.answers(question, Request(), is_sorted=True))
+    first = next(fitting, None)
+    return (first.json, 1 + sum(1 for _ in fitting)) if first else (None, 0)
+
+
+def no_such_answer(question: Question, wanted: Mapping[str, object], hint: str) -> InvalidValue:
     values = " and ".join(f"{question.label(name)} = {excerpt(term)}" for name, term in wanted.items())
     return InvalidValue(
-        f"the query has no answer with {values}" if values else "the query has no answer",
-        hint='Give terms as "happi query" prints them.' if wanted else None,
+        f"the query has no answer with {values}" if values else "the query has no answer", hint=hint if wanted else None
     )
 
 
-def _rows_unless_too_hard(
-    connection: Connection, statement: str, traced: Any, *, is_quiet: bool = False
-) -> list[tuple[Any, ...]]:
-    """Runs a statement on a provenance value. If that exceeds one of the server's limits, warns and returns no rows."""
+def _unless_too_hard(engine: Engine, work: Callable[[Engine], T], *, is_quiet: bool = False) -> T | None:
+    """Warns in place of an error, if the work exceeds a limit."""
     try:
-        with connection.transaction():
-            return connection.execute(statement, [Jsonb(traced)]).fetchall()
-    except psycopg.errors.ProgramLimitExceeded as error:
+        with engine.session.attempt():
+            return work(engine)
+    except HappiError as error:
+        if error.sqlstate != LimitExceeded.sqlstate:
+            raise
         if not is_quiet:
-            show_diagnostic(error.diag, "warning")
-        return []
+            engine.session.report(Message("WARNING", str(error), error.detail, error.hint))
+    return None
 
 
-def gather(connection: Connection, question: Question, wanted: Mapping[str, str]) -> Explanation:
-    """Collects all that `happi explain` shows. The caller must hold one snapshot for all its statements."""
-    answer, text = _choose_answer(connection, question, wanted)
-    statement = f"SELECT provenance FROM {question.trace_call}, %s::jsonb) WHERE answer = %s::jsonb"
-    traced = value(connection, statement, *question.arguments, text, text)
-    if traced is None:
-        raise _no_such_answer(question, wanted)
-    provenance = portable.decode(traced)
-    if exact := _rows_unless_too_hard(connection, "SELECT happi_prob(%s::happi.provenance)", traced):
-        probability = f"{exact[0][0]:.10g}"
-        if epsilon := value(connection, "SELECT nullif(current_setting('happi.epsilon', true), '')::float8"):
-            probability += f" ± {epsilon:g}"
+def gather(engine: Engine, traced: Traced, answer: str) -> Explanation:
+    """Collects all that is shown of an answer. It must run in the snapshot of the trace."""
+    question, provenance, terms = traced.question, traced.provenance, terms_of(answer)
+    names = engine.shape(question).columns
+    shown = {name: terms.get(name, "NULL") for name in names if name in terms or question.graph is None}
+    explanation = Explanation(question, shown, provenance, traced.names_of_facts(engine), {})
+    if (prob := _unless_too_hard(engine, traced.prob)) is not None:
+        epsilon = explanation.epsilon = settings.current(engine.host).epsilon
+        explanation.estimate = prob, max(prob - epsilon, 0.0), min(prob + epsilon, 1.0)
+    elif provenance.has_routes:
+        explanation.estimate = None, *methods.solve(provenance, "auto", Budget(lambda: Settings(timeout=1)))[1:]
     else:
-        low, high = connection.execute("SELECT * FROM happi_bounds(%s)", [Jsonb(traced)]).fetchall()[0]
-        if provenance.has_routes:
-            _, low, high = methods.solve(provenance, "auto", Budget(lambda: Settings(timeout=1)))
-        probability = f"between {low:.10g} and {high:.10g}"
-    is_quiet = provenance.has_routes
-    influence = dict(_rows_unless_too_hard(connection, "SELECT * FROM happi_influence(%s)", traced, is_quiet=is_quiet))
-    facts = names_of_facts(connection, question, traced, provenance)
-    explanation = Explanation(question, answer, probability, provenance, facts, influence)
+        explanation.estimate = None, *traced.bounds(engine)
+    explanation.influence = _unless_too_hard(engine, traced.influence, is_quiet=provenance.has_routes) or {}
     with suppress(OutOfTime, LimitExceeded):
         explanation.rank_derivations()
     return explanation
-
-
-def names_of_facts(
-    connection: Connection, question: Question, traced: Any, provenance: Provenance
-) -> dict[int, tuple[str, ...]]:
-    """Returns each fact's subject, predicate and object or, for a query in SQL, its table and key."""
-    if question.graph:
-        return _triples(connection, question.graph, provenance)
-    rows = connection.execute(
-        """SELECT fact, coalesce(to_regclass(source)::text, source),
-                  (SELECT string_agg(k.key || ' = ' || coalesce(k.value, 'null'), ', ') FROM jsonb_each_text(f.key) k)
-           FROM happi_facts(%s) f""",
-        [Jsonb(traced)],
-    )
-    return {fact: (table, key) for fact, table, key in rows}
-
-
-def _triples(connection: Connection, graph: str, provenance: Provenance) -> dict[int, tuple[str, ...]]:
-    layout = layout_of(connection, graph)
-    statement = sql.SQL("SELECT {0}, {1}::text, {2}::text, {3}::text FROM {4} WHERE {0} = ANY ({5}::int8[])").format(
-        *(layout.columns[role] for role in ("id", "subject", "predicate", "object")),
-        layout.table,
-        list(provenance.probs),
-    )
-    return {fact: (s, p, o) for fact, s, p, o in connection.execute(statement)}
 
 
 def facts_that_matter(explanation: Explanation, most: int) -> Sequence[int]:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from pathlib import Path
 
-from happi_pg.client.commands.explain import Explanation, facts_that_matter
-from happi_pg.client.commands.output import rounded
 from happi_pg.client.diagrams import svg
+from happi_pg.client.explaining.explanation import Explanation, facts_that_matter
+from happi_pg.client.plain_text import rounded
 from happi_pg.inference.provenance.value import facts_in
 
 _MOST_FACTS = 25
@@ -16,7 +15,7 @@ _MOST_FACTS = 25
 Drawing = tuple[list[svg.Node], list[svg.Edge]]
 
 
-def draw(explanation: Explanation, path: Path) -> None:
+def as_svg(explanation: Explanation) -> str:
     facts = facts_that_matter(explanation, _MOST_FACTS)
     caption = [explanation.title, f"probability {explanation.probability}"]
     if explanation.influence:
@@ -24,7 +23,7 @@ def draw(explanation: Explanation, path: Path) -> None:
     if len(facts) < len(explanation.facts):
         caption.append(f"cut to the {len(facts)} facts that matter most, of {len(explanation.facts):,}")
     nodes, edges = nodes_and_edges(explanation, facts)
-    path.write_text(svg.render(nodes, edges, caption), "utf-8")
+    return svg.render(nodes, edges, caption)
 
 
 def nodes_and_edges(explanation: Explanation, facts: Sequence[int]) -> Drawing:

@@ -8,16 +8,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import psycopg
-
-from happi_pg.client.connection import Connection
-from happi_pg.errors import HappiError
+from happi_pg.client.driver import psycopg_host, wire
+from happi_pg.client.driver.session import Session
+from happi_pg.engine.host import DatabaseError
+from happi_pg.errors import Cancelled, HappiError
 
 # The keys message, detail, hint and sqlstate, and for an error in a query its place, counted in characters from 0.
 Message = dict[str, Any]
 
 _SPARQL_PLACE = re.compile(r"SPARQL syntax error at line (\d+), column (\d+)")
-_LOST_CONNECTION = ("08", "57P")
 _TIME_HINT = (
     "Narrow the query, or start the explorer with more time: PGOPTIONS='-c statement_timeout=5min' happi ui. "
     "Behind a pooler that refuses options: ALTER ROLE CURRENT_USER SET statement_timeout = '5min'"
@@ -34,43 +33,32 @@ class BadRequest(HappiError):
         self.status = status
 
 
-def of_diagnostic(diagnostic: psycopg.errors.Diagnostic) -> Message:
-    return {
-        "message": diagnostic.message_primary,
-        "detail": diagnostic.message_detail,
-        "hint": diagnostic.message_hint,
-        "sqlstate": diagnostic.sqlstate,
-    }
+def of_notice(notice: psycopg_host.Message) -> Message:
+    return {"message": notice.text, "detail": notice.detail, "hint": notice.hint, "sqlstate": notice.sqlstate}
 
 
-def _is_lost_connection(error: Exception) -> bool:
-    return isinstance(error, psycopg.OperationalError) and (error.sqlstate or "08").startswith(_LOST_CONNECTION)
-
-
-def status_of(error: HappiError | psycopg.Error) -> int:
+def status_of(error: HappiError) -> int:
     if isinstance(error, BadRequest):
         return error.status
-    if _is_lost_connection(error):
+    if wire.is_connection_lost(error):
         return 503
-    return 500 if (error.sqlstate or "").startswith(("XX", "53", "57", "58")) else 400
+    return 500 if error.sqlstate.startswith(("XX", "53", "57", "58")) else 400
 
 
-def of_error(error: HappiError | psycopg.Error, query: str = "") -> Message:
-    if isinstance(error, HappiError):
-        return {"message": str(error), "detail": error.detail, "hint": error.hint, "sqlstate": error.sqlstate}
-    found = of_diagnostic(error.diag) | {"message": error.diag.message_primary or " ".join(str(error).split())}
-    if _is_lost_connection(error):
+def of_error(error: HappiError, query: str = "") -> Message:
+    found = {"message": str(error), "detail": error.detail, "hint": error.hint, "sqlstate": error.sqlstate}
+    if wire.is_connection_lost(error):
         return found | {"message": "the database cannot be reached", "detail": found["message"]}
-    if isinstance(error, psycopg.errors.QueryCanceled):
+    if error.sqlstate == Cancelled.sqlstate:
         return found | {"hint": _TIME_HINT}
-    return found | {"place": _place(error.diag, query)}
+    return found | {"place": _place(error, query)}
 
 
-def _place(diagnostic: psycopg.errors.Diagnostic, query: str) -> int | None:
+def _place(error: HappiError, query: str) -> int | None:
     """Returns the offset in the query at which the error lies, if it has one."""
-    if diagnostic.internal_query and diagnostic.internal_position and diagnostic.internal_query in query:
-        return query.index(diagnostic.internal_query) + int(diagnostic.internal_position) - 1
-    if query and (found := _SPARQL_PLACE.match(diagnostic.message_primary or "")):
+    if isinstance(error, DatabaseError) and error.rejected_text and error.offset is not None:
+        return query.index(error.rejected_text) + error.offset if error.rejected_text in query else None
+    if query and (found := _SPARQL_PLACE.match(str(error))):
         lines = io.StringIO(query, newline="").readlines()
         line, column = int(found[1]), int(found[2])
         return sum(map(len, lines[: line - 1])) + column - 1
@@ -78,15 +66,15 @@ def _place(diagnostic: psycopg.errors.Diagnostic, query: str) -> int | None:
 
 
 @contextmanager
-def tolerated(connection: Connection, problems: list[Message]) -> Iterator[None]:
+def tolerated(session: Session, problems: list[Message]) -> Iterator[None]:
     """Runs one part of a response in a savepoint.
 
     If it fails, adds the error to `problems`, so that the other parts can go on.
     """
     try:
-        with connection.transaction():
+        with session.attempt():
             yield
-    except (HappiError, psycopg.Error) as error:
-        if _is_lost_connection(error):
+    except HappiError as error:
+        if wire.is_connection_lost(error):
             raise
         problems.append(of_error(error))

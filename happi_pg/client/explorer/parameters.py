@@ -9,7 +9,7 @@ from urllib.parse import parse_qs
 
 from starlette.requests import Request
 
-from happi_pg.client.commands.questions import Question
+from happi_pg.client.engines.questions import Question
 from happi_pg.client.explorer.error_reports import BadRequest
 from happi_pg.errors import InvalidValue, excerpt
 

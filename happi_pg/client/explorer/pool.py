@@ -11,9 +11,13 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from starlette.concurrency import run_in_threadpool
 
-from happi_pg.client.connection import Connection, Target
+from happi_pg.client.driver import psycopg_host
+from happi_pg.client.driver.session import Session
+from happi_pg.client.engines import choice
+from happi_pg.client.engines.base import Engine
 from happi_pg.client.explorer import error_reports
 from happi_pg.client.explorer.error_reports import Message
+from happi_pg.client.target import Target
 
 T = TypeVar("T")
 
@@ -21,16 +25,14 @@ _MOST_CONNECTIONS = 8
 _POLL_SECONDS = 0.1
 _CONNECTION_DEFAULTS = {"connect_timeout": "5", "tcp_user_timeout": "15000", "fallback_application_name": "happi ui"}
 # Inference stops well before the statement would, so that hard answers come with bounds instead of not at all.
-_LIMITS = """
-    SELECT set_config(name, fallback, true)
-    FROM (VALUES ('statement_timeout', '1min'), ('happi.total_timeout', '20s')) limits (name, fallback)
-    WHERE coalesce(current_setting(name, true), '') IN ('', '0')
-"""
+_LIMITS = {"statement_timeout": "1min", "happi.total_timeout": "20s"}
 
 
-class Session(NamedTuple):
-    connection: Connection
-    # What the server has warned of so far.
+class Context(NamedTuple):
+    """What a request works with."""
+
+    engine: Engine
+    # What it has been warned of so far.
     notices: list[Message]
 
 
@@ -41,54 +43,56 @@ class Pool:
         # Resolved once, or reconnecting would start a private cluster that its owner has stopped.
         self._target = Target(make_conninfo("", **_CONNECTION_DEFAULTS | conninfo_to_dict(target.conninfo())), None)
         self._idle = [self._connect()]
+        self._idle[0].check_installation()
         self._free_slots = asyncio.Semaphore(_MOST_CONNECTIONS)
         self._is_closed = False
 
     def close(self) -> None:
         self._is_closed = True
-        while connection := self._take_idle():
-            connection.close()
+        while session := self._take_idle():
+            session.connection.close()
 
     async def run(
-        self, work: Callable[[Session], T], is_abandoned: Callable[[], Awaitable[bool]], *, writes: bool
+        self, work: Callable[[Context], T], is_abandoned: Callable[[], Awaitable[bool]], *, writes: bool
     ) -> T:
         async with self._free_slots:
-            connection = await run_in_threadpool(self._take)
+            session = await run_in_threadpool(self._take)
             try:
-                running = asyncio.ensure_future(run_in_threadpool(_in_transaction, connection, work, writes))
+                running = asyncio.ensure_future(run_in_threadpool(_in_transaction, session, work, writes))
                 while not await _finishes_soon(running):
                     # The cancel is repeated, since one that arrives between two statements is lost.
                     if self._is_closed or await is_abandoned():
+                        session.host.is_cancelled = True
                         with suppress(psycopg.Error):
-                            await run_in_threadpool(connection.cancel_safe, timeout=2)
+                            await run_in_threadpool(session.connection.cancel_safe, timeout=2)
                 return running.result()
             finally:
-                self._give_back(connection)
+                self._give_back(session)
 
-    def _connect(self) -> Connection:
-        return self._target.connect(prints_notices=False)
+    def _connect(self) -> Session:
+        return Session(self._target.open_connection(), lambda _: None, is_private=True)
 
-    def _take_idle(self) -> Connection | None:
+    def _take_idle(self) -> Session | None:
         try:
             return self._idle.pop()
         except IndexError:
             return None
 
-    def _take(self) -> Connection:
+    def _take(self) -> Session:
         """Returns an idle connection that still works, or else a new one."""
-        while connection := self._take_idle():
+        while session := self._take_idle():
             try:
-                connection.cursor().execute("")
-                return connection
+                session.connection.execute("")
+                return session
             except psycopg.Error:
-                connection.close()
+                session.connection.close()
         return self._connect()
 
-    def _give_back(self, connection: Connection) -> None:
-        if self._is_closed or connection.info.transaction_status != psycopg.pq.TransactionStatus.IDLE:
-            connection.close()
+    def _give_back(self, session: Session) -> None:
+        if self._is_closed or session.connection.info.transaction_status != psycopg.pq.TransactionStatus.IDLE:
+            session.connection.close()
         else:
-            self._idle.append(connection)
+            self._idle.append(session)
 
 
 async def _finishes_soon(task: asyncio.Future[T]) -> bool:
@@ -96,19 +100,15 @@ async def _finishes_soon(task: asyncio.Future[T]) -> bool:
     return bool(done)
 
 
-def _in_transaction(connection: Connection, work: Callable[[Session], T], writes: bool) -> T:
-    session = Session(connection, [])
+def _in_transaction(session: Session, work: Callable[[Context], T], writes: bool) -> T:
+    notices: list[Message] = []
 
-    def note(diagnostic: psycopg.errors.Diagnostic) -> None:
-        if (notice := error_reports.of_diagnostic(diagnostic)) not in session.notices:
-            session.notices.append(notice)
+    def note(notice: psycopg_host.Message) -> None:
+        if (described := error_reports.of_notice(notice)) not in notices:
+            notices.append(described)
 
-    connection.read_only = not writes
-    connection.isolation_level = psycopg.IsolationLevel["READ_COMMITTED" if writes else "REPEATABLE_READ"]
-    connection.add_notice_handler(note)
-    try:
-        with connection.transaction(force_rollback=not writes):
-            connection.execute(_LIMITS)
-            return work(session)
-    finally:
-        connection.remove_notice_handler(note)
+    session.report = note
+    with session.writing() if writes else session.reading():
+        present = session.host.current_settings(_LIMITS)
+        session.set_local({name: limit for name, limit in _LIMITS.items() if present[name] in (None, "", "0")})
+        return work(Context(choice.default(session), notices))

@@ -7,7 +7,6 @@ import secrets
 from collections.abc import Callable
 from pathlib import Path
 
-import psycopg
 from starlette.applications import Starlette
 from starlette.middleware import Middleware
 from starlette.middleware.trustedhost import TrustedHostMiddleware
@@ -16,7 +15,6 @@ from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, R
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from happi_pg.client.commands import questions
 from happi_pg.client.explorer import error_reports, parameters
 from happi_pg.client.explorer.content import (
     answer_details,
@@ -29,14 +27,14 @@ from happi_pg.client.explorer.content import (
 from happi_pg.client.explorer.endpoint import protocol
 from happi_pg.client.explorer.error_reports import BadRequest, Message
 from happi_pg.client.explorer.parameters import Parameters
-from happi_pg.client.explorer.pool import Pool, Session
+from happi_pg.client.explorer.pool import Context, Pool
 from happi_pg.errors import HappiError
 
 _STATIC = Path(__file__).with_name("static")
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 
 # Returns a response, or what to send as JSON.
-Handler = Callable[[Session, Parameters], object]
+Handler = Callable[[Context, Parameters], object]
 
 
 def _as_json(failure: Message, status: int) -> Response:
@@ -47,12 +45,12 @@ def _as_text(failure: Message, status: int) -> Response:
     return PlainTextResponse("".join(f"{failure[k]}\n" for k in ("message", "detail", "hint") if failure[k]), status)
 
 
-def _download(session: Session, given: Parameters) -> Response:
+def _download(context: Context, given: Parameters) -> Response:
     if view := given.optional("view"):
-        listing = view_listing.listing(session.connection, view, answer_listing.MOST_SENT)
+        listing = view_listing.listing(context.engine, view, answer_listing.MOST_SENT)
     else:
-        shape = questions.shape(session.connection, given.question)
-        listing = answer_listing.listing(session.connection, given.question, shape, answer_listing.MOST_SENT)
+        shape = context.engine.shape(given.question)
+        listing = answer_listing.listing(context.engine, given.question, shape, answer_listing.MOST_SENT)
     headers = {"Happi-Cut-To": str(answer_listing.MOST_SENT)} if listing.lacks_some_above(given.threshold) else {}
     return Response(answer_listing.as_csv(listing, given.threshold), headers=headers, media_type="text/csv")
 
@@ -72,8 +70,8 @@ def application(pool: Pool, token: str) -> Starlette:
 
     def route(path: str, handler: Handler, *, is_protocol: bool = False, writes: bool = False) -> Route:
         async def respond(request: Request) -> Response:
-            def work(session: Session) -> Response:
-                result = handler(session, given)
+            def work(context: Context) -> Response:
+                result = handler(context, given)
                 return result if isinstance(result, Response) else JSONResponse(result)
 
             given = Parameters({}, {})
@@ -84,7 +82,7 @@ def application(pool: Pool, token: str) -> Starlette:
                 return await pool.run(work, request.is_disconnected, writes=writes)
             except ClientDisconnect:
                 return Response(status_code=400)
-            except (HappiError, psycopg.Error) as error:
+            except HappiError as error:
                 failure = error_reports.of_error(error, "".join(given.values.get("query", [])))
                 response = (_as_text if is_protocol else _as_json)(failure, error_reports.status_of(error))
                 if response.status_code == 401:
@@ -93,22 +91,22 @@ def application(pool: Pool, token: str) -> Starlette:
 
         return Route(path, respond, methods=["GET", "POST"] if is_protocol else ["POST"])
 
-    def explanation(session: Session, given: Parameters) -> object:
-        connection, answer = session.connection, given.text("answer")
+    def explanation(context: Context, given: Parameters) -> object:
+        engine, answer = context.engine, given.text("answer")
         view = given.optional("view")
-        question, answer = view_listing.as_asked(connection, view, answer) if view else (given.question, answer)
-        return answer_details.explained(connection, question, answer, traces)
+        question, answer = view_listing.as_asked(engine, view, answer) if view else (given.question, answer)
+        return answer_details.explained(engine, question, answer, traces)
 
-    def what_if(session: Session, given: Parameters) -> object:
-        return what_if_analysis.what_if(session.connection, traces.get(given.text("trace")), given.changes)
+    def what_if(context: Context, given: Parameters) -> object:
+        return what_if_analysis.what_if(context.engine, traces.get(given.text("trace")), given.changes)
 
     routes = [
         Route("/", page),
         Mount("/static", StaticFiles(directory=_STATIC)),
-        route("/api/catalog", lambda session, _: overview.described(session.connection)),
-        route("/api/example", lambda session, _: example.create(session.connection), writes=True),
-        route("/api/answers", lambda session, given: answer_listing.of_query(session, given.question)),
-        route("/api/view", lambda session, given: view_listing.shown(session.connection, given.text("view"))),
+        route("/api/catalog", lambda context, _: overview.described(context.engine)),
+        route("/api/example", lambda context, _: example.create(context.engine), writes=True),
+        route("/api/answers", lambda context, given: answer_listing.of_query(context, given.question)),
+        route("/api/view", lambda context, given: view_listing.shown(context.engine, given.text("view"))),
         route("/api/csv", _download),
         route("/api/explanation", explanation),
         route("/api/what-if", what_if),

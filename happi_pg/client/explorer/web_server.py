@@ -12,9 +12,9 @@ from contextlib import closing, suppress
 
 import uvicorn
 
-from happi_pg.client.connection import Target
 from happi_pg.client.explorer import routes
 from happi_pg.client.explorer.pool import Pool
+from happi_pg.client.target import Target
 from happi_pg.errors import WrongState
 
 _HOST = "127.0.0.1"

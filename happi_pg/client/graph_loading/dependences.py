@@ -8,8 +8,7 @@ from __future__ import annotations
 
 from psycopg import sql
 
-from happi_pg.client.commands.graph_writer import TERMS, GraphWriter
-from happi_pg.client.connection import value
+from happi_pg.client.graph_loading.graph_writer import TERMS, GraphWriter
 from happi_pg.errors import InvalidValue, WrongState, excerpt
 from happi_pg.loading.options import Options, Report
 
@@ -59,16 +58,14 @@ def _dependence_columns(writer: GraphWriter, options: Options) -> tuple[list[str
 
 
 def _correlate(writer: GraphWriter, exclusive_by: list[str] | None, together_by: list[str] | None) -> None:
-    table = writer.layout.table.as_string()
-    writer.connection.execute("SELECT happi_correlate(%s, %s, %s)", [table, exclusive_by, together_by])
+    writer.engine.change("correlate", writer.engine.oid_of(writer.layout.table.as_string()), exclusive_by, together_by)
 
 
 def _generation_expression(writer: GraphWriter, column: str) -> str | None:
     """Returns a generated column's expression, an empty string for an ordinary column, and None if there is no such
     column.
     """
-    found: str | None = value(
-        writer.connection,
+    found: str | None = writer.session.value(
         """SELECT CASE WHEN attgenerated <> '' THEN pg_get_expr(adbin, adrelid) ELSE '' END
            FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
            WHERE attrelid = %s::regclass AND attname = %s""",
@@ -92,7 +89,7 @@ def prepare(writer: GraphWriter, options: Options) -> None:
     if options.symmetric:
         writer.pair_column = _PAIR_COLUMN
         if _generation_expression(writer, _PAIR_COLUMN) is None:
-            writer.connection.execute(writer.sql(f"ALTER TABLE {{table}} ADD {_PAIR_COLUMN} uuid"))
+            writer.session.execute(writer.sql(f"ALTER TABLE {{table}} ADD {_PAIR_COLUMN} uuid"))
     if options.functional:
         _flag_predicates(writer, [cell for name in options.functional for cell in _spellings(name)])
 
@@ -114,7 +111,7 @@ def _flag_predicates(writer: GraphWriter, cells: list[str]) -> None:
         )
     before = sql.SQL(earlier or "NULL::boolean")
     covered = "SELECT every(({before}) IS TRUE) FROM unnest({cells}::text[]) c ({predicate})"
-    if value(writer.connection, writer.sql(covered, before=before, cells=cells)):
+    if writer.session.value(writer.sql(covered, before=before, cells=cells)):
         return
     if earlier:
         _correlate(writer, None, writer.layout.together_by)
@@ -122,12 +119,12 @@ def _flag_predicates(writer: GraphWriter, cells: list[str]) -> None:
     change = f"""ALTER TABLE {{table}} {drop_earlier} ADD {_FUNCTIONAL_COLUMN} boolean
                  GENERATED ALWAYS AS ({{before}} OR nullif({{predicate}}::text = ANY ({{cells}}::text[]), false))
                  STORED"""
-    writer.connection.execute(writer.sql(change, before=before, cells=cells))
+    writer.session.execute(writer.sql(change, before=before, cells=cells))
 
 
 def add_reverses(writer: GraphWriter, options: Options, report: Report) -> int:
     """Stages the reverse of each staged triple, as the same fact. Returns how many rows are then staged."""
-    run, merges = writer.connection.execute, options.duplicates == "max"
+    run, merges = writer.session.execute, options.duplicates == "max"
     further_keys = "" if merges else ", happi_prob, nth"
     run(writer.sql(f"CREATE TEMP TABLE happi_pairs AS {_PAIRS}{further_keys}"))
     if not merges and (disagreement := run(_DISAGREEING).fetchone()):
@@ -138,9 +135,7 @@ def add_reverses(writer: GraphWriter, options: Options, report: Report) -> int:
             f"{excerpt(s)} {excerpt(p)} {excerpt(o)} has the score {forward}, but its reverse has {backward}{others}",
             "Pass --duplicates max to keep the higher, or leave out --symmetric if the directions are separate facts.",
         )
-    report.detected.append(
-        f"{value(writer.connection, 'SELECT count(pair) FROM pg_temp.happi_pairs'):,} symmetric pairs"
-    )
+    report.detected.append(f"{writer.session.value('SELECT count(pair) FROM pg_temp.happi_pairs'):,} symmetric pairs")
     run(writer.sql(_BOTH_DIRECTIONS, last_id=writer.last_id))
     one_way = f"""SELECT FROM {{table}} JOIN pg_temp.happi_read USING ({TERMS})
                   WHERE {_PAIR_COLUMN} IS NULL AND happi_pair IS NOT NULL LIMIT 1"""
@@ -149,7 +144,7 @@ def add_reverses(writer: GraphWriter, options: Options, report: Report) -> int:
             "--duplicates max cannot merge a symmetric fact with one that the graph holds in one direction",
             hint="Load all the files with --symmetric.",
         )
-    return int(value(writer.connection, "SELECT count(*) FROM pg_temp.happi_read"))
+    return int(writer.session.value("SELECT count(*) FROM pg_temp.happi_read"))
 
 
 def declare(writer: GraphWriter, options: Options) -> None:
@@ -158,11 +153,11 @@ def declare(writer: GraphWriter, options: Options) -> None:
         held = writer.sql(
             "SELECT EXISTS (SELECT 1 FROM {table} WHERE {predicate}::text = ANY ({c}))", c=_spellings(name)
         )
-        if not value(writer.connection, held):
+        if not writer.session.value(held):
             common = "SELECT ARRAY(SELECT {predicate}::text FROM {table} GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT 8)"
             raise InvalidValue(
                 f"--functional names the predicate {excerpt(name)}, which no fact has",
-                hint=f"The commonest are: {', '.join(map(excerpt, value(writer.connection, writer.sql(common))))}.",
+                hint=f"The commonest are: {', '.join(map(excerpt, writer.session.value(writer.sql(common))))}.",
             )
     if options.symmetric or options.functional:
         _correlate(writer, *_dependence_columns(writer, options))
@@ -170,7 +165,7 @@ def declare(writer: GraphWriter, options: Options) -> None:
 
 def warn(writer: GraphWriter, options: Options, report: Report) -> None:
     """Warns of repeated triples, and of pairs that are listed in both directions but count as independent."""
-    counts = writer.connection.execute(writer.sql(_REPEATS_AND_REVERSALS, last_id=writer.last_id))
+    counts = writer.session.execute(writer.sql(_REPEATS_AND_REVERSALS, last_id=writer.last_id))
     repeats, reversed_pairs, pairs = counts.fetchall()[0]
     if repeats:
         report.warnings.append(

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 from psycopg import sql
 
-from happi_pg.client.connection import Connection, Layout, value
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.graph_loading.layout import Layout
 from happi_pg.errors import NotPermitted
 from happi_pg.loading.options import Fact, Report
 
@@ -26,13 +27,14 @@ TERMS = "{subject}, {predicate}, {object}"
 class GraphWriter:
     """Adds facts to a graph's table, with COPY or through the staging table pg_temp.happi_read."""
 
-    def __init__(self, connection: Connection, layout: Layout) -> None:
-        self.connection, self.layout = connection, layout
+    def __init__(self, engine: Engine, layout: Layout) -> None:
+        session = engine.session
+        self.engine, self.session, self.layout = engine, session, layout
         # The column that takes the staged happi_pair, if one does.
         self.pair_column: str | None = None
-        self.last_id = value(connection, self.sql("SELECT coalesce(max({id}), 0) FROM {table}"))
+        self.last_id = session.value(self.sql("SELECT coalesce(max({id}), 0) FROM {table}"))
         table, id_name = layout.table.as_string(), layout.names["id"]
-        self.makes_ids, sequence, self.has_row_security = connection.execute(
+        self.makes_ids, sequence, self.has_row_security = session.execute(
             """SELECT atthasdef OR attidentity <> '', pg_get_serial_sequence(%(table)s, attname),
                       row_security_active(attrelid)
                FROM pg_attribute WHERE attrelid = %(table)s::regclass AND attname = %(id)s""",
@@ -40,7 +42,7 @@ class GraphWriter:
         ).fetchall()[0]
         if sequence and self.last_id > 0:
             # Rows that were inserted with explicit ids may have overtaken the sequence.
-            connection.execute(
+            session.execute(
                 """SELECT CASE WHEN NOT has_sequence_privilege(%(name)s, 'UPDATE') THEN NULL
                                WHEN nextval(%(name)s) < %(last)s THEN setval(%(name)s, %(last)s) END""",
                 {"name": sequence, "last": self.last_id},
@@ -55,7 +57,7 @@ class GraphWriter:
 
         With `numbered`, each gets the next free id.
         """
-        cursor = self.connection.cursor()
+        cursor = self.session.cursor()
         with cursor.copy(self.sql(f"COPY {destination} FROM STDIN")) as copy:
             rows = ((*fact, n) for n, fact in enumerate(facts, self.last_id + 1)) if numbered else facts
             for row in rows:
@@ -64,7 +66,7 @@ class GraphWriter:
 
     def stage(self, facts: Iterator[Fact]) -> int:
         """Copies the facts into a new staging table, and returns their number."""
-        self.connection.execute(
+        self.session.execute(
             self.sql(f"""CREATE TEMP TABLE happi_read AS
                          SELECT {TERMS}, 0::float8 AS happi_prob, 0::int8 AS happi_id, NULL::uuid AS happi_pair
                          FROM {{table}} WITH NO DATA""")
@@ -75,7 +77,7 @@ class GraphWriter:
         id_column, id_value = ("", "") if self.makes_ids else (", {id}", ", happi_id")
         if self.pair_column:
             id_column, id_value = f"{id_column}, {self.pair_column}", f"{id_value}, happi_pair"
-        return self.connection.execute(
+        return self.session.execute(
             self.sql(f"""INSERT INTO {{table}} ({TERMS}, {{prob}}{id_column})
                          SELECT {TERMS}, happi_prob{id_value} FROM {source} ORDER BY happi_id""")
         ).rowcount
@@ -90,7 +92,7 @@ class GraphWriter:
 
     def add_staged(self) -> int:
         added = self._insert("pg_temp.happi_read")
-        self.connection.execute("DROP TABLE pg_temp.happi_read")
+        self.session.execute("DROP TABLE pg_temp.happi_read")
         return added
 
     def add_likeliest(self, read: int, report: Report) -> int:
@@ -99,7 +101,7 @@ class GraphWriter:
 
         Returns the number of triples that are new to the graph.
         """
-        run = self.connection.execute
+        run = self.session.execute
         run(
             self.sql(f"""CREATE TEMP TABLE happi_best AS SELECT {TERMS}, max(happi_prob) AS happi_prob,
                          min(happi_id) AS happi_id, happi_pair FROM pg_temp.happi_read GROUP BY 1, 2, 3, happi_pair;
@@ -108,7 +110,7 @@ class GraphWriter:
         # Row-level security makes an UPDATE skip rows silently, so count those that it should change.
         expected_updates = 0
         if self.has_row_security:
-            expected_updates = value(self.connection, self.sql(f"SELECT count(*) FROM ({_OUTSCORED}) best"))
+            expected_updates = self.session.value(self.sql(f"SELECT count(*) FROM ({_OUTSCORED}) best"))
         raised = run(
             self.sql(f"""UPDATE {{table}} g SET {{prob}} = best.prob FROM ({_OUTSCORED}) best
                          WHERE g.{{id}} = best.id AND g.{{subject}} = best.subject""")

@@ -22,7 +22,8 @@ COLUMNS = "subject, predicate, object, prob, block, pair"
 class Graph:
     def __init__(self, db, seed):
         self.db, self.rng, self.declared = db, random.Random(f"{FIRST_SEED} {seed}"), (None, None)
-        db.run("SELECT happi_create_graph('triples'); ALTER TABLE triples ADD block int, ADD pair text")
+        db.create_graph()
+        db.run("ALTER TABLE triples ADD block int, ADD pair text")
 
     def attempt(self, sql, *arguments):
         with suppress(psycopg.errors.CheckViolation):
@@ -30,7 +31,8 @@ class Graph:
 
     def declare(self):
         wanted = self.rng.choice(EXCLUSIVE_BY), self.rng.choice(TOGETHER_BY)
-        if self.attempt("SELECT happi_correlate('triples', %s, %s)", *wanted):
+        with suppress(psycopg.errors.CheckViolation):
+            self.db.correlate("triples", *wanted)
             self.declared = wanted
 
     def prob(self):

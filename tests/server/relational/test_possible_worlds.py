@@ -7,8 +7,9 @@ import pytest
 from tests.support import oracle, sql_worlds
 from tests.support.database import SHARED, needs_shared
 from tests.support.sql_queries import SqlMaker
-from tests.support.sql_worlds import FIRST_SEED, answers, assert_same, expected, key, typed_answers
+from tests.support.sql_worlds import FIRST_SEED, answers, assert_same, exact_answers, expected, key
 
+pytestmark = pytest.mark.both_hosts
 CASES = json.loads((SHARED / "sql" / "cases.json").read_text()) if SHARED.is_dir() else []
 
 
@@ -21,10 +22,9 @@ def check(db, sql, way):
     except psycopg.Error as error:
         pytest.fail(f"{sql}\n{error}")
     if way == 0:
-        assert_same(typed_answers(db, db.value("SELECT happi_sql_compile(%s)", sql)), wanted, sql)
+        assert_same(exact_answers(db.typed_sql_rows(sql)), wanted, sql)
     elif way == 1:
-        traced = db.rows("SELECT answer, happi_prob(provenance) FROM happi_sql_trace(%s)", sql)
-        assert_same({key(answer): prob for answer, prob in traced}, wanted, sql)
+        assert_same({key(answer): prob for answer, prob in db.traced_rows(sql)}, wanted, sql)
     elif way == 2:
         assert_same(answers(db, sql, "worlds"), wanted, sql)
     return any(prob < 1 - 1e-9 for prob in wanted.values())
@@ -51,7 +51,7 @@ def test_expected_values(worlds):
         named = {f"k{n}": key for n, key in enumerate(keys)} | {f"a{n}": each for n, each in enumerate(aggregates)}
         sql = f"SELECT {', '.join(f'{value} AS {name}' for name, value in named.items())} {rest}"
         kinds = {f"a{n}": each.partition("(")[0] for n, each in enumerate(aggregates)}
-        found = worlds.rows("SELECT * FROM happi_sql_expected(%s)", sql)
+        found = worlds.expected_rows(sql)
         oracle.assert_expectations(found, sql_worlds.answers_and_weights(worlds, sql), kinds, sql)
 
 
@@ -64,7 +64,8 @@ def test_expected_values(worlds):
 def test_published_cases(db, case):
     for name, table in case["tables"].items():
         db.run(f"CREATE TABLE {name} ({', '.join(map(' '.join, table['columns']))}, prob float8)")
-        db.run("SELECT happi_track(%s), happi_correlate(%s, %s)", name, name, table["exclusive_by"])
+        db.track(name)
+        db.correlate(name, table["exclusive_by"])
         for row in table["rows"]:
             sql_worlds.insert(db, name, row)
     wanted = {key(row["answer"]): row["prob"] for row in case["expected"]}

@@ -5,22 +5,22 @@ If the server refuses one part, that part shows the reason and the others are st
 
 from __future__ import annotations
 
-import json
 import math
 from dataclasses import replace
 from typing import Any
 
-from happi_pg.client.commands import explain, explanation_text
-from happi_pg.client.commands.explain import Explanation
-from happi_pg.client.commands.questions import TERMS, Question
-from happi_pg.client.connection import Connection, value
+from happi_pg.client.commands import explanation_text
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.engines.questions import Question, terms_of
+from happi_pg.client.explaining import traced
+from happi_pg.client.explaining.explanation import Explanation, facts_that_matter
+from happi_pg.client.explaining.traced import Traced
 from happi_pg.client.explorer import error_reports
 from happi_pg.client.explorer.content import fact_diagram, fact_rows, rounding_marks, what_if_analysis
 from happi_pg.client.explorer.error_reports import Message
 from happi_pg.errors import InvalidValue, LimitExceeded
 from happi_pg.inference.budget import OutOfTime
 from happi_pg.inference.explanation import semirings
-from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Derivation
 
 _FACTS_LISTED = 30
@@ -36,21 +36,18 @@ class _Probability(float):
         return ">0.9999" if text == "1" and self < 1 else text
 
 
-def _trace(connection: Connection, question: Question, answer: str) -> what_if_analysis.Trace:
-    # Compare the whole JSON: the terms alone cannot tell an answer with an unbound variable from those that bind it.
-    statement = f"SELECT provenance::text FROM {question.trace_call}, %s::jsonb) WHERE answer = %s::jsonb"
-    if (traced := value(connection, statement, *question.arguments, answer, answer)) is None:
+def _trace(engine: Engine, question: Question, answer: str) -> what_if_analysis.Trace:
+    if (found := traced.trace(engine, question, answer)) is None:
         raise InvalidValue("the query no longer has this answer", hint=_CHANGED)
-    facts = connection.execute("SELECT fact, source, key::text, prob FROM happi_facts(%s::happi.provenance)", [traced])
-    return what_if_analysis.Trace(traced, {fact: fact_rows.Fact(*row) for fact, *row in facts}, set())
+    return what_if_analysis.Trace(found, found.facts(engine), set())
 
 
-def _probability(connection: Connection, traced: str, problems: list[Message]) -> dict[str, Any] | None:
-    with error_reports.tolerated(connection, problems):
-        prob = value(connection, "SELECT happi_prob(%s::happi.provenance)", traced)
+def _probability(engine: Engine, found: Traced, problems: list[Message]) -> dict[str, Any] | None:
+    with error_reports.tolerated(engine.session, problems):
+        prob = found.prob(engine)
         return {"low": prob, "high": prob}
-    with error_reports.tolerated(connection, problems):
-        ((low, high),) = connection.execute("SELECT * FROM happi_bounds(%s::happi.provenance)", [traced])
+    with error_reports.tolerated(engine.session, problems):
+        low, high = found.bounds(engine)
         return {"low": low, "high": high}
     return None
 
@@ -68,20 +65,13 @@ def _rank(explanation: Explanation) -> None:
     explanation.likeliest = [(each, as_shown(each, prob)) for each, prob in explanation.likeliest]
 
 
-def _gather(
-    connection: Connection, question: Question, answer: str, traced: str, problems: dict[str, list[Message]]
-) -> Explanation:
-    decoded = json.loads(traced)
-    provenance = portable.decode(decoded)
-    names = explain.names_of_facts(connection, question, decoded, provenance)
-    terms = value(connection, f"SELECT {TERMS} FROM CAST(%s AS jsonb) answer", answer)
+def _gather(engine: Engine, found: Traced, answer: str, problems: dict[str, list[Message]]) -> Explanation:
+    session, provenance = engine.session, found.provenance
     as_shown = replace(provenance, probs={fact: _Probability(prob) for fact, prob in provenance.probs.items()})
-    # The page words the probability itself.
-    explanation = Explanation(question, terms, "?", as_shown, names, {})
-    with error_reports.tolerated(connection, problems["facts"]):
-        influence = connection.execute("SELECT * FROM happi_influence(%s::happi.provenance)", [traced])
-        explanation.influence = dict(influence.fetchall())
-    with error_reports.tolerated(connection, problems["derivations"]):
+    explanation = Explanation(found.question, terms_of(answer), as_shown, found.names_of_facts(engine), {})
+    with error_reports.tolerated(session, problems["facts"]):
+        explanation.influence = found.influence(engine)
+    with error_reports.tolerated(session, problems["derivations"]):
         _rank(explanation)
     if explanation.caveat:
         part = "facts" if problems["facts"] else "derivations"
@@ -103,24 +93,23 @@ def _derivation(explanation: Explanation, derivation: Derivation, prob: float) -
     return {"prob": prob, "facts": [_fact(explanation, fact) for fact in own], "conditions": conditions}
 
 
-def explained(
-    connection: Connection, question: Question, answer: str, traces: what_if_analysis.Traces
-) -> dict[str, Any]:
-    what_if_analysis.require_exact_results(connection)
-    trace = _trace(connection, question, answer)
+def explained(engine: Engine, question: Question, answer: str, traces: what_if_analysis.Traces) -> dict[str, Any]:
+    session = engine.session
+    what_if_analysis.require_exact_results(session)
+    trace = _trace(engine, question, answer)
     problems: dict[str, list[Message]] = {part: [] for part in _PARTS}
-    probability = _probability(connection, trace.provenance, problems["probability"])
-    explanation = _gather(connection, question, answer, trace.provenance, problems)
+    probability = _probability(engine, trace.traced, problems["probability"])
+    explanation = _gather(engine, trace.traced, answer, problems)
     if probability and probability["low"] == probability["high"]:
         probability |= rounding_marks.mark(probability["low"], explanation.provenance)
-    listed = list(explanation.influence)[:_FACTS_LISTED] or explain.facts_that_matter(explanation, _FACTS_LISTED)
+    listed = list(explanation.influence)[:_FACTS_LISTED] or facts_that_matter(explanation, _FACTS_LISTED)
     facts = [_fact(explanation, fact) | {"influence": explanation.influence.get(fact)} for fact in listed]
     if question.graph is None:
-        with error_reports.tolerated(connection, problems["facts"]):
+        with error_reports.tolerated(session, problems["facts"]):
             for shown, fact in zip(facts, listed, strict=True):
-                shown["cells"] = fact_rows.other_cells(connection, trace.facts[fact])
+                shown["cells"] = fact_rows.other_cells(session, trace.facts[fact])
     drawn = None
-    with error_reports.tolerated(connection, problems["picture"]):
+    with error_reports.tolerated(session, problems["picture"]):
         drawn = fact_diagram.drawn(explanation)
     return {
         "trace": traces.add(trace),

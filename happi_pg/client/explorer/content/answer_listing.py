@@ -8,12 +8,11 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from happi_pg import naming
-from happi_pg.client.commands import output, questions
-from happi_pg.client.commands.output import Answer
-from happi_pg.client.commands.questions import Question
-from happi_pg.client.connection import Connection
+from happi_pg.client.commands import output
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.engines.questions import Answer, Question, Request
 from happi_pg.client.explorer.content import histograms, rounding_marks
-from happi_pg.client.explorer.pool import Session
+from happi_pg.client.explorer.pool import Context
 from happi_pg.result_shape import ResultShape
 
 MOST_SHOWN = 1_000
@@ -39,7 +38,7 @@ class Listing(NamedTuple):
         # An answer's JSON stays text, since JavaScript would round its numbers.
         rows = [
             {
-                "terms": [answer.answer.get(name) for name in self.columns],
+                "terms": [answer.terms.get(name) for name in self.columns],
                 "answer": answer.json,
                 **dict(zip(("prob", "low", "high"), answer.probs, strict=True)),
                 **marks.get(answer.json, {}),
@@ -49,27 +48,25 @@ class Listing(NamedTuple):
         return {"columns": self.columns, "rows": rows, "isCut": self.is_truncated, "isOrdered": self.is_ordered}
 
 
-def listing(connection: Connection, question: Question, shape: ResultShape, most: int, threshold: float = 0) -> Listing:
+def listing(engine: Engine, question: Question, shape: ResultShape, most: int, threshold: float = 0) -> Listing:
     # A top-k query saves the work on answers that cannot be among the likeliest.
     top = most + 1 if most <= MOST_SHOWN and not shape.is_ordered else None
-    answers = questions.answers(
-        connection, question, threshold, "auto", top, expected=False, is_ordered=shape.is_ordered
-    )
+    answers = engine.answers(question, Request(threshold, top=top), is_sorted=not shape.is_ordered)
     found = list(islice(answers, most + 1))
     return Listing(shape.columns, found[:most], len(found) > most, shape.is_ordered)
 
 
-def of_query(session: Session, question: Question) -> dict[str, Any]:
-    shape = questions.shape(session.connection, question)
-    found = listing(session.connection, question, shape, MOST_SHOWN)
-    notices = list(session.notices)
+def of_query(context: Context, question: Question) -> dict[str, Any]:
+    shape = context.engine.shape(question)
+    found = listing(context.engine, question, shape, MOST_SHOWN)
+    notices = list(context.notices)
     if shape.has_limit and not shape.is_ordered:
         notices.append(_LIMIT_NOTICE)
     # Checking needs a trace of all answers, and not only of those that are listed.
     if found.is_truncated:
         marks = rounding_marks.unchecked(found.answers)
     else:
-        marks = rounding_marks.checked(session.connection, question, found.answers)
+        marks = rounding_marks.checked(context.engine, question, found.answers)
     return found.for_page(marks) | {"distribution": histograms.describe(shape), "notices": notices}
 
 
@@ -80,5 +77,5 @@ def as_csv(found: Listing, threshold: float) -> str:
     writer.writerow([*map(output.guarded, naming.beside_probabilities(found.columns)), *naming.PROBABILITY_COLUMNS])
     for answer in found.answers:
         if answer.prob_high >= threshold:
-            writer.writerow([*(output.guarded(answer.answer.get(name, "")) for name in found.columns), *answer.probs])
+            writer.writerow([*(output.guarded(answer.terms.get(name, "")) for name in found.columns), *answer.probs])
     return text.getvalue()

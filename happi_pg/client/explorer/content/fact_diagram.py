@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from happi_pg.client.commands import explain, picture
-from happi_pg.client.commands.explain import Explanation
 from happi_pg.client.diagrams import svg
+from happi_pg.client.explaining import picture
+from happi_pg.client.explaining.explanation import Explanation, facts_that_matter
 
 _MOST_FACTS = 10
 _PREFIXED = re.compile(r'<?[a-z][\w+.-]*:(?:[^\s"<>]*[:/#])?([^\s"<>:/#]+)>?')
@@ -26,7 +26,7 @@ def _short_names(terms: Iterable[str]) -> dict[str, str]:
 
 
 def drawn(explanation: Explanation) -> dict[str, Any] | None:
-    if not (facts := explain.facts_that_matter(explanation, _MOST_FACTS)):
+    if not (facts := facts_that_matter(explanation, _MOST_FACTS)):
         return None
     nodes, edges = picture.nodes_and_edges(explanation, facts)
     short = _short_names([*(node.label for node in nodes), *(edge.label for edge in edges)])

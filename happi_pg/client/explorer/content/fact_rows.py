@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from psycopg import sql
 
-from happi_pg.client.connection import Connection, value
+from happi_pg.client.driver.session import Session
+from happi_pg.client.explaining.traced import Fact
 from happi_pg.errors import Unsupported
 
 _TABLE = """
@@ -27,14 +28,6 @@ _KEY = """
 """
 
 
-class Fact(NamedTuple):
-    """A row of happi_facts, with the key as text so that its numbers keep their digits."""
-
-    source: str
-    key: str
-    prob: float
-
-
 class _Table(NamedTuple):
     name: str
     prob: str
@@ -45,16 +38,16 @@ class _Table(NamedTuple):
     is_generated: bool
 
 
-def _table(connection: Connection, fact: Fact) -> _Table:
-    if not (found := connection.execute(_TABLE, [fact.source]).fetchone()):
+def _table(session: Session, fact: Fact) -> _Table:
+    if not (found := session.execute(_TABLE, [fact.source]).fetchone()):
         raise Unsupported(f"{fact.source} is not listed in happi.tables, so its rows cannot be named")
     return _Table(*found)
 
 
-def _condition(connection: Connection, table: _Table, fact: Fact) -> str:
+def _condition(session: Session, table: _Table, fact: Fact) -> str:
     """Returns a WHERE condition that selects the fact's row by its key."""
     predicates = []
-    parts = connection.execute(_KEY, {"key": fact.key, "table": table.name}).fetchall()
+    parts = session.execute(_KEY, {"key": fact.key, "table": table.name}).fetchall()
     for column, kind, text, literal, whole_key, is_json in parts:
         if column == "tableoid":
             literal += "::regclass"
@@ -68,40 +61,40 @@ def _condition(connection: Connection, table: _Table, fact: Fact) -> str:
     return " AND ".join(predicates)
 
 
-def other_cells(connection: Connection, fact: Fact) -> str:
+def other_cells(session: Session, fact: Fact) -> str:
     """Lists the row's columns other than its key and its probability, as `name = value`."""
-    table = _table(connection, fact)
+    table = _table(session, fact)
     statement = sql.SQL(
         """SELECT string_agg(key || ' = ' || left(value, 80), ', ')
            FROM (SELECT row_to_json(t.*) FROM {} t WHERE {}) found (cells), json_each_text(cells)
            WHERE key <> ALL ({})"""
-    ).format(sql.SQL(table.name), sql.SQL(_condition(connection, table, fact)), [table.prob, *json.loads(fact.key)])
-    return value(connection, statement) or ""
+    ).format(sql.SQL(table.name), sql.SQL(_condition(session, table, fact)), [table.prob, *json.loads(fact.key)])
+    return session.value(statement) or ""
 
 
-def current_prob(connection: Connection, fact: Fact) -> float | None:
+def current_prob(session: Session, fact: Fact) -> float | None:
     """Reads the row's probability now. Returns None if the row is gone or, in a table without a key, has moved."""
-    table = _table(connection, fact)
-    parts = map(sql.SQL, (table.quoted_prob, table.name, _condition(connection, table, fact)))
-    prob: float | None = value(connection, sql.SQL("SELECT {}::text::float8 FROM {} WHERE {}").format(*parts))
+    table = _table(session, fact)
+    parts = map(sql.SQL, (table.quoted_prob, table.name, _condition(session, table, fact)))
+    prob: float | None = session.value(sql.SQL("SELECT {}::text::float8 FROM {} WHERE {}").format(*parts))
     return prob
 
 
-def as_stored(connection: Connection, fact: Fact, prob: float) -> float:
+def as_stored(session: Session, fact: Fact, prob: float) -> float:
     """Returns the probability as the row's column would store it. A type such as numeric(2, 1) rounds."""
     cast = sql.SQL("SELECT {}::numeric::{}::text::float8")
-    return float(value(connection, cast.format(repr(prob), sql.SQL(_table(connection, fact).prob_type))))
+    return float(session.value(cast.format(repr(prob), sql.SQL(_table(session, fact).prob_type))))
 
 
-def update(connection: Connection, fact: Fact, prob: float) -> str:
+def update(session: Session, fact: Fact, prob: float) -> str:
     """Returns the text of an UPDATE that gives the fact this probability."""
-    table = _table(connection, fact)
+    table = _table(session, fact)
     if table.is_generated:
         raise Unsupported(
             f"the column {table.quoted_prob} of {table.name} is generated, so no UPDATE can set it",
             hint="Change the columns that it is computed from.",
         )
-    condition = _condition(connection, table, fact)
+    condition = _condition(session, table, fact)
     # Rows that are one fact must change in one statement.
     if same := table.together_by:
         condition += f"\n  OR ({same}) = (SELECT {same} FROM {table.name} WHERE {condition})"

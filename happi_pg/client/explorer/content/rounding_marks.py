@@ -7,10 +7,9 @@ import time
 from collections.abc import Sequence
 from typing import Literal
 
-from happi_pg.client.commands import certainty
-from happi_pg.client.commands.output import Answer
-from happi_pg.client.commands.questions import Question
-from happi_pg.client.connection import Connection
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.engines.questions import Answer, Question
+from happi_pg.client.explaining import certainty
 from happi_pg.client.explorer import error_reports
 from happi_pg.inference.provenance import portable
 from happi_pg.inference.provenance.value import Provenance
@@ -32,21 +31,18 @@ def unchecked(answers: Sequence[Answer]) -> dict[str, Mark]:
     return {answer.json: {"rounded": "maybe"} for answer in answers if answer.prob_low == 1}
 
 
-def checked(connection: Connection, question: Question, answers: Sequence[Answer]) -> dict[str, Mark]:
+def checked(engine: Engine, question: Question, answers: Sequence[Answer]) -> dict[str, Mark]:
     """Like `unchecked`, but decides as many marks as a second allows.
 
     It shortens statement_timeout, so it must come last in its transaction.
     """
-    marks, traced = unchecked(answers), []
+    marks, traces = unchecked(answers), []
     if marks:
-        connection.execute(f"SET LOCAL statement_timeout = '{_SECONDS}s'")
-        statement = (
-            f"SELECT answer::text, provenance::text FROM {question.trace_call}) WHERE answer = ANY (%s::jsonb[])"
-        )
-        with error_reports.tolerated(connection, []):
-            traced = connection.execute(statement, [*question.arguments, list(marks)]).fetchall()
+        engine.session.set_local({"statement_timeout": f"{_SECONDS}s"})
+        with error_reports.tolerated(engine.session, []):
+            traces = engine.traces(question)
     deadline = time.monotonic() + _SECONDS
-    for answer, provenance in traced:
-        if time.monotonic() < deadline:
+    for answer, provenance in traces:
+        if answer in marks and time.monotonic() < deadline:
             marks[answer] = mark(1, portable.decode(json.loads(provenance)))
     return marks

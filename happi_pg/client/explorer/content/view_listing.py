@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from typing import Any, NamedTuple
 
 from psycopg import sql
 
-from happi_pg.client.commands import questions
-from happi_pg.client.commands.output import Answer
-from happi_pg.client.commands.questions import Question
-from happi_pg.client.connection import Connection, value
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.engines.questions import Answer, Question
 from happi_pg.client.explorer import error_reports
 from happi_pg.client.explorer.content import answer_listing, histograms, rounding_marks
 from happi_pg.errors import WrongObject, excerpt
@@ -32,28 +31,28 @@ class _View(NamedTuple):
     columns: list[str]
 
 
-def _find(connection: Connection, name: str) -> _View:
-    if not (found := connection.execute(_VIEW, [name]).fetchone()):
+def _find(engine: Engine, name: str) -> _View:
+    if not (found := engine.session.execute(_VIEW, [name]).fetchone()):
         raise WrongObject(f"there is no live view {excerpt(name)}")
     return _View(*found)
 
 
-def _definition(connection: Connection, view: _View) -> Any:
-    return value(connection, "SELECT happi._as_owner(%s, 'describe')", view.name)
+def _definition(engine: Engine, view: _View) -> Any:
+    return json.loads(engine.view_action(view.name, "describe")[0])
 
 
-def state(connection: Connection, name: str, *, checks_staleness: bool) -> dict[str, Any]:
+def state(engine: Engine, name: str, *, checks_staleness: bool) -> dict[str, Any]:
     """Describes the view's health.
 
     With `checks_staleness` that may evaluate its query; otherwise only its stale flag is read.
     """
-    view = _find(connection, name)
+    view = _find(engine, name)
     if not view.is_own:
         return {"health": {"level": "note", "text": "belongs to another role, so its health is unknown"}}
-    definition = _definition(connection, view)
+    definition = _definition(engine, view)
     pending, mode = definition["pending_changes"], definition["mode"]
     level, text = "ok", "up to date"
-    if value(connection, "SELECT happi._is_stale(%s)", view.name) if checks_staleness else view.is_marked_stale:
+    if engine.view_action(view.name, "is_stale") == ["true"] if checks_staleness else view.is_marked_stale:
         level, text = "fault", "stale until happi_refresh"
     elif pending:
         level, text = "note", f"{plural(pending, 'pending change')} until happi_refresh"
@@ -66,17 +65,16 @@ def state(connection: Connection, name: str, *, checks_staleness: bool) -> dict[
     }
 
 
-def listing(connection: Connection, name: str, most: int) -> answer_listing.Listing:
-    view = _find(connection, name)
+def listing(engine: Engine, name: str, most: int) -> answer_listing.Listing:
+    view = _find(engine, name)
     terms, probs = (list(map(sql.Identifier, names)) for names in (view.columns[:-3], view.columns[-3:]))
     # Ties are ordered by their terms, or rows would change places between two polls.
     statement = sql.SQL(
-        """SELECT {texts} AS terms, p, low, high, answer::text AS text
+        """SELECT answer::text, p, low, high
            FROM (SELECT (SELECT to_jsonb(t.*) FROM (SELECT {terms}) t), {probs} FROM {view}
                  WHERE {prob} >= coalesce((SELECT {prob} FROM {view} ORDER BY 1 DESC OFFSET {most} LIMIT 1), 0)
                  ORDER BY {order} LIMIT {most} + 1) v (answer, p, low, high)"""
     ).format(
-        texts=sql.SQL(questions.TERMS),
         terms=sql.SQL(", ").join(terms),
         probs=sql.SQL(", ").join(probs),
         prob=probs[0],
@@ -84,37 +82,37 @@ def listing(connection: Connection, name: str, most: int) -> answer_listing.List
         order=sql.SQL(", ").join([sql.SQL("2 DESC"), *(sql.SQL("{}::text").format(term) for term in terms)]),
         most=most,
     )
-    found = list(map(Answer._make, connection.execute(statement)))
+    found = [Answer.of(*row) for row in engine.session.execute(statement)]
     return answer_listing.Listing(view.columns[:-3], found[:most], len(found) > most)
 
 
-def shown(connection: Connection, name: str) -> dict[str, Any]:
-    found = listing(connection, name, answer_listing.MOST_SHOWN)
-    view = state(connection, name, checks_staleness=False)
+def shown(engine: Engine, name: str) -> dict[str, Any]:
+    found = listing(engine, name, answer_listing.MOST_SHOWN)
+    view = state(engine, name, checks_staleness=False)
     distribution = None
     if "query" in view:
         # The rows are shown even if the query's tables are locked, or the query no longer compiles.
-        with error_reports.tolerated(connection, []):
-            connection.execute("SET LOCAL lock_timeout = '250ms'")
-            shape = questions.shape(connection, _defining_query(connection, _find(connection, name)))
+        with error_reports.tolerated(engine.session, []):
+            engine.session.set_local({"lock_timeout": "250ms"})
+            shape = engine.shape(_defining_query(engine, _find(engine, name)))
             distribution = histograms.describe(shape, has_threshold=bool(view["threshold"]))
     return found.for_page(rounding_marks.unchecked(found.answers)) | {"view": view, "distribution": distribution}
 
 
-def _defining_query(connection: Connection, view: _View) -> Question:
+def _defining_query(engine: Engine, view: _View) -> Question:
     if view.graph:
-        return Question(_definition(connection, view)["query"], view.graph)
+        return Question(_definition(engine, view)["query"], view.graph)
     # PostgreSQL's copy of a query in SQL has followed renames, and holds under any search path.
     in_sql = "SELECT pg_get_viewdef('happi._view_' || id || '_query') FROM happi._views WHERE relation = %s::regclass"
-    return Question(value(connection, in_sql, view.name), None)
+    return Question(engine.session.value(in_sql, view.name), None)
 
 
-def as_asked(connection: Connection, name: str, row: str) -> tuple[Question, str]:
+def as_asked(engine: Engine, name: str, row: str) -> tuple[Question, str]:
     """Returns the view's query, and one of its rows with the column names that this query gives it."""
-    view = _find(connection, name)
-    question = _defining_query(connection, view)
+    view = _find(engine, name)
+    question = _defining_query(engine, view)
     renamed = """SELECT coalesce(jsonb_object_agg(variable, term), '{}')::text
                  FROM unnest(%s::text[], %s::text[]) names (variable, name), jsonb_extract_path(%s::jsonb, name) term
                  WHERE %s OR term <> 'null'"""
-    variables = questions.shape(connection, question).columns
-    return question, value(connection, renamed, variables, view.columns[:-3], row, view.graph is None)
+    variables = engine.shape(question).columns
+    return question, engine.session.value(renamed, variables, view.columns[:-3], row, view.graph is None)

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import json
 import secrets
 import threading
 from collections import OrderedDict
 from typing import Any, NamedTuple
 
-from psycopg.types.json import Jsonb
-
-from happi_pg.client.connection import Connection, value
+from happi_pg.client.driver.session import Session
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.explaining.traced import Fact, Traced
 from happi_pg.client.explorer import error_reports
 from happi_pg.client.explorer.content import fact_rows, rounding_marks
 from happi_pg.client.explorer.error_reports import Message
 from happi_pg.errors import InvalidValue, WrongState
 from happi_pg.inference.explanation import scenarios
-from happi_pg.inference.provenance import portable
 
 _MOST_TRACES = 16
 
 
 class Trace(NamedTuple):
-    provenance: str
-    facts: dict[int, fact_rows.Fact]
+    traced: Traced
+    facts: dict[int, Fact]
     # The facts whose sliders have been moved, and whose UPDATE may since have been run.
     tried: set[int]
 
@@ -53,31 +51,29 @@ class Traces:
             return self._cached[name]
 
 
-def require_exact_results(connection: Connection) -> None:
+def require_exact_results(session: Session) -> None:
     """Turns approximation off for the transaction.
 
     The page shows a single number, which has no bounds to mark it as an estimate.
     """
-    connection.execute("SET LOCAL happi.epsilon = 0")
+    session.set_local({"happi.epsilon": "0"})
 
 
-def _check_rows(connection: Connection, trace: Trace, changes: dict[int, float]) -> None:
+def _check_rows(session: Session, trace: Trace, changes: dict[int, float]) -> None:
     """Raises an error if the row of a fact that was tried is gone, or has changed since the trace."""
     trace.tried.update(changes)
     for fact in list(trace.tried):
         prob: float | None = trace.facts[fact].prob
         # A row that cannot be named has had no UPDATE, and the outcome says why.
-        with error_reports.tolerated(connection, []):
-            prob = fact_rows.current_prob(connection, trace.facts[fact])
+        with error_reports.tolerated(session, []):
+            prob = fact_rows.current_prob(session, trace.facts[fact])
         if prob is None or (fact not in changes and prob != trace.facts[fact].prob):
             raise WrongState("a fact has changed since this answer was explained", hint="Run the query again.")
 
 
-def _as_stored(
-    connection: Connection, trace: Trace, changes: dict[int, float], problems: list[Message]
-) -> dict[int, float]:
+def _as_stored(session: Session, trace: Trace, changes: dict[int, float], problems: list[Message]) -> dict[int, float]:
     """Rounds each new probability as its column would, and notes where that changes it."""
-    stored = {fact: fact_rows.as_stored(connection, trace.facts[fact], prob) for fact, prob in changes.items()}
+    stored = {fact: fact_rows.as_stored(session, trace.facts[fact], prob) for fact, prob in changes.items()}
     for fact, prob in changes.items():
         if stored[fact] != prob:
             table = trace.facts[fact].source
@@ -85,26 +81,25 @@ def _as_stored(
     return stored
 
 
-def what_if(connection: Connection, trace: Trace, changes: dict[int, float]) -> dict[str, Any]:
+def what_if(engine: Engine, trace: Trace, changes: dict[int, float]) -> dict[str, Any]:
     """Returns the answer's probability under the changes, and the UPDATE statements that would make them."""
     if unknown := changes.keys() - trace.facts.keys():
         raise InvalidValue(f"the answer does not rest on fact {min(unknown)}")
-    _check_rows(connection, trace, changes)
-    require_exact_results(connection)
+    session = engine.session
+    _check_rows(session, trace, changes)
+    require_exact_results(session)
     problems: list[Message] = []
     prob, updates = None, []
-    with error_reports.tolerated(connection, problems):
-        changes = _as_stored(connection, trace, changes, problems)
-    with error_reports.tolerated(connection, problems):
-        prob = value(connection, "SELECT happi_what_if(%s::happi.provenance, %s)", trace.provenance, Jsonb(changes))
-    with error_reports.tolerated(connection, problems):
+    with error_reports.tolerated(session, problems):
+        changes = _as_stored(session, trace, changes, problems)
+    with error_reports.tolerated(session, problems):
+        prob = trace.traced.what_if(engine, changes)
+    with error_reports.tolerated(session, problems):
         # Lowering comes first, since it makes room among alternatives.
         in_order = sorted(changes, key=lambda fact: changes[fact] > trace.facts[fact].prob)
-        updates = [fact_rows.update(connection, trace.facts[fact], changes[fact]) for fact in in_order]
+        updates = [fact_rows.update(session, trace.facts[fact], changes[fact]) for fact in in_order]
     distinct = list({problem["message"]: problem for problem in problems}.values())
     outcome = {"prob": prob, "update": "\n".join(updates), "problems": distinct}
     if prob not in (0, 1):
         return outcome
-    return outcome | rounding_marks.mark(
-        prob, scenarios.what_if(portable.decode(json.loads(trace.provenance)), changes)
-    )
+    return outcome | rounding_marks.mark(prob, scenarios.what_if(trace.traced.provenance, changes))

@@ -70,7 +70,7 @@ def of_listing(found: Listing) -> Result:
     double = functools.cache(lambda prob: {"type": "literal", "value": repr(prob), "datatype": f"{_XSD}double"})
     names = dict(zip(found.columns, naming.beside_probabilities(found.columns), strict=True))
     rows = [
-        {names[name]: term(cell) for name, cell in answer.answer.items()}
+        {names[name]: term(cell) for name, cell in answer.terms.items()}
         | dict(zip(naming.PROBABILITY_COLUMNS, map(double, answer.probs), strict=True))
         for answer in found.answers
     ]

@@ -6,14 +6,13 @@ import re
 
 from starlette.responses import Response
 
-from happi_pg.client.commands import questions
-from happi_pg.client.commands.questions import Question
-from happi_pg.client.connection import Connection, value
+from happi_pg.client.driver.session import Session
+from happi_pg.client.engines.questions import Question
 from happi_pg.client.explorer.content import answer_listing
 from happi_pg.client.explorer.endpoint import formats
 from happi_pg.client.explorer.error_reports import BadRequest
 from happi_pg.client.explorer.parameters import Parameters
-from happi_pg.client.explorer.pool import Session
+from happi_pg.client.explorer.pool import Context
 from happi_pg.errors import LimitExceeded, Unsupported
 
 _QUALITY = re.compile(r";\s*q\s*=\s*([01](?:\.[0-9]*)?)")
@@ -44,20 +43,20 @@ def _negotiate(accept: str) -> str:
     return best
 
 
-def _question(connection: Connection, given: Parameters) -> Question:
+def _question(session: Session, given: Parameters) -> Question:
     if "update" in given.values:
         raise Unsupported("SPARQL updates are not supported", hint="Write to the graph's table with SQL.")
     if dataset_parameters := given.values.keys() & {"default-graph-uri", "named-graph-uri"}:
         name = min(dataset_parameters)
         raise Unsupported(f"the parameter {name} is not supported", hint="Name a graph's table in the parameter graph.")
-    return Question(given.text("query"), given.optional("graph") or value(connection, _DEFAULT_GRAPH))
+    return Question(given.text("query"), given.optional("graph") or session.value(_DEFAULT_GRAPH))
 
 
-def respond(session: Session, given: Parameters) -> Response:
+def respond(context: Context, given: Parameters) -> Response:
     media_type = _negotiate(given.headers.get("accept", ""))
-    question = _question(session.connection, given)
-    shape = questions.shape(session.connection, question)
-    found = answer_listing.listing(session.connection, question, shape, answer_listing.MOST_SENT, given.threshold)
+    question = _question(context.engine.session, given)
+    shape = context.engine.shape(question)
+    found = answer_listing.listing(context.engine, question, shape, answer_listing.MOST_SENT, given.threshold)
     # No standard client would notice that a result was cut.
     if found.is_truncated:
         raise LimitExceeded(

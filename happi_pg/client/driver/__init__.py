@@ -1,0 +1,1 @@
+"""The Host on a psycopg connection."""

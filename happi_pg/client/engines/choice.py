@@ -1,0 +1,51 @@
+"""Chooses where the engine runs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+from happi_pg.client.driver.session import Session
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.engines.in_server import InServer
+from happi_pg.client.engines.questions import Question, Request
+from happi_pg.errors import NeedsExtension
+
+if TYPE_CHECKING:
+    from happi_pg.client.engines.in_client import InClient
+
+Inference = Literal["auto", "server", "client"]
+
+
+def default(session: Session) -> Engine:
+    """The extension where there is one. Its triggers and the views' owners' functions must do all that writes."""
+    return InServer(session) if session.installation.has_extension else _in_client(session)
+
+
+def for_inference(session: Session, inference: Inference) -> Engine:
+    if inference == "server" and not session.installation.has_extension:
+        raise NeedsExtension('inference="server"', hint='Connect with inference="auto".')
+    return _in_client(session) if inference == "client" else default(session)
+
+
+def for_columns(session: Session, inference: Inference, question: Question, request: Request) -> Engine:
+    """A plain join is quicker in the client, which groups its rows meanwhile. But they must not cross a network."""
+    if inference == "auto" and session.installation.has_extension and _is_local(session):
+        engine = _in_client(session)
+        if not _has_citus(session) and engine.is_quicker(question, request):
+            return engine
+    return for_inference(session, inference)
+
+
+def _is_local(session: Session) -> bool:
+    return session.connection.info.hostaddr in ("", "127.0.0.1", "::1")
+
+
+def _has_citus(session: Session) -> bool:
+    return bool(session.host.value("SELECT pg_catalog.to_regclass('pg_catalog.pg_dist_partition')"))
+
+
+def _in_client(session: Session) -> InClient:
+    # It imports the whole engine, which a client of the extension can do without.
+    from happi_pg.client.engines.in_client import InClient
+
+    return InClient(session)

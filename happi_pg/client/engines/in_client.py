@@ -1,0 +1,126 @@
+"""The engine in the client: PostgreSQL does the joins, and inference runs here. It needs only the core schema."""
+
+from __future__ import annotations
+
+import functools
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from happi_pg.client.engines import streaming
+from happi_pg.client.engines.base import Engine
+from happi_pg.client.engines.questions import Answer, Question, Request, Trace
+from happi_pg.client.results import columns
+from happi_pg.client.results.columns import Column
+from happi_pg.engine import entries, estimation, ranking
+from happi_pg.engine.queries import sparql_statements, sql_statements, stages
+from happi_pg.errors import NeedsExtension, Rejected
+from happi_pg.inference.budget import OutOfTime
+from happi_pg.planning.compiled import Compiled, Form, StagedQuery
+
+# Those of happi._python_read. plan_cache_mode is left out, since no plan is kept here.
+_FOR_READING = {"search_path": "pg_catalog, pg_temp", "jit": "off", "array_nulls": "on", "gin_fuzzy_search_limit": "0"}
+# And those that happi._python_write adds.
+_FOR_WRITING = _FOR_READING | {"row_security": "off", "happi._is_maintaining": "on"}
+# These must be the caller's again while a user's own SQL runs.
+_CALLERS = ("search_path", "array_nulls")
+
+
+class InClient(Engine):
+    def read(self, entry: str, *arguments: Any) -> str:
+        with self._as_engine(_FOR_READING), self.host.one_snapshot():
+            return entries.call(self.host, entries.ENTRIES[entry], json.dumps(arguments))
+
+    def change(self, entry: str, *arguments: Any) -> str:
+        with self._as_engine(_FOR_WRITING):
+            return entries.call(self.host, entries.ENTRIES[entry], json.dumps(arguments))
+
+    def columns(self, question: Question, request: Request) -> list[Column]:
+        with self._running(question, request, Form.STAGES) as run:
+            streamed = streaming.columns_of(self.session, run) if request.top is None else None
+            return streamed or columns.of_answers(run.query.columns, run.query.types, self._solved(run, request))
+
+    def is_quicker(self, question: Question, request: Request) -> bool:
+        """Whether the server would have to do more for the typed answers than join, and this engine can do the rest."""
+        if request.top is not None or request.is_expected or request.method != "auto":
+            return False
+        try:
+            with self.session.attempt(), self._running(question, request, Form.STAGES) as run:
+                return streaming.can_group(self.session, run.query)
+        except NeedsExtension:
+            return False
+
+    def answers(self, question: Question, request: Request, *, is_sorted: bool) -> Iterator[Answer]:
+        with self._running(question, request, Form.STAGES_WITH_JSON) as run:
+            found = [(text, estimate) for (text,), estimate in self._solved(run, request)]
+        if is_sorted or request.top is not None:
+            found.sort(key=lambda answer: (-answer[1].prob, answer[0]))
+        return (Answer.of(text, *estimate) for text, estimate in found)
+
+    def _solved(self, run: stages.Run, request: Request) -> Iterator[stages.Answer]:
+        found = run.answers() if request.top is None else ranking.of_stages(self.host, run, request.top)
+        for count, answer in enumerate(found):
+            if count % 1024 == 0:
+                self.session.progress.report("solving", count, "answers")
+                self.host.poll()
+            yield answer
+
+    @contextmanager
+    def _running(self, question: Question, request: Request, form: Form) -> Iterator[stages.Run]:
+        with self._asking(question) as (context, callers_settings):
+            statements = sql_statements if question.graph is None else sparql_statements
+            if request.is_expected:
+                compiled = statements.expected_sql(self.host, question.text, context, form)
+            else:
+                compiled = statements.answers_sql(
+                    self.host, question.text, context, request.threshold, request.method, form
+                )
+            query = _staged(compiled)
+            width = len(query.columns) if form is Form.STAGES else 0
+            open_answers = functools.partial(self.host.cursor, users_columns=width)
+            yield stages.Run(self.host, query, callers_settings, request.threshold, open_answers=open_answers)
+
+    def traces(self, question: Question, matching: str = "{}") -> list[Trace]:
+        form = Form.STAGES_WITH_JSON
+        with self._asking(question) as (context, callers_settings):
+            if question.graph is None:
+                compiled = sql_statements.traces_sql(self.host, question.text, context, matching, form)
+            else:
+                compiled = sparql_statements.trace_sql(self.host, question.text, context, json.loads(matching), form)
+            found = stages.Run(self.host, _staged(compiled), callers_settings).traces()
+            return [Trace(answer, json.dumps(provenance, ensure_ascii=False)) for (answer,), provenance in found]
+
+    @contextmanager
+    def _asking(self, question: Question) -> Iterator[tuple[Any, Mapping[str, str]]]:
+        """Gives what the query's names mean, a search path or a graph's oid, and the settings for its statements."""
+        context = self.search_path if question.graph is None else self.oid_of(question.graph)
+        callers_settings = self.host.current_settings(_CALLERS) if question.graph is None else {}
+        with self._as_engine(_FOR_READING), self.host.one_snapshot():
+            yield context, callers_settings
+
+    @contextmanager
+    def _as_engine(self, settings: Mapping[str, str]) -> Iterator[None]:
+        """Runs the engine under its own settings, and turns its errors into those that the extension would raise."""
+        self.host.begin_statement()
+        try:
+            with self.host.settings_restored():
+                self.host.set_local(settings)
+                yield
+        except Rejected as error:
+            self.host.set_local({"search_path": error.search_path})
+            self.host.prepare(error.query)
+            raise
+        except (OutOfTime, MemoryError) as error:
+            raise estimation.as_limit_error(error) from None
+
+    def view_action(self, view: str, action: str, *arguments: Any) -> list[str]:
+        raise NeedsExtension("a live view", hint="Install the extension.")
+
+    def drop_view(self, view: str) -> None:
+        raise NeedsExtension("a live view", hint="Install the extension.")
+
+
+def _staged(compiled: Compiled) -> StagedQuery:
+    assert isinstance(compiled, StagedQuery)
+    return compiled

@@ -1,0 +1,1 @@
+"""Why an answer holds: its facts, their influence, and a picture. The library and the commands share it."""

@@ -1,0 +1,1 @@
+"""Writes the facts of a file into a graph."""
