@@ -40,6 +40,8 @@ def install(session: Session) -> Literal["extension", "core"]:
             session.host.send(f"CREATE EXTENSION happi VERSION {literal(happi_pg.__version__)} CASCADE")
         elif session.installation.core_version != happi_pg.__version__:
             _install_core(session)
+        else:
+            session.execute("SELECT happi._forget_claims()")
         session.check_installation()
         return "extension" if session.installation.has_extension else "core"
 

@@ -29,7 +29,7 @@ def check_before_reading(host: Host, table: Table) -> None:
     if table.is_elsewhere and not table.key_across_shards:
         check_key(host, table)
     if table.dependences and not has_write_checks(host, table.root):
-        dependence_checks.check_as_read(host, table.oid)
+        dependence_checks.check_as_read(host, table)
 
 
 def are_needless(host: Host, oids: Sequence[int]) -> bool:
@@ -40,9 +40,8 @@ def are_needless(host: Host, oids: Sequence[int]) -> bool:
 
 
 def has_write_checks(host: Host, oid: int) -> bool:
-    """Whether triggers check every write to a table whose rows depend on each other."""
-    sql = "SELECT every(enabled IS NOT DISTINCT FROM 'A') FROM happi._dependence_triggers(happi._with_descendants($1))"
-    return bool(host.value(sql, ("oid[]", [oid])))
+    """Whether triggers have checked every write to a table whose rows depend on each other."""
+    return bool(host.value("SELECT happi._has_write_checks($1)", ("oid", oid)))
 
 
 def _check_probabilities(host: Host, table: Table, prob: Column) -> None:

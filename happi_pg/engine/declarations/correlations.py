@@ -1,7 +1,8 @@
 """happi_correlate, which declares that some rows of a table are mutually exclusive, or are one fact.
 
 A declaration is a check constraint that is always true and names the columns, so PostgreSQL carries it through renames
-and dumps. The event trigger then checks the rows and adds the triggers that check writes: see happi._guard_dependences.
+and dumps. The extension's event trigger then checks the rows and adds the triggers that check writes: see
+happi._guard_dependences. Without the extension, happi._renew_write_checks does.
 """
 
 from __future__ import annotations
@@ -62,6 +63,16 @@ def correlate(host: Host, oid: int, exclusive_by: list[str] | None, together_by:
             name = descriptions.qualified_name(table)
             host.run_once(f"ALTER TABLE {name} {', '.join(changes)}")
         _adjust_indexes(host, table, list(wanted.values()))
+        renew_write_checks(host, oid)
+    elif not wanted:
+        # Without the extension, a declaration that went with its column has left its triggers.
+        renew_write_checks(host, oid)
+
+
+def renew_write_checks(host: Host, oid: int) -> None:
+    """After a change to the constraints of a table, which that has locked."""
+    if not host.has_extension:
+        host.run_once("SELECT happi._renew_write_checks($1)", ("oid", oid))
 
 
 def _dropping_clauses(host: Host, oid: int) -> list[str]:
@@ -75,6 +86,7 @@ def make_certain(host: Host, table: Table) -> None:
     clauses = [f"DROP CONSTRAINT {identifier(table.constraint)}", *_dropping_clauses(host, table.oid)]
     host.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(clauses)}")
     _adjust_indexes(host, table, [])
+    renew_write_checks(host, table.oid)
 
 
 def _check_columns(table: Table, role: str, names: Sequence[str]) -> None:

@@ -68,6 +68,7 @@ def track(host: Host, oid: int, prob: str, key: list[str] | None) -> None:
     changes.append(f"""ADD CONSTRAINT happi_table CHECK (({p} >= 0 AND {p} <= 1 AND {nulls} = 0) IS TRUE
                                                          OR happi._refuse_row(tableoid, {p}::text, {nulls}, {row}))""")
     host.run_once(f"ALTER TABLE {descriptions.qualified_name(table)} {', '.join(changes)}")
+    correlations.renew_write_checks(host, oid)
     table = descriptions.describe(host, oid)
     row_checks.check_before_reading(host, table)
     row_checks.check_key(host, table)

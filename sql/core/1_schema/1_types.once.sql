@@ -75,7 +75,7 @@ CREATE TABLE happi._views (
 );
 GRANT SELECT ON happi._views TO PUBLIC;
 
--- Always empty; see happi._claim.
+-- The hashes of blocks that are being written; see happi._claim.
 CREATE UNLOGGED TABLE happi._claims (block bigint PRIMARY KEY);
 
 -- A term in an expression. `kind` is iri, blank, string, langString, integer, decimal, float, double,

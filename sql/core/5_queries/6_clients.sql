@@ -19,7 +19,8 @@ $$;
 CREATE OR REPLACE FUNCTION happi._catalog_version(relations oid[]) RETURNS text
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 DECLARE
-    members oid[] := happi._with_descendants(relations);
+    -- A partition's rows can be written by way of its ancestors.
+    members oid[] := happi._with_descendants(relations) || happi._with_ancestors(relations);
 BEGIN
     IF EXISTS (SELECT FROM pg_partitioned_table, pg_partition_tree(partrelid)
                WHERE partrelid = ANY (relations) AND relid <> ALL (members)) THEN

@@ -1,5 +1,26 @@
 -- Checks alternatives, and rows that are one fact, after each write and after DDL; see happi_pg/server/write_checks.py.
 
+-- Waits for the transactions that have claimed any of these, and keeps others waiting until this one ends.
+-- The check sees all that is committed, so no row need stay.
+-- A unique index makes others wait even for a row that is deleted at once, and unlike locks it has room for any number.
+CREATE OR REPLACE FUNCTION happi._claim(blocks bigint[]) RETURNS integer
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off
+SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    places tid[];
+BEGIN
+    WITH claimed AS (INSERT INTO happi._claims SELECT DISTINCT unnest(blocks) ORDER BY 1 RETURNING ctid)
+    SELECT array_agg(ctid) INTO places FROM claimed;
+    DELETE FROM happi._claims WHERE ctid = ANY (places);
+    RETURN coalesce(cardinality(places), 0);
+END
+$$;
+
+-- The event trigger does the seal's job. But the core schema's triggers, from a dump, rely on claims that stay.
+CREATE OR REPLACE FUNCTION happi._is_sealed(root oid) RETURNS boolean STABLE
+RETURN NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = root AND tgname = 'happi_dependence_insert'
+                   AND tgfoid <> 'happi._check_dependent_rows'::regproc);
+
 -- In Python, since its plans over the transition table can be cached. The next trigger raises its error.
 CREATE OR REPLACE FUNCTION happi._check_dependent_rows() RETURNS trigger
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = off
@@ -13,6 +34,8 @@ CREATE OR REPLACE FUNCTION happi._raise_failed_check() RETURNS trigger LANGUAGE 
 BEGIN
     IF pg_catalog.current_setting('happi._check_failed', true) OPERATOR(pg_catalog.=) 'on' THEN
         PERFORM happi._fail();
+    ELSIF pg_catalog.current_setting('happi._violation', true) OPERATOR(pg_catalog.<>) '' THEN
+        PERFORM happi._raise_violation();
     END IF;
     RETURN NULL;
 END
@@ -39,6 +62,12 @@ BEGIN
         RAISE feature_not_supported USING
             MESSAGE = format('rows of %s cannot depend on each other as those of its parent do not', found_one.tbl),
             HINT = format('Call happi_correlate on %s instead.', found_one.inhparent);
+    END LOOP;
+    FOR found_one IN SELECT tgname, tgrelid::regclass FROM pg_trigger
+                     WHERE tgrelid = ANY (members) AND tgname IN ('happi_dependence_insert', 'happi_dependence_update')
+                       AND tgfoid <> 'happi._check_dependent_rows'::regproc AND NOT happi._is_restoring()
+    LOOP
+        EXECUTE format('DROP TRIGGER %I ON %s', found_one.tgname, found_one.tgrelid);
     END LOOP;
     -- A catalog row of this transaction has no age. A restore is no exception, since a migration can look just like one.
     unchecked := ARRAY(

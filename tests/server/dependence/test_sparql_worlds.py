@@ -94,9 +94,10 @@ def test_joins_by_every_route(db):
     check()
 
 
+@pytest.mark.both_hosts
 def test_all_operators_and_their_traces(db):
     graph, maker = Graph(db, "operators"), queries.valid_queries(f"{FIRST_SEED} dependent")
-    traces = "SELECT answer, happi_prob(provenance), happi_eval(happi_poly(provenance)) FROM happi_trace(%s)"
+    by_polynomial = "SELECT answer, happi_eval(happi_poly(provenance)) FROM happi_trace(%s)"
     mattered = 0
     for number in range(100):
         if number % 4 == 0:
@@ -104,8 +105,11 @@ def test_all_operators_and_their_traces(db):
         query, facts = next(maker), graph.facts()
         expected = oracle.sparql_answers(query, facts)
         oracle.assert_same(db.answers(query), expected, relative=False)
-        for column in (1, 2):
-            traced = {tuple(sorted(row[0].items())): row[column] for row in db.rows(traces, query)}
+        routes = [db.traced_rows(query, "triples")]
+        if db.has_extension:
+            routes.append(db.rows(by_polynomial, query))
+        for rows in routes:
+            traced = {tuple(sorted(answer.items())): prob for answer, prob in rows}
             oracle.assert_same(traced, expected, relative=False)
         mattered += expected != oracle.sparql_answers(query, [fact[:4] for fact in facts])
     assert mattered >= 15
