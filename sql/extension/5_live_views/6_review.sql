@@ -67,13 +67,12 @@ CREATE OR REPLACE FUNCTION happi._indirect_tables(view happi._views) RETURNS oid
 RETURN ARRAY(SELECT unnest((view).watched) WHERE (view).graph IS NULL
              EXCEPT SELECT unnest(happi._with_descendants(happi._relations_through(happi._query_of(view), 'none'))));
 
--- Compares a view's tables with what they were, and returns whether it must catch up. `touched` are the tables
--- that the command has locked.
-CREATE OR REPLACE FUNCTION happi._review(view happi._views, touched oid[]) RETURNS boolean
+-- Compares a view's tables with what they were, and returns whether it must catch up. `present` is the view
+-- by happi._as_it_is, and `touched` are the tables that the command has locked.
+CREATE OR REPLACE FUNCTION happi._review(view happi._views, present happi._views, touched oid[]) RETURNS boolean
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     recorded CONSTANT happi._views := view;
-    present happi._views := happi._as_it_is(view);
     added oid[] := ARRAY(SELECT unnest(present.watched) EXCEPT SELECT unnest(recorded.watched));
     is_touched boolean := touched && (present.watched || recorded.watched || happi._own_tables(view));
     is_being_restored boolean := view.is_unchecked AND happi._is_restoring();

@@ -174,6 +174,7 @@ BEGIN
         IF (view.watched, view.state) <> (present.watched, present.state) THEN
             SELECT * INTO view FROM happi._views WHERE id = view.id FOR UPDATE;
             CONTINUE WHEN NOT FOUND;
+            present := happi._as_it_is(view);
         END IF;
         -- A view's new owner gets all that serves it, or it would go on running as the old one.
         FOR part IN
@@ -183,6 +184,9 @@ BEGIN
         LOOP
             EXECUTE format('ALTER %s %s OWNER TO %s', part.kind, part.name, part.owner);
         END LOOP;
+        IF FOUND THEN
+            present := happi._as_it_is(view);
+        END IF;
         IF command LIKE '% SUBSCRIPTION' THEN
             IF view.format = 1 THEN
                 PERFORM happi._try(view, 'migrate');
@@ -190,8 +194,9 @@ BEGIN
             END IF;
             PERFORM happi._install_triggers(view, ARRAY(
                 SELECT tbl FROM happi._wanted_triggers(view) WHERE enabled IS NULL AND name ~ 'replica|commit'));
+            present := happi._as_it_is(view);
         END IF;
-        IF happi._review(view, touched) THEN
+        IF happi._review(view, present, touched) THEN
             behind := behind || view.id;
         END IF;
     END LOOP;
