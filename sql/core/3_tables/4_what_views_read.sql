@@ -1,15 +1,19 @@
 -- What views and functions read. Like the rest of the catalog's helpers, none of this locks a table.
 
 -- What a live view's rows come from: its graph, or the ordinary view that holds its SQL. NULL for any other relation.
-CREATE OR REPLACE FUNCTION happi._source_of(live_view oid) RETURNS oid STABLE
-RETURN (SELECT coalesce(graph::oid, to_regclass('happi._view_' || id || '_query')::oid) FROM happi._views
-        WHERE relation = live_view);
+CREATE OR REPLACE FUNCTION happi._source_of(live_view oid) RETURNS oid
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN (SELECT coalesce(graph::oid, to_regclass('happi._view_' || id || '_query')::oid) FROM happi._views
+            WHERE relation = live_view);
+END
+$$;
 
 -- The relations that the definition of a view, or of a materialized view, names.
 CREATE OR REPLACE FUNCTION happi._relations_in(view oid) RETURNS oid[]
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
-    RETURN ARRAY(SELECT happi._oids_in_rule(ev_action::text, 'relation') FROM pg_rewrite
+    RETURN ARRAY(SELECT relation FROM pg_rewrite, happi._oids_in_rule(ev_action::text, 'relation') relation
                  WHERE ev_class = view AND rulename = '_RETURN' EXCEPT SELECT view);
 END
 $$;
@@ -23,6 +27,7 @@ DECLARE
     place integer := 1;
     relation oid;
     sources oid[];
+    source oid;
 BEGIN
     WHILE place <= cardinality(reached) LOOP
         relation := reached[place];
@@ -34,7 +39,11 @@ BEGIN
         ELSIF live_views = 'none' OR (live_views = 'uncertain' AND NOT happi._is_uncertain(relation)) THEN
             sources := '{}';
         END IF;
-        reached := reached || ARRAY(SELECT unnest(sources) EXCEPT SELECT unnest(reached));
+        FOREACH source IN ARRAY sources LOOP
+            IF source <> ALL (reached) THEN
+                reached := reached || source;
+            END IF;
+        END LOOP;
         place := place + 1;
     END LOOP;
     RETURN ARRAY(SELECT unnest(reached[2:]) ORDER BY 1);
@@ -59,12 +68,16 @@ $$;
 CREATE OR REPLACE FUNCTION happi._view_has(view oid, feature text) RETURNS boolean STABLE
 RETURN EXISTS (SELECT FROM happi._rules_of(view) WHERE happi._rule_has(action, feature));
 
-CREATE OR REPLACE FUNCTION happi._functions_under(view oid) RETURNS oid[] STABLE
-RETURN ARRAY(SELECT DISTINCT happi._oids_in_rule(action, 'function') FROM happi._rules_of(view));
+CREATE OR REPLACE FUNCTION happi._functions_under(view oid) RETURNS oid[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN ARRAY(SELECT DISTINCT function FROM happi._rules_of(view), happi._oids_in_rule(action, 'function') function);
+END
+$$;
 
 -- Whether two readings of a view, in one snapshot, can differ.
 CREATE OR REPLACE FUNCTION happi._may_vary(view oid) RETURNS boolean
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     functions oid[] := happi._functions_under(view);
 BEGIN
@@ -75,7 +88,7 @@ $$;
 
 -- Whether a setting such as TimeZone could change the rows of a view.
 CREATE OR REPLACE FUNCTION happi._depends_on_settings(view oid) RETURNS boolean
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     functions oid[] := happi._functions_under(view);
 BEGIN
@@ -188,7 +201,7 @@ $$;
 -- What could give a view other rows with no write to its tables, if anything could. Settings do not
 -- count, since a live view keeps those of its creation.
 CREATE OR REPLACE FUNCTION happi._volatile_part(view oid) RETURNS happi._obstacle
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     functions oid[] := happi._functions_under(view);
     of_session CONSTANT text := '^(pg_(?!typeof)|has_|txid_|current_|inet_(client|server)|to_reg|enum_|get|acl|reg)'
