@@ -6,6 +6,7 @@ sqlglot's tokenizer splits operators that it does not know, and undoes the escap
 from __future__ import annotations
 
 import re
+import string
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,7 +18,14 @@ _MAX_NAME_BYTES = 63
 # A VALUE is not in the text. It stands for what the compiler has put in the place of a part of it.
 WORD, QUOTED, STRING, NUMBER, OPERATOR, MARK, GROUP, VALUE = range(8)
 
-_LETTER = r"A-Za-z_\x80-\U0010ffff"
+
+def _letter_or(others: str) -> str:
+    """All beyond ASCII is a letter. The class lists what it lacks, since a range so wide is slow to compile."""
+    lacking = (c for c in map(chr, range(128)) if c not in string.ascii_letters + "_" + others)
+    return f"[^{re.escape(''.join(lacking))}]"
+
+
+_LETTER, _IN_TAG, _IN_WORD = _letter_or(""), _letter_or(string.digits), _letter_or(string.digits + "$")
 _BLANK = r"[ \t\n\r\f\v]"
 # Two strings with a line break between them are one.
 _CONTINUED = rf"'(?:[ \t\f\v]|--[^\n\r]*)*[\n\r](?:{_BLANK}|--[^\n\r]*[\n\r])*'"
@@ -29,9 +37,9 @@ def _pattern(ordinary_string: str) -> re.Pattern[str]:
     return re.compile(
         rf"""(?P<placeholders>{_BLANK}+|--[^\n\r]*) | (?P<comment>/\*)
         | (?P<string>[eE]{_ESCAPED}|(?:[bBxX]|[uU]&){_PLAIN}|[nN]?{ordinary_string}
-                     |(?P<tag>\$(?:[{_LETTER}][{_LETTER}0-9]*)?\$).*?(?P=tag))
+                     |(?P<tag>\$(?:{_LETTER}{_IN_TAG}*)?\$).*?(?P=tag))
         | (?P<quoted>[uU]&"(?P<escaped>(?:[^"]|"")*)"{_UESCAPE}|"(?:[^"]|"")*")
-        | (?P<word>[{_LETTER}][{_LETTER}0-9$]*)
+        | (?P<word>{_LETTER}{_IN_WORD}*)
         | (?P<number>0[xXoObB][0-9a-fA-F_]+|(?:[0-9][0-9_]*(?:\.(?!\.)[0-9_]*)?|\.[0-9][0-9_]*)(?:[eE][+-]?[0-9]+)?)
         | (?P<operator>(?:(?!--|/\*)[-~!@\#^&|`?+*/%<>=])+) | (?P<mark>::|:=|\$[0-9]{{1,9}}|.)""",
         re.VERBOSE | re.DOTALL,
