@@ -49,6 +49,7 @@ def large_test_libraries(folder, names):
     if folder != sysconfig.get_path("purelib"):
         return []
     large = ("mypy", "pyarrow", "selenium", "hypothesis", "rdflib", "pip", "numpy", "matplotlib", "fontTools", "PIL")
+    large += ("polars", "_polars", "pandas", "django", "sqlalchemy", "setuptools", "_pytest", "openpyxl", "trio")
     return [name for name in names if name.startswith(large)]
 
 

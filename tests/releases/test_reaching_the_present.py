@@ -1,5 +1,6 @@
 """What was made with a release is whole in the present version. Only the public interface is used."""
 
+import functools
 import re
 import subprocess
 import sys
@@ -55,6 +56,7 @@ def contents(db):
     }
 
 
+@functools.cache
 def commands_and_flags(source):
     commands = re.findall(r"^  (\w+)", happi_of(source, "--help").partition("Commands:")[2], re.MULTILINE)
     pages = python_in(source, "-c", HELP_OF_EACH, "", *commands).split("Usage:")[1:]
@@ -77,6 +79,9 @@ def release(request, no_outside_server, tmp_path_factory):
         cluster = Cluster(folder)
         try:
             dsn = happi_of(source, "start", "--data-dir", folder).strip()
+            with Database(dsn) as db:
+                db.run("ALTER SYSTEM SET fsync = off")
+                db.run("SELECT pg_reload_conf()")
             versions = list(RELEASES)[: list(RELEASES).index(request.param) + 1]
             estates = [f"-f{Path(__file__).parent}/estates/{version}.sql" for version in versions]
             happi_of(source, "psql", "--dsn", dsn, "-X", "-vON_ERROR_STOP=1", "-cCREATE ROLE ann", *estates)

@@ -27,7 +27,8 @@ def export(commit, folder):
 def python_in(source, *arguments):
     """What Python prints when it finds happi_pg in that source folder."""
     command = [sys.executable, *map(str, arguments)]
-    environment = os.environ | {"PYTHONPATH": str(source)}
+    # It is run many times, so it may keep its bytecode.
+    environment = os.environ | {"PYTHONPATH": str(source), "PYTHONDONTWRITEBYTECODE": ""}
     done = subprocess.run(command, cwd=source, env=environment, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
