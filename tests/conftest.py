@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from happi_pg.client.cluster.private import Cluster
-from tests.support import hosts
+from tests.support import hosts, schemas
 from tests.support.database import FLIGHTS, ROOT, Database, running_cluster, scratch_folder
 
 settings.register_profile(
@@ -39,9 +39,6 @@ def no_outside_server():
 @pytest.fixture(scope="session")
 def cluster(no_outside_server):
     with running_cluster() as cluster:
-        with Database(cluster.dsn) as db:
-            db.run("ALTER SYSTEM SET fsync = off")
-            db.run("SELECT pg_reload_conf()")
         yield cluster
 
 
@@ -56,6 +53,7 @@ def own_cluster(no_outside_server):
 def shared_connection(cluster):
     """A new connection must import the compiler, so most tests share one."""
     with Database(cluster.dsn) as db:
+        db.run("CREATE SCHEMA scratch")
         yield db
 
 
@@ -65,6 +63,7 @@ def shared_core_connection(cluster, shared_connection):
     with Database(cluster.direct_dsn("without_extension")) as superuser:
         dsn = hosts.as_ordinary_role(superuser)
     with hosts.CoreDatabase(dsn) as db:
+        db.run("CREATE SCHEMA scratch")
         yield db
 
 
@@ -83,12 +82,14 @@ def host(request):
 def db(request, host):
     """A connection whose search path starts with an empty schema."""
     db = request.getfixturevalue("shared_connection" if host == "server" else "shared_core_connection")
-    db.run("CREATE SCHEMA scratch; SET search_path = scratch, public; SET statement_timeout = '2min'")
+    db.reconnect_if_bloated()
+    db.run("SET search_path = scratch, public; SET statement_timeout = '2min'")
     db.notices.clear()
     yield db
     db.connection.rollback()
     db.connection.isolation_level = None
-    db.run("RESET ROLE; RESET ALL; DROP SCHEMA scratch CASCADE")
+    db.run("RESET ROLE; RESET ALL")
+    schemas.empty(db, "scratch")
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import pytest
 from selenium import webdriver
 
 from tests.explorer.driving import Page, running_explorer
+from tests.support import schemas
 from tests.support.database import Database
 
 CHROMIUM_FLAGS = (
@@ -29,16 +30,15 @@ def explored(cluster, shared_connection):
     shared_connection.run("CREATE DATABASE explored")
     shared_connection.run("ALTER DATABASE explored SET search_path = scratch, public")
     with Database(cluster.direct_dsn("explored")) as db:
-        db.run("CREATE EXTENSION happi CASCADE")
+        db.run("CREATE EXTENSION happi CASCADE; CREATE SCHEMA scratch")
         yield db
     shared_connection.run("DROP DATABASE explored WITH (FORCE)")
 
 
 @pytest.fixture
 def db(explored):
-    explored.run("CREATE SCHEMA scratch")
     yield explored
-    explored.run("DROP SCHEMA scratch CASCADE")
+    schemas.empty(explored, "scratch")
 
 
 @pytest.fixture(scope="package")

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -31,15 +32,21 @@ FLIGHTS = [
 ]
 ONE_STOP = "SELECT ?city1 ?city3 WHERE { ?city1 ?x1 ?city2 . ?city2 ?x2 ?city3 }"
 EXACT_METHODS = ["auto", "flat", "compile", "paper", "worlds"]
+_MOST_BACKEND_KILOBYTES = 100_000
 
 
 class _ScratchCluster(Cluster):
-    """It need not survive a power cut, so initdb does not wait for its thousand files to reach the disk."""
+    """It need not survive a power cut, so neither initdb nor the server waits for files to reach the disk."""
 
     def run_tool(self, system, tool, *arguments):
         if tool == "initdb":
             arguments = ("--no-sync", *arguments)
         super().run_tool(system, tool, *arguments)
+
+    def _initialise(self, system):
+        super()._initialise(system)
+        with (self.data / "postgresql.conf").open("a") as settings:
+            settings.write("fsync = off\n")
 
 
 @contextmanager
@@ -112,6 +119,14 @@ class Database:
 
     def __exit__(self, *_):
         self.connection.close()
+
+    def reconnect_if_bloated(self):
+        """PL/pgSQL keeps the plans of every trigger that it has ever run, and all DDL goes through that list."""
+        status = Path(f"/proc/{self.pid}/status")
+        found = status.exists() and re.search(r"RssAnon:\s*([0-9]+) kB", status.read_text())
+        if found and int(found[1]) > _MOST_BACKEND_KILOBYTES:
+            self.connection.close()
+            self.__init__(self.dsn)
 
     def run(self, sql, *arguments):
         return self.connection.execute(sql, arguments or None)

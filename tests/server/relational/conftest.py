@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support import sql_worlds
+from tests.support import schemas, sql_worlds
 
 
 @pytest.fixture
@@ -10,4 +10,4 @@ def worlds(db, request):
     db.run("SET jit = off")
     yield db
     db.connection.rollback()
-    db.run("DROP SCHEMA worlds CASCADE")
+    schemas.empty(db, "worlds")
