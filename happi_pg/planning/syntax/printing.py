@@ -7,6 +7,7 @@ it writes as it is.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -42,6 +43,14 @@ _POSTGRES = Postgres()
 def to_sql(node: Node, *, pretty: bool = False) -> str:
     text = _Printer(pretty).text(node).strip()
     return text.replace(_LINE_BREAK, "\n") if pretty else text
+
+
+@functools.lru_cache(maxsize=4096)
+def _written_column(table: str, name: str) -> str:
+    """Half of a statement's expressions would be the parts of these, and the same few come again and again."""
+    names = (tree.Name.of(part) for part in (table, name) if part)
+    parts = [exp.Identifier(this=each.text, quoted=each.is_quoted) for each in names]
+    return _POSTGRES.generator().sql(exp.Column(this=parts[1], table=parts[0]) if len(parts) == 2 else parts[0])
 
 
 class _Printer:
@@ -86,9 +95,7 @@ class _Printer:
         return exp.Identifier(this=self._unindented(node.text), quoted=node.is_quoted)
 
     def _column(self, node: tree.ColumnRef) -> exp.Expr:
-        if not (node.table and node.name):
-            return self._identifier(node.table or node.name)
-        return exp.Column(this=self._identifier(node.name), table=self._identifier(node.table))
+        return exp.Var(this=self._unindented(_written_column(node.table, node.name)))
 
     def _literal(self, node: tree.Literal) -> exp.Expr:
         if not node.is_string:
