@@ -1,4 +1,5 @@
 import compileall
+import gc
 import os
 import secrets
 
@@ -18,6 +19,13 @@ settings.load_profile("seeded")
 def pytest_configure():
     # Hundreds of tests start the command, which would compile itself each time under PYTHONDONTWRITEBYTECODE.
     compileall.compile_dir(ROOT / "happi_pg", quiet=2)
+    # Compiling a query makes many objects and few cycles, so the usual threshold has the collector run for nothing.
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    # The modules and the tests live to the end, so the collector need not look at them again.
+    gc.freeze()
 
 
 def pytest_make_parametrize_id(val):
