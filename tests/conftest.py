@@ -98,6 +98,8 @@ def db(request, host):
     db.connection.isolation_level = None
     db.run("RESET ROLE; RESET ALL")
     schemas.empty(db, "scratch")
+    if not db.has_extension:
+        db.run("SELECT happi._sweep_orphans()")
 
 
 @pytest.fixture

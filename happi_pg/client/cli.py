@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import gc
 import io
+import math
 import os
 import shutil
 import signal
@@ -293,6 +294,28 @@ def explain_command(
     explanation_text.show(explanation)
     if svg:
         svg.write_text(picture.as_svg(explanation), "utf-8")
+
+
+@happi.command("refresh")
+@_with_target
+@click.argument("views", nargs=-1, metavar="[VIEW]...")
+@click.option(
+    "--watch",
+    type=click.FloatRange(0, 86400, min_open=True),
+    metavar="SECONDS",
+    help="Go on until stopped, with this pause between rounds.",
+)
+@click.option("--rebuild", is_flag=True, help="Compute the views afresh. With --watch, only at first.")
+def refresh_command(target: Target, views: tuple[str, ...], watch: float | None, rebuild: bool) -> None:
+    """Bring live views up to date: those named, or all that you own."""
+    from happi_pg.client.commands import refresh
+
+    if watch is not None:
+        if math.isnan(watch):
+            raise click.UsageError("--watch takes a number of seconds.")
+        refresh.watch(target, views, watch, rebuild=rebuild)
+    elif not refresh.once(target, views, rebuild=rebuild):
+        sys.exit(1)
 
 
 @happi.command("ui")

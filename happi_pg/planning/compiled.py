@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 # The name of the subquery that Citus is to hand to its workers whole.
 ON_WORKERS = "_on_workers"
@@ -146,14 +146,24 @@ class StagedQuery(NamedTuple):
 
     @staticmethod
     def from_json(text: str) -> StagedQuery:
-        def statement(fields: list[Any]) -> Statement:
-            return Statement(fields[0], tuple(fields[1]))
-
         stages, last, limit, keeps_ties, columns, finish, *rest = json.loads(text)
-        staged = tuple(Stage(statement(each), PythonFunction(function), *more) for each, function, *more in stages)
         return StagedQuery(
-            staged, statement(last), limit and statement(limit), keeps_ties, tuple(columns), Finish(finish), *rest
+            _stages(stages),
+            _statement(last),
+            limit and _statement(limit),
+            keeps_ties,
+            tuple(columns),
+            Finish(finish),
+            *rest,
         )
+
+
+def _statement(stored: list[Any]) -> Statement:
+    return Statement(stored[0], tuple(stored[1]))
+
+
+def _stages(stored: list[Any]) -> tuple[Stage, ...]:
+    return tuple(Stage(_statement(each), PythonFunction(function), *more) for each, function, *more in stored)
 
 
 Compiled = str | StagedQuery
@@ -171,6 +181,9 @@ class ViewPlan:
 
     A query that has only `everything` is rebuilt whenever a fact comes or goes.
     """
+
+    # The parameter in which a statement with stages, and each of those, gets the results of earlier stages.
+    RESULTS_PARAMETER: ClassVar[int] = 4
 
     variables: list[str]
     may_be_unbound: bool
@@ -190,3 +203,15 @@ class ViewPlan:
     # For tables with keys: rows (id, prob) for the facts $1 with the keys $3, and rows (id, name) for all facts.
     present: str | None = None
     names: str | None = None
+    # Where no statement can call Python: the stages of each one that needs any, by its text.
+    stages: dict[str, tuple[Stage, ...]] = field(default_factory=dict)
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @staticmethod
+    def from_json(text: str) -> ViewPlan:
+        """A plan from an earlier version may have other keys."""
+        stored = json.loads(text)
+        stored["stages"] = {sql: _stages(each) for sql, each in stored.get("stages", {}).items()}
+        return ViewPlan(**{each.name: stored[each.name] for each in fields(ViewPlan) if each.name in stored})

@@ -25,6 +25,7 @@ from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import ViewPlan
 from happi_pg.planning.facts import Fact
 from happi_pg.planning.plans import Output, Plan
+from happi_pg.planning.staging import lifting
 from happi_pg.planning.syntax import nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import ColumnRef, Operator
@@ -35,7 +36,7 @@ def check_unordered(plan: Plan) -> None:
         raise Unsupported("a live view cannot have ORDER BY, LIMIT or OFFSET", hint="Use them when you read the view.")
 
 
-def view_plan(plan: Plan, coarse: str | None = None) -> ViewPlan:
+def view_plan(plan: Plan, coarse: str | None = None, *, is_staged: bool) -> ViewPlan:
     """The branches must keep facts of probability 0, so that a changed probability never needs a join.
 
     `coarse` names a column whose index finds many more rows than that of any other.
@@ -60,6 +61,16 @@ def view_plan(plan: Plan, coarse: str | None = None) -> ViewPlan:
         else:
             deltas = [derivations.listed(delta) for branch in branches for delta in _deltas(branch)]
             through_facts = _by_answer(plan, _limited(deltas))
+    stages = {}
+
+    def to_sql(query: Node) -> str:
+        if not is_staged:
+            return plan.to_sql(query)
+        needed, (statement,) = lifting.lift(plan, [query], ViewPlan.RESULTS_PARAMETER)
+        if needed:
+            stages[statement.sql] = needed
+        return statement.sql
+
     return ViewPlan(
         variables=[output.name for output in plan.outputs],
         may_be_unbound=any(
@@ -67,10 +78,11 @@ def view_plan(plan: Plan, coarse: str | None = None) -> ViewPlan:
         ),
         is_monotone=not any(c.negated for c in conditions)
         and all(isinstance(walk, ColumnRef) and walk.is_monotone for walk in lineage),
-        everything=_by_answer(plan, order_by.listed(plan, plan.branches, is_measured=True)),
-        through_facts=through_facts,
-        answers_through_facts=answers_through_facts,
-        of_answers=of_answers,
+        everything=to_sql(_by_answer(plan, order_by.listed(plan, plan.branches, is_measured=True))),
+        through_facts=to_sql(through_facts) if through_facts else None,
+        answers_through_facts=to_sql(answers_through_facts) if answers_through_facts else None,
+        of_answers=to_sql(of_answers) if of_answers else None,
+        stages=stages,
     )
 
 
@@ -123,7 +135,7 @@ def _terms_array(outputs: Sequence[Output]) -> Node:
     return nodes.array([term(*pair) for pair in enumerate(outputs)], "text")
 
 
-def _by_answer(plan: Plan, rows: Node) -> str:
+def _by_answer(plan: Plan, rows: Node) -> Node:
     outputs = {
         "terms": _terms_array(plan.outputs),
         "derivations": derivations.collected(),
@@ -131,7 +143,7 @@ def _by_answer(plan: Plan, rows: Node) -> str:
         "count": nodes.count_rows(),
     }
     aggregates = [nodes.named(node, name) for name, node in outputs.items()]
-    return plan.to_sql(derivations.by_answer(rows, len(plan.outputs), aggregates))
+    return derivations.by_answer(rows, len(plan.outputs), aggregates)
 
 
 def _limited(queries: Sequence[Node]) -> Node:
@@ -169,13 +181,13 @@ def _touching(enclosing: Branch, branch: Branch) -> Iterator[Branch]:
             yield from _touching(enclosing, inner)
 
 
-def _answers_through_facts(plan: Plan) -> str:
+def _answers_through_facts(plan: Plan) -> Node:
     joins = [join.select(derivations.terms(b)) for b in _for_look_ups(plan) for join in _touching(Branch(), b)]
     outputs = [nodes.named(_terms_array(plan.outputs), "terms"), nodes.named(nodes.count_rows(), "count")]
-    return plan.to_sql(derivations.by_answer(_limited(joins), len(plan.outputs), outputs))
+    return derivations.by_answer(_limited(joins), len(plan.outputs), outputs)
 
 
-def _by_group(plan: Plan, coarse: str | None) -> tuple[str, str] | None:
+def _by_group(plan: Plan, coarse: str | None) -> tuple[Node, Node] | None:
     """For a query whose answers are each about one group: the answers of the groups that changes touch, and of $1's.
 
     A group's outcomes are all that any probabilities could give, so a fact that goes brings no new answer.
@@ -187,7 +199,7 @@ def _by_group(plan: Plan, coarse: str | None) -> tuple[str, str] | None:
 
     branches = _for_look_ups(found.plan)
 
-    def of_groups(keys: Node) -> str:
+    def of_groups(keys: Node) -> Node:
         once = nodes.select(
             derivations.term_columns(len(places)), [keys], group_by=derivations.term_columns(len(places))
         )

@@ -151,7 +151,8 @@ class Compiler:
 
     def _plan_to_run(self, options: Options, *, wants_expected: bool = False) -> Plan:
         plan, translator = self._plan(fact_ids.ForQueries(), wants_expected=wants_expected)
-        _check_can_be_staged(translator, options)
+        if options.is_staged:
+            _check_can_be_staged(translator)
         if translator.tables.uses_owners_privileges:
             plan, _ = self._plan(fact_ids.ForSeveralRoles(), wants_expected=wants_expected)
         return plan
@@ -187,7 +188,8 @@ class Compiler:
         """`matching` gives the JSON of some columns' values."""
         row_ids = fact_ids.ForTraces()
         plan, translator = self._plan(row_ids)
-        _check_can_be_staged(translator, options)
+        if options.is_staged:
+            _check_can_be_staged(translator)
         names = [output.name for output in plan.outputs]
         for name in matching.keys() - names:
             raise InvalidValue(f'the query has no column "{name}" to match', hint=f"It has: {', '.join(names)}.")
@@ -233,7 +235,7 @@ class Compiler:
 
         return nodes.to_sql(nodes.verbatim(*verbatim.written(self.tokens, rewrite))), list(plan.outputs)
 
-    def view_plan(self, tables: Sequence[Table]) -> ViewPlan:
+    def view_plan(self, tables: Sequence[Table], *, is_staged: bool) -> ViewPlan:
         row_ids = fact_ids.ForViews(tables)
 
         def plan_within(budget: int) -> tuple[Plan, Translator]:
@@ -241,6 +243,8 @@ class Compiler:
             return self._plan_within(budget, fact_ids.ForRebuiltViews(tables) if is_rebuilt else row_ids)
 
         plan, translator = self._expanded_if_small(plan_within, is_live_view=True)
+        if is_staged:
+            _check_can_be_staged(translator)
         present, names = [], []
         for slot, table in enumerate(tables):
             fact, source = row_ids.lasting_fact(table, "t"), nodes.table(table.namespace, table.name, "t")
@@ -249,17 +253,17 @@ class Compiler:
             if table.prob:
                 names.append(nodes.select([fact.id, fact_ids.name_of(slot, table, "t")], [source]))
         return replace(
-            view_plans.view_plan(semi_joins.unnest_lone_conditions(plan)),
+            view_plans.view_plan(semi_joins.unnest_lone_conditions(plan), is_staged=is_staged),
             rebuilt_by=[slot for slot, table in enumerate(tables) if table.oid in translator.writer.read_verbatim],
             present=nodes.to_sql(nodes.union_all(present)) if present else None,
             names=nodes.to_sql(nodes.union_all(names)) if names else None,
         )
 
 
-def _check_can_be_staged(translator: Translator, options: Options) -> None:
-    if options.is_staged and translator.tables.uses_owners_privileges:
+def _check_can_be_staged(translator: Translator) -> None:
+    if translator.tables.uses_owners_privileges:
         raise owners_privileges_need_extension()
-    if options.is_staged and translator.tables.has_python_in_inner_statements:
+    if translator.tables.has_python_in_inner_statements:
         raise NeedsExtension(
             "reading a live view of an aggregate or a recursion under other settings than its own",
             hint="Use the settings under which the view was created.",

@@ -198,12 +198,12 @@ def as_subquery(
     return [branch.mapped(lambda node: node) for branch in _planned(query, translator_with, may_expand)[0].branches]
 
 
-def view_plan(query: Query, graph: GraphSchema, may_expand: bool) -> ViewPlan:
+def view_plan(query: Query, graph: GraphSchema, may_expand: bool, *, is_staged: bool) -> ViewPlan:
     def translator_with(budget: int) -> Translator:
         return Translator(Matcher(graph, possible_only=False, budget=budget))
 
     rows, translator = _planned(query, translator_with, may_expand, subplanner.LARGE_BUDGET)
-    plan = view_plans.view_plan(rows, coarse=graph.predicate.name)
+    plan = view_plans.view_plan(rows, coarse=graph.predicate.name, is_staged=is_staged)
     predicates, probes = translator.matcher.predicates, translator.paths.spelling_probes
     any_fact = Matcher(graph, possible_only=False, budget=subplanner.NO_EXPANSION).triple(Triple(*map(Variable, "spo")))
     return replace(

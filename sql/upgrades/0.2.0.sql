@@ -6,7 +6,8 @@ DROP TRIGGER IF EXISTS on_entry ON happi._views;
 
 CREATE TYPE happi._obstacle AS (reason text, hint text);
 CREATE TYPE happi._catalog_state AS (
-    server text, columns text, definitions text, has_obstacle boolean, enum_labels text[], was_rewritten boolean
+    server text, columns text, definitions text, has_obstacle boolean, enum_labels text[], was_rewritten boolean,
+    versions text, own_columns text
 );
 ALTER TABLE happi._views ADD state happi._catalog_state;
 -- This version corrects some results, so the first use of each view rebuilds it.

@@ -12,11 +12,14 @@ from happi_pg.client import cli
 from happi_pg.errors import HappiError
 from tests.explorer.driving import running_explorer
 from tests.support.database import Database, scratch_folder, wait_until
+from tests.support.hosts import CoreDatabase
+from tests.support.views import watching
 
 PGBOUNCER = shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
 CONFIGURATION = """
 [databases]
 pooled = host={server} dbname=pooled user=postgres
+core = host={server} dbname=without_extension user=ordinary_user
 [pgbouncer]
 listen_addr =
 listen_port = 6432
@@ -111,3 +114,18 @@ def test_the_explorer_leaves_nothing_and_relies_on_nothing(pooled):
         assert explorer.post("/api/answers", query=MEDDLING_THAT_FAILS).json["sqlstate"] == "22012"
         assert pooled.rows(SESSION_STATE) == before
     pooled.run("DROP TABLE one_stop, flights, closure CASCADE")
+
+
+@pytest.mark.client_host
+def test_a_watcher_without_the_extension_leaves_nothing_and_relies_on_nothing(db, pooled, tmp_path):
+    db.run("CREATE TABLE t (id int PRIMARY KEY, x int, prob float8)")
+    db.track("t")
+    with CoreDatabase(make_conninfo(pooled.dsn, dbname="core")) as other:
+        before = other.rows(SESSION_STATE)
+        other.create_view("scratch.v", "SELECT x FROM scratch.t GROUP BY x HAVING count(*) > 1")
+        with watching(other.dsn, tmp_path / "log"):
+            for number, prob in enumerate([0.25, 0.6875]):
+                db.run("INSERT INTO t VALUES (%s, 1, 0.5), (%s, 1, 0.5)", number, number + 10)
+                wait_until(lambda prob=prob: db.rows("SELECT prob FROM v") == [(prob,)])
+            assert other.rows(SESSION_STATE) == before
+    assert (tmp_path / "log").read_text() == ""

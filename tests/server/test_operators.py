@@ -7,7 +7,7 @@ import pytest
 from tests.support import oracle, queries, writes
 from tests.support.queries import valid_queries
 from tests.support.sql_worlds import FIRST_SEED
-from tests.support.views import assert_right, counters
+from tests.support.views import assert_right, counters, mode_on, problems
 
 
 @pytest.mark.both_hosts
@@ -60,6 +60,7 @@ def test_expected_values(db):
         oracle.assert_expectations(found, weighted, {"n": value.partition("(")[0].lower()}, (query, facts))
 
 
+@pytest.mark.both_hosts
 @pytest.mark.parametrize(("seed", "kind"), [(10, "query"), (11, "query"), (12, "query"), (FIRST_SEED, "aggregated")])
 def test_live_views(db, seed, kind):
     writes.create_graph(db, partitioned=False)
@@ -68,15 +69,20 @@ def test_live_views(db, seed, kind):
     views = [
         (f"v{n}", query, 0.31 * (n % 3 == 0)) for n, query in zip(range(10), valid_queries(seed, kind), strict=False)
     ]
-    for number, view in enumerate(views):
-        db.run("SELECT happi_create_view(%s, %s, 'triples', %s, %s)", *view, "deferred" if number < 2 else "immediate")
-    for _ in range(30):
-        writer.step()
-        db.run("SELECT happi_refresh('v0'), happi_refresh('v1')")
-        for view in views:
+    modes = [mode_on(db, "deferred" if number < 2 else "immediate") for number in range(len(views))]
+    for (name, query, threshold), mode in zip(views, modes, strict=True):
+        db.create_view(name, query, "triples", threshold, mode)
+    # Without the extension every view needs a refresh, which takes many round trips.
+    rounds, writes_per_round = (30, 1) if db.has_extension else (4, 2)
+    for _ in range(rounds):
+        for _ in range(writes_per_round):
+            writer.step()
+        for view, mode in zip(views, modes, strict=True):
             print(view)
+            if mode == "deferred":
+                db.refresh(view[0])
             assert_right(db, *view, relative=False)
-    assert db.rows("SELECT name, problem FROM happi.views, happi_verify(name)") == []
+    assert problems(db) == []
 
 
 def test_an_inserted_fact_can_lower_a_probability_without_a_rebuild(flights):

@@ -192,6 +192,16 @@ class Database:
     def verify(self, name):
         return self.rows("SELECT * FROM happi_verify(%s)", name)
 
+    def drop_view(self, name):
+        self.run("SELECT happi_drop_view(%s)", name)
+
+    def attach(self, graph):
+        self.run("SELECT happi_attach(%s)", graph)
+
+    def views(self, column):
+        """A column of happi.views, by the views' names."""
+        return dict(self.rows(f"SELECT name, {column} FROM happi.views"))
+
     def rows_as_json(self, sql):
         """For a statement or a view whose last columns are the probability and its bounds."""
         select = "SELECT to_jsonb(x) - '{prob,prob_low,prob_high}'::text[], prob, prob_low, prob_high"

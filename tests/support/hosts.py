@@ -108,6 +108,18 @@ class CoreDatabase(Database):
         with self.calling() as library:
             return library.verify(name)
 
+    def drop_view(self, name):
+        with self.calling() as library:
+            library.drop_view(name)
+
+    def attach(self, graph):
+        with self.calling() as library:
+            library.attach(graph)
+
+    def views(self, column):
+        with self.calling() as library:
+            return {view.name: getattr(view, column) for view in library.views()}
+
 
 def _as_number(decimal):
     return json.loads(str(decimal))

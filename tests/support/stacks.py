@@ -13,7 +13,7 @@ ON_TOP = [
 
 def create_stacked(db, name, sql, threshold=0, mode="immediate"):
     """In each world, the oracle's view of that name has the stored rows that the query returns there."""
-    db.run("SELECT happi_create_sql_view(%s, %s, %s, %s)", name, sql, threshold, mode)
+    db.create_view(name, sql, None, threshold, mode)
     columns = ", ".join(column.name for column in db.run(f"TABLE {name}").description[:-3])
     db.run(f"""BEGIN; SET LOCAL search_path = worlds, scratch;
                CREATE VIEW worlds.{name} AS SELECT {columns} FROM scratch.{name} INTERSECT ({sql}); COMMIT""")

@@ -1,4 +1,7 @@
 import functools
+import subprocess
+import sys
+from contextlib import contextmanager
 
 from tests.support import oracle
 
@@ -30,9 +33,12 @@ def assert_right(db, name, sparql, threshold=0.0, graph="triples", relative=True
 
 
 def counters(db, name):
-    return {
-        key: count for key, count in db.value("SELECT counters FROM happi.views WHERE name = %s", name).items() if count
-    }
+    return {key: count for key, count in db.views("counters")[name].items() if count}
+
+
+def mode_on(db, mode):
+    """That mode, or else the one that the database has in its place."""
+    return mode if db.has_extension or mode == "manual" else "deferred"
 
 
 def leftovers(db):
@@ -62,8 +68,19 @@ def create_partitioned(db):
 
 
 def stale(db):
-    return [name for (name,) in db.rows("SELECT name FROM happi.views WHERE stale ORDER BY 1")]
+    return sorted(name for name, is_stale in db.views("stale").items() if is_stale)
 
 
 def problems(db):
-    return db.rows("SELECT name, problem FROM happi.views, happi_verify(name)")
+    return [(name, row[0]) for name in db.views("mode") for row in db.verify(name)]
+
+
+@contextmanager
+def watching(dsn, log, *arguments):
+    """Runs `happi refresh --watch`, whose messages go to the file `log`."""
+    command = [sys.executable, "-m", "happi_pg", "refresh", "--dsn", dsn, "--watch", "0.02", *arguments]
+    with log.open("a") as errors, subprocess.Popen(command, stderr=errors) as watcher:
+        try:
+            yield watcher
+        finally:
+            watcher.kill()

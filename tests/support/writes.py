@@ -24,9 +24,9 @@ def create_graph(db, partitioned):
     # Only a plain table has a key onto itself, which would keep a partition from being truncated or detached.
     self_reference = "" if partitioned else "REFERENCES triples ON UPDATE CASCADE ON DELETE SET NULL"
     db.run(f"ALTER TABLE triples ADD parent int {self_reference}")
+    db.run("ALTER TABLE triples ADD FOREIGN KEY (source) REFERENCES sources ON DELETE CASCADE")
+    db.attach("triples")
     db.run("""
-        ALTER TABLE triples ADD FOREIGN KEY (source) REFERENCES sources ON DELETE CASCADE;
-        SELECT happi_attach('triples');
         CREATE FUNCTION scratch.echo() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
             UPDATE triples SET object = NEW.subject, prob = prob / 2, extra = NULL WHERE id = NEW.id;
             DELETE FROM triples WHERE id = NEW.id + 1;
@@ -39,6 +39,7 @@ def create_graph(db, partitioned):
 class Writer:
     def __init__(self, db, seed, partitioned=False, objects=NODES):
         self.db, self.rng, self.partitioned, self.objects = db, random.Random(seed), partitioned, objects
+        self.is_superuser = db.value("SHOW is_superuser") == "on"
         self.forms = [getattr(self, name) for name in dir(self) if name.startswith("write_")]
         self.forms += [self.write_insert, self.write_upsert, self.write_merge, self.write_probabilities] * 2
 
@@ -128,6 +129,8 @@ class Writer:
             self.write_probabilities()
 
     def write_as_replica(self):
+        if not self.is_superuser:
+            return
         self.db.run("SET session_replication_role = replica")
         self.write_upsert()
         self.db.run("RESET session_replication_role")
@@ -144,9 +147,10 @@ class Writer:
 
     def write_without_triggers(self):
         tables = ["triples", "low", "high"] if self.partitioned else ["triples"]
-        self.db.run("".join(f"ALTER TABLE {table} DISABLE TRIGGER ALL;" for table in tables))
+        which = "ALL" if self.is_superuser else "USER"
+        self.db.run("".join(f"ALTER TABLE {table} DISABLE TRIGGER {which};" for table in tables))
         self.write_upsert()
-        self.db.run("".join(f"ALTER TABLE {table} ENABLE TRIGGER ALL;" for table in tables))
+        self.db.run("".join(f"ALTER TABLE {table} ENABLE TRIGGER {which};" for table in tables))
 
     def write_by_rewriting(self):
         self.db.run(f"ALTER TABLE triples ALTER source TYPE {self.rng.choice(['int4', 'int8'])}")
@@ -171,4 +175,12 @@ class Writer:
             f"ALTER TABLE {'low' if self.partitioned else 'triples'} SET UNLOGGED",
             f"CREATE {heir if self.partitioned else 'TABLE c () INHERITS (triples)'}",
         ]
-        assert self.db.error(self.rng.choice(choices)).startswith("2BP01")
+        ddl = self.rng.choice(choices)
+        if self.db.has_extension:
+            assert self.db.error(ddl).startswith("2BP01")
+            return
+        # Nothing refuses it, so there are writes until it is undone.
+        self.db.run(ddl)
+        self.write_upsert()
+        undoing = ["ALTER TABLE triples ALTER prob TYPE float8", ddl.replace("UNLOGGED", "LOGGED"), "DROP TABLE c"]
+        self.db.run(undoing[choices.index(ddl)])

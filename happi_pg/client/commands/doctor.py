@@ -165,11 +165,12 @@ def _check_view(session: Session, name: str) -> Finding:
 
 
 def _check_views(session: Session) -> Iterator[Finding]:
-    for name, is_own in session.execute(
-        """SELECT relation::text, pg_has_role(relowner, 'USAGE')
-           FROM happi._views JOIN pg_class c ON c.oid = relation ORDER BY 1"""
+    with session.writing(checks_version=False):
+        own = {view.name for view in choice.default(session).own_views()}
+    for (name,) in session.execute(
+        "SELECT relation::text FROM happi._views JOIN pg_class c ON c.oid = relation ORDER BY 1"
     ).fetchall():
-        yield _check_view(session, name) if is_own else Finding(NOTE, f"view {name} belongs to another role")
+        yield _check_view(session, name) if name in own else Finding(NOTE, f"view {name} belongs to another role")
     for (function,) in session.execute(
         """SELECT oid::regproc::text FROM pg_proc, substring(proname FROM '^_view_([0-9a-f]{12})_trigger$') id
            WHERE pronamespace = 'happi'::regnamespace AND id NOT IN (SELECT v.id FROM happi._views v) AND id <> ''"""

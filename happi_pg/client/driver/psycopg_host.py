@@ -109,11 +109,11 @@ class PsycopgHost(Host):
 
     def cursor(self, sql: str, *arguments: Argument, users_columns: int = 0) -> Cursor:
         """The first `users_columns` are read for users, and the others for the engine."""
+        # All of its rows will be read.
+        self.set_local({"cursor_tuple_fraction": "1"})
         if self._holder:
             return _Cursor(self, self._open_in_held_snapshot(sql, arguments), users_columns)
         name = self._new_name()
-        # All of its rows will be read.
-        self.set_local({"cursor_tuple_fraction": "1"})
         self.send(f"DECLARE {name} NO SCROLL CURSOR FOR {sql}", *arguments)
         return _Cursor(self, name, users_columns)
 

@@ -102,9 +102,10 @@ class Session:
         """The same, but it may write."""
         return self._transaction("ISOLATION LEVEL REPEATABLE READ", is_kept=False)
 
-    def writing(self, *, checks_version: bool = True) -> AbstractContextManager[None]:
+    def writing(self, *, checks_version: bool = True, isolation: str | None = None) -> AbstractContextManager[None]:
         """It commits, unless the connection's transactions are its owner's to end."""
-        return self._transaction("", is_kept=True, checks_version=checks_version)
+        mode = f"ISOLATION LEVEL {isolation}" if isolation else ""
+        return self._transaction(mode, is_kept=True, checks_version=checks_version)
 
     @contextmanager
     def attempt(self) -> Iterator[None]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, ClassVar, NamedTuple
 
 from happi_pg.client.driver.session import Session
 from happi_pg.client.engines.questions import Answer, Question, Request, Trace
@@ -13,8 +14,18 @@ from happi_pg.client.results.columns import Column
 from happi_pg.result_shape import ResultShape
 
 
+class OwnView(NamedTuple):
+    # Each name is as SQL would write it.
+    name: str
+    graph: str | None
+    tables: list[str]
+
+
 class Engine(ABC):
     """Its methods need a transaction of the session: `writing` for `change`, and otherwise `reading` will do."""
+
+    # A predicate on a row `v` of happi._views, and the row of pg_class for its table.
+    _MAY_MAINTAIN: ClassVar[str]
 
     def __init__(self, session: Session) -> None:
         self.session, self.host = session, session.host
@@ -48,6 +59,23 @@ class Engine(ABC):
 
     @abstractmethod
     def drop_view(self, view: str) -> None: ...
+
+    @abstractmethod
+    def tidy_views(self) -> None:
+        """Makes the list of live views agree with what has been dropped and restored."""
+
+    def own_views(self) -> list[OwnView]:
+        """The live views that the role may refresh, each after those that it reads."""
+        rows = self.host.run(f"""
+            SELECT relation::pg_catalog.text AS name, graph::pg_catalog.text, tables::pg_catalog.text[]
+            FROM happi._views v JOIN pg_catalog.pg_class c ON c.oid = relation WHERE {self._MAY_MAINTAIN} ORDER BY 1""")
+        views = {row["name"]: OwnView(**row) for row in rows}
+        below = {name: [table for table in view.tables if table in views] for name, view in views.items()}
+        try:
+            return [views[name] for name in TopologicalSorter(below).static_order()]
+        except CycleError:
+            # DDL has left one that reads itself, as its refresh will say.
+            return list(views.values())
 
     def read_json(self, entry: str, *arguments: Any) -> Any:
         return json.loads(self.read(entry, *arguments))

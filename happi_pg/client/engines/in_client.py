@@ -14,7 +14,9 @@ from happi_pg.client.engines.questions import Answer, Question, Request, Trace
 from happi_pg.client.results import columns
 from happi_pg.client.results.columns import Column
 from happi_pg.engine import entries, estimation, ranking
+from happi_pg.engine.catalog import view_definitions
 from happi_pg.engine.queries import sparql_statements, sql_statements, stages
+from happi_pg.engine.views import actions, unseen_ddl
 from happi_pg.errors import NeedsExtension, Rejected
 from happi_pg.inference.budget import OutOfTime
 from happi_pg.planning.compiled import Compiled, Form, StagedQuery
@@ -23,11 +25,16 @@ from happi_pg.planning.compiled import Compiled, Form, StagedQuery
 _FOR_READING = {"search_path": "pg_catalog, pg_temp", "jit": "off", "array_nulls": "on", "gin_fuzzy_search_limit": "0"}
 # And those that happi._python_write adds.
 _FOR_WRITING = _FOR_READING | {"row_security": "off", "happi._is_maintaining": "on"}
+# And those of happi._perform.
+_FOR_VIEWS = _FOR_WRITING | view_definitions.MAINTENANCE_SETTINGS | {"enable_nestloop": "on"}
 # These must be the caller's again while a user's own SQL runs.
 _CALLERS = ("search_path", "array_nulls")
 
 
 class InClient(Engine):
+    # SET ROLE would not do for the owner's members, since the owner's triggers on a view could undo it.
+    _MAY_MAINTAIN = "pg_catalog.pg_get_userbyid(relowner) = current_user AND NOT happi._is_orphan(v)"
+
     def read(self, entry: str, *arguments: Any) -> str:
         with self._as_engine(_FOR_READING), self.host.one_snapshot():
             return entries.call(self.host, entries.ENTRIES[entry], json.dumps(arguments))
@@ -115,10 +122,27 @@ class InClient(Engine):
             raise estimation.as_limit_error(error) from None
 
     def view_action(self, view: str, action: str, *arguments: Any) -> list[str]:
-        raise NeedsExtension("a live view", hint="Install the extension.")
+        oid = self.oid_of(view)
+        with self._as_engine(_FOR_VIEWS):
+            if action == "refresh":
+                unseen_ddl.adopt_restored_views(self.host)
+            view_id = self.host.value("SELECT happi._own_view_id($1)", ("oid", oid))
+            self.host.set_local(view_definitions.settings_of(self.host, view_id))
+            rows = actions.perform(self.host, view_id, action, list(arguments))
+            if action == "refresh":
+                unseen_ddl.sweep(self.host)
+        return list(map(actions.as_json, rows or []))
 
     def drop_view(self, view: str) -> None:
-        raise NeedsExtension("a live view", hint="Install the extension.")
+        oid = self.oid_of(view)
+        with self._as_engine(_FOR_VIEWS):
+            unseen_ddl.adopt_restored_views(self.host)
+            self.host.run("SELECT happi._drop_view($1)", ("oid", oid))
+            unseen_ddl.sweep(self.host)
+
+    def tidy_views(self) -> None:
+        unseen_ddl.adopt_restored_views(self.host)
+        unseen_ddl.sweep(self.host)
 
 
 def _staged(compiled: Compiled) -> StagedQuery:

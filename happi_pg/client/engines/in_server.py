@@ -26,6 +26,8 @@ def _as_json(arguments: object) -> str:
 
 
 class InServer(Engine):
+    _MAY_MAINTAIN = "pg_catalog.pg_has_role(relowner, 'USAGE')"
+
     def read(self, entry: str, *arguments: Any) -> str:
         return str(self.host.value("SELECT happi._read($1, $2)", ("text", entry), ("jsonb", _as_json(arguments))))
 
@@ -99,3 +101,6 @@ class InServer(Engine):
 
     def drop_view(self, view: str) -> None:
         self.host.run(f"SELECT {self.session.installation.namespace}.happi_drop_view($1)", ("oid", self.oid_of(view)))
+
+    def tidy_views(self) -> None:
+        """The event triggers have seen to it."""

@@ -13,7 +13,7 @@ import psycopg
 
 from happi_pg.client.driver.session import Session
 from happi_pg.client.engines import choice
-from happi_pg.client.engines.base import Engine
+from happi_pg.client.engines.base import Engine, OwnView
 from happi_pg.client.engines.choice import Inference
 from happi_pg.client.engines.questions import Request
 from happi_pg.client.library import arguments, installer, messages
@@ -38,6 +38,23 @@ class Problem(NamedTuple):
     answer: dict[str, Any] | None
     stored: float | None
     expected: float | None
+
+
+class LiveView(NamedTuple):
+    """A row of happi.views."""
+
+    name: str
+    graph: str | None
+    query: str
+    mode: str
+    threshold: float
+    pending_changes: int
+    size: int
+    method: str
+    settings: dict[str, str]
+    counters: dict[str, int]
+    stale: bool
+    tables: list[str]
 
 
 def connect(
@@ -235,6 +252,16 @@ class Database:
             if question.graph is None:
                 return int(engine.change("create_sql_view", *definition))
             return int(engine.change("create_view", engine.oid_of(question.graph), *definition))
+
+    def views(self) -> list[LiveView]:
+        """The live views that the role owns, each after those that it reads."""
+
+        def described(engine: Engine, view: OwnView) -> LiveView:
+            (description,), (is_stale,) = (engine.view_action(view.name, each) for each in ("describe", "is_stale"))
+            return LiveView(**view._asdict(), **json.loads(description), stale=json.loads(is_stale))
+
+        with self._writing() as engine:
+            return [described(engine, view) for view in engine.own_views()]
 
     def refresh(self, name: str, rebuild: bool = False) -> None:
         """Applies a live view's pending changes, or rebuilds it."""

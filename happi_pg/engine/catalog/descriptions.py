@@ -33,11 +33,16 @@ _TABLE = """
            (SELECT option_value::boolean FROM pg_options_to_table(c.reloptions)
             WHERE option_name = 'security_barrier') AS is_barrier,
            c.relkind = 'v' AND happi._may_vary($1) AS may_vary,
-           CASE WHEN c.relkind = 'v' THEN happi._relations_under($1) ELSE '{}' END AS under,
+           r.under,
+           (SELECT relation::text FROM happi._views v WHERE CASE WHEN relation = ANY ($1 || r.under)
+            THEN happi._has_lost_source(v) OR happi._is_orphan(v) END LIMIT 1) AS broken_view,
            EXISTS (SELECT FROM happi._dependences WHERE tbl = $1) AS has_dependences,
            EXISTS (SELECT FROM pg_class WHERE relkind = 'f'
                    AND oid = ANY (happi._with_descendants(ARRAY[coalesce(root.tbl, $1)]))) AS is_foreign
-    FROM pg_class c LEFT JOIN LATERAL (
+    FROM pg_class c
+    CROSS JOIN LATERAL (
+        SELECT CASE WHEN c.relkind = 'v' THEN happi._relations_under($1) ELSE '{}' END OFFSET 0) r (under)
+    LEFT JOIN LATERAL (
         SELECT tbl, mark, conname, prob, key, convalidated FROM happi._uncertain WHERE tbl = $1
         UNION ALL SELECT graph, mark, conname, attnums[1], attnums[2:2], convalidated FROM happi._graphs
                   WHERE graph = $1 AND $2
@@ -90,6 +95,12 @@ def describe(
     """
     namespace, name = snapshots.check(host, oid)
     (row,) = host.run(_TABLE, ("oid", oid), ("bool", as_graph))
+    if row["broken_view"]:
+        # Its rows would pass for certain ones. Only without event triggers can such a view remain.
+        raise WrongState(
+            f"the live view {row['broken_view']} has lost its own table, or something that it read",
+            hint='Run "happi refresh", which says what to do.',
+        )
     if not row["prob"] or row["is_tree"]:
         snapshots.check_is_still_certain(host, oid)
     attributes = host.run(_ATTRIBUTES, ("oid", oid))

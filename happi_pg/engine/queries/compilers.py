@@ -70,7 +70,7 @@ def view_plan(host: Host, sparql: str, schema: GraphSchema) -> ViewPlan:
     with compiler(host):
         from happi_pg.sparql import queries
 
-        return queries.view_plan(query, schema, settings.may_expand(host))
+        return queries.view_plan(query, schema, settings.may_expand(host), is_staged=not host.has_extension)
 
 
 def sparql_branches(

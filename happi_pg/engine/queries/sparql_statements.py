@@ -22,8 +22,8 @@ def answers_sql(
     return _prepare_to_run(host, "answers", sparql, graph_oid, method, leaves_hard_answers=True, form=form)
 
 
-def solved_answers_sql(host: Host, sparql: str, graph_oid: int, method: str) -> str:
-    return one_statement(_prepare_to_run(host, "answers", sparql, graph_oid, method))
+def solved_answers_sql(host: Host, sparql: str, graph_oid: int, method: str, form: Form) -> Compiled:
+    return _prepare_to_run(host, "answers", sparql, graph_oid, method, form=form)
 
 
 def probability_sql(host: Host, sparql: str, graph_oid: int, method: str, form: Form = Form.ONE_STATEMENT) -> Compiled:

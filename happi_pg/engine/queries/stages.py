@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 from happi_pg.engine import estimation, explanations, group_outcomes, network_calls, settings
@@ -18,6 +18,7 @@ from happi_pg.inference.solvers import easy_answers
 from happi_pg.planning.compiled import Finish, LastColumn, PythonFunction, Stage, StagedQuery, Statement
 
 T = TypeVar("T")
+RowsOf = Callable[[Statement], Generator[Record, None, None]]
 
 # One row can hold many megabytes of derivations, so each fetch is sized by the one before.
 _MOST_ROWS_PER_FETCH, _BYTES_PER_FETCH = 2_000, 4 << 20
@@ -65,6 +66,72 @@ _FUNCTIONS: dict[PythonFunction, Callable[..., str]] = {
 }
 
 
+class _Results:
+    """What Python has made of the rows of some stages."""
+
+    def __init__(self, host: Host, stages: Sequence[Stage]) -> None:
+        self._host, self._stages = host, stages
+        # By slot and then by key.
+        self._results: dict[int, dict[str, str]] = {stage.slot: {} for stage in stages}
+
+    def compute(self, rows_of: RowsOf) -> None:
+        """A call in a recursive step is repeated until it meets no new arguments: the least fixpoint."""
+        stages, position = self._stages, 0
+        while position < len(stages):
+            stage = stages[position]
+            position += 1
+            if self._run_stage(stage, rows_of):
+                outdated = (
+                    n for n in range(position) if stages[n].is_recursive and stage.slot in stages[n].statement.slots
+                )
+                position = next(outdated, position)
+
+    def _run_stage(self, stage: Stage, rows_of: RowsOf) -> bool:
+        """Returns whether it has any new result."""
+        results = self._results[stage.slot]
+        known = len(results)
+        with closing(rows_of(stage.statement)) as rows:
+            for row in rows:
+                key, *arguments = row.values()
+                if key not in results:
+                    results[key] = _FUNCTIONS[stage.function](self._host, *arguments)
+        return len(results) > known
+
+    def as_argument(self, slots: Iterable[int]) -> Argument:
+        return "pg_catalog.jsonb", _json_object(
+            (str(slot), _json_object(self._results[slot].items())) for slot in slots
+        )
+
+
+def results_of(host: Host, stages: Sequence[Stage], *arguments: Argument) -> Argument:
+    """Runs the stages of a statement that takes their results after its own `arguments`, as they do themselves."""
+    results = _Results(host, stages)
+
+    def rows_of(statement: Statement) -> Generator[Record, None, None]:
+        cursor = host.cursor(statement.sql, *arguments, results.as_argument(statement.slots))
+        with closing(batches(cursor)) as fetched:
+            for rows in fetched:
+                yield from rows
+
+    results.compute(rows_of)
+    return results.as_argument({stage.slot for stage in stages})
+
+
+def batches(
+    cursor: Cursor, while_fetching: Callable[[], AbstractContextManager[None]] = nullcontext
+) -> Generator[Sequence[Record], None, None]:
+    """All of a cursor's rows, a few megabytes at a time. It closes the cursor."""
+    with closing(cursor):
+        count = 1
+        while True:
+            with while_fetching():
+                rows = cursor.fetch(count)
+            yield rows
+            if len(rows) < count:
+                return
+            count = _next_fetch(rows)
+
+
 class Run:
     """One run of a query. Its statements have a user's own SQL in them, so they run under `callers_settings`."""
 
@@ -80,8 +147,7 @@ class Run:
         """`open_answers` takes the place of `host.cursor` for the last statement."""
         self._open_answers = open_answers or host.cursor
         self._host, self.query, self._callers_settings, self.threshold = host, query, callers_settings, threshold
-        # By slot and then by key.
-        self._results: dict[int, dict[str, str]] = {stage.slot: {} for stage in query.stages}
+        self._results = _Results(host, query.stages)
         self._straddling = 0
 
     def answers(self) -> Iterator[Answer]:
@@ -92,7 +158,7 @@ class Run:
 
     def last_statement(self) -> tuple[str, list[Argument]]:
         """Runs the stages, for a caller that reads the last one's rows itself and hands the hard ones to `solve`."""
-        self._run_stages()
+        self._results.compute(self._rows)
         return self.query.last.sql, self._arguments(self.query.last)
 
     def solve(self, derivations: bytes) -> Estimate | None:
@@ -104,7 +170,7 @@ class Run:
 
     def candidates(self) -> Iterator[Candidate]:
         """For top-k, without a LIMIT: the answers that may reach the threshold, with only the easy ones solved."""
-        self._run_stages()
+        self._results.compute(self._rows)
         with closing(self._rows(self.query.last)) as rows:
             for row in rows:
                 prob = self._if_easy(row)
@@ -123,7 +189,7 @@ class Run:
 
     def _limited(self, work_out: Callable[[Record], T | None]) -> Iterator[tuple[Record, T]]:
         """The last statement's rows that LIMIT and OFFSET leave, not counting those that `work_out` makes None."""
-        self._run_stages()
+        self._results.compute(self._rows)
         count, offset = None, 0
         if self.query.limit:
             (limits,) = self._rows(self.query.limit)
@@ -171,46 +237,16 @@ class Run:
             return explanations.of_packed(self._host, derivations, context)
         return explanations.of_named(self._host, derivations, json.loads(context), None)
 
-    def _run_stages(self) -> None:
-        """A call in a recursive step is repeated until it meets no new arguments: the least fixpoint."""
-        stages, position = self.query.stages, 0
-        while position < len(stages):
-            stage = stages[position]
-            position += 1
-            if self._run_stage(stage):
-                outdated = (
-                    n for n in range(position) if stages[n].is_recursive and stage.slot in stages[n].statement.slots
-                )
-                position = next(outdated, position)
-
-    def _run_stage(self, stage: Stage) -> bool:
-        """Returns whether it has any new result."""
-        results = self._results[stage.slot]
-        known = len(results)
-        with closing(self._rows(stage.statement)) as rows:
-            for row in rows:
-                key, *arguments = row.values()
-                if key not in results:
-                    results[key] = _FUNCTIONS[stage.function](self._host, *arguments)
-        return len(results) > known
-
     def _arguments(self, statement: Statement) -> list[Argument]:
-        results = _json_object((str(slot), _json_object(self._results[slot].items())) for slot in statement.slots)
-        return [("pg_catalog.float8", self.threshold), ("pg_catalog.jsonb", results)]
+        return [("pg_catalog.float8", self.threshold), self._results.as_argument(statement.slots)]
 
     def _rows(self, statement: Statement) -> Generator[Record, None, None]:
         open_cursor = self._open_answers if statement is self.query.last else self._host.cursor
         with self.as_caller():
             cursor = open_cursor(statement.sql, *self._arguments(statement))
-        with closing(cursor):
-            count = 1
-            while True:
-                with self.as_caller():
-                    rows = cursor.fetch(count)
+        with closing(batches(cursor, self.as_caller)) as fetched:
+            for rows in fetched:
                 yield from rows
-                if len(rows) < count:
-                    return
-                count = _next_fetch(rows)
 
     def as_caller(self) -> AbstractContextManager[None]:
         return self._host.locally_set(self._callers_settings)

@@ -1,7 +1,7 @@
 """The operations on an existing live view: happi_refresh, happi_verify, happi_impact and the others.
 
 SQL calls the view's own SECURITY DEFINER function happi._view_ID_call with the name of an action, so all of this runs
-as the view's owner.
+as the view's owner. Without the extension, a client that is connected as the owner calls `perform` itself.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import Any
 
 from happi_pg.engine.host import Host, Json, Record
 from happi_pg.engine.quoting import literal
-from happi_pg.engine.views import traces, updates, verification
+from happi_pg.engine.views import traces, unseen_ddl, updates, verification
 from happi_pg.engine.views import view as views
 
 # Some rows, or a query that gives them.
@@ -67,12 +67,15 @@ _ACTIONS: dict[str, Callable[..., Result]] = {
     "impact": _impact,
     "impact_of_row": _impact_of_row,
     "is_stale": lambda host, view_id: [verification.is_stale(views.load(host, view_id))],
+    "is_due": lambda host, view_id: [updates.is_due(views.load(host, view_id))],
     "describe": _describe,
     "creating_call": _creating_call,
 }
 
 
 def perform(host: Host, view_id: str, action: str, arguments: list[Any]) -> Result:
+    if not host.has_extension:
+        unseen_ddl.check_parts(host, view_id)
     return _ACTIONS[action](host, view_id, *arguments)
 
 
@@ -80,11 +83,11 @@ def as_query(result: Result) -> str:
     """A query that yields the action's rows, each as one jsonb value."""
     if isinstance(result, str):
         return result
-    text = f"[{', '.join(map(_as_json, result or []))}]"
+    text = f"[{', '.join(map(as_json, result or []))}]"
     return f"SELECT jsonb_array_elements({literal(text)})"
 
 
-def _as_json(value: Any) -> str:
+def as_json(value: Any) -> str:
     if isinstance(value, dict):
-        return f"{{{', '.join(f'{_as_json(key)}: {_as_json(item)}' for key, item in value.items())}}}"
+        return f"{{{', '.join(f'{as_json(key)}: {as_json(item)}' for key, item in value.items())}}}"
     return value.text if isinstance(value, Json) else json.dumps(value, ensure_ascii=False)

@@ -20,10 +20,10 @@ from happi_pg.engine.host import Host, Record
 from happi_pg.engine.queries import compilers, sparql_warnings, sql_statements
 from happi_pg.engine.queries.catalog_lookup import CatalogLookup
 from happi_pg.engine.quoting import identifier
-from happi_pg.engine.views import result_table, staleness
+from happi_pg.engine.views import result_table, staleness, unseen_ddl
 from happi_pg.engine.views import view as views
 from happi_pg.engine.views.maintenance import recomputation, solver_options
-from happi_pg.errors import InvalidValue, Unsupported, excerpt
+from happi_pg.errors import InvalidValue, NeedsExtension, Unsupported, excerpt
 from happi_pg.inference.solvers.methods import check_method
 from happi_pg.relational.catalog import Table
 
@@ -67,6 +67,11 @@ def _create(host: Host, definition: Definition, graph_oid: int | None, prepare: 
         raise InvalidValue(
             f"there is no mode {excerpt(mode)}", hint="Use 'immediate', 'commit', 'deferred' or 'manual'."
         )
+    if mode in ("immediate", "commit") and not host.has_extension:
+        raise NeedsExtension(
+            f"a live view in the mode {excerpt(mode)}",
+            hint="Use the mode 'deferred', and keep \"happi refresh --watch 1\" running.",
+        )
     recorded = settings.current_texts(host)
     settings.parse(recorded)
     view_id = secrets.token_hex(6)
@@ -87,7 +92,12 @@ def _create(host: Host, definition: Definition, graph_oid: int | None, prepare: 
     with host.locally_set(view_definitions.MAINTENANCE_SETTINGS):
         recomputation.compute(view, solver_options.options(view, may_postpone=True, strict=True))
     host.run("SELECT happi._key_view($1)", ("text", view_id))
-    return result_table.fill(view)
+    rows = result_table.fill(view)
+    if not host.has_extension:
+        if unseen_ddl.has_other_partitions(view):
+            view.register("is_stale", "bool", True)
+        unseen_ddl.sweep(host)
+    return rows
 
 
 def _refuse(obstacle: Record) -> None:

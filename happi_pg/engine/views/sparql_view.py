@@ -10,7 +10,7 @@ from happi_pg.engine.host import Host
 from happi_pg.engine.queries import compilers, sparql_statements
 from happi_pg.engine.quoting import literal
 from happi_pg.engine.views.view_query import ViewQuery
-from happi_pg.planning.compiled import ViewPlan
+from happi_pg.planning.compiled import Compiled, Form, ViewPlan
 
 
 class SparqlQuery(ViewQuery):
@@ -34,8 +34,8 @@ class SparqlQuery(ViewQuery):
     def look_up_settings(self, plan: ViewPlan) -> dict[str, str]:
         return graph_statistics.look_up_settings(self.host, self._graph)
 
-    def answers_sql(self, method: str) -> str:
-        return sparql_statements.solved_answers_sql(self.host, self._sparql, self._graph.oid, method)
+    def answers(self, method: str, form: Form) -> Compiled:
+        return sparql_statements.solved_answers_sql(self.host, self._sparql, self._graph.oid, method, form)
 
     def traced_sql(self, rows: str, networks: str) -> str:
         return f"SELECT terms, happi._traced(derivations, {literal(self._graph.name)}) AS provenance FROM ({rows}) a"

@@ -13,7 +13,7 @@ from happi_pg.engine.queries import compilers, sql_statements
 from happi_pg.engine.queries.catalog_lookup import OWN_PATH, CatalogLookup
 from happi_pg.engine.quoting import literal
 from happi_pg.engine.views.view_query import ViewQuery, path_of_view
-from happi_pg.planning.compiled import Options, ViewPlan, one_statement
+from happi_pg.planning.compiled import Compiled, Form, Options, ViewPlan
 
 
 class SqlQuery(ViewQuery):
@@ -55,7 +55,10 @@ class SqlQuery(ViewQuery):
 
     def compile(self) -> ViewPlan:
         lookup = CatalogLookup(self.host, OWN_PATH, self.tables, self._path)
-        return sql_statements.compiled(self._text, lookup, lambda c: c.view_plan(self.tables), is_own_text=True)
+        is_staged = not self.host.has_extension
+        return sql_statements.compiled(
+            self._text, lookup, lambda c: c.view_plan(self.tables, is_staged=is_staged), is_own_text=True
+        )
 
     def listing_settings(self, plan: ViewPlan) -> dict[str, str]:
         return self.look_up_settings(plan)
@@ -67,12 +70,10 @@ class SqlQuery(ViewQuery):
             return {"search_path": self._path, **view_definitions.ORDERLY_SCANS}
         return {"search_path": self._path}
 
-    def answers_sql(self, method: str) -> str:
-        options = Options(method, settings.current(self.host).shortcuts_off)
+    def answers(self, method: str, form: Form) -> Compiled:
+        options = Options(method, settings.current(self.host).shortcuts_off, form=form)
         lookup = CatalogLookup(self.host, OWN_PATH, runs_under=self._path)
-        return one_statement(
-            sql_statements.compiled(self._text, lookup, lambda c: c.answers(options), is_own_text=True)
-        )
+        return sql_statements.compiled(self._text, lookup, lambda c: c.answers(options), is_own_text=True)
 
     def traced_sql(self, rows: str, networks: str) -> str:
         # The stored plan may have the tables' old names.

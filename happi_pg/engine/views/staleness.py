@@ -6,15 +6,22 @@ its rows, at some time since its last rebuild. Either makes it stale.
 
 from __future__ import annotations
 
-from happi_pg.engine.host import Host
+from happi_pg.engine.host import Host, Record
 from happi_pg.engine.views.view import View
 from happi_pg.errors import SnapshotTooOld
 
 
 def faults(view: View) -> list[str]:
     """What keeps the view from seeing every write just now."""
+    if not view.host.has_extension and (reason := damage(view)["reason"]):
+        return [f"the view cannot be refreshed, because {reason}"]
     rows = view.host.run("SELECT happi._view_faults(v) AS fault FROM happi._views v WHERE id = $1", ("text", view.id))
     return [row["fault"] for row in rows]
+
+
+def damage(view: View) -> Record:
+    """What DDL has done to the view that no rebuild can mend, as a happi._obstacle. Event triggers would refuse it."""
+    return view.host.run("SELECT d.* FROM happi._views v, happi._damage_of(v) d WHERE id = $1", ("text", view.id))[0]
 
 
 def is_known_to_have_lapsed(view: View) -> bool:
@@ -32,9 +39,11 @@ def denied_table(view: View) -> str | None:
 
 def has_lapsed(view: View) -> bool:
     """Whether writes may have gone unseen."""
-    return is_known_to_have_lapsed(view) or bool(
-        view.host.value("SELECT happi._has_drifted(v) FROM happi._views v WHERE id = $1", ("text", view.id))
-    )
+    # Without the extension, nothing has brought a restored entry up to date.
+    is_foreign = view.registered["is_from_another_server"] and not view.host.has_extension
+    if is_foreign or is_known_to_have_lapsed(view):
+        return True
+    return bool(view.host.value("SELECT happi._has_drifted(v) FROM happi._views v WHERE id = $1", ("text", view.id)))
 
 
 def watch(view: View) -> None:

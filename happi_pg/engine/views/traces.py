@@ -7,6 +7,7 @@ from happi_pg.engine.host import Json, Record
 from happi_pg.engine.views import result_table
 from happi_pg.engine.views.maintenance import fact_index, stored_networks
 from happi_pg.engine.views.view import View
+from happi_pg.errors import NeedsExtension
 from happi_pg.inference.explanation import scenarios
 from happi_pg.inference.provenance import packed
 from happi_pg.inference.solvers.networks import route_forms
@@ -17,6 +18,8 @@ def _answer(view: View) -> str:
 
 
 def trace_sql(view: View) -> str:
+    if not view.host.has_extension:
+        raise NeedsExtension("happi_trace_view", hint="Explain a query that reads the view instead.")
     stored_networks.restore(view)
     shown = f"SELECT terms, derivations FROM {view.table('answers')} WHERE {result_table.is_shown(view)}"
     of_networks = (

@@ -5,17 +5,20 @@
 - deferred: triggers log the changes, and happi_refresh calls `refresh`.
 - manual: there are no triggers, so `refresh` rebuilds.
 
-After DDL, the event trigger calls `catch_up`.
+After DDL, the event trigger calls `catch_up`. Without the extension there are only the last two modes, and a client
+calls `refresh`, which looks for DDL itself.
 """
 
 from __future__ import annotations
 
 from happi_pg.engine.host import Host
-from happi_pg.engine.views import migration, staleness
+from happi_pg.engine.views import migration, staleness, unseen_ddl
 from happi_pg.engine.views import view as views
 from happi_pg.engine.views.maintenance import changes, incremental, recomputation
 from happi_pg.engine.views.view import View
-from happi_pg.errors import WrongState
+from happi_pg.errors import SnapshotTooOld, WrongState
+
+_ATTEMPTS = 3
 
 
 def apply_changes(
@@ -49,24 +52,51 @@ def apply_log(host: Host, view_id: str) -> None:
 
 def refresh(host: Host, view_id: str, rebuild: bool = False) -> None:
     """happi_refresh: mends the triggers, applies the log or rebuilds, and solves the answers that were postponed."""
+    if host.has_extension:
+        view, has_lapsed = _mended(host, view_id)
+        _bring_up_to_date(view, rebuild=rebuild or has_lapsed)
+        return
+    for _ in range(_ATTEMPTS):
+        view, has_lapsed = unseen_ddl.reviewed(host, view_id)
+        _bring_up_to_date(view, rebuild=rebuild or has_lapsed)
+        if not unseen_ddl.has_other_partitions(view):
+            return
+    raise SnapshotTooOld(
+        "could not serialize access: partitions kept coming and going during the refresh", hint="Retry."
+    )
+
+
+def is_due(view: View) -> bool:
+    """Whether a refresh could change the view's rows. It writes nothing, and locks none of the view's tables."""
+    if view.control["mode"] == "manual" or view.is_unchecked or not view.is_built:
+        return True
+    return bool(staleness.faults(view)) or bool(pending(view)) or staleness.has_lapsed(view)
+
+
+def _mended(host: Host, view_id: str) -> tuple[View, bool]:
+    """The view, locked and with its triggers in place, and whether it must be rebuilt."""
     view = views.load(host, view_id)
     # Table locks come before the view's lock, as they do for a writer.
     view.query.fingerprint()
     if view.registered["format"] < views.FORMAT:
         view = _locked(host, view_id)
-    if staleness.faults(view):
+    had_faults = bool(staleness.faults(view))
+    if had_faults:
         staleness.watch(view)
         staleness.check_snapshot_is_fresh(host)
-        rebuild = True
     view = _locked(host, view_id)
-    if _needs_rebuild(view, staleness.has_lapsed(view)) or rebuild or view.control["mode"] == "manual":
+    return view, _needs_rebuild(view, staleness.has_lapsed(view)) or had_faults
+
+
+def _bring_up_to_date(view: View, *, rebuild: bool) -> None:
+    if rebuild or view.control["mode"] == "manual":
         recomputation.rebuild(view, may_postpone=False)
         return
     if pending(view):
         _apply_log(view)
     if view.threshold:
         # Read again, since a trigger on the view may have led to more maintenance.
-        incremental.finish_postponed(views.load(host, view_id))
+        incremental.finish_postponed(views.load(view.host, view.id))
 
 
 def catch_up(host: Host, view_id: str) -> None:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from happi_pg.engine.host import Json, Record
+from happi_pg.engine.host import Argument, Json, Record
+from happi_pg.engine.queries import stages
 from happi_pg.engine.views import result_table, staleness
 from happi_pg.engine.views.view import View
+from happi_pg.planning.compiled import Form, StagedQuery
 
 # Each side may be off by 1e-9.
 _TOLERANCE = 2e-9
@@ -17,6 +19,9 @@ def problems(view: View) -> list[Record]:
     found = staleness.faults(view)
     if not found and staleness.has_lapsed(view):
         found.append("the view is stale, since it may have missed writes; call happi_refresh")
+    if found and not view.host.has_extension:
+        # Nothing has brought its entry up to date, so that may not even fit its tables.
+        return [{"problem": problem} for problem in found]
     differences = _differences(view)
     if not found and _was_restored_wrong(view, lambda: differences):
         found.append("the view is stale, since it came from a dump or an earlier version; call happi_refresh")
@@ -51,10 +56,13 @@ def _differences(view: View) -> list[Record]:
     recorded = {f"happi.{name}": text for name, text in json.loads(view.control["settings"]).items()}
     # What probing finds holds for one snapshot, and here each statement takes its own.
     as_recorded = {**recorded, "happi.shortcuts_off": f"{recorded['happi.shortcuts_off']} probing"}
+    form = Form.ONE_STATEMENT if view.host.has_extension else Form.STAGES_WITH_JSON
     with view.host.locally_set(as_recorded):
-        fresh = view.query.answers_sql(method)
-    with view.host.locally_set(as_recorded | view.query.listing_settings(view.stored_plan)):
-        rows = view.host.run_once(
+        compiled = view.query.answers(method, form)
+
+    def compare() -> Sequence[Record]:
+        fresh, arguments = (compiled, []) if isinstance(compiled, str) else _run_in_stages(view, compiled)
+        return view.host.run_once(
             f"""SELECT CASE WHEN f.answer IS NULL THEN 'the row is no answer'
                             WHEN s.answer IS NULL THEN 'the answer is missing'
                             ELSE 'the probability differs' END AS problem,
@@ -70,5 +78,17 @@ def _differences(view: View) -> list[Record]:
             ("float8", view.threshold),
             ("float8", _TOLERANCE),
             ("float8", 0 if view.stored_plan.is_monotone else _TOLERANCE),
+            *arguments,
         )
+
+    with view.host.locally_set(as_recorded | view.query.listing_settings(view.stored_plan)):
+        rows = compare() if isinstance(compiled, str) else view.host.in_one_snapshot(compare)
     return [{**row, "answer": Json(row["answer"])} for row in rows]
+
+
+def _run_in_stages(view: View, query: StagedQuery) -> tuple[str, list[Argument]]:
+    """A query that has the answers as its arguments, from $5 on."""
+    found = [(answer, *estimate) for (answer,), estimate in stages.Run(view.host, query, {}).answers()]
+    types = ("jsonb[]", "float8[]", "float8[]", "float8[]")
+    arguments = [(type_name, [row[place] for row in found]) for place, type_name in enumerate(types)]
+    return "SELECT *, NULL FROM unnest($5, $6, $7, $8)", arguments

@@ -10,12 +10,13 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import happi_pg
-from happi_pg.engine.host import Host, Record
+from happi_pg.engine.host import Argument, Host, Record
+from happi_pg.engine.queries import stages
 from happi_pg.engine.quoting import identifier, literal
 from happi_pg.engine.views.sparql_view import SparqlQuery
 from happi_pg.engine.views.sql_view import SqlQuery
@@ -40,7 +41,7 @@ _MOST_ROWS_FOR_CACHED_PLAN = 500
 _REGISTERED = """
     SELECT v.relation::oid, v.graph::oid, v.tables::oid[], v.inputs, v.format, v.is_stale, v.is_unchecked,
            v.mode, v.predicates, happi._latest_name(c.oid) AS name,
-           pg_get_userbyid(c.relowner) = current_user AS is_own,
+           pg_get_userbyid(c.relowner) = current_user AS is_own, c.relowner::regrole::text AS owner,
            ARRAY(SELECT (happi._latest_name(c.oid, n))[3] FROM generate_series(1, v.width) n) AS columns,
            (SELECT conname FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p') AS primary_key,
            EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgdeferrable) AS has_deferrable_triggers,
@@ -143,18 +144,27 @@ class View:
     @property
     def stored_plan(self) -> ViewPlan:
         """As `plan`, but never writes, so it works on a standby. Its SQL may be out of date."""
-        if not self.control["plan"]:
-            return self.query.compile()
-        # A plan from an earlier version may have more keys.
-        stored = json.loads(self.control["plan"])
-        return ViewPlan(**{each.name: stored[each.name] for each in fields(ViewPlan) if each.name in stored})
+        return ViewPlan.from_json(self.control["plan"]) if self.control["plan"] else self.query.compile()
 
     @cached_property
     def _plan_depends_on(self) -> str:
-        return f"{happi_pg.__version__} {self.query.fingerprint()}"
+        form = "" if self.host.has_extension else " in stages"
+        return f"{happi_pg.__version__} {self.query.fingerprint()}{form}"
+
+    def arguments_for(self, statement: str, *arguments: Argument) -> list[Argument]:
+        """Those of a statement of the plan. If it has stages, this runs them, so it must be in the same snapshot."""
+        if statement not in self.plan.stages:
+            return list(arguments)
+        unused = [("int8", None)] * (ViewPlan.RESULTS_PARAMETER - 1 - len(arguments))
+        return [*arguments, *unused, stages.results_of(self.host, self.plan.stages[statement], *arguments, *unused)]
+
+    def spellings(self) -> list[bool] | None:
+        """For a SPARQL view: which spellings of its constants the graph has. A change to that calls for a rebuild."""
+        found: list[bool] | None = self.host.value(self.plan.spellings) if self.plan.spellings else None
+        return found
 
     def store_plan(self, plan: ViewPlan) -> None:
-        self.control.update(plan=json.dumps(asdict(plan)), plan_made_for=self._plan_depends_on)
+        self.control.update(plan=plan.to_json(), plan_made_for=self._plan_depends_on)
         self.change(plan=("json", self.control["plan"]), plan_made_for=("text", self._plan_depends_on))
         self.register_predicates(plan.predicates)
 
@@ -248,7 +258,10 @@ def _registered(host: Host, view_id: str) -> Record:
             break
         # The view's tables belong to the owner, who could have put code on them.
         if not registered["is_own"]:
-            raise NotPermitted(f'the view "{registered["name"][1]}" can be maintained only as its owner')
+            raise NotPermitted(
+                f'the view "{registered["name"][1]}" can be maintained only as its owner',
+                hint=None if host.has_extension else f"Connect as {registered['owner']}, or SET ROLE to it.",
+            )
         if registered["format"] > FORMAT:
             raise WrongState(f'the view "{registered["name"][1]}" was made by a newer version of happi')
         return dict(registered)

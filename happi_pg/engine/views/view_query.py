@@ -13,7 +13,7 @@ from happi_pg.engine.catalog_cache import Basis, CatalogCache
 from happi_pg.engine.host import Host, Record
 from happi_pg.engine.quoting import identifier, literal
 from happi_pg.errors import DuplicateId, InvalidValue, WrongObject
-from happi_pg.planning.compiled import ViewPlan
+from happi_pg.planning.compiled import Compiled, Form, ViewPlan
 from happi_pg.relational.catalog import Table
 
 Run = Callable[..., Sequence[Record]]
@@ -50,7 +50,7 @@ class ViewQuery(ABC):
         """The settings under which the answers that a change touches are listed."""
 
     @abstractmethod
-    def answers_sql(self, method: str) -> str:
+    def answers(self, method: str, form: Form) -> Compiled:
         """A fresh evaluation, as by happi_sql or happi_query."""
 
     @abstractmethod

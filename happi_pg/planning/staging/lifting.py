@@ -35,14 +35,14 @@ from happi_pg.planning.syntax import interrupts, nodes, overloads, references, t
 from happi_pg.planning.syntax.tree import ColumnRef, Node, Select
 
 
-def lift(plan: Plan, queries: Sequence[Node]) -> tuple[tuple[Stage, ...], list[Statement]]:
-    """The stages that the queries need, and the queries as they read the results of those."""
+def lift(plan: Plan, queries: Sequence[Node], parameter: int = 2) -> tuple[tuple[Stage, ...], list[Statement]]:
+    """The stages that the queries need, and the queries as they read the results of those from a parameter."""
     if not plan.calls_python:
         return (), [Statement(plan.to_sql(query)) for query in queries]
-    lifter = _Lifter(plan.shared, queries)
+    lifter = _Lifter(plan.shared, queries, parameter)
     if repeated := _users_queries_in(lifter.stage_queries, plan):
         shared = [(name, _cached(body, plan) if name in repeated else body) for name, body in plan.shared]
-        lifter = _Lifter(shared, queries)
+        lifter = _Lifter(shared, queries, parameter)
     stages = (
         Stage(_statement(query), use.call.function, use.slot, is_recursive)
         for use, (query, is_recursive) in zip(lifter.uses, lifter.stage_queries, strict=True)
@@ -95,8 +95,9 @@ class _StageQuery(NamedTuple):
 
 
 class _Lifter:
-    def __init__(self, shared: Sequence[tuple[str, Node]], queries: Sequence[Node]) -> None:
+    def __init__(self, shared: Sequence[tuple[str, Node]], queries: Sequence[Node], parameter: int) -> None:
         self._resolver = Resolver()
+        self._results = nodes.parameter(parameter, "jsonb")
         # Equal calls share their results.
         self._slots: dict[PythonCall, int] = {}
         self.uses: list[_Use] = []
@@ -164,7 +165,7 @@ class _Lifter:
         if outer or call not in self._slots:
             self.uses.append(_Use(call, self._slots.setdefault(call, len(self._slots)), outer, scopes))
         key = _key([*outer, *call.call_key()])
-        result = nodes.call("jsonb_extract_path", nodes.parameter(2, "jsonb"), _Slot(self._slots[call]), key)
+        result = nodes.call("jsonb_extract_path", self._results, _Slot(self._slots[call]), key)
         # PostgreSQL may look up the outer values of a row that it then rejects. A recursion has its results by degrees.
         may_lack_result = outer or any(isinstance(scope, WithScope) and scope.is_own_definition for scope in scopes)
         return call.with_result(result if may_lack_result else nodes.call("coalesce", result, _missing_result()))

@@ -45,7 +45,10 @@ CREATE TYPE happi._catalog_state AS (
     -- A label that is added changes no row, so these are compared one by one.
     enum_labels text[],
     -- Set by a rewrite that leaves no other trace in the catalog.
-    was_rewritten boolean
+    was_rewritten boolean,
+    -- Empty unless DDL may have gone unseen, for lack of event triggers; see happi._versions_of.
+    versions text,
+    own_columns text
 );
 
 -- Which table is which live view. Everything else about a view is in tables that its owner owns.

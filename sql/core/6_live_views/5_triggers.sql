@@ -8,7 +8,9 @@ RETURN current_setting('session_replication_role') = 'replica' AND current_query
 -- PostgreSQL would inline anew for each statement.
 CREATE OR REPLACE FUNCTION happi._is_copying() RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
-    IF pg_catalog.current_setting('happi._is_maintaining', true) OPERATOR(pg_catalog.=) 'on' THEN
+    -- The row is then a trigger's, such as an entry of the log, or comes from maintenance.
+    IF pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.>) 0
+       OR pg_catalog.current_setting('happi._is_maintaining', true) OPERATOR(pg_catalog.=) 'on' THEN
         RETURN false;
     END IF;
     RETURN happi._is_restoring() OR happi._is_replicating();
@@ -58,7 +60,7 @@ $$;
 
 -- What keeps a view from seeing every write just now.
 CREATE OR REPLACE FUNCTION happi._view_faults(view happi._views) RETURNS SETOF text
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN QUERY
     SELECT format('trigger %s on %s is %s; call happi_refresh', name, tbl,

@@ -91,7 +91,9 @@ BEGIN
         END IF;
         RAISE WARNING USING
             MESSAGE = format('%s has the triggers of a live view that was not restored with it', written::regclass),
-            HINT = format('Call DROP FUNCTION happi._view_%s_trigger CASCADE, and create the view again.', id);
+            HINT = CASE WHEN EXISTS (SELECT FROM pg_extension WHERE extname = 'happi') THEN 'Call'
+                        ELSE 'Have its owner run "happi refresh". If that does not find the view, call' END
+                   || format(' DROP FUNCTION happi._view_%s_trigger CASCADE, and create the view again.', id);
         RETURN NULL;
     ELSIF operation = 'TRUNCATE' AND written = ANY (happi._own_tables(view)) THEN
         RETURN everything;
@@ -102,6 +104,8 @@ BEGIN
         RETURN CASE WHEN view.graph IS NULL THEN everything END;
     ELSIF operation = 'TRUNCATE' THEN
         RETURN everything;
+    ELSIF view.mode = 'deferred' AND (SELECT happi._is_superseded(xmax) FROM happi._views v WHERE v.id = view.id) THEN
+        RETURN everything;  -- the view may have come to read other columns since the snapshot
     END IF;
     RETURN coalesce(
         CASE level WHEN 'ROW' THEN 'WITH happi_old AS (SELECT ($1).*), happi_new AS (SELECT ($2).*) ' ELSE '' END

@@ -9,27 +9,6 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE FUNCTION happi._follow(id text, mode text, change happi._change) RETURNS void
-LANGUAGE plpgsql SET happi._is_maintaining = on AS $$
-DECLARE
-    size integer := coalesce(cardinality(change.replaced) + cardinality(change.reweighted), 1);
-BEGIN
-    IF size = 0 THEN
-        RETURN;
-    ELSIF size > happi._most_listed() THEN
-        change := NULL;
-    END IF;
-    IF mode = 'immediate' THEN
-        PERFORM happi._maintain('apply_changes', jsonb_build_array(id, change.replaced, change.reweighted, change.keys));
-    ELSE
-        -- A log of format 1 has no keys.
-        EXECUTE format('INSERT INTO happi.%I VALUES (DEFAULT, $1, $2, $3%s)', '_view_' || id || '_changes',
-                       CASE WHEN change.keys IS NOT NULL THEN ', $4' END)
-        USING size, change.replaced, change.reweighted, change.keys;
-    END IF;
-END
-$$;
-
 CREATE OR REPLACE FUNCTION happi._apply_at_commit(id text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     -- A view that the snapshot cannot see fails the transaction. One that it has dropped needs nothing.

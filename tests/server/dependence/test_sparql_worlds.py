@@ -12,7 +12,7 @@ from tests.support import oracle, queries, strategies
 from tests.support.database import EXACT_METHODS
 from tests.support.sql_worlds import FIRST_SEED
 from tests.support.strategies import NODES, PREDICATES
-from tests.support.views import problems
+from tests.support.views import mode_on, problems
 
 EXCLUSIVE_BY = [None, ["subject"], ["subject", "predicate"], ["block"], ["block", "predicate"], ["object"]]
 TOGETHER_BY = [None, None, ["pair"], ["pair", "predicate"], ["subject", "predicate", "object"], ["subject", "pair"]]
@@ -123,16 +123,21 @@ VIEWS = [
 ]
 
 
+@pytest.mark.both_hosts
 def test_views_follow_writes_and_declarations(db):
     graph = Graph(db, "views")
     graph.refill()
-    for number, view in enumerate(VIEWS):
-        db.run("SELECT happi_create_view(%s, %s, 'triples', %s, %s, %s)", f"v{number}", *view)
-    for _ in range(100):
-        graph.write()
-        db.run("SELECT happi_refresh('v2')")
+    for number, (sparql, threshold, mode, method) in enumerate(VIEWS):
+        db.create_view(f"v{number}", sparql, "triples", threshold, mode_on(db, mode), method)
+    # Without the extension every view needs a refresh, which takes many round trips.
+    rounds, writes_per_round = (100, 1) if db.has_extension else (15, 3)
+    for _ in range(rounds):
+        for _ in range(writes_per_round):
+            graph.write()
         facts = graph.facts()
-        for number, (sparql, threshold, _, _) in enumerate(VIEWS):
+        for number, (sparql, threshold, mode, _) in enumerate(VIEWS):
+            if mode_on(db, mode) == "deferred":
+                db.refresh(f"v{number}")
             expected = {a: p for a, p in oracle.sparql_answers(sparql, facts).items() if p >= threshold}
             assert db.table_answers(f"TABLE v{number}") == pytest.approx(expected, abs=1e-9), sparql
     assert problems(db) == []

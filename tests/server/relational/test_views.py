@@ -10,7 +10,7 @@ from tests.support.database import wait_until
 from tests.support.sql_queries import SqlMaker
 from tests.support.sql_worlds import FIRST_SEED, TABLES, assert_same, expected, typed_answers
 from tests.support.stacks import ON_TOP, create_stacked
-from tests.support.views import MIGRATION_SETTINGS, counters, leftovers, problems, stale
+from tests.support.views import MIGRATION_SETTINGS, counters, leftovers, mode_on, problems, stale
 
 JOIN = "SELECT r.b, k.c FROM r JOIN s USING (a) JOIN k USING (a)"
 ROWS = "INSERT INTO r VALUES (1, 1, 1, 0.5); INSERT INTO s VALUES ('x', 1, 1, 0.5); INSERT INTO k VALUES (1, 1, 7)"
@@ -19,7 +19,7 @@ OPTIONS = [(0, "immediate"), (0.2345678, "immediate"), (0, "deferred")]
 
 
 def create(db, sql, name="v", threshold=0, mode="immediate"):
-    return db.value("SELECT happi_create_sql_view(%s, %s, %s, %s)", name, sql, threshold, mode)
+    return db.create_view(name, sql, None, threshold, mode_on(db, mode))
 
 
 def assert_right(db, sql, name="v", threshold=0):
@@ -51,13 +51,14 @@ def write(db, rng, dependent=False):
         db.run(f"TRUNCATE {name}" if draw > 0.98 else f"DELETE FROM {name} {some}")
 
 
+@pytest.mark.both_hosts
 @pytest.mark.parametrize(
     ("seed", "dependent", "kind"), [(0, False, "query"), (1, False, "aggregated"), (2, True, "query")]
 )
 def test_views_follow_random_writes_to_every_table(worlds, seed, dependent, kind):
     maker, rng = SqlMaker(f"{FIRST_SEED} view {seed}"), random.Random(f"{FIRST_SEED} {seed}")
     incremental = 0
-    for _ in range(3):
+    for _ in range(3 if worlds.has_extension else 2):
         sql_worlds.fill(worlds, rng, dependent=dependent)
         views = []
         while len(views) < 3:
@@ -71,8 +72,8 @@ def test_views_follow_random_writes_to_every_table(worlds, seed, dependent, kind
                 if dependent and step % 5 == 4:
                     sql_worlds.declare(worlds, rng, rng.choice("rst"))
             for name, sql, threshold, mode in views if step % 2 else ():
-                if mode == "deferred":
-                    worlds.run("SELECT happi_refresh(%s)", name)
+                if mode_on(worlds, mode) == "deferred":
+                    worlds.refresh(name)
                 assert_right(worlds, sql, name, threshold)
         assert problems(worlds) == [] == stale(worlds)
         incremental += sum(
@@ -98,6 +99,7 @@ def alter(db, rng):
     db.run("RESET check_function_bodies; RESET row_security; RESET client_min_messages")
 
 
+@pytest.mark.both_hosts
 @pytest.mark.parametrize("seed", range(2))
 def test_stacked_views_follow_random_writes_and_ddl(worlds, seed):
     maker, rng = SqlMaker(f"{FIRST_SEED} stacked {seed}"), random.Random(f"{FIRST_SEED} stacked {seed}")
@@ -108,13 +110,16 @@ def test_stacked_views_follow_random_writes_and_ddl(worlds, seed):
         f"SELECT a FROM s UNION SELECT o0::int FROM ({lowest}) x",
         *(rng.choice(ON_TOP).format(f"v{n}") for n in (0, 1)),
     ]
-    modes = rng.sample(["immediate", "commit", "deferred"], 3)
+    modes = [mode_on(worlds, mode) for mode in rng.sample(["immediate", "commit", "deferred"], 3)]
     thresholds = [0, 0.2345678, 0]
     for number, sql in enumerate(queries):
         create_stacked(worlds, f"v{number}", sql, thresholds[number], modes[number])
     for step in range(16):
         (alter if step % 3 == 1 else write)(worlds, rng)
-        worlds.run("SELECT happi_refresh(%s)", f"v{modes.index('deferred')}")
+        for number, mode in enumerate(modes):
+            # Without the extension all three need it, so they are refreshed only when they are compared.
+            if mode == "deferred" and (worlds.has_extension or step % 2):
+                worlds.refresh(f"v{number}")
         for number, sql in enumerate(queries) if step % 2 else ():
             assert_right(worlds, sql, f"v{number}", thresholds[number])
     assert problems(worlds) == [] == stale(worlds)

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support import writes
-from tests.support.views import assert_right, stale
+from tests.support.views import assert_right, counters, mode_on, problems, stale
 
 PATH = "SELECT ?a ?c { ?a ?p ?b . ?b ?q ?c }"
 VIEWS = [
@@ -16,26 +16,40 @@ VIEWS = [
 ]
 
 
+# The same answers again, from the views alone: one of SPARQL under one of SQL under another.
+ON_TOP = [
+    ("on_v0", "SELECT a, c FROM v0 UNION SELECT a, c FROM v2", 0, "commit"),
+    ("on_both", "SELECT a, c FROM on_v0 JOIN v0 USING (a, c)", 0.41, "immediate"),
+]
+
+
+@pytest.mark.both_hosts
 @pytest.mark.parametrize(("seed", "partitioned"), [(1, False), (2, False), (3, True)])
 def test_views_follow_every_kind_of_write(db, seed, partitioned):
     writes.create_graph(db, partitioned)
     writer = writes.Writer(db, seed, partitioned)
     writer.write_copy()
-    for number, view in enumerate(VIEWS):
-        db.run("SELECT happi_create_view(%s, %s, 'triples', %s, %s, %s)", f"v{number}", *view)
-    # The same answers again, from the views alone: one of SPARQL under one of SQL under another.
-    db.run("SELECT happi_create_sql_view('on_v0', 'SELECT a, c FROM v0 UNION SELECT a, c FROM v2', mode => 'commit')")
-    db.run("SELECT happi_create_sql_view('on_both', 'SELECT a, c FROM on_v0 JOIN v0 USING (a, c)', 0.41)")
-    for step in range(150):
+    views = []
+    for number, (sparql, threshold, mode, method) in enumerate(VIEWS):
+        # Without the extension every view needs a refresh of many round trips, so the seeds share the views.
+        if not (db.has_extension or number in (0, 2) or number % 3 == seed % 3):
+            continue
+        views.append((f"v{number}", sparql, threshold, mode_on(db, mode)))
+        db.create_view(f"v{number}", sparql, "triples", threshold, mode_on(db, mode), method)
+    for name, sql, threshold, mode in ON_TOP:
+        views.append((name, PATH, threshold, mode_on(db, mode)))
+        db.create_view(name, sql, None, threshold, mode_on(db, mode))
+    for step in range(150 if db.has_extension else 22):
         writer.step()
-        assert_right(db, "on_v0", PATH)
-        assert_right(db, "on_both", PATH, 0.41)
-        for number, (sparql, threshold, mode, _) in enumerate(VIEWS):
+        for name, sparql, threshold, mode in views:
             if mode == "deferred":
                 if step % 3:
                     continue
-                db.run("SELECT happi_refresh(%s)", f"v{number}")
-            assert_right(db, f"v{number}", sparql, threshold)
-    assert stale(db) == []
-    db.run("SELECT happi_refresh(name) FROM happi.views")
-    assert db.rows("SELECT name, problem FROM happi.views, happi_verify(name)") == []
+                db.refresh(name)
+            assert_right(db, name, sparql, threshold)
+    if db.has_extension:
+        assert stale(db) == []
+    for name, *_ in views:
+        db.refresh(name)
+    assert problems(db) == [] == stale(db)
+    assert counters(db, "v0").keys() - {"rebuilds"}

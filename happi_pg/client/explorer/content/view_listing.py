@@ -15,9 +15,9 @@ from happi_pg.errors import WrongObject, excerpt
 from happi_pg.wording import plural
 
 _VIEW = """
-    SELECT relation::text, graph::text, pg_has_role(relowner, 'USAGE'), is_stale,
+    SELECT relation::text, graph::text, is_stale,
            happi._column_names(relation, ARRAY(SELECT generate_series(1, width)::int2))
-    FROM happi._views JOIN pg_class c ON c.oid = relation WHERE relation = to_regclass(%s)
+    FROM happi._views WHERE relation = to_regclass(%s)
 """
 
 
@@ -25,7 +25,6 @@ class _View(NamedTuple):
     # As the catalog spells it, so that it can stand in a statement.
     name: str
     graph: str | None
-    is_own: bool
     is_marked_stale: bool
     # The terms, then the probability and its bounds. A user may have renamed them, and added others.
     columns: list[str]
@@ -47,7 +46,7 @@ def state(engine: Engine, name: str, *, checks_staleness: bool) -> dict[str, Any
     With `checks_staleness` that may evaluate its query; otherwise only its stale flag is read.
     """
     view = _find(engine, name)
-    if not view.is_own:
+    if view.name not in {own.name for own in engine.own_views()}:
         return {"health": {"level": "note", "text": "belongs to another role, so its health is unknown"}}
     definition = _definition(engine, view)
     pending, mode = definition["pending_changes"], definition["mode"]

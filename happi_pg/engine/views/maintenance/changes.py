@@ -38,12 +38,6 @@ def most_listed(host: Host) -> int:
     return int(host.value("SELECT happi._most_listed()"))
 
 
-def spellings(view: View) -> list[bool] | None:
-    """For a SPARQL view: which spellings of its constants the graph has. A change to that calls for a rebuild."""
-    found: list[bool] | None = view.host.value(view.plan.spellings) if view.plan.spellings else None
-    return found
-
-
 def read(view: View, replaced: Collection[int], reweighted: Collection[int], keys: Collection[str]) -> Change | None:
     """Reads all that is needed to apply a change. None if the view must be rebuilt, or if that is cheaper."""
     # Without statistics, as in the transaction that fills a table, the planner would scan it for a few rows.
@@ -61,7 +55,7 @@ def _read(view: View, replaced: Collection[int], reweighted: Collection[int], ke
     change = Change({*replaced} | (ids - probs.keys()), probs, fact_index.answers_using(view, ids))
     if change.affected and stored_networks.are_used_by(view):
         return None
-    if change.replaced and spellings(view) != view.control["spellings"]:
+    if change.replaced and view.spellings() != view.control["spellings"]:
         return None
     if change.replaced:
         costs = _CACHED_PAGES if len(change.replaced) <= _ALWAYS_INCREMENTAL else {}
@@ -89,9 +83,7 @@ def _list_derivations(view: View, change: Change, keys: Collection[str]) -> bool
         derivations = "derivations" if plan.through_facts else "''::bytea AS derivations"
         rows = view.look_up(
             f"SELECT happi._inlined_key(terms) AS key, terms::text, {derivations}, count FROM ({delta}) a",
-            ("int8[]", arrived),
-            ("int8", most_listed(view.host)),
-            ("text[]", list(keys)),
+            *view.arguments_for(delta, ("int8[]", arrived), ("int8", most_listed(view.host)), ("text[]", list(keys))),
         )
         change.new_derivations = {row["key"]: row for row in rows}
         change.affected.update(change.new_derivations)
@@ -111,7 +103,7 @@ def _list_afresh(view: View, change: Change, of_answers: str) -> None:
     change.new_derivations.update({row["key"]: row for row in stored})
     rows = view.look_up(
         f"SELECT happi._inlined_key(terms) AS key, terms::text, derivations FROM ({of_answers}) a",
-        ("text[]", [row["terms"] for row in change.new_derivations.values()]),
+        *view.arguments_for(of_answers, ("text[]", [row["terms"] for row in change.new_derivations.values()])),
     )
     change.new_derivations.update({row["key"]: row for row in rows})
     change.is_listed_afresh = True

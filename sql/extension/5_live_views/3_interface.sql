@@ -18,21 +18,6 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE FUNCTION happi._own_view_id(name regclass) RETURNS text
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    id text := (SELECT id FROM happi._views WHERE relation = name);
-BEGIN
-    IF id IS NULL THEN
-        RAISE wrong_object_type USING MESSAGE = format('%s is not a live view', coalesce(name::text, 'NULL')),
-            HINT = 'happi.views lists the live views.';
-    ELSIF NOT (SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = name) THEN
-        RAISE insufficient_privilege USING MESSAGE = format('must be owner of the live view %s', name);
-    END IF;
-    RETURN id;
-END
-$$;
-
 -- Has a view's own function, which runs as its owner, perform an action of happi_pg/engine/views/actions.py.
 CREATE OR REPLACE FUNCTION happi._as_owner(name regclass, action text, arguments jsonb DEFAULT '[]')
 RETURNS SETOF jsonb LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -77,25 +62,11 @@ END;
 COMMENT ON FUNCTION happi_verify IS
     'A row for each difference between a live view and a fresh evaluation, and for each faulty trigger.';
 
--- A table cannot be dropped while its triggers wait for the commit.
-CREATE OR REPLACE FUNCTION happi._empty_queue(id text) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    name name := 'happi_' || id || '_commit';
-BEGIN
-    IF EXISTS (SELECT FROM pg_constraint WHERE conname = name AND connamespace = 'happi'::regnamespace) THEN
-        EXECUTE format('SET CONSTRAINTS happi.%I IMMEDIATE', name);
-    END IF;
-END
-$$;
-
+-- The event trigger happi_on_drop removes its parts.
 CREATE OR REPLACE FUNCTION happi_drop_view(name regclass) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM happi._empty_queue(happi._own_view_id(name));
-    -- The triggers go first: a writer holds the graph before the view, so the other order could deadlock.
-    EXECUTE format('DROP FUNCTION IF EXISTS happi.%I CASCADE', '_view_' || happi._own_view_id(name) || '_trigger');
-    EXECUTE format('DROP TABLE %s', name);
+    PERFORM happi._drop_view(name);
 END
 $$;
 COMMENT ON FUNCTION happi_drop_view IS 'Removes a live view and all that served it.';

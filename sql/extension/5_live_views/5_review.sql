@@ -46,22 +46,6 @@ BEGIN
 END
 $$;
 
--- Takes a view's triggers off the tables that it no longer reads.
-CREATE OR REPLACE FUNCTION happi._drop_stray_triggers(view happi._views) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    follower oid := to_regproc('happi._view_' || view.id || '_trigger');
-    kept oid[] := view.watched || happi._own_tables(view);
-    stray record;
-BEGIN
-    FOR stray IN SELECT tgrelid::regclass AS tbl, tgname FROM pg_depend JOIN pg_trigger t ON (t.tableoid, t.oid) = (classid, objid)
-                 WHERE (refclassid, refobjid) = ('pg_proc'::regclass, follower) AND tgrelid <> ALL (kept)
-    LOOP
-        EXECUTE format('DROP TRIGGER %I ON %s', stray.tgname, stray.tbl);
-    END LOOP;
-END
-$$;
-
 -- The tables that a view reads only through other live views. In format 2 it had no triggers on them.
 CREATE OR REPLACE FUNCTION happi._indirect_tables(view happi._views) RETURNS oid[] STABLE
 RETURN ARRAY(SELECT unnest((view).watched) WHERE (view).graph IS NULL

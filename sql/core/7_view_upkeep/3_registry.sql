@@ -1,4 +1,4 @@
--- Keeps happi._views and each view's triggers as they should be. This runs as a superuser, so it
+-- Keeps happi._views and each view's triggers as they should be. With the extension this runs as a superuser, so it
 -- never reads or writes the rows of a table that a user owns.
 
 -- Each server works out its views from its own tables, so rows from another's copy must stay out.
@@ -14,8 +14,7 @@ $$;
 
 -- Makes the triggers that are missing or disabled, which waits for the writers under way.
 CREATE OR REPLACE FUNCTION happi._install_triggers(view happi._views, tables oid[]) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on
-SET client_min_messages = warning AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
 DECLARE
     wanted record;
 BEGIN
@@ -23,11 +22,46 @@ BEGIN
         RETURN;
     END IF;
     FOR wanted IN SELECT * FROM happi._wanted_triggers(view) WHERE tbl = ANY (tables) AND enabled IS DISTINCT FROM 'A' LOOP
-        IF wanted.enabled IS NULL THEN
+        IF NOT (SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = wanted.tbl) THEN
+            RAISE insufficient_privilege USING MESSAGE = format('must be owner of table %s', wanted.tbl),
+                DETAIL = 'Without the extension happi, only its owner can give a table triggers that see every write.',
+                HINT = 'Create the live view as a role that owns its tables, or in the mode ''manual''.';
+        ELSIF wanted.enabled IS NULL THEN
             EXECUTE format('DROP TRIGGER IF EXISTS %I ON %s; CREATE %s', wanted.name, wanted.tbl, wanted.definition);
         END IF;
         -- Otherwise session_replication_role could switch it off.
         EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', wanted.tbl, wanted.name);
+    END LOOP;
+END
+$$;
+
+-- Takes a view's triggers off the tables that it no longer reads.
+CREATE OR REPLACE FUNCTION happi._drop_stray_triggers(view happi._views) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    follower oid := to_regproc('happi._view_' || view.id || '_trigger');
+    kept oid[] := view.watched || happi._own_tables(view);
+    stray record;
+BEGIN
+    FOR stray IN SELECT tgrelid::regclass AS tbl, tgname FROM pg_depend JOIN pg_trigger t ON (t.tableoid, t.oid) = (classid, objid)
+                 WHERE (refclassid, refobjid) = ('pg_proc'::regclass, follower) AND tgrelid <> ALL (kept)
+                   AND (SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = tgrelid)
+    LOOP
+        EXECUTE format('DROP TRIGGER %I ON %s', stray.tgname, stray.tbl);
+    END LOOP;
+END
+$$;
+
+-- A restore without privileges leaves a view's functions open to all.
+CREATE OR REPLACE FUNCTION happi._close_functions(id text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    part text;
+BEGIN
+    FOR part IN SELECT name FROM happi._view_parts(id)
+                WHERE CASE WHEN kind = 'FUNCTION' THEN has_function_privilege('public', to_regproc(name)::oid, 'EXECUTE') END
+    LOOP
+        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', part);
     END LOOP;
 END
 $$;
@@ -44,28 +78,6 @@ EXCEPTION WHEN object_not_in_prerequisite_state THEN
 END
 $$;
 
--- Dropping a table then takes the query with it, as dropping a graph takes its views. No DDL can say that.
-CREATE OR REPLACE FUNCTION happi._tie_query_to_tables(view happi._views) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    INSERT INTO pg_depend
-    SELECT DISTINCT classid, ev_class, 0, refclassid, refobjid, 0, 'a'::"char"
-    FROM (SELECT 'pg_class'::regclass::oid AS classid, ev_class, oid FROM pg_rewrite WHERE ev_class = happi._query_of(view)) r,
-         LATERAL (SELECT refclassid, refobjid FROM pg_depend WHERE (classid, objid) = ('pg_rewrite'::regclass, r.oid)) d
-    WHERE refclassid = classid AND refobjid = ANY (view.tables::oid[])
-    EXCEPT SELECT * FROM pg_depend WHERE (classid, objid) = ('pg_class'::regclass, happi._query_of(view));
-END
-$$;
-
--- Stores what happi._as_it_is has found.
-CREATE OR REPLACE FUNCTION happi._record(view happi._views) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    UPDATE happi._views SET (tables, watched, state, inputs) = (view.tables, view.watched, view.state, view.inputs)
-    WHERE id = view.id;
-END
-$$;
-
 -- Each server lists its own views, so a publisher's changes to the list are ignored.
 CREATE OR REPLACE FUNCTION happi._skip_replicated_entry() RETURNS trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -79,38 +91,22 @@ $$;
 
 -- An entry from a dump holds another database's oids, or lacks newer columns.
 CREATE OR REPLACE FUNCTION happi._complete_entry() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
-DECLARE
-    part text;
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF EXISTS (SELECT FROM happi._views WHERE id = NEW.id) THEN
         UPDATE happi._views SET is_stale = true WHERE id = NEW.id AND NEW.is_stale;
         RETURN NULL;
     END IF;
-    -- A restore without privileges leaves them open to all.
-    FOR part IN SELECT name FROM happi._view_parts(NEW.id) WHERE kind = 'FUNCTION' LOOP
-        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', part);
-    END LOOP;
     NEW.is_unchecked := true;
     NEW.shape := NULL;
-    NEW := happi._as_it_is(NEW);
-    PERFORM happi._tie_query_to_tables(NEW);
-    RETURN NEW;
-END
-$$;
-
--- A restore can bring a view before the one that it reads, which until then looked like a plain table.
-CREATE OR REPLACE FUNCTION happi._complete_views_on_top() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
-BEGIN
-    PERFORM happi._record(happi._as_it_is(v)) FROM happi._with_views_on_top(ARRAY[NEW.id]) v WHERE v.id <> NEW.id;
-    RETURN NULL;
+    NEW.state := NULL;
+    RETURN happi._as_it_is(NEW);
 END
 $$;
 
 -- An owner who clears `is_stale` is about to rebuild the view, and needs to hear of every write from then on.
 CREATE OR REPLACE FUNCTION happi._start_watching() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     denied regclass;
 BEGIN
@@ -124,27 +120,15 @@ BEGIN
         PERFORM happi._make_trigger_function(NEW);
     END IF;
     PERFORM happi._install_triggers(NEW, happi._with_descendants(NEW.tables) || happi._own_tables(NEW));
+    NEW.state := NULL;
     NEW := happi._as_it_is(NEW);
-    PERFORM happi._tie_query_to_tables(NEW), happi._update_trigger_function(NEW);
-    -- They read these tables too, and have not heard of the change either.
-    UPDATE happi._views SET is_stale = true WHERE NEW.relation = ANY (tables) AND id <> NEW.id
-    AND (NEW.tables, NEW.inputs) IS DISTINCT FROM (OLD.tables, OLD.inputs);
-    RETURN NEW;
-END
-$$;
-
--- Format 1 had another trigger function, and no guards on the view's own tables.
-CREATE OR REPLACE FUNCTION happi._leave_format_1() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
-BEGIN
-    PERFORM happi._make_trigger_function(NEW);
-    PERFORM happi._install_triggers(NEW, happi._own_tables(NEW));
+    PERFORM happi._update_trigger_function(NEW), happi._close_functions(NEW.id);
     RETURN NEW;
 END
 $$;
 
 CREATE OR REPLACE FUNCTION happi._follow_predicates() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM happi._update_trigger_function(NEW);
     RETURN NEW;
@@ -155,9 +139,6 @@ $$;
 CREATE OR REPLACE TRIGGER on_any_change BEFORE INSERT OR UPDATE OR DELETE ON happi._views
 FOR EACH ROW EXECUTE FUNCTION happi._skip_replicated_entry();
 CREATE OR REPLACE TRIGGER on_insert BEFORE INSERT ON happi._views FOR EACH ROW EXECUTE FUNCTION happi._complete_entry();
-CREATE OR REPLACE TRIGGER on_inserted AFTER INSERT ON happi._views FOR EACH ROW EXECUTE FUNCTION happi._complete_views_on_top();
-CREATE OR REPLACE TRIGGER on_migration BEFORE UPDATE OF format ON happi._views
-FOR EACH ROW WHEN (OLD.format = 1 AND NEW.format > 1) EXECUTE FUNCTION happi._leave_format_1();
 CREATE OR REPLACE TRIGGER on_new_predicates BEFORE UPDATE OF predicates, is_unchecked ON happi._views
 FOR EACH ROW EXECUTE FUNCTION happi._follow_predicates();
 CREATE OR REPLACE TRIGGER on_no_longer_stale BEFORE UPDATE OF is_stale ON happi._views
@@ -184,7 +165,7 @@ GRANT SELECT, UPDATE (format, mode, is_stale, is_unchecked, predicates) ON happi
 
 -- A dump of the schema alone has no rows for happi._views, but the triggers tell what they were.
 CREATE OR REPLACE FUNCTION happi._adopt_view(id text) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     follower oid := to_regproc('happi._view_' || id || '_trigger');
     is_sql boolean := to_regclass('happi._view_' || id || '_query') IS NOT NULL;
@@ -204,14 +185,3 @@ BEGIN
     ORDER BY v.oid, g.oid LIMIT 1;
 END
 $$;
-
-CREATE OR REPLACE FUNCTION happi._adopt_views() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    PERFORM happi._adopt_view(substring(proname FROM '^_view_([0-9a-f]{12})_trigger$'))
-    FROM pg_proc WHERE pronamespace = 'happi'::regnamespace;
-    RETURN NULL;
-END
-$$;
-
-CREATE OR REPLACE TRIGGER on_truncate AFTER TRUNCATE ON happi._views EXECUTE FUNCTION happi._adopt_views();

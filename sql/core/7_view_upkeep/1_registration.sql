@@ -1,9 +1,30 @@
--- Makes the tables and functions that serve a new view. For their format, see core/6_live_views/1_parts.sql.
+-- Makes the tables and functions that serve a new view. For their format, see ../6_live_views/1_parts.sql.
+--
+-- The functions of this folder that run DDL do so as their caller. The extension has them run as a superuser instead;
+-- see extension/5_live_views/1_privileges.sql.
 
--- Users may not create in the schema happi, so this does it for them and hands everything over.
+-- What a view's own function calls. The extension replaces it, and so can serve the views that were made without it.
+CREATE OR REPLACE FUNCTION happi._perform(id text, action text, arguments jsonb) RETURNS SETOF jsonb
+LANGUAGE plpgsql AS 'BEGIN PERFORM happi._fail(); END';
+
+-- Only the owner of the schema happi may write its list of views.
+CREATE OR REPLACE FUNCTION happi._enter_view(id text, relation regclass, graph regclass, mode text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    INSERT INTO happi._views (id, relation, graph, width, format, mode, is_stale)
+    SELECT id, relation, graph, relnatts, 3, mode, true FROM pg_class WHERE oid = relation
+    AND relowner = (SELECT proowner FROM pg_proc WHERE oid = to_regproc(format('happi.%I', '_view_' || id || '_call')))
+    AND EXISTS (SELECT FROM pg_constraint WHERE conrelid = relation AND conname = 'happi_new_view');
+    IF NOT FOUND THEN
+        RAISE insufficient_privilege USING MESSAGE = 'only happi_create_view can register a view';
+    END IF;
+END
+$$;
+
+-- Makes a view's parts in the schema happi, and hands them to the view's owner.
 -- Without a graph, the query is the view _view_ID_query that the owner has made beside the table.
 CREATE OR REPLACE FUNCTION happi._register_view(id text, relation regclass, graph regclass, mode text) RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     query regclass;
     denied regclass;
@@ -18,6 +39,10 @@ BEGIN
         RAISE feature_not_supported USING MESSAGE = 'a live view cannot be temporary', HINT = 'Name another schema.';
     ELSIF (id ~ '^[0-9a-f]{12}$' AND mode IS NOT NULL) IS NOT TRUE THEN
         RAISE invalid_parameter_value USING MESSAGE = 'a view needs a mode, and an id of twelve hexadecimal digits';
+    ELSIF NOT has_schema_privilege('happi', 'CREATE') THEN
+        RAISE insufficient_privilege USING MESSAGE = 'permission denied for schema happi',
+            DETAIL = 'Without the extension happi, the owner of a live view makes the tables that serve it.',
+            HINT = format('Ask for GRANT CREATE ON SCHEMA happi TO %s.', owner);
     ELSIF graph IS NULL THEN
         SELECT q.oid INTO STRICT query FROM pg_class q JOIN pg_class v USING (relnamespace, relowner)
         WHERE v.oid = relation AND q.relname = '_view_' || id || '_query' AND q.relkind = 'v';
@@ -28,7 +53,6 @@ BEGIN
         RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', denied),
             HINT = 'A live view needs the privileges SELECT and TRIGGER on its tables.';
     END IF;
-    EXECUTE format('ALTER TABLE %s DROP CONSTRAINT happi_new_view', relation);
     EXECUTE format($create$
         -- The defaults of the first columns are the view's definition, which a dump of the schema must have.
         -- It has one row. With a constant key, each change would be checked against all of its transaction's.
@@ -68,14 +92,14 @@ BEGIN
         END LOOP;
         EXECUTE format('ALTER %s %s OWNER TO %s', part.kind, part.name, owner);
     END LOOP;
-    INSERT INTO happi._views (id, relation, graph, width, format, mode, is_stale)
-    SELECT id, relation, graph, relnatts, 3, mode, true FROM pg_class WHERE oid = relation;
+    PERFORM happi._enter_view(id, relation, graph, mode);
+    EXECUTE format('ALTER TABLE %s DROP CONSTRAINT happi_new_view', relation);
 END
 $$;
 
 -- The last step of making a view, since building a key is quicker than filling it row by row.
 CREATE OR REPLACE FUNCTION happi._key_view(id text) RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF (SELECT relhasindex FROM pg_class WHERE oid = to_regclass(format('happi.%I', '_view_' || id || '_uses')))
        IS NOT FALSE THEN

@@ -1,19 +1,6 @@
 -- Event triggers, which keep views whole under DDL. They run as a superuser, so they never read or
 -- write the rows of a table that a user owns.
 
-CREATE OR REPLACE FUNCTION happi._drop_view_parts(id text) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on
-SET client_min_messages = warning AS $$
-DECLARE
-    part record;
-BEGIN
-    PERFORM happi._empty_queue(id);
-    FOR part IN SELECT * FROM happi._view_parts(id) LOOP
-        EXECUTE format('DROP %s IF EXISTS %s CASCADE', part.kind, part.name);
-    END LOOP;
-END
-$$;
-
 CREATE OR REPLACE FUNCTION happi._drop_orphaned_view(view happi._views, lost text) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on AS $$
 DECLARE
@@ -241,8 +228,6 @@ END
 $$;
 
 -- These act as a superuser on whatever they are given.
-REVOKE ALL ON FUNCTION happi._install_triggers, happi._make_trigger_function, happi._update_trigger_function,
-    happi._tie_query_to_tables, happi._record, happi._complete_entry, happi._complete_views_on_top, happi._start_watching,
-    happi._leave_format_1, happi._follow_predicates, happi._enable_entry_triggers, happi._adopt_view, happi._adopt_views,
-    happi._try, happi._enable_always, happi._drop_stray_triggers, happi._review, happi._review_views, happi._drop_view_parts,
-    happi._drop_orphaned_view FROM PUBLIC;
+REVOKE ALL ON FUNCTION happi._tie_query_to_tables, happi._record, happi._secure_parts, happi._complete_views_on_top,
+    happi._follow_new_tables, happi._leave_format_1, happi._adopt_views, happi._try, happi._enable_always, happi._review,
+    happi._review_views, happi._drop_orphaned_view FROM PUBLIC;

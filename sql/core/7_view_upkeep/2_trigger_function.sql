@@ -1,5 +1,27 @@
 -- Each view has a trigger function of its own, since only that can read the transition tables.
 
+-- Logs a change, or has the extension apply it to an immediate view.
+CREATE OR REPLACE FUNCTION happi._follow(id text, mode text, change happi._change) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    size integer := coalesce(cardinality(change.replaced) + cardinality(change.reweighted), 1);
+BEGIN
+    IF size = 0 THEN
+        RETURN;
+    ELSIF size > happi._most_listed() THEN
+        change := NULL;
+    END IF;
+    IF mode = 'immediate' THEN
+        PERFORM happi._maintain('apply_changes', jsonb_build_array(id, change.replaced, change.reweighted, change.keys));
+    ELSE
+        -- A log of format 1 has no keys.
+        EXECUTE format('INSERT INTO happi.%I VALUES (DEFAULT, $1, $2, $3%s)', '_view_' || id || '_changes',
+                       CASE WHEN change.keys IS NOT NULL THEN ', $4' END)
+        USING size, change.replaced, change.reweighted, change.keys;
+    END IF;
+END
+$$;
+
 -- Branches that list the changes to the view's tables by statements whose plans PL/pgSQL keeps. Each holds
 -- only while the view's entry and the names of its columns are what they are now.
 CREATE OR REPLACE FUNCTION happi._kept_listings(view happi._views) RETURNS text
@@ -25,8 +47,7 @@ $$;
 
 -- Makes the function, or replaces it if it is out of date.
 CREATE OR REPLACE FUNCTION happi._make_trigger_function(view happi._views) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET happi._is_reviewing = on
-SET citus.enable_ddl_propagation = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     name text := format('happi._view_%s_trigger', view.id);
     body text := format($body$
@@ -45,14 +66,22 @@ DECLARE
                 PERFORM happi._apply_at_commit('%1$s');
             END IF;
             RETURN NULL;
-        %2$s
-        ELSE
-            statement := happi._change_sql('%1$s', TG_WHEN, TG_LEVEL, TG_OP, TG_RELID);
-            IF statement IS NULL THEN
-                RETURN NULL;
-            END IF;
-            EXECUTE statement INTO change USING OLD, NEW;
         END IF;
+        BEGIN
+            IF TG_ARGV[0] = 'deferred' AND to_regclass('happi._view_%1$s_changes') IS NULL THEN
+                RETURN NULL;
+            %2$s
+            ELSE
+                statement := happi._change_sql('%1$s', TG_WHEN, TG_LEVEL, TG_OP, TG_RELID);
+                IF statement IS NULL THEN
+                    RETURN NULL;
+                END IF;
+                EXECUTE statement INTO change USING OLD, NEW;
+            END IF;
+        EXCEPTION WHEN data_exception OR syntax_error_or_access_rule_violation THEN
+            -- Without event triggers, the entry can name columns that have since gone or got other types.
+            change := NULL;
+        END;
         size := cardinality(change.replaced) + cardinality(change.reweighted);
         IF TG_ARGV[0] = 'commit' AND size IS DISTINCT FROM 0 THEN
             statement := happi._note_for_commit('%1$s');
@@ -75,7 +104,7 @@ BEGIN
         EXECUTE format($create$
             CREATE OR REPLACE FUNCTION %1$s() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
             SET search_path = pg_catalog, pg_temp SET extra_float_digits = 1 SET array_nulls = on SET enable_seqscan = on
-            SET happi._is_maintaining = on %2$s AS %3$L;
+            %2$s AS %3$L;
             ALTER FUNCTION %1$s OWNER TO %4$s $create$,
             name, settings, body, (SELECT relowner::regrole FROM pg_class WHERE oid = view.relation));
         -- Default privileges may have granted it to others.
