@@ -83,4 +83,6 @@ def check_all(host: Host, oid: int) -> None:
             raise NotPermitted(f"must be owner of table {table['name']}")
         checks = checks_of(host, oid, only_written=False)
         assert checks
-        _check_as_owner(host, table, checks.has_fault, host.run_once, only_written=False)
+        # A superuser may have run the DDL, and the check can call the owner's casts.
+        with backend.restricted():
+            _check_as_owner(host, table, checks.has_fault, host.run_once, only_written=False)

@@ -53,7 +53,7 @@ class Installation(NamedTuple):
             )
         self.check_is_not_newer()
         if self.version != happi_pg.__version__:
-            core_hint = 'Run "happi install --dsn DSN", or call db.install(), as the owner of the schema happi.'
+            core_hint = 'Run "happi install --dsn DSN", or call db.install(), as the role that installed it.'
             raise WrongState(
                 f"the database has happi {self.version}, which is older than this library, {happi_pg.__version__}",
                 hint=UPDATE_EXTENSION if self.has_extension else core_hint,

@@ -8,17 +8,14 @@ BEGIN
             MESSAGE = format('happi needs a database with the encoding UTF8, not %s', getdatabaseencoding()),
             HINT = 'Create one with ENCODING ''UTF8'' TEMPLATE template0.';
     END IF;
+    -- The extension has made it by now, and so may an administrator have.
+    IF pg_catalog.to_regnamespace('happi') IS NULL THEN
+        CREATE SCHEMA happi;
+    END IF;
 END
 $$;
 
-CREATE SCHEMA happi;
 GRANT USAGE ON SCHEMA happi TO PUBLIC;
-
-CREATE DOMAIN happi.poly AS text;
-COMMENT ON DOMAIN happi.poly IS 'A flat polynomial, such as e1*e3 + e2*e3 - e1*e2*e3.';
-
-CREATE DOMAIN happi.provenance AS jsonb;
-COMMENT ON DOMAIN happi.provenance IS 'An answer''s derivations and its facts'' probabilities. Checked when read.';
 
 -- An exact answer may lack its bounds, and a hard one may have only its packed derivations.
 CREATE TYPE happi._answer AS (answer jsonb, prob float8, prob_low float8, prob_high float8, unsolved bytea);
@@ -27,7 +24,6 @@ CREATE TYPE happi._expected AS (answer jsonb, prob float8);
 CREATE TYPE happi._outcome AS (aggregates text[], prob float8, condition bytea);
 -- A node, and the packed part of a derivation that reaches it.
 CREATE TYPE happi._reached AS (node bytea, walk bytea);
-CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 -- The ids of the facts that came, went or got other terms, and of those that only got another probability.
 -- NULL lists call for a rebuild. Where an id does not find its row, `keys` has the slots and keys of those rows.
 CREATE TYPE happi._change AS (replaced bigint[], reweighted bigint[], keys text[]);

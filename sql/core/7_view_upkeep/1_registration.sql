@@ -21,6 +21,17 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION happi._make_call_function(id text, settings text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    EXECUTE format($create$
+        CREATE FUNCTION happi._view_%1$s_call(action text, arguments jsonb) RETURNS SETOF jsonb
+        LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp %2$s
+        AS $body$ SELECT happi._perform('%1$s'::pg_catalog.text, action, arguments) $body$
+    $create$, id, settings);
+END
+$$;
+
 -- Makes a view's parts in the schema happi, and hands them to the view's owner.
 -- Without a graph, the query is the view _view_ID_query that the owner has made beside the table.
 CREATE OR REPLACE FUNCTION happi._register_view(id text, relation regclass, graph regclass, mode text) RETURNS void
@@ -77,10 +88,8 @@ BEGIN
         ALTER TABLE happi._view_%1$s_uses ALTER answers SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160);
         ALTER TABLE happi._view_%1$s_changes
             ALTER replaced SET STORAGE EXTERNAL, ALTER reweighted SET STORAGE EXTERNAL;
-        CREATE FUNCTION happi._view_%1$s_call(action text, arguments jsonb) RETURNS SETOF jsonb
-        LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp %2$s
-        AS $body$ SELECT happi._perform('%1$s'::pg_catalog.text, action, arguments) $body$
-    $create$, id, happi._kept_settings(id));
+    $create$, id);
+    PERFORM happi._make_call_function(id, happi._kept_settings(id));
 
     FOR part IN SELECT * FROM happi._view_parts(id) LOOP
         -- Default privileges may have granted something to others.

@@ -1,6 +1,15 @@
--- What only an extension can have: a base type, and a table whose rows pg_dump must be told to keep.
+-- What only an extension can have: its types, and a table whose rows pg_dump must be told to keep.
 
 SELECT pg_extension_config_dump('happi._views', '');
+
+-- Users store these in their tables, so they could not be made anew when the extension takes over a core schema.
+CREATE DOMAIN happi.poly AS text;
+COMMENT ON DOMAIN happi.poly IS 'A flat polynomial, such as e1*e3 + e2*e3 - e1*e2*e3.';
+
+CREATE DOMAIN happi.provenance AS jsonb;
+COMMENT ON DOMAIN happi.provenance IS 'An answer''s derivations and its facts'' probabilities. Checked when read.';
+
+CREATE TYPE happi._trace AS (answer jsonb, provenance happi.provenance);
 
 -- The aggregates collect their rows with array_append, the one built-in transition function that
 -- grows its state in place and whose state PL/Python can read. Any other is quadratic, or needs
