@@ -18,7 +18,7 @@ def test_an_ordinary_role_installs_it(new_database, db):
         assert core.value("SELECT (happi._arithmetic('+', happi._parse('1'), happi._parse('2'))).value") == 3
         assert core.value("SELECT happi._can_read_rules()") and core.rows("TABLE happi.tables") == []
         assert core.rows(LABEL) == db.rows(LABEL)
-        # This stands in the definition of a trigger, which only the extension makes.
-        assert set(core.rows(CALLED)) == {("_ignore_copy",)}
+        # Only views in the modes immediate and commit call these, and those need the extension.
+        assert set(core.rows(CALLED)) == {("_maintain",), ("_apply_at_commit",)}
     finally:
         core.run("RESET ROLE; DROP OWNED BY ordinary CASCADE; DROP ROLE ordinary")
