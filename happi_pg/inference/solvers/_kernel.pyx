@@ -2,6 +2,7 @@
 """The compiled inner loops of inference; see factorisation.py. Each function returns None where it gives up."""
 
 cimport cython
+from libc.float cimport DBL_MIN
 from libc.math cimport fabs, rint
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc, qsort, realloc
@@ -18,6 +19,7 @@ cdef int WORK_FOR_ANY_ANSWER = 7500
 cdef int WORK_PER_CELL = 5
 # From this size on, an answer is often all but certain, and bounds show that sooner.
 cdef int CELLS_OF_LARGE = 1500
+cdef int MOST_CELLS_OF_LONE = 16
 # As shares of an answer's probability: the most that one pruned formula may add to it, and that all of them may.
 cdef double LEAST_IMPACT = 1e-16
 cdef double MOST_NEGLECTED = 1e-11
@@ -61,21 +63,43 @@ cdef double where_bounds_meet(const unsigned char* data, Py_ssize_t size, double
     return (low + high) / 2 if high - low <= 1e-9 * low else GAVE_UP
 
 
-cdef object bits_if_easy(const unsigned char* data, Py_ssize_t size):
-    """Returns the bits of the probability as a float, or None if it needs more work. It rounds as estimate.py does."""
+cdef double product_if_lone(const unsigned char* data, Py_ssize_t size) noexcept:
+    """For one derivation of different facts, as most answers of a large result are. It needs no memory."""
+    cdef Py_ssize_t cell, earlier
+    cdef double product = 1.0, prob
+    if size % CELL or not 0 < size <= MOST_CELLS_OF_LONE * CELL or prob_at(data + size - CELL) != END:
+        return GAVE_UP
+    for cell in range(size // CELL - 1):
+        prob = prob_at(data + cell * CELL)
+        if not 0 <= prob <= 1:
+            return GAVE_UP
+        for earlier in range(cell):
+            if big_endian(data + earlier * CELL) == big_endian(data + cell * CELL):
+                return GAVE_UP
+        product *= prob
+    return product
+
+
+cdef double easy_probability(const unsigned char* data, Py_ssize_t size) except -2:
+    """Returns -1 if it needs more work. It rounds as estimate.py does."""
     cdef bint is_large = size > CELLS_OF_LARGE * CELL
-    cdef double prob = where_bounds_meet(data, size, 1 - 1e-9) if is_large else GAVE_UP
-    cdef int64_t bits
+    cdef double prob = where_bounds_meet(data, size, 1 - 1e-9) if is_large else product_if_lone(data, size)
     if prob == GAVE_UP:
         prob = solved(data, size, WORK_FOR_ANY_ANSWER + WORK_PER_CELL * (size // CELL), False)
     if prob == GAVE_UP:
         prob = where_bounds_meet(data, size, 0)
     if prob == GAVE_UP:
-        return None
+        return GAVE_UP
     cdef double decimal = rint(prob * 1e10) / 1e10
-    prob = decimal if fabs(decimal - prob) <= 2e-15 * prob else min(prob, 1.0)
+    return decimal if fabs(decimal - prob) <= 2e-15 * prob else min(prob, 1.0)
+
+
+cdef object bits_if_easy(const unsigned char* data, Py_ssize_t size):
+    """Returns the bits of the probability as a float, or None."""
+    cdef double prob = easy_probability(data, size)
+    cdef int64_t bits
     memcpy(&bits, &prob, 8)
-    return bits
+    return None if prob == GAVE_UP else bits
 
 
 def easy(bytes packed not None):

@@ -12,6 +12,15 @@ cdef struct Node:
 
 
 @cython.final
+@cython.no_gc
+cdef class Cached:
+    """A formula's result. If parts of it were pruned, it serves only where the formula has no more impact than it had."""
+
+    cdef double prob, impact, neglected
+    cdef int node
+
+
+@cython.final
 cdef class Solver(Clauses):
     """Weighted model counting of a DNF, by independent decomposition and Shannon expansion, with component caching.
 
@@ -23,7 +32,8 @@ cdef class Solver(Clauses):
     cdef dict cache
     # A formula's `impact` is the most by which it can move the result. If that is under this, it is pruned as false.
     cdef double negligible
-    cdef int64_t neglected
+    # The impacts of all that were pruned, added up. Each counts for more than 0.
+    cdef double neglected
     # The circuit, if one is wanted, and the node of the result last returned.
     cdef Node* nodes
     cdef int node_count
@@ -71,12 +81,11 @@ cdef class Solver(Clauses):
         cdef int* use_counts = self.use_counts
         cdef const int* unit_of = self.unit
         cdef double total = 0.0
-        cdef int64_t neglected = self.neglected
         self.last = 0
         if count <= 1:
             return self.weight(rows) if count else 0.0
         if impact < self.negligible:
-            self.neglected += 1
+            self.neglected += max(impact, DBL_MIN)
             return 0.0
         self.work_left -= count
         if self.work_left < 0 or depth > MOST_DEPTH:
@@ -114,17 +123,23 @@ cdef class Solver(Clauses):
             return self.solve_independent_parts(rows, count, parts, depth, impact)
         if count <= MOST_CLAUSES_NOT_CACHED:
             return self.shannon_expand(rows, count, commonest, depth, impact)
+        return self.solve_by_cache(rows, count, commonest, depth, impact)
+
+    cdef double solve_by_cache(self, const int* rows, int count, int unit, int depth, double impact) except -2:
         if self.cache is None:
             self.cache = {}
-        key = (<const char*> rows)[: size * sizeof(int)]
-        cached = self.cache.get(key)
-        if cached is not None:
-            total, self.last = cached
-            return total
-        total = self.shannon_expand(rows, count, commonest, depth, impact)
-        if self.neglected == neglected:
-            self.cache[key] = total, self.last
-        return total
+        key = (<const char*> rows)[: count * self.width * sizeof(int)]
+        cdef Cached found = self.cache.get(key)
+        cdef double neglected_before = self.neglected
+        if found is None or (found.neglected and impact > found.impact):
+            found, self.neglected = Cached.__new__(Cached), 0.0
+            found.prob = self.shannon_expand(rows, count, unit, depth, impact)
+            found.node, found.impact, found.neglected = self.last, impact, self.neglected
+            if found.prob == GAVE_UP:
+                return GAVE_UP
+            self.cache[key] = found
+        self.last, self.neglected = found.node, neglected_before + found.neglected
+        return found.prob
 
     cdef double solve_independent_parts(self, const int* rows, int count, int parts, int depth, double impact) except -2:
         cdef int width = self.width, found = 0, node = 0, start, turn, at, part, unit
@@ -213,7 +228,7 @@ cdef class Solver(Clauses):
         """
         cdef double all_fail = self.lone_facts_fail(rows, count) if self.negligible else 1.0
         if others and impact * all_fail < self.negligible:
-            self.neglected += 1
+            self.neglected += max(impact * all_fail, DBL_MIN)
             return 1.0 - all_fail
         self.work_left -= <int64_t> others * count // 16
         if self.work_left < 0:
@@ -244,11 +259,11 @@ cdef class Solver(Clauses):
                 self.negligible = max(self.negligible, LEAST_IMPACT * self.weight(self.rows + at * self.width))
             self.work_left = most_work // 2
             prob = self.solve(self.rows, clauses, 0, 1.0)
-            if self.neglected * self.negligible <= MOST_NEGLECTED * prob:
+            if prob != GAVE_UP and self.neglected <= MOST_NEGLECTED * prob:
                 return prob
-            # Solve again without pruning. A result with a pruned part is not cached, and a long chain is slow without
-            # the cache.
+            # Solve again without pruning. A long chain meets its formulas at ever higher impacts, and is slow with it.
             self.negligible, self.work_left = 0.0, most_work
+            self.cache = {key: found for key, found in (self.cache or {}).items() if not (<Cached> found).neglected}
         return self.solve(self.rows, clauses, 0, 1.0)
 
     cdef dict derivatives(self):
