@@ -12,6 +12,7 @@ from benchmarks import (
     distributions,
     explanations,
     hard,
+    library,
     loading,
     operators,
     paper,
@@ -29,6 +30,7 @@ from happi_pg.inference.solvers import factorisation
 SECTIONS = {
     "queries": queries.run,
     "operators": operators.run,
+    "library": library.run,
     "peers": queries.run_peers,
     "tpch": tpch.run,
     "dependence": dependence.run,
@@ -64,4 +66,5 @@ def main() -> None:
             SECTIONS[name](connection, options)
 
 
-main()
+if __name__ == "__main__":
+    main()

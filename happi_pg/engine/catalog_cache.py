@@ -20,7 +20,6 @@ T = TypeVar("T")
 _CANARY = """
     SELECT pg_catalog.pg_current_snapshot() AS snapshot, current_user AS role,
            ARRAY[{names}]::pg_catalog.oid[] AS relations, {newest} AS newest, happi._own_type_names({oids}) AS types
-    FROM (SELECT) o LEFT JOIN (SELECT FROM ({query}) q LIMIT 0) z ON true
 """
 _NEWEST = "ARRAY[{}]".format(
     ", ".join(
@@ -73,7 +72,7 @@ class CatalogCache(Generic[T]):
         value, basis = build()
         if basis:
             with as_caller():
-                canary = host.canary(_canary_sql(basis), basis.oids)
+                canary = host.canary(_canary_sql(basis), basis.query, basis.oids)
                 row = _unless_rejected(canary) if canary else None
             if canary and row:
                 age = _age(row.pop("snapshot"))
@@ -85,7 +84,7 @@ def _canary_sql(basis: Basis) -> str:
     names = ", ".join(f"pg_catalog.to_regclass({literal(name)})" for name in basis.names or ())
     newest = "0" if basis.names is None else _NEWEST
     oids = f"ARRAY[{', '.join(map(str, basis.oids))}]::pg_catalog.oid[]"
-    return _CANARY.format(names=names, newest=newest, oids=oids, query=basis.query)
+    return _CANARY.format(names=names, newest=newest, oids=oids)
 
 
 def _unless_rejected(canary: Canary) -> Record | None:

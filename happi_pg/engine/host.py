@@ -115,9 +115,10 @@ class Host(ABC):
         """Runs a task that only reads, so that all its statements see the same data."""
 
     @abstractmethod
-    def canary(self, sql: str, oids: Sequence[int]) -> Canary | None:
-        """Adds to the one row of a query what changes with any DDL on these tables.
+    def canary(self, select: str, query: str, oids: Sequence[int]) -> Canary | None:
+        """Adds to `select`, which has no FROM, what changes with any DDL on these tables.
 
+        It takes the locks of `query` and checks its privileges, without reading a row.
         None if the snapshot may lack some such DDL already.
         """
 

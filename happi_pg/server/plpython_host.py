@@ -100,11 +100,12 @@ class PlPythonHost(Host):
         if task:
             task()
 
-    def canary(self, sql: str, oids: Sequence[int]) -> Canary | None:
+    def canary(self, select: str, query: str, oids: Sequence[int]) -> Canary | None:
         """Python gets no invalidation messages from PostgreSQL, but a prepared statement does, and is planned again."""
         if not self._sees_latest_catalog(oids):
             return None
-        run = self.prepare(f"SELECT happi._planned_at() AS planned, * FROM ({sql}) c")
+        no_rows = f"SELECT FROM ({query}) q LIMIT 0"
+        run = self.prepare(f"{select}, happi._planned_at() AS planned FROM (SELECT) o LEFT JOIN ({no_rows}) z ON true")
         return lambda: dict(run()[0])
 
     def _sees_latest_catalog(self, oids: Sequence[int]) -> bool:

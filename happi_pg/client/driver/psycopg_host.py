@@ -140,15 +140,20 @@ class PsycopgHost(Host):
         with self.savepoint():
             return values.records(self.send(sql))
 
-    def canary(self, sql: str, oids: Sequence[int]) -> Canary | None:
+    def canary(self, select: str, query: str, oids: Sequence[int]) -> Canary | None:
         """No plan can be kept here, so this compares the versions of the catalog's rows."""
+        version = f"happi._catalog_version({literal(str(values.as_text(list(oids))))})"
+        if not (self._is_in_one_snapshot and self.value(f"SELECT {version}")):
+            return None
+        # PostgreSQL checks the privileges on a fenced subquery under WHERE false, but does not spend time planning it.
+        unplanned = f"SELECT FROM (SELECT FROM ({query}) q OFFSET 0) f WHERE false"
+        statement = f"{select}, {version} AS version FROM (SELECT) o LEFT JOIN ({unplanned}) z ON true"
 
-        def version() -> str | None:
-            found: str | None = self.value("SELECT happi._catalog_version($1)", ("oid[]", list(oids)))
-            return found if self._is_in_one_snapshot else None
+        def run() -> Record:
+            with self.savepoint():
+                return self.run(statement)[0]
 
-        # The statement comes first, since it takes the locks.
-        return (lambda: self._attempt(sql)[0] | {"version": version()}) if version() else None
+        return run
 
     def result_columns(self, sql: str) -> list[ResultColumn]:
         result = self.send(f"SELECT * FROM ({sql}) q LIMIT 0")

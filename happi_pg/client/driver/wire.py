@@ -7,7 +7,7 @@ of a COPY.
 
 from __future__ import annotations
 
-import selectors
+import select
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from time import monotonic
@@ -25,8 +25,6 @@ NextRow = Callable[[int], tuple[int, memoryview]]
 
 _SECONDS_BETWEEN_TICKS = 0.1
 _SECONDS_TO_CANCEL = 5.0
-# select() fails for a descriptor over 1023, and an epoll object is slow to make.
-_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
 def from_psycopg(error: psycopg.Error) -> HappiError:
@@ -127,7 +125,7 @@ class Wire:
 
     def _last_result(self, users_sql: str | None = None) -> PGresult:
         while self._pgconn.flush():
-            self._receive(selectors.EVENT_READ | selectors.EVENT_WRITE)
+            self._receive(or_writable=True)
         results: list[PGresult] = []
         try:
             while result := self._next_result():
@@ -148,15 +146,19 @@ class Wire:
             self._receive()
         return self._pgconn.get_result()
 
-    def _receive(self, events: int = selectors.EVENT_READ) -> None:
-        while not self._is_ready(events):
+    def _receive(self, *, or_writable: bool = False) -> None:
+        while not self._is_ready(or_writable=or_writable):
             self._tick()
         self._pgconn.consume_input()
 
-    def _is_ready(self, events: int) -> bool:
-        with _Selector() as selector:
-            selector.register(self._pgconn.socket, events)
-            return bool(selector.select(_SECONDS_BETWEEN_TICKS))
+    def _is_ready(self, *, or_writable: bool = False) -> bool:
+        socket = self._pgconn.socket
+        # select() fails for a descriptor over 1023, but is all that Windows has.
+        if not hasattr(select, "poll"):
+            return any(select.select([socket], [socket] if or_writable else [], [], _SECONDS_BETWEEN_TICKS))
+        poll = select.poll()
+        poll.register(socket, select.POLLIN | (select.POLLOUT if or_writable else 0))
+        return bool(poll.poll(_SECONDS_BETWEEN_TICKS * 1000))
 
     def _abandon(self) -> None:
         """Cancels the statement and discards its results. A connection that does not answer is closed."""
@@ -180,7 +182,7 @@ class Wire:
                     return
                 if result.status == ExecStatus.COPY_OUT and not self._discard_rows():
                     break
-            if self._is_ready(selectors.EVENT_READ):
+            if self._is_ready():
                 self._pgconn.consume_input()
 
     def _discard_rows(self) -> bool:

@@ -8,6 +8,7 @@ from happi_pg.client.driver.session import Session
 from happi_pg.client.engines.base import Engine
 from happi_pg.client.engines.in_server import InServer
 from happi_pg.client.engines.questions import Question, Request
+from happi_pg.client.results.columns import Column
 from happi_pg.errors import NeedsExtension
 
 if TYPE_CHECKING:
@@ -27,13 +28,13 @@ def for_inference(session: Session, inference: Inference) -> Engine:
     return _in_client(session) if inference == "client" else default(session)
 
 
-def for_columns(session: Session, inference: Inference, question: Question, request: Request) -> Engine:
+def columns(session: Session, inference: Inference, question: Question, request: Request) -> list[Column]:
     """A plain join is quicker in the client, which groups its rows meanwhile. But they must not cross a network."""
-    if inference == "auto" and session.installation.has_extension and _is_local(session):
-        engine = _in_client(session)
-        if not _has_citus(session) and engine.is_quicker(question, request):
-            return engine
-    return for_inference(session, inference)
+    if inference == "auto" and session.installation.has_extension and _is_local(session) and not _has_citus(session):
+        found = _in_client(session).columns_if_quicker(question, request)
+        if found is not None:
+            return found
+    return for_inference(session, inference).columns(question, request)
 
 
 def _is_local(session: Session) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from happi_pg.client.engines import streaming
@@ -45,18 +45,21 @@ class InClient(Engine):
 
     def columns(self, question: Question, request: Request) -> list[Column]:
         with self._running(question, request, Form.STAGES) as run:
-            streamed = streaming.columns_of(self.session, run) if request.top is None else None
-            return streamed or columns.of_answers(run.query.columns, run.query.types, self._solved(run, request))
+            return self._columns(run, request)
 
-    def is_quicker(self, question: Question, request: Request) -> bool:
-        """Whether the server would have to do more for the typed answers than join, and this engine can do the rest."""
+    def columns_if_quicker(self, question: Question, request: Request) -> list[Column] | None:
+        """None unless the server would only have to join."""
         if request.top is not None or request.is_expected or request.method != "auto":
-            return False
-        try:
-            with self.session.attempt(), self._running(question, request, Form.STAGES) as run:
-                return streaming.can_group(self.session, run.query)
-        except NeedsExtension:
-            return False
+            return None
+        with suppress(NeedsExtension), self.session.attempt(), self._running(question, request, Form.STAGES) as run:
+            if streaming.can_group(self.session, run.query):
+                return self._columns(run, request)
+        return None
+
+    def _columns(self, run: stages.Run, request: Request) -> list[Column]:
+        if request.top is None and not run.query.limit and streaming.can_read(self.session, run.query.types):
+            return streaming.of_stages(self.session, run)
+        return columns.of_answers(run.query.columns, run.query.types, self._solved(run, request))
 
     def answers(self, question: Question, request: Request, *, is_sorted: bool) -> Iterator[Answer]:
         with self._running(question, request, Form.STAGES_WITH_JSON) as run:

@@ -48,6 +48,11 @@ class InServer(Engine):
                             pg_catalog.jsonb_to_record(a.answer) r ({typed})"""
         else:
             statement = f"SELECT {_PROBABILITIES} FROM ({self._answers_sql(question, request)}) a"
+        # A command that prints JSON need not import the engine, as this does.
+        from happi_pg.client.engines import streaming
+
+        if streaming.can_read(self.session, types.values()):
+            return streaming.of_solved(self.session, statement, list(types), list(types.values()))
         rows = (list(row.values()) for row in self._rows(statement, users_columns=len(types)))
         return columns.of_answers(list(types), list(types.values()), ((row[:-3], row[-3:]) for row in rows))
 

@@ -1,13 +1,16 @@
 """Reads a query's answers through COPY and compiled code, which works on the rows while the server makes more.
 
 Where the planner allows it, the server only joins, and the rows are grouped here (planning/staging/ungrouped.py).
-Otherwise they come grouped. Either way no Python runs for an easy answer.
+Otherwise they come grouped, or even solved. Either way no Python runs for an easy answer.
 """
 
 from __future__ import annotations
 
+import struct
 from array import array
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 from psycopg import postgres
 from psycopg.pq import Format
@@ -20,18 +23,17 @@ from happi_pg.client.results.columns import Column, unsized
 from happi_pg.engine.host import Argument
 from happi_pg.engine.queries import stages
 from happi_pg.inference.estimate import Estimate
-from happi_pg.inference.solvers import easy_answers, factorisation
 from happi_pg.planning.compiled import LastColumn, StagedQuery
 
 try:
     from happi_pg.client.results import _copy_reader
 
-    IS_COMPILED = factorisation.IS_COMPILED
+    IS_COMPILED = True
 except ImportError:
     IS_COMPILED = False
 
 # Past this, the server groups the rows after all, since it can do so on disk.
-MOST_HELD_BYTES = 200 << 20
+MOST_HELD_BYTES = 150 << 20
 _INTEGERS = ("smallint", "integer", "bigint")
 _TEXTS = ("text", "character varying", "character")
 # psycopg reads the binary form of these as it reads their text.
@@ -51,68 +53,86 @@ class _TooManyRows(Exception):
     pass
 
 
-def _can_read(session: Session, query: StagedQuery) -> bool:
+class _Rows(NamedTuple):
+    """What a statement's rows are, and how to finish those that the kernel does not."""
+
+    names: Sequence[str]
+    types: Sequence[str]
+    is_grouped: bool
+    threshold: float
+    tries_kernel: bool
+    # Gives None for an answer that is left out.
+    solve_hard: Callable[[bytes], Estimate | None]
+
+
+def can_read(session: Session, types: Iterable[str]) -> bool:
     known = (*_INTEGERS, *_TEXTS, *_OTHERS, "double precision")
-    has_known_types = all(unsized(type_name) in known for type_name in query.types)
-    return IS_COMPILED and session.host.can_copy and has_known_types and not query.limit
+    return IS_COMPILED and session.host.can_copy and all(unsized(type_name) in known for type_name in types)
 
 
 def can_group(session: Session, query: StagedQuery) -> bool:
-    return query.ungrouped is not None and _can_read(session, query)
+    return query.ungrouped is not None and can_read(session, query.types)
 
 
-def columns_of(session: Session, run: stages.Run) -> list[Column] | None:
-    """None if the query has to be read row by row."""
+def of_stages(session: Session, run: stages.Run) -> list[Column]:
+    """For a query without a LIMIT, whose types `can_read` accepts."""
     query = run.query
-    if not _can_read(session, query):
-        return None
+    rows = _Rows(query.columns, query.types, False, run.threshold, query.tries_small_answers, run.solve)
+    found = None
     if query.ungrouped is not None:
-        try:
-            with session.host.savepoint():
-                return _read(session, run, query.ungrouped, [], is_grouped=False)
-        except _TooManyRows:
-            pass
-    last, arguments = run.last_statement()
-    # The reader trusts the types, so the statement makes sure of them.
-    typed = [f"CAST(c{n} AS {_castable(type_name)})" for n, type_name in enumerate(query.types)]
-    typed += [f"CAST({LastColumn.EXACT.value} AS pg_catalog.float8)", LastColumn.PACKED.value]
-    return _read(session, run, f"SELECT {', '.join(typed)} FROM ({last}) l", arguments, is_grouped=True)
+        with suppress(_TooManyRows), session.host.savepoint(), run.as_caller():
+            found = _read(session, query.ungrouped, [], rows)
+    if found is None:
+        last, arguments = run.last_statement()
+        statement = _typed(last, query.types, LastColumn.EXACT.value, LastColumn.PACKED.value)
+        with run.as_caller():
+            found = _read(session, statement, arguments, rows._replace(is_grouped=True))
+    run.warn_of_straddling()
+    return found
 
 
-def _read(
-    session: Session, run: stages.Run, statement: str, arguments: list[Argument], *, is_grouped: bool
-) -> list[Column]:
-    query, host = run.query, session.host
+def of_solved(session: Session, statement: str, names: Sequence[str], types: Sequence[str]) -> list[Column]:
+    """For a statement that ends in the probability and its bounds. Those of an inexact answer come as its bytes."""
+    own = "".join(f"c{n}, " for n in range(len(names)))
+    numbered = f"SELECT * FROM ({statement}) s ({own}prob, low, high)"
+    exact = "CASE WHEN low = high THEN prob END"
+    inexact = "CASE WHEN low <> high THEN {0}(prob) || {0}(low) || {0}(high) END".format("pg_catalog.float8send")
+    rows = _Rows(names, types, True, 0.0, False, lambda floats: Estimate(*struct.unpack(">3d", floats)))
+    return _read(session, _typed(numbered, types, exact, inexact), [], rows)
+
+
+def _typed(source: str, types: Sequence[str], prob: str, derivations: str) -> str:
+    """The reader trusts the types, so the statement makes sure of them."""
+    own = (f"CAST(c{n} AS pg_catalog.{_built_in(type_name).name}), " for n, type_name in enumerate(types))
+    return f"SELECT {''.join(own)}CAST({prob} AS pg_catalog.float8), {derivations} FROM ({source}) answers"
+
+
+def _read(session: Session, statement: str, arguments: list[Argument], rows: _Rows) -> list[Column]:
     # By the answer's position.
     inexact: dict[int, Estimate] = {}
 
-    def solve_hard(derivations: bytes) -> float | None:
-        estimate = run.solve(derivations)
+    def solve_hard(derivations: bytes, position: int) -> float | None:
+        estimate = rows.solve_hard(derivations)
         if estimate and not estimate.is_exact:
-            inexact[len(reader.probs)] = estimate
+            inexact[position] = estimate
         return estimate.prob if estimate else None
 
     def read_rows(next_row: NextRow) -> int:
         size = reader.read(next_row)
-        session.progress.report("solving" if is_grouped else "joining", reader.row_count, "rows")
+        session.progress.report("reading" if rows.is_grouped else "joining", reader.row_count, "rows")
         if reader.held_bytes > MOST_HELD_BYTES:
             raise _TooManyRows
         return size
 
-    solve_easy = easy_answers.bits if query.tries_small_answers else lambda _: None
-    reader = _copy_reader.Reader(list(map(_kind, query.types)), is_grouped, run.threshold, solve_easy, solve_hard)
-    with run.as_caller():
-        host.copy_out(statement, arguments, read_rows)
+    kinds = list(map(_kind, rows.types))
+    reader = _copy_reader.Reader(kinds, rows.is_grouped, rows.threshold, rows.tries_kernel, solve_hard)
+    session.host.copy_out(statement, arguments, read_rows)
     while reader.solve_some():
-        session.progress.report("solving", len(reader.probs), "answers")
-        host.poll()
-    run.warn_of_straddling()
-    values = [_loaded(session, *each) for each in zip(query.types, reader.values, strict=True)]
-    return columns.with_probabilities(query.columns, query.types, values, _with_bounds(reader.probs, inexact))
-
-
-def _castable(type_name: str) -> str:
-    return "pg_catalog." + _built_in(type_name).name
+        session.progress.report("solving", reader.answer_count, "answers")
+        session.host.poll()
+    probs = reader.finish()
+    values = [_loaded(session, *each) for each in zip(rows.types, reader.values, strict=True)]
+    return columns.with_probabilities(rows.names, rows.types, values, _with_bounds(probs, inexact))
 
 
 def _built_in(type_name: str) -> TypeInfo:

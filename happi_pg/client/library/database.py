@@ -282,8 +282,7 @@ class Database:
     def _result(self, query: str, params: Sequence[Any], graph: str | None, request: Request) -> Result:
         def answer() -> Result:
             question = arguments.question(self._session, query, params, graph)
-            engine = choice.for_columns(self._session, self._inference, question, request)
-            return Result(engine.columns(question, request))
+            return Result(choice.columns(self._session, self._inference, question, request))
 
         return self._read(answer)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 class Reader:
     values: list[list[Any]]
-    probs: array[float]
+    answer_count: int
     row_count: int
     held_bytes: int
     def __init__(
@@ -12,11 +12,12 @@ class Reader:
         kinds: Sequence[int],
         is_grouped: bool,
         threshold: float,
-        solve_easy: Callable[[bytes], int | None],
-        solve_hard: Callable[[bytes], float | None],
+        tries_kernel: bool,
+        solve_hard: Callable[[bytes, int], float | None],
     ) -> None: ...
     def read(self, next_row: Callable[[int], tuple[int, memoryview]]) -> int: ...
     def solve_some(self) -> bool: ...
+    def finish(self) -> array[float]: ...
 
 INTEGER: int
 FLOAT: int

@@ -8,10 +8,11 @@ The rest are its probability and its packed derivations if the rows are grouped,
 
 from cpython.bytes cimport PyBytes_FromObject, PyBytes_FromStringAndSize
 from cpython.unicode cimport PyUnicode_DecodeUTF8
-from libc.math cimport fabs, rint
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcmp, memcpy
+
+from happi_pg.inference.solvers._kernel cimport easy_probability
 
 from array import array
 
@@ -29,7 +30,6 @@ cdef enum:
     # Python gets to see a Ctrl+C after this many rows or answers.
     BATCH = 8192
     RECENT_TEXTS = 1 << 16
-    MOST_CELLS_TO_MULTIPLY = 16
 
 cdef Bytes END = b"\0\0\0\0\0\0\0\0\xbf\xf0\0\0\0\0\0\0"
 
@@ -61,24 +61,6 @@ cdef inline uint64_t hash_of(Bytes data, Py_ssize_t size) noexcept:
     state = (state ^ word) * 0x9E3779B97F4A7C15ULL
     state = (state ^ state >> 32) * 0x9E3779B97F4A7C15ULL
     return state ^ state >> 32
-
-
-cdef double product_if_independent(Bytes cells, Py_ssize_t size) noexcept:
-    """The probability of one derivation of different facts, rounded as estimate.py does, or else -1."""
-    cdef Py_ssize_t cell, earlier
-    cdef double product = 1.0, prob
-    if size > MOST_CELLS_TO_MULTIPLY * CELL:
-        return -1
-    for cell in range(0, size, CELL):
-        prob = as_double(uint64_at(cells + cell + 8))
-        if not 0 <= prob <= 1:
-            return -1
-        for earlier in range(0, cell, CELL):
-            if memcmp(cells + earlier, cells + cell, 8) == 0:
-                return -1
-        product *= prob
-    cdef double decimal = rint(product * 1e10) / 1e10
-    return decimal if fabs(decimal - product) <= 2e-15 * product else product
 
 
 cdef struct Buffer:
@@ -121,15 +103,16 @@ cdef struct Slot:
 
 
 cdef class Reader:
-    """`solve_easy` gives a probability's bits, or None for a hard answer. `solve_hard` gives None to leave one out."""
+    """`solve_hard` gets derivations that the kernel has not solved, and the answer's position. None leaves it out."""
 
+    # A list for each column. Until the last answer is solved, it may still have those that will be left out.
     cdef readonly list values
-    cdef readonly object probs
-    cdef readonly Py_ssize_t row_count
+    cdef readonly Py_ssize_t row_count, answer_count
     cdef bytes kinds
-    cdef bint is_grouped
+    cdef bint is_grouped, tries_kernel
     cdef double threshold
-    cdef object solve_easy, solve_hard, append_prob
+    cdef object solve_hard
+    cdef Buffer probs, packed
     # Keys and derivations, the groups in the order of their first rows, and a hash table of those by key.
     cdef Buffer held, groups
     cdef Slot* slots
@@ -137,14 +120,15 @@ cdef class Reader:
     # Equal texts share one object, as long as they stay in this cache.
     cdef list recent_texts, recent_fields
 
-    def __init__(self, kinds, is_grouped, threshold, solve_easy, solve_hard):
+    def __init__(self, kinds, is_grouped, threshold, tries_kernel, solve_hard):
         self.kinds, self.is_grouped, self.threshold = bytes(kinds), is_grouped, threshold
-        self.solve_easy, self.solve_hard = solve_easy, solve_hard
-        self.values, self.probs = [[] for _ in self.kinds], array("d")
-        self.append_prob = self.probs.append
+        self.tries_kernel, self.solve_hard = tries_kernel, solve_hard
+        self.values = [[] for _ in self.kinds]
         self.recent_texts, self.recent_fields = [None] * RECENT_TEXTS, [b""] * RECENT_TEXTS
 
     def __dealloc__(self):
+        free(self.probs.data)
+        free(self.packed.data)
         free(self.held.data)
         free(self.groups.data)
         free(self.slots)
@@ -177,9 +161,10 @@ cdef class Reader:
         if not self.is_grouped:
             self.hold(self.group_of(key, rest - key), rest, end)
         elif int32_at(rest) == 8:
-            self.add_if_passing(key, as_double(uint64_at(rest + 4)))
-        else:
-            self.solve(key, PyBytes_FromStringAndSize(<const char*> rest + 8, int32_at(rest + 4)))
+            if self.add_if_passing(as_double(uint64_at(rest + 4))):
+                self.add_values(key)
+        elif self.solve(rest + 8, int32_at(rest + 4)):
+            self.add_values(key)
 
     cdef Group* group_of(self, Bytes key, Py_ssize_t size) except NULL:
         if 2 * self.group_count >= self.slot_count:
@@ -196,6 +181,8 @@ cdef class Reader:
         group = <Group*> extended(&self.groups, sizeof(Group))
         group.key, group.key_size, group.last_derivation, group.packed_size = self.held.size, size, 0, 0
         memcpy(extended(&self.held, size), key, size)
+        # Now, while the server is still at work.
+        self.add_values(key)
         self.group_count += 1
         self.slots[place].hash, self.slots[place].group = hashed, self.group_count
         return group
@@ -234,31 +221,29 @@ cdef class Reader:
     def solve_some(self):
         """After the last row. Returns whether any answers are left."""
         cdef Group* group
-        cdef Derivation derivation
-        cdef double prob
         cdef Py_ssize_t work = 0
+        cdef list column
         while self.solved_count < self.group_count and work < BATCH * 4 * CELL:
             group = <Group*> self.groups.data + self.solved_count
-            self.solved_count += 1
             work += group.packed_size
-            if not group.packed_size:
-                continue
-            memcpy(&derivation, self.held.data + group.last_derivation, sizeof(Derivation))
-            prob = -1
-            if not derivation.previous:
-                prob = product_if_independent(
-                    self.held.data + group.last_derivation + sizeof(Derivation), derivation.size
-                )
-            if prob >= 0:
-                self.add_if_passing(self.held.data + group.key, prob)
-            else:
-                self.solve(self.held.data + group.key, self.packed(group))
+            is_kept = group.packed_size > 0 and self.solve(self.packed_derivations(group), group.packed_size)
+            if is_kept and self.answer_count <= self.solved_count:
+                for column in self.values:
+                    column[self.answer_count - 1] = column[self.solved_count]
+            self.solved_count += 1
         return self.solved_count < self.group_count
 
-    cdef bytes packed(self, Group* group):
-        """The group's derivations in the order in which they came."""
-        cdef bytes packed = PyBytes_FromStringAndSize(NULL, group.packed_size)
-        cdef unsigned char* place = <unsigned char*> packed + group.packed_size
+    def finish(self):
+        """Returns the answers' probabilities."""
+        cdef list column
+        for column in self.values:
+            del column[self.answer_count :]
+        return array("d", PyBytes_FromStringAndSize(<const char*> self.probs.data, self.probs.size))
+
+    cdef Bytes packed_derivations(self, Group* group) except NULL:
+        """In the order in which they came. The next call overwrites them."""
+        self.packed.size = 0
+        cdef unsigned char* place = extended(&self.packed, group.packed_size) + group.packed_size
         cdef Derivation derivation
         cdef uint32_t offset = group.last_derivation
         while offset:
@@ -267,26 +252,34 @@ cdef class Reader:
             memcpy(place, self.held.data + offset + sizeof(Derivation), derivation.size)
             memcpy(place + derivation.size, END, CELL)
             offset = derivation.previous
-        return packed
+        return place
 
-    cdef solve(self, Bytes key, bytes packed):
-        bits = self.solve_easy(packed)
-        if bits is not None:
-            self.add_if_passing(key, as_double(<uint64_t> <int64_t> bits))
-        elif (prob := self.solve_hard(packed)) is not None:
-            self.add(key, prob)
+    cdef bint solve(self, Bytes derivations, Py_ssize_t size) except -1:
+        """Returns whether the answer is kept."""
+        cdef double prob = easy_probability(derivations, size) if self.tries_kernel else -1
+        if prob >= 0:
+            return self.add_if_passing(prob)
+        found = self.solve_hard(PyBytes_FromStringAndSize(<const char*> derivations, size), self.answer_count)
+        if found is not None:
+            self.add(found)
+        return found is not None
 
-    cdef add_if_passing(self, Bytes key, double prob):
+    cdef bint add_if_passing(self, double prob) except -1:
         if prob > 0 and prob >= self.threshold:
-            self.add(key, prob)
+            self.add(prob)
+            return True
+        return False
 
-    cdef add(self, Bytes key, double prob):
+    cdef add(self, double prob):
+        memcpy(extended(&self.probs, sizeof(double)), &prob, sizeof(double))
+        self.answer_count += 1
+
+    cdef add_values(self, Bytes key):
         cdef Py_ssize_t column, size
         for column in range(len(self.kinds)):
             size = int32_at(key)
             (<list> self.values[column]).append(self.value(self.kinds[column], key + 4, size) if size >= 0 else None)
             key += 4 + max(size, 0)
-        self.append_prob(prob)
 
     cdef object value(self, int kind, Bytes field, Py_ssize_t size):
         if kind == AS_TEXT:

@@ -53,9 +53,13 @@ def to_pandas(columns: Sequence[Column]) -> Any:
         if isinstance(values, array):
             return numpy.array(values)
         if dtype and dtype.numpy:
-            return pandas.Series(values, dtype=dtype.pandas_with_nulls if None in values else dtype.numpy)
+            return (
+                pandas.Series(values, dtype=dtype.pandas_with_nulls)
+                if None in values
+                else numpy.array(values, dtype.numpy)
+            )
         # pandas would guess a type for JSON's numbers from the rows at hand.
-        return pandas.Series(values, dtype=object if _is_json(column) or not values else None)
+        return pandas.Series(values, dtype=object) if _is_json(column) or not values else values
 
     return pandas.DataFrame({column.name: series(column) for column in columns}, copy=False)
 

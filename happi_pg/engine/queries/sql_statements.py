@@ -31,6 +31,10 @@ class _SqlStatements(CatalogCache[Compiled]):
     pass
 
 
+class _ColumnTypes(CatalogCache[dict[str, str]]):
+    pass
+
+
 def compiled(sql: str | None, lookup: CatalogLookup, use: Callable[[Compiler], T], *, is_own_text: bool = False) -> T:
     """Has PostgreSQL judge the text first, which also locks its tables."""
     if sql is None:
@@ -73,8 +77,12 @@ def _checked(
             return statement, None
         return statement, Basis(compiler.text, lookup.oids(), lookup.names())
 
-    key = sql, search_path, purpose, host.value("SELECT current_setting('standard_conforming_strings')")
+    key = _cache_key(host, sql, search_path, purpose)
     return host.state(_SqlStatements).get(host, key, lambda: compiled(sql, lookup, use), lookup.as_caller)
+
+
+def _cache_key(host: Host, sql: str, search_path: str, purpose: Hashable) -> Hashable:
+    return sql, search_path, purpose, *host.current_settings(["standard_conforming_strings"]).values()
 
 
 def say_if_certain(host: Host, tables: Sequence[Table]) -> None:
@@ -160,4 +168,11 @@ def shape(host: Host, sql: str, search_path: str) -> dict[str, object]:
 
 def column_types(host: Host, sql: str, search_path: str, wants_expected: bool) -> dict[str, str]:
     """The result's columns in their order, each with its type as SQL writes it."""
-    return compiled(sql, CatalogLookup(host, search_path), lambda c: c.column_types(wants_expected=wants_expected))
+    lookup = CatalogLookup(host, search_path)
+
+    def use(compiler: Compiler) -> tuple[dict[str, str], Basis | None]:
+        types = compiler.column_types(wants_expected=wants_expected)
+        return types, Basis(compiler.text, lookup.oids(), lookup.names()) if lookup.is_lasting() else None
+
+    key = _cache_key(host, sql, search_path, wants_expected)
+    return host.state(_ColumnTypes).get(host, key, lambda: compiled(sql, lookup, use), lookup.as_caller)
