@@ -1,18 +1,29 @@
 """Writes to the terminal. Control codes in users' text are escaped, so that they cannot act on it."""
 
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING
+
 from rich.cells import cell_len
-from rich.console import Console
 
 from happi_pg.client.plain_text import visible
 
+if TYPE_CHECKING:
+    from rich.console import Console
+
 _CONTEXT = 60
 
-results = Console(markup=False, emoji=False, highlight=False)
-messages = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
+
+def console() -> Console:
+    """For results. It is imported late, since that is slow and draws from the process's random numbers."""
+    from rich.console import Console
+
+    return Console(markup=False, emoji=False, highlight=False)
 
 
 def say(message: str) -> None:
-    messages.print(visible(message))
+    print(visible(message), file=sys.stderr, flush=True)
 
 
 def report(severity: str, message: str | None, detail: str | None, hint: str | None) -> None:

@@ -8,6 +8,7 @@ import psycopg
 import pytest
 from psycopg.conninfo import make_conninfo
 
+import happi_pg
 from happi_pg.client import cli
 from happi_pg.errors import HappiError
 from tests.explorer.driving import running_explorer
@@ -129,3 +130,19 @@ def test_a_watcher_without_the_extension_leaves_nothing_and_relies_on_nothing(db
                 wait_until(lambda prob=prob: db.rows("SELECT prob FROM v") == [(prob,)])
             assert other.rows(SESSION_STATE) == before
     assert (tmp_path / "log").read_text() == ""
+
+
+@pytest.mark.parametrize("inference", ["client", "server"])
+def test_the_library_leaves_nothing_and_relies_on_nothing(pooled, inference):
+    before = pooled.rows(SESSION_STATE)
+    pooled.run(f"CREATE TABLE link AS SELECT n AS id, {PROB}::float8 AS prob FROM generate_series(1, 2) n")
+    with happi_pg.connect(pooled.dsn, inference=inference) as db:
+        db.track("link")
+        db.settings["happi.seed"] = 7
+        for _ in range(7):
+            assert db.sql("SELECT id FROM link WHERE id = $1", [1])[0].prob == PROB
+            assert pooled.rows(SESSION_STATE) == before
+        assert db.sql("SELECT count(*) FROM link", top=1)[0][:2] == (0, pytest.approx((1 - PROB) ** 2))
+        assert db.explain("SELECT id FROM link", {"id": 2}).prob == PROB
+        assert pooled.rows(SESSION_STATE) == before
+    pooled.run("DROP TABLE link")

@@ -1,5 +1,6 @@
 import shutil
 
+import happi_pg
 from happi_pg.client.cluster.private import Cluster
 from tests.support.database import FLIGHTS, ONE_STOP, Database, scratch_folder, wait_until
 
@@ -19,6 +20,12 @@ def test_a_streaming_standby(own_cluster):
         try:
             with Database(standby.dsn) as db:
                 assert db.value("SELECT pg_is_in_recovery()") and db.terms(ONE_STOP) == TABLE_1
+                for inference in ("client", "server"):
+                    with happi_pg.connect(standby.dsn, inference=inference) as library:
+                        assert {row[:2]: row.prob for row in library.sparql(ONE_STOP)} == TABLE_1
+                        counts = library.sql("SELECT count(*) FROM triples WHERE subject = 'SIN' ORDER BY 1")
+                        assert [row.prob for row in counts] == [0.06, 0.38, 0.56]
+                        assert library.explain(ONE_STOP, ("SIN", "MUN"), graph="triples").prob == 0.564
                 primary.insert([("DEL", "A1", "MUN", 0.2)])
                 wait_until(lambda: db.value("SELECT count(*) FROM triples") == 6)
                 assert db.value("SELECT max(prob) FROM v") == max(db.answers(ONE_STOP).values()) == 0.6392

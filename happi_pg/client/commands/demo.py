@@ -79,7 +79,7 @@ def run(session: Session) -> None:
         session.execute(f"CREATE SCHEMA {schema}")
         session.set_local({"search_path": f"{schema}, {path}"})
         for explanation, *statements in _STEPS:
-            terminal.results.print(f"\n-- {explanation}", style="bold", soft_wrap=True)
+            terminal.console().print(f"\n-- {explanation}", style="bold", soft_wrap=True)
             for statement in statements:
                 _show(session, textwrap.dedent(statement).strip())
     print()
@@ -87,7 +87,7 @@ def run(session: Session) -> None:
 
 
 def _show(session: Session, statement: str) -> None:
-    terminal.results.print(f"{statement};", style="cyan", soft_wrap=True)
+    terminal.console().print(f"{statement};", style="cyan", soft_wrap=True)
     result = session.execute(statement).pgresult
     if result and result.nfields and not statement.startswith("SELECT happi_"):
         fields = range(result.nfields)

@@ -37,12 +37,12 @@ def _print_for_terminal(cells: Sequence[Sequence[str]]) -> None:
         table.add_column(Text(name), overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row))
-    terminal.results.print(table)
+    terminal.console().print(table)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     rows = list(rows)
-    if terminal.results.is_terminal and len(rows) < _MOST_ROWS_FOR_RICH:
+    if sys.stdout.isatty() and len(rows) < _MOST_ROWS_FOR_RICH:
         _print_for_terminal([list(map(visible, row)) for row in (header, *rows)])
     else:
         for line in plain_text.table_lines(header, rows):

@@ -278,9 +278,6 @@ class PsycopgHost(Host):
 
     def poll(self) -> None:
         self._tick()
-        if self.wire.status != TransactionStatus.INTRANS:
-            # The server is still running a COPY, and keeps the time itself.
-            return
         allowed = settings.seconds(self.current_settings(["statement_timeout"])["statement_timeout"])
         if monotonic() - self._statement_started > allowed:
             raise Cancelled("canceling statement due to statement timeout")

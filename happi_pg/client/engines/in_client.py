@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import functools
 import json
 from collections.abc import Iterator, Mapping
@@ -27,6 +28,11 @@ _FOR_READING = {"search_path": "pg_catalog, pg_temp", "jit": "off", "array_nulls
 _FOR_WRITING = _FOR_READING | {"row_security": "off", "happi._is_maintaining": "on"}
 # And those of happi._perform.
 _FOR_VIEWS = _FOR_WRITING | view_definitions.MAINTENANCE_SETTINGS | {"enable_nestloop": "on"}
+_DECIMALS = decimal.Context(
+    prec=28,
+    rounding=decimal.ROUND_HALF_EVEN,
+    traps=[decimal.DivisionByZero, decimal.InvalidOperation, decimal.Overflow],
+)
 # These must be the caller's again while a user's own SQL runs.
 _CALLERS = ("search_path", "array_nulls")
 
@@ -57,9 +63,10 @@ class InClient(Engine):
         return None
 
     def _columns(self, run: stages.Run, request: Request) -> list[Column]:
+        streamed = None
         if request.top is None and not run.query.limit and streaming.can_read(self.session, run.query.types):
-            return streaming.of_stages(self.session, run)
-        return columns.of_answers(run.query.columns, run.query.types, self._solved(run, request))
+            streamed = streaming.of_stages(self.session, run)
+        return streamed or columns.of_answers(run.query.columns, run.query.types, self._solved(run, request))
 
     def answers(self, question: Question, request: Request, *, is_sorted: bool) -> Iterator[Answer]:
         with self._running(question, request, Form.STAGES_WITH_JSON) as run:
@@ -114,7 +121,8 @@ class InClient(Engine):
         """Runs the engine under its own settings, and turns its errors into those that the extension would raise."""
         self.host.begin_statement()
         try:
-            with self.host.settings_restored():
+            # The user may have lowered the precision of decimals, or made rounding an error.
+            with self.host.settings_restored(), decimal.localcontext(_DECIMALS):
                 self.host.set_local(settings)
                 yield
         except Rejected as error:

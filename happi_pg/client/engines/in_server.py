@@ -51,8 +51,10 @@ class InServer(Engine):
         # A command that prints JSON need not import the engine, as this does.
         from happi_pg.client.engines import streaming
 
-        if streaming.can_read(self.session, types.values()):
-            return streaming.of_solved(self.session, statement, list(types), list(types.values()))
+        if streaming.can_read(self.session, types.values()) and (
+            streamed := streaming.of_solved(self.session, statement, list(types), list(types.values()))
+        ):
+            return streamed
         rows = (list(row.values()) for row in self._rows(statement, users_columns=len(types)))
         return columns.of_answers(list(types), list(types.values()), ((row[:-3], row[-3:]) for row in rows))
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import struct
 from array import array
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from itertools import compress
 from typing import Any, NamedTuple
 
 from psycopg import postgres
@@ -74,13 +74,13 @@ def can_group(session: Session, query: StagedQuery) -> bool:
     return query.ungrouped is not None and can_read(session, query.types)
 
 
-def of_stages(session: Session, run: stages.Run) -> list[Column]:
-    """For a query without a LIMIT, whose types `can_read` accepts."""
+def of_stages(session: Session, run: stages.Run) -> list[Column] | None:
+    """For a query without a LIMIT, whose types `can_read` accepts. None if it must be read row by row after all."""
     query = run.query
     rows = _Rows(query.columns, query.types, False, run.threshold, query.tries_small_answers, run.solve)
     found = None
     if query.ungrouped is not None:
-        with suppress(_TooManyRows), session.host.savepoint(), run.as_caller():
+        with run.as_caller():
             found = _read(session, query.ungrouped, [], rows)
     if found is None:
         last, arguments = run.last_statement()
@@ -91,7 +91,7 @@ def of_stages(session: Session, run: stages.Run) -> list[Column]:
     return found
 
 
-def of_solved(session: Session, statement: str, names: Sequence[str], types: Sequence[str]) -> list[Column]:
+def of_solved(session: Session, statement: str, names: Sequence[str], types: Sequence[str]) -> list[Column] | None:
     """For a statement that ends in the probability and its bounds. Those of an inexact answer come as its bytes."""
     own = "".join(f"c{n}, " for n in range(len(names)))
     numbered = f"SELECT * FROM ({statement}) s ({own}prob, low, high)"
@@ -107,15 +107,9 @@ def _typed(source: str, types: Sequence[str], prob: str, derivations: str) -> st
     return f"SELECT {''.join(own)}CAST({prob} AS pg_catalog.float8), {derivations} FROM ({source}) answers"
 
 
-def _read(session: Session, statement: str, arguments: list[Argument], rows: _Rows) -> list[Column]:
-    # By the answer's position.
-    inexact: dict[int, Estimate] = {}
-
-    def solve_hard(derivations: bytes, position: int) -> float | None:
-        estimate = rows.solve_hard(derivations)
-        if estimate and not estimate.is_exact:
-            inexact[position] = estimate
-        return estimate.prob if estimate else None
+def _read(session: Session, statement: str, arguments: list[Argument], rows: _Rows) -> list[Column] | None:
+    """None if too much would have to be held."""
+    reader = _copy_reader.Reader(list(map(_kind, rows.types)), rows.is_grouped, rows.threshold, rows.tries_kernel)
 
     def read_rows(next_row: NextRow) -> int:
         size = reader.read(next_row)
@@ -124,15 +118,36 @@ def _read(session: Session, statement: str, arguments: list[Argument], rows: _Ro
             raise _TooManyRows
         return size
 
-    kinds = list(map(_kind, rows.types))
-    reader = _copy_reader.Reader(kinds, rows.is_grouped, rows.threshold, rows.tries_kernel, solve_hard)
-    session.host.copy_out(statement, arguments, read_rows)
+    try:
+        with session.host.savepoint():
+            session.host.copy_out(statement, arguments, read_rows)
+    except _TooManyRows:
+        return None
     while reader.solve_some():
-        session.progress.report("solving", reader.answer_count, "answers")
+        session.progress.report("solving", len(reader.are_kept), "answers")
         session.host.poll()
-    probs = reader.finish()
-    values = [_loaded(session, *each) for each in zip(rows.types, reader.values, strict=True)]
-    return columns.with_probabilities(rows.names, rows.types, values, _with_bounds(probs, inexact))
+    probabilities = _with_hard_answers(session, reader, rows)
+    values = reader.values
+    if 0 in reader.are_kept:
+        values = [list(compress(column, reader.are_kept)) for column in values]
+        probabilities = [array("d", compress(column, reader.are_kept)) for column in probabilities]
+    values = [_loaded(session, *each) for each in zip(rows.types, values, strict=True)]
+    return columns.with_probabilities(rows.names, rows.types, values, probabilities)
+
+
+def _with_hard_answers(session: Session, reader: _copy_reader.Reader, rows: _Rows) -> list[array[float]]:
+    """Solves those that the reader has set aside. Returns all probabilities, and their two bounds."""
+    probs = reader.probabilities()
+    if not reader.hard:
+        return [probs, probs, probs]
+    lows, highs = array("d", probs), array("d", probs)
+    for count, (position, derivations) in enumerate(reader.hard):
+        session.progress.report("solving", len(reader.hard) - count, "hard answers to go")
+        session.host.poll()
+        if estimate := rows.solve_hard(derivations):
+            probs[position], lows[position], highs[position] = estimate
+            reader.are_kept[position] = True
+    return [probs, lows, highs]
 
 
 def _built_in(type_name: str) -> TypeInfo:
@@ -152,12 +167,3 @@ def _loaded(session: Session, type_name: str, values: list[Any]) -> list[Any]:
         return values
     read = session.host.users_reader(_built_in(type_name).oid, Format.BINARY)
     return [None if field is None else read(field) for field in values]
-
-
-def _with_bounds(probs: array[float], inexact: dict[int, Estimate]) -> list[array[float]]:
-    if not inexact:
-        return [probs, probs, probs]
-    lows, highs = array("d", probs), array("d", probs)
-    for position, estimate in inexact.items():
-        lows[position], highs[position] = estimate.low, estimate.high
-    return [probs, lows, highs]

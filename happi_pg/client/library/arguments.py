@@ -9,7 +9,7 @@ from dataclasses import fields
 from decimal import Decimal
 from typing import Any
 
-from happi_pg.client.driver import values
+from happi_pg.client.driver import values, wire
 from happi_pg.client.driver.session import Session
 from happi_pg.client.engines.questions import Question, Request
 from happi_pg.engine import binding
@@ -24,6 +24,7 @@ def _wrong_type(name: str, value: object, wanted: str, hint: str | None = None) 
 def text(name: str, value: object) -> str:
     if not isinstance(value, str):
         raise _wrong_type(name, value, "a str")
+    wire.encoded(value)
     return value
 
 
@@ -57,6 +58,7 @@ def question(session: Session, query: object, params: Sequence[Any], graph: obje
     """Within a transaction, since the server's settings say how the text is read."""
     if not isinstance(query, str):
         raise _wrong_type("the query", query, "a str", "docs/python.md has recipes for SQLAlchemy and Django.")
+    wire.encoded(query)
     if isinstance(params, str | bytes | Mapping | Set) or not isinstance(params, Iterable):
         raise _wrong_type("params", params, "a list or a tuple", "Its values stand for $1, $2 and so on.")
     texts = [values.parameter_text(session.connection, value) for value in params]

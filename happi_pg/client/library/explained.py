@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -121,12 +122,22 @@ def _as_json(engine: Engine, question: Question, wanted: Mapping[str, Any], type
     """PostgreSQL spells the values, as it does those of the answers."""
     cells = []
     for name, value in wanted.items():
+        value = _unspoiled(value, types[name])
         is_json = types[name] in ("json", "jsonb") and value is not None
         text = json.dumps(value) if is_json else values.parameter_text(engine.session.connection, value)
         # An unbound variable has no key.
         if text is not None or question.graph is None:
             cells.append(f"CAST({binding.constant(text)} AS {declarable(types[name])}) AS {identifier(name)}")
     return str(engine.host.value(f"SELECT pg_catalog.to_jsonb(answer.*) FROM (SELECT {', '.join(cells)}) answer"))
+
+
+def _unspoiled(value: Any, type_name: str) -> Any:
+    """In a row of pandas, a NULL has become NaN, NA or NaT, and an integer may have become a float."""
+    if type(value).__name__ in ("NAType", "NaTType") or (isinstance(value, float) and math.isnan(value)):
+        return None
+    if isinstance(value, float) and value.is_integer() and type_name in ("smallint", "integer", "bigint"):
+        return int(value)
+    return value
 
 
 def _likeliest_with(engine: Engine, question: Question, partial: str, wanted: Mapping[str, Any]) -> str | None:

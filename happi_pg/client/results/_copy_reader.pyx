@@ -103,16 +103,19 @@ cdef struct Slot:
 
 
 cdef class Reader:
-    """`solve_hard` gets derivations that the kernel has not solved, and the answer's position. None leaves it out."""
+    """Solves the easy answers, and sets the others aside. Nothing may take long while the connection is busy."""
 
-    # A list for each column. Until the last answer is solved, it may still have those that will be left out.
+    # A list for each column, and for each answer whether it is kept: whether it is easy and reaches the threshold.
     cdef readonly list values
-    cdef readonly Py_ssize_t row_count, answer_count
+    cdef readonly bytearray are_kept
+    # Pairs of an answer's position and its packed derivations.
+    cdef readonly list hard
+    cdef readonly Py_ssize_t row_count
     cdef bytes kinds
     cdef bint is_grouped, tries_kernel
     cdef double threshold
-    cdef object solve_hard
     cdef Buffer probs, packed
+    cdef Py_ssize_t hard_bytes
     # Keys and derivations, the groups in the order of their first rows, and a hash table of those by key.
     cdef Buffer held, groups
     cdef Slot* slots
@@ -120,10 +123,9 @@ cdef class Reader:
     # Equal texts share one object, as long as they stay in this cache.
     cdef list recent_texts, recent_fields
 
-    def __init__(self, kinds, is_grouped, threshold, tries_kernel, solve_hard):
-        self.kinds, self.is_grouped, self.threshold = bytes(kinds), is_grouped, threshold
-        self.tries_kernel, self.solve_hard = tries_kernel, solve_hard
-        self.values = [[] for _ in self.kinds]
+    def __init__(self, kinds, is_grouped, threshold, tries_kernel):
+        self.kinds, self.is_grouped, self.threshold, self.tries_kernel = bytes(kinds), is_grouped, threshold, tries_kernel
+        self.values, self.are_kept, self.hard = [[] for _ in self.kinds], bytearray(), []
         self.recent_texts, self.recent_fields = [None] * RECENT_TEXTS, [b""] * RECENT_TEXTS
 
     def __dealloc__(self):
@@ -135,7 +137,7 @@ cdef class Reader:
 
     @property
     def held_bytes(self):
-        return self.held.size + self.groups.size + self.slot_count * sizeof(Slot)
+        return self.held.size + self.groups.size + self.slot_count * sizeof(Slot) + self.hard_bytes
 
     def read(self, next_row):
         """Takes some of the rows that have come. Returns libpq's last size: 0 to wait for more, and -1 at the end."""
@@ -160,11 +162,12 @@ cdef class Reader:
             rest += 4 + max(int32_at(rest), 0)
         if not self.is_grouped:
             self.hold(self.group_of(key, rest - key), rest, end)
-        elif int32_at(rest) == 8:
-            if self.add_if_passing(as_double(uint64_at(rest + 4))):
-                self.add_values(key)
-        elif self.solve(rest + 8, int32_at(rest + 4)):
-            self.add_values(key)
+            return
+        self.add_values(key)
+        if int32_at(rest) == 8:
+            self.add(as_double(uint64_at(rest + 4)))
+        else:
+            self.solve(rest + 8, max(int32_at(rest + 4), 0))
 
     cdef Group* group_of(self, Bytes key, Py_ssize_t size) except NULL:
         if 2 * self.group_count >= self.slot_count:
@@ -222,22 +225,15 @@ cdef class Reader:
         """After the last row. Returns whether any answers are left."""
         cdef Group* group
         cdef Py_ssize_t work = 0
-        cdef list column
         while self.solved_count < self.group_count and work < BATCH * 4 * CELL:
             group = <Group*> self.groups.data + self.solved_count
-            work += group.packed_size
-            is_kept = group.packed_size > 0 and self.solve(self.packed_derivations(group), group.packed_size)
-            if is_kept and self.answer_count <= self.solved_count:
-                for column in self.values:
-                    column[self.answer_count - 1] = column[self.solved_count]
             self.solved_count += 1
+            work += group.packed_size
+            self.solve(self.packed_derivations(group), group.packed_size)
         return self.solved_count < self.group_count
 
-    def finish(self):
-        """Returns the answers' probabilities."""
-        cdef list column
-        for column in self.values:
-            del column[self.answer_count :]
+    def probabilities(self):
+        """0 for a hard answer."""
         return array("d", PyBytes_FromStringAndSize(<const char*> self.probs.data, self.probs.size))
 
     cdef Bytes packed_derivations(self, Group* group) except NULL:
@@ -254,25 +250,16 @@ cdef class Reader:
             offset = derivation.previous
         return place
 
-    cdef bint solve(self, Bytes derivations, Py_ssize_t size) except -1:
-        """Returns whether the answer is kept."""
+    cdef solve(self, Bytes derivations, Py_ssize_t size):
         cdef double prob = easy_probability(derivations, size) if self.tries_kernel else -1
-        if prob >= 0:
-            return self.add_if_passing(prob)
-        found = self.solve_hard(PyBytes_FromStringAndSize(<const char*> derivations, size), self.answer_count)
-        if found is not None:
-            self.add(found)
-        return found is not None
-
-    cdef bint add_if_passing(self, double prob) except -1:
-        if prob > 0 and prob >= self.threshold:
-            self.add(prob)
-            return True
-        return False
+        if prob < 0:
+            self.hard.append((len(self.are_kept), PyBytes_FromStringAndSize(<const char*> derivations, size)))
+            self.hard_bytes += size
+        self.add(max(prob, 0))
 
     cdef add(self, double prob):
         memcpy(extended(&self.probs, sizeof(double)), &prob, sizeof(double))
-        self.answer_count += 1
+        self.are_kept.append(prob > 0 and prob >= self.threshold)
 
     cdef add_values(self, Bytes key):
         cdef Py_ssize_t column, size

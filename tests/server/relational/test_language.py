@@ -188,3 +188,21 @@ def test_graphs_are_tables_too(flights):
         "SELECT FROM triples a, triples b WHERE a.predicate = 'A1' AND b.predicate = 'A2' AND a.object = b.subject"
     )
     assert shown(flights, two_hops) == [(0.48,)]
+
+
+def test_happi_bind(db):
+    def bound(sql, *values):
+        return db.value(f"SELECT happi_bind(%s{', %s' * len(values)})", sql, *values)
+
+    db.run("CREATE TABLE seen (n int, name text, prob float8); SELECT happi_track('seen')")
+    db.run("INSERT INTO seen VALUES (1, %s, 0.5), (-2, NULL, 0.25)", hostile := "\\'; -- $2")
+    for standard in ("on", "off"):
+        db.run(f"SET standard_conforming_strings = {standard}")
+        by_name = 'SELECT n, $$ $1 $$ AS "$1" FROM seen WHERE name IS NOT DISTINCT FROM $1 AND n<$2 -- $3'
+        assert db.sql_rows(bound(by_name, hostile, "5")) == [({"n": 1, "$1": " $1 "}, 0.5, 0.5, 0.5)]
+        assert db.sql_rows(bound(by_name, None, "-1"))[0][:2] == ({"n": -2, "$1": " $1 "}, 0.25)
+    # Two literals on two lines would be read as one.
+    assert db.error("SELECT happi_sql(happi_bind(%s, 'b'))", "SELECT 'a'\n$1").startswith("42601")
+    assert bound("SELECT 1") == "SELECT 1"
+    assert db.error("SELECT happi_bind('SELECT $2', 'a')").startswith("42P02 there is no parameter $2")
+    assert "given 2 values" in db.error("SELECT happi_bind('SELECT $1', 'a', 'b')")
