@@ -45,8 +45,8 @@ class SqlQuery(ViewQuery):
     def fingerprint(self) -> str:
         # A view under it, or a function, may be renamed too.
         under = self.host.value(
-            """SELECT ARRAY(SELECT r::regclass::text FROM unnest(happi._relations_under($1::regclass)) r UNION ALL
-                            SELECT pg_get_viewdef(r) FROM unnest(happi._relations_under($1::regclass)) r)""",
+            """SELECT ARRAY(SELECT (r::regclass, pg_get_viewdef(r))::text
+                            FROM unnest(happi._relations_under($1::regclass)) r)""",
             ("text", self.view_name),
         )
         return hashlib.sha256(

@@ -117,10 +117,14 @@ END
 $$;
 
 -- The users' operators that a view may use by USING, NULLIF or the like, where its text cannot name their schema.
-CREATE OR REPLACE FUNCTION happi._implied_operators(view oid) RETURNS oid[] STABLE
-RETURN ARRAY(
-    SELECT refobjid FROM pg_rewrite r JOIN pg_depend ON (classid, objid) = (r.tableoid, r.oid)
-    WHERE ev_class = view AND refclassid = 'pg_operator'::regclass AND happi._rule_has(ev_action::text, 'implied operator'));
+CREATE OR REPLACE FUNCTION happi._implied_operators(view oid) RETURNS oid[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT refobjid FROM pg_rewrite r JOIN pg_depend ON (classid, objid) = (r.tableoid, r.oid)
+        WHERE ev_class = view AND refclassid = 'pg_operator'::regclass AND happi._rule_has(ev_action::text, 'implied operator'));
+END
+$$;
 
 -- Whether reading a relation reads an uncertain row: its own, a partition's, or one under a view or a live view.
 CREATE OR REPLACE FUNCTION happi._is_uncertain(relation oid) RETURNS boolean

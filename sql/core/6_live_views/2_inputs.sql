@@ -37,9 +37,13 @@ END
 $$;
 
 -- The columns prob, id, subject, predicate and object of a graph, then those by which its rows depend on each other.
-CREATE OR REPLACE FUNCTION happi._graph_columns(relation oid) RETURNS smallint[] STABLE
-RETURN (SELECT attnums FROM happi._graphs WHERE graph = relation LIMIT 1)
-       || ARRAY(SELECT unnest(attnums) FROM happi._dependences WHERE tbl = relation);
+CREATE OR REPLACE FUNCTION happi._graph_columns(relation oid) RETURNS smallint[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN (SELECT attnums FROM happi._graphs WHERE graph = relation LIMIT 1)
+           || ARRAY(SELECT unnest(attnums) FROM happi._dependences WHERE tbl = relation);
+END
+$$;
 
 -- The columns that a query in SQL reads as data, and those by which rows depend on each other. Any whole row stands
 -- for every column of every table.

@@ -16,13 +16,15 @@ $$;
 CREATE OR REPLACE FUNCTION happi._enable_always(view happi._views, touched oid[]) RETURNS boolean
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    has_lapsed boolean := EXISTS (SELECT FROM happi._wanted_triggers(view) WHERE enabled = 'O' AND NOT is_guard);
+    members oid[] := happi._with_descendants(touched);
+    has_lapsed boolean := false;
     stray record;
 BEGIN
-    FOR stray IN SELECT * FROM happi._wanted_triggers(view)
-                 WHERE tbl = ANY (happi._with_descendants(touched)) AND (enabled = 'O' OR is_guard AND enabled <> 'A')
-    LOOP
-        EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', stray.tbl, stray.name);
+    FOR stray IN SELECT * FROM happi._wanted_triggers(view) WHERE enabled = 'O' OR is_guard AND enabled <> 'A' LOOP
+        has_lapsed := has_lapsed OR NOT stray.is_guard;
+        IF stray.tbl = ANY (members) THEN
+            EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', stray.tbl, stray.name);
+        END IF;
     END LOOP;
     RETURN has_lapsed;
 END
