@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 
-from tests.support.database import wait_until
+from tests.support.database import Database, wait_until
 from tests.support.views import assert_right
 
 QUERY = "SELECT ?a ?c { ?a <x:p> ?b . ?b <x:q> ?c }"
@@ -27,10 +27,19 @@ def reweigh(fact):
     return f"UPDATE triples SET prob = prob / 2 WHERE id = {fact}"
 
 
+@pytest.fixture(scope="module")
+def other_connections(cluster):
+    """A new connection takes longer to load the engine than a race takes."""
+    with Database(cluster.dsn) as other, Database(cluster.dsn) as watcher:
+        yield other, watcher
+
+
 @pytest.fixture
-def race(db, connect):
+def race(db, other_connections):
     db.graph(FACTS)
-    other, watcher = connect(), connect()
+    other, watcher = other_connections
+    other.reconnect_if_bloated()
+    other.run("SET search_path = scratch, public")
 
     def has_commit_view():
         return watcher.value("SELECT bool_or(mode = 'commit') FROM happi._views")
@@ -66,7 +75,8 @@ def race(db, connect):
             pending.result()
         return waited
 
-    return run
+    yield run
+    other.connection.rollback()
 
 
 WRITER_PAIRS = [
