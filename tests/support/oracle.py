@@ -6,7 +6,7 @@ import random
 import struct
 from collections import defaultdict
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
 
 import pyoxigraph
 import pytest
@@ -76,6 +76,12 @@ def sparql_answers_and_weights(sparql, facts):
 
 
 def sparql_answers(sparql, facts):
+    return dict(_sparql_answers(sparql, tuple(map(tuple, facts))))
+
+
+# Both hosts' runs of a test ask the same, and so do the views of one query.
+@lru_cache(maxsize=4096)
+def _sparql_answers(sparql, facts):
     totals = defaultdict(Fraction)
     for answer, weight in sparql_answers_and_weights(sparql, facts):
         totals[answer] += weight

@@ -1,4 +1,3 @@
-import functools
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -15,18 +14,13 @@ MIGRATION_SETTINGS = [
 ]
 
 
-@functools.lru_cache(maxsize=4096)
-def _expected(sparql, facts):
-    return oracle.sparql_answers(sparql, facts)
-
-
 def assert_right(db, name, sparql, threshold=0.0, graph="triples", relative=True):
     """Compares a view, both ways, with the answers in every possible world of the graph as it is now."""
     facts = db.rows(
         f"""SELECT subject, predicate, object, prob::float8 FROM {graph}
             WHERE num_nulls(subject, predicate, object) = 0 ORDER BY 1, 2, 3, 4"""
     )
-    expected = _expected(sparql, tuple(facts))
+    expected = oracle.sparql_answers(sparql, facts)
     passing = {answer: prob for answer, prob in expected.items() if prob >= threshold * (1 - 1e-15)}
     oracle.assert_same(db.table_answers(f"SELECT * FROM {name}"), passing, relative)
     assert db.value(f"SELECT count(*) FROM {name} WHERE prob_low <> prob OR prob_high <> prob") == 0
