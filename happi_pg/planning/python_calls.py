@@ -6,6 +6,7 @@ arguments, and this one looks the results up. See staging/lifting.py.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -14,13 +15,13 @@ from happi_pg.planning.syntax import nodes, tree
 from happi_pg.planning.syntax.tree import Node, Select
 
 
-class HasStagedForm(Node):
+class HasStagedForm(Node, ABC):
     """SQL that must be written otherwise if several statements are to agree on its rows."""
 
     __slots__ = ()
 
-    def staged(self) -> Node:
-        raise NotImplementedError
+    @abstractmethod
+    def staged(self) -> Node: ...
 
 
 class PythonCall(tree.Abbreviation):
@@ -29,17 +30,17 @@ class PythonCall(tree.Abbreviation):
     __slots__ = ()
     function: ClassVar[PythonFunction]
 
+    @abstractmethod
     def arguments(self) -> Select:
         """A row for each call that it makes, with the function's arguments."""
-        raise NotImplementedError
 
     def call_key(self) -> Sequence[Node]:
         """Columns that tell those rows apart, both in `arguments` and in `with_result`."""
         return ()
 
+    @abstractmethod
     def with_result(self, result: Node) -> Node:
         """The staged form. `result` is the jsonb of what the function has returned."""
-        raise NotImplementedError
 
 
 def has_any(node: Node) -> bool:

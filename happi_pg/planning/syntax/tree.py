@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
@@ -64,13 +65,13 @@ class Node:
         return type(self)(*values)
 
 
-class Abbreviation(Node):
+class Abbreviation(Node, ABC):
     """A node that a planner pass can recognise, and that is written as other nodes."""
 
     __slots__ = ()
 
-    def expanded(self) -> Node:
-        raise NotImplementedError
+    @abstractmethod
+    def expanded(self) -> Node: ...
 
 
 class Operator(Enum):
