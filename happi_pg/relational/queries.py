@@ -86,7 +86,9 @@ class Compiler:
 
     def _expanded_if_small(self, translate: Callable[[int], T], *, is_live_view: bool = False) -> T:
         is_sharded = any(table.sharding for table in self.tables)
-        budget = subplanner.LARGE_BUDGET if is_live_view or is_sharded else subplanner.USUAL_BUDGET
+        budget = subplanner.CITUS_BUDGET if is_sharded else subplanner.USUAL_BUDGET
+        if is_live_view:
+            budget = subplanner.VIEW_BUDGET
         return subplanner.expanded_if_small(translate, budget if self._may_expand else subplanner.NO_EXPANSION)
 
     def _plan(self, row_ids: fact_ids.ForQueries, *, wants_expected: bool = False) -> tuple[Plan, Translator]:

@@ -84,7 +84,7 @@ def _plan_to_run(
         translator.expected = expected
         return translator
 
-    budget = subplanner.LARGE_BUDGET if graph.sharding else subplanner.USUAL_BUDGET
+    budget = subplanner.CITUS_BUDGET if graph.sharding else subplanner.USUAL_BUDGET
     return _planned(query, translator_with, options.may_expand, budget)[0]
 
 
@@ -202,7 +202,7 @@ def view_plan(query: Query, graph: GraphSchema, may_expand: bool, *, is_staged: 
     def translator_with(budget: int) -> Translator:
         return Translator(Matcher(graph, possible_only=False, budget=budget))
 
-    rows, translator = _planned(query, translator_with, may_expand, subplanner.LARGE_BUDGET)
+    rows, translator = _planned(query, translator_with, may_expand, subplanner.VIEW_BUDGET)
     plan = view_plans.view_plan(rows, coarse=graph.predicate.name, is_staged=is_staged)
     predicates, probes = translator.matcher.predicates, translator.paths.spelling_probes
     any_fact = Matcher(graph, possible_only=False, budget=subplanner.NO_EXPANSION).triple(Triple(*map(Variable, "spo")))

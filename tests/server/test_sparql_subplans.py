@@ -4,6 +4,12 @@ import random
 
 import pytest
 
+from happi_pg.planning.columns import Column
+from happi_pg.planning.subplans.subplanner import VIEW_BUDGET
+from happi_pg.sparql.parsing import query_translator
+from happi_pg.sparql.schema import GraphSchema
+from happi_pg.sparql.translation import Translator
+from happi_pg.sparql.triple_patterns import Matcher
 from tests.support import oracle, queries
 from tests.support.sql_worlds import FIRST_SEED
 from tests.support.views import assert_right
@@ -77,6 +83,14 @@ def test_a_live_view_with_subplans_follows_writes(db, facts):
     for change in ("UPDATE triples SET prob = 0.3 WHERE prob = 1", "UPDATE triples SET subject = '<x:c>' WHERE id = 2"):
         db.run(change)
         assert_right(db, "v", query, relative=False)
+
+
+def test_the_budget_of_a_live_view_allows_eight_optionals():
+    """To create such a view would take many seconds."""
+    graph = GraphSchema("public", "triples", *(Column(name, "text") for name in ("id", "s", "p", "o", "prob")))
+    query = query_translator.translate(SHAPES["flat"](8))
+    matches = Translator(Matcher(graph, possible_only=False, budget=VIEW_BUDGET)).branches(query.pattern)
+    assert len(matches) == 256 and not any(match.lineage for match in matches)
 
 
 def test_a_coalesce_of_many_optionals_has_one_derivation_for_each(db):

@@ -13,6 +13,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
+from happi_pg.errors import TooComplex
 from happi_pg.planning import derivations
 from happi_pg.planning.branches import MAX_BRANCHES, MAX_TABLES, Aliases, Branch, Condition, too_complex
 from happi_pg.planning.subplans import lineage
@@ -31,9 +32,11 @@ from happi_pg.planning.syntax.tree import ColumnRef, Node
 
 T = TypeVar("T")
 
-# Budgets for expansion, by `size_of`. The usual one allows three outer joins. The large one allows six, and is for
-# where subplans cost more: a live view with them is rebuilt, and the workers of Citus cannot join them.
-USUAL_BUDGET, LARGE_BUDGET, NO_EXPANSION = 100, 800, 0
+# Budgets for expansion, by `size_of`. The usual one allows three outer joins. The workers of Citus cannot join
+# subplans, so there six are allowed.
+USUAL_BUDGET, CITUS_BUDGET, NO_EXPANSION = 100, 800, 0
+# A live view with subplans has no delta query, so it is expanded as far as a statement may grow: to eight outer joins.
+VIEW_BUDGET = MAX_TABLES
 
 
 class _OverBudget(Exception):
@@ -43,12 +46,12 @@ class _OverBudget(Exception):
 def expanded_if_small(translate: Callable[[int], T], budget: int) -> T:
     """`translate` must pass the budget that it is given to its Subplanner."""
     if budget != NO_EXPANSION:
-        with suppress(_OverBudget):
+        with suppress(_OverBudget, TooComplex):
             return translate(budget)
     return translate(NO_EXPANSION)
 
 
-def size_of(union: Sequence[Branch], limit: int) -> int:
+def size_of(union: Sequence[Branch], limit: int, *, counts_subqueries: bool = True) -> int:
     """How many joins and uses of tables the SQL of some branches has. Counting stops just past the limit."""
 
     def counted() -> Iterator[object]:
@@ -56,7 +59,7 @@ def size_of(union: Sequence[Branch], limit: int) -> int:
             yield nested
             for source in nested.sources:
                 yield source
-                if not isinstance(source, tree.Table):
+                if counts_subqueries and not isinstance(source, tree.Table):
                     yield from (node for node in source.walk() if isinstance(node, tree.Table))
 
     return sum(1 for _ in islice(counted(), limit + 1))
@@ -97,7 +100,8 @@ class Subplanner:
 
     def check_size(self, union: Sequence[Branch]) -> None:
         limit = self._budget if self.expands else MAX_TABLES
-        if len(union) > MAX_BRANCHES or size_of(union, limit) > limit:
+        size = size_of(union, limit, counts_subqueries=self._budget != VIEW_BUDGET)
+        if len(union) > MAX_BRANCHES or size > limit:
             raise _OverBudget if self.expands else too_complex()
 
     def lowered(self, branch: Branch) -> Branch:
