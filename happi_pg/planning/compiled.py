@@ -75,6 +75,7 @@ class PythonFunction(str, Enum):
     OUTCOMES = "outcomes"
     NETWORK = "network"
     REACHED = "reached"
+    REACHED_NEARBY = "reached nearby"
     CACHE_ROWS = "cache rows"
 
 
@@ -119,6 +120,8 @@ class Stage(NamedTuple):
     slot: int
     # Whether it is part of a recursive step, and so may find more rows once there are more results.
     is_recursive: bool
+    # For REACHED_NEARBY: lists the whole network. It runs only if some start needs that.
+    on_demand: Statement | None = None
 
 
 class StagedQuery(NamedTuple):
@@ -139,7 +142,8 @@ class StagedQuery(NamedTuple):
 
     @property
     def statements(self) -> list[Statement]:
-        return [*(stage.statement for stage in self.stages), *filter(None, [self.limit]), self.last]
+        of_stages = (each for stage in self.stages for each in (stage.statement, stage.on_demand))
+        return list(filter(None, [*of_stages, self.limit, self.last]))
 
     def to_json(self) -> str:
         return json.dumps(self, ensure_ascii=False)
@@ -163,7 +167,10 @@ def _statement(stored: list[Any]) -> Statement:
 
 
 def _stages(stored: list[Any]) -> tuple[Stage, ...]:
-    return tuple(Stage(_statement(each), PythonFunction(function), *more) for each, function, *more in stored)
+    return tuple(
+        Stage(_statement(each), PythonFunction(function), slot, is_recursive, on_demand and _statement(on_demand))
+        for each, function, slot, is_recursive, on_demand in stored
+    )
 
 
 Compiled = str | StagedQuery

@@ -31,6 +31,8 @@ from happi_pg.planning.syntax import arithmetic, nodes, references, tree
 from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import ColumnRef, Operator, OrderBy, Select
 
+_ROW_COUNT = "row_count"
+
 
 class AggregateKind(Enum):
     COUNT = "count"
@@ -88,7 +90,8 @@ class _Outcomes(PythonCall):
         )
 
     def call_key(self) -> Sequence[Node]:
-        return [derivations.term(n, "g") for n in range(self.key_count)]
+        """With the group's size, so that a statement which gives it other rows finds no result."""
+        return [*(derivations.term(n, "g") for n in range(self.key_count)), nodes.column("g", _ROW_COUNT)]
 
     def expanded(self) -> Node:
         found = python_calls.or_failure(nodes.call("happi._outcomes", *self.arguments().outputs), "happi._outcome[]")
@@ -279,7 +282,7 @@ class Grouping:
                 lists[f"sorted{n}"], rank = nodes.call("array_agg", ordered), nodes.cast(values[n], "int4")
                 values[n] = nodes.verbatim("(", nodes.column("g", f"sorted{n}"), ")[", rank, "]")
         existence = self._existence_columns(is_staged) if is_expected else {}
-        lists.update(existence)
+        lists |= {**existence, _ROW_COUNT: nodes.count_rows()}
         outputs = [
             *self._kept(),
             *(nodes.named(value, column.name) for value, column in zip(values, columns, strict=True)),

@@ -34,6 +34,10 @@ class PythonCall(tree.Abbreviation):
     def arguments(self) -> Select:
         """A row for each call that it makes, with the function's arguments."""
 
+    def arguments_on_demand(self) -> Select | None:
+        """A query for further arguments, which all the calls share, and which Python may not need."""
+        return None
+
     def call_key(self) -> Sequence[Node]:
         """Columns that tell those rows apart, both in `arguments` and in `with_result`."""
         return ()

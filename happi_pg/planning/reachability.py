@@ -12,6 +12,7 @@ node's lineage: a row for each of its paths if those are few, and otherwise one 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from happi_pg.planning import derivations, python_calls
@@ -24,6 +25,12 @@ ARC = ["v1", "v2", "v3"]
 MOST_ARCS_LISTED = 500
 # Besides its nodes and its derivation.
 _BYTES_PER_ARC = 64
+_ARE_FEW = nodes.binary(Operator.LT, nodes.count_rows(), nodes.number(MOST_ARCS_LISTED))
+
+
+def _first_few(arcs: Node) -> Node:
+    every = nodes.select([nodes.star()], [nodes.subquery(arcs, "a", ARC)])
+    return nodes.subquery(replace(every, limit=nodes.number(MOST_ARCS_LISTED)), "a")
 
 
 def _collected() -> list[Node]:
@@ -40,6 +47,11 @@ class Network(PythonCall):
 
     function = PythonFunction.NETWORK
     arcs: Node
+    # If the nodes go by a NodeName: a checksum of their rows, since statements with other rows would number them anew.
+    checksum: Node | None = None
+
+    def call_key(self) -> Sequence[Node]:
+        return [self.checksum] if self.checksum else []
 
     def arguments(self) -> Select:
         # Each column is both collected and measured.
@@ -68,6 +80,11 @@ class Reached(PythonCall, HasStagedForm):
     alias: str
     # Just the arcs that the start can reach. Where those and their paths are few, the network is never read.
     nearby_arcs: Node | None = None
+    # That of the network.
+    checksum: Node | None = None
+
+    def call_key(self) -> Sequence[Node]:
+        return [self.checksum] if self.checksum else []
 
     def arguments(self) -> Select:
         return nodes.select([self.network, self.start, self.ends])
@@ -81,17 +98,46 @@ class Reached(PythonCall, HasStagedForm):
     def _listed_if_few(self, arcs: Node) -> Node:
         listed = or_failure(nodes.call("happi._listed_paths", *_collected(), self.start, self.ends), "happi._reached[]")
         listed = nodes.call("nullif", listed, nodes.array([nodes.cast(nodes.null(), "happi._reached")], ""))
-        are_few = nodes.binary(Operator.LT, nodes.count_rows(), nodes.number(MOST_ARCS_LISTED))
-        every = nodes.select([nodes.star()], [nodes.subquery(arcs, "a", ARC)])
-        some = replace(every, limit=nodes.number(MOST_ARCS_LISTED))
-        return nodes.subquery(nodes.select([nodes.case((are_few, listed))], [nodes.subquery(some, "a")]))
+        return nodes.subquery(nodes.select([nodes.case((_ARE_FEW, listed))], [_first_few(arcs)]))
 
     def staged(self) -> Node:
-        """The network's stage runs in any case, so nothing would be spared."""
+        """The stages of a path within a step would search without a limit, so that network is always read."""
+        if self.nearby_arcs and isinstance(self.network, Network) and not python_calls.has_any(self.nearby_arcs):
+            return _ReachedNearby(self.nearby_arcs, self.start, self.ends, self.alias, self.network.arguments())
         return replace(self, nearby_arcs=None)
 
     def with_result(self, result: Node) -> Node:
         return python_calls.records(result, "happi._reached", self.alias)
+
+
+@dataclass(frozen=True, slots=True)
+class _ReachedNearby(PythonCall):
+    """The staged form of a Reached with nearby arcs. The network is listed only if Python asks for it."""
+
+    function = PythonFunction.REACHED_NEARBY
+    arcs: Node
+    start: Node
+    ends: Node
+    alias: str
+    network_arguments: Select
+
+    def arguments(self) -> Select:
+        return nodes.select([_ARE_FEW, *_collected(), self.start, self.ends], [_first_few(self.arcs)])
+
+    def arguments_on_demand(self) -> Select:
+        return self.network_arguments
+
+    def expanded(self) -> Node:
+        raise AssertionError("only stages have this call")
+
+    def with_result(self, result: Node) -> Node:
+        return python_calls.records(result, "happi._reached", self.alias)
+
+
+def checksum(columns: Sequence[Node], source: Node) -> Node:
+    """Of a source's distinct rows. Neither their order matters, nor which of two equal values a row has."""
+    hashed = nodes.call("hash_record", nodes.call("ROW", *columns))
+    return nodes.subquery(nodes.select([nodes.call("sum", hashed)], [source]))
 
 
 @dataclass(frozen=True, slots=True)

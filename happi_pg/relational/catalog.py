@@ -129,7 +129,7 @@ class Catalog(Protocol):
         """The SQLSTATE with which PostgreSQL rejects a query, if it does."""
 
     def function_kinds(self, names: Collection[str]) -> dict[str, set[str]]:
-        """What some function of each name is: aggregate, ordinary, user-defined, set or volatile."""
+        """What each name's functions are: aggregate, ordinary, set, volatile, user-defined or user-defined volatile."""
 
     def extremes(self, name: str) -> list[tuple[str, str]]:
         """The schema and type of each user-defined min or max that follows its type's default order."""

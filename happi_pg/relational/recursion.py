@@ -82,11 +82,12 @@ class Recursion:
                 "a recursive step with a part that does not follow an earlier row", "Move that part before the UNION."
             )
         alias, fields = self.aliases("_t"), verbatim.fields_of(self._carried, "n")
-        network = reachability.Network(self._arcs(firsts, steps, fields))
+        checksum = reachability.checksum([field.value for field in fields], nodes.table(None, self._name, "n"))
+        network = reachability.Network(self._arcs(firsts, steps, fields), checksum)
         rows: Node = nodes.select(
             [*(field.value for field in self._fields("n")), nodes.column("r", "walk")],
             [
-                reachability.Reached(network, nodes.constant_bytes(b""), nodes.null(), "r"),
+                reachability.Reached(network, nodes.constant_bytes(b""), nodes.null(), "r", checksum=checksum),
                 nodes.table(None, self._name, "n"),
             ],
             [nodes.equal(nodes.column("r", "node"), nodes.column("n", "node"))],

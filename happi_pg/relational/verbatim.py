@@ -105,6 +105,8 @@ class Writer:
         parts = written(items, rewrite)
         if len(parts) == 1 and not isinstance(parts[0], str):
             return parts[0]
+        if not placeholders and self.calls(items, "user-defined volatile"):
+            return tree.Volatile(("(", *parts, ")"))
         return nodes.verbatim("(", *parts, ")")
 
     def _coalesce(self, items: Tokens, place: int, scope: Scope) -> Node | None:

@@ -225,3 +225,62 @@ def test_a_query_cannot_write(items):
     items.run("CREATE SEQUENCE numbers")
     sql = "SELECT count(*) FROM item, (SELECT nextval('numbers') LIMIT 1) s"
     assert items.error("SELECT happi_sql(%s)", sql).startswith("25006")
+
+
+# In place of chance, a statement's text decides: only the last one has the column _packed.
+FICKLE = """
+    CREATE FUNCTION is_last() RETURNS boolean VOLATILE LANGUAGE plpgsql AS $$ BEGIN
+        RETURN EXISTS (SELECT FROM pg_cursors WHERE statement LIKE '%AS \\_packed%'); END $$;
+    CREATE TABLE digit AS SELECT generate_series(1, 3) AS d"""
+PICKED = "(SELECT d FROM digit WHERE d >= o.d ORDER BY d * CASE WHEN is_last() THEN -1 ELSE 1 END LIMIT 1)"
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        f"SELECT (SELECT count(*) FROM item WHERE kind = p.d) FROM digit o, LATERAL {PICKED} p WHERE o.d = 1",
+        # The missing row would be in a condition, where the answer is not lost but too likely.
+        f"""SELECT o.d FROM digit o, LATERAL {PICKED} p, item i WHERE o.d = i.id AND o.d = 1
+            AND NOT EXISTS (SELECT FROM digit WHERE (SELECT count(*) FROM item WHERE kind = p.d) > 0)""",
+        # No group is new, but one has taken the rows of the others.
+        f"SELECT {PICKED}, count(*) FROM digit o JOIN item ON kind = d GROUP BY 1",
+        "SELECT count(*) FROM item WHERE id < 3 OR is_last()",
+        RECURSIVE.format("SELECT 5", "SELECT id FROM w JOIN item ON id = a + CASE WHEN is_last() THEN -1 ELSE 1 END"),
+    ],
+)
+def test_stages_that_disagree_are_an_error(items, sql):
+    items.run(FICKLE)
+    assert items.error("SELECT happi_sql(%s)", sql).startswith("0A000 the query's rows differ")
+
+
+def test_a_volatile_filter_does_not_decide_which_results_there_are(items):
+    items.run(FICKLE)
+    sql = "SELECT d FROM digit WHERE (d = 1 OR is_last()) AND (SELECT count(*) FROM item WHERE id = d) = 1"
+    assert sql_worlds.answers(items, sql) == pytest.approx({key({"d": d}): d / 10 for d in (1, 2, 3)})
+
+
+@pytest.mark.parametrize("shortcuts", ["", "inline_python"])
+def test_scans_are_not_synchronized(items, shortcuts):
+    items.run("SELECT set_config('happi.shortcuts_off', %s, false)", shortcuts)
+    sql = "SELECT current_setting('synchronize_seqscans') AS setting FROM item WHERE id = 5"
+    assert sql_worlds.answers(items, sql) == {key({"setting": "off"}): 0.5}
+
+
+def test_a_path_from_a_bound_variable_reads_only_the_arcs_near_it(staged):
+    db = staged.db
+    db.graph([("<x:a>", "<x:p>", "<x:n0>", 0.5), ("<x:b>", "<x:p>", "<x:n997>", 0.5)])
+    db.run("""INSERT INTO triples (subject, predicate, object, prob)
+              SELECT '<x:n' || n || '>', '<x:q>', '<x:n' || n + 1 || '>', 0.999 FROM generate_series(0, 999) n;
+              ANALYZE triples; SET enable_hashjoin = off; SET enable_mergejoin = off""")
+    read = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relid = 'triples'::regclass"
+    query = "SELECT ?b {{ <x:{}> <x:p> ?c . ?c <x:q>+ ?b }}"
+    near = {(("b", f"<x:n{997 + n}>"),): 0.5 * 0.999**n for n in (1, 2, 3)}
+    with db.connection.transaction():
+        db.answers(query.format("b"))
+        before = db.value(read)
+        assert db.answers(query.format("b")) == pytest.approx(near)
+        assert db.value(read) - before < 100
+    # The other start reaches too many, and so gets the whole network.
+    assert db.answers("SELECT ?a { ?a <x:p> ?c . ?c <x:q>+ ?b FILTER (STR(?b) = 'x:n1000') }") == pytest.approx(
+        {(("a", "<x:a>"),): 0.5 * 0.999**1000, (("a", "<x:b>"),): 0.5 * 0.999**3}
+    )

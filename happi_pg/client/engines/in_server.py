@@ -39,7 +39,7 @@ class InServer(Engine):
         if question.graph is None and request.top is None and not request.is_expected:
             statement = self.read("sql_compiled", question.text, self.search_path, request.threshold, request.method)
             # As happi_sql does: JIT takes longer to compile a self-join than it saves.
-            self.host.set_local({"jit": "off", "gin_fuzzy_search_limit": "0"})
+            self.host.set_local({"jit": "off", "gin_fuzzy_search_limit": "0", "synchronize_seqscans": "off"})
         elif types:
             typed = ", ".join(
                 f"{identifier(name)} {columns.declarable(type_name)}" for name, type_name in types.items()

@@ -40,7 +40,8 @@ _FIRST_USER_OID = 16384
 _FUNCTION_KINDS = """
     SELECT proname, bool_or(prokind IN ('a', 'w')) AS aggregate, bool_or(proretset) AS set,
            bool_or(prokind = 'f') AS ordinary, bool_or(oid >= 16384) AS "user-defined",
-           bool_or(provolatile = 'v' AND oid < 16384 AND proname !~ '^pg_sleep') AS volatile
+           bool_or(provolatile = 'v' AND oid < 16384 AND proname !~ '^pg_sleep') AS volatile,
+           bool_or(provolatile = 'v' AND oid >= 16384) AS "user-defined volatile"
     FROM pg_proc WHERE proname = ANY ($1) GROUP BY 1
 """
 # A relation that the caller would not read as the view does, with the view's owner's privileges.

@@ -52,16 +52,28 @@ def _outcomes(host: Host, *arguments: Any) -> str:
     return json.dumps([{"aggregates": texts, "prob": prob, "condition": _bytea(cells)} for texts, prob, cells in found])
 
 
-def _reached(host: Host, *arguments: Any) -> str:
-    found = network_calls.reached(host, *arguments) or ()
+def _walks(found: Iterable[tuple[bytes, bytes]]) -> str:
     return json.dumps([{"node": _bytea(node), "walk": _bytea(walk)} for node, walk in found])
 
 
+def _reached(host: Host, *arguments: Any) -> str:
+    return _walks(network_calls.reached(host, *arguments) or ())
+
+
+def _reached_nearby(host: Host, are_few: bool, *arguments: Any) -> str | None:
+    """None if it takes the whole network."""
+    if not are_few:
+        return None
+    found = network_calls.listed(host, *arguments)
+    return None if None in found else _walks(filter(None, found))
+
+
 # Each gives JSON.
-_FUNCTIONS: dict[PythonFunction, Callable[..., str]] = {
+_FUNCTIONS: dict[PythonFunction, Callable[..., str | None]] = {
     PythonFunction.OUTCOMES: _outcomes,
     PythonFunction.NETWORK: lambda host, *arcs: str(network_calls.keep(host, *arcs)),
     PythonFunction.REACHED: _reached,
+    PythonFunction.REACHED_NEARBY: _reached_nearby,
     PythonFunction.CACHE_ROWS: lambda _, rows: rows or "[]",
 }
 
@@ -73,6 +85,7 @@ class _Results:
         self._host, self._stages = host, stages
         # By slot and then by key.
         self._results: dict[int, dict[str, str]] = {stage.slot: {} for stage in stages}
+        self._networks: dict[Statement, int] = {}
 
     def compute(self, rows_of: RowsOf) -> None:
         """A call in a recursive step is repeated until it meets no new arguments: the least fixpoint."""
@@ -90,12 +103,27 @@ class _Results:
         """Returns whether it has any new result."""
         results = self._results[stage.slot]
         known = len(results)
+        # For the calls that need the whole network: a start and its ends.
+        waiting: dict[str, list[Any]] = {}
         with closing(rows_of(stage.statement)) as rows:
             for row in rows:
                 key, *arguments = row.values()
-                if key not in results:
-                    results[key] = _FUNCTIONS[stage.function](self._host, *arguments)
+                if key in results:
+                    continue
+                if (result := _FUNCTIONS[stage.function](self._host, *arguments)) is None:
+                    waiting[key] = arguments[-2:]
+                else:
+                    results[key] = result
+        for key, (start, ends) in waiting.items():
+            results[key] = _reached(self._host, self._network(stage, rows_of), start, ends)
         return len(results) > known
+
+    def _network(self, stage: Stage, rows_of: RowsOf) -> int:
+        assert stage.on_demand
+        if stage.on_demand not in self._networks:
+            (arcs,) = rows_of(stage.on_demand)
+            self._networks[stage.on_demand] = network_calls.keep(self._host, *arcs.values())
+        return self._networks[stage.on_demand]
 
     def as_argument(self, slots: Iterable[int]) -> Argument:
         return "pg_catalog.jsonb", _json_object(
@@ -249,7 +277,8 @@ class Run:
                 yield from rows
 
     def as_caller(self) -> AbstractContextManager[None]:
-        return self._host.locally_set(self._callers_settings)
+        # A synchronized scan starts where the last one has got to, so a LIMIT would give each stage other rows.
+        return self._host.locally_set({**self._callers_settings, "synchronize_seqscans": "off"})
 
 
 def _json_object(members: Iterable[tuple[str, str]]) -> str:

@@ -16,7 +16,7 @@ becomes
 
 The results are a jsonb, since that finds a key by binary search, whereas an array of strings is read from its start.
 A key is made of the values' text, so every statement must see the same values, and not merely equal ones. That is what
-HasStagedForm and _CachedRows are for.
+HasStagedForm and _CachedRows are for. If they still differ, the look-up fails: see missing_results.py.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ from happi_pg.planning.columns import Column
 from happi_pg.planning.compiled import PythonFunction, Stage, Statement
 from happi_pg.planning.plans import Plan
 from happi_pg.planning.python_calls import HasStagedForm, PythonCall
+from happi_pg.planning.staging import missing_results
 from happi_pg.planning.staging.scopes import FromScope, Resolver, Scopes, WithScope, sees_earlier_sources
 from happi_pg.planning.syntax import interrupts, nodes, overloads, references, tree
 from happi_pg.planning.syntax.tree import ColumnRef, Node, Select
@@ -44,7 +45,7 @@ def lift(plan: Plan, queries: Sequence[Node], parameter: int = 2) -> tuple[tuple
         shared = [(name, _cached(body, plan) if name in repeated else body) for name, body in plan.shared]
         lifter = _Lifter(shared, queries, parameter)
     stages = (
-        Stage(_statement(query), use.call.function, use.slot, is_recursive)
+        Stage(_statement(query), use.call.function, use.slot, is_recursive, lifter.on_demand(use))
         for use, (query, is_recursive) in zip(lifter.uses, lifter.stage_queries, strict=True)
     )
     return tuple(dict.fromkeys(stages)), list(map(_statement, lifter.queries))
@@ -71,13 +72,6 @@ def _key(columns: Sequence[Node]) -> Node:
     text = nodes.call("happi._steady_text", nodes.call("ROW", *columns))
     digest = nodes.call("sha256", nodes.call("convert_to", text, nodes.call("getdatabaseencoding")))
     return nodes.call("encode", digest, nodes.text("base64"))
-
-
-def _missing_result() -> Node:
-    message = "the query's rows differ from one of its statements to the next"
-    hint = "Give each LIMIT an ORDER BY that leaves no ties, or store that subquery's rows in a table first."
-    raised = nodes.call("happi._raise", nodes.text("0A000"), nodes.text(message), nodes.null(), nodes.text(hint))
-    return nodes.cast(raised, "jsonb")
 
 
 class _Use(NamedTuple):
@@ -161,35 +155,53 @@ class _Lifter:
         return self._lifted(source, (*scopes, earlier) if sees_earlier_sources(source) else scopes)
 
     def _looked_up(self, call: PythonCall, scopes: Scopes) -> Node:
-        outer = self._resolver.outer_columns(call.arguments(), scopes)
+        outer = self._resolver.outer_columns(self._standing_alone(call.arguments(), scopes), scopes)
         if outer or call not in self._slots:
             self.uses.append(_Use(call, self._slots.setdefault(call, len(self._slots)), outer, scopes))
         key = _key([*outer, *call.call_key()])
         result = nodes.call("jsonb_extract_path", self._results, _Slot(self._slots[call]), key)
-        # PostgreSQL may look up the outer values of a row that it then rejects. A recursion has its results by degrees.
-        may_lack_result = outer or any(isinstance(scope, WithScope) and scope.is_own_definition for scope in scopes)
-        return call.with_result(result if may_lack_result else nodes.call("coalesce", result, _missing_result()))
+        membership = self._resolver.domain(outer, _domain_names(outer), scopes).membership
+        return call.with_result(missing_results.checked(result, membership))
+
+    def _standing_alone(self, query: Node, scopes: Scopes) -> Node:
+        return missing_results.within_domain(self._resolver.with_definitions(query, scopes), scopes)
 
     def _stage_query(self, use: _Use) -> _StageQuery:
         arguments = use.call.arguments()
         outputs = [_key([*use.outer_columns, *use.call.call_key()]), *arguments.outputs]
-        keyed = replace(arguments, outputs=tuple(nodes.named(output, f"a{n}") for n, output in enumerate(outputs)))
-        query = self._resolver.with_definitions(keyed, use.scopes)
+        query = self._standing_alone(_with_numbered(arguments, outputs), use.scopes)
         if not use.outer_columns:
             return _StageQuery(query, is_recursive=False)
-        names = [f"c{n}" for n in range(len(use.outer_columns))]
+        names = _domain_names(use.outer_columns)
         moved = [nodes.column("_domain", name) for name in names]
-        domain, is_recursive = self._resolver.domain(use.outer_columns, names, use.scopes)
+        domain, is_recursive, _ = self._resolver.domain(use.outer_columns, names, use.scopes)
         distinct = nodes.verbatim("SELECT DISTINCT ON (", _key(moved), ") * FROM ", nodes.subquery(domain, "_domain"))
         query = references.substitute(query, dict(zip(map(references.key_of, use.outer_columns), moved, strict=True)))
         sources = [nodes.subquery(distinct, "_domain"), nodes.lateral(query, "_arguments")]
-        return _StageQuery(nodes.select([nodes.verbatim("_arguments.*")], sources), is_recursive)
+        query = nodes.select([nodes.verbatim("_arguments.*")], sources)
+        return _StageQuery(missing_results.tolerated(query) if is_recursive else query, is_recursive)
+
+    def on_demand(self, use: _Use) -> Statement | None:
+        query = use.call.arguments_on_demand()
+        if not query:
+            return None
+        return _statement(self._standing_alone(_with_numbered(query, query.outputs), use.scopes))
+
+
+def _domain_names(columns: Sequence[Node]) -> list[str]:
+    return [f"c{n}" for n in range(len(columns))]
+
+
+def _with_numbered(query: Select, outputs: Sequence[Node]) -> Select:
+    """Python gets a row by its columns' names, so those must differ."""
+    return replace(query, outputs=tuple(nodes.named(output, f"a{n}") for n, output in enumerate(outputs)))
 
 
 def _may_narrow_a_domain(predicate: Node) -> bool:
-    """Not if it waits for a stage itself, or has a column whose source is not known."""
+    """Not if it waits for a stage itself, may change its mind, or has a column whose source is not known."""
     return not any(
-        isinstance(node, PythonCall) or (isinstance(node, ColumnRef) and not node.table) for node in predicate.walk()
+        isinstance(node, PythonCall | tree.Volatile) or (isinstance(node, ColumnRef) and not node.table)
+        for node in predicate.walk()
     )
 
 

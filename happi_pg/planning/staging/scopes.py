@@ -65,6 +65,23 @@ def sees_earlier_sources(source: Node) -> bool:
     return source.is_lateral if isinstance(source, tree.Subquery) else not isinstance(source, tree.Table)
 
 
+class _Narrowing(NamedTuple):
+    """The part of a FromScope that decides which values some of its columns have."""
+
+    earlier: Sequence[Node]
+    later: Sequence[Node]
+    predicates: Sequence[Node]
+
+
+class Domain(NamedTuple):
+    # Gives all the values that some outer columns have where they are used, and perhaps more.
+    query: Node
+    # Whether it reads a recursive query in whose own definition they are used.
+    is_recursive: bool
+    # Predicates for the place of their use. If the present rows pass them all, the query must have had their values.
+    membership: Sequence[tuple[FromScope, Node]]
+
+
 class Resolver:
     def __init__(self) -> None:
         # Each node is kept so that no other can get its id.
@@ -108,25 +125,26 @@ class Resolver:
         columns = self.free(self.with_definitions(query, scopes)).columns
         return [columns[key] for key in sorted(columns) if key[0] in visible]
 
-    def domain(self, columns: Sequence[Node], names: Sequence[str], scopes: Scopes) -> tuple[Node, bool]:
-        """A query for all the values that some outer columns have where they are used, and perhaps for more.
-
-        Also whether it reads a recursive query in whose own definition they are used.
-        """
+    def domain(self, columns: Sequence[Node], names: Sequence[str], scopes: Scopes) -> Domain:
         query: Node = nodes.select(list(map(nodes.named, columns, names)))
-        is_recursive = False
+        is_recursive, membership = False, []
         for scope in reversed(scopes):
-            if isinstance(scope, FromScope):
-                query = self._for_each_row(query, names, scope)
-            elif scope.definition.name in self.free(query).with_queries:
-                query, is_recursive = scope.around(query), is_recursive or scope.is_own_definition
-        return query, is_recursive
+            if isinstance(scope, WithScope):
+                if scope.definition.name in self.free(query).with_queries:
+                    query, is_recursive = scope.around(query), is_recursive or scope.is_own_definition
+            elif narrowing := self._narrowing(query, scope):
+                earlier, later, predicates = narrowing
+                outputs = [nodes.column("_o", name) for name in names]
+                query = nodes.select(outputs, [*earlier, nodes.lateral(query, "_o"), *later], predicates)
+                if predicates:
+                    membership.append((scope, nodes.exists(nodes.select([], later, predicates))))
+        return Domain(query, is_recursive, membership)
 
-    def _for_each_row(self, query: Node, names: Sequence[str], scope: FromScope) -> Node:
+    def _narrowing(self, query: Node, scope: FromScope) -> _Narrowing | None:
         """Leaves out the sources that are not joined to those which the query needs: they would be a cross product."""
         needed = self.free(query).aliases & set(map(nodes.alias_of, scope.visible))
         if not needed:
-            return query
+            return None
         sources = {nodes.alias_of(source): source for source in (*scope.visible, *scope.later_tables)}
         uses = [(predicate, self.free(predicate).aliases & sources.keys()) for predicate in scope.predicates]
         while True:
@@ -140,8 +158,4 @@ class Resolver:
         earlier, later = (
             [s for s in each if nodes.alias_of(s) in needed] for each in (scope.visible, scope.later_tables)
         )
-        return nodes.select(
-            [nodes.column("_o", name) for name in names],
-            [*earlier, nodes.lateral(query, "_o"), *later],
-            [predicate for predicate, aliases in uses if aliases <= needed],
-        )
+        return _Narrowing(earlier, later, [predicate for predicate, aliases in uses if aliases <= needed])

@@ -118,6 +118,11 @@ class Verbatim(Node):
 
 
 @dataclass(frozen=True, slots=True)
+class Volatile(Verbatim):
+    """It calls a user's function that is declared VOLATILE, as functions are by default."""
+
+
+@dataclass(frozen=True, slots=True)
 class Name(Node):
     text: str
     is_quoted: bool

@@ -2,11 +2,12 @@
 
 -- Runs the query that an entry point writes, and returns its rows, which have the type of `shape`.
 -- Compiling a self-join takes JIT longer than running it. For enable_nestloop, see contents.planner_settings.
+-- With synchronized scans, two branches' copies of a correlated subquery with a LIMIT could get different rows.
 CREATE OR REPLACE FUNCTION happi._rows(
     shape anyelement, entry text, arguments jsonb, threshold float8 DEFAULT 0, search_path text DEFAULT NULL
 ) RETURNS SETOF anyelement
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = on
-SET gin_fuzzy_search_limit = 0 AS $$
+SET gin_fuzzy_search_limit = 0 SET synchronize_seqscans = off AS $$
 DECLARE
     statement text := happi._read(entry, arguments);
     has_citus boolean := to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL;
