@@ -14,7 +14,6 @@ A query that would have too many branches gets subplans instead: see unions.py a
 from __future__ import annotations
 
 import functools
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -26,28 +25,22 @@ from happi_pg.planning.syntax import nodes
 from happi_pg.relational import aggregation, resolution, table_references, verbatim
 from happi_pg.relational.catalog import Catalog, refusal
 from happi_pg.relational.fact_ids import ForQueries
+from happi_pg.relational.from_clauses import FromTranslator
 from happi_pg.relational.full_join_inputs import FullJoinInputs
-from happi_pg.relational.joins import FromClause, Joiner, common_column
+from happi_pg.relational.joins import FromClause, common_column
 from happi_pg.relational.parsing import aggregate_calls
 from happi_pg.relational.parsing.structure import (
-    AliasedJoin,
     Body,
-    Derived,
-    Function,
-    Join,
     Query,
-    Relation,
     Select,
     SetOperation,
-    Source,
 )
-from happi_pg.relational.parsing.tokens import Token, Tokens, at, split, unwrapped, walk
+from happi_pg.relational.parsing.tokens import Token, Tokens, at, split, unwrapped
 from happi_pg.relational.predicates import Predicates, anti_join, same_row, semi_join
 from happi_pg.relational.projections import Projection, with_guarded_values
 from happi_pg.relational.recursion import Recursion
-from happi_pg.relational.scopes import Definition, Field, Names, Range, Scope, renamed
+from happi_pg.relational.scopes import Definition, Scope
 from happi_pg.relational.select_lists import SelectList
-from happi_pg.relational.subplan_joins import SubplanJoiner
 from happi_pg.relational.tables import Tables
 from happi_pg.relational.unions import UnionOfBranches
 
@@ -80,7 +73,7 @@ class Translator:
         self.wants_expected = False
         # Whether each row of a branch must be one row of SQL's bag.
         self._keeps_bags = False
-        self._full_joins = FullJoinInputs(self.writer)
+        self.full_joins = FullJoinInputs(self.writer)
         # Large subqueries that have been used, by whether they keep bags. From their second use on they are shared.
         self._used_before: dict[tuple[Query, bool], UnionOfBranches | None] = {}
 
@@ -218,9 +211,9 @@ class Translator:
                 if self._keeps_bags and body.keeps_duplicates and body.kind == "INTERSECT":
                     raise refusal("INTERSECT ALL under an aggregate", "Use INTERSECT, or a join.")
                 return make() if body.keeps_duplicates else self._without_repeats(make, scope)
-        return [self._certain(verbatim.as_query(body.tokens), scope, "a subquery in VALUES")]
+        return [self.certain(verbatim.as_query(body.tokens), scope, "a subquery in VALUES")]
 
-    def _certain(self, query: Query, scope: Scope, feature: str) -> Projection:
+    def certain(self, query: Query, scope: Scope, feature: str) -> Projection:
         if table_references.is_uncertain(query, scope, self.catalog):
             raise refusal(feature, "Join the uncertain tables in FROM instead.")
         return self.as_written(query, scope)
@@ -317,87 +310,13 @@ class Translator:
 
     def _filtered(self, select: Select, scope: Scope, keys: Sequence[Tokens]) -> list[FromClause]:
         """The rows of FROM that pass WHERE."""
-        words = Counter(
-            token.name or token.key for token, _ in walk([*select.tokens, *(t for key in keys for t in key)])
-        )
-        rows = [FromClause(Branch(), Names())]
-        for source in select.sources:
-            rows = [
-                FromClause(row.branch.then(more.branch), row.names + more.names)
-                for row in rows
-                for more in self._rows(source, scope, row.names, words)
-            ]
-            self.subplanner.check_size([row.branch for row in rows])
+        rows = FromTranslator(self, select, scope, keys, keeps_bags=self._keeps_bags).rows()
         where = select.clauses.get("where", ())
         return [
             FromClause(branch.then(self.predicates.holds(where, scope.inside(names))), names) for branch, names in rows
         ]
 
-    def _rows(self, source: Source, scope: Scope, earlier: Names, words: Counter[str]) -> list[FromClause]:
-        """`earlier` is what LATERAL can see, and `words` are those of the whole SELECT."""
-        match source:
-            case Join():
-                lefts = self._rows(source.left, scope, earlier, words)
-
-                def anew(left: FromClause) -> list[FromClause]:
-                    # A right side that can stand alone sees no left row, not even in a word that it only seems to use.
-                    visible = earlier if source.side in ("RIGHT", "FULL") else earlier + left.names
-                    return self._rows(source.right, scope, visible, words)
-
-                def rights_of(left: FromClause) -> list[FromClause]:
-                    return first if left is lefts[0] else anew(left)
-
-                first = anew(lefts[0])
-                is_used = self._keeps_bags or _may_be_used(source, first[0].names, words)
-                return self._joiner(source, scope).rows(lefts, rights_of, is_right_used=is_used)
-            case AliasedJoin():
-                rows = self._rows(source.join, scope, earlier, words + Counter("*"))
-                return [
-                    _row(Projection(row.branch, renamed(row.names.fields, source.alias)), source.alias.name)
-                    for row in rows
-                ]
-            case Function():
-                projection = self._certain(
-                    verbatim.selected_from(source.tokens), scope.inside(earlier), "a function's argument"
-                )
-                return [_row(projection, source.name, projection.fields[0] if len(projection.fields) == 1 else None)]
-            case Derived():
-                projections = self.subquery(source.query, scope.inside(earlier) if source.is_lateral else scope)
-                name = source.alias.name if source.alias else ""
-                return [
-                    _row(Projection(projection.branch, renamed(projection.fields, source.alias)), name)
-                    for projection in projections
-                ]
-        return self._relation(source, scope)
-
-    def _joiner(self, join: Join, scope: Scope) -> Joiner:
-        if self.subplanner.expands:
-            return Joiner(join, scope, self.predicates)
-        return SubplanJoiner(join, scope, self.predicates, self._full_joins, keeps_bags=self._keeps_bags)
-
-    def _relation(self, relation: Relation, scope: Scope) -> list[FromClause]:
-        name = relation.alias.name if relation.alias else relation.name[-1]
-        if definition := table_references.definition_of(relation, scope):
-            if table_references.is_recursive(definition):
-                projections = self._recursive(definition)
-            else:
-                projections = self.subquery(verbatim.defined(definition), definition.scope)
-            words = [token.key for token in definition.query.tokens]
-            if "materialized" in words and "not" not in words:
-                projections = list(map(with_guarded_values, projections))
-            named = (
-                Projection(
-                    projection.branch, renamed(renamed(projection.fields, definition.query.alias), relation.alias)
-                )
-                for projection in projections
-            )
-            return [_row(projection, name) for projection in named]
-        table = self.catalog.table(relation.name)
-        if relation.sampled:
-            return [_row(self._certain(verbatim.selected_from(relation.sampled), scope, "TABLESAMPLE"), name)]
-        return self.tables.rows(table, relation, keeps_bags=self._keeps_bags)
-
-    def _recursive(self, definition: Definition) -> list[Projection]:
+    def recursive(self, definition: Definition) -> list[Projection]:
         if under_way := self._recursions.get(definition.query.body):
             if self._keeps_bags:
                 raise refusal("an aggregate of earlier rows in a recursive step", "Aggregate outside WITH RECURSIVE.")
@@ -413,11 +332,6 @@ class Translator:
         return projections
 
 
-def _row(projection: Projection, name: str, whole: Field | None = None) -> FromClause:
-    fields = tuple(replace(field.with_resolved_type, is_prob=field.is_prob) for field in projection.fields)
-    return FromClause(projection.branch, Names((Range(name, fields, whole=whole),), fields))
-
-
 def _check_clauses(select: Select) -> None:
     clauses = select.clauses
     if "distinct" in clauses:
@@ -428,14 +342,3 @@ def _check_clauses(select: Select) -> None:
         is_empty = first.is_parenthesised and not first.items
         if is_empty or (first.key in ("rollup", "cube", "grouping") and rest and rest[-1].is_parenthesised):
             raise refusal("a grouping set, ROLLUP or CUBE", "Write a UNION of one query for each grouping.")
-
-
-def _may_be_used(join: Join, right: Names, words: Counter[str]) -> bool:
-    """Whether anything but the join's own condition could mean a column of its right side."""
-    if not isinstance(join.right, Relation) or words["*"] or words["natural"]:
-        return True
-    alias = join.right.alias
-    own = Counter(token.name for token, _ in walk([*join.on, *join.right.written]))
-    own.update([alias.name, *alias.columns] if alias else [])
-    names = {field.name for each in right.ranges for field in (*each.fields, *each.system_fields, each.row)}
-    return any(words[name] > own[name] for name in names - set(join.using or ()))
