@@ -96,7 +96,9 @@ def _grouped(inner: Branch, outer: Branch, plan: Plan) -> Node | None:
     listed = nodes.named(derivations.collected(derivations.packed(alone), derivations.least_size(alone)), "listed")
     query = alone.select([*derivations.terms(alone), listed], group_by=[nodes.number(n + 1) for n in range(len(links))])
     same = [nodes.equal(derivations.term(n, alias), theirs) for n, (_, theirs) in enumerate(links)]
-    return nodes.left_join(nodes.subquery(query, alias), nodes.all_of([*same, *outer_predicates]))
+    # A row has one group at most. PostgreSQL may expect dozens, and a few such joins would then cost seconds of JIT.
+    hint = map(nodes.with_estimate_cut, same[:1])
+    return nodes.left_join(nodes.subquery(query, alias), nodes.all_of([*same, *outer_predicates, *hint]))
 
 
 def _with_numbered_rows(branch: Branch, aliases: Aliases) -> Branch:

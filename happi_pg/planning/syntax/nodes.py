@@ -192,6 +192,11 @@ def with_estimate_kept(predicate: Node) -> Node:
     return is_not_null(case((predicate, true())))
 
 
+def with_estimate_cut(predicate: Node) -> Node:
+    """A filter that PostgreSQL expects 1 row in 200 to pass. In the ON of a left join, it then expects no more rows."""
+    return is_null(case((predicate, null()), otherwise=true()))
+
+
 def element(values: Node, position: int) -> Node:
     return tree.Element(values, position)
 
