@@ -210,6 +210,8 @@ class ViewPlan:
     # For tables with keys: rows (id, prob) for the facts $1 with the keys $3, and rows (id, name) for all facts.
     present: str | None = None
     names: str | None = None
+    # Whether it leaves out answers of probability 0, so that even a changed probability calls for a rebuild.
+    is_pruned: bool = False
     # Where no statement can call Python: the stages of each one that needs any, by its text.
     stages: dict[str, tuple[Stage, ...]] = field(default_factory=dict)
 

@@ -16,9 +16,10 @@ from happi_pg.planning import (
     order_by,
     star_joins,
 )
+from happi_pg.planning.branches import Branch
 from happi_pg.planning.compiled import ON_WORKERS, Compiled, Finish, Options, Shortcut, Wanted
 from happi_pg.planning.estimates import EXACT, PACKED, is_positive
-from happi_pg.planning.plans import Plan
+from happi_pg.planning.plans import Output, Plan
 from happi_pg.planning.staging import last_stage, ungrouped
 from happi_pg.planning.syntax import nodes
 from happi_pg.planning.syntax.nodes import Node
@@ -27,6 +28,8 @@ from happi_pg.planning.syntax.tree import Operator
 # What happi._solve makes of the packed derivations.
 _SOLVED = "_solved"
 _KEPT = "_kept"
+# Gives the predicates on an answer's columns that keep it in a trace.
+Matches = Callable[[Sequence[Node]], Sequence[Node]]
 
 
 class _Part(Enum):
@@ -217,20 +220,14 @@ def derivation_rows(plan: Plan) -> str:
     return plan.to_sql(nodes.union_all(selects))
 
 
-def traces(
-    plan: Plan, options: Options, finish: Finish, context: Node, matches: Callable[[Sequence[Node]], Sequence[Node]]
-) -> Compiled:
-    """Rows (answer, provenance). `context` says what the facts are: the graph's name, or a jsonb of the tables.
+def matching(branch: Branch, outputs: Sequence[Output], matches: Matches) -> Branch:
+    return branch.also(*matches([output.typed(node) for output, node in zip(outputs, branch.outputs, strict=False)]))
 
-    `matches` gives the predicates on an answer's columns that keep it.
-    """
+
+def traces(plan: Plan, options: Options, finish: Finish, context: Node, matches: Matches) -> Compiled:
+    """Rows (answer, provenance). `context` says what the facts are: the graph's name, or a jsonb of the tables."""
     if not plan.limit_clause:
-        branches = [
-            branch.also(
-                *matches([output.typed(node) for output, node in zip(plan.outputs, branch.outputs, strict=False)])
-            )
-            for branch in plan.branches
-        ]
+        branches = [matching(branch, plan.outputs, matches) for branch in plan.branches]
         plan = replace(plan, branches=branches, groups_conditions=not matches(estimates.answer_columns(plan)))
     if options.is_staged:
         return last_stage.of_traces(plan, options, finish, context, matches(estimates.answer_columns(plan)))

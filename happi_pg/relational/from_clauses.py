@@ -15,7 +15,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from happi_pg.planning.branches import Branch
-from happi_pg.relational import table_references, verbatim
+from happi_pg.relational import full_join_runs, table_references, verbatim
 from happi_pg.relational.catalog import Catalog
 from happi_pg.relational.full_join_inputs import FullJoinInputs
 from happi_pg.relational.joins import FromClause, Joiner
@@ -68,6 +68,8 @@ class FromTranslator:
         """`earlier` is what LATERAL can see, and `words` are those of the whole SELECT."""
         match source:
             case Join():
+                if star := self._as_star(source, earlier, words):
+                    return [star]
                 lefts = self._rows(source.left, earlier, words)
 
                 def anew(left: FromClause) -> list[FromClause]:
@@ -102,6 +104,13 @@ class FromTranslator:
                     for projection in projections
                 ]
         return self._relation(source)
+
+    def _as_star(self, join: Join, earlier: Names, words: Counter[str]) -> FromClause | None:
+        if self._subplanner.expands or not (sources := full_join_runs.sides_of(join)):
+            return None
+        sides = [self._rows(source, earlier, words)[0] for source in sources]
+        writer = self._queries.predicates.writer
+        return full_join_runs.as_star(sides, join.using or (), writer, keeps_bags=self._keeps_bags)
 
     def _joiner(self, join: Join) -> Joiner:
         if self._subplanner.expands:

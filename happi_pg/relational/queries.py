@@ -29,6 +29,8 @@ from happi_pg.relational.translation import Translator
 from happi_pg.result_shape import ResultShape
 
 T = TypeVar("T")
+# Gives the predicates on an answer's columns that keep it.
+_Matches = Callable[[Sequence[Output], Sequence[Node]], Sequence[Node]]
 
 MAX_QUERY_LENGTH = 100_000
 MAX_NESTING = 32
@@ -95,8 +97,14 @@ class Compiler:
         return self._expanded_if_small(lambda budget: self._plan_within(budget, row_ids, wants_expected=wants_expected))
 
     def _plan_within(
-        self, budget: int, row_ids: fact_ids.ForQueries, *, wants_expected: bool = False
+        self,
+        budget: int,
+        row_ids: fact_ids.ForQueries,
+        *,
+        wants_expected: bool = False,
+        matches: _Matches | None = None,
     ) -> tuple[Plan, Translator]:
+        """`matches` are a trace's. Subplans need them early, to spare the rows of all other answers."""
         translator = Translator(self.catalog, row_ids, budget, has_standard_strings=self._has_standard_strings)
         translator.wants_expected = wants_expected
         found = outermost_query.translate(self.query, translator)
@@ -121,11 +129,13 @@ class Compiler:
         def rows_of(sql: str) -> float:
             return self.catalog.expected_rows(sql)
 
+        branches = [replace(a.branch, outputs=tuple(values(a.fields))) for a in found.projections]
+        if matches and not (translator.subplanner.expands or found.limit_clause):
+            branches = [
+                statements.matching(branch, outputs, functools.partial(matches, outputs)) for branch in branches
+            ]
         plan = Plan(
-            [
-                translator.subplanner.lowered(replace(a.branch, outputs=tuple(values(a.fields))))
-                for a in found.projections
-            ],
+            translator.subplanner.lowered_query(branches, outputs),
             outputs,
             functools.partial(_answer, outputs),
             translator.writer.aliases,
@@ -189,19 +199,20 @@ class Compiler:
     ) -> Compiled:
         """`matching` gives the JSON of some columns' values."""
         row_ids = fact_ids.ForTraces()
-        plan, translator = self._plan(row_ids)
-        if options.is_staged:
-            _check_can_be_staged(translator)
-        names = [output.name for output in plan.outputs]
-        for name in matching.keys() - names:
-            raise InvalidValue(f'the query has no column "{name}" to match', hint=f"It has: {', '.join(names)}.")
 
-        def matches(values: Sequence[Node]) -> list[Node]:
-            shown = dict(zip(names, zip(plan.outputs, values, strict=True), strict=True))
+        def matches(outputs: Sequence[Output], values: Sequence[Node]) -> list[Node]:
+            shown = {output.name: (output, value) for output, value in zip(outputs, values, strict=True)}
+            for name in matching.keys() - shown.keys():
+                raise InvalidValue(f'the query has no column "{name}" to match', hint=f"It has: {', '.join(shown)}.")
             return [_has_json(*shown[name], text) for name, text in matching.items()]
 
+        plan, translator = self._expanded_if_small(lambda budget: self._plan_within(budget, row_ids, matches=matches))
+        if options.is_staged:
+            _check_can_be_staged(translator)
         described = nodes.cast(nodes.text(sources(row_ids.tables)), "jsonb")
-        return statements.traces(plan, options, Finish.TRACE_OF_TABLES, described, matches)
+        return statements.traces(
+            plan, options, Finish.TRACE_OF_TABLES, described, functools.partial(matches, plan.outputs)
+        )
 
     def rows_for_owner(self) -> tuple[str, list[bool]]:
         """For all of one view: the statement behind happi._lent_rows, and which columns are probabilities."""
@@ -257,6 +268,7 @@ class Compiler:
         return replace(
             view_plans.view_plan(semi_joins.unnest_lone_conditions(plan), is_staged=is_staged),
             rebuilt_by=[slot for slot, table in enumerate(tables) if table.oid in translator.writer.read_verbatim],
+            is_pruned=translator.subplanner.has_pruned,
             present=nodes.to_sql(nodes.union_all(present)) if present else None,
             names=nodes.to_sql(nodes.union_all(names)) if names else None,
         )

@@ -2,7 +2,7 @@
 
 r LEFT JOIN s     is an outer-join subplan (see planning/subplans/lowering.py)
 r RIGHT JOIN s    is s LEFT JOIN r
-r FULL JOIN s     is a union subplan of r LEFT JOIN s, and the anti-join of s with r
+r FULL JOIN s     is a union subplan of r LEFT JOIN s, and the anti-join of s with r (but see full_join_runs.py)
 """
 
 from __future__ import annotations
@@ -66,7 +66,7 @@ class SubplanJoiner(Joiner):
             branch, names = self._certain_outer_join(match)
             return FromClause(left.then(branch), names)
         padded = self._writer.subplanner.outer_join(match.branch, keeps_bags=self._keeps_bags)
-        return FromClause(left.then(padded.branch), _mapped(match.names, lambda field: _padded(field, padded)))
+        return FromClause(left.then(padded.branch), padded_names(match.names, padded))
 
     def _full_join(self, left: FromClause, right: FromClause, on: Branch) -> FromClause:
         alias = self._writer.aliases("_u")
@@ -123,6 +123,11 @@ class SubplanJoiner(Joiner):
         self._full_joins.note(alias, [*map(Input, left_branches, left_values), Input(right.branch, right_values)])
         union = UnionOfBranches(projections, keeps_bags=self._keeps_bags).union
         return FromClause(self._writer.subplanner.scan(union, alias), names)
+
+
+def padded_names(names: Names, padded: Padded) -> Names:
+    """Those of a match, after its outer join."""
+    return _mapped(names, lambda field: _padded(field, padded))
 
 
 def _key(field: Field) -> ColumnKey:

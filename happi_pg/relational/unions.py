@@ -21,7 +21,7 @@ from happi_pg.relational.scopes import Field
 
 
 class UnionOfBranches:
-    def __init__(self, projections: Sequence[Projection], *, keeps_bags: bool) -> None:
+    def __init__(self, projections: Sequence[Projection], *, keeps_bags: bool, is_distinct: bool = False) -> None:
         self._columns = list(zip(*(projection.fields for projection in projections), strict=True))
         self.union = Union(
             tuple(
@@ -30,6 +30,7 @@ class UnionOfBranches:
             ),
             frozenset(n for n, fields in enumerate(self._columns) if all(field.column.family for field in fields)),
             keeps_bags,
+            is_distinct=is_distinct,
         )
 
     def scan(self, writer: verbatim.Writer) -> Projection:

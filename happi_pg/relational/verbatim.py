@@ -15,6 +15,7 @@ from happi_pg.planning.syntax.nodes import Node
 from happi_pg.planning.syntax.tree import ColumnRef
 from happi_pg.relational import table_references
 from happi_pg.relational.catalog import Catalog, refusal
+from happi_pg.relational.expression_forms import ExpressionForms
 from happi_pg.relational.parsing import operands, skeletons
 from happi_pg.relational.parsing.structure import Query, Relation
 from happi_pg.relational.parsing.tokens import (
@@ -83,8 +84,11 @@ class Writer:
     def expression(self, items: Tokens, scope: Scope, *, placeholders: bool = False) -> Node:
         """Its subqueries must be certain, unless its columns are placeholders."""
         places: dict[int, set[int]] = {}
+        forms = None if placeholders or self.subplanner.expands else self._forms(scope)
 
         def rewrite(items: Tokens, place: int, caller: Token) -> tuple[Parts, int] | None:
+            if forms and (form := forms.starting_at(items, place)):
+                return [form[0]], form[1]
             if items[place].key in ("/", "%") and (divisor := self._divisor(items, place + 1, scope, placeholders)):
                 return [items[place].text, " ", divisor[0]], 1 + divisor[1]
             if items[place].kind == VALUE:
@@ -95,8 +99,6 @@ class Writer:
                 depth = 2 if len(items[place].items) == 1 else 1
                 query = self.query(skeletons.query_of(items[place]), scope, placeholders=placeholders)[0]
                 return ["(" * depth, query, ")" * depth], 1
-            if not placeholders and (call := self._coalesce(items, place, scope)):
-                return [call], 2
             if id(items) not in places:
                 places[id(items)] = set(operands.operand_places(items, caller.key))
             is_operand = place in places[id(items)] and caller.key != "operator"
@@ -105,17 +107,19 @@ class Writer:
         parts = written(items, rewrite)
         if len(parts) == 1 and not isinstance(parts[0], str):
             return parts[0]
+        if forms and forms.is_harmless(items):
+            return tree.Harmless(("(", *parts, ")"))
         if not placeholders and self.calls(items, "user-defined volatile"):
             return tree.Volatile(("(", *parts, ")"))
         return nodes.verbatim("(", *parts, ")")
 
-    def _coalesce(self, items: Tokens, place: int, scope: Scope) -> Node | None:
-        """A call of COALESCE as a node, in a query with subplans: they look at the order of its arguments."""
-        arguments = at(items, place + 1)
-        is_call = items[place].key == "coalesce" and arguments.is_parenthesised and not arguments.is_subquery
-        if not is_call or self.subplanner.expands or at(items, place - 1).key == ".":
-            return None
-        return nodes.call("coalesce", *(self.expression(each, scope) for each in split(arguments.items)))
+    def _forms(self, scope: Scope) -> ExpressionForms:
+        return ExpressionForms(
+            scope,
+            lambda part: self.expression(part, scope),
+            lambda part: self.described(part, scope)[0],
+            lambda part: self.calls(part, "user-defined"),
+        )
 
     def _divisor(self, items: Tokens, place: int, scope: Scope, placeholders: bool) -> tuple[Node, int] | None:
         """A number that holds an aggregate of uncertain rows, with NULL in place of 0, and its number of tokens.

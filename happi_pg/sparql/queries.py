@@ -30,13 +30,22 @@ def _may_be_unbound(matches: Sequence[Match], variable: Variable) -> bool:
 
 
 def _planned(
-    query: Query, translator_with: Callable[[int], Translator], may_expand: bool, budget: int = subplanner.USUAL_BUDGET
+    query: Query,
+    translator_with: Callable[[int], Translator],
+    may_expand: bool,
+    budget: int = subplanner.USUAL_BUDGET,
+    *,
+    is_subquery: bool = False,
+    wanted: statements.Matches | None = None,
 ) -> tuple[Plan, Translator]:
-    """`translator_with` makes a translator with a budget for expansion."""
+    """`translator_with` makes a translator with a budget for expansion.
+
+    `wanted` are a trace's predicates. Subplans need them early, to spare the rows of all other answers.
+    """
 
     def attempt(within: int) -> tuple[Plan, Translator]:
         translator = translator_with(within)
-        return _plan(query, translator), translator
+        return _plan(query, translator, is_subquery, wanted), translator
 
     return subplanner.expanded_if_small(attempt, budget if may_expand else subplanner.NO_EXPANSION)
 
@@ -48,21 +57,26 @@ def _limit_clause(query: Query) -> LimitClause | None:
     return LimitClause((" ".join(written),), count, offset) if written else None
 
 
-def _plan(query: Query, translator: Translator) -> Plan:
+def _plan(query: Query, translator: Translator, is_subquery: bool, wanted: statements.Matches | None) -> Plan:
+    planner = translator.matcher.subplanner
     matches = translator.branches(query.pattern)
     outputs = [Output(variable.name, may_be_null=_may_be_unbound(matches, variable)) for variable in query.variables]
 
     def branch(match: Match) -> Branch:
         keys = (nodes.call("happi._sort_key", expressions.term(key.expression, match.bindings)) for key in query.order)
-        return translator.matcher.subplanner.lowered(match.giving([*map(match.value, query.variables), *keys]))
+        rows = match.giving([*map(match.value, query.variables), *keys])
+        if wanted and not (planner.expands or query.has_limit_or_offset):
+            return statements.matching(rows, outputs, wanted)
+        return rows
 
     def answer(terms: Sequence[Node]) -> Node:
         names = nodes.array([nodes.text(output.name) for output in outputs], "text")
         whole = nodes.call("jsonb_object", names, nodes.array(terms, "text"))
         return nodes.call("jsonb_strip_nulls", whole) if any(output.may_be_null for output in outputs) else whole
 
+    branches = list(map(branch, matches))
     return Plan(
-        list(map(branch, matches)),
+        list(map(planner.lowered, branches)) if is_subquery else planner.lowered_query(branches, outputs),
         outputs,
         answer,
         translator.matcher.alias,
@@ -133,17 +147,18 @@ def traces(
     query: Query, graph: GraphSchema, options: Options, contents: Contents, matching: Sequence[tuple[str, str]]
 ) -> Compiled:
     """Facts of probability 0 stay in, since one may ask what if they held."""
+
+    def matches(terms: Sequence[Node]) -> list[Node]:
+        by_name = {variable.name: term for variable, term in zip(query.variables, terms, strict=True)}
+        return [nodes.one_of(nodes.text(term), [by_name[v]] if v in by_name else []) for v, term in matching]
+
     plan, _ = _planned(
         query,
         lambda budget: Translator(Matcher(graph, contents, possible_only=False, budget=budget)),
         options.may_expand,
+        wanted=matches,
     )
     name = nodes.call("format", nodes.text("%I.%I"), nodes.text(graph.namespace), nodes.text(graph.table))
-
-    def matches(terms: Sequence[Node]) -> list[Node]:
-        by_name = {output.name: term for output, term in zip(plan.outputs, terms, strict=True)}
-        return [nodes.one_of(nodes.text(term), [by_name[v]] if v in by_name else []) for v, term in matching]
-
     return statements.traces(plan, options, Finish.TRACE_OF_GRAPH, name, matches)
 
 
@@ -195,7 +210,8 @@ def as_subquery(
     def translator_with(budget: int) -> Translator:
         return Translator(Matcher(graph, possible_only=False, budget=budget, aliases=aliases, fact_of=fact_of))
 
-    return [branch.mapped(lambda node: node) for branch in _planned(query, translator_with, may_expand)[0].branches]
+    plan, _ = _planned(query, translator_with, may_expand, is_subquery=True)
+    return [branch.mapped(lambda node: node) for branch in plan.branches]
 
 
 def view_plan(query: Query, graph: GraphSchema, may_expand: bool, *, is_staged: bool) -> ViewPlan:
@@ -208,6 +224,7 @@ def view_plan(query: Query, graph: GraphSchema, may_expand: bool, *, is_staged: 
     any_fact = Matcher(graph, possible_only=False, budget=subplanner.NO_EXPANSION).triple(Triple(*map(Variable, "spo")))
     return replace(
         plan,
+        is_pruned=translator.matcher.subplanner.has_pruned,
         present=nodes.to_sql(view_plans.present_facts(any_fact)),
         predicates=None if None in predicates else sorted(set().union(*filter(None, predicates))),
         spellings=nodes.to_sql(nodes.select([nodes.array(probes, "bool")])) if probes else None,

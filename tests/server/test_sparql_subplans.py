@@ -100,3 +100,10 @@ def test_a_coalesce_of_many_optionals_has_one_derivation_for_each(db):
     query = f"SELECT (COALESCE({variables}, ?x0) AS ?v) {{ ?s :p0 ?x0 {optionals} }}"
     found = db.rows("SELECT answer ->> 'v', happi_prob(p), happi_count(p) FROM happi_trace(%s) t (answer, p)", query)
     assert sorted(found) == sorted((f"o{n}", pytest.approx(0.5 ** ((n or 24) + 1)), 1) for n in range(25))
+
+
+def test_a_trace_of_many_sure_optionals_has_only_the_possible_answers(db):
+    db.graph([("a", f"p{n}", f"o{n}", 0.5 if n == 9 else 1) for n in range(21)])
+    query = "SELECT * { ?s :p0 ?x0 " + " ".join(f"OPTIONAL {{ ?s :p{n} ?x{n} }}" for n in range(1, 21)) + " }"
+    found = db.rows("SELECT answer ->> 'x9', happi_prob(provenance) FROM happi_trace(%s) ORDER BY 1", query)
+    assert found == [("o9", 0.5), (None, 0.5)]

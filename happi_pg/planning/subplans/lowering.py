@@ -21,18 +21,20 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from happi_pg.planning import derivations
 from happi_pg.planning.branches import Aliases, Branch, Condition
-from happi_pg.planning.subplans import join_order, lineage, short_circuits
+from happi_pg.planning.plans import Output
+from happi_pg.planning.subplans import join_order, lineage, pruning, reductions, short_circuits
 from happi_pg.planning.subplans.join_order import Item, SemiJoin
 from happi_pg.planning.subplans.operators import (
     FOUND,
     LABEL,
     LINEAGE,
     OuterJoin,
+    Run,
     Union,
     UnionScan,
     free_aliases,
@@ -40,6 +42,7 @@ from happi_pg.planning.subplans.operators import (
     visible_aliases,
 )
 from happi_pg.planning.subplans.pipelines import Pipeline
+from happi_pg.planning.subplans.row_limit import RowLimit
 from happi_pg.planning.syntax import nodes, references, tree
 from happi_pg.planning.syntax.references import ColumnKey
 from happi_pg.planning.syntax.tree import ColumnRef, Node, Operator
@@ -56,9 +59,15 @@ class Lowering:
     def __init__(self, aliases: Aliases, shared: list[tuple[str, Node]] | None, *, keeps_sure_facts: bool) -> None:
         self.aliases, self._shared, self._keeps_sure_facts = aliases, shared, keeps_sure_facts
         self._shared_names: dict[tuple[Union, tuple[int, ...]], str] = {}
+        self.has_pruned = False
 
-    def branch(self, branch: Branch, *, is_joined_later: bool = False) -> Branch:
-        """With `is_joined_later`, predicates on an enclosing query stay outermost, where a join can hash them."""
+    def branch(
+        self, branch: Branch, *, is_joined_later: bool = False, answer: Sequence[Output] | None = None
+    ) -> Branch:
+        """With `is_joined_later`, predicates on an enclosing query stay outermost, where a join can hash them.
+
+        `answer` has the query's columns, if this is the query's only branch.
+        """
         conditions = tuple(
             each._replace(branches=tuple(self.branch(inner, is_joined_later=True) for inner in each.branches))
             for each in branch.conditions
@@ -66,7 +75,10 @@ class Lowering:
         branch = replace(branch, conditions=conditions)
         if not any(isinstance(source, tree.Subplan) for source in branch.sources):
             return branch
-        return _Joiner(self, branch, is_joined_later=is_joined_later).lowered()
+        joiner = _Joiner(self, branch, is_joined_later=is_joined_later)
+        if answer is not None and self._keeps_sure_facts:
+            self.has_pruned = joiner.prune(answer)
+        return joiner.lowered()
 
     def fact_lineages(self, branch: Branch) -> list[Node]:
         return [lineage.of_fact(fact, keeps_sure_facts=self._keeps_sure_facts) for fact in branch.facts]
@@ -79,7 +91,9 @@ class Lowering:
     def scan(self, scan: UnionScan, used: Collection[ColumnKey]) -> Node:
         union = scan.union
         width = len(union.branches[0].outputs)
-        places = tuple(place for place in range(width) if (scan.alias, derivations.term(place).name) in used)
+        places = tuple(
+            place for place in range(width) if union.is_distinct or (scan.alias, derivations.term(place).name) in used
+        )
         if union.is_correlated:
             return nodes.lateral(self._union(union, places), scan.alias)
         if self._shared is None:
@@ -114,13 +128,33 @@ class _Decided(NamedTuple):
     failing: Node
 
 
+@dataclass
+class _Known:
+    """What the joins so far have told of each row. An excursion's part in it ends with the excursion."""
+
+    limit: RowLimit
+    joined: set[str] = field(default_factory=set)
+    decided: _Decided | None = None
+    # A computed column for each, which is true where all its predicates are.
+    paths: dict[short_circuits.Path, Node] = field(default_factory=dict)
+    # For each join of a run: whether it has a match, or was skipped and so may have one.
+    may_match: dict[Run, tuple[Node, ...]] = field(default_factory=dict)
+
+    def copy(self) -> _Known:
+        return replace(self, joined=set(self.joined), paths=dict(self.paths), may_match=dict(self.may_match))
+
+
 class _Joiner:
     """Lowers one branch."""
 
     def __init__(self, lowering: Lowering, branch: Branch, *, is_joined_later: bool) -> None:
+        branch = reductions.as_aggregates(branch, lowering.aliases, lowering.branch)
         self._lowering, self._rows = lowering, Pipeline(lowering.aliases("_p"))
         sources, predicates = list(map(Item.of_source, branch.sources)), list(map(Item.of_predicate, branch.where))
-        own = join_order.defined_by(sources)
+        sources, own = (
+            join_order.by_first_use(sources, [*branch.where, *branch.outputs]),
+            join_order.defined_by(sources),
+        )
         # With a correlated source it runs once for each outer row in any case, and should then filter early.
         is_joined_later = is_joined_later and join_order.used_by(sources) <= own
         outermost = tuple(each.node for each in predicates if is_joined_later and not each.uses <= own)
@@ -139,10 +173,14 @@ class _Joiner:
         self._used = self._still_used(self._sources)
         joins = [each.node for each in (*self._sources, *self._semi_join.joins) if isinstance(each.node, OuterJoin)]
         self._facts = [*branch.facts, *(fact for join in joins for fact in join.match.facts)]
-        self._joined: set[str] = set()
-        self._decided: _Decided | None = None
-        # Computed columns, each true where some values are all NULL.
-        self._all_null: dict[tuple[Node, ...], Node] = {}
+        self._known = _Known(RowLimit(len(joins)))
+        self._pruning: pruning.Pruning | None = None
+
+    def prune(self, answer: Sequence[Output]) -> bool:
+        """Has the rows of impossible answers dropped, if that is worth it. Returns whether it is."""
+        if join_order.independent_outer_joins(self._sources) >= pruning.LEAST_JOINS:
+            self._pruning = pruning.Pruning(self._rows, self._rest, answer)
+        return self._pruning is not None
 
     def _still_used(self, waiting: Sequence[Item]) -> Columns:
         """The columns that anything refers to which is not yet done, given the sources that are not."""
@@ -174,57 +212,76 @@ class _Joiner:
         own = join_order.defined_by(order)
 
         def take_ready_predicates() -> list[Node]:
-            ready = [each.node for each in self._predicates if each.uses & own <= self._joined]
-            self._predicates = [each for each in self._predicates if not each.uses & own <= self._joined]
+            ready = [each.node for each in self._predicates if each.uses & own <= self._known.joined]
+            self._predicates = [each for each in self._predicates if not each.uses & own <= self._known.joined]
             return ready
 
         for predicate in take_ready_predicates():
             self._rows.filter(predicate)
         for place, (source, aliases, _) in enumerate(order):
+            waiting = order[place + 1 :]
             if isinstance(source, OuterJoin):
-                guards = self._where_it_matters(source, order[place + 1 :])
-                self._lineage.append(self._outer_join(source, guards))
+                self._keep_outer_join(source, waiting)
             else:
                 lowered = self._lowering.scan(source, self._used) if isinstance(source, UnionScan) else source
                 self._rows.join(lowered, _of_aliases(self._used, aliases))
-            self._joined |= aliases
+            self._known.joined |= aliases
             for predicate in take_ready_predicates():
                 if isinstance(source, OuterJoin):
                     self._rows.filter_keeping_estimate(predicate)
                 else:
                     self._rows.filter(predicate)
             if isinstance(source, UnionScan) and source.union.removes_repeats:
-                self._remove_repeats(order[place + 1 :], own)
+                self._remove_repeats(waiting, own)
+
+    def _keep_outer_join(self, join: OuterJoin, waiting: Sequence[Item]) -> None:
+        """For a join whose rows stay, unlike those of a semi-join."""
+        filters = [*self._predicates, *self._semi_join.predicates]
+        items = [*waiting, *self._semi_join.joins, *filters]
+        guards = self._where_it_matters(join, [*nodes_of(self._rest), *self._lineage, *(item.node for item in items)])
+        own, number = self._outer_join(join, guards, pruning.wanted_of(join) if self._pruning else {})
+        self._lineage.append(own)
+        if self._pruning:
+            is_filtered = not (filters or self._rest.conditions) and all(isinstance(w.node, OuterJoin) for w in waiting)
+            self._pruning.after_join(join, number, self._known.joined, is_filtered=is_filtered)
 
     def _remove_repeats(self, waiting: Sequence[Item], own: set[str]) -> None:
         """A path of n optional steps can take the same k facts in (n choose k) ways, which all give one row."""
-        ready = [part for part in self._lineage if free_aliases([part]) & own <= self._joined]
+        ready = [part for part in self._lineage if free_aliases([part]) & own <= self._known.joined]
         self._lineage = [part for part in self._lineage if part not in ready]
-        columns = _of_aliases(self._still_used(waiting), self._joined)
+        columns = _of_aliases(self._still_used(waiting), self._known.joined)
         self._lineage.append(self._rows.remove_repeats(columns, lineage.all_of(ready)))
-        self._decided, self._all_null = None, {}
+        self._known = _Known(RowLimit(self._known.limit.join_count), self._known.joined)
+        if self._pruning:
+            self._pruning.forget()
 
-    def _where_it_matters(self, join: OuterJoin, waiting: Sequence[Item]) -> list[Node]:
-        """Guards for a join whose columns only a COALESCE uses. See short_circuits.py."""
-        if join.keeps_bags:
+    def _where_it_matters(self, join: OuterJoin, uses: Sequence[Node]) -> list[Node]:
+        """Guards for a join whose columns are used only where a value is still open. See short_circuits.py."""
+        if not join_order.matters_only_by_columns(join):
             return []
-        items = [*waiting, *self._predicates, *self._semi_join.joins, *self._semi_join.predicates]
-        rest = [*nodes_of(self._rest), *self._lineage, *(item.node for item in items)]
-        uses = short_circuits.earlier_arguments(rest, visible_aliases([join]), self._joined)
-        return [nodes.any_of(map(self._are_all_null, uses))] if uses else []
+        paths = short_circuits.paths_to_uses(uses, visible_aliases([join]), self._known.joined)
+        return [nodes.any_of(map(self._all_hold, paths))] if paths else []
 
-    def _are_all_null(self, values: tuple[Node, ...]) -> Node:
-        """Builds on the column for all values but the last, if there is one, so that the text grows linearly."""
-        if values not in self._all_null:
-            known = self._all_null.get(values[:-1])
-            predicates = [known, nodes.is_absent(values[-1])] if known else map(nodes.is_absent, values)
-            (self._all_null[values],) = self._rows.compute(nodes.all_of(predicates))
-        return self._all_null[values]
+    def _all_hold(self, path: short_circuits.Path) -> Node:
+        """Builds on the column of a shorter path, if there is one, so that the text grows linearly."""
+        columns = self._known.paths
+        if path not in columns:
+            length = next((n for n in reversed(range(len(path))) if path[:n] in columns), 0)
+            start = [columns[path[:length]]] if length else []
+            # The next path may part from this one before its last predicate, as that to a THEN does.
+            ends = range(max(length + 1, len(path) - 1), len(path) + 1)
+            computed = self._rows.compute(*(nodes.all_of([*start, *path[length:end]]) for end in ends))
+            columns.update(zip((path[:end] for end in ends), computed, strict=True))
+        return columns[path]
 
-    def _outer_join(self, join: OuterJoin, guards: Sequence[Node]) -> Node:
-        """Returns the lineage that it adds to a row. Rows that fail the guards get no match."""
-        rows, number = self._rows, self._rows.row_number()
-        found = nodes.column(join.alias, FOUND)
+    def _outer_join(self, join: OuterJoin, guards: Sequence[Node], more: dict[ColumnKey, Node]) -> tuple[Node, Node]:
+        """Returns the lineage that it adds to a row, and the number of the left row.
+
+        Rows that fail the guards get no match. `more` are further values of the match, as for `_match`.
+        """
+        rows, found = self._rows, nodes.column(join.alias, FOUND)
+        self._known.limit = self._known.limit.before_join(rows, found)
+        number = rows.row_number()
         both = nodes.values([[nodes.true()], [nodes.false()]], join.alias, [FOUND])
         rows.join(both, {references.key_of(found): found})
         used = _of_aliases(self._used, visible_aliases([join]))
@@ -232,7 +289,7 @@ class _Joiner:
         values: dict[ColumnKey, Node] = {key: column for key, column in used.items() if key[0] != join.alias}
         if (join.alias, LABEL) in used:
             values[join.alias, LABEL] = join.match.outputs[0]
-        match = self._match(join.match, values, [found, *guards])
+        match = self._match(join.match, values | more, [found, *guards])
 
         def over(aggregate: Node) -> Node:
             return nodes.window(aggregate, number)
@@ -247,24 +304,36 @@ class _Joiner:
             # With one possible match, every world has exactly one row: that match, or else the padded row.
             is_single = nodes.binary(Operator.LTE, over(nodes.call("count", match)), nodes.number(1))
             choices.insert(0, (is_single, nodes.case((nodes.negate(found), lineage.ALWAYS))))
+        elif join.run:
+            choices += self._without_unmatched_run(join.run, found, guards)
         own = nodes.case(*choices, otherwise=lineage.none_over(match, over))
         if decided:
             holding = nodes.call("array_append", decided.holding, match)
             failing = nodes.call("array_cat", decided.failing, over(nodes.call("array_agg", match)))
             own, *arrays = rows.compute(own, holding, nodes.case((found, decided.failing), otherwise=failing))
-            self._decided = _Decided(*arrays)
+            self._known.decided = _Decided(*arrays)
         else:
             (own,) = rows.compute(own)
         rows.filter_halving_estimate(nodes.is_not_null(own))
-        return own
+        self._known.joined |= visible_aliases([join])
+        return own, number
+
+    def _without_unmatched_run(self, run: Run, found: Node, guards: Sequence[Node]) -> list[tuple[Node, Node]]:
+        """At a run's last join, drops the row without any match. No world has it, and the query might fail on it."""
+        is_skipped = [nodes.negate(nodes.call("coalesce", nodes.all_of(guards), nodes.false()))] if guards else []
+        may_match = self._known.may_match[run] = (
+            *self._known.may_match.get(run, ()),
+            nodes.any_of([found, *is_skipped]),
+        )
+        return [(nodes.negate(nodes.any_of(may_match)), nodes.null())] if len(may_match) == run.length else []
 
     def _decided_before(self, join: OuterJoin) -> _Decided | None:
         """None unless another use of a table could be the same row, since only then could a match be decided."""
         if not any(fact.may_be(other) for fact in join.match.facts for other in self._facts if other is not fact):
             return None
-        joined = Branch(facts=tuple(fact for fact in self._rest.facts if fact.alias in self._joined))
+        joined = Branch(facts=tuple(fact for fact in self._rest.facts if fact.alias in self._known.joined))
         own = nodes.array(self._lowering.fact_lineages(joined), "bytea")
-        return self._decided or _Decided(own, nodes.array([], "bytea"))
+        return self._known.decided or _Decided(own, nodes.array([], "bytea"))
 
     def _match(self, match: Branch, values: dict[ColumnKey, Node], guards: Sequence[Node]) -> Node:
         """Joins each row to its matches, or keeps it once. Returns the match's lineage, which is NULL for none.
@@ -315,16 +384,17 @@ class _Joiner:
             return lineage.any_of(*self._rows.compute(lineage.appended(lists)))
         assert isinstance(first.node, OuterJoin)
         with self._excursion() as number:
-            own = self._outer_join(first.node, guards)
+            matters = self._where_it_matters(first.node, [item.node for item in (*others, *predicates)])
+            own, _ = self._outer_join(first.node, [*guards, *matters], {})
             passing = lineage.all_of([own, self._filtered(SemiJoin(others, predicates), guards)])
             return lineage.any_of(self._folded(passing, number))
 
     @contextmanager
     def _excursion(self) -> Iterator[Node]:
-        decided = self._decided
+        known = self._known.copy()
         with self._rows.excursion() as number:
             yield number
-        self._decided = decided
+        self._known = known
 
     def _folded(self, row_lineage: Node, number: Node) -> Node:
         """Leaves one row for each number, and returns the list of its rows' lineages."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from happi_pg.planning.branches import Branch
 from happi_pg.planning.syntax import nodes, references, tree
@@ -53,6 +54,13 @@ def visible_aliases(sources: Iterable[Node]) -> set[str]:
     return found
 
 
+class Run(NamedTuple):
+    """Outer joins of which at least one has a match, in each world that has their left row."""
+
+    name: str
+    length: int
+
+
 @dataclass(frozen=True, eq=False)
 class OuterJoin(tree.Subplan):
     """A left outer join of the sources before it.
@@ -67,6 +75,7 @@ class OuterJoin(tree.Subplan):
     keeps_bags: bool
     # Whether the match requires that an enclosing outer join has found its own.
     is_nested: bool = False
+    run: Run | None = None
 
     def children(self) -> list[Node]:
         return nodes_of(self.match)
@@ -105,6 +114,8 @@ class Union:
     keeps_bags: bool
     # For a step of a path: whether the rows joined so far are to lose their exact repeats after it.
     removes_repeats: bool = False
+    # Whether it must have one row for each value of all its columns, even of those that nothing uses.
+    is_distinct: bool = False
 
     @functools.cached_property
     def parts(self) -> Sequence[Node]:

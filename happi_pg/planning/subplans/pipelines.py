@@ -80,10 +80,9 @@ class Pipeline:
         """Joins a lateral subquery to the rows that pass the guards.
 
         Without statistics PostgreSQL expects several matches for each row. After twenty joins it would expect 10¹⁸
-        rows, and spend minutes on JIT. It takes this ON to pass 1 row in 200, and so expects about one match.
+        rows, and spend minutes on JIT.
         """
-        on = nodes.is_null(nodes.case((nodes.all_of(guards), nodes.null()), otherwise=nodes.true()))
-        self.join(nodes.left_join(source, on), columns)
+        self.join(nodes.left_join(source, nodes.with_estimate_cut(nodes.all_of(guards))), columns)
 
     def filter(self, predicate: Node) -> None:
         self._stage = self._stage.also(self.at(predicate))
@@ -106,8 +105,14 @@ class Pipeline:
     def row_number(self) -> Node:
         """A column in which no two of the present rows agree."""
         if self._row_number is None:
-            (self._row_number,) = self.compute(nodes.window(nodes.call("row_number")))
+            self.compute_and_number()
+        assert self._row_number
         return self._row_number
+
+    def compute_and_number(self, *values: Node) -> list[Node]:
+        """As `compute`, and spares `row_number` a stage of its own."""
+        *computed, self._row_number = self.compute(*values, nodes.window(nodes.call("row_number")))
+        return computed
 
     def remove_repeats(self, columns: Mapping[ColumnKey, ColumnRef], value: Node) -> Node:
         """Ends the stage with the distinct rows of just some columns and a value, and returns the value's column."""

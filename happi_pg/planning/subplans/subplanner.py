@@ -16,11 +16,13 @@ from typing import NamedTuple, TypeVar
 from happi_pg.errors import TooComplex
 from happi_pg.planning import derivations
 from happi_pg.planning.branches import MAX_BRANCHES, MAX_TABLES, Aliases, Branch, Condition, too_complex
+from happi_pg.planning.plans import Output
 from happi_pg.planning.subplans import lineage
 from happi_pg.planning.subplans.lowering import Lowering
 from happi_pg.planning.subplans.operators import (
     LINEAGE,
     OuterJoin,
+    Run,
     Union,
     UnionScan,
     free_aliases,
@@ -108,14 +110,25 @@ class Subplanner:
         """The branch as the rest of the planner takes it. Its outputs must be all that is wanted of it."""
         return branch if self.expands else self._lowering.branch(branch)
 
+    def lowered_query(self, branches: Sequence[Branch], outputs: Sequence[Output]) -> list[Branch]:
+        """The same for all the branches of the outermost query."""
+        if self.expands or len(branches) > 1:
+            return list(map(self.lowered, branches))
+        return [self._lowering.branch(branches[0], answer=outputs)]
+
+    @property
+    def has_pruned(self) -> bool:
+        """Whether the query's rows depend on which facts have the probability 0 or 1. See pruning.py."""
+        return self._lowering.has_pruned
+
     def scan(self, union: Union, alias: str) -> Branch:
         """A branch with the union's rows, whose outputs are the terms v1, v2, … of the alias."""
-        if all(branch.is_certain for branch in union.branches):
+        if not union.is_distinct and all(branch.is_certain for branch in union.branches):
             rows = nodes.union_all([branch.select(derivations.terms(branch)) for branch in union.branches])
             return Branch(((nodes.lateral if union.is_correlated else nodes.subquery)(rows, alias),))
         return Branch((UnionScan(alias, union),), lineage=(nodes.column(alias, LINEAGE),))
 
-    def outer_join(self, match: Branch, *, keeps_bags: bool) -> Padded:
+    def outer_join(self, match: Branch, *, keeps_bags: bool, run: Run | None = None) -> Padded:
         """Outer joins that the match only passes on are moved out of it, or its negation would repeat their lineage.
 
         `r LEFT JOIN (s LEFT JOIN t ON q) ON p` is `(r LEFT JOIN s ON p) LEFT JOIN t ON q AND found(s)`, if p does
@@ -130,7 +143,7 @@ class Subplanner:
             else:
                 inside.insert(0, source)
                 used |= free_aliases([source])
-        join = OuterJoin(self._aliases("_o"), replace(match, sources=tuple(inside)), keeps_bags)
+        join = OuterJoin(self._aliases("_o"), replace(match, sources=tuple(inside)), keeps_bags, run=run)
         nested = (
             each if each.is_nested else replace(each, match=each.match.also(join.found), is_nested=True)
             for each in moved

@@ -123,6 +123,23 @@ class Volatile(Verbatim):
 
 
 @dataclass(frozen=True, slots=True)
+class Harmless(Verbatim):
+    """It cannot fail, unless one of its nodes does."""
+
+
+@dataclass(frozen=True, slots=True)
+class StrictChain(Verbatim):
+    """Operators such as + and || between its nodes. It is NULL if any of them is."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sum(StrictChain):
+    """Its only operator is +, and its type is exact, so its terms may be added in any order."""
+
+    type: str
+
+
+@dataclass(frozen=True, slots=True)
 class Name(Node):
     text: str
     is_quoted: bool
@@ -185,6 +202,13 @@ class Call(Node):
     namespace: str | None
     function: str
     arguments: tuple[Node, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Extreme(Call):
+    """GREATEST or LEAST, of a type whose equal values are identical."""
+
+    type: str
 
 
 @dataclass(frozen=True, slots=True)

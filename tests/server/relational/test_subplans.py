@@ -1,8 +1,10 @@
 """SQL queries that are too large to expand into branches, and small ones that are made to take the same form."""
 
+import math
 import random
 
 import pytest
+from psycopg.types.json import Jsonb
 
 from tests.server.relational.test_possible_worlds import check
 from tests.server.relational.test_views import assert_right, create, write
@@ -172,12 +174,156 @@ def test_a_live_view_of_five_outer_joins_is_still_incremental(worlds):
     assert "rebuilds" not in counters(worlds, "v")
 
 
-def test_a_coalesce_of_many_joins_has_one_derivation_for_each(db):
-    for n in range(25):
-        db.run(f"""CREATE TABLE t{n} (id int PRIMARY KEY, v int, prob float8); INSERT INTO t{n} VALUES (1, {n}, 0.5);
-                   SELECT happi_track('t{n}')""")
-    sql = f"SELECT coalesce({each(24, 't{n}.v', ', ')}, 0) AS v FROM t0 {each(24, 'LEFT JOIN t{n} ON t{n}.id = t0.id')}"
-    found = db.rows(
-        "SELECT (answer -> 'v')::int, happi_prob(p), happi_count(p) FROM happi_sql_trace(%s) t (answer, p)", sql
+def star(count, kind="LEFT", on="ON t{n}.id = t0.id"):
+    return "t0 " + each(count, f"{kind} JOIN t{{n}} {on}")
+
+
+def create_star(db, count, prob):
+    """Each table has one row, and t0's is certain."""
+    for n in range(count + 1):
+        db.run(f"""CREATE TABLE t{n} (id int PRIMARY KEY, v int, prob float8);
+                   INSERT INTO t{n} VALUES (1, {n}, {prob if n else 1}); SELECT happi_track('t{n}')""")
+
+
+def test_an_expression_that_an_early_join_decides_skips_the_later_ones(db):
+    create_star(db, 10, 0.5)
+    first = {n: 0.5**n for n in range(1, 11)} | {None: 0.5**10}
+    backwards = ", ".join(f"t{11 - n}.v" for n in range(1, 11))
+    cases = {
+        f"SELECT 11 - coalesce({backwards}) AS v FROM {star(10)}": first,
+        f"SELECT CASE {each(10, 'WHEN t{n}.id IS NOT NULL THEN t{n}.v')} END AS v FROM {star(10)}": first,
+        f"SELECT CASE t0.id {each(10, 'WHEN {n} THEN t{n}.v')} END AS v FROM {star(10)}": {1: 0.5, None: 0.5},
+        f"SELECT length('' || {each(10, 't{n}.v', ' || ')}) AS v FROM {star(10)}": {11: 0.5**10, None: 1 - 0.5**10},
+        f"SELECT {each(10, 't{n}.v > 0', ' OR ')} AS v FROM {star(10)}": {True: 1 - 0.5**10, None: 0.5**10},
+        f"SELECT t0.v FROM {star(10)} WHERE coalesce({each(10, 't{n}.v', ', ')}) = 7": {0: 0.5**7},
+        f"SELECT coalesce({each(10, 't{n}.v', ', ')}) AS v FROM {star(10, 'FULL', 'USING (id)')}": first,
+    }
+    for number, (sql, wanted) in enumerate(cases.items()):
+        # PostgreSQL adds brackets and casts to a view's definition.
+        db.run(f"CREATE VIEW v{number} AS {sql}")
+        found = db.rows(
+            "SELECT answer -> 'v', happi_prob(p), happi_count(p) FROM happi_sql_trace(%s) t (answer, p)",
+            f"TABLE v{number}",
+        )
+        assert {value: prob for value, prob, _ in found} == pytest.approx(wanted), sql
+        assert sum(count for _, _, count in found) <= 11
+
+
+@pytest.mark.parametrize("shortcuts", ["", "inline_python"])
+def test_a_sum_or_extreme_of_many_joins_has_a_row_for_each_value(worlds, shortcuts):
+    worlds.run(ROWS)
+    worlds.run("SELECT set_config('happi.shortcuts_off', %s, false)", shortcuts)
+    source = "k " + each(10, "LEFT JOIN r x{n} ON x{n}.id = k.a").replace("x2.id = k.a", "x2.id = k.c")
+    source = source.replace("x5.id = k.a", "x5.id = k.id")
+    for value in (
+        f"k.c + {each(9, 'coalesce(x{n}.a, 0.5)', ' + ')} + coalesce(x10.b, x10.id)",
+        f"least({each(10, 'x{n}.a', ', ')}, nullif(k.id, 1))",
+    ):
+        sql = f"SELECT k.id, {value} AS v FROM {source}"
+        assert "_outcomes" in worlds.value("SELECT happi_sql_compile(%s)", sql)
+        assert_same(answers(worlds, sql), expected(worlds, sql), sql)
+
+
+def test_flags_of_many_independent_joins_can_be_counted(db):
+    create_star(db, 20, 0.5)
+    sql = f"SELECT {each(20, '(t{n}.id IS NOT NULL)::int', ' + ')} AS v FROM {star(20)}"
+    found = dict(db.rows("SELECT answer -> 'v', prob FROM happi_sql(%s)", sql))
+    assert found == pytest.approx({n: math.comb(20, n) / 2**20 for n in range(21)})
+
+
+def random_expression(rng, depth, kind="number"):
+    def number():
+        return random_expression(rng, depth - 1)
+
+    def truth():
+        return random_expression(rng, depth - 1, "truth")
+
+    column = f"x{rng.randrange(4)}.{rng.choice(['id', 'a'])}"
+    if depth == 0:
+        return column if kind == "number" else column + rng.choice([" IS NULL", " IS NOT NULL", " > 1", " IN (1, 3)"])
+    if kind == "truth":
+        return rng.choice([f"({truth()} OR {truth()} AND {truth()})", f"NOT ({truth()} AND {truth()})"])
+    return rng.choice(
+        [
+            f"coalesce({number()}, {number()})",
+            f"CASE WHEN {truth()} THEN {number()} WHEN {truth()} THEN 6 / nullif({number()}, 0) ELSE {number()} END",
+            f"CASE {column} WHEN 1 THEN {number()} WHEN {number()} THEN -1 END",
+            f"({number()} - {column} * {number()})",
+            f"length({column} || '-' || {number()})",
+            # These two operators are not strict.
+            f"cardinality(ARRAY[{column}] || {number()})",
+            f"({truth()})::int",
+        ]
     )
-    assert sorted(found) == [(v, pytest.approx(0.5 ** ((v or 24) + 1)), 1) for v in range(25)]
+
+
+def test_random_expressions_over_a_star(unexpanded):
+    rng = random.Random(f"{FIRST_SEED} expressions")
+    for number in range(12):
+        if number % 6 == 0:
+            sql_worlds.fill(unexpanded, rng)
+        value, source = random_expression(rng, rng.choice([1, 2])), joins(3, "ON {own}.id = x0.a")
+        sql = rng.choice(
+            [
+                f"SELECT x0.id, {value} AS v FROM {source}",
+                f"SELECT x0.id FROM {source} WHERE {value} > 1",
+                f"SELECT sum({value}) FROM {source}",
+            ]
+        )
+        assert_same(answers(unexpanded, sql), expected(unexpanded, sql), sql)
+
+
+@pytest.mark.parametrize("using", ["a", "a, b"])
+def test_a_run_of_full_joins_with_using(unexpanded, using):
+    unexpanded.run("""INSERT INTO r VALUES (1, 1, 2, 0.5), (2, NULL, 2, 0.7), (3, 2, NULL, 0.2), (4, 1, 2, 0.3);
+                      INSERT INTO s VALUES ('x', 1, 2, 0.4), ('y', 2, NULL, 0.9);
+                      INSERT INTO n VALUES (NULL, 2), (3, 3)""")
+    sides = "(SELECT id, a, b FROM r) x", "(SELECT name, a, c AS b FROM s) y", "(SELECT 7 AS one, a, b FROM n) z"
+    source = f"{sides[0]} FULL JOIN {sides[1]} USING ({using}) FULL JOIN {sides[2]} USING ({using})"
+    # The last would divide by 0 in a row without any side.
+    for shown in (f"{using}, id, name, z.a AS z", "a, name", "count(*)", "a, 6 / num_nonnulls(id, name, one) AS v"):
+        sql = f"SELECT {shown} FROM {source}"
+        assert_same(answers(unexpanded, sql), expected(unexpanded, sql), sql)
+
+
+def test_a_trace_and_a_view_of_sure_matches_have_only_the_possible_answers(db):
+    create_star(db, 20, 1)
+    sql = f"SELECT {each(20, 't{n}.v AS v{n}', ', ')} FROM {star(20)}"
+    whole = {f"v{n}": n for n in range(1, 21)}
+    assert db.rows("SELECT answer, happi_prob(provenance) FROM happi_sql_trace(%s)", sql) == [(whole, 1)]
+    create(db, sql)
+    db.run("UPDATE t9 SET prob = 0.25")
+    assert db.rows("SELECT v9, prob FROM v ORDER BY 1") == [(9, 0.25), (None, 0.75)]
+
+
+def test_a_possible_answer_keeps_its_impossible_derivations(worlds):
+    worlds.run("""INSERT INTO r VALUES (1, 1, 2, 1), (2, 2, 3, 0.5), (3, 3, 1, 0.5);
+                  INSERT INTO s VALUES ('x', 1, 5, 1), ('y', 2, 5, 0), ('z', 3, 6, 0.5)""")
+    source = "r x0 " + each(4, "LEFT JOIN s x{n} ON x{n}.a = (x0.id + {n}) % 4")
+    sql = f"SELECT {each(3, 'x{n}.c AS c{n}', ', ')}, x4.c / 10 AS c4 FROM {source}"
+    # In each trace, every fact gets the probability 0.4.
+    traced = worlds.rows(
+        """SELECT answer, happi_what_if(p, (SELECT jsonb_object_agg(fact, 0.4) FROM happi_facts(p)))
+           FROM happi_sql_trace(%s) t (answer, p)""",
+        sql,
+    )
+    possible = expected(worlds, sql)
+    worlds.run("UPDATE r SET prob = 0.4; UPDATE s SET p = 0.4")
+    changed = expected(worlds, sql)
+    wanted = {answer: changed[answer] for answer, prob in possible.items() if prob}
+    assert {key(answer): prob for answer, prob in traced} == pytest.approx(wanted)
+
+
+def test_one_of_exponentially_many_answers_can_be_traced_but_not_all_listed(db):
+    create_star(db, 20, 0.5)
+    sql = f"SELECT {each(20, 't{n}.v AS v{n}', ', ')} FROM {star(20)}"
+    one = Jsonb({f"v{n}": n if n % 2 else None for n in range(1, 21)})
+    assert db.rows("SELECT happi_prob(provenance) FROM happi_sql_trace(%s, %s)", sql, one) == [(0.5**20,)]
+    assert db.error("SELECT happi_sql_top(%s, 1)", sql).startswith("54000 the query's outer joins have too many")
+
+
+def test_the_text_of_three_expanded_joins_is_not_costly_enough_for_jit(db):
+    create_star(db, 3, 0.5)
+    sql = f"SELECT {each(3, 't{n}.v AS v{n}', ', ')} FROM {star(3, on='ON t{n}.id = t0.v')}"
+    (explained,) = db.value(f"EXPLAIN (FORMAT JSON) {db.value('SELECT happi_sql_compile(%s)', sql)}")
+    assert explained["Plan"]["Total Cost"] < 100_000

@@ -49,6 +49,8 @@ def _read(view: View, replaced: Collection[int], reweighted: Collection[int], ke
     ids, keys, plan = {*replaced, *reweighted}, {*keys}, view.plan
     if len(ids) > max(_ALWAYS_INCREMENTAL, _SHARE_OF_FACTS * view.control["facts"]):
         return None
+    if plan.is_pruned and ids:
+        return None
     if any(key.startswith((f"{{{slot},", f"{{{slot}}}")) for slot in plan.rebuilt_by for key in keys):
         return None
     probs = view.query.probabilities(plan, ids, keys, view.look_up)
