@@ -251,13 +251,15 @@ class Compiler:
     def view_plan(self, tables: Sequence[Table], *, is_staged: bool) -> ViewPlan:
         row_ids = fact_ids.ForViews(tables)
 
-        def plan_within(budget: int) -> tuple[Plan, Translator]:
+        def plan_within(budget: int) -> tuple[ViewPlan, Translator]:
+            """The delta queries are part of the attempt, since they too can pass the limits."""
             is_rebuilt = budget == subplanner.NO_EXPANSION
-            return self._plan_within(budget, fact_ids.ForRebuiltViews(tables) if is_rebuilt else row_ids)
+            plan, translator = self._plan_within(budget, fact_ids.ForRebuiltViews(tables) if is_rebuilt else row_ids)
+            if is_staged:
+                _check_can_be_staged(translator)
+            return view_plans.view_plan(semi_joins.unnest_lone_conditions(plan), is_staged=is_staged), translator
 
         plan, translator = self._expanded_if_small(plan_within, is_live_view=True)
-        if is_staged:
-            _check_can_be_staged(translator)
         present, names = [], []
         for slot, table in enumerate(tables):
             fact, source = row_ids.lasting_fact(table, "t"), nodes.table(table.namespace, table.name, "t")
@@ -266,7 +268,7 @@ class Compiler:
             if table.prob:
                 names.append(nodes.select([fact.id, fact_ids.name_of(slot, table, "t")], [source]))
         return replace(
-            view_plans.view_plan(semi_joins.unnest_lone_conditions(plan), is_staged=is_staged),
+            plan,
             rebuilt_by=[slot for slot, table in enumerate(tables) if table.oid in translator.writer.read_verbatim],
             is_pruned=translator.subplanner.has_pruned,
             present=nodes.to_sql(nodes.union_all(present)) if present else None,

@@ -45,7 +45,7 @@ def _planned(
 
     def attempt(within: int) -> tuple[Plan, Translator]:
         translator = translator_with(within)
-        return _plan(query, translator, is_subquery, wanted), translator
+        return _plan(query, translator, is_subquery=is_subquery, wanted=wanted), translator
 
     return subplanner.expanded_if_small(attempt, budget if may_expand else subplanner.NO_EXPANSION)
 
@@ -57,7 +57,9 @@ def _limit_clause(query: Query) -> LimitClause | None:
     return LimitClause((" ".join(written),), count, offset) if written else None
 
 
-def _plan(query: Query, translator: Translator, is_subquery: bool, wanted: statements.Matches | None) -> Plan:
+def _plan(
+    query: Query, translator: Translator, *, is_subquery: bool = False, wanted: statements.Matches | None = None
+) -> Plan:
     planner = translator.matcher.subplanner
     matches = translator.branches(query.pattern)
     outputs = [Output(variable.name, may_be_null=_may_be_unbound(matches, variable)) for variable in query.variables]
@@ -215,11 +217,14 @@ def as_subquery(
 
 
 def view_plan(query: Query, graph: GraphSchema, may_expand: bool, *, is_staged: bool) -> ViewPlan:
-    def translator_with(budget: int) -> Translator:
-        return Translator(Matcher(graph, possible_only=False, budget=budget))
+    def attempt(budget: int) -> tuple[ViewPlan, Translator]:
+        """The delta queries are part of it, since they too can pass the limits."""
+        translator = Translator(Matcher(graph, possible_only=False, budget=budget))
+        rows = _plan(query, translator)
+        return view_plans.view_plan(rows, coarse=graph.predicate.name, is_staged=is_staged), translator
 
-    rows, translator = _planned(query, translator_with, may_expand, subplanner.VIEW_BUDGET)
-    plan = view_plans.view_plan(rows, coarse=graph.predicate.name, is_staged=is_staged)
+    budget = subplanner.VIEW_BUDGET if may_expand else subplanner.NO_EXPANSION
+    plan, translator = subplanner.expanded_if_small(attempt, budget)
     predicates, probes = translator.matcher.predicates, translator.paths.spelling_probes
     any_fact = Matcher(graph, possible_only=False, budget=subplanner.NO_EXPANSION).triple(Triple(*map(Variable, "spo")))
     return replace(

@@ -37,7 +37,7 @@ T = TypeVar("T")
 # Budgets for expansion, by `size_of`. The usual one allows three outer joins. The workers of Citus cannot join
 # subplans, so there six are allowed.
 USUAL_BUDGET, CITUS_BUDGET, NO_EXPANSION = 100, 800, 0
-# A live view with subplans has no delta query, so it is expanded as far as a statement may grow: to eight outer joins.
+# A live view with subplans has no delta query, so it is expanded as far as a statement may grow.
 VIEW_BUDGET = MAX_TABLES
 
 
