@@ -73,6 +73,19 @@ def test_a_view_that_fails_is_reported_once_and_stops_no_other(db, tmp_path):
 
 
 @pytest.mark.client_host
+def test_a_view_that_is_locked_holds_up_no_other(db, connect, tmp_path):
+    create_views(db)
+    db.run("INSERT INTO t VALUES (2, 2, 0.25)")
+    log, blocker = tmp_path / "log", connect()
+    blocker.run("BEGIN; LOCK inverse IN SHARE MODE")
+    with watching(in_scratch(db), log):
+        wait_until(lambda: 2 in shown(db, "a_top"))
+        blocker.run("COMMIT")
+        wait_until(lambda: 3 in shown(db, "inverse"))
+    assert log.read_text() == ""
+
+
+@pytest.mark.client_host
 def test_two_watchers_of_which_one_is_killed_at_work(db, connect, tmp_path):
     create_views(db)
     log, blocker = tmp_path / "log", connect()

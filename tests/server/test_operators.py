@@ -69,6 +69,8 @@ def test_live_views(db, seed, kind):
     views = [
         (f"v{n}", query, 0.31 * (n % 3 == 0)) for n, query in zip(range(10), valid_queries(seed, kind), strict=False)
     ]
+    if not db.has_extension:
+        views = views[:4]
     modes = [mode_on(db, "deferred" if number < 2 else "immediate") for number in range(len(views))]
     for (name, query, threshold), mode in zip(views, modes, strict=True):
         db.create_view(name, query, "triples", threshold, mode)

@@ -27,6 +27,9 @@ _ATTEMPTS = 3
 # The pause after a failure doubles up to these, in seconds.
 _LONGEST_PAUSE_FOR_VIEW, _LONGEST_PAUSE_FOR_CONNECTION = 60.0, 10.0
 _FIRST_PAUSE_FOR_CONNECTION = 0.1
+# A view whose table a long job has locked, or that another watcher is rebuilding, must not hold up the others.
+_LOCK_TIMEOUT, _LOCK_NOT_AVAILABLE = "2s", "55P03"
+_SECONDS_LOCKED_WITHOUT_A_WORD = 60.0
 # A server that vanishes without a word, as in a failover, would otherwise be waited for for hours.
 _TIMEOUTS = {"connect_timeout": "10", "keepalives_idle": "30", "keepalives_interval": "10", "keepalives_count": "3"}
 
@@ -108,12 +111,13 @@ def _report(what: str, error: HappiError) -> None:
 
 @dataclass
 class _Failure:
-    """Of one view. Its refresh may be long, and fail again."""
+    """Of a view, since its last successful refresh."""
 
-    # The last that was reported. A lost connection is not, since it may not be the view's fault.
-    message: str | None
-    pause: float
-    retry_at: float
+    since: float
+    reported: str | None = None
+    # Its refresh may be long, and fail again.
+    pause: float = 0.0
+    retry_at: float = 0.0
 
 
 class _Watcher:
@@ -130,7 +134,8 @@ class _Watcher:
         while True:
             try:
                 with self._server.connect() as session:
-                    session.progress.stop()
+                    if session.value("SHOW lock_timeout") == "0":
+                        session.settings["lock_timeout"] = _LOCK_TIMEOUT
                     while True:
                         self._round(session)
                         if self._troubles:
@@ -163,21 +168,22 @@ class _Watcher:
         return bool(session.value(sql, views))
 
     def _attempt(self, session: Session, view: str) -> None:
-        earlier = self._failures.get(view)
         try:
             _refresh(session, view, rebuild=view in self._to_rebuild, only_if_due=True)
         except HappiError as error:
-            pause = min(2 * earlier.pause if earlier else self._seconds, _LONGEST_PAUSE_FOR_VIEW)
-            failure = self._failures[view] = _Failure(
-                earlier.message if earlier else None, pause, time.monotonic() + pause
-            )
+            now = time.monotonic()
+            failure = self._failures.setdefault(view, _Failure(now))
+            is_locked = error.sqlstate == _LOCK_NOT_AVAILABLE
+            if not is_locked:
+                failure.pause = min(2 * failure.pause or self._seconds, _LONGEST_PAUSE_FOR_VIEW)
+                failure.retry_at = now + failure.pause
             if _is_lost(session, error):
                 raise
-            if str(error) != failure.message:
+            is_passing = is_locked and now - failure.since < _SECONDS_LOCKED_WITHOUT_A_WORD
+            if str(error) != failure.reported and not is_passing:
                 _report(f"could not refresh {view}", error)
-            failure.message = str(error)
+                failure.reported = str(error)
             return
         self._to_rebuild.discard(view)
-        self._failures.pop(view, None)
-        if earlier and earlier.message:
+        if view in self._failures and self._failures.pop(view).reported:
             terminal.say(f"Refreshed {view} again.")

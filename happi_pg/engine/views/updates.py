@@ -67,7 +67,7 @@ def refresh(host: Host, view_id: str, rebuild: bool = False) -> None:
 
 
 def is_due(view: View) -> bool:
-    """Whether a refresh could change the view's rows. It writes nothing, and locks none of the view's tables."""
+    """Whether a refresh could change the view's rows. It writes nothing."""
     if view.control["mode"] == "manual" or view.is_unchecked or not view.is_built:
         return True
     return bool(staleness.faults(view)) or bool(pending(view)) or staleness.has_lapsed(view)
