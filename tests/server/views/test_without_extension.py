@@ -379,3 +379,18 @@ def test_dump_and_restore(db, new_database, option):
         restored.drop_view("v")
         restored.drop_view("cities")
         assert leftovers(restored) == []
+
+
+def test_the_extension_carries_on_a_view_and_sees_earlier_ddl(new_database):
+    superuser = new_database(extension=False)
+    with hosts.CoreDatabase(hosts.as_ordinary_role(superuser)) as core:
+        sightings(core)
+        chain(core)
+        core.create_view("crowded", f"{BY_CITY} GROUP BY city HAVING count(*) > 1")
+        core.run("""INSERT INTO sighting VALUES (4, 'Rome', 4, 0.5);
+                    ALTER TABLE triples ALTER prob TYPE float8 USING prob / 2""")
+        superuser.run("CREATE EXTENSION happi CASCADE")
+        core.run("SELECT happi_refresh(name) FROM happi.views")
+        assert shown(core, "crowded") == {"Oslo": 0.25, "Rome": 0.125}
+        assert_right(core, "v", CHAIN)
+        assert problems(superuser) == [] == stale(superuser)
