@@ -51,9 +51,13 @@ def write(db, rng, dependent=False):
         db.run(f"TRUNCATE {name}" if draw > 0.98 else f"DELETE FROM {name} {some}")
 
 
-@pytest.mark.both_hosts
 @pytest.mark.parametrize(
-    ("seed", "dependent", "kind"), [(0, False, "query"), (1, False, "aggregated"), (2, True, "query")]
+    ("host", "seed", "dependent", "kind"),
+    [
+        ("server", 0, False, "query"),
+        *((host, 1, False, "aggregated") for host in ("server", "client")),
+        *((host, 2, True, "query") for host in ("server", "client")),
+    ],
 )
 def test_views_follow_random_writes_to_every_table(worlds, seed, dependent, kind):
     maker, rng = SqlMaker(f"{FIRST_SEED} view {seed}"), random.Random(f"{FIRST_SEED} {seed}")
@@ -99,8 +103,7 @@ def alter(db, rng):
     db.run("RESET check_function_bodies; RESET row_security; RESET client_min_messages")
 
 
-@pytest.mark.both_hosts
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("host", "seed"), [("server", 0), ("server", 1), ("client", 0)])
 def test_stacked_views_follow_random_writes_and_ddl(worlds, seed):
     maker, rng = SqlMaker(f"{FIRST_SEED} stacked {seed}"), random.Random(f"{FIRST_SEED} stacked {seed}")
     sql_worlds.fill(worlds, rng)

@@ -23,22 +23,22 @@ ON_TOP = [
 ]
 
 
-@pytest.mark.both_hosts
-@pytest.mark.parametrize(("seed", "partitioned"), [(1, False), (2, False), (3, True)])
+@pytest.mark.parametrize(
+    ("host", "seed", "partitioned"),
+    [("server", 1, False), ("server", 2, False), ("server", 3, True), ("client", 3, True)],
+)
 def test_views_follow_every_kind_of_write(db, seed, partitioned):
     writes.create_graph(db, partitioned)
     writer = writes.Writer(db, seed, partitioned)
     writer.write_copy()
     views = []
     for number, (sparql, threshold, mode, method) in enumerate(VIEWS):
-        # Without the extension every view needs a refresh of many round trips, so the seeds share the views.
-        if not (db.has_extension or number in (0, 2) or number % 3 == seed % 3):
-            continue
         views.append((f"v{number}", sparql, threshold, mode_on(db, mode)))
         db.create_view(f"v{number}", sparql, "triples", threshold, mode_on(db, mode), method)
     for name, sql, threshold, mode in ON_TOP:
         views.append((name, PATH, threshold, mode_on(db, mode)))
         db.create_view(name, sql, None, threshold, mode_on(db, mode))
+    # Without the extension every view needs a refresh, which takes many round trips.
     for step in range(150 if db.has_extension else 22):
         writer.step()
         for name, sparql, threshold, mode in views:

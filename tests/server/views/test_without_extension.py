@@ -1,4 +1,4 @@
-"""Live views on the core schema, where no event trigger sees DDL. The tests marked `both_hosts` cover the rest."""
+"""Live views on the core schema, where no event trigger sees DDL. The property tests run on it too."""
 
 import re
 import subprocess
