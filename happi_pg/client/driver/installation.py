@@ -12,7 +12,8 @@ from happi_pg.errors import WrongState
 PROBE = """
     SELECT e.extversion AS extension_version, e.extnamespace::pg_catalog.regnamespace::pg_catalog.text AS namespace,
            (SELECT pg_catalog.split_part(prosrc, '''', 2) FROM pg_catalog.pg_proc
-            WHERE proname = '_version' AND pronamespace = pg_catalog.to_regnamespace('happi')) AS core_version
+            WHERE proname = '_version' AND pronamespace = pg_catalog.to_regnamespace('happi')) AS core_version,
+           pg_catalog.to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL AS has_citus
     FROM (SELECT) o LEFT JOIN pg_catalog.pg_extension e ON e.extname = 'happi'
 """
 UPDATE_EXTENSION = 'Run "happi install" on the server, then ALTER EXTENSION happi UPDATE.'
@@ -27,6 +28,7 @@ class Installation(NamedTuple):
     # The schema of the extension's public functions, quoted.
     namespace: str | None
     core_version: str | None
+    has_citus: bool = False
 
     @property
     def has_extension(self) -> bool:

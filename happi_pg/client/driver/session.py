@@ -32,6 +32,8 @@ _SETTINGS_OFTEN_READ = (
     "search_path",
     "array_nulls",
     "extra_float_digits",
+    "min_parallel_table_scan_size",
+    "parallel_setup_cost",
     "standard_conforming_strings",
     "statement_timeout",
     "transaction_isolation",

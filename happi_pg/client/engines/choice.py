@@ -33,7 +33,8 @@ def columns(session: Session, inference: Inference, question: Question, request:
     """A plain join is quicker in the client, which groups its rows meanwhile. But they must not cross a network."""
     if request.is_expected and question.graph is not None:
         return _expected_in_sparql(for_inference(session, inference), question, request)
-    if inference == "auto" and session.installation.has_extension and _is_local(session) and not _has_citus(session):
+    present = session.installation
+    if inference == "auto" and present.has_extension and not present.has_citus and _is_local(session):
         found = _in_client(session).columns_if_quicker(question, request)
         if found is not None:
             return found
@@ -53,10 +54,6 @@ def _expected_in_sparql(engine: Engine, question: Question, request: Request) ->
 
 def _is_local(session: Session) -> bool:
     return session.connection.info.hostaddr in ("", "127.0.0.1", "::1")
-
-
-def _has_citus(session: Session) -> bool:
-    return bool(session.host.value("SELECT pg_catalog.to_regclass('pg_catalog.pg_dist_partition')"))
 
 
 def _in_client(session: Session) -> InClient:

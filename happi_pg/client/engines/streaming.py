@@ -34,6 +34,7 @@ except ImportError:
 
 # Past this, the server groups the rows after all, since it can do so on disk.
 MOST_HELD_BYTES = 150 << 20
+_PARALLEL_DEFAULTS = {"min_parallel_table_scan_size": "8MB", "parallel_setup_cost": "1000"}
 _INTEGERS = ("smallint", "integer", "bigint")
 _TEXTS = ("text", "character varying", "character")
 # psycopg reads the binary form of these as it reads their text.
@@ -80,7 +81,7 @@ def of_stages(session: Session, run: stages.Run) -> list[Column] | None:
     rows = _Rows(query.columns, query.types, False, run.threshold, query.tries_small_answers, run.solve)
     found = None
     if query.ungrouped is not None:
-        with run.as_caller():
+        with run.as_caller(), session.host.locally_set(_parallel_settings(session)):
             found = _read(session, query.ungrouped, [], rows)
     if found is None:
         last, arguments = run.last_statement()
@@ -89,6 +90,15 @@ def of_stages(session: Session, run: stages.Run) -> list[Column] | None:
             found = _read(session, statement, arguments, rows._replace(is_grouped=True))
     run.warn_of_straddling()
     return found
+
+
+def _parallel_settings(session: Session) -> dict[str, str]:
+    """PostgreSQL considers a parallel plan only for a large table, however large the join. These let the join's cost
+    decide, and ask more of it. Anyone's own choice of them stands.
+    """
+    if session.host.current_settings(_PARALLEL_DEFAULTS) != _PARALLEL_DEFAULTS:
+        return {}
+    return {"min_parallel_table_scan_size": "512kB", "parallel_setup_cost": "5000"}
 
 
 def of_solved(session: Session, statement: str, names: Sequence[str], types: Sequence[str]) -> list[Column] | None:
