@@ -17,6 +17,7 @@ from psycopg.rows import dict_row
 
 import happi_pg as happi
 from happi_pg.client.driver import progress
+from happi_pg.engine.queries import stages
 from tests.support.database import ROOT, children_of, wait_until
 
 ANN = "SELECT person FROM sighting WHERE person = 'Ann'"
@@ -147,6 +148,15 @@ def test_statement_timeout_holds_for_the_clients_own_work(lib, tangled):
     with pytest.raises(happi.Error, match="statement timeout") as caught:
         lib.sparql(tangled)
     assert caught.value.sqlstate == "57014"
+
+
+@in_the_client
+def test_the_clients_work_does_not_count_as_idle(db, lib, another, monkeypatch):
+    solve = stages.Run.solve
+    monkeypatch.setattr(stages.Run, "solve", lambda *arguments: time.sleep(1.2) or solve(*arguments))
+    mine = another(autocommit=True)
+    mine.settings.update({"idle_in_transaction_session_timeout": "1s", "happi.shortcuts_off": "all"})
+    assert mine.sql(ANN)[0].prob == 0.8
 
 
 @in_the_client

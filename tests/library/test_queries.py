@@ -6,6 +6,8 @@ from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from uuid import UUID
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import happi_pg as happi
@@ -26,6 +28,7 @@ def test_answers_are_named_tuples(lib):
     assert list(result) == [("Ann", 0.8, 0.8, 0.8), ("Bob", 0.27, 0.27, 0.27)]
     assert (result[-1].person, result[:1]) == ("Bob", [("Ann", 0.8, 0.8, 0.8)])
     assert list(pickle.loads(pickle.dumps(result))) == list(result)
+    assert pickle.loads(pickle.dumps(list(result)))[1].person == "Bob"
 
 
 def test_threshold_top_and_limit(lib):
@@ -179,6 +182,17 @@ def test_parameters_are_never_read_as_sql(db, lib):
     for params, words in [([], "no parameter"), ([1, 2], "given 2 values"), ("1", "a list"), ([object()], "object")]:
         with pytest.raises(happi.Error, match=words):
             lib.sql("SELECT FROM alibi WHERE id = $1", params)
+
+
+@pytest.mark.parametrize("way", ["core"])
+def test_parameters_of_other_kinds(db, lib):
+    db.run("SET standard_conforming_strings = off")
+    assert lib.sql("SELECT $1::bytea AS b, $2::bytea[] AS bs FROM alibi", [b"\1", [b"\\"]])[0][:2] == (b"\1", [b"\\"])
+    for ids in (np.array([1, 3]), pd.Series([1, None, 3], dtype="Int64"), {1, 3}):
+        assert probs(lib.sql("SELECT id FROM sighting WHERE id = ANY ($1)", [ids])) == {(1,): 0.5, (3,): 0.9}
+    lib.settings["happi.epsilonn"] = 0.1
+    with pytest.raises(happi.Error, match=r"no setting happi\.epsilonn"):
+        lib.sql("TABLE alibi")
 
 
 def test_a_cached_query_follows_ddl(db, lib):

@@ -39,6 +39,31 @@ def test_frames_keep_types_and_nulls(lib):
 
 
 @in_the_client
+def test_values_that_a_frame_would_change_are_text(lib):
+    result = lib.sql("""SELECT 'NaN'::numeric AS n, ARRAY['Infinity'::numeric] AS ns, '01:02+03'::timetz AS t,
+                               1e90::numeric(100) AS huge, ARRAY[md5('')::uuid] AS ids FROM alibi""")
+    wanted = ("NaN", '["Infinity"]', "01:02:00+03:00", "1" + "0" * 90, '["d41d8cd9-8f00-b204-e980-0998ecf8427e"]')
+    assert result.to_polars().row(0)[:5] == tuple(result.to_arrow().to_pylist()[0].values())[:5] == wanted
+
+
+@in_the_client
+def test_a_row_is_never_taken_for_another(lib):
+    for values in [
+        "'NaN'::float8, NULL, 1",
+        "interval '1 year', '1 mon', NULL",
+        "9007199254740992, 9007199254740993, 1",
+    ]:
+        query = f"SELECT (ARRAY[{values}])[id] AS x, ARRAY[to_jsonb(person IS NULL)] AS j FROM sighting"
+        result = lib.sql(query)
+        assert [lib.explain(query, row).prob for row in result] == [row.prob for row in result], values
+    query = "SELECT id + 9007199254740991 AS x FROM sighting"
+    frame = lib.sql(query).to_pandas()
+    assert [lib.explain(query, row).prob for row in frame.itertuples()] == list(frame["prob"])
+    with pytest.raises(happi.Error, match="rounded integer"):
+        lib.explain(query, frame.iloc[1])
+
+
+@in_the_client
 def test_an_empty_frame_has_its_types(lib):
     result = lib.sql("SELECT id, city FROM sighting WHERE id < 0")
     assert result.to_arrow().schema.types[:3] == [pa.int32(), pa.string(), pa.float64()]

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from happi_pg.client import terminal
 from happi_pg.client.engines.base import Engine
-from happi_pg.client.engines.questions import Question
+from happi_pg.client.engines.questions import Question, Request
 from happi_pg.client.explaining import explanation, traced
 from happi_pg.client.explaining.explanation import Explanation
 
@@ -25,7 +25,9 @@ def _chosen_answer(engine: Engine, question: Question, wanted: Mapping[str, str]
     explanation.check_names(question, wanted, names)
     if len(wanted) == len(names) and question.graph:
         return json.dumps(wanted, ensure_ascii=False)
-    answer, count = explanation.likeliest_answer(engine, question, lambda each: wanted.items() <= each.terms.items())
-    if count > 1:
-        terminal.say(f"Explaining the likeliest of {count:,} answers. Choose another with --answer VAR=VALUE.")
-    return answer
+    answers = engine.answers(question, Request(), is_sorted=True)
+    fitting = (answer.json for answer in answers if wanted.items() <= answer.terms.items())
+    likeliest = next(fitting, None)
+    if others := sum(1 for _ in fitting):
+        terminal.say(f"Explaining the likeliest of {others + 1:,} answers. Choose another with --answer VAR=VALUE.")
+    return likeliest

@@ -26,7 +26,7 @@ from happi_pg.planning.syntax import interrupts
 
 T = TypeVar("T")
 
-# While Python solves, a statement now and then keeps idle_in_transaction_session_timeout from ending the connection.
+# While Python solves, a statement now and then shows a pooler that the client is alive, and notices a lost server.
 _SECONDS_BETWEEN_PINGS = 0.5
 # See happi._open_requested.
 _HOLD = """

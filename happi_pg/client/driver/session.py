@@ -21,7 +21,7 @@ from happi_pg.client.driver.installation import PROBE, Installation
 from happi_pg.client.driver.progress import Progress
 from happi_pg.client.driver.psycopg_host import Message, PsycopgHost
 from happi_pg.engine import settings
-from happi_pg.errors import ConnectionLost, WrongState
+from happi_pg.errors import ConnectionLost, InvalidValue, WrongState
 
 Cursor = psycopg.Cursor[tuple[Any, ...]]
 Statement = str | sql.SQL | sql.Composed
@@ -189,7 +189,7 @@ class Session:
     def _look_around(self, checks_version: bool) -> None:
         if self.connection.info.parameter_status("client_encoding") != "UTF8":
             self.set_local({"client_encoding": "UTF8"})
-        self.set_local({name: _setting_text(value) for name, value in self.settings.items()})
+        self.set_local({_setting_name(name): _setting_text(value) for name, value in self.settings.items()})
         if checks_version:
             self.check_installation()
         else:
@@ -217,6 +217,13 @@ class Session:
     def _pass_on(self, message: Message) -> None:
         self.progress.clear()
         self.report(message)
+
+
+def _setting_name(name: str) -> str:
+    """PostgreSQL takes any name that has a dot, so a mistyped one of ours would do nothing."""
+    if name.lower().startswith("happi.") and name.lower() not in settings.NAMES:
+        raise InvalidValue(f"there is no setting {name}", hint=f"The settings are: {', '.join(settings.NAMES)}.")
+    return name.lower()
 
 
 def _setting_text(value: object) -> str:

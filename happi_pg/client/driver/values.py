@@ -12,7 +12,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from psycopg import Connection, DataError, Error, postgres
-from psycopg.adapt import AdaptersMap, PyFormat, Transformer
+from psycopg.adapt import AdaptersMap, Dumper, PyFormat, Transformer
 from psycopg.pq import Escaping, Format
 from psycopg.pq.abc import PGresult
 from psycopg.types.json import Jsonb
@@ -82,16 +82,15 @@ def _engines_reader(oid: int) -> Reader:
     return functools.partial(_array, read) if info and oid == info.array_oid else read
 
 
-class _DefaultAdapters(NamedTuple):
-    """A result must not depend on what a framework has registered on its connection, as Django does for jsonb."""
-
+class _Adapters(NamedTuple):
     connection: Connection[Any]
-    adapters: AdaptersMap = postgres.adapters
+    adapters: AdaptersMap
 
 
 def users_reader(connection: Connection[Any], oid: int, form: Format) -> Reader:
     """The connection gives the time zone. A type that psycopg does not know comes as text."""
-    load = Transformer(_DefaultAdapters(connection)).get_loader(oid, form).load
+    # A result must not depend on what a framework has registered on its connection, as Django does for jsonb.
+    load = Transformer(_Adapters(connection, postgres.adapters)).get_loader(oid, form).load
 
     def read(data: bytes) -> Any:
         try:
@@ -104,17 +103,42 @@ def users_reader(connection: Connection[Any], oid: int, form: Format) -> Reader:
     return read
 
 
-def parameter_text(connection: Connection[Any], value: object) -> str | None:
-    """The text of a user's value, by the connection's adapters. A dict is JSON."""
-    if value is None:
+class _HexDumper(Dumper):
+    """psycopg's own doubles the backslash where standard_conforming_strings is off, as a literal would need."""
+
+    oid = postgres.types["bytea"].oid
+
+    def dump(self, obj: Any) -> bytes:
+        return b"\\x" + bytes(obj).hex().encode()
+
+
+def _plain(value: Any) -> Any:
+    """A dict is JSON. NumPy's and pandas's arrays are lists, and pandas's missing values are NULL."""
+    if type(value).__name__ in ("NAType", "NaTType"):
         return None
     if isinstance(value, dict):
-        value = Jsonb(value)
+        return Jsonb(value)
+    if isinstance(value, list | set | frozenset):
+        return list(map(_plain, value))
+    if getattr(value, "ndim", 0) and hasattr(value, "tolist") and not isinstance(value, memoryview):
+        return _plain(value.tolist())
+    return value
+
+
+def parameter_text(connection: Connection[Any], value: object) -> str | None:
+    """The text of a user's value, by the connection's adapters."""
+    if (value := _plain(value)) is None:
+        return None
+    adapters = AdaptersMap(connection.adapters)
+    for binary in (bytes, bytearray, memoryview):
+        adapters.register_dumper(binary, _HexDumper)
     try:
-        dumped = Transformer(connection).get_dumper(value, PyFormat.TEXT).dump(value)
+        dumped = Transformer(_Adapters(connection, adapters)).get_dumper(value, PyFormat.TEXT).dump(value)
     except (Error, TypeError, UnicodeError) as error:
         raise InvalidValue(
-            f"a value of the type {type(value).__name__} cannot be a parameter", detail=f"{error}."
+            f"a value of the type {type(value).__name__} cannot be a parameter",
+            detail=f"{error}.",
+            hint="Pass its text, as PostgreSQL would write it.",
         ) from None
     return None if dumped is None else bytes(dumped).decode()
 

@@ -123,7 +123,8 @@ class InClient(Engine):
         try:
             # The user may have lowered the precision of decimals, or made rounding an error.
             with self.host.settings_restored(), decimal.localcontext(_DECIMALS):
-                self.host.set_local(settings)
+                # The transaction only looks idle while Python works.
+                self.host.set_local({**settings, "idle_in_transaction_session_timeout": "0"})
                 yield
         except Rejected as error:
             self.host.set_local({"search_path": error.search_path})

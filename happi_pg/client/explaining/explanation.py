@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from happi_pg.client.driver.psycopg_host import Message
 from happi_pg.client.engines.base import Engine
-from happi_pg.client.engines.questions import Answer, Question, Request, terms_of
+from happi_pg.client.engines.questions import Question, terms_of
 from happi_pg.client.explaining import certainty
 from happi_pg.client.explaining.traced import Traced
 from happi_pg.engine import settings
@@ -96,13 +96,6 @@ def check_names(question: Question, wanted: Mapping[str, object], names: Sequenc
         raise InvalidValue(
             f"the query does not select {question.label(name)}", hint=f"It selects: {', '.join(names) or 'nothing'}."
         )
-
-
-def likeliest_answer(engine: Engine, question: Question, fits: Callable[[Answer], bool]) -> tuple[str | None, int]:
-    """The JSON of the likeliest of the answers that fit, and their number."""
-    fitting = filter(fits, engine.answers(question, Request(), is_sorted=True))
-    first = next(fitting, None)
-    return (first.json, 1 + sum(1 for _ in fitting)) if first else (None, 0)
 
 
 def no_such_answer(question: Question, wanted: Mapping[str, object], hint: str) -> InvalidValue:

@@ -59,6 +59,7 @@ def question(session: Session, query: object, params: Sequence[Any], graph: obje
     if not isinstance(query, str):
         raise _wrong_type("the query", query, "a str", "docs/python.md has recipes for SQLAlchemy and Django.")
     wire.encoded(query)
+    params = () if params is None else params
     if isinstance(params, str | bytes | Mapping | Set) or not isinstance(params, Iterable):
         raise _wrong_type("params", params, "a list or a tuple", "Its values stand for $1, $2 and so on.")
     texts = [values.parameter_text(session.connection, value) for value in params]

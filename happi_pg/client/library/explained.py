@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -12,16 +13,19 @@ from happi_pg import naming
 from happi_pg.client.driver import values
 from happi_pg.client.driver.psycopg_host import Message
 from happi_pg.client.engines.base import Engine
-from happi_pg.client.engines.questions import Answer, Question
+from happi_pg.client.engines.questions import Question, Request
 from happi_pg.client.explaining import explanation, picture, traced
 from happi_pg.client.explaining.traced import Traced
 from happi_pg.client.library import arguments
 from happi_pg.client.plain_text import visible
 from happi_pg.client.results.columns import declarable
+from happi_pg.client.results.result import Row
 from happi_pg.engine import binding
 from happi_pg.engine.quoting import identifier
 from happi_pg.errors import InvalidValue, LimitExceeded
 
+# Every integer up to this is a float.
+_LARGEST_EXACT_FLOAT = 2**53 - 1
 # Runs a task on the database's engine.
 OnEngine = Callable[[Callable[[Engine], float]], float]
 
@@ -88,9 +92,12 @@ def explain(engine: Engine, question: Question, answer: Any, on_engine: OnEngine
     types = engine.column_types(question)
     wanted = _by_column(question, answer, list(types))
     explanation.check_names(question, wanted, list(types))
+    if not isinstance(answer, Row):
+        wanted = {name: _unspoiled(name, value, types[name]) for name, value in wanted.items()}
     chosen: str | None = _as_json(engine, question, wanted, types)
-    if len(wanted) < len(types):
-        chosen = _likeliest_with(engine, question, str(chosen), wanted)
+    # Python has no months, so several intervals come out as one timedelta.
+    if len(wanted) < len(types) or any(type_name.startswith("interval") for type_name in types.values()):
+        chosen = _likeliest_with(engine, question, str(chosen), {name: types[name] for name in wanted})
     if chosen is None or not (trace := traced.trace(engine, question, chosen)):
         raise explanation.no_such_answer(question, wanted, "Pass a row of the query's result, or some of its values.")
     facts = {
@@ -110,6 +117,9 @@ def _by_column(question: Question, answer: Any, names: list[str]) -> dict[str, A
             given = {name: value for name, value in given.items() if name not in naming.PROBABILITY_COLUMNS}
         own_names = dict(zip(naming.beside_probabilities(names), names, strict=True))
         return {own_names.get(name, name): value for name, value in given.items()}
+    if getattr(answer, "_fields", ("",))[0] == "Index" and not isinstance(answer, Row):
+        # From pandas's itertuples().
+        answer = answer[1:] if names[:1] != ["Index"] else answer
     if isinstance(answer, tuple | list) and len(answer) in (len(names), len(names) + len(naming.PROBABILITY_COLUMNS)):
         return dict(zip(names, answer, strict=False))
     raise InvalidValue(
@@ -122,36 +132,51 @@ def _as_json(engine: Engine, question: Question, wanted: Mapping[str, Any], type
     """PostgreSQL spells the values, as it does those of the answers."""
     cells = []
     for name, value in wanted.items():
-        value = _unspoiled(value, types[name])
-        is_json = types[name] in ("json", "jsonb") and value is not None
-        text = json.dumps(value) if is_json else values.parameter_text(engine.session.connection, value)
+        if value is not None and types[name] in ("json", "jsonb"):
+            value = json.dumps(value)
+        elif isinstance(value, list) and types[name] in ("json[]", "jsonb[]"):
+            value = [None if element is None else json.dumps(element) for element in value]
+        text = values.parameter_text(engine.session.connection, value)
         # An unbound variable has no key.
         if text is not None or question.graph is None:
             cells.append(f"CAST({binding.constant(text)} AS {declarable(types[name])}) AS {identifier(name)}")
     return str(engine.host.value(f"SELECT pg_catalog.to_jsonb(answer.*) FROM (SELECT {', '.join(cells)}) answer"))
 
 
-def _unspoiled(value: Any, type_name: str) -> Any:
-    """In a row of pandas, a NULL has become NaN, NA or NaT, and an integer may have become a float."""
-    if type(value).__name__ in ("NAType", "NaTType") or (isinstance(value, float) and math.isnan(value)):
+def _unspoiled(name: str, value: Any, type_name: str) -> Any:
+    """In a row of pandas, a NULL has become NaN, and an integer may have become a float."""
+    if not isinstance(value, float):
+        return value
+    if math.isnan(value):
         return None
-    if isinstance(value, float) and value.is_integer() and type_name in ("smallint", "integer", "bigint"):
+    if value.is_integer() and type_name in ("smallint", "integer", "bigint", "oid"):
+        if abs(value) > _LARGEST_EXACT_FLOAT:
+            raise InvalidValue(
+                f"the answer's {name} is the float {value!r}, which may be a rounded integer",
+                hint="A row of pandas's iloc has one type for all columns. Take it from itertuples() instead.",
+            )
         return int(value)
     return value
 
 
-def _likeliest_with(engine: Engine, question: Question, partial: str, wanted: Mapping[str, Any]) -> str | None:
-    values_wanted = _parsed(partial)
-
-    def fits(answer: Answer) -> bool:
-        found = _parsed(answer.json)
-        return all(found.get(name) == values_wanted.get(name) for name in wanted)
-
-    chosen, count = explanation.likeliest_answer(engine, question, fits)
-    if count > 1:
+def _likeliest_with(engine: Engine, question: Question, partial: str, types: Mapping[str, str]) -> str | None:
+    """The likeliest answer whose columns `types` have, in Python, the values of the JSON object `partial`."""
+    answers = [answer.json for answer in engine.answers(question, Request(), is_sorted=True)]
+    if types:
+        typed = ", ".join(f"{identifier(name)} {declarable(type_name)}" for name, type_name in types.items())
+        statement = f"""SELECT r.* FROM pg_catalog.unnest($1) WITH ORDINALITY a (answer, place),
+                        pg_catalog.jsonb_to_record(a.answer) r ({typed}) ORDER BY a.place"""
+        given = ("jsonb[]", [partial, *answers])
+        with closing(engine.host.cursor(statement, given, users_columns=len(types))) as cursor:
+            wanted, *rows = cursor.fetch(len(answers) + 1)
+        # A NaN does not equal itself.
+        answers = [
+            answer for answer, row in zip(answers, rows, strict=True) if row == wanted or repr(row) == repr(wanted)
+        ]
+    if len(answers) > 1:
         hint = "Give more of its columns to choose another."
-        engine.session.report(Message("NOTICE", f"explaining the likeliest of {count:,} answers", hint=hint))
-    return chosen
+        engine.session.report(Message("NOTICE", f"explaining the likeliest of {len(answers):,} answers", hint=hint))
+    return answers[0] if answers else None
 
 
 def _parsed(text: str) -> dict[str, Any]:

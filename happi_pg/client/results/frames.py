@@ -6,6 +6,9 @@ import importlib
 import json
 from array import array
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date, time, timedelta
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from happi_pg.client.results.columns import Column
@@ -20,6 +23,8 @@ class _Dtype(NamedTuple):
     pandas_with_nulls: str | None = None
 
 
+# Of a decimal in Polars.
+_MOST_DIGITS = 38
 _TEXT = _Dtype("string", "String")
 _DTYPES = {
     "boolean": _Dtype("bool", "Boolean", "bool", "boolean"),
@@ -71,12 +76,12 @@ def to_arrow(columns: Sequence[Column]) -> Any:
         values, dtype = column.values, _DTYPES.get(column.unsized_type)
         if isinstance(values, array):
             return pyarrow.Array.from_buffers(pyarrow.float64(), len(values), [None, pyarrow.py_buffer(bytes(values))])
-        if dtype or _is_json(column):
-            return pyarrow.array(_as_text(column) if _is_json(column) else values, type=(dtype or _TEXT).arrow)
-        try:
-            return pyarrow.array(values)
-        except (pyarrow.ArrowException, OverflowError, TypeError):
-            return pyarrow.array(_as_text(column), type="string")
+        if dtype:
+            return pyarrow.array(values, type=dtype.arrow)
+        if _has_plain_values(column):
+            with suppress(pyarrow.ArrowException, OverflowError, TypeError):
+                return pyarrow.array(values)
+        return pyarrow.array(_as_text(column), type="string")
 
     return pyarrow.table({column.name: vector(column) for column in columns})
 
@@ -88,24 +93,41 @@ def to_polars(columns: Sequence[Column]) -> Any:
         values, dtype = list(column.values), _DTYPES.get(column.unsized_type)
         if dtype:
             return polars.Series(column.name, values, dtype=getattr(polars, dtype.polars))
-        if not _is_json(column):
-            try:
+        if _has_plain_values(column):
+            with suppress(polars.exceptions.PolarsError, OverflowError, RuntimeError, TypeError, ValueError):
                 found = polars.Series(column.name, values)
-                # Polars can do next to nothing with Python's objects, and makes a NULL of a numeric NaN.
                 if found.dtype != polars.Object and found.null_count() == values.count(None):
                     return found
-            except (polars.exceptions.PolarsError, OverflowError, RuntimeError, TypeError, ValueError):
-                pass
         return polars.Series(column.name, _as_text(column), dtype=polars.String)
 
     return polars.DataFrame(list(map(series, columns)))
 
 
 def _is_json(column: Column) -> bool:
-    return column.type in ("json", "jsonb")
+    return column.type.removesuffix("[]") in ("json", "jsonb")
+
+
+def _has_plain_values(column: Column) -> bool:
+    """Whether Arrow and Polars can infer a type that loses nothing. The rows of JSON can differ in shape."""
+    return not _is_json(column) and all(map(_is_plain, column.values))
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(map(_is_plain, value))
+    if isinstance(value, Decimal):
+        # Polars panics at any other.
+        return value.is_finite() and value.adjusted() < _MOST_DIGITS and -int(value.as_tuple().exponent) < _MOST_DIGITS
+    if isinstance(value, time):
+        return value.tzinfo is None
+    return value is None or isinstance(value, bool | int | float | str | bytes | date | timedelta)
 
 
 def _as_text(column: Column) -> list[str | None]:
-    """For JSON, whose rows can differ in shape, and for values that the library has no type for."""
-    write = (lambda value: json.dumps(value, ensure_ascii=False)) if _is_json(column) else str
+    """An array becomes JSON too."""
+
+    def write(value: object) -> str:
+        is_json = _is_json(column) or isinstance(value, list)
+        return json.dumps(value, ensure_ascii=False, default=str) if is_json else str(value)
+
     return [None if value is None else write(value) for value in column.values]

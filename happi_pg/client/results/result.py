@@ -15,6 +15,26 @@ from happi_pg.client.results.columns import Column
 _ROWS_SHOWN, _CHARACTERS_SHOWN = 20, 60
 
 
+class Row(tuple[Any, ...]):
+    """The base of every result's named tuples."""
+
+    __slots__ = ()
+    _columns: tuple[str, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled_row, (self._columns, tuple(self))
+
+
+@functools.lru_cache(maxsize=256)
+def _row_class(columns: tuple[str, ...]) -> Any:
+    """A name that Python does not allow in a named tuple, such as `from`, becomes its position, as in `_1`."""
+    return type("Row", (namedtuple("Row", columns, rename=True), Row), {"__slots__": (), "_columns": columns})
+
+
+def _unpickled_row(columns: tuple[str, ...], values: tuple[Any, ...]) -> Any:
+    return _row_class(columns)._make(values)
+
+
 class Result:
     """A query's answers, all in memory. It iterates as named tuples, and converts to a data frame.
 
@@ -29,13 +49,9 @@ class Result:
     def columns(self) -> list[str]:
         return [column.name for column in self._columns]
 
-    @functools.cached_property
+    @property
     def _row(self) -> Any:
-        """A name that Python does not allow in a named tuple, such as `from`, becomes its position, as in `_1`."""
-        return namedtuple("Row", self.columns, rename=True)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_columns": self._columns}
+        return _row_class(tuple(self.columns))
 
     def __len__(self) -> int:
         return len(self._columns[0].values)

@@ -36,11 +36,19 @@ CREATE OR REPLACE FUNCTION happi._damage_of(view happi._views) RETURNS happi._ob
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     anew CONSTANT text := 'Drop the view, and create it again.';
+    -- Dropping a table's column of probabilities drops its mark too, and its rows would then pass for certain.
+    untracked regclass := (
+        SELECT relation FROM unnest(view.tables) WITH ORDINALITY t (relation, place)
+        WHERE view.inputs -> place::integer - 1 ->> 'prob' IS NOT NULL
+          AND NOT EXISTS (SELECT FROM happi._uncertain WHERE tbl = relation) LIMIT 1);
 BEGIN
     IF happi._has_lost_source(view) THEN
         RETURN ('something that it reads has been dropped'::text, anew);
     ELSIF view.graph IS NOT NULL AND NOT EXISTS (SELECT FROM happi._graphs WHERE graph = view.graph) THEN
         RETURN (format('%s is no longer a graph', view.graph), 'Attach it again, or drop the view.'::text);
+    ELSIF untracked IS NOT NULL THEN
+        RETURN (format('%s is no longer uncertain', untracked),
+                'Track it again. If its rows are now certain, drop the view and create it again.'::text);
     ELSIF (view.state).own_columns NOT IN ('', happi._own_column_types(view)) THEN
         RETURN ('one of its own columns has been dropped or has got another type'::text, anew);
     END IF;

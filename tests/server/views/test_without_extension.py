@@ -233,10 +233,9 @@ def test_writers_that_go_by_the_old_columns(db, connect):
 def test_a_table_that_is_tracked_otherwise(db):
     sightings(db)
     db.create_view("v", BY_CITY)
-    db.library.untrack("sighting")
+    before = shown(db)
     db.run("ALTER TABLE sighting DROP id, DROP prob; INSERT INTO sighting VALUES ('Bern', 4)")
-    db.refresh("v")
-    assert shown(db) == {"Oslo": 1, "Rome": 1, "Bern": 1}
+    assert "sighting is no longer uncertain" in refusal(db.library.refresh, "v") and shown(db) == before
     db.run("ALTER TABLE sighting ADD chance real DEFAULT 0.5")
     db.track("sighting", "chance")
     assert "has no key" in refusal(db.library.refresh, "v")
