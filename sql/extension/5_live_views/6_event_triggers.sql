@@ -106,7 +106,8 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit 
 DECLARE
     touched oid[] := ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass);
 BEGIN
-    IF current_setting('happi._is_reviewing', true) IS DISTINCT FROM 'on' THEN
+    -- A transaction that has no id has changed nothing, as when a restore enables a trigger that is enabled already.
+    IF current_setting('happi._is_reviewing', true) IS DISTINCT FROM 'on' AND pg_current_xact_id_if_assigned() IS NOT NULL THEN
         PERFORM happi._guard_dependences(touched);
         PERFORM happi._review_views(
             TG_TAG, touched,
@@ -124,6 +125,7 @@ SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     family oid[] := happi._with_descendants(touched) || happi._with_ancestors(touched);
     made record;
+    owner_of_trigger text;
     view happi._views;
     present happi._views;
     part record;
@@ -141,6 +143,7 @@ BEGIN
     LOOP
         EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', made.tbl, made.tgname);
         PERFORM happi._adopt_view(made.id);
+        owner_of_trigger := made.id;
         -- A dump of format 2 lacks these. By now the table's own rows have been restored.
         PERFORM happi._install_triggers(v, ARRAY[made.tbl::oid]) FROM happi._views v
         WHERE CASE WHEN format = 2 AND made.tbl = ANY (watched) THEN made.tbl = ANY (happi._indirect_tables(v)) END;
@@ -153,7 +156,9 @@ BEGIN
     FOR view IN
         SELECT * FROM happi._with_views_on_top(ARRAY(
             SELECT id FROM happi._views v
-            WHERE command LIKE '% SUBSCRIPTION' OR family && (watched || happi._own_tables(v))
+            WHERE command LIKE '% SUBSCRIPTION'
+               -- One view's trigger means nothing to the others on its table.
+               OR family && (watched || happi._own_tables(v)) AND id = coalesce(owner_of_trigger, id)
                OR watched <> happi._with_descendants(tables) OR far_reaching AND state <> (happi._as_it_is(v)).state))
         ORDER BY id
     LOOP
