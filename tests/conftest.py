@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from happi_pg.client.cluster.private import Cluster
-from tests.support import hosts, schemas
+from tests.support import hosts, long_tests, schemas
 from tests.support.database import FLIGHTS, ROOT, Database, running_cluster, scratch_folder
 
 settings.register_profile(
@@ -73,6 +73,13 @@ def shared_core_connection(cluster, shared_connection):
     with hosts.CoreDatabase(dsn) as db:
         db.run("CREATE SCHEMA scratch")
         yield db
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if long_tests.is_long(item.nodeid):
+            item.add_marker("long")
 
 
 def pytest_generate_tests(metafunc):
