@@ -175,7 +175,8 @@ class PsycopgHost(Host):
         self.send("SAVEPOINT happi_attempt")
         try:
             yield
-            self.send("RELEASE happi_attempt")
+            # Settings that are yet to be sent can wait, and are often changed back first.
+            self.wire.execute("RELEASE happi_attempt")
         except BaseException:
             self.forget_settings()
             if self.wire.status in (TransactionStatus.INTRANS, TransactionStatus.INERROR):
