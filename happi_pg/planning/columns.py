@@ -4,6 +4,11 @@ import re
 from dataclasses import dataclass
 
 
+def unsized(type_name: str) -> str:
+    """`numeric(5, 2)` becomes `numeric`."""
+    return re.sub(r"\(.*?\)", "", type_name)
+
+
 @dataclass(frozen=True)
 class Column:
     name: str
@@ -22,7 +27,7 @@ class Column:
 
     @property
     def unsized_type(self) -> str:
-        return re.sub(r"\(.*?\)", "", self.type)
+        return unsized(self.type)
 
     @property
     def is_number(self) -> bool:

@@ -14,7 +14,7 @@ from happi_pg.client.engines.questions import Answer, Question, Request, Trace
 from happi_pg.client.results import columns
 from happi_pg.client.results.columns import Column
 from happi_pg.engine.host import Record
-from happi_pg.engine.quoting import identifier, literal
+from happi_pg.engine.quoting import literal
 
 _ROWS_PER_FETCH = 5_000
 _PROBABILITIES = ", ".join(f"a.{name}" for name in naming.PROBABILITY_COLUMNS)
@@ -41,11 +41,8 @@ class InServer(Engine):
             # As happi_sql does: JIT takes longer to compile a self-join than it saves.
             self.host.set_local({"jit": "off", "gin_fuzzy_search_limit": "0", "synchronize_seqscans": "off"})
         elif types:
-            typed = ", ".join(
-                f"{identifier(name)} {columns.declarable(type_name)}" for name, type_name in types.items()
-            )
             statement = f"""SELECT r.*, {_PROBABILITIES} FROM ({self._answers_sql(question, request)}) a,
-                            pg_catalog.jsonb_to_record(a.answer) r ({typed})"""
+                            pg_catalog.jsonb_to_record(a.answer) r ({columns.definition_list(types)})"""
         else:
             statement = f"SELECT {_PROBABILITIES} FROM ({self._answers_sql(question, request)}) a"
         # A command that prints JSON need not import the engine, as this does.

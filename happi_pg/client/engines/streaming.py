@@ -19,10 +19,11 @@ from psycopg.types import TypeInfo
 from happi_pg.client.driver.session import Session
 from happi_pg.client.driver.wire import NextRow
 from happi_pg.client.results import columns
-from happi_pg.client.results.columns import Column, unsized
+from happi_pg.client.results.columns import Column
 from happi_pg.engine.host import Argument
 from happi_pg.engine.queries import stages
 from happi_pg.inference.estimate import Estimate
+from happi_pg.planning.columns import unsized
 from happi_pg.planning.compiled import LastColumn, StagedQuery
 
 try:

@@ -18,7 +18,7 @@ from happi_pg.client.explaining import explanation, picture, traced
 from happi_pg.client.explaining.traced import Traced
 from happi_pg.client.library import arguments
 from happi_pg.client.plain_text import visible
-from happi_pg.client.results.columns import declarable
+from happi_pg.client.results.columns import declarable, definition_list
 from happi_pg.client.results.result import Row
 from happi_pg.engine import binding
 from happi_pg.engine.quoting import identifier
@@ -163,9 +163,8 @@ def _likeliest_with(engine: Engine, question: Question, partial: str, types: Map
     """The likeliest answer whose columns `types` have, in Python, the values of the JSON object `partial`."""
     answers = [answer.json for answer in engine.answers(question, Request(), is_sorted=True)]
     if types:
-        typed = ", ".join(f"{identifier(name)} {declarable(type_name)}" for name, type_name in types.items())
         statement = f"""SELECT r.* FROM pg_catalog.unnest($1) WITH ORDINALITY a (answer, place),
-                        pg_catalog.jsonb_to_record(a.answer) r ({typed}) ORDER BY a.place"""
+                        pg_catalog.jsonb_to_record(a.answer) r ({definition_list(types)}) ORDER BY a.place"""
         given = ("jsonb[]", [partial, *answers])
         with closing(engine.host.cursor(statement, given, users_columns=len(types))) as cursor:
             wanted, *rows = cursor.fetch(len(answers) + 1)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from happi_pg import naming
+from happi_pg.engine.quoting import identifier
+from happi_pg.planning.columns import unsized
 
 
 @dataclass
@@ -24,15 +26,16 @@ class Column:
         return unsized(self.type)
 
 
-def unsized(type_name: str) -> str:
-    return re.sub(r"\(.*?\)", "", type_name)
-
-
 def declarable(type_name: str) -> str:
     """In a cast or a declaration, a bare `character` or `bit` would mean a length of 1."""
     return re.sub(
         r"^(character|bit)(?=\[\]$|$)", lambda bare: "bpchar" if bare[1] == "character" else '"bit"', type_name
     )
+
+
+def definition_list(types: Mapping[str, str]) -> str:
+    """The columns with their types, as jsonb_to_record needs them."""
+    return ", ".join(f"{identifier(name)} {declarable(type_name)}" for name, type_name in types.items())
 
 
 def with_probabilities(
